@@ -13,6 +13,7 @@ use crate::commands::{self, Status, output};
 
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
+    crate::fuse::run_errand_if_sent();
     let arguments = match mount_helper::translate(std::env::args_os().collect(), &Cli::command()) {
         Ok(arguments) => arguments,
         Err(reason) => Cli::command().error(clap::error::ErrorKind::InvalidValue, reason).exit(),

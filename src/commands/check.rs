@@ -7,9 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use anyhow::Context;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
+use super::links::Links;
 use super::output::{self, count, quoted};
 use super::place::{Place, for_each, total_len};
 use super::{Status, stream};
@@ -18,7 +20,7 @@ use crate::file::{self, BackingFile, Damage};
 use crate::format::Mark;
 use crate::offline::{Content, Meta, Name, Placement};
 use crate::storage::Storage;
-use crate::store::{Access, preserving_attributes};
+use crate::store::{Access, Sharing, preserving_attributes};
 
 /// Ends the name under which a repair keeps the damaged original. Such files are not checked.
 const KEPT_SUFFIX: &str = ".pleatfs-damaged";
@@ -71,6 +73,11 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
     drop(bar);
 
     let checked = results.iter().filter(|(_, result)| result.is_ok()).count();
+    let links = Links::within(std::slice::from_ref(&args.path));
+    let is_sound = results.iter().all(|(_, result)| result.as_ref().is_ok_and(Vec::is_empty));
+    if args.repair && !(is_sound && place.tree.verify().is_ok()) {
+        place.check_image_unshared(&links).with_context(|| quoted(&args.path))?;
+    }
     let mut findings = Vec::from_iter(
         place.tree.verify().err().map(|error| Finding::of_image(&args.path, &error, args.repair)),
     );
@@ -79,7 +86,7 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
         let path = place.show(&name);
         match result {
             Ok(damage) if damage.is_empty() => {}
-            Ok(damage) => findings.push(match args.repair.then(|| repair(&place, &name)) {
+            Ok(damage) => findings.push(match args.repair.then(|| repair(&place, &name, &links)) {
                 Some(Ok((kept, damage))) => {
                     let kept = path.with_file_name(kept.as_path().file_name().unwrap_or_default());
                     Finding { path, damage, repaired: true, kept: Some(kept) }
@@ -120,7 +127,7 @@ fn verify(place: &Place, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<
 }
 
 /// Copies the damaged file aside and repairs it in place. Returns the copy's name, and what was lost.
-fn repair(place: &Place, name: &Name) -> Result<(Name, Vec<Damage>)> {
+fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage>)> {
     let (parent, entry) = name.split().unwrap_or((Name::default(), OsStr::new("")));
     let stem = &entry.as_bytes()[..entry.len().min(255 - KEPT_SUFFIX.len() - 8)];
     let numbered = |number: u32| {
@@ -136,6 +143,9 @@ fn repair(place: &Place, name: &Name) -> Result<(Name, Vec<Damage>)> {
 
     let meta = place.tree.stat(name)?;
     let opened = place.tree.open(name, Access::Write)?;
+    // It stays a backing file under all its names, so naming the file itself is consent enough.
+    let sharing = if *name == place.top { Sharing::Unknown } else { links.sharing(&meta) };
+    opened.file.iter().try_for_each(|file| sharing.check(file.file(), false).map(drop))?;
     let mut fill = |copy: Arc<dyn Storage>| {
         stream::copy_stored(&*opened.storage, &*copy, &|_| {})?;
         // So that the mount shows its bytes, where it would otherwise give EIO.
@@ -154,8 +164,14 @@ fn repair(place: &Place, name: &Name) -> Result<(Name, Vec<Damage>)> {
             place.tree.commit().and_then(|()| preserving_attributes(file.file(), rewrite))
         }
         None => rewrite(),
-    }?;
-    Ok((kept, lost))
+    };
+    // A repair that had no room has not touched what was there, so the copy only takes more.
+    let is_as_it_was =
+        || file::check(opened.storage.clone(), &|_| {}).is_ok_and(|damage| !damage.is_empty());
+    if lost.as_ref().is_err_and(Error::is_disk_full) && is_as_it_was() {
+        place.tree.remove(&kept)?;
+    }
+    Ok((kept, lost?))
 }
 
 impl Finding {

@@ -11,6 +11,7 @@ use super::Status;
 use super::options::LayoutArgs;
 use super::output::{self, quoted};
 use super::stream::{self, Input, Stored};
+use super::target::Sink;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Directory, Meta, Tree};
@@ -71,7 +72,7 @@ pub(crate) fn encode(args: &EncodeArgs) -> anyhow::Result<Status> {
         let prefix = output.file_name().map(parse_prefix).transpose()?.flatten();
         let settings = args.layout.policy().settings(prefix.map(|prefixed| prefixed.algorithm));
         let mut fill = |target| stream::compress(&input, target, settings, &|bytes| bar.inc(bytes));
-        if !stream::is_sink(output) {
+        if Sink::at(output).is_none() {
             return stream::make_file(output, meta, *force, &mut fill);
         }
         // The header is written last, so the whole has to be at hand before any of it can be sent.

@@ -1,26 +1,24 @@
-//! The daemon's life: going to the background, serving, and stopping with nothing lost.
+//! The daemon's life: going to the background, and setting up to serve.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
-use std::sync::mpsc;
-use std::time::Duration;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::process::{Resource, Rlimit};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use super::Status;
+use super::logging::{self, LogFile};
 use super::output::quoted;
-use super::{Status, logging};
+use super::shutdown::Supervisor;
 use crate::fs::{Filesystem, Options};
 use crate::fuse::{Mount, MountFlags};
-use crate::store::{StoreLock, live_mounts};
+use crate::store::StoreLock;
 use crate::sys::{self, Dir, ffi};
 
 /// What the daemon tells the command that started it when the mount works. All else is a reason.
 const READY: &str = "\0";
-/// After a signal, how long programs get to close their files.
-const GRACE: Duration = Duration::from_millis(500);
 /// With this much, as btrfs has, a sequential reader keeps several threads decoding.
 const READ_AHEAD_KB: &str = "4096";
 
@@ -30,17 +28,12 @@ pub(super) struct Plan {
     pub options: Options,
     pub flags: MountFlags,
     pub foreground: bool,
-    pub log: Option<File>,
+    pub log: Option<Arc<LogFile>>,
     pub _lock: StoreLock,
 }
 
-enum Event {
-    Unmounted(io::Result<()>),
-    Signal,
-}
-
-pub(super) fn run(mut plan: Plan) -> Result<Status> {
-    match plan.log.take() {
+pub(super) fn run(plan: Plan) -> Result<Status> {
+    match plan.log.clone() {
         Some(file) => logging::to_file(file),
         None if plan.foreground => logging::to_stderr(),
         None => logging::to_syslog(),
@@ -51,10 +44,14 @@ pub(super) fn run(mut plan: Plan) -> Result<Status> {
     let (mut from_daemon, to_parent) = io::pipe()?;
     if !ffi::fork()? {
         drop(to_parent);
+        // The lock is the daemon's now, and dropping it would remove a lock file.
+        let plan = std::mem::ManuallyDrop::new(plan);
         let mut report = String::new();
         from_daemon.read_to_string(&mut report)?;
         return match &*report {
-            READY => Ok(Status::Done),
+            READY => rustix::fs::statfs(&plan.mountpoint)
+                .map(|_| Status::Done)
+                .context("the mount does not answer"),
             "" => bail!("the daemon died while mounting"),
             reason => bail!("{reason}"),
         };
@@ -94,11 +91,6 @@ fn prepare_process() -> Result<()> {
     Ok(rayon::ThreadPoolBuilder::new().panic_handler(drop).build_global()?)
 }
 
-/// The device number of the pleatfs mount that `mountpoint` leads to now.
-fn device_at(mountpoint: &Path) -> Option<u64> {
-    live_mounts().into_iter().rfind(|mount| mount.target == mountpoint).map(|mount| mount.device)
-}
-
 /// Only root may, and others do without.
 fn raise_read_ahead(device: u64) {
     let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
@@ -107,9 +99,9 @@ fn raise_read_ahead(device: u64) {
 
 fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     prepare_process()?;
-    let mut signals = signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+    let supervisor = Supervisor::new(plan.log.clone())?;
     let fs = Filesystem::new(Dir::open(&plan.store)?, plan.options.clone())?;
-    let mut mount =
+    let mount =
         Mount::new(fs.clone(), &plan.store, &plan.mountpoint, plan.flags).map_err(|error| {
             anyhow!(
                 "cannot mount at {}: {}",
@@ -117,37 +109,10 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
                 error.to_string().trim_end()
             )
         })?;
-    let mut stopper = mount.stopper();
-    let device = device_at(&plan.mountpoint);
-    device.into_iter().for_each(raise_read_ahead);
-
-    let (sender, events) = mpsc::channel();
-    let (on_signal, tidied) = (sender.clone(), fs.clone());
-    std::thread::spawn(move || sender.send(Event::Unmounted(mount.serve())));
-    std::thread::spawn(move || signals.forever().try_for_each(|_| on_signal.send(Event::Signal)));
-    let janitor = std::thread::spawn(move || tidied.run_janitor());
-
-    let works = rustix::fs::statfs(&plan.mountpoint).context("the mount does not answer");
-    let served = works.and_then(|_| ready()).and_then(|()| {
+    raise_read_ahead(mount.device());
+    supervisor.run(&fs, mount, || {
+        ready()?;
         log::info!("{:?} is mounted at {:?}", plan.store, plan.mountpoint);
-        Ok(events.recv()?)
-    });
-    if !matches!(served, Ok(Event::Unmounted(_))) {
-        // After a lazy unmount, whatever is at the mount point is someone else's.
-        if device_at(&plan.mountpoint) == device {
-            // The kernel holds the times of open files as well as their pages.
-            _ = File::open(&plan.mountpoint).map(rustix::fs::syncfs);
-            _ = stopper.detach().inspect_err(|error| log::warn!("cannot unmount: {error}"));
-        }
-        if !matches!(events.recv_timeout(GRACE), Ok(Event::Unmounted(_))) {
-            stopper.collect_writes();
-        }
-    }
-    fs.dismiss_janitor();
-    _ = janitor.join();
-    fs.sync_everything().context("some writes could not be stored")?;
-    if let Event::Unmounted(result) = served? {
-        result?;
-    }
-    Ok(())
+        Ok(())
+    })
 }

@@ -8,14 +8,16 @@ use rustix::fs::FileType;
 
 use super::Status;
 use super::coding::fresh_file;
+use super::links::Links;
 use super::options::parse_size;
 use super::output::quoted;
 use super::place::Place;
 use super::stream;
+use super::target::Sink;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::image::Image;
-use crate::offline::{Name, walk};
+use crate::offline::{Name, Opened, walk};
 use crate::store::{Access, Policy, StoreLock};
 
 #[derive(clap::Args)]
@@ -78,10 +80,16 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
     let place = Place::store(&args.store, Access::Write)?;
     let name = Name::parse(&args.name)?;
     let resize = || -> Result<()> {
-        if place.tree.stat(&name)?.kind != FileType::RegularFile {
+        let (meta, links) =
+            (place.tree.stat(&name)?, Links::within(std::slice::from_ref(&args.store)));
+        if meta.kind != FileType::RegularFile {
             return Err(Error::Invalid("not a regular file".into()));
         }
-        let (storage, cache) = (place.tree.open(&name, Access::Write)?.storage, Cache::default());
+        place.check_image_unshared(&links)?;
+        let (Opened { storage, file }, cache) =
+            (place.tree.open(&name, Access::Write)?, Cache::default());
+        file.iter()
+            .try_for_each(|file| links.sharing(&meta).check(file.file(), false).map(drop))?;
         let by_name = Policy::default().settings(name.prefix().ok().flatten());
         let mut file = match BackingFile::open_or(storage.clone(), &cache, || by_name) {
             Err(Error::Damaged(_)) if args.size == 0 => {
@@ -100,6 +108,9 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
 
 pub(crate) fn new_disk(args: &NewDiskArgs) -> anyhow::Result<Status> {
     let exists = args.image.exists();
+    if exists && (!args.image.is_file() || Sink::at(&args.image).is_some()) {
+        bail!("{} is not a regular file, so it cannot be an image", quoted(&args.image));
+    }
     if exists && !args.force {
         bail!("{} exists; use --force to overwrite it", quoted(&args.image));
     }

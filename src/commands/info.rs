@@ -12,7 +12,7 @@ use super::Status;
 use super::output::{self, print, saving, size};
 use super::place::{Place, for_each};
 use crate::error::{Error, Result};
-use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome};
+use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Sharing};
 
 const MAP_WIDTH: usize = 64;
 
@@ -89,11 +89,15 @@ pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Status> {
 
 fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Result<Findings> {
     let place = Place::any(path, Access::Read)?;
-    let report =
-        |name: &_, meta: &_, map| match place.run(name, meta, &Operation::Inspect { map })? {
-            Outcome::Inspected(report) => Ok(report),
-            other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
-        };
+    let report = |name: &_, meta: &_, map| match place.run(
+        name,
+        meta,
+        &Operation::Inspect { map },
+        Sharing::Unknown,
+    )? {
+        Outcome::Inspected(report) => Ok(report),
+        other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
+    };
     let top = place.tree.stat(&place.top)?;
     match top.kind {
         FileType::RegularFile => return report(&place.top, &top, map).map(Findings::File),

@@ -1,11 +1,17 @@
 //! Where log lines go. `RUST_LOG` chooses which; by default, warnings and errors.
 
+use std::ffi::OsString;
 use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::sync::Arc;
 
 use env_logger::{Builder, Env, Target};
 use log::{Level, Log, Metadata, Record};
+use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags};
 
-use crate::sys::ffi;
+use crate::sys::{Dir, ffi};
 
 fn builder() -> Builder {
     // fuser warns of things that are in order, such as a request cut off by an unmount.
@@ -16,8 +22,52 @@ pub(crate) fn to_stderr() {
     _ = builder().try_init();
 }
 
-pub(super) fn to_file(file: File) {
-    _ = builder().target(Target::Pipe(Box::new(file))).try_init();
+/// The file of `--log`.
+pub(super) struct LogFile {
+    file: Mutex<File>,
+    /// Where it is made anew, unless it is a pipe or a device. Its path might lead into the mount.
+    place: Option<(Dir, OsString)>,
+}
+
+impl LogFile {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::options().append(true).create(true).open(path)?;
+        let real = path.canonicalize().ok().filter(|real| real.is_file());
+        let place =
+            real.and_then(|real| Some((Dir::open(real.parent()?).ok()?, real.file_name()?.into())));
+        Ok(Self { file: Mutex::new(file), place })
+    }
+
+    /// Goes on in the file that has the name now, as `logrotate` expects.
+    pub fn reopen(&self) {
+        let Some((dir, name)) = &self.place else { return };
+        let mode = rustix::fs::fstat(&*self.file.lock()).map_or(0o600, |stat| stat.st_mode & 0o666);
+        match dir.open_with(
+            name,
+            OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE,
+            Mode::from_raw_mode(mode),
+        ) {
+            Ok(file) => *self.file.lock() = file.into(),
+            Err(errno) => return log::error!("cannot reopen the log: {errno}"),
+        }
+        log::info!("the log is reopened");
+    }
+}
+
+struct LogWriter(Arc<LogFile>);
+
+impl Write for LogWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.file.lock().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub(super) fn to_file(file: Arc<LogFile>) {
+    _ = builder().target(Target::Pipe(Box::new(LogWriter(file)))).try_init();
 }
 
 pub(super) fn to_syslog() {

@@ -5,6 +5,7 @@ mod coding;
 mod daemon;
 mod edit;
 mod info;
+mod links;
 mod list;
 pub(crate) mod logging;
 mod mount;
@@ -12,7 +13,9 @@ mod options;
 pub(crate) mod output;
 mod place;
 mod rewrite;
+mod shutdown;
 mod stream;
+mod target;
 mod transfer;
 mod unmount;
 

@@ -3,6 +3,8 @@
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::fs::{FileType, StatVfsMountFlags};
@@ -10,17 +12,20 @@ use rustix::io::Errno;
 
 use super::Status;
 use super::daemon::{self, Plan};
-use super::options::{LayoutArgs, parse_size};
+use super::logging::LogFile;
+use super::options::{LayoutArgs, parse_seconds, parse_size};
 use super::output::quoted;
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
 use crate::fs::Options;
-use crate::fuse::MountFlags;
+use crate::fuse::{MountFlags, find_fusermount};
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, StoreLock, live_mounts};
 
 /// A store has no record of its version, so this many of its entries are looked at.
 const SAMPLED_ENTRIES: usize = 64;
+/// For a mount that can change only from outside, or that was asked to cache nothing.
+const DEFAULT_REFRESH: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 #[command(args_override_self = true)]
@@ -43,6 +48,9 @@ pub(crate) struct MountArgs {
     /// Change nothing in the store
     #[arg(long)]
     read_only: bool,
+    /// Show what others change in the store within this time [default: 1 with --read-only or --cache 0, else a day]
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
+    refresh: Option<Duration>,
     /// Take a prefix as a hint only: creating algorithm2:x makes a file named x
     #[arg(long)]
     strip_prefix: bool,
@@ -110,15 +118,12 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
     make_directory(&mountpoint)?;
 
     let open_log = |path: &PathBuf| {
-        File::options()
-            .append(true)
-            .create(true)
-            .open(path)
-            .with_context(|| format!("cannot log to {}", quoted(path)))
+        LogFile::open(path).map(Arc::new).with_context(|| format!("cannot log to {}", quoted(path)))
     };
     // The mount grants no more than the store's own filesystem does.
     let disk = rustix::fs::statvfs(&store)?.f_flag;
     let is_root = rustix::process::geteuid().is_root();
+    let read_only = args.read_only || disk.contains(StatVfsMountFlags::RDONLY);
     daemon::run(Plan {
         log: args.log.as_ref().map(open_log).transpose()?,
         foreground: args.foreground,
@@ -133,7 +138,10 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
         options: Options {
             policy: args.layout.policy(),
             cache: Cache::new(usize::try_from(args.cache).unwrap_or(usize::MAX)),
-            read_only: args.read_only || disk.contains(StatVfsMountFlags::RDONLY),
+            read_only,
+            refresh: args
+                .refresh
+                .or((args.read_only || args.cache == 0).then_some(DEFAULT_REFRESH)),
             strip_prefix: args.strip_prefix,
             no_atime: args.noatime,
             sync_dirs: args.dirsync || args.sync,
@@ -183,13 +191,7 @@ fn check_fuse() -> Result<()> {
         ),
         Ok(_) => {}
     }
-    let search = std::env::var_os("PATH").unwrap_or_default();
-    let mut directories = std::env::split_paths(&search).chain(["/bin".into(), "/sbin".into()]);
-    let has_helper = std::env::var_os("FUSERMOUNT_PATH").is_some()
-        || directories.any(|directory| {
-            ["fusermount3", "fusermount"].iter().any(|name| directory.join(name).is_file())
-        });
-    if !has_helper && !rustix::process::geteuid().is_root() {
+    if find_fusermount().is_none() && !rustix::process::geteuid().is_root() {
         bail!(
             "fusermount3 is missing, and mounting without root needs it; install the fuse3 package"
         );

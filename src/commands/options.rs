@@ -1,5 +1,7 @@
 //! Options and values that several commands share.
 
+use std::time::Duration;
+
 use crate::codec::Codec;
 use crate::format::{Algorithm, Settings};
 use crate::store::Policy;
@@ -46,6 +48,14 @@ pub(super) fn parse_size(text: &str) -> Result<u64, String> {
         .ok()
         .and_then(|count: u64| count.checked_mul(1 << (10 * power)))
         .ok_or_else(|| "the size is too large".into())
+}
+
+/// A time in seconds, which may have a fraction.
+pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
+    let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or_else(|| "give a number of seconds, like 5 or 0.5".into())
 }
 
 fn parse_block_size(text: &str) -> Result<u64, String> {

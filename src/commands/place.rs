@@ -9,17 +9,19 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Context, bail};
-use rustix::fs::FileType;
+use rustix::fs::{FileType, XattrFlags};
+use rustix::io::Errno;
 
+use super::links::Links;
 use super::output::quoted;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
-use crate::fs::{ControlReply, ControlRequest};
+use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
 use crate::offline::{Directory, Meta, Name, Tree, walk};
 use crate::storage::FileStorage;
-use crate::store::{Access, Operation, Outcome, StoreLock, live_mounts};
+use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
 use crate::sys::MountEntry;
 
 /// Files below this size spend their time waiting for the disk, so many are worked on at once.
@@ -32,7 +34,7 @@ pub(super) struct Place {
     pub top: Name,
     path: PathBuf,
     mounts: Vec<MountEntry>,
-    _lock: Option<StoreLock>,
+    lock: Option<StoreLock>,
 }
 
 pub(super) type Found = (Name, Result<Meta>);
@@ -49,14 +51,20 @@ fn is_image(path: &Path) -> bool {
 impl Place {
     fn new(path: &Path, access: Access, live: bool) -> Result<Self> {
         let lock = (!live).then(|| StoreLock::acquire(path, access)).transpose()?;
-        let (tree, top): (Box<dyn Tree>, _) = if !live && is_image(path) {
-            let file = File::options().read(true).write(access == Access::Write).open(path)?;
-            (Box::new(Image::open(Arc::new(FileStorage::new(file)), access)?), Name::default())
-        } else {
-            let (tree, top) = Directory::around(path)?;
-            (Box::new(tree), top)
+        let (tree, top): (Box<dyn Tree>, _) = match &lock {
+            Some(lock) if is_image(path) => {
+                let file = lock.file().ok_or(Errno::BADF)?.try_clone()?;
+                (Box::new(Image::open(Arc::new(FileStorage::new(file)), access)?), Name::default())
+            }
+            _ => {
+                let (tree, top) = match &lock {
+                    Some(lock) => Directory::locked(path, lock),
+                    None => Directory::around(path),
+                }?;
+                (Box::new(tree), top)
+            }
         };
-        Ok(Self { tree, top, path: path.into(), mounts: live_mounts(), _lock: lock })
+        Ok(Self { tree, top, path: path.into(), mounts: live_mounts(), lock })
     }
 
     /// A file, a directory or an image, in a live mount or not.
@@ -88,6 +96,16 @@ impl Place {
         self.tree.usage().is_some()
     }
 
+    /// Fails if this is an image that somebody else has open, or a link to outside `links`.
+    pub fn check_image_unshared(&self, links: &Links) -> Result<()> {
+        let Some(file) = self.lock.as_ref().and_then(StoreLock::file).filter(|_| self.is_image())
+        else {
+            return Ok(());
+        };
+        let (tree, name) = Directory::around(&self.path)?;
+        links.sharing(&tree.stat(&name)?).check(file, false).map(drop)
+    }
+
     /// `name` as the user would write it.
     pub fn show(&self, name: &Name) -> PathBuf {
         let below = name.rebased(&self.top, &Name::default());
@@ -113,20 +131,36 @@ impl Place {
     }
 
     /// Runs `operation` on a file: here, or in the daemon that serves it.
-    pub fn run(&self, name: &Name, meta: &Meta, operation: &Operation) -> Result<Outcome> {
+    pub fn run(
+        &self,
+        name: &Name,
+        meta: &Meta,
+        operation: &Operation,
+        sharing: Sharing,
+    ) -> Result<Outcome> {
         let access = if operation.writes() { Access::Write } else { Access::Read };
         if !self.is_live(meta) {
             let opened = self.tree.open(name, access)?;
             let mut file = BackingFile::open(opened.storage, &Cache::default())?;
-            return operation.run(&mut file, opened.file.as_ref().map(|file| file.file()));
+            return operation.run(&mut file, opened.file.as_ref().map(|file| file.file()), sharing);
         }
         // The owner needs no descriptor for writing, and cannot have one for a running program.
         let is_ours = [0, meta.uid].contains(&rustix::process::geteuid().as_raw());
         let opened = self.tree.open(name, if is_ours { Access::Read } else { access })?;
-        let file = opened.file.as_ref().ok_or(rustix::io::Errno::NOTTY)?.file();
+        let file = opened.file.as_ref().ok_or(Errno::NOTTY)?.file();
         // Closing a descriptor makes the kernel hand over what others have written.
         drop(file.try_clone());
-        match ask_daemon(file, &ControlRequest::File(operation.clone()))? {
+        if operation.writes()
+            && let Err(errno @ Errno::ROFS) =
+                rustix::fs::fsetxattr(file, PERMIT_XATTR, b"1", XattrFlags::empty())
+        {
+            return Err(errno.into());
+        }
+        let request = match sharing {
+            Sharing::Unknown => ControlRequest::File(operation.clone()),
+            Sharing::LinkedElsewhere => ControlRequest::LinkedFile(operation.clone()),
+        };
+        match ask_daemon(file, &request)? {
             ControlReply::File(outcome) => Ok(outcome),
             other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
         }

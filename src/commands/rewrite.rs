@@ -6,12 +6,13 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::Status;
+use super::links::Links;
 use super::options::LayoutArgs;
 use super::output::{self, count, size};
 use super::place::{Place, for_each, total_len};
 use crate::error::{Error, Result};
 use crate::offline::Name;
-use crate::store::{Access, Operation, Outcome, Target};
+use crate::store::{Access, Operation, Outcome, Target, nearest_prefix};
 
 #[derive(clap::Args)]
 pub(crate) struct CompactArgs {
@@ -56,11 +57,7 @@ pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Status> {
 pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Status> {
     let LayoutArgs { algorithm, codec, block_size, dedup } = args.layout;
     let operation = |path: &Path| {
-        let absolute = std::path::absolute(path).unwrap_or_default();
-        let prefix = absolute
-            .iter()
-            .rev()
-            .find_map(|part| Some(crate::store::parse_prefix(part).ok()??.algorithm));
+        let prefix = nearest_prefix(&std::path::absolute(path).unwrap_or_default());
         let target = Target {
             plain: args.plain,
             algorithm: algorithm.map(|algorithm| algorithm.to_string()),
@@ -86,10 +83,14 @@ fn rewrite(
     operation: &(dyn Fn(&Path) -> Operation + Sync),
 ) -> anyhow::Result<Status> {
     let (mut tally, mut seen) = (Tally::default(), HashSet::new());
+    let links = Links::within(&args.paths);
     for path in &args.paths {
         let access = if dry_run { Access::Read } else { Access::Write };
         let done = Place::any(path, access).and_then(|place| {
-            rewrite_place(&place, &mut seen, &mut tally, operation)?;
+            if !dry_run {
+                place.check_image_unshared(&links)?;
+            }
+            rewrite_place(&place, &links, &mut seen, &mut tally, operation)?;
             if dry_run { Ok(()) } else { place.tree.commit() }
         });
         if let Err(error) = done {
@@ -117,6 +118,7 @@ fn rewrite(
 
 fn rewrite_place(
     place: &Place,
+    links: &Links,
     seen: &mut HashSet<(u64, u64)>,
     tally: &mut Tally,
     operation: &(dyn Fn(&Path) -> Operation + Sync),
@@ -134,7 +136,9 @@ fn rewrite_place(
     let files = place.files(seen);
     let bar = output::progress(Some(total_len(&files)));
     let run = |name: &Name, meta: &_| {
-        place.run(name, meta, &operation(&place.show(name))).inspect(|_| bar.inc(meta.len))
+        place
+            .run(name, meta, &operation(&place.show(name)), links.sharing(meta))
+            .inspect(|_| bar.inc(meta.len))
     };
     let outcomes = for_each(files, run);
     drop(bar);

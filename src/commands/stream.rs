@@ -8,8 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
-use rustix::fs::FileType;
 
+use super::target::Sink;
 use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
@@ -184,12 +184,6 @@ pub(super) fn open_stream(path: &Path) -> Result<Option<File>> {
         .transpose()?)
 }
 
-/// Whether `path` is `-`, a pipe or a character device, which have nothing to be overwritten.
-pub(super) fn is_sink(path: &Path) -> bool {
-    let kind = rustix::fs::stat(path).map(|stat| FileType::from_raw_mode(stat.st_mode));
-    path == Path::new("-") || matches!(kind, Ok(FileType::Fifo | FileType::CharacterDevice))
-}
-
 /// Makes the file `path`, whole or not at all.
 pub(super) fn make_file(
     path: &Path,
@@ -212,15 +206,10 @@ pub(super) fn deliver(
     replace: bool,
     progress: Progress,
 ) -> Result<()> {
-    if !is_sink(path) {
-        return make_file(path, meta, replace, &mut |target| {
+    match Sink::at(path) {
+        Some(sink) => copy_to_stream(source, sink.open()?, progress),
+        None => make_file(path, meta, replace, &mut |target| {
             copy_to_storage(source, &*target, progress)
-        });
+        }),
     }
-    let sink = if path == Path::new("-") {
-        io::stdout().as_fd().try_clone_to_owned()?.into()
-    } else {
-        File::options().write(true).open(path)?
-    };
-    copy_to_stream(source, sink, progress)
 }

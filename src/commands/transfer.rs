@@ -13,6 +13,7 @@ use super::options::LayoutArgs;
 use super::output::{self, quoted};
 use super::place::Place;
 use super::stream::{self, Input, Source, Stored};
+use super::target::Sink;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Content, Directory, Name, Placement, Transfer, Tree, make_parents};
@@ -164,7 +165,7 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Status> {
     let dest = args.destination(&name, meta.kind == FileType::Directory);
     let bar = output::progress(None);
     let progress = |bytes| bar.inc(bytes);
-    if stream::is_sink(&dest) {
+    if Sink::at(&dest).is_some() {
         if meta.kind != FileType::RegularFile {
             bail!(
                 "{} is not a regular file, so it cannot be written to {}",

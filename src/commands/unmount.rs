@@ -1,22 +1,20 @@
 //! `pleatfs unmount`.
 
 use std::fs::File;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
 use rustix::process::{Pid, PidfdFlags};
 
 use super::Status;
 use super::mount::resolve;
-use super::output::quoted;
+use super::output::{self, quoted};
 use crate::fs::{ControlReply, ControlRequest};
-use crate::fuse::ask_daemon;
+use crate::fuse::{self, ask_daemon};
 use crate::store::{Access, StoreLock, live_mounts};
 
 /// The daemon has synced by then, so only another mount of it can keep it this long.
@@ -45,10 +43,9 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
         _ => None,
     });
     let daemon = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
-    let synced = root
-        .filter(|_| pid.is_some())
-        .map(|root| ask_daemon(&root, &ControlRequest::Sync))
-        .transpose();
+    let root = root.filter(|_| pid.is_some());
+    let synced = root.as_ref().map(|root| ask_daemon(root, &ControlRequest::Sync)).transpose();
+    let unsaved = root.and_then(|root| ask_daemon(&root, &ControlRequest::Unsaved).ok());
 
     detach(&mountpoint).with_context(|| format!("cannot unmount {at}"))?;
     match daemon {
@@ -62,6 +59,14 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
                 .context("the daemon has not finished with the store")?;
         }
         _ => {}
+    }
+    if let Some(ControlReply::Unsaved { count: count @ 1.., first }) = unsaved {
+        let more = if first.len() < count { ", ..." } else { "" };
+        output::complain(format_args!(
+            "warning: {} lost the last writes, which could not be stored: {}{more}",
+            output::count(count, "file"),
+            first.join(", ")
+        ));
     }
     synced.with_context(|| format!("{at} is unmounted, but some writes could not be stored"))?;
     Ok(Status::Done)
@@ -82,21 +87,9 @@ fn detach(mountpoint: &Path) -> Result<()> {
 
 /// False if the mount is busy.
 fn try_detach(mountpoint: &Path) -> Result<bool> {
-    match rustix::mount::unmount(mountpoint, UnmountFlags::NOFOLLOW) {
-        Err(Errno::BUSY) => return Ok(false),
-        Err(Errno::PERM) => {}
-        other => return Ok(other.map(|()| true)?),
-    }
-    let run = |helper: &str| {
-        Command::new(helper).args(["-u", "--"]).arg(mountpoint).env("LC_ALL", "C").output()
-    };
-    let ran = run("fusermount3")
-        .or_else(|_| run("fusermount"))
-        .context("cannot run fusermount3; install the fuse3 package")?;
-    match String::from_utf8_lossy(&ran.stderr).trim_end() {
-        _ if ran.status.success() => Ok(true),
-        reason if reason.contains("busy") => Ok(false),
-        reason => bail!("{reason}"),
+    match fuse::unmount(mountpoint, false) {
+        Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Ok(false),
+        other => Ok(other.map(|()| true)?),
     }
 }
 

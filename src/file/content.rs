@@ -41,8 +41,13 @@ impl Content {
     }
 
     /// Marks empty `storage` as a backing file's. Without the mark the header alone has to tell.
-    pub fn blank(storage: &Arc<dyn Storage>, settings: Settings, cache: &Cache) -> Self {
-        if let Err(error) = Mark::Backing.set(&**storage)
+    pub fn blank(
+        storage: &Arc<dyn Storage>,
+        settings: Settings,
+        cache: &Cache,
+        mark: Mark,
+    ) -> Self {
+        if let Err(error) = mark.set(&**storage)
             && error.kind() != io::ErrorKind::Unsupported
         {
             log::debug!("cannot mark a backing file: {error}");
@@ -55,9 +60,10 @@ impl Content {
         storage: &Arc<dyn Storage>,
         settings: Settings,
         cache: &Cache,
+        mark: Mark,
     ) -> Result<Self> {
-        if let Err(error) = Mark::Backing.set(&**storage)
-            && Mark::of(&**storage)?.is_some_and(|mark| mark != Mark::Backing)
+        if let Err(error) = mark.set(&**storage)
+            && matches!(Mark::of(&**storage)?, Some(Mark::Plain | Mark::Converting { .. }))
         {
             return Err(error.into());
         }

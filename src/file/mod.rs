@@ -9,6 +9,7 @@ mod patches;
 mod plain;
 mod rewrite;
 mod saving;
+mod torn;
 
 use std::io;
 use std::ops::Range;
@@ -23,7 +24,7 @@ use self::coded::Coded;
 use self::content::Content;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Identity, MAX_FILE_SIZE, Settings, Tail, identify};
+use crate::format::{Algorithm, Identity, MAX_FILE_SIZE, Mark, Settings, Tail, identify};
 use crate::layout::{Extent, ExtentKind};
 use crate::storage::Storage;
 
@@ -57,7 +58,14 @@ pub struct BackingFile {
     attributes_changed: bool,
     /// The storage may have changed form and could not be read anew, so `content` is not to be used.
     stale: bool,
+    /// Whether an emptied file is marked as [`Mark::Unsynced`], and the next sync looks for that mark.
+    dates_marks: bool,
+    mark_may_be_dated: bool,
+    observer: Option<Observer>,
 }
+
+/// Hears how many logical bytes a rewrite has done, and calls it off with an error.
+pub(crate) type Observer = Arc<dyn Fn(u64) -> Result<()> + Send + Sync>;
 
 impl BackingFile {
     fn new(
@@ -67,8 +75,17 @@ impl BackingFile {
         modified: Option<SystemTime>,
     ) -> Self {
         let cache = cache.clone();
-        let mut file =
-            Self { storage, cache, content, modified, attributes_changed: true, stale: false };
+        let mut file = Self {
+            storage,
+            cache,
+            content,
+            modified,
+            attributes_changed: true,
+            stale: false,
+            dates_marks: false,
+            mark_may_be_dated: false,
+            observer: None,
+        };
         file.share_modified();
         file
     }
@@ -83,10 +100,19 @@ impl BackingFile {
 
     /// Makes an empty backing file in `storage`, in place of whatever it held.
     pub fn create(storage: Arc<dyn Storage>, settings: Settings, cache: &Cache) -> Result<Self> {
+        Self::create_marked(storage, settings, cache, Mark::Backing)
+    }
+
+    fn create_marked(
+        storage: Arc<dyn Storage>,
+        settings: Settings,
+        cache: &Cache,
+        mark: Mark,
+    ) -> Result<Self> {
         if !storage.is_empty()? {
             storage.set_len(0)?;
         }
-        let content = Content::blank_over_any(&storage, settings, cache)?;
+        let content = Content::blank_over_any(&storage, settings, cache, mark)?;
         Ok(Self::new(storage, cache, content, None))
     }
 
@@ -112,7 +138,9 @@ impl BackingFile {
             Identity::Plain { len, .. } => Some(len),
             Identity::Blank => Some(0),
             Identity::Backing(header) => {
-                (!matches!(header.tail, Tail::Log { .. })).then_some(header.logical_size)
+                let is_whole = len >= header.stored_size();
+                (is_whole && !matches!(header.tail, Tail::Log { .. }))
+                    .then_some(header.logical_size)
             }
         })
     }
@@ -122,6 +150,29 @@ impl BackingFile {
             return Err(io::Error::other("the file could not be read after a change").into());
         }
         Ok(())
+    }
+
+    /// Whether the file has to be opened anew before it can be used.
+    pub(crate) fn is_stale(&self) -> bool {
+        self.stale
+    }
+
+    /// Drops what was concluded from a read error, which may have passed.
+    pub(crate) fn forget_read_errors(&mut self) {
+        if let Content::Coded(coded) = &mut self.content {
+            coded.forget_read_errors();
+        }
+    }
+
+    /// Whether the storage still holds the file that was opened, as far as its form and header tell.
+    pub(crate) fn is_current(&self) -> Result<bool> {
+        let len = self.storage.len()?;
+        match &self.content {
+            Content::Coded(coded) => coded.volume.is_current(len),
+            Content::Plain(_) => {
+                Ok(matches!(identify(&*self.storage, len), Ok(Identity::Plain { .. })))
+            }
+        }
     }
 
     fn coded(&self) -> Option<&Coded> {
@@ -219,7 +270,8 @@ impl BackingFile {
         check_size(size, 0)?;
         if let (0, Some(settings)) = (size, self.settings()) {
             self.storage.set_len(0)?;
-            self.content = Content::blank(&self.storage, settings, &self.cache);
+            let mark = self.mark_of_emptied();
+            self.content = Content::blank(&self.storage, settings, &self.cache, mark);
             (self.attributes_changed, self.stale) = (true, false);
             self.share_modified();
             return self.flush();
@@ -252,6 +304,7 @@ impl BackingFile {
     /// Stores `chunks` at a logical offset without decoding them. False if they do not fit there.
     pub(crate) fn import(&mut self, offset: u64, chunks: &Chunks) -> Result<bool> {
         check_size(offset, chunks.len)?;
+        self.check_fresh()?;
         if let Content::Coded(coded) = &mut self.content {
             coded.import(offset, chunks)
         } else {
@@ -287,6 +340,7 @@ impl BackingFile {
 
     /// Sets the modification time that the storage keeps from now on.
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
+        self.check_fresh()?;
         self.modified = Some(time);
         match &mut self.content {
             Content::Coded(coded) => coded.set_modified(time),

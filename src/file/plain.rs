@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::format::{Mark, SECTOR, resembles_backing_file, resembles_header};
-use crate::storage::{Storage, write_again};
+use crate::storage::{Storage, disk_holds};
 
 pub(super) struct Plain {
     storage: Arc<dyn Storage>,
@@ -85,8 +85,16 @@ impl Plain {
     pub fn finish_conversion(&mut self) -> Result<()> {
         if self.interrupted {
             // The first sector that makes this file plain may be in the page cache only.
-            write_again(&*self.storage, 0..self.len.min(SECTOR))?;
+            let mut start = vec![0; self.len.min(SECTOR) as usize];
+            self.storage.read_at(0, &mut start)?;
+            let written = self.storage.write_at(0, &start).map_err(Error::from);
             self.sync()?;
+            // A full copy-on-write filesystem has no room for that until the scratch is gone.
+            if let Err(error) = written
+                && !(error.is_disk_full() && disk_holds(&*self.storage, 0, &start)?)
+            {
+                return Err(error);
+            }
             self.storage.set_len(self.len)?;
             self.sync()?;
             // Whoever finds no mark must be able to count on the conversion's being off the disk.

@@ -4,7 +4,7 @@ use std::io;
 
 use super::check::is_listed;
 use super::coded::{batch_len, map_on_all_cores};
-use super::{BackingFile, Content, Damage};
+use super::{BackingFile, Content, Damage, Observer};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Mark, SECTOR, Settings};
@@ -32,6 +32,11 @@ impl BackingFile {
         self.rewrite(settings, 0, OnDamage::Fail)
     }
 
+    /// Has `observer` follow every rewrite from now on.
+    pub(crate) fn observe(&mut self, observer: Option<Observer>) {
+        self.observer = observer;
+    }
+
     /// Turns the file into an ordinary one. It needs room for two plain copies for a moment.
     pub fn make_plain(&mut self) -> Result<()> {
         self.settle()?;
@@ -48,7 +53,12 @@ impl BackingFile {
             self.rewrite(Settings::new(Algorithm::Uncompressed, Codec::None), gap, OnDamage::Fail)?;
         }
         let result = self.unwrap_staged();
-        self.reopen(result)
+        self.reopen(result).inspect_err(|error| {
+            // Half way it takes the most room of all.
+            if error.is_disk_full() && !is_staged && self.settings().is_some() {
+                _ = self.convert(settings);
+            }
+        })
     }
 
     fn unwrap_staged(&mut self) -> Result<()> {
@@ -115,10 +125,13 @@ impl BackingFile {
                 let draft = coded.volume.begin();
                 let built = draft.and_then(|draft| self.build(draft, header, gap, on_damage));
                 let Content::Coded(coded) = &mut self.content else { return built.map(drop) };
-                built.and_then(|(draft, header)| coded.volume.commit(draft, header))
+                built
+                    .and_then(|(draft, header)| coded.volume.commit(draft, header))
+                    .inspect_err(|_| coded.volume.abandon())
             }
             _ => {
-                self.content = Content::blank_over_any(&self.storage, settings, &self.cache)?;
+                self.content =
+                    Content::blank_over_any(&self.storage, settings, &self.cache, Mark::Backing)?;
                 self.attributes_changed = true;
                 self.share_modified();
                 return self.flush();
@@ -138,8 +151,10 @@ impl BackingFile {
         self.set_mark(Mark::converting(len, &start))?;
         self.sync()?;
         let mut volume = Volume::over_plain(self.storage.clone(), header.clone(), len);
-        let (draft, header) = self.build(volume.begin()?, header, 0, OnDamage::Fail)?;
-        let committed = volume.commit(draft, header);
+        let committed = self
+            .build(volume.begin()?, header, 0, OnDamage::Fail)
+            .and_then(|(draft, header)| volume.commit(draft, header))
+            .inspect_err(|_| volume.abandon());
         if volume.sync_failed() {
             self.distrust();
         }
@@ -161,6 +176,8 @@ impl BackingFile {
         let mut from = 0;
         loop {
             let blocks = self.next_blocks(from, settings, on_damage)?;
+            let done = self.size().min(from * u64::from(settings.block_size()));
+            self.observer.iter().try_for_each(|observer| observer(done))?;
             let Some(last) = blocks.last() else { break };
             from = last + 1;
             let recode = |&block: &u64| Ok((block, self.recode(block, settings, on_damage)?));

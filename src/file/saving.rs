@@ -41,6 +41,7 @@ impl BackingFile {
             }
         }
         self.attributes_changed = false;
+        self.undate_mark();
         Ok(())
     }
 
@@ -103,9 +104,14 @@ impl BackingFile {
         }
     }
 
-    /// Whether a power cut may still leave the file damaged.
-    pub(crate) fn is_unprotected(&self) -> bool {
-        self.coded().is_some_and(|coded| !coded.volume.is_durable())
+    /// Fails if no change could be stored, whatever room there is.
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        self.coded().map_or(Ok(()), |coded| coded.volume.check_writable())
+    }
+
+    /// Where the first write from `offset` on begins that is in memory only.
+    pub(crate) fn first_unsaved(&self, offset: u64) -> Option<u64> {
+        self.coded()?.first_unsaved(offset)
     }
 
     /// Drops the changes that are only in memory, and reads the file's state anew.
@@ -113,13 +119,15 @@ impl BackingFile {
         let distrusted = self.sync_failed();
         let reloaded = match self.coded().filter(|coded| coded.volume.is_blank()) {
             Some(coded) if self.storage.is_empty()? => {
-                Ok(Content::blank(&self.storage, coded.settings(), &self.cache))
+                let settings = coded.settings();
+                let mark = self.mark_of_emptied();
+                Ok(Content::blank(&self.storage, settings, &self.cache, mark))
             }
             _ => Content::open(&self.storage, &self.cache, Settings::default),
         };
         let result = reloaded.map(|content| self.content = content);
         self.stale = result.is_err();
-        if distrusted || self.stale {
+        if distrusted {
             self.distrust();
         }
         self.share_modified();

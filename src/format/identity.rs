@@ -1,6 +1,7 @@
 //! Telling a backing file, even a damaged one, from a plain file.
 
 use std::io;
+use std::time::UNIX_EPOCH;
 
 use super::header::MAGIC;
 use super::{Checksum, Header, SECTOR, Tail};
@@ -14,6 +15,10 @@ const FINGERPRINTED: usize = 64;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mark {
     Backing,
+    /// A backing file that has had no sync since it was made or emptied, at this second of the epoch.
+    Unsynced {
+        since: u64,
+    },
     /// Plain, though it looks like a backing file.
     Plain,
     /// On its way to or from plain. While its start has this fingerprint, it is a plain file of
@@ -30,9 +35,14 @@ impl Mark {
         Self::Converting { len, fingerprint: fingerprint(len, start).0 }
     }
 
+    pub fn unsynced_from_now() -> Self {
+        Self::Unsynced { since: UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs()) }
+    }
+
     pub fn set(self, storage: &dyn Storage) -> io::Result<()> {
         let text = match self {
             Self::Backing => "1".into(),
+            Self::Unsynced { since } => format!("1 {since}"),
             Self::Plain => "plain".into(),
             Self::Converting { len, fingerprint } => format!("plain {len} {fingerprint}"),
         };
@@ -52,7 +62,11 @@ impl Mark {
                 fingerprint: fingerprint.parse().ok()?,
             })
         };
-        if text == "plain" { Self::Plain } else { converting().unwrap_or(Self::Backing) }
+        let unsynced = || Some(Self::Unsynced { since: text.strip_prefix("1 ")?.parse().ok()? });
+        if text == "plain" {
+            return Self::Plain;
+        }
+        converting().or_else(unsynced).unwrap_or(Self::Backing)
     }
 }
 

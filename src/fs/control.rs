@@ -1,13 +1,28 @@
 //! What the `pleatfs` command asks of a running daemon. A request is made on an open file or
 //! directory of the mount, so the kernel has checked that the caller may reach it.
 
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::{Filesystem, Handle};
+use super::files::{OpenFiles, Save};
+use super::janitor::Janitor;
+use super::{Handle, NodeId, Shared};
 use crate::error::Result;
-use crate::store::{Operation, Outcome};
+use crate::store::{Operation, Outcome, Sharing};
 use crate::sys::{self, Caller};
+
+/// The kernel lets an ioctl through a read-only view of the mount, but not a `setxattr`. So a
+/// thread that wants a file rewritten first tries to set this on it. Nothing is stored.
+pub(crate) const PERMIT_XATTR: &str = "system.pleatfs.permit";
+/// The permits that can wait to be used at one time.
+const MAX_PERMITS: usize = 4096;
+/// A reply has to fit the ioctl's buffer.
+const MAX_NAMES: usize = 3;
+const MAX_NAME_CHARS: usize = 200;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlRequest {
@@ -15,53 +30,112 @@ pub(crate) enum ControlRequest {
     Identify,
     /// Put everything on the disk.
     Sync,
+    /// Which files have writes that could not be stored.
+    Unsaved,
     File(Operation),
+    /// The same, for a file with a link outside the store.
+    LinkedFile(Operation),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlReply {
     Daemon { pid: i32 },
     Synced,
+    Unsaved { count: usize, first: Vec<String> },
     File(Outcome),
     Failed(String),
 }
 
-impl Filesystem {
-    pub fn control(
+pub(crate) struct Control {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    janitor: Arc<Janitor>,
+    /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
+    permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
+}
+
+impl Control {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, janitor: Arc<Janitor>) -> Self {
+        Self { shared, files, janitor, permits: Mutex::new(LruCache::new(MAX_PERMITS)) }
+    }
+
+    /// `caller` has shown that it sees node `id` through a mount that it may write to.
+    pub fn permit(&self, id: NodeId, caller: Caller) {
+        let (mut permits, key) = (self.permits.lock(), (id, caller.pid, caller.uid));
+        let count = permits.remove(&key).unwrap_or(0);
+        permits.insert(key, count.saturating_add(1));
+    }
+
+    fn use_permit(&self, id: NodeId, caller: Caller) -> bool {
+        let (mut permits, key) = (self.permits.lock(), (id, caller.pid, caller.uid));
+        let count = permits.remove(&key);
+        count.filter(|&count| count > 1).inspect(|count| _ = permits.insert(key, count - 1));
+        count.is_some()
+    }
+
+    /// `handle` is `None` for a directory.
+    pub fn answer(
         &self,
-        handle: Handle,
+        handle: Option<Handle>,
         caller: Caller,
         request: &ControlRequest,
     ) -> ControlReply {
+        let on_file = |operation, sharing| {
+            self.run(handle.ok_or(Errno::ISDIR)?, caller, operation, sharing)
+                .map(ControlReply::File)
+        };
         let reply = match request {
             ControlRequest::Identify => Ok(ControlReply::Daemon { pid: std::process::id() as i32 }),
-            ControlRequest::Sync => self.sync_everything().map(|()| ControlReply::Synced),
-            ControlRequest::File(operation) => {
-                self.maintain(handle, caller, operation).map(ControlReply::File)
-            }
+            ControlRequest::Sync => self.janitor.settle_and_sync().map(|()| ControlReply::Synced),
+            ControlRequest::Unsaved => Ok(self.unsaved(caller)),
+            ControlRequest::File(operation) => on_file(operation, Sharing::Unknown),
+            ControlRequest::LinkedFile(operation) => on_file(operation, Sharing::LinkedElsewhere),
         };
         reply.unwrap_or_else(|error| ControlReply::Failed(error.to_string()))
     }
 
-    fn maintain(&self, handle: Handle, caller: Caller, operation: &Operation) -> Result<Outcome> {
-        if self.files.lock().handles(handle.ino).all == 0 {
-            return Err(Errno::ISDIR.into());
-        }
-        let open = self.open_file(handle.ino)?;
-        let may_write =
-            handle.writer || caller.is_root() || caller.uid == sys::stat(open.inode())?.st_uid;
-        if operation.writes() && !may_write {
-            return Err(Errno::ACCESS.into());
-        }
-        self.finish_work(&open);
-        let outcome = self.exclusively(&open, operation.writes(), |file| {
-            // A conversion that fails drops what is in memory only.
-            if operation.writes() {
-                file.flush().inspect_err(|error| self.note_failed_save(&open, error))?;
+    fn unsaved(&self, caller: Caller) -> ControlReply {
+        let paths = self.janitor.unsaved();
+        let may_see_all = caller.is_root() || caller.uid == rustix::process::geteuid().as_raw();
+        let shorten = |path: &std::path::PathBuf| {
+            path.to_string_lossy().chars().take(MAX_NAME_CHARS).collect()
+        };
+        let first =
+            paths.iter().take(if may_see_all { MAX_NAMES } else { 0 }).map(shorten).collect();
+        ControlReply::Unsaved { count: paths.len(), first }
+    }
+
+    fn run(
+        &self,
+        handle: Handle,
+        caller: Caller,
+        operation: &Operation,
+        sharing: Sharing,
+    ) -> Result<Outcome> {
+        let (open, writes) = (self.files.get(handle.id)?, operation.writes());
+        if writes && !handle.writer {
+            if !self.use_permit(handle.id, caller) {
+                return Err(Errno::ROFS.into());
             }
-            operation.run(file, Some(open.inode()))
+            let owner = open.update(|content| {
+                content.with_file(false, |_, inode| Ok(sys::stat(inode)?.st_uid))
+            })?;
+            if !caller.is_root() && caller.uid != owner {
+                return Err(Errno::ACCESS.into());
+            }
+        }
+        self.janitor.do_all_chores(&open);
+        let outcome = open.update(|content| {
+            // A conversion that fails drops what is in memory only.
+            if writes {
+                content.save(Save::Flush)?;
+            }
+            content.with_file(writes, |file, inode| operation.run(file, Some(inode), sharing))
         });
-        self.invalidator.get().inspect(|kernel| kernel.attributes(handle.ino));
+        if writes {
+            self.janitor.note_change();
+        }
+        self.shared.kernel.expire_attributes(handle.id);
         outcome
     }
 }

@@ -1,129 +1,245 @@
-//! Reading and writing a file's bytes.
+//! Reading, writing, searching, zeroing and copying a file's bytes.
 
+use std::ops::Range;
 use std::sync::Arc;
-use std::time::SystemTime;
 
+use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::attributes::Inode;
-use super::open_file::OpenFile;
-use super::{Filesystem, Ino};
+use super::files::{Content, OpenFile, OpenFiles};
+use super::metadata::drop_privileges;
+use super::{NodeId, Probed, Shared};
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
-use crate::format::PAGE;
+use crate::format::MAX_FILE_SIZE;
+use crate::storage::STREAM_STEP;
 use crate::sys::Caller;
 
-/// How far ahead of a sequential reader blocks are decoded, at most.
-const PREFETCH_WINDOW: u64 = 2 << 20;
-/// The share of that which one worker takes at a time.
-const PREFETCH_STEP: u64 = 256 << 10;
-
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct WriteMode {
+pub(crate) enum WriteMode {
     /// From the kernel's cache: the program was told long ago that this write succeeded.
-    pub deferred: bool,
-    pub sync: bool,
-    /// Who writes, if that costs the file its setuid and setgid bits.
-    pub unprivileged: Option<Caller>,
+    Deferred,
+    /// The program is waiting.
+    Direct {
+        sync: bool,
+        /// Who writes, if that costs the file its setuid and setgid bits.
+        unprivileged: Option<Caller>,
+    },
 }
 
-impl Filesystem {
-    pub fn read(&self, ino: Ino, offset: u64, buf: &mut [u8]) -> Result<usize> {
-        let open = self.open_file(ino)?;
-        let is_overstated = self.files.lock().overstated.contains_key(&ino);
-        let result = self.reading(&open, |file| {
-            let end = offset + buf.len() as u64;
-            // The kernel would make up zeros for the part of the file that it alone believes in.
-            if is_overstated
-                && end > file.size().next_multiple_of(PAGE as u64)
-                && !self.options.cache.writes_through()
-            {
-                return Err(Errno::IO.into());
-            }
-            self.decode_ahead(&open, file, offset..end);
-            file.read_at(offset, buf)
-        });
-        result.inspect_err(|error| self.log_failure(ino, "read", offset, error))
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Seek {
+    Data,
+    Hole,
+}
+
+pub(crate) struct Data {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+}
+
+/// Where `seek` leads from `offset` in a file of `size` bytes that has no holes.
+fn seek_in_solid(size: u64, offset: u64, seek: Seek) -> Result<u64> {
+    match seek {
+        _ if offset >= size => Err(Errno::NXIO.into()),
+        Seek::Data => Ok(offset),
+        Seek::Hole => Ok(size),
+    }
+}
+
+fn seek_in(file: &BackingFile, offset: u64, seek: Seek) -> Result<u64> {
+    if offset >= file.size() {
+        return Err(Errno::NXIO.into());
+    }
+    if seek == Seek::Data {
+        return Ok(file.next_data(offset)?.ok_or(Errno::NXIO)?.start);
+    }
+    let mut at = offset;
+    while let Some(data) = file.next_data(at)?.filter(|data| data.start == at) {
+        at = data.end;
+    }
+    Ok(at)
+}
+
+impl Data {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+        Self { shared, files }
     }
 
-    /// Without root the kernel reads only 128 KiB ahead, too little to keep a second core decoding.
-    fn decode_ahead(&self, open: &Arc<OpenFile>, file: &BackingFile, read: std::ops::Range<u64>) {
+    pub fn read(&self, id: NodeId, offset: u64, buf: &mut [u8]) -> Result<usize> {
+        let open = self.files.get(id)?;
+        let read = open.inspect(|content| {
+            content
+                .file()
+                .inspect(|file| self.decode_ahead(&open, file, offset..offset + buf.len() as u64));
+            content.read(offset, buf)
+        });
+        read.inspect_err(|error| self.shared.log_failure(id, "read", offset, error))
+    }
+
+    fn decode_ahead(&self, open: &Arc<OpenFile>, file: &BackingFile, read: Range<u64>) {
         let Some(settings) = file.settings() else { return };
-        let step = PREFETCH_STEP.max(settings.block_size().into());
-        if read.end - read.start >= step {
-            // The kernel is far ahead by itself, and decoding into the reply saves a copy.
-            return;
-        }
-        let mut status = open.status.lock();
-        // Requests for neighbouring ranges are handled by several threads, in any order.
-        let is_sequential = read.start > 0
-            && read.start.abs_diff(status.read_to) <= PREFETCH_STEP
-            && read.end - read.start >= 32 << 10;
-        if !is_sequential {
-            (status.read_to, status.prefetched_to) = (read.end, 0);
-            return;
-        }
-        status.read_to = status.read_to.max(read.end);
-        let window = PREFETCH_WINDOW.max(2 * step).min(self.options.cache.budget() as u64 / 8);
-        let wanted = (status.read_to + window).min(file.size() + step - 1) / step * step;
-        let from = status.prefetched_to.max(status.read_to.next_multiple_of(step));
-        status.prefetched_to = from.max(wanted);
-        drop(status);
-        for start in (from..wanted).step_by(step as usize) {
+        let budget = self.shared.options.cache.budget() as u64 / 8;
+        for range in open.read_ahead.after(read, file.size(), settings.block_size().into(), budget)
+        {
             let open = Arc::downgrade(open);
             // A worker must never wait for the lock: its holder may be waiting for the workers.
+            let decode = move |content: &Content| {
+                content.file().into_iter().for_each(|file| file.prefetch(range.clone()))
+            };
             rayon::spawn(move || {
-                if let Some(open) = open.upgrade()
-                    && let Some(content) = open.content.try_read()
-                {
-                    content.file.as_ref().inspect(|file| file.prefetch(start..start + step));
-                }
+                open.upgrade().into_iter().for_each(|open| open.inspect_if_free(&decode))
             });
         }
     }
 
-    pub fn write(&self, ino: Ino, offset: u64, data: &[u8], mode: WriteMode) -> Result<()> {
-        let open = self.open_file(ino)?;
-        if let Some(caller) = mode.unprivileged {
-            self.drop_privileges(ino, &Inode::Open(open.clone()), caller)?;
-        }
-        let turn = open.writes.wait();
-        let result = self.changing(&open, |file| {
-            Self::check_not_failed(&open)?;
-            if mode.deferred && offset > file.size() {
-                open.status.lock().note_skip(file.size());
+    /// Returns how much was written, which for a deferred write is all.
+    pub fn write(&self, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
+        let open = self.files.get(id)?;
+        let WriteMode::Direct { sync, unprivileged } = mode else {
+            let taken = open.update_in_turn(|content| content.write_deferred(offset, data));
+            return taken
+                .map(|()| data.len())
+                .inspect_err(|_| self.shared.disks.note_lost_writes());
+        };
+        unprivileged.into_iter().try_for_each(|caller| self.drop_privileges(&open, caller))?;
+        open.update_in_turn(|content| {
+            let written = content.write(offset, data)?;
+            if sync {
+                content.sync_for_program()?;
             }
-            let written = file.write_at(offset, data);
-            if let Err(error) = &written
-                && (mode.deferred || matches!(error, Error::Damaged(_)))
-            {
-                open.status.lock().failure = Some(error.errno());
-            }
-            written?;
-            self.touch(file)?;
-            if mode.sync {
-                file.sync()?;
-                open.status.lock().promise(file.size());
-            }
-            Ok(())
-        });
-        drop(turn);
-        result.inspect_err(|error| {
-            self.log_failure(ino, "write", offset, error);
-            if mode.deferred {
-                open.status.lock().failure.get_or_insert(error.errno());
-                self.overstated(ino);
-                self.cut_at_lost_write(&open, offset);
-            }
+            Ok(written)
         })
     }
 
-    /// Stamps a change with the time. With its cache on, the kernel does so and tells us separately.
-    pub(super) fn touch(&self, file: &mut BackingFile) -> Result<()> {
-        if self.options.cache.writes_through() {
-            file.set_modified(SystemTime::now())
-        } else {
-            Ok(())
+    fn drop_privileges(&self, open: &OpenFile, caller: Caller) -> Result<()> {
+        if open.update(|content| content.with_inode(|inode| drop_privileges(inode, caller)))? {
+            self.shared.kernel.expire_attributes(open.id);
         }
+        Ok(())
+    }
+
+    /// The file for a change that the kernel does not drop privileges for.
+    fn for_change_by(
+        &self,
+        id: NodeId,
+        caller: Caller,
+    ) -> Result<impl std::ops::Deref<Target = Arc<OpenFile>>> {
+        let open = self.files.get(id)?;
+        if !caller.is_root() {
+            self.drop_privileges(&open, caller)?;
+        }
+        Ok(open)
+    }
+
+    /// The kernel asks without first sending the writes in its cache, which would pass for holes.
+    /// So for a file with writers, do not call this on a thread that serves requests.
+    pub fn seek(&self, id: NodeId, offset: u64, seek: Seek, caller: Caller) -> Result<u64> {
+        let open = self.files.get(id)?;
+        match open.cached(Some(caller.pid)).map(|cached| self.shared.kernel.probe(cached)) {
+            None | Some(Some(Probed { written_back: true, .. })) => {
+                open.inspect(|content| match content.whole_file() {
+                    Some(file) => seek_in(file, offset, seek),
+                    None => seek_in_solid(content.size(), offset, seek),
+                })
+            }
+            Some(Some(Probed { size, .. })) => seek_in_solid(size, offset, seek),
+            // Not even the size is known. This is what a filesystem that cannot find holes says.
+            Some(None) => Err(Errno::INVAL.into()),
+        }
+    }
+
+    /// Space cannot be reserved for bytes whose compressed size is unknown, so only a plain file does.
+    pub fn fallocate(
+        &self,
+        id: NodeId,
+        caller: Caller,
+        offset: u64,
+        len: u64,
+        mode: FallocateFlags,
+    ) -> Result<()> {
+        let zeroes = FallocateFlags::PUNCH_HOLE | FallocateFlags::ZERO_RANGE;
+        if !(zeroes | FallocateFlags::KEEP_SIZE).contains(mode) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let (end, only_punches) =
+            (offset.saturating_add(len), mode.contains(FallocateFlags::PUNCH_HOLE));
+        if end > MAX_FILE_SIZE && !only_punches {
+            return Err(Error::TooLarge);
+        }
+        self.for_change_by(id, caller)?.update(|content| {
+            if mode.intersects(zeroes) {
+                content.punch(offset..end)?;
+            }
+            if only_punches {
+                return Ok(());
+            }
+            content.change(|file, inode| {
+                if file.settings().is_none() {
+                    match rustix::fs::fallocate(inode, FallocateFlags::KEEP_SIZE, offset, len) {
+                        Ok(()) | Err(Errno::OPNOTSUPP) => {}
+                        Err(errno) => return Err(errno.into()),
+                    }
+                    file.modified().map(|time| file.set_modified(time)).transpose()?;
+                }
+                let grows = !mode.contains(FallocateFlags::KEEP_SIZE) && end > file.size();
+                if grows { file.set_size(end) } else { Ok(()) }
+            })
+        })
+    }
+
+    /// Copies up to `len` bytes, and returns how many. It never holds both files' locks.
+    pub fn copy_range(
+        &self,
+        source: (NodeId, u64),
+        target: (NodeId, u64),
+        len: u64,
+        caller: Caller,
+    ) -> Result<u64> {
+        let (from, to) = (self.files.get(source.0)?, self.for_change_by(target.0, caller)?);
+        let (settings, target_size) = to.inspect(|content| {
+            Ok((content.file().and_then(BackingFile::settings), content.size()))
+        })?;
+        let mut copied = 0;
+        while copied < len {
+            let (read_at, write_at, left) = (source.1 + copied, target.1 + copied, len - copied);
+            // Moving chunks takes a commit, which a small change to a file with content is not worth.
+            let as_chunks = settings.filter(|settings| {
+                (target_size == 0 || left >= STREAM_STEP)
+                    && write_at.is_multiple_of(settings.block_size().into())
+            });
+            let export = |content: &Content| {
+                let file_and_settings = content.whole_file().zip(as_chunks);
+                file_and_settings.map_or(Ok(None), |(file, settings)| {
+                    file.export(read_at..read_at + left, settings)
+                })
+            };
+            let step = || -> Result<u64> {
+                if let Some(chunks) = from.inspect(export)?
+                    && to.update(|content| {
+                        content.change(|file, _| file.import(write_at, &chunks))
+                    })?
+                {
+                    log::debug!("{} bytes were copied without decoding them", chunks.len);
+                    return Ok(chunks.len);
+                }
+                let mut buf = vec![0; left.min(STREAM_STEP) as usize];
+                match from.inspect(|content| content.read(read_at, &mut buf))? {
+                    0 => Ok(0),
+                    count => {
+                        Ok(to.update(|content| content.write(write_at, &buf[..count]))? as u64)
+                    }
+                }
+            };
+            match step()
+                .inspect_err(|error| self.shared.log_failure(source.0, "copy", read_at, error))
+            {
+                Ok(0) => break,
+                Ok(count) => copied += count,
+                Err(_) if copied > 0 => break,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(copied)
     }
 }

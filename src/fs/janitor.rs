@@ -1,158 +1,204 @@
-//! Work that no request waits for: saving old writes, folding logs, cleaning, converting.
+//! Work that no request waits for: saving writes, folding logs, cleaning, converting, and putting
+//! all of it on the disk.
 
-use std::time::{Duration, Instant};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 
-use super::Filesystem;
-use super::open_file::OpenFile;
-use crate::error::{Error, Result};
-use crate::store::{clean_if_wasteful, preserving_attributes};
+use super::Shared;
+use super::files::{Content, OpenFile, OpenFiles, Save};
+use super::timer::Timer;
+use crate::error::Result;
+use crate::format::Settings;
+use crate::store::{Operation, Sharing, Target};
+use crate::sys;
 
 const TICK: Duration = Duration::from_millis(250);
+/// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
+/// send them may have been a `sync`, and the next one then finds them in the store.
+const SAVE_IDLE_AFTER: Duration = Duration::from_millis(400);
 /// Writes stay in memory no longer than this, like ext4's commit interval.
 const SAVE_AFTER: Duration = Duration::from_secs(5);
 /// A closed file's log is folded after this long, so `echo >> file` in a loop folds once.
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
 const FOLD_OPEN_AFTER: Duration = Duration::from_secs(30);
-/// A new file that stays open this long is synced once, so that a power cut cannot damage it.
-const PROTECT_AFTER: Duration = Duration::from_secs(30);
+/// How long after a change a checkpoint begins. It should end within the 30 seconds after which
+/// Linux writes back by default.
+const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Duty {
-    #[default]
-    Idle,
-    Wanted,
-    Dismissed,
-}
-
-#[derive(Default)]
-pub(super) struct Janitor {
-    duty: Mutex<Duty>,
-    changed: Condvar,
+pub(crate) struct Janitor {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    checkpoint: Timer,
+    threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Janitor {
-    pub fn wake(&self) {
-        let mut duty = self.duty.lock();
-        if *duty == Duty::Idle {
-            *duty = Duty::Wanted;
-            self.changed.notify_all();
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+        Self { shared, files, checkpoint: Timer::default(), threads: Mutex::default() }
+    }
+
+    /// Starts its threads. With nothing to do they never wake.
+    pub fn start(self: &Arc<Self>) {
+        for run in [Self::run_chores, Self::run_checkpoints] {
+            let janitor = self.clone();
+            self.threads.lock().push(std::thread::spawn(move || run(&janitor)));
         }
     }
 
-    /// Sleeps until there is work, and then for a tick. False once dismissed.
-    fn next_round(&self) -> bool {
-        let mut duty = self.duty.lock();
-        self.changed.wait_while(&mut duty, |duty| *duty == Duty::Idle);
-        self.changed.wait_while_for(&mut duty, |duty| *duty != Duty::Dismissed, TICK);
-        let on_duty = *duty != Duty::Dismissed;
-        if on_duty {
-            *duty = Duty::Idle;
-        }
-        on_duty
-    }
-}
-
-impl Filesystem {
-    /// Runs until [`Self::dismiss_janitor`]. With nothing to do it never wakes.
-    pub fn run_janitor(&self) {
-        while self.janitor.next_round() {
-            let numbers = self.files.lock().numbers();
-            for ino in numbers {
-                let Some(open) = self.files.lock().peek(ino) else { continue };
-                self.tend(&open);
-                if open.status.lock().has_work() {
-                    self.janitor.wake();
+    fn run_chores(&self) {
+        while self.files.chores().wait(TICK) {
+            for open in self.files.all() {
+                let is_trusted = open.withdraw_trust(false);
+                self.do_due_chores(&open);
+                if is_trusted || open.chores().any() {
+                    self.files.chores().start();
                 }
-                self.retire(open);
             }
         }
     }
 
-    fn tend(&self, open: &OpenFile) {
-        let is_closed = self.files.lock().handles(open.ino).all == 0;
-        let patience = if is_closed || self.options.cache.under_pressure() {
-            FOLD_CLOSED_AFTER
-        } else {
-            FOLD_OPEN_AFTER
-        };
-        let status = open.status.lock();
-        let finish = status.conversion.is_some()
-            || (status.restless && status.last_change.elapsed() >= patience);
-        let save = status.restless
-            && status.unsaved_since.is_some_and(|since| since.elapsed() >= SAVE_AFTER);
-        let is_old = status.opened.elapsed() >= PROTECT_AFTER;
-        drop(status);
-        if save {
-            let saved = self.changing(open, |file| {
-                if is_old && file.is_unprotected() { file.sync() } else { file.flush() }?;
-                open.status.lock().promise(file.size());
-                Ok(())
-            });
-            if let Err(error) = saved {
-                self.note_failed_save(open, &error);
-                // The next try is a whole interval away.
-                open.status
-                    .lock()
-                    .unsaved_since
-                    .iter_mut()
-                    .for_each(|since| *since = Instant::now());
+    /// Something has changed, or may have in the kernel's cache, and has to reach the disk in time.
+    pub fn note_change(&self) {
+        self.checkpoint.start();
+    }
+
+    /// The kernel does not pass `sync` on, so nothing else bounds what a power cut takes.
+    fn run_checkpoints(&self) {
+        while self.checkpoint.wait(CHECKPOINT_AFTER) {
+            self.collect_writes();
+            if let Err(error) = self.save_and_sync() {
+                log::log!(
+                    if error.is_disk_full() { log::Level::Info } else { log::Level::Error },
+                    "not all writes are on the disk: {error}"
+                );
             }
-        }
-        if finish {
-            self.finish_work(open);
         }
     }
 
-    /// Brings a file to rest, then converts or cleans it. What fails is logged and left: the file is
-    /// whole either way.
-    pub(super) fn finish_work(&self, open: &OpenFile) {
-        if !open.status.lock().has_work() {
+    /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
+    pub fn collect_writes(&self) {
+        self.shared
+            .kernel
+            .write_back(self.files.all().filter_map(|open| open.cached(None)).collect());
+        // So that the next write is noticed.
+        self.files.all().for_each(|open| _ = open.withdraw_trust(true));
+    }
+
+    fn do_due_chores(&self, open: &OpenFile) {
+        let chores = open.chores();
+        let idle = chores.last_change.elapsed();
+        let is_pressed = !open.has_handles() || self.shared.options.cache.under_pressure();
+        let patience = if is_pressed { FOLD_CLOSED_AFTER } else { FOLD_OPEN_AFTER };
+        match chores.unsaved_since {
+            Some(since) if idle >= SAVE_IDLE_AFTER || since.elapsed() >= SAVE_AFTER => {
+                _ = open.update(Content::retry)
+            }
+            _ if chores.conversion.is_some() || (chores.unsettled && idle >= patience) => {
+                self.do_all_chores(open)
+            }
+            _ => {}
+        }
+    }
+
+    /// Saves and settles a file, then converts or cleans it. What fails after the saving is logged
+    /// and left: the file is whole either way.
+    pub(super) fn do_all_chores(&self, open: &OpenFile) {
+        if !open.chores().any() {
             return;
         }
-        if let Err(error) = self.changing(open, |file| file.flush()) {
-            self.note_failed_save(open, &error);
+        if open.update(|content| content.save(Save::Flush)).is_err()
+            && open.chores().unsaved_since.is_some()
+        {
+            return;
         }
-        let result = self.changing(open, |file| {
-            // Taken under the content's lock, so that whoever else finishes this file waits for it.
-            let conversion = open.status.lock().conversion;
-            let result = preserving_attributes(open.inode(), || match conversion {
-                Some(settings) if file.settings() != Some(settings) => file.convert(settings),
-                _ => file.settle(),
+        let result = open.update(|content| {
+            // Read under the content's lock, so that whoever else does this file's chores waits.
+            let conversion = open.chores().conversion;
+            let result = match conversion {
+                Some(settings) => self.convert(open, content, settings),
+                None => content.settle().and_then(|()| content.clean()),
+            };
+            open.edit_chores(|chores| {
+                _ = chores.conversion.take_if(|wanted| Some(*wanted) == conversion)
             });
-            open.status.lock().conversion.take_if(|wanted| Some(*wanted) == conversion);
-            result.and_then(|()| clean_if_wasteful(file, open.inode()))
+            result
         });
         if let Err(error) = result {
-            log::warn!("{:?} stays as it is for now: {error}", self.path_of(open.ino));
-            let mut status = open.status.lock();
-            (status.restless, status.conversion) = (status.unsaved_since.is_some(), None);
+            log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
+            open.edit_chores(|chores| chores.unsettled = false);
         }
-        self.invalidator.get().inspect(|kernel| kernel.attributes(open.ino));
+        self.shared.kernel.expire_attributes(open.id);
     }
 
-    /// Settles every file and syncs the store. Fails if some write may not be on the disk.
-    pub fn sync_everything(&self) -> Result<()> {
-        if self.options.read_only {
+    fn convert(&self, open: &OpenFile, content: &mut Content, settings: Settings) -> Result<()> {
+        let known_links = self.shared.inodes.known_links(open.id) as u64;
+        content.with_file(true, |file, inode| {
+            // A name that the mount has not seen may be outside the store, and there it must stay plain.
+            let may_be_shared =
+                file.settings().is_none() && sys::stat(inode)?.st_nlink > known_links;
+            let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
+            Operation::Convert { target: Target::exactly(settings), dry_run: false }
+                .run(file, Some(inode), sharing)
+                .map(drop)
+        })
+    }
+
+    /// Puts on the disk all that the daemon has been sent.
+    pub fn save_and_sync(&self) -> Result<()> {
+        if self.shared.options.read_only {
             return Ok(());
         }
-        let mut result = Ok(());
-        let numbers = self.files.lock().numbers();
-        for ino in numbers {
-            let Some(open) = self.files.lock().peek(ino) else { continue };
-            self.finish_work(&open);
-            if open.status.lock().unsaved_since.is_some() {
-                result = result.and(self.changing(&open, |file| file.flush()));
+        let mut saved = Ok(());
+        for open in self.files.all().filter(|open| open.chores().any() || open.has_writers()) {
+            let result =
+                open.update(|content| content.save(Save::Flush).map(|()| _ = content.protect()));
+            if open.has_unreported() {
+                saved = saved.and(result);
             }
-            self.retire(open);
         }
-        rustix::fs::syncfs(self.root.readable()?)?;
-        if self.files.lock().any_distrusted() { Err(Error::SyncFailed) } else { result }
+        self.shared.disks.sync().and(saved)
     }
 
-    pub fn dismiss_janitor(&self) {
-        *self.janitor.duty.lock() = Duty::Dismissed;
-        self.janitor.changed.notify_all();
+    /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said
+    /// it could not store do not make it fail.
+    pub fn settle_and_sync(&self) -> Result<()> {
+        self.files.all().for_each(|open| self.do_all_chores(&open));
+        self.save_and_sync()
+    }
+
+    /// The files with writes that are in memory only.
+    pub fn unsaved(&self) -> Vec<PathBuf> {
+        let unsaved = self.files.all().filter(|open| open.chores().unsaved_since.is_some());
+        unsaved.map(|open| self.shared.inodes.path_of(open.id)).collect()
+    }
+
+    /// The last thing to do. It fails unless every write that was ever accepted is on the disk.
+    pub fn close_store(&self) -> Result<()> {
+        self.files.chores().stop();
+        self.checkpoint.stop();
+        std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| _ = thread.join());
+        for open in self.files.all() {
+            self.do_all_chores(&open);
+            _ = open.update(Content::give_up);
+        }
+        self.save_and_sync()?;
+        self.check_nothing_lost()
+    }
+
+    pub fn check_nothing_lost(&self) -> Result<()> {
+        match self.unsaved().first() {
+            Some(path) => {
+                Err(io::Error::other(format!("{path:?} has writes in memory only")).into())
+            }
+            None if self.shared.disks.has_lost_writes() => {
+                Err(io::Error::other("the log names the files").into())
+            }
+            None => Ok(()),
+        }
     }
 }

@@ -1,55 +1,57 @@
 //! The filesystem: names, inodes, handles and attributes over a store. It works with no mount.
 //!
-//! Permissions are the kernel's to check before a request gets here.
-//!
-//! Lock order: `namespace`, then an open file's queue of writes, then its content, then any of the
-//! short-lived locks (`nodes`, `dirs`, `files`, a file's status), of which only `files` is held
-//! around another.
+//! Permissions are the kernel's to check before a request gets here. Each part owns its locks, and
+//! `docs/design.md` gives their order.
 
-mod attributes;
 mod control;
 mod data;
-mod directory;
-mod failure;
-mod handles;
+mod disks;
+mod files;
+mod inodes;
 mod janitor;
+mod kernel;
+mod listings;
+mod metadata;
 mod names;
-mod nodes;
-mod open_file;
-mod open_files;
-mod queue;
-mod ranges;
-mod resolve;
+mod prefixes;
+mod timer;
 mod xattr;
 
-use std::ffi::OsString;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::Duration;
 
-use hashlink::LruCache;
-use parking_lot::{Mutex, RwLock};
-use rustix::fs::StatVfs;
+pub(crate) use control::{ControlReply, ControlRequest, PERMIT_XATTR};
+pub(crate) use data::{Seek, WriteMode};
+pub(crate) use files::Handle;
+pub(crate) use kernel::{CachedFile, KernelCache, Probed};
+pub(crate) use metadata::{Attributes, Changes, Time};
+pub(crate) use names::NewNode;
 
-pub(crate) use attributes::{Attributes, Changes, Time};
-pub(crate) use control::{ControlReply, ControlRequest};
-pub(crate) use data::WriteMode;
-pub(crate) use handles::Handle;
-pub(crate) use names::{Entry, NewNode};
-pub(crate) use ranges::Seek;
-
+use self::control::Control;
+use self::data::Data;
+use self::disks::Disks;
+use self::files::OpenFiles;
+use self::inodes::Inodes;
 use self::janitor::Janitor;
-use self::nodes::{Nodes, Numbering};
-use self::open_files::OpenFiles;
-use crate::error::Result;
+use self::kernel::Kernel;
+use self::listings::Listings;
+use self::metadata::Metadata;
+use self::names::Names;
+use self::xattr::Xattrs;
+use crate::error::{Error, Result};
 use crate::file::Cache;
 use crate::store::Policy;
 use crate::sys::Dir;
 
-/// An inode number of the mount. It is the backing inode's, so it is the same at the next mount.
-pub(crate) type Ino = u64;
-pub(crate) const ROOT: Ino = 1;
+/// What the kernel calls an inode in its requests. It is the inode's number, unless the kernel
+/// still holds another file, or an outdated copy of this one, under that number.
+pub(crate) type NodeId = u64;
+pub(crate) const ROOT: NodeId = 1;
 
-/// Descriptors that neither cache may count on: the device, locks, pins and short-lived ones.
+/// Descriptors that no cache may count on: the device, locks, pins and short-lived ones.
 const RESERVED_DESCRIPTORS: u64 = 96;
+/// How long the kernel keeps what it is told of a store that nothing else is expected to change.
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone)]
 pub(crate) struct Options {
@@ -60,58 +62,92 @@ pub(crate) struct Options {
     pub no_atime: bool,
     /// Sync a directory after each change to it.
     pub sync_dirs: bool,
+    /// How soon a change that others make in the store has to show.
+    pub refresh: Option<Duration>,
 }
 
-/// Tells the kernel that what it has cached is out of date. No lock is held during a call.
-pub(crate) trait Invalidator: Send + Sync {
-    fn attributes(&self, ino: Ino);
+impl Options {
+    /// How long the kernel may keep a name or attributes without asking again.
+    pub fn lifetime(&self) -> Duration {
+        self.refresh.unwrap_or(DAY)
+    }
 
-    /// `names` are pairs of a directory and a name in it.
-    fn names(&self, names: Vec<(Ino, OsString)>);
+    fn names_expire_soon(&self) -> bool {
+        self.refresh.is_some() || self.strip_prefix
+    }
 }
 
-pub(crate) struct Filesystem {
+/// What all parts work with.
+struct Shared {
     options: Options,
-    root: Arc<Dir>,
-    numbering: Numbering,
-    /// Shared while a node is reached by name; exclusive while a name is removed or moved.
-    namespace: RwLock<()>,
-    nodes: Mutex<Nodes>,
-    dirs: Mutex<LruCache<Ino, Arc<Dir>>>,
-    files: Mutex<OpenFiles>,
-    janitor: Janitor,
-    invalidator: OnceLock<Box<dyn Invalidator>>,
+    inodes: Inodes,
+    disks: Disks,
+    kernel: Kernel,
+}
+
+impl Shared {
+    fn log_failure(&self, id: NodeId, action: &str, offset: u64, error: &Error) {
+        let needs_explaining = error.errno() == libc::EIO || matches!(error, Error::Unsafe(_));
+        let level = if needs_explaining { log::Level::Error } else { log::Level::Info };
+        log::log!(
+            level,
+            "cannot {action} {:?} at offset {offset}: {error}",
+            self.inodes.path_of(id)
+        );
+    }
+}
+
+/// The parts of a mount. A request goes to one of them.
+pub(crate) struct Filesystem {
+    pub names: Arc<Names>,
+    pub metadata: Arc<Metadata>,
+    pub xattrs: Xattrs,
+    pub listings: Listings,
+    pub files: Arc<OpenFiles>,
+    pub data: Data,
+    pub control: Control,
+    pub janitor: Arc<Janitor>,
+    shared: Arc<Shared>,
 }
 
 impl Filesystem {
-    /// The caller holds the store's lock, and runs [`Self::run_janitor`] on a thread.
+    /// The caller holds the store's lock, and starts the janitor.
     pub fn new(root: Dir, options: Options) -> Result<Arc<Self>> {
         let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile)
             .current
             .unwrap_or(u64::MAX);
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
+        let (disks, kernel) = (Disks::new(&root)?, Kernel::default());
+        let shared = Arc::new(Shared { options, inodes: Inodes::new(root, share)?, disks, kernel });
+        let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
+        let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
+        let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));
+        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone()));
         Ok(Arc::new(Self {
-            options,
-            numbering: Numbering::new(&rustix::fs::fstat(&root)?),
-            root: Arc::new(root),
-            namespace: RwLock::new(()),
-            nodes: Mutex::new(Nodes::new()),
-            dirs: Mutex::new(LruCache::new(share)),
-            files: Mutex::new(OpenFiles::new(share * 3 / 2)),
-            janitor: Janitor::default(),
-            invalidator: OnceLock::new(),
+            xattrs: Xattrs::new(metadata.clone()),
+            listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
+            data: Data::new(shared.clone(), files.clone()),
+            control: Control::new(shared.clone(), files.clone(), janitor.clone()),
+            names,
+            metadata,
+            files,
+            janitor,
+            shared,
         }))
     }
 
     pub fn options(&self) -> &Options {
-        &self.options
+        &self.shared.options
     }
 
-    pub fn set_invalidator(&self, invalidator: Box<dyn Invalidator>) {
-        _ = self.invalidator.set(invalidator);
+    /// Says who keeps copies of this filesystem's files, and under which device number.
+    pub fn connect(&self, kernel: Box<dyn KernelCache>, device: u64) {
+        self.shared.kernel.connect(kernel);
+        self.shared.inodes.keep_out_of(device);
     }
 
-    pub fn statfs(&self) -> Result<StatVfs> {
-        Ok(rustix::fs::fstatvfs(&*self.root)?)
+    /// Whether a program has a file or a directory open.
+    pub fn is_in_use(&self) -> bool {
+        self.files.any_handles() || self.listings.any_open()
     }
 }

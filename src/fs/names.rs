@@ -1,32 +1,21 @@
 //! Looking up, making, moving and removing names.
 
 use std::ffi::OsStr;
-use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::sync::Arc;
+use std::time::Duration;
 
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat, XattrFlags};
+use rustix::fs::{AtFlags, CWD, FileType, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
-use super::attributes::is_regular;
-use super::nodes::Link;
-use super::open_file::OpenFile;
-use super::{Attributes, Filesystem, Handle, Ino};
+use super::files::{Occasion, OpenFiles};
+use super::inodes::{Found, Link, Namespace};
+use super::metadata::Metadata;
+use super::{Attributes, Handle, NodeId, Shared, prefixes};
 use crate::error::Result;
-use crate::file::BackingFile;
 use crate::format::{Algorithm, Settings};
-use crate::storage::MARK_XATTR;
-use crate::store::parse_prefix;
+use crate::store::{LOCK_FILE, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
-
-/// The kernel sends a release after `close` has returned, but within this time.
-const RELEASE_DELAY: Duration = Duration::from_millis(200);
-
-/// A node as the kernel is told of it. Each one counts as a lookup until it is forgotten.
-pub(crate) struct Entry {
-    pub attributes: Attributes,
-    pub generation: u64,
-}
 
 /// What the caller asks of a new inode.
 #[derive(Clone, Copy)]
@@ -36,17 +25,34 @@ pub(crate) struct NewNode {
     pub umask: u32,
 }
 
-fn own_prefix(name: &OsStr) -> Option<Algorithm> {
-    parse_prefix(name).ok().flatten().map(|prefixed| prefixed.algorithm)
+/// Each [`Attributes`] that it returns counts as a lookup until it is forgotten.
+pub(crate) struct Names {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    metadata: Arc<Metadata>,
 }
 
-impl Filesystem {
+fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found> {
+    names.examine(dir.pin(&link.name)?, link)
+}
+
+impl Names {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, metadata: Arc<Metadata>) -> Self {
+        Self { shared, files, metadata }
+    }
+
+    /// Whether `name` is that of the lock file that a store on a network filesystem has.
+    pub(super) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
+        name == LOCK_FILE
+            && sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev))
+    }
+
     /// The name in the store that `name` stands for. With `--strip-prefix` that is the name without
     /// its prefix, unless the store has one with it.
-    fn stored_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> &'a OsStr {
-        match parse_prefix(name) {
+    fn stored_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> Result<&'a OsStr> {
+        let stored = match parse_prefix(name) {
             Ok(Some(found))
-                if self.options.strip_prefix
+                if self.shared.options.strip_prefix
                     && found.rest != "."
                     && found.rest != ".."
                     && dir.stat(name).is_err() =>
@@ -54,196 +60,133 @@ impl Filesystem {
                 found.rest
             }
             _ => name,
-        }
+        };
+        if self.is_reserved(dir, stored) { Err(Errno::NOENT.into()) } else { Ok(stored) }
     }
 
     /// Like [`Self::stored_name`] for a name about to be made, with the layout that it asks for.
     fn new_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> Result<(&'a OsStr, Option<Algorithm>)> {
         let prefix = parse_prefix(name).inspect_err(|error| log::warn!("{error}"))?;
-        Ok((self.stored_name(dir, name), prefix.map(|prefixed| prefixed.algorithm)))
-    }
-
-    /// The settings for a new file at or in node `ino`, whose own name asks for `prefix`.
-    pub(super) fn settings_for(&self, ino: Ino, prefix: Option<Algorithm>) -> Settings {
-        let inherited =
-            || self.nodes.lock().ancestry(ino).find_map(|(_, link)| own_prefix(&link.name));
-        self.options.policy.settings(prefix.or_else(inherited))
-    }
-
-    /// With `--strip-prefix` a directory keeps its prefix in an attribute. The caller holds `namespace`.
-    fn stripped_prefix(&self, dir: Ino) -> Option<Algorithm> {
-        let ancestry: Vec<_> = self
-            .nodes
-            .lock()
-            .ancestry(dir)
-            .map(|(ino, link)| (ino, own_prefix(&link.name)))
-            .collect();
-        ancestry.into_iter().find_map(|(ino, named)| {
-            let mut hint = [0; 16];
-            let kept = self.dir(ino).ok().and_then(|dir| {
-                rustix::fs::getxattr(sys::proc_path(&*dir), MARK_XATTR, &mut hint[..]).ok()
-            });
-            named.or_else(|| std::str::from_utf8(&hint[..kept?]).ok()?.parse().ok())
-        })
-    }
-
-    /// Gives a directory whose name has lost its `prefix` the attribute that stands in for it.
-    fn keep_prefix(&self, dir: &Dir, name: &OsStr, prefix: Option<Algorithm>) {
-        if let Some(prefix) = prefix.filter(|_| own_prefix(name).is_none())
-            && let Ok(child) = dir.child(name)
-            && let Err(errno) = rustix::fs::setxattr(
-                sys::proc_path(&child),
-                MARK_XATTR,
-                prefix.to_string().as_bytes(),
-                XattrFlags::empty(),
-            )
-        {
-            log::warn!("files in {name:?} will not inherit its prefix: {errno}");
-        }
-    }
-
-    /// Counts a lookup of the inode that `link` names. The caller holds `namespace`.
-    pub(super) fn remember(&self, ino: Ino, link: Link) {
-        self.edit_nodes(|nodes| {
-            nodes.remember(ino);
-            nodes.add_link(ino, link);
-        });
+        let stored = self.stored_name(dir, name).map_err(|_| Errno::PERM)?;
+        Ok((stored, prefix.map(|prefixed| prefixed.algorithm)))
     }
 
     /// Completes a lookup that has been counted.
-    fn entry(&self, stat: Stat) -> Result<Entry> {
-        let ino = self.numbering.of(&stat);
-        self.renew_if_overstated(ino);
-        let attributes = self.describe(ino, stat).inspect_err(|_| self.forget(ino, 1))?;
-        Ok(Entry { attributes, generation: self.nodes.lock().generation(ino) })
-    }
-
-    /// With its write cache on, the kernel never takes our word for the size of a file that it
-    /// knows. So once nobody has the file open, it is presented as a new one.
-    fn renew_if_overstated(&self, ino: Ino) {
-        loop {
-            let mut files = self.files.lock();
-            let Some(&failed_at) = files.overstated.get(&ino) else { return };
-            if files.handles(ino).all == 0 {
-                files.overstated.remove(&ino);
-                return self.nodes.lock().renew(ino);
-            }
-            drop(files);
-            if failed_at.elapsed() > RELEASE_DELAY {
-                return;
-            }
-            std::thread::sleep(Duration::from_millis(2));
+    fn entry(&self, id: NodeId, stat: Stat) -> Result<Attributes> {
+        let occasion =
+            Occasion::Entry { name_expires_soon: self.shared.options.names_expire_soon() };
+        let mut attributes =
+            self.metadata.describe(id, stat, occasion).inspect_err(|_| self.forget(id, 1))?;
+        if attributes.stat.st_ino != id {
+            // This reply has room for one number only. The kernel has to ask for the other.
+            attributes.lifetime = Duration::ZERO;
+            self.shared.kernel.expire_attributes(id);
         }
+        Ok(attributes)
     }
 
-    /// Runs `make`, which returns the name that it has made or found in `parent`, and looks that up.
-    fn enter<'a>(
-        &self,
-        parent: Ino,
-        make: impl FnOnce(&Dir) -> Result<&'a OsStr>,
-    ) -> Result<Entry> {
-        let names = self.namespace.read();
-        let dir = self.dir(parent)?;
-        let name = make(&dir)?;
-        let stat = dir.stat(name)?;
-        self.remember(self.numbering.of(&stat), Link::new(parent, name));
-        drop(names);
-        self.entry(stat)
-    }
-
-    /// Like [`Self::enter`] for a new name. `make` gets the stored name and the prefix.
-    fn make(
-        &self,
-        parent: Ino,
-        name: &OsStr,
-        make: impl FnOnce(&Dir, &OsStr, Option<Algorithm>) -> Result<()>,
-    ) -> Result<Entry> {
-        self.enter(parent, |dir| {
-            let (name, prefix) = self.new_name(dir, name)?;
-            make(dir, name, prefix)?;
-            self.directory_changed(dir).map(|()| name)
-        })
-    }
-
-    fn directory_changed(&self, dir: &Dir) -> Result<()> {
-        Ok(if self.options.sync_dirs { dir.sync() } else { Ok(()) }?)
-    }
-
-    pub fn lookup(&self, parent: Ino, name: &OsStr) -> Result<Entry> {
+    pub fn lookup(&self, parent: NodeId, name: &OsStr) -> Result<Attributes> {
         if name == "." || name == ".." {
             return Err(Errno::NOENT.into());
         }
-        self.enter(parent, |dir| Ok(self.stored_name(dir, name)))
+        let attempt = || {
+            let names = self.shared.inodes.steady();
+            let dir = names.dir(parent)?;
+            let link = Link::new(parent, self.stored_name(&dir, name)?);
+            let found = find(&names, &dir, &link)?;
+            let id = names.enter(&found, link);
+            drop(names);
+            if found.is_mount_root {
+                self.shared.disks.add(&found.fd, &found.stat);
+            }
+            self.entry(id, found.stat)
+        };
+        // A file found to have changed has had its node retired, and gets a new one.
+        match attempt() {
+            Err(error) if error.errno() == libc::ESTALE => attempt(),
+            other => other,
+        }
+    }
+
+    /// The kernel has dropped `count` lookups of a node.
+    pub fn forget(&self, id: NodeId, count: u64) {
+        if self.shared.inodes.forget(id, count) {
+            self.files.discard(id);
+        }
+    }
+
+    /// Runs `make` with the directory, the stored name and its prefix, and looks up what it made.
+    fn make(
+        &self,
+        parent: NodeId,
+        name: &OsStr,
+        make: impl FnOnce(&Dir, &OsStr, Option<Algorithm>) -> Result<()>,
+    ) -> Result<Attributes> {
+        let names = self.shared.inodes.steady();
+        let dir = names.dir(parent)?;
+        let (name, prefix) = self.new_name(&dir, name)?;
+        make(&dir, name, prefix)?;
+        self.directory_changed(&dir)?;
+        let link = Link::new(parent, name);
+        let found = find(&names, &dir, &link)?;
+        let id = names.enter(&found, link);
+        drop(names);
+        self.entry(id, found.stat)
+    }
+
+    fn directory_changed(&self, dir: &Dir) -> Result<()> {
+        Ok(if self.shared.options.sync_dirs { dir.sync() } else { Ok(()) }?)
     }
 
     /// Makes a regular file and opens it. With no name it is an `O_TMPFILE`.
-    pub fn create(&self, parent: Ino, name: Option<&OsStr>, node: NewNode) -> Result<Entry> {
-        let names = self.namespace.read();
-        let dir = self.dir(parent)?;
+    pub fn create(
+        &self,
+        parent: NodeId,
+        name: Option<&OsStr>,
+        node: NewNode,
+    ) -> Result<Attributes> {
+        let names = self.shared.inodes.steady();
+        let dir = names.dir(parent)?;
         let (name, prefix) = name.map(|name| self.new_name(&dir, name)).transpose()?.unzip();
-        let prefix = prefix
-            .flatten()
-            .or_else(|| self.options.strip_prefix.then(|| self.stripped_prefix(parent)).flatten());
+        let stripped = || prefixes::stripped(&self.shared, &names, parent);
+        let prefix =
+            prefix.flatten().or_else(|| self.shared.options.strip_prefix.then(stripped).flatten());
         let flags = OFlags::RDWR
             | if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
-        let fd = node.caller.create(node.mode, node.umask, |mode| {
-            dir.open_with(name.unwrap_or(".".as_ref()), flags, mode)
-        })?;
-        let stat = sys::stat(&fd)?;
-        let ino = self.numbering.of(&stat);
-        match name {
-            Some(name) => self.remember(ino, Link::new(parent, name)),
-            None => {
-                let pin = fd.try_clone()?;
-                self.edit_nodes(|nodes| {
-                    nodes.remember(ino);
-                    nodes.pin(ino, pin);
-                });
-            }
-        }
+        let link = Link::new(parent, name.unwrap_or(".".as_ref()));
+        let fd = node
+            .caller
+            .create(node.mode, node.umask, |mode| dir.open_with(&link.name, flags, mode))?;
+        let found = names.examine(fd, &link)?;
+        let id = match name {
+            Some(_) => names.enter(&found, link),
+            None => names.enter_unnamed(found.identity, sys::pin(&found.fd)?),
+        };
         drop(names);
 
-        let handle = Handle { ino, writer: true };
-        self.files.lock().count_handle(ino, handle.writer, 1);
-        let started = self.start_file(
-            OpenFile::new(ino, fd.into(), true),
-            &stat,
-            self.settings_for(parent, prefix),
-        );
-        if let Err(error) = started.and_then(|()| self.directory_changed(&dir)) {
-            self.release(handle);
-            self.forget(ino, 1);
-            return Err(error);
-        }
-        self.entry(stat)
+        let settings = prefixes::settings_for(&self.shared, parent, prefix);
+        self.files
+            .create(id, found.fd.into(), settings, node.caller.pid)
+            .inspect_err(|_| self.forget(id, 1))?;
+        let entry = self
+            .directory_changed(&dir)
+            .inspect_err(|_| self.forget(id, 1))
+            .and_then(|()| self.entry(id, found.stat));
+        entry.inspect_err(|_| self.files.release(Handle::writer(id)))
     }
 
-    fn start_file(&self, open: OpenFile, stat: &Stat, settings: Settings) -> Result<()> {
-        let open = self.adopt(open);
-        self.locked(&open, |content| {
-            let file = content.file.insert(BackingFile::create(
-                content.storage.clone(),
-                settings,
-                &self.options.cache,
-            )?);
-            file.set_modified(
-                sys::join_time(stat.st_mtime, stat.st_mtime_nsec as u32)
-                    .unwrap_or_else(SystemTime::now),
-            )?;
-            if Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
-                // Writing the header later would cost the file these bits.
-                crate::store::preserving_attributes(open.inode(), || file.flush())?;
-            }
-            Ok(())
-        })
-    }
-
-    pub fn mknod(&self, parent: Ino, name: &OsStr, node: NewNode, device: u64) -> Result<Entry> {
+    pub fn mknod(
+        &self,
+        parent: NodeId,
+        name: &OsStr,
+        node: NewNode,
+        device: u64,
+    ) -> Result<Attributes> {
         let kind = FileType::from_raw_mode(node.mode);
         if kind == FileType::RegularFile {
-            let entry = self.create(parent, Some(name), node)?;
-            self.release(Handle { ino: entry.attributes.ino, writer: true });
-            return Ok(entry);
+            let created = self.create(parent, Some(name), node)?;
+            self.files.release(Handle::writer(created.id));
+            return Ok(created);
         }
         self.make(parent, name, |dir, name, _| {
             Ok(node.caller.create(node.mode, node.umask, |mode| {
@@ -252,38 +195,39 @@ impl Filesystem {
         })
     }
 
-    pub fn mkdir(&self, parent: Ino, name: &OsStr, node: NewNode) -> Result<Entry> {
+    pub fn mkdir(&self, parent: NodeId, name: &OsStr, node: NewNode) -> Result<Attributes> {
         self.make(parent, name, |dir, name, prefix| {
             node.caller
                 .create(node.mode, node.umask, |mode| rustix::fs::mkdirat(dir, name, mode))?;
-            self.keep_prefix(dir, name, prefix);
+            prefixes::keep_stripped(dir, name, prefix);
             Ok(())
         })
     }
 
     pub fn symlink(
         &self,
-        parent: Ino,
+        parent: NodeId,
         name: &OsStr,
         target: &Path,
         caller: Caller,
-    ) -> Result<Entry> {
+    ) -> Result<Attributes> {
         self.make(parent, name, |dir, name, _| {
             Ok(caller.create(0, 0, |_| rustix::fs::symlinkat(target, dir, name))?)
         })
     }
 
-    pub fn readlink(&self, ino: Ino) -> Result<Vec<u8>> {
-        Ok(rustix::fs::readlinkat(self.pin(ino)?.0, "", Vec::new())?.into_bytes())
+    pub fn readlink(&self, id: NodeId) -> Result<Vec<u8>> {
+        Ok(rustix::fs::readlinkat(self.shared.inodes.pin(id)?.fd, "", Vec::new())?.into_bytes())
     }
 
-    pub fn link(&self, ino: Ino, parent: Ino, name: &OsStr) -> Result<Entry> {
-        let inode = self.inode(ino)?;
+    pub fn link(&self, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Attributes> {
+        let inode = self.metadata.look_at(id, |inode| Ok(inode.try_clone_to_owned()?))?;
         let stat = sys::stat(&inode)?;
         let entry = self.make(parent, name, |dir, name, _| {
             Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
         })?;
-        self.change_attributes(&inode, false, || Ok(()))?;
+        // The next sync has to cover the count of links.
+        _ = self.metadata.change(id, false, |_| Ok(()));
         // An O_TMPFILE gets its first name, which is its rename.
         if stat.st_nlink == 0 {
             self.convert_for_name(&stat, own_prefix(name));
@@ -291,82 +235,87 @@ impl Filesystem {
         Ok(entry)
     }
 
-    /// Holds the inode behind a name that is about to go, for whoever still uses it.
-    fn pin_doomed(&self, dir: &Dir, name: &OsStr) -> rustix::io::Result<(Ino, OwnedFd)> {
-        let pin = dir.pin(name)?;
-        Ok((self.numbering.of(&rustix::fs::fstat(&pin)?), pin))
-    }
-
     /// `unlink`, or with [`AtFlags::REMOVEDIR`] `rmdir`.
-    pub fn remove(&self, parent: Ino, name: &OsStr, flags: AtFlags) -> Result<()> {
-        let names = self.namespace.write();
-        let dir = self.dir(parent)?;
-        let name = self.stored_name(&dir, name);
-        let (ino, pin) = self.pin_doomed(&dir, name)?;
-        rustix::fs::unlinkat(&*dir, name, flags)?;
-        self.edit_nodes(|nodes| nodes.remove_link(ino, &Link::new(parent, name), Some(pin)));
+    pub fn remove(&self, parent: NodeId, name: &OsStr, flags: AtFlags) -> Result<()> {
+        let names = self.shared.inodes.exclusive();
+        let dir = names.dir(parent)?;
+        let link = Link::new(parent, self.stored_name(&dir, name)?);
+        let doomed = find(&names, &dir, &link)?;
+        let unlink = || rustix::fs::unlinkat(&*dir, &*link.name, flags);
+        match unlink() {
+            // A daemon that was killed may have left a lock file, which nobody here can see.
+            Err(Errno::NOTEMPTY) if self.shared.inodes.is_shared(doomed.stat.st_dev) => {
+                crate::store::remove_unused_lock_file(&doomed.fd);
+                unlink()
+            }
+            other => other,
+        }?;
+        names.unlinked(doomed, &link);
         drop(names);
         self.directory_changed(&dir)
     }
 
-    pub fn rename(&self, from: (Ino, &OsStr), to: (Ino, &OsStr), flags: RenameFlags) -> Result<()> {
+    pub fn rename(
+        &self,
+        from: (NodeId, &OsStr),
+        to: (NodeId, &OsStr),
+        flags: RenameFlags,
+    ) -> Result<()> {
         if !(RenameFlags::NOREPLACE | RenameFlags::EXCHANGE).contains(flags) {
             return Err(Errno::INVAL.into());
         }
-        let names = self.namespace.write();
-        let (from_dir, to_dir) = (self.dir(from.0)?, self.dir(to.0)?);
+        let names = self.shared.inodes.exclusive();
+        let (from_dir, to_dir) = (names.dir(from.0)?, names.dir(to.0)?);
         let (old_name, (new_name, prefix)) =
-            (self.stored_name(&from_dir, from.1), self.new_name(&to_dir, to.1)?);
+            (self.stored_name(&from_dir, from.1)?, self.new_name(&to_dir, to.1)?);
         let (old, new) = (Link::new(from.0, old_name), Link::new(to.0, new_name));
-        let moved = from_dir.stat(old_name)?;
-        let displaced = match self.pin_doomed(&to_dir, new_name) {
-            Err(Errno::NOENT) => None,
+        let moved = find(&names, &from_dir, &old)?;
+        let displaced = match find(&names, &to_dir, &new) {
+            Err(error) if error.errno() == libc::ENOENT => None,
             other => Some(other?),
         };
         rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)?;
 
-        let ino = self.numbering.of(&moved);
-        let exchanged =
-            flags.contains(RenameFlags::EXCHANGE).then(|| from_dir.stat(old_name).ok()).flatten();
-        self.edit_nodes(|nodes| {
+        let exchanged = displaced
+            .as_ref()
+            .filter(|_| flags.contains(RenameFlags::EXCHANGE))
+            .map(|other| other.stat);
+        // Renaming a file onto another of its own names does nothing.
+        if displaced.as_ref().is_none_or(|other| other.identity != moved.identity) {
             match displaced {
-                // Renaming a file onto another of its own names does nothing.
-                Some((other, _)) if other == ino => return,
-                Some((other, _)) if exchanged.is_some() => {
-                    nodes.move_link(other, &new, old.clone())
-                }
-                Some((other, pin)) => nodes.remove_link(other, &new, Some(pin)),
+                Some(other) if exchanged.is_some() => names.moved(&other, &new, old.clone()),
+                Some(other) => names.unlinked(other, &new),
                 None => {}
             }
-            nodes.move_link(ino, &old, new.clone());
-        });
-        self.keep_prefix(&to_dir, new_name, prefix);
+            names.moved(&moved, &old, new);
+        }
+        prefixes::keep_stripped(&to_dir, new_name, prefix);
         drop(names);
 
-        self.convert_for_name(&moved, prefix);
+        self.convert_for_name(&moved.stat, prefix);
         exchanged.inspect(|stat| self.convert_for_name(stat, own_prefix(from.1)));
         self.directory_changed(&from_dir).and_then(|()| self.directory_changed(&to_dir))
     }
 
     /// Has the janitor convert a file whose new name asks for another layout than it has.
     fn convert_for_name(&self, stat: &Stat, prefix: Option<Algorithm>) {
-        let Some(algorithm) = prefix.filter(|_| is_regular(stat)) else { return };
-        let ino = self.numbering.of(stat);
-        let queued = self.with_open_file(ino, |open| {
-            let wanted = self.options.policy.settings(prefix);
+        let Some(algorithm) = prefix.filter(|_| sys::is_regular(stat)) else { return };
+        let inodes = &self.shared.inodes;
+        let id = inodes.id_of(inodes.number(stat.st_dev, stat.st_ino));
+        let queued = self.files.get(id).and_then(|open| {
+            let layout =
+                || open.inspect(|content| Ok(content.file().and_then(|file| file.settings())));
             // While one conversion is pending the file's lock may be held for long, and is not needed.
-            let is_pending = open.status.lock().conversion.is_some();
-            if is_pending
-                || self.reading(open, |file| Ok(file.settings().map(Settings::algorithm)))?
-                    != Some(algorithm)
+            if open.chores().conversion.is_some()
+                || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
-                open.status.lock().conversion = Some(wanted);
-                self.janitor.wake();
+                let wanted = self.shared.options.policy.settings(prefix);
+                open.edit_chores(|chores| chores.conversion = Some(wanted));
             }
             Ok(())
         });
         if let Err(error) = queued {
-            log::warn!("{:?} keeps its layout: {error}", self.path_of(ino));
+            log::warn!("{:?} keeps its layout: {error}", inodes.path_of(id));
         }
     }
 }

@@ -6,12 +6,13 @@
 use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
 use rustix::fs::{Mode, XattrFlags};
 use rustix::io::Errno;
 
-use super::attributes::Inode;
-use super::{Filesystem, Ino, ROOT};
+use super::metadata::Metadata;
+use super::{NodeId, ROOT};
 use crate::error::Result;
 use crate::storage::{MARK_XATTR, bytes_written};
 use crate::sys::{self, Caller};
@@ -37,66 +38,76 @@ fn shown_name(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
 }
 
 /// Calls `read` with a small buffer, and with the largest if that does not do.
-fn read_value(read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Vec<u8>> {
+fn read_value(
+    read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>,
+) -> rustix::io::Result<Vec<u8>> {
     let attempt = |len: usize| {
         let mut value = vec![0; len];
         read(&mut value).map(|len| value[..len].to_vec())
     };
-    Ok(match attempt(256) {
+    match attempt(256) {
         Err(Errno::RANGE) => attempt(MAX_LEN),
         other => other,
-    }?)
+    }
 }
 
-impl Filesystem {
-    pub fn getxattr(&self, ino: Ino, name: &OsStr) -> Result<Vec<u8>> {
-        if ino == ROOT && name == WRITTEN_XATTR {
+pub(crate) struct Xattrs(Arc<Metadata>);
+
+impl Xattrs {
+    pub(super) fn new(metadata: Arc<Metadata>) -> Self {
+        Self(metadata)
+    }
+
+    pub fn get(&self, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+        if id == ROOT && name == WRITTEN_XATTR {
             return Ok(bytes_written().to_string().into_bytes());
         }
-        let (inode, stored) = (self.inode(ino)?, stored_name(name));
-        // An ACL shows the mode, and the mode decides whether we may read.
-        let _steady = sys::modes_steady();
-        let value = read_value(|value| match &inode {
-            Inode::Open(open) => rustix::fs::fgetxattr(open.inode(), &*stored, value),
-            Inode::Pinned(fd) => rustix::fs::getxattr(sys::proc_path(fd), &*stored, value),
-        });
-        match value {
-            // The kernel asks for ACLs and capabilities on its own, and must hear that there are none.
-            Err(error)
-                if error.errno() == libc::EOPNOTSUPP && !name.as_bytes().starts_with(b"user.") =>
-            {
-                Err(Errno::NODATA.into())
-            }
-            other => other,
-        }
+        let stored = stored_name(name);
+        self.0.look_at(id, |inode| {
+            // An ACL shows the mode, and the mode decides whether we may read.
+            let _steady = sys::modes_steady();
+            let value =
+                read_value(|value| match rustix::fs::fgetxattr(inode, &*stored, &mut *value) {
+                    Err(Errno::BADF) => {
+                        rustix::fs::getxattr(sys::proc_path(inode), &*stored, value)
+                    }
+                    other => other,
+                });
+            Ok(match value {
+                // The kernel asks for ACLs and capabilities on its own, and must hear that there are none.
+                Err(Errno::OPNOTSUPP) if !name.as_bytes().starts_with(b"user.") => {
+                    Err(Errno::NODATA)
+                }
+                other => other,
+            }?)
+        })
     }
 
     /// The names, each followed by a NUL.
-    pub fn listxattr(&self, ino: Ino, caller: Caller) -> Result<Vec<u8>> {
-        let inode = self.inode(ino)?;
-        let stored = read_value(|list| rustix::fs::listxattr(sys::proc_path(&inode), list))?;
+    pub fn list(&self, id: NodeId, caller: Caller) -> Result<Vec<u8>> {
+        let stored = self.0.look_at(id, |inode| {
+            Ok(read_value(|list| rustix::fs::listxattr(sys::proc_path(inode), list))?)
+        })?;
         let names = stored
             .split_inclusive(|&byte| byte == 0)
             .filter(|name| caller.is_root() || !name.starts_with(b"trusted."));
         Ok(names.filter_map(shown_name).collect::<Vec<_>>().concat())
     }
 
-    pub fn setxattr(
+    pub fn set(
         &self,
-        ino: Ino,
+        id: NodeId,
         caller: Caller,
         name: &OsStr,
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
-        let inode = self.inode(ino)?;
-        let path = sys::proc_path(&inode);
-        self.change_attributes(&inode, name == sys::CAPABILITY_XATTR, || {
-            let _steady = sys::modes_steady();
+        self.0.change(id, name == sys::CAPABILITY_XATTR, |inode| {
+            let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());
             rustix::fs::setxattr(&path, &*stored_name(name), value, flags)?;
             // Setting an ACL is a chmod, and as root we are spared its rule for the setgid bit.
             if name == "system.posix_acl_access" && !caller.is_root() {
-                let stat = rustix::fs::fstat(&inode)?;
+                let stat = rustix::fs::fstat(inode)?;
                 let mode = Mode::from_raw_mode(stat.st_mode);
                 if mode.contains(Mode::SGID) && !caller.is_in_group(stat.st_gid) {
                     rustix::fs::chmod(&path, mode - Mode::SGID)?;
@@ -106,10 +117,9 @@ impl Filesystem {
         })
     }
 
-    pub fn removexattr(&self, ino: Ino, name: &OsStr) -> Result<()> {
-        let inode = self.inode(ino)?;
-        self.change_attributes(&inode, false, || {
-            Ok(rustix::fs::removexattr(sys::proc_path(&inode), &*stored_name(name))?)
+    pub fn remove(&self, id: NodeId, name: &OsStr) -> Result<()> {
+        self.0.change(id, false, |inode| {
+            Ok(rustix::fs::removexattr(sys::proc_path(inode), &*stored_name(name))?)
         })
     }
 }

@@ -10,20 +10,21 @@ use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenAccMode, OpenFlags, Owner, RenameFlags,
-    ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
-    ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request,
-    StatxMask, TimeOrNow, WriteFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
-use super::convert::{self, caller, handle, new_node};
+use super::control;
+use super::gate::Gate;
 use super::pacer::{Pacer, Turn};
 use super::replies::{Caching, answer, reply_attributes, reply_empty, reply_xattr};
-use super::{Kernel, control};
+use super::translate::{self, caller, handle, new_node};
 use crate::error::Result;
-use crate::fs::{Changes, Entry, Filesystem, Handle, Seek, WriteMode};
-use crate::sys::{self, DirEntry};
+use crate::fs::{Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
+use crate::sys::DirEntry;
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Requests this large and this far into a file are taken for part of a stream.
@@ -37,22 +38,16 @@ thread_local! {
 
 pub(super) struct Adapter {
     fs: Arc<Filesystem>,
-    kernel: Kernel,
     pacer: Arc<Pacer>,
+    gate: Arc<Gate>,
     threads: usize,
     caching: Caching,
-    /// Whether the kernel can list a directory without opening it.
-    skips_opendir: bool,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
+    pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, gate: Arc<Gate>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        Self { fs, pacer, threads, caching, kernel: Kernel::default(), skips_opendir: false }
-    }
-
-    pub fn kernel(&self) -> Kernel {
-        self.kernel.clone()
+        Self { fs, pacer, gate, threads, caching }
     }
 
     /// Every handler begins with this. The turn ends after the reply, and may then wait.
@@ -61,31 +56,24 @@ impl Adapter {
     }
 
     fn call<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
-        guarded(|| call(&self.fs))
+        guarded(&self.gate, || call(&self.fs))
     }
 
-    /// Runs `serve` once the kernel has sent the writes that it holds of a file, if `from` says
-    /// where they begin to matter.
-    fn after_write_back(
-        &self,
-        ino: INodeNo,
-        from: Option<i64>,
-        serve: impl FnOnce(&Filesystem) + Send + 'static,
-    ) {
-        let Some(from) = from.filter(|_| self.fs.has_writers(ino.0)) else {
-            return serve(&self.fs);
-        };
-        let (fs, kernel) = (self.fs.clone(), self.kernel.clone());
-        // With no thread the reply is dropped, which answers EIO.
-        _ = std::thread::Builder::new().spawn(move || {
-            kernel.write_back(ino.0, from);
-            serve(&fs);
-        });
+    /// Like [`Self::call`], for a request that changes something or announces a write.
+    fn change<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
+        if self.fs.options().read_only {
+            // The kernel sees to this, unless the mount has been made writable behind our back.
+            return Err(rustix::io::Errno::ROFS.into());
+        }
+        let result = self.call(call);
+        self.fs.janitor.note_change();
+        result
     }
 }
 
 /// A bug that one file trips must not take the thread from the others.
-fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
+fn guarded<T>(gate: &Gate, call: impl FnOnce() -> Result<T>) -> Result<T> {
+    let _pass = gate.enter().ok_or(rustix::io::Errno::NOTCONN)?;
     catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|_| Err(rustix::io::Errno::IO.into()))
 }
 
@@ -110,18 +98,17 @@ impl fuser::Filesystem for Adapter {
         // One file's write-back and read-ahead may all wait for its lock. Some threads stay free.
         let background = (self.threads * 3 / 4) as u16;
         _ = config.set_max_background(background).and(config.set_congestion_threshold(background));
-        self.skips_opendir = config.capabilities().contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT);
         Ok(())
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turn(request);
-        match self.call(|fs| fs.lookup(parent.0, name)) {
+        match self.call(|fs| fs.names.lookup(parent.0, name)) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == libc::ENOENT => {
                 reply.entry(
-                    &self.caching.name_lifetime(),
-                    &convert::no_attributes(0, FileType::RegularFile),
+                    &self.caching.name_lifetime,
+                    &translate::no_attributes(0, FileType::RegularFile),
                     Generation(0),
                 );
             }
@@ -131,12 +118,15 @@ impl fuser::Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _turn = self.pacer.begin_part();
-        self.fs.forget(ino.0, count);
+        self.fs.names.forget(ino.0, count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
         let _turn = self.turn(request);
-        reply_attributes(reply, self.call(|fs| fs.getattr(ino.0, fh.map(|fh| handle(ino, fh)))));
+        let handle = fh.map(|fh| handle(ino, fh));
+        let get = |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller(request));
+        let may_write = handle.is_some_and(|handle| handle.writer);
+        reply_attributes(reply, if may_write { self.change(get) } else { self.call(get) });
     }
 
     /// It would add only the birth time, at the price of a second request for each file listed.
@@ -172,14 +162,17 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyAttr,
     ) {
         let _turn = self.turn(request);
-        let (accessed, modified) = (atime.map(convert::time), mtime.map(convert::time));
+        let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
         let changes = Changes { mode, uid, gid, size, accessed, modified, drop_privileges };
-        reply_attributes(reply, self.call(|fs| fs.setattr(ino.0, caller(request), changes)));
+        reply_attributes(
+            reply,
+            self.change(|fs| fs.metadata.setattr(ino.0, caller(request), changes)),
+        );
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         let _turn = self.turn(request);
-        answer!(reply, self.call(|fs| fs.readlink(ino.0)), |target| reply.data(&target));
+        answer!(reply, self.call(|fs| fs.names.readlink(ino.0)), |target| reply.data(&target));
     }
 
     fn mknod(
@@ -196,7 +189,9 @@ impl fuser::Filesystem for Adapter {
         let _turn = self.turn(request);
         self.caching.entry(
             reply,
-            self.call(|fs| fs.mknod(parent.0, name, new_node(request, mode, umask), rdev.into())),
+            self.change(|fs| {
+                fs.names.mknod(parent.0, name, new_node(request, mode, umask), rdev.into())
+            }),
         );
     }
 
@@ -211,18 +206,20 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turn(request);
-        self.caching
-            .entry(reply, self.call(|fs| fs.mkdir(parent.0, name, new_node(request, mode, umask))));
+        self.caching.entry(
+            reply,
+            self.change(|fs| fs.names.mkdir(parent.0, name, new_node(request, mode, umask))),
+        );
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.remove(parent.0, name, AtFlags::empty())));
+        reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::empty())));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.remove(parent.0, name, AtFlags::REMOVEDIR)));
+        reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::REMOVEDIR)));
     }
 
     fn symlink(
@@ -235,8 +232,10 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turn(request);
-        self.caching
-            .entry(reply, self.call(|fs| fs.symlink(parent.0, name, target, caller(request))));
+        self.caching.entry(
+            reply,
+            self.change(|fs| fs.names.symlink(parent.0, name, target, caller(request))),
+        );
     }
 
     fn rename(
@@ -254,7 +253,7 @@ impl fuser::Filesystem for Adapter {
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
         reply_empty(
             reply,
-            self.call(|fs| fs.rename((parent.0, name), (new_parent.0, new_name), flags)),
+            self.change(|fs| fs.names.rename((parent.0, name), (new_parent.0, new_name), flags)),
         );
     }
 
@@ -267,14 +266,16 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.turn(request);
-        self.caching.entry(reply, self.call(|fs| fs.link(ino.0, parent.0, name)));
+        self.caching.entry(reply, self.change(|fs| fs.names.link(ino.0, parent.0, name)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _turn = self.turn(request);
-        let handle = Handle { ino: ino.0, writer: flags.acc_mode() != OpenAccMode::O_RDONLY };
-        answer!(reply, self.call(|fs| fs.open(handle)), |()| reply
-            .opened(convert::file_handle(handle), self.caching.open_flags()));
+        let handle = translate::new_handle(ino.0, flags);
+        let open = |fs: &Filesystem| fs.files.open(handle, request.pid());
+        let opened = if handle.writer { self.change(open) } else { self.call(open) };
+        answer!(reply, opened, |keeps_pages| reply
+            .opened(translate::file_handle(handle), self.caching.open_flags(keeps_pages)));
     }
 
     fn create(
@@ -290,12 +291,14 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.turn(request);
-        match self.call(|fs| fs.create(parent.0, Some(name), new_node(request, mode, umask))) {
+        match self
+            .change(|fs| fs.names.create(parent.0, Some(name), new_node(request, mode, umask)))
+        {
             // The name appeared behind the kernel's back. This makes it look again, and check access.
             Err(error) if error.errno() == libc::EEXIST && flags & libc::O_EXCL == 0 => {
                 reply.error(Errno::ESTALE)
             }
-            result => self.caching.created(reply, result),
+            result => self.caching.created(reply, flags, result),
         }
     }
 
@@ -305,18 +308,20 @@ impl fuser::Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         _: Owner,
         reply: ReplyCreate,
     ) {
         let _turn = self.turn(request);
-        let created = self.call(|fs| fs.create(parent.0, None, new_node(request, mode, umask)));
+        let created =
+            self.change(|fs| fs.names.create(parent.0, None, new_node(request, mode, umask)));
         // The kernel takes one link away from what it is told.
         self.caching.created(
             reply,
+            flags,
             created.map(|mut entry| {
-                entry.attributes.stat.st_nlink = 1;
+                entry.stat.st_nlink = 1;
                 entry
             }),
         );
@@ -336,7 +341,7 @@ impl fuser::Filesystem for Adapter {
         let _turn = self.pacer.begin(request.pid(), offset >= BULK_FROM && size >= BULK_READ);
         READ_BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
-            let read = self.call(|fs| fs.read(ino.0, offset, &mut buffer[..size as usize]));
+            let read = self.call(|fs| fs.data.read(ino.0, offset, &mut buffer[..size as usize]));
             answer!(reply, read, |len| reply.data(&buffer[..len]));
         });
     }
@@ -355,18 +360,17 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn =
             self.pacer.begin(request.pid(), offset >= BULK_FROM && data.len() >= BULK_WRITE);
-        let deferred = how.contains(WriteFlags::FUSE_WRITE_CACHE);
-        // Writes that bypass the kernel's cache altogether are followed by no fsync of its own.
-        let sync = !deferred && flags.0 & libc::O_DSYNC != 0;
-        let mode = WriteMode {
-            deferred,
-            sync,
+        let direct = WriteMode::Direct {
+            // Writes that bypass the kernel's cache altogether are followed by no fsync of its own.
+            sync: flags.0 & libc::O_DSYNC != 0,
             unprivileged: how
                 .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
                 .then(|| caller(request)),
         };
-        answer!(reply, self.call(|fs| fs.write(ino.0, offset, data, mode)), |()| reply
-            .written(data.len() as u32));
+        let mode =
+            if how.contains(WriteFlags::FUSE_WRITE_CACHE) { WriteMode::Deferred } else { direct };
+        answer!(reply, self.change(|fs| fs.data.write(ino.0, offset, data, mode)), |count| reply
+            .written(count as u32));
     }
 
     fn flush(
@@ -378,7 +382,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.flush(handle(ino, fh))));
+        reply_empty(reply, self.call(|fs| fs.files.flush(handle(ino, fh))));
     }
 
     fn release(
@@ -393,7 +397,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let release = |fs: &Filesystem| {
-            fs.release(handle(ino, fh));
+            fs.files.release(handle(ino, fh));
             Ok(())
         };
         reply_empty(reply, self.call(release));
@@ -401,74 +405,86 @@ impl fuser::Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.fsync(ino.0)));
+        reply_empty(reply, self.call(|fs| fs.files.fsync(ino.0)));
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.skips_opendir {
-            reply.error(Errno::ENOSYS)
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::empty())
-        }
+    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turn(request);
+        answer!(reply, self.call(|fs| Ok(fs.listings.open())), |handle| reply
+            .opened(FileHandle(handle), FopenFlags::empty()));
+    }
+
+    fn releasedir(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.turn(request);
+        self.fs.listings.release(fh.0);
+        reply.ok();
     }
 
     fn readdir(
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        fh: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
         let _turn = self.turn(request);
-        let add = |entry: &DirEntry| {
-            !reply.add(INodeNo(entry.ino), entry.next, convert::kind(entry.kind), entry.name)
-        };
-        answer!(reply, self.call(|fs| fs.readdir(ino.0, offset, add)), |()| reply.ok());
+        answer!(reply, self.call(|fs| fs.listings.read(ino.0, fh.0, offset)), |entries| {
+            let is_full = |entry: &DirEntry| {
+                reply.add(INodeNo(entry.ino), entry.next, translate::kind(entry.kind), &entry.name)
+            };
+            _ = entries.iter().any(is_full);
+            reply.ok()
+        });
     }
 
     fn readdirplus(
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        fh: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let _turn = self.turn(request);
         let mut added = false;
-        let add = |listed: &DirEntry, entry: Option<&Entry>| {
-            let attributes = entry.map_or_else(
-                || convert::no_attributes(listed.ino, listed.kind),
-                |entry| convert::attributes(&entry.attributes),
+        let add = |listed: &DirEntry, found: Option<&Attributes>| {
+            let attributes = found.map_or_else(
+                || translate::no_attributes(listed.ino, listed.kind),
+                translate::entry,
             );
-            let (lifetime, generation) = entry.map_or((Duration::ZERO, 0), |entry| {
-                (self.caching.entry_lifetime(entry), entry.generation)
-            });
+            let lifetime = found.map_or(Duration::ZERO, |found| self.caching.entry_lifetime(found));
             let taken = !reply.add(
                 attributes.ino,
                 listed.next,
-                listed.name,
+                &listed.name,
                 &lifetime,
                 &attributes,
-                Generation(generation),
+                Generation(0),
             );
             added |= taken;
             taken
         };
-        let listed = self.call(|fs| fs.readdir_plus(ino.0, offset, add));
+        let listed = self.call(|fs| fs.listings.read_with_attributes(ino.0, fh.0, offset, add));
         // The entries added have been counted, so they must arrive. The error will recur.
         answer!(reply, if added { Ok(()) } else { listed }, |()| reply.ok());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.fsync_dir(ino.0)));
+        reply_empty(reply, self.call(|fs| fs.listings.sync(ino.0)));
     }
 
     fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.turn(request);
-        answer!(reply, self.call(Filesystem::statfs), |disk| reply.statfs(
+        answer!(reply, self.call(|fs| fs.metadata.statfs()), |disk| reply.statfs(
             disk.f_blocks,
             disk.f_bfree,
             disk.f_bavail,
@@ -492,12 +508,15 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let flags = XattrFlags::from_bits_retain(flags as u32);
-        let (caller, name, value) = (caller(request), name.to_owned(), value.to_owned());
-        // A write takes a file's capabilities away, so those made before this must not arrive after.
-        let from = (name == sys::CAPABILITY_XATTR).then_some(0);
-        self.after_write_back(ino, from, move |fs| {
-            reply_empty(reply, guarded(|| fs.setxattr(ino.0, caller, &name, &value, flags)));
-        });
+        if name == PERMIT_XATTR {
+            self.fs.control.permit(ino.0, caller(request));
+            // After a success the kernel would move the file's ctime.
+            return reply.error(Errno::from_i32(libc::ECANCELED));
+        }
+        reply_empty(
+            reply,
+            self.change(|fs| fs.xattrs.set(ino.0, caller(request), name, value, flags)),
+        );
     }
 
     fn getxattr(
@@ -509,17 +528,17 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyXattr,
     ) {
         let _turn = self.turn(request);
-        reply_xattr(reply, size, self.call(|fs| fs.getxattr(ino.0, name)));
+        reply_xattr(reply, size, self.call(|fs| fs.xattrs.get(ino.0, name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let _turn = self.turn(request);
-        reply_xattr(reply, size, self.call(|fs| fs.listxattr(ino.0, caller(request))));
+        reply_xattr(reply, size, self.call(|fs| fs.xattrs.list(ino.0, caller(request))));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.removexattr(ino.0, name)));
+        reply_empty(reply, self.change(|fs| fs.xattrs.remove(ino.0, name)));
     }
 
     fn ioctl(
@@ -527,7 +546,7 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         ino: INodeNo,
         fh: FileHandle,
-        _: IoctlFlags,
+        flags: IoctlFlags,
         command: u32,
         data: &[u8],
         _: u32,
@@ -537,8 +556,9 @@ impl fuser::Filesystem for Adapter {
         if command != control::OPCODE {
             return reply.error(Errno::ENOTTY);
         }
+        let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
         let answered = self.call(|fs| {
-            control::encode(&fs.control(handle(ino, fh), caller(request), &control::decode(data)?))
+            control::encode(&fs.control.answer(handle, caller(request), &control::decode(data)?))
         });
         answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
     }
@@ -555,7 +575,10 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let mode = FallocateFlags::from_bits_retain(mode as u32);
-        reply_empty(reply, self.call(|fs| fs.fallocate(ino.0, caller(request), offset, len, mode)));
+        reply_empty(
+            reply,
+            self.change(|fs| fs.data.fallocate(ino.0, caller(request), offset, len, mode)),
+        );
     }
 
     fn lseek(
@@ -569,11 +592,18 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        // The kernel asks without first sending the writes in its cache, which would pass for holes.
-        self.after_write_back(ino, (offset >= 0).then_some(offset), move |fs| {
-            let found = guarded(|| fs.seek(ino.0, offset as u64, seek));
+        let (fs, gate, caller) = (self.fs.clone(), self.gate.clone(), caller(request));
+        let serve = move || {
+            let found = guarded(&gate, || fs.data.seek(ino.0, offset as u64, seek, caller));
             answer!(reply, found, |found| reply.offset(found as i64));
-        });
+        };
+        // The answer waits for the file's writes, which need the threads that serve requests.
+        // With no thread the reply is dropped, which answers EIO.
+        if self.fs.files.has_writers(ino.0) {
+            _ = std::thread::Builder::new().spawn(serve);
+        } else {
+            serve();
+        }
     }
 
     fn copy_file_range(
@@ -591,8 +621,8 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let len = len.min(u32::MAX.into());
-        let copied = self.call(|fs| {
-            fs.copy_range(
+        let copied = self.change(|fs| {
+            fs.data.copy_range(
                 (source.0, source_offset),
                 (target.0, target_offset),
                 len,

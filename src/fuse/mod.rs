@@ -2,25 +2,35 @@
 
 mod adapter;
 mod control;
-mod convert;
-mod notify;
+mod device;
+mod errand;
+mod gate;
+mod kernel;
 mod pacer;
 mod replies;
+mod translate;
 mod warmer;
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::{Config, MountOption, Session, SessionACL, SessionUnmounter};
+use fuser::{Config, Session, SessionACL};
+use rustix::mount::MountFlags as Flags;
 
 pub(crate) use control::ask_daemon;
+pub(crate) use device::{find_fusermount, unmount};
+pub(crate) use errand::run_errand_if_sent;
 
 use self::adapter::Adapter;
-use self::notify::Kernel;
+use self::errand::{Errand, MountAddress};
+use self::gate::Gate;
+use self::kernel::Kernel;
 use self::pacer::Pacer;
 use crate::fs::Filesystem;
+use crate::store::live_mounts;
 
 /// What the kernel enforces on the mount, and how its requests are awaited.
 #[derive(Clone, Copy, Debug)]
@@ -36,13 +46,14 @@ pub(crate) struct MountFlags {
 /// A mounted filesystem whose requests are not being served yet.
 pub(crate) struct Mount {
     session: Session<Adapter>,
-    fs: Arc<Filesystem>,
+    stopper: Stopper,
 }
 
 /// Ends a [`Mount`] from another thread.
+#[derive(Clone)]
 pub(crate) struct Stopper {
-    unmounter: SessionUnmounter,
-    kernel: Kernel,
+    address: MountAddress,
+    gate: Arc<Gate>,
     fs: Arc<Filesystem>,
 }
 
@@ -54,45 +65,55 @@ impl Mount {
         mountpoint: &Path,
         flags: MountFlags,
     ) -> io::Result<Self> {
-        let choose = |flag: bool, on: MountOption, off: MountOption| if flag { on } else { off };
-        let mut config = Config::default();
-        config.mount_options = vec![
-            MountOption::FSName(store.to_string_lossy().into_owned()),
-            // `MountOption::Subtype` reaches only fusermount3, and root mounts without it.
-            MountOption::CUSTOM("subtype=pleatfs".into()),
-            MountOption::DefaultPermissions,
-            choose(fs.options().read_only, MountOption::RO, MountOption::RW),
-            choose(flags.suid, MountOption::Suid, MountOption::NoSuid),
-            choose(flags.dev, MountOption::Dev, MountOption::NoDev),
-            choose(flags.exec, MountOption::Exec, MountOption::NoExec),
-            choose(flags.sync, MountOption::Sync, MountOption::Async),
-            choose(fs.options().no_atime, MountOption::NoAtime, MountOption::Atime),
+        let generic = [
+            (fs.options().read_only, ("ro", Flags::RDONLY)),
+            (fs.options().no_atime, ("noatime", Flags::NOATIME)),
+            (!flags.suid, ("nosuid", Flags::NOSUID)),
+            (!flags.dev, ("nodev", Flags::NODEV)),
+            (!flags.exec, ("noexec", Flags::NOEXEC)),
+            (flags.sync, ("sync", Flags::SYNCHRONOUS)),
         ];
-        config.acl = if flags.allow_other { SessionACL::All } else { SessionACL::Owner };
+        let generic: Vec<_> =
+            generic.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect();
         // More threads than cores, since a request that waits for the disk holds one.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let threads = (2 * cores).clamp(12, 32);
+        let mut config = Config::default();
         config.n_threads = Some(threads);
         // With one core, polling would only keep the program from sending its next request.
         let pacer = Arc::new(Pacer::new(threads, flags.polling && cores > 1)?);
+        let gate = Arc::new(Gate::default());
+        let adapter = Adapter::new(fs.clone(), pacer.clone(), gate.clone(), threads);
 
-        let adapter = Adapter::new(fs.clone(), pacer.clone(), threads);
-        let kernel = adapter.kernel();
-        let session = Session::new(adapter, mountpoint, &config)?;
-        kernel.connect(session.notifier());
-        let device = session.as_fd().try_clone_to_owned()?;
-        std::thread::Builder::new().spawn(move || pacer.run_watchdog(device))?;
-        fs.set_invalidator(Box::new(kernel));
-        Ok(Self { session, fs })
+        let device = device::mount(store, mountpoint, &generic, flags.allow_other)?;
+        let started = || {
+            // The kernel has decided who may make a request.
+            let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
+            let own = live_mounts().into_iter().rfind(|mount| mount.target == mountpoint);
+            let device =
+                own.ok_or_else(|| io::Error::other("the mount is not in the table"))?.device;
+            let address = MountAddress { mountpoint: mountpoint.into(), device };
+            fs.connect(
+                Box::new(Kernel { notifier: session.notifier(), mount: address.clone() }),
+                device,
+            );
+            let watched = session.as_fd().try_clone_to_owned()?;
+            std::thread::Builder::new().spawn(move || pacer.run_watchdog(watched))?;
+            Ok(Self { session, stopper: Stopper { address, gate, fs } })
+        };
+        started().inspect_err(|_| _ = unmount(mountpoint, true))
     }
 
-    pub fn stopper(&mut self) -> Stopper {
-        let kernel = Kernel::default();
-        kernel.connect(self.session.notifier());
-        Stopper { unmounter: self.session.unmount_callable(), kernel, fs: self.fs.clone() }
+    /// The `st_dev` of the mount's files.
+    pub fn device(&self) -> u64 {
+        self.stopper.address.device
     }
 
-    /// Serves requests until the filesystem is unmounted and its last file is closed.
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Serves requests until the filesystem is unmounted and its last user is gone.
     pub fn serve(self) -> io::Result<()> {
         self.session.run()
     }
@@ -100,12 +121,18 @@ impl Mount {
 
 impl Stopper {
     /// Takes the mount out of the tree. Files that are open go on being served.
-    pub fn detach(&mut self) -> io::Result<()> {
-        self.unmounter.unmount()
+    pub fn detach(&self) -> io::Result<()> {
+        Errand::Detach.send(&self.address, None).map(drop)
     }
 
-    /// Has the kernel hand over the writes that it holds of open files.
-    pub fn collect_writes(&self) {
-        self.fs.files_with_writers().into_iter().for_each(|ino| self.kernel.write_back(ino, 0));
+    /// Refuses all further requests, if nothing is open and none has come for `quiet`. A working
+    /// directory, a bind mount or another namespace may keep a mount for ever that nobody uses.
+    pub fn close_if_unused(&self, quiet: Duration) -> bool {
+        self.gate.close_if(quiet, || !self.fs.is_in_use())
+    }
+
+    /// Refuses all further requests, once those in hand are done.
+    pub fn close(&self) {
+        self.gate.close();
     }
 }

@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, FopenFlags, Generation, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry, ReplyXattr,
+    Errno, FopenFlags, Generation, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry,
+    ReplyXattr,
 };
 
-use super::convert::{self, LONG};
+use super::translate;
 use crate::error::Result;
-use crate::fs::{Attributes, Entry, Handle, Options};
+use crate::fs::{Attributes, Handle, Options};
 
 /// Replies with the error of `$result`, or else does `$reply_ok` with its value.
 macro_rules! answer {
@@ -24,45 +25,53 @@ pub(super) use answer;
 /// What the kernel is allowed to cache, and the replies that tell it so.
 #[derive(Clone, Copy)]
 pub(super) struct Caching {
-    strip_prefix: bool,
+    pub name_lifetime: Duration,
     pub writes_through: bool,
 }
 
 impl Caching {
     pub fn new(options: &Options) -> Self {
-        Self { strip_prefix: options.strip_prefix, writes_through: options.cache.writes_through() }
+        Self {
+            // With `--strip-prefix` a file has two spellings, and the kernel cannot know that a
+            // change to one changes the other. So it may keep neither.
+            name_lifetime: if options.strip_prefix { Duration::ZERO } else { options.lifetime() },
+            writes_through: options.cache.writes_through(),
+        }
     }
 
-    /// With `--strip-prefix` a file has two spellings, and the kernel cannot know that a change to
-    /// one changes the other. So it may keep neither.
-    pub fn name_lifetime(self) -> Duration {
-        if self.strip_prefix { Duration::ZERO } else { LONG }
+    /// For a reply that has one lifetime for a name and its attributes.
+    pub fn entry_lifetime(self, found: &Attributes) -> Duration {
+        self.name_lifetime.min(found.lifetime)
     }
 
-    pub fn entry_lifetime(self, entry: &Entry) -> Duration {
-        self.name_lifetime().min(convert::attributes_lifetime(&entry.attributes))
+    pub fn open_flags(self, keeps_pages: bool) -> FopenFlags {
+        match keeps_pages {
+            _ if self.writes_through => FopenFlags::FOPEN_DIRECT_IO,
+            true => FopenFlags::FOPEN_KEEP_CACHE,
+            false => FopenFlags::empty(),
+        }
     }
 
-    pub fn open_flags(self) -> FopenFlags {
-        if self.writes_through { FopenFlags::FOPEN_DIRECT_IO } else { FopenFlags::FOPEN_KEEP_CACHE }
-    }
-
-    pub fn entry(self, reply: ReplyEntry, result: Result<Entry>) {
-        answer!(reply, result, |entry| reply.entry_with_ttls(
-            &convert::attributes_lifetime(&entry.attributes),
-            &self.entry_lifetime(&entry),
-            &convert::attributes(&entry.attributes),
-            Generation(entry.generation)
+    pub fn entry(self, reply: ReplyEntry, result: Result<Attributes>) {
+        answer!(reply, result, |found| reply.entry_with_ttls(
+            &found.lifetime,
+            &self.name_lifetime,
+            &translate::entry(&found),
+            Generation(0)
         ));
     }
 
-    pub fn created(self, reply: ReplyCreate, result: Result<Entry>) {
-        answer!(reply, result, |entry| reply.created(
-            &self.entry_lifetime(&entry),
-            &convert::attributes(&entry.attributes),
-            Generation(entry.generation),
-            convert::file_handle(Handle { ino: entry.attributes.ino, writer: true }),
-            self.open_flags()
+    pub fn created(self, reply: ReplyCreate, flags: i32, result: Result<Attributes>) {
+        answer!(reply, result, |found| reply.created(
+            &self.entry_lifetime(&found),
+            &translate::entry(&found),
+            Generation(0),
+            // It counts as a writer's, whatever was asked for.
+            translate::file_handle(Handle {
+                writer: true,
+                ..translate::new_handle(found.id, OpenFlags(flags))
+            }),
+            self.open_flags(true)
         ));
     }
 }
@@ -72,8 +81,7 @@ pub(super) fn reply_empty(reply: ReplyEmpty, result: Result<()>) {
 }
 
 pub(super) fn reply_attributes(reply: ReplyAttr, result: Result<Attributes>) {
-    answer!(reply, result, |found| reply
-        .attr(&convert::attributes_lifetime(&found), &convert::attributes(&found)));
+    answer!(reply, result, |found| reply.attr(&found.lifetime, &translate::attributes(&found)));
 }
 
 /// A `size` of zero asks how much room the value needs.

@@ -1,11 +1,13 @@
 //! The journal's table: the copies that turn the old body into the new one.
 
+use std::ops::Range;
+
 use byteorder::{ByteOrder, LE};
 
 use super::body::cut_short;
 use super::overlay::{Overlay, Piece, Source};
 use crate::error::{Error, Result};
-use crate::format::Header;
+use crate::format::{Header, PAGE};
 use crate::storage::{Storage, copy_within};
 
 const HEAD_LEN: usize = 8;
@@ -65,8 +67,48 @@ pub(super) fn load(storage: &dyn Storage, header: &Header, at: u64) -> Result<(O
     Ok((copies, end))
 }
 
-/// Makes the copies. Doing so twice does no harm.
-pub(super) fn apply(storage: &dyn Storage, copies: &Overlay) -> Result<()> {
+/// Makes the copies of the table that `header` names. Doing so twice does no harm.
+pub(super) fn apply(
+    storage: &dyn Storage,
+    header: &Header,
+    table: u64,
+    copies: &Overlay,
+) -> Result<()> {
+    match copy_all(storage, copies) {
+        // A copy-on-write filesystem needs new room to overwrite, and frees the old only afterwards.
+        Err(error) if error.is_disk_full() => {
+            for dead in unread_ranges(header, table, copies) {
+                // Zeroing part of a page would take room too.
+                let (start, end) = (
+                    dead.start.next_multiple_of(PAGE as u64),
+                    dead.end / PAGE as u64 * PAGE as u64,
+                );
+                if start < end {
+                    storage.zero(start, end - start)?;
+                }
+            }
+            copy_all(storage, copies)
+        }
+        other => other,
+    }
+}
+
+/// What nobody reads once the table is committed: the targets, and the old body past the new one.
+fn unread_ranges(header: &Header, table: u64, copies: &Overlay) -> Vec<Range<u64>> {
+    let source =
+        |(_, piece): (u64, &Piece)| if let Source::Stored(at) = piece.source { at } else { table };
+    let leftover = header.stored_size()..copies.iter().map(source).min().unwrap_or(table);
+    let mut ranges: Vec<Range<u64>> = Vec::new();
+    for range in copies.iter().map(|(target, piece)| target..target + piece.len).chain([leftover]) {
+        match ranges.last_mut() {
+            Some(last) if last.end == range.start => last.end = range.end,
+            _ => ranges.push(range),
+        }
+    }
+    ranges
+}
+
+fn copy_all(storage: &dyn Storage, copies: &Overlay) -> Result<()> {
     for (target, piece) in copies.iter() {
         match &piece.source {
             Source::Stored(source) => copy_within(storage, *source, target, piece.len)?,

@@ -7,7 +7,7 @@ use super::overlay::Overlay;
 use super::{Body, Draft, table};
 use crate::error::{Error, Result};
 use crate::format::{Header, Mark, Tail};
-use crate::storage::{Storage, write_again};
+use crate::storage::{Storage, disk_holds, write_again};
 
 /// A killed process leaves a write within one page of memory whole or not at all.
 const ATOMIC_UNDER_KILL: u64 = 4096;
@@ -164,6 +164,29 @@ impl Volume {
         self.sync_failed = true;
     }
 
+    pub fn is_cut_short(&self) -> bool {
+        self.defect.is_some()
+    }
+
+    /// Disregards what a file that is cut short holds from logical offset `size` on.
+    pub fn end_at(&mut self, size: u64) {
+        self.header.logical_size = self.header.logical_size.min(size);
+    }
+
+    /// Whether the storage, which is `len` bytes long, still starts with this volume's header.
+    pub fn is_current(&self, len: u64) -> Result<bool> {
+        if self.front != Front::Header {
+            return Ok(len == 0 || self.has_scratch);
+        }
+        let mut start = vec![0; len.min(self.header.len()) as usize];
+        self.storage().read_at(0, &mut start)?;
+        // An error may have left either of two headers, and the salt then has to do.
+        let is_unsure = self.unsettled || self.is_cut_short();
+        Ok(Header::decode(&start).is_ok_and(|stored| {
+            stored == self.header || (is_unsure && stored.salt.0 == self.header.salt.0)
+        }))
+    }
+
     /// Allows changes to a file that is cut short, for a repair.
     pub fn overlook_defect(&mut self) {
         self.defect = None;
@@ -219,9 +242,14 @@ impl Volume {
         self.check_writable()?;
         if self.unsettled && self.front == Front::Header {
             // What we read may be in the page cache only, and after a failed sync not even dirty.
-            self.write_header(&self.header)?;
-            if let Some(log) = &self.log {
-                write_again(self.storage(), self.header.stored_size()..log.end())?;
+            let written = self.write_header(&self.header).and_then(|()| {
+                let log = self.log.as_ref().map(|log| self.header.stored_size()..log.end());
+                log.map_or(Ok(()), |log| Ok(write_again(self.storage(), log)?))
+            });
+            match written {
+                Err(error) if error.is_disk_full() && !self.is_on_disk()? => return Err(error),
+                Err(error) if !error.is_disk_full() => return Err(error),
+                _ => {}
             }
             self.barrier()?;
         }
@@ -237,10 +265,32 @@ impl Volume {
         self.finish()
     }
 
+    /// On a full copy-on-write filesystem nothing can be written again until the scratch is cut off.
+    /// This finds out by reading whether the disk has the header and the log.
+    fn is_on_disk(&mut self) -> Result<bool> {
+        self.sync(false)?;
+        let (header, log) = (self.header.encode(), self.header.stored_size()..self.frontier);
+        let mut logged = vec![0; if self.has_log() { log.end - log.start } else { 0 } as usize];
+        self.storage().read_at(log.start, &mut logged)?;
+        Ok(disk_holds(self.storage(), 0, &header)?
+            && disk_holds(self.storage(), log.start, &logged)?)
+    }
+
+    /// Cuts off the scratch of a draft that was dropped, unless a header may name it.
+    pub fn abandon(&mut self) {
+        if !self.unsettled && !self.sync_failed && self.finish().is_ok() {
+            // btrfs keeps a whole extent of the scratch for as long as the last block is part of it.
+            _ = self
+                .storage()
+                .len()
+                .and_then(|len| write_again(self.storage(), len.saturating_sub(1)..len));
+        }
+    }
+
     /// With the header on the disk: applies its journal, if it has one, and cuts the scratch off.
     fn finish(&mut self) -> Result<()> {
-        if let Tail::Journal { .. } = self.header.tail {
-            table::apply(self.storage(), &self.body.overlay)?;
+        if let Tail::Journal { table } = self.header.tail {
+            table::apply(self.storage(), &self.header, table, &self.body.overlay)?;
             self.barrier()?;
             let at_rest = self.header.with_tail(Tail::None);
             self.write_header(&at_rest)?;

@@ -47,6 +47,11 @@ pub(crate) trait Layout: Send + Sync {
     /// About how many bytes a fresh copy would save. It reads nothing but what `open` would.
     fn waste(&self, body: &Body) -> u64;
 
+    /// Whether it was opened around a read error, so that opening it again may find more.
+    fn met_read_error(&self) -> bool {
+        false
+    }
+
     /// Reports each part of the body that is in use. Fails if the layout's own records are damaged,
     /// even where the data can still be read.
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()>;

@@ -45,6 +45,10 @@ impl Layout for WholeFile {
         0
     }
 
+    fn met_read_error(&self) -> bool {
+        self.0.met_read_error
+    }
+
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         self.0.survey(body, visit)
     }

@@ -1,5 +1,6 @@
 //! A directory as a [`Tree`]: an unmounted store, or ordinary files.
 
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
@@ -8,22 +9,48 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Timestamps, Uid};
 use rustix::io::Errno;
 
 use super::{Content, Meta, Name, Opened, Placement, Tree};
 use crate::error::{Error, Result};
 use crate::storage::FileStorage;
-use crate::store::Access;
-use crate::sys::{self, Dir};
+use crate::store::{Access, LOCK_FILE, StoreLock, is_locked_for_writing};
+use crate::sys::{self, Dir, FilesystemKind, Location};
 
+/// Each btrfs subvolume counts as one, and takes a descriptor until it is synced.
+const MAX_OTHER_DISKS: usize = 64;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
-pub(crate) struct Directory(Dir);
+pub(crate) struct Directory {
+    top: Dir,
+    /// A directory on each other filesystem that has been visited, by device number.
+    other_disks: Mutex<HashMap<u64, Dir>>,
+    /// A file whose lock has it open. Opening it again would look like another program's use.
+    locked_file: Option<(Name, File)>,
+    /// Whether it is a locked store, and not a user's ordinary files.
+    is_store: bool,
+}
 
 impl Directory {
     pub fn open(path: &Path) -> Result<Self> {
-        Ok(Self(Dir::open(path)?))
+        Ok(Self {
+            top: Dir::open(path)?,
+            other_disks: Mutex::default(),
+            locked_file: None,
+            is_store: false,
+        })
+    }
+
+    /// Like [`Self::around`], for a store or a file in one on which `lock` is held.
+    pub fn locked(path: &Path, lock: &StoreLock) -> Result<(Self, Name)> {
+        let (tree, name) = Self::around(path)?;
+        let file = lock.file().filter(|_| !name.is_root()).map(File::try_clone).transpose()?;
+        Ok((
+            Self { locked_file: file.map(|file| (name.clone(), file)), is_store: true, ..tree },
+            name,
+        ))
     }
 
     /// A tree that holds `path`, and its name there. If `path` exists, links in it are followed.
@@ -48,7 +75,31 @@ impl Directory {
                 }
             })
         };
-        name.as_path().iter().try_fold(self.0.try_clone()?, descend)
+        name.as_path().iter().try_fold(self.top.try_clone()?, descend)
+    }
+
+    /// Fails unless a new entry of `kind` may be called `name`. Returns whether it replaces one.
+    fn check_free(&self, name: &Name, kind: FileType, placement: Placement) -> Result<bool> {
+        match self.stat(name) {
+            Ok(_) if !placement.replace => Err(Errno::EXIST.into()),
+            Ok(old) => old.check_replaceable(kind, self.is_store).map(|()| true),
+            Err(error) if error.errno() == libc::ENOENT => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Like [`Self::locate`], for a change that [`Tree::commit`] has to cover.
+    fn locate_to_change<'a>(&self, name: &'a Name) -> Result<(Dir, &'a OsStr)> {
+        let (dir, entry) = self.locate(name)?;
+        let device = sys::stat(&dir)?.st_dev;
+        if device != sys::stat(&self.top)?.st_dev {
+            let mut others = self.other_disks.lock();
+            if others.len() >= MAX_OTHER_DISKS {
+                others.drain().try_for_each(|(_, dir)| sync_disk(&dir))?;
+            }
+            others.insert(device, dir.try_clone()?);
+        }
+        Ok((dir, entry))
     }
 
     /// The directory that holds `name`, and the entry in it.
@@ -148,16 +199,29 @@ impl Tree for Directory {
             modified: time(stat.st_mtime, stat.st_mtime_nsec),
             len: stat.st_size as u64,
             rdev: stat.st_rdev,
+            links: stat.st_nlink as _,
             identity: Some((stat.st_dev, stat.st_ino)),
         })
     }
 
     fn list(&self, name: &Name) -> Result<Vec<OsString>> {
-        let mut entries = Vec::new();
-        self.dir(name)?.read(0, |entry| {
-            entries.extend((!entry.is_dot()).then(|| entry.name.to_owned()));
-            true
-        })?;
+        let dir = self.dir(name)?;
+        // The lock cannot see a store that was mounted through another mount namespace.
+        let is_own_lock =
+            || Location::of(&dir).is_ok_and(|place| place.is_mount_root) || name.is_root();
+        if self.is_store && dir.readable().is_ok_and(is_locked_for_writing) && !is_own_lock() {
+            return Err(Error::Invalid(
+                "skipped: it is a store that another pleatfs process is using".into(),
+            ));
+        }
+        let (mut stream, mut entries) = (dir.stream()?, Vec::new());
+        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
+            entries
+                .extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
+        }
+        if entries.iter().any(|entry| entry == LOCK_FILE) && FilesystemKind::of(&dir)?.is_shared() {
+            entries.retain(|entry| entry != LOCK_FILE);
+        }
         entries.sort_unstable();
         Ok(entries)
     }
@@ -168,28 +232,30 @@ impl Tree for Directory {
     }
 
     fn open(&self, name: &Name, access: Access) -> Result<Opened> {
-        let (dir, entry) = self.locate(name)?;
+        let (dir, entry) =
+            if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
         let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
-        let file = match dir.open_file(entry, flags | OFlags::NOATIME) {
-            Err(Errno::PERM) => dir.open_file(entry, flags),
-            other => other,
-        }?;
+        let file = match &self.locked_file {
+            Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
+                file.try_clone()?
+            }
+            _ => match dir.open_file(entry, flags | OFlags::NOATIME) {
+                Err(Errno::PERM) => dir.open_file(entry, flags),
+                other => other,
+            }?,
+        };
         let file = Arc::new(FileStorage::new(file));
         Ok(Opened { storage: file.clone(), file: Some(file) })
     }
 
     fn make_dir(&self, name: &Name) -> Result<()> {
-        let (dir, entry) = self.locate(name)?;
+        let (dir, entry) = self.locate_to_change(name)?;
         Ok(rustix::fs::mkdirat(&dir, entry, Mode::RWXU)?)
     }
 
     fn make(&self, name: &Name, meta: &Meta, content: Content, placement: Placement) -> Result<()> {
-        let (dir, entry) = self.locate(name)?;
-        let replaces = match dir.stat(entry) {
-            Ok(_) if !placement.replace => return Err(Errno::EXIST.into()),
-            Err(errno) if errno != Errno::NOENT => return Err(errno.into()),
-            found => found.is_ok(),
-        };
+        let (dir, entry) = self.locate_to_change(name)?;
+        let replaces = self.check_free(name, meta.kind, placement)?;
         let temporary = match content {
             Content::File(fill) => {
                 let (temporary, fd) = unnamed_file(&dir)?;
@@ -218,7 +284,9 @@ impl Tree for Directory {
     }
 
     fn link(&self, existing: &Name, name: &Name, placement: Placement) -> Result<bool> {
-        let ((from, existing), (dir, entry)) = (self.locate(existing)?, self.locate(name)?);
+        self.check_free(name, self.stat(existing)?.kind, placement)?;
+        let ((from, existing), (dir, entry)) =
+            (self.locate(existing)?, self.locate_to_change(name)?);
         match Temporary::link(&dir, from.pin(existing)?) {
             Ok(temporary) => temporary.place(entry, placement).map(|()| true),
             Err(_) => Ok(false),
@@ -231,7 +299,7 @@ impl Tree for Directory {
     }
 
     fn remove(&self, name: &Name) -> Result<()> {
-        let (dir, entry) = self.locate(name)?;
+        let (dir, entry) = self.locate_to_change(name)?;
         Ok(match rustix::fs::unlinkat(&dir, entry, AtFlags::empty()) {
             Err(Errno::ISDIR) => rustix::fs::unlinkat(&dir, entry, AtFlags::REMOVEDIR),
             other => other,
@@ -239,10 +307,15 @@ impl Tree for Directory {
     }
 
     fn commit(&self) -> Result<()> {
-        match self.0.readable() {
-            Ok(dir) => rustix::fs::syncfs(dir)?,
-            Err(_) => rustix::fs::sync(),
-        }
-        Ok(())
+        self.other_disks.lock().drain().try_for_each(|(_, dir)| sync_disk(&dir))?;
+        sync_disk(&self.top)
     }
+}
+
+fn sync_disk(dir: &Dir) -> Result<()> {
+    match dir.readable() {
+        Ok(dir) => rustix::fs::syncfs(dir)?,
+        Err(_) => rustix::fs::sync(),
+    }
+    Ok(())
 }

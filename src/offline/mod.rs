@@ -15,7 +15,7 @@ pub(crate) use directory::Directory;
 pub(crate) use name::Name;
 pub(crate) use transfer::{Transfer, make_parents};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::storage::{FileStorage, Storage};
 use crate::store::Access;
 
@@ -31,6 +31,8 @@ pub(crate) struct Meta {
     pub len: u64,
     /// The device that a device node stands for.
     pub rdev: u64,
+    /// How many names it has.
+    pub links: u64,
     /// The device and inode number, where there are such.
     pub identity: Option<(u64, u64)>,
 }
@@ -54,8 +56,27 @@ impl Meta {
             modified: now,
             len: 0,
             rdev: 0,
+            links: 1,
             identity: None,
         }
+    }
+
+    /// Fails unless something new of `kind` may take this entry's place. Whatever is behind a
+    /// device, a pipe or a link is not what the user meant to lose. A link `in_store` leads nowhere.
+    pub fn check_replaceable(&self, kind: FileType, in_store: bool) -> Result<()> {
+        let what = match self.kind {
+            FileType::RegularFile => return Ok(()),
+            FileType::Symlink if in_store => return Ok(()),
+            same if same == kind => return Ok(()),
+            FileType::Directory => return Err(rustix::io::Errno::ISDIR.into()),
+            FileType::Symlink => "a symbolic link",
+            FileType::Fifo => "a named pipe",
+            FileType::Socket => "a socket",
+            _ => "a device",
+        };
+        Err(Error::Invalid(format!(
+            "it is {what}, and only a regular file is overwritten; remove it first"
+        )))
     }
 }
 
@@ -77,7 +98,7 @@ pub(crate) enum Content<'a> {
 /// How a new entry takes its name.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Placement {
-    /// It may replace something that is not a directory.
+    /// It may replace what [`Meta::check_replaceable`] allows.
     pub replace: bool,
     /// It is synced first. Otherwise that waits for [`Tree::commit`].
     pub sync: bool,

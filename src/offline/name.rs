@@ -5,7 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Error, Result};
 use crate::format::Algorithm;
-use crate::store::parse_prefix;
+use crate::store::{nearest_prefix, parse_prefix};
 
 /// A relative path with no `.` or `..` in it. The empty one is the tree's root. Names sort so that
 /// what is below a directory follows it at once.
@@ -50,6 +50,6 @@ impl Name {
     /// The layout that the nearest prefix asks for. The last part's must make sense.
     pub fn prefix(&self) -> Result<Option<Algorithm>> {
         self.0.file_name().map(parse_prefix).transpose()?;
-        Ok(self.0.iter().rev().find_map(|part| Some(parse_prefix(part).ok()??.algorithm)))
+        Ok(nearest_prefix(&self.0))
     }
 }

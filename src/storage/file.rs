@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::SystemTime;
 
-use rustix::fs::{FallocateFlags, SeekFrom, XattrFlags};
+use rustix::fs::{Advice, FallocateFlags, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
 use super::Storage;
@@ -107,6 +107,10 @@ impl Storage for FileStorage {
             Err(Errno::NXIO) => Ok(offset),
             other => Ok(other?),
         }
+    }
+
+    fn drop_cache(&self) -> bool {
+        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed).is_ok()
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {

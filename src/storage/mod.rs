@@ -63,6 +63,11 @@ pub trait Storage: Send + Sync {
         Ok(self.len()?.max(offset))
     }
 
+    /// Makes reads of synced bytes come from the disk and not from a cache. False if it cannot.
+    fn drop_cache(&self) -> bool {
+        false
+    }
+
     /// A few bytes kept apart from the content, which tell a backing file from a plain one.
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
         Ok(None)
@@ -97,6 +102,12 @@ fn write_zeros<S: Storage + ?Sized>(storage: &S, offset: u64, len: u64) -> io::R
 /// Writes `stored` over itself, so that the next sync covers it even if an earlier one failed.
 pub(crate) fn write_again(storage: &dyn Storage, stored: Range<u64>) -> io::Result<()> {
     copy_within(storage, stored.start, stored.start, stored.end - stored.start)
+}
+
+/// Whether the disk itself is known to hold `bytes` at `offset`. The storage has just been synced.
+pub(crate) fn disk_holds(storage: &dyn Storage, offset: u64, bytes: &[u8]) -> io::Result<bool> {
+    let mut found = vec![0; bytes.len()];
+    Ok(storage.drop_cache() && storage.read_at(offset, &mut found).map(|()| found == bytes)?)
 }
 
 /// Streams `len` bytes between two ranges of one storage that are the same or do not overlap.

@@ -1,18 +1,24 @@
-//! One user of a store at a time, with no lock file.
+//! One writer of a store at a time.
 //!
 //! A store is any directory, so two stores may be nested. The user of a directory holds an `flock`
 //! on it, and announces itself with shared locks on single bytes: one byte on the directory, another
 //! on each directory above. Those get in the way of no other program.
+//!
+//! Mounts inside the store are locked like the store itself, and "above" is by every path that a
+//! bind mount gives. On a network filesystem the same bytes of a [`LockFile`] are locked too.
 
+use std::collections::HashSet;
 use std::fs::File;
-use std::path::Path;
+use std::os::fd::AsFd;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use rustix::fs::FlockOperation;
+use rustix::fs::{FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::lock_file::LockFile;
 use crate::error::{Error, Result};
-use crate::sys::{self, MountEntry, ffi};
+use crate::sys::{self, FilesystemKind, MountEntry, ffi};
 
 /// A daemon that was just unmounted may still be writing, so a busy store gets this long.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -31,12 +37,61 @@ const BELOW: i64 = HERE + 2;
 /// Lasts until it is dropped or the process ends.
 #[derive(Debug)]
 pub(crate) struct StoreLock {
-    _held: Vec<File>,
+    access: Access,
+    /// What was locked comes first.
+    held: Vec<File>,
+    lock_files: Vec<LockFile>,
 }
 
 /// The pleatfs mounts that this process can see.
 pub(crate) fn live_mounts() -> Vec<MountEntry> {
-    sys::mounts_of_type("fuse.pleatfs").unwrap_or_default()
+    sys::mounts().into_iter().filter(MountEntry::is_pleatfs).collect()
+}
+
+/// Whether a daemon or a command is writing to the directory `dir`.
+pub(crate) fn is_locked_for_writing(dir: impl AsFd) -> bool {
+    ffi::byte_is_held(dir, HERE + 1)
+}
+
+/// The paths by which `path` can be reached, itself first.
+fn aliases(path: &Path, mounts: &[MountEntry]) -> Vec<PathBuf> {
+    let holding =
+        mounts.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.target).ok()?)));
+    let Some((own, rest)) = holding.max_by_key(|(mount, _)| mount.target.as_os_str().len()) else {
+        return vec![path.into()];
+    };
+    let in_filesystem = own.root.join(rest);
+    let others = mounts
+        .iter()
+        .filter(|mount| mount.device == own.device && mount.target != own.target)
+        .filter_map(|mount| Some(mount.target.join(in_filesystem.strip_prefix(&mount.root).ok()?)));
+    std::iter::once(path.into()).chain(others).collect()
+}
+
+/// `path`, and the mounts below it that hold stored files.
+fn tops(path: &Path, mounts: &[MountEntry]) -> Vec<PathBuf> {
+    let is_inside = |mount: &&MountEntry| {
+        mount.target != path
+            && mount.target.starts_with(path)
+            && !mount.is_pleatfs()
+            && mount.kind != "autofs"
+    };
+    std::iter::once(path.into())
+        .chain(mounts.iter().filter(is_inside).map(|mount| mount.target.clone()))
+        .collect()
+}
+
+fn open_top(path: &Path, access: Access) -> std::result::Result<File, Errno> {
+    let pinned = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+    let is_written = access == Access::Write && sys::is_regular(&sys::stat(&pinned)?);
+    let flags = if is_written { OFlags::RDWR } else { OFlags::RDONLY } | OFlags::NONBLOCK;
+    sys::reopen(&pinned, flags | OFlags::NOATIME).or_else(|_| sys::reopen(&pinned, flags))
+}
+
+fn open_dir(path: &Path) -> Option<File> {
+    rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
+        .ok()
+        .map(File::from)
 }
 
 impl StoreLock {
@@ -45,15 +100,19 @@ impl StoreLock {
         let path = path.canonicalize()?;
         let deadline = Instant::now() + PATIENCE;
         loop {
-            if let Some(lock) = Self::attempt(&path, access)? {
+            let mounts = sys::mounts();
+            if let Some(lock) = Self::attempt(&path, access, &mounts)? {
                 return Ok(lock);
             }
-            let overlaps = |mount: &MountEntry| {
-                path.starts_with(&mount.source) || mount.source.starts_with(&path)
+            let paths: Vec<_> =
+                tops(&path, &mounts).iter().flat_map(|top| aliases(top, &mounts)).collect();
+            let overlaps = |mount: &&MountEntry| {
+                let is_near = |path: &PathBuf| {
+                    path.starts_with(&mount.source) || mount.source.starts_with(path)
+                };
+                mount.is_pleatfs() && paths.iter().any(is_near)
             };
-            if let Some(MountEntry { source, target, .. }) =
-                live_mounts().into_iter().find(overlaps)
-            {
+            if let Some(MountEntry { source, target, .. }) = mounts.iter().find(overlaps) {
                 let (source, target) = (source.display(), target.display());
                 return Err(Error::Invalid(format!(
                     "the store {source} is in use: it is mounted at {target}; work there, or run `pleatfs unmount {target}` first"
@@ -61,43 +120,78 @@ impl StoreLock {
             }
             if Instant::now() > deadline {
                 return Err(Error::Invalid(
-                    "it is in use by another pleatfs process; wait for that to finish".into(),
+                    "it is in use by another pleatfs process, here or on another machine; wait for that to finish".into(),
                 ));
             }
             std::thread::sleep(Duration::from_millis(fastrand::u64(5..25)));
         }
     }
 
+    /// What was locked. If it is a regular file, this is open as the access asked for.
+    pub fn file(&self) -> Option<&File> {
+        self.held.first()
+    }
+
     /// Announces first and looks second, so that of two rivals at least one sees the other.
-    fn attempt(path: &Path, access: Access) -> Result<Option<Self>> {
-        let (own_kind, flock) = match access {
-            Access::Read => (0, FlockOperation::NonBlockingLockShared),
-            Access::Write => (1, FlockOperation::NonBlockingLockExclusive),
+    fn attempt(path: &Path, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
+        let mut lock = Self { access, held: Vec::new(), lock_files: Vec::new() };
+        let (tops, mut known) = (tops(path, mounts), HashSet::new());
+        let mut is_new = |file: &File| {
+            rustix::fs::fstat(file).is_ok_and(|stat| known.insert((stat.st_dev, stat.st_ino)))
         };
-        let conflicts = |file: &File, byte: i64| {
-            ffi::byte_is_held(file, byte + 1)
-                || (access == Access::Write && ffi::byte_is_held(file, byte))
-        };
-        let pinned = rustix::fs::open(
-            path,
-            rustix::fs::OFlags::PATH | rustix::fs::OFlags::CLOEXEC,
-            rustix::fs::Mode::empty(),
-        )?;
-        let own = sys::reopen(pinned, rustix::fs::OFlags::RDONLY | rustix::fs::OFlags::NONBLOCK)?;
-        // Some network filesystems have no flock, or none on a descriptor opened for reading.
-        let mut busy = rustix::fs::flock(&own, flock) == Err(Errno::WOULDBLOCK);
-        _ = ffi::hold_byte(&own, HERE + own_kind);
-        busy |= conflicts(&own, HERE) || conflicts(&own, BELOW);
-        let mut held = vec![own];
-        // Only directories of the same filesystem: holding one open would keep another mount busy.
-        let device = rustix::fs::fstat(&held[0])?.st_dev;
-        for above in path.ancestors().skip(1).filter_map(|above| File::open(above).ok()) {
-            if rustix::fs::fstat(&above)?.st_dev == device {
-                _ = ffi::hold_byte(&above, BELOW + own_kind);
-                busy |= conflicts(&above, HERE);
-                held.push(above);
+        let mut is_free = true;
+        for (index, top) in tops.iter().enumerate() {
+            match open_top(top, access) {
+                Ok(top) if is_new(&top) => is_free &= lock.take(top, HERE)?,
+                // A command is converting the file.
+                Err(Errno::WOULDBLOCK) => return Ok(None),
+                Err(errno) if index == 0 => return Err(errno.into()),
+                _ => {}
             }
         }
-        Ok((!busy).then_some(Self { _held: held }))
+        for alias in tops.iter().flat_map(|top| aliases(top, mounts)) {
+            for above in alias.ancestors().skip(1).filter_map(open_dir).filter(&mut is_new) {
+                is_free &= lock.take(above, BELOW)?;
+            }
+        }
+        Ok(is_free.then_some(lock))
+    }
+
+    /// Announces this user on `file` with `byte`. False if there is a rival.
+    fn take(&mut self, file: File, byte: i64) -> Result<bool> {
+        let writes = self.access == Access::Write;
+        let announce = |bearer: &File| {
+            _ = ffi::hold_byte(bearer, byte + i64::from(writes));
+            let has_rival = |byte: i64| {
+                ffi::byte_is_held(bearer, byte + 1) || (writes && ffi::byte_is_held(bearer, byte))
+            };
+            !has_rival(HERE) && (byte == BELOW || !has_rival(BELOW))
+        };
+        let flock = if writes {
+            FlockOperation::NonBlockingLockExclusive
+        } else {
+            FlockOperation::NonBlockingLockShared
+        };
+        // Some network filesystems have no flock, or none on a descriptor opened for reading.
+        let mut is_free =
+            byte == BELOW || rustix::fs::flock(&file, flock) != Err(Errno::WOULDBLOCK);
+        is_free &= announce(&file);
+        if !sys::is_regular(&sys::stat(&file)?) && FilesystemKind::of(&file)?.is_shared() {
+            match LockFile::join(&file, writes) {
+                Ok(lock_file) => {
+                    is_free &= announce(&lock_file.file);
+                    self.lock_files.push(lock_file);
+                }
+                Err(Errno::AGAIN) => is_free = false,
+                Err(errno)
+                    if writes && byte == HERE && ![Errno::ROFS, Errno::ACCESS].contains(&errno) =>
+                {
+                    log::warn!("other machines cannot be kept out of the store: {errno}");
+                }
+                Err(_) => {}
+            }
+        }
+        self.held.push(file);
+        Ok(is_free)
     }
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, Timestamps, XattrFlags};
 use serde::{Deserialize, Serialize};
 
-use super::{FileReport, Policy};
+use super::{FileReport, Policy, Sharing};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
@@ -47,6 +47,16 @@ pub(crate) enum Outcome {
 }
 
 impl Target {
+    pub fn exactly(settings: Settings) -> Self {
+        Self {
+            algorithm: Some(settings.algorithm().to_string()),
+            codec: Some(settings.codec().to_string()),
+            block_size: Some(settings.block_size().into()),
+            dedup: Some(settings.dedup()),
+            ..Self::default()
+        }
+    }
+
     /// The settings for a file that has `current` ones. `None` is plain.
     fn resolve(&self, current: Option<Settings>) -> Result<Option<Settings>> {
         if self.plain {
@@ -82,7 +92,12 @@ impl Operation {
     }
 
     /// Runs on `file`. `inode` is the file that holds it, unless it lives in a disk image.
-    pub fn run(&self, file: &mut BackingFile, inode: Option<&File>) -> Result<Outcome> {
+    pub fn run(
+        &self,
+        file: &mut BackingFile,
+        inode: Option<&File>,
+        sharing: Sharing,
+    ) -> Result<Outcome> {
         let (before, current) = (file.stored_size()?, file.settings());
         let wanted = match self {
             Self::Inspect { map } => return FileReport::of(file, *map).map(Outcome::Inspected),
@@ -91,6 +106,9 @@ impl Operation {
         };
         if let Self::Convert { dry_run: true, .. } = self {
             let changed = wanted != current;
+            if changed {
+                sharing.check_links()?;
+            }
             return Ok(Outcome::Rewritten {
                 before,
                 after: if changed { estimate(file, wanted)? } else { before },
@@ -98,23 +116,37 @@ impl Operation {
             });
         }
         let mut changed = wanted != current;
+        let has_work =
+            changed || !file.is_at_rest() || (matches!(self, Self::Compact) && !is_as_fresh(file)?);
+        let observer =
+            inode.filter(|_| has_work).map(|inode| sharing.check(inode, current.is_none()));
+        let observer = observer.transpose()?.flatten();
+        file.observe(observer.clone());
         let mut rewrite = || {
             // On a full disk this may fail where the rewrite, which takes in the log too, succeeds.
             let settled = file.settle();
             changed |= matches!(self, Self::Compact) && !is_as_fresh(file)?;
             match wanted {
                 _ if !changed => settled,
-                Some(settings) => file.convert(settings),
+                Some(settings) => {
+                    file.convert(settings)?;
+                    file.observe(None);
+                    // Somebody who came during the commit is still waiting for a plain file.
+                    let last_look = observer.iter().try_for_each(|observer| observer(file.size()));
+                    last_look.or_else(|contest| file.make_plain().and(Err(contest)))
+                }
                 None => {
                     inode.map_or(Ok(()), |inode| check_room_for_plain(file, inode))?;
                     file.make_plain()
                 }
             }
         };
-        match inode {
+        let rewritten = match inode {
             Some(inode) => preserving_attributes(inode, rewrite),
             None => rewrite(),
-        }?;
+        };
+        file.observe(None);
+        rewritten?;
         Ok(Outcome::Rewritten { before, after: file.stored_size()?, changed })
     }
 }

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use rustix::fs::Mode;
+use rustix::io::Errno;
 use rustix::process::{getegid, geteuid};
 use rustix::thread::CapabilitiesSecureBits;
 
@@ -42,6 +43,12 @@ thread_local! {
 /// Puts this thread's ids back, also after a panic.
 struct Impersonation;
 
+impl Impersonation {
+    fn begin() -> Self {
+        Self
+    }
+}
+
 impl Drop for Impersonation {
     fn drop(&mut self) {
         OWN_IDS.with(|&(uid, gid)| ffi::set_filesystem_ids(uid, gid));
@@ -54,8 +61,14 @@ impl Caller {
     }
 
     /// Runs `create` with the mode to ask for, so that the underlying filesystem picks the owner,
-    /// the group and the ACL in one step, just as it would for the caller.
-    pub fn create<T>(self, mut mode: u32, umask: u32, create: impl FnOnce(Mode) -> T) -> T {
+    /// the group and the ACL in one step, just as it would for the caller. It is refused if this
+    /// process may not take the caller's ids, since the file would then be made in our name.
+    pub fn create<T>(
+        self,
+        mut mode: u32,
+        umask: u32,
+        create: impl FnOnce(Mode) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
         if UMASK.get() != Some(umask) {
             if UMASK.get().is_some() || ffi::unshare_umask().is_ok() {
                 rustix::process::umask(Mode::from_raw_mode(umask));
@@ -64,16 +77,34 @@ impl Caller {
                 mode &= !umask;
             }
         }
-        let (uid, gid) = OWN_IDS.with(|&ids| ids);
-        let _restore = (uid == 0 && (self.uid, self.gid) != (uid, gid)).then(|| {
-            ffi::set_filesystem_ids(self.uid, self.gid);
-            Impersonation
-        });
-        if uid != 0 && self.uid != uid {
-            // Without root the file will be ours, and nobody else may make it run as us.
-            mode &= !(libc::S_ISUID | libc::S_ISGID);
+        let Self { uid, gid, .. } = self;
+        let impersonation = ((uid, gid) != OWN_IDS.with(|&ids| ids)).then(Impersonation::begin);
+        if impersonation.is_some() && !ffi::set_filesystem_ids(uid, gid) {
+            log::warn!(
+                "user {uid} of group {gid} cannot make files: the daemon lacks CAP_SETUID or CAP_SETGID"
+            );
+            return Err(Errno::PERM);
         }
         create(Mode::from_raw_mode(mode))
+    }
+
+    /// Whether the call that the caller is waiting in reads or writes, if we may look and can tell.
+    pub fn is_reading(self) -> Option<bool> {
+        use libc::{
+            SYS_pread64, SYS_preadv, SYS_preadv2, SYS_pwrite64, SYS_pwritev, SYS_pwritev2,
+            SYS_read, SYS_readv, SYS_write, SYS_writev,
+        };
+        let look = || {
+            std::thread::yield_now();
+            std::fs::read_to_string(format!("/proc/{}/syscall", self.pid)).ok()
+        };
+        // It may not have gone to sleep yet.
+        let call = std::iter::from_fn(look).take(100).find(|call| !call.starts_with("running"))?;
+        let number = call.split(' ').next()?.parse().ok()?;
+        let reads = [SYS_read, SYS_pread64, SYS_readv, SYS_preadv, SYS_preadv2].contains(&number);
+        let writes =
+            [SYS_write, SYS_pwrite64, SYS_writev, SYS_pwritev, SYS_pwritev2].contains(&number);
+        (reads || writes).then_some(reads)
     }
 
     /// Whether the caller is in group `gid`, as far as can be told.

@@ -1,6 +1,6 @@
 //! A directory, whose entries are reached by one name and never through a symbolic link.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
@@ -12,8 +12,9 @@ use rustix::io::{Errno, Result};
 #[derive(Debug)]
 pub(crate) struct Dir(OwnedFd);
 
-pub(crate) struct DirEntry<'a> {
-    pub name: &'a OsStr,
+#[derive(Clone, Debug)]
+pub(crate) struct DirEntry {
+    pub name: OsString,
     pub ino: u64,
     pub kind: FileType,
     /// Where to go on after this entry. It stays valid while other entries come and go.
@@ -31,6 +32,11 @@ impl Dir {
     pub fn open(path: &Path) -> Result<Self> {
         rustix::fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
             .map(Self)
+    }
+
+    /// `fd` must be a directory's.
+    pub fn from_fd(fd: OwnedFd) -> Self {
+        Self(fd)
     }
 
     pub fn try_clone(&self) -> Result<Self> {
@@ -85,31 +91,45 @@ impl Dir {
         rustix::fs::fsync(self.readable()?)
     }
 
-    /// Shows `visit` the entries from `offset` on, "." and ".." too, until it returns false.
-    pub fn read(&self, offset: u64, mut visit: impl FnMut(DirEntry) -> bool) -> Result<()> {
-        let fd = self.readable()?;
-        if offset != 0 {
-            rustix::fs::seek(&fd, SeekFrom::Start(offset))?;
-        }
-        let mut buffer = Vec::with_capacity(8192);
-        let mut entries = RawDir::new(fd, buffer.spare_capacity_mut());
+    /// Opens the directory for listing.
+    pub fn stream(&self) -> Result<DirStream> {
+        Ok(DirStream(Self(self.readable()?)))
+    }
+}
+
+/// An open listing. Some filesystems end one where the directory ended when it was opened or last
+/// positioned, so that replacing each entry in turn comes to an end.
+pub(crate) struct DirStream(Dir);
+
+impl DirStream {
+    pub fn seek(&mut self, offset: u64) -> Result<()> {
+        rustix::fs::seek(&self.0, SeekFrom::Start(offset)).map(drop)
+    }
+
+    /// The next entries, "." and ".." among them. There are none only at the end.
+    pub fn next_batch(&mut self) -> Result<Vec<DirEntry>> {
+        let (mut buffer, mut batch) = (Vec::with_capacity(8192), Vec::new());
+        let mut entries = RawDir::new(&self.0, buffer.spare_capacity_mut());
         while let Some(entry) = entries.next().transpose()? {
             let name = OsStr::from_bytes(entry.file_name().to_bytes());
             let kind = match entry.file_type() {
                 FileType::Unknown => self
+                    .0
                     .stat(name)
                     .map_or(FileType::RegularFile, |stat| FileType::from_raw_mode(stat.st_mode)),
                 known => known,
             };
-            if !visit(DirEntry { name, ino: entry.ino(), kind, next: entry.next_entry_cookie() }) {
+            let (ino, next) = (entry.ino(), entry.next_entry_cookie());
+            batch.push(DirEntry { name: name.into(), ino, kind, next });
+            if entries.is_buffer_empty() {
                 break;
             }
         }
-        Ok(())
+        Ok(batch)
     }
 }
 
-impl DirEntry<'_> {
+impl DirEntry {
     pub fn is_dot(&self) -> bool {
         self.name == "." || self.name == ".."
     }

@@ -3,7 +3,7 @@
 
 use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -18,12 +18,76 @@ pub(crate) fn fork() -> io::Result<bool> {
     Ok(checked(unsafe { libc::fork() })? == 0)
 }
 
-/// Sets the ids with which this thread, and no other, reaches files.
-pub(super) fn set_filesystem_ids(uid: u32, gid: u32) {
-    // SAFETY: both calls take plain integers.
+/// Sets the ids with which this thread, and no other, reaches files. False if it may not.
+pub(super) fn set_filesystem_ids(uid: u32, gid: u32) -> bool {
+    // SAFETY: all four calls take plain integers.
     unsafe {
         libc::setfsgid(gid);
         libc::setfsuid(uid);
+        // They report no errors. Given an impossible id, they return the one in force.
+        (libc::setfsuid(u32::MAX) as u32, libc::setfsgid(u32::MAX) as u32) == (uid, gid)
+    }
+}
+
+/// The bytes by which the filesystem would name the inode of `fd` to an NFS client.
+pub(super) fn file_handle(fd: impl AsFd) -> io::Result<Vec<u8>> {
+    #[repr(C)]
+    struct Handle {
+        len: u32,
+        kind: i32,
+        bytes: [u8; 128],
+    }
+    let (mut handle, mut mount) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0);
+    // SAFETY: `Handle` is a `file_handle` followed by as many bytes as its first field says.
+    checked(unsafe {
+        libc::name_to_handle_at(
+            fd.as_fd().as_raw_fd(),
+            c"".as_ptr(),
+            (&raw mut handle).cast(),
+            &raw mut mount,
+            libc::AT_EMPTY_PATH,
+        )
+    })?;
+    Ok(handle.bytes.iter().take(handle.len as usize).copied().collect())
+}
+
+/// Takes a write lease, or with `false` gives it up.
+pub(super) fn set_lease(fd: impl AsFd, held: bool) -> io::Result<()> {
+    const F_SETSIG: libc::c_int = 10;
+    let (fd, kind) = (fd.as_fd().as_raw_fd(), if held { libc::F_WRLCK } else { libc::F_UNLCK });
+    // SAFETY: both commands take an integer.
+    unsafe {
+        // Whoever opens the file has us signalled. SIGIO would end the process; this one is ignored.
+        checked(libc::fcntl(fd, F_SETSIG, libc::SIGURG))?;
+        checked(libc::fcntl(fd, libc::F_SETLEASE, kind)).map(drop)
+    }
+}
+
+/// Whether `fd` has a write lease that nobody is waiting to break.
+pub(super) fn has_lease(fd: impl AsFd) -> bool {
+    // SAFETY: the command takes no argument.
+    unsafe { libc::fcntl(fd.as_fd().as_raw_fd(), libc::F_GETLEASE) == libc::F_WRLCK }
+}
+
+/// Writes a file's dirty pages back and waits for them, without taking its inode's lock.
+pub(crate) fn write_pages_back(fd: impl AsFd) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: the call takes plain integers.
+    checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, 0, flags) }).map(drop)
+}
+
+/// A copy of a descriptor that this process was started with.
+pub(crate) fn inherited(number: libc::c_int) -> io::Result<OwnedFd> {
+    // SAFETY: any number may be passed, and the result is a new descriptor that nothing else owns.
+    unsafe {
+        // One that would not outlive an `exec` was opened by this process, for something else.
+        if checked(libc::fcntl(number, libc::F_GETFD))? & libc::FD_CLOEXEC != 0 {
+            return Err(io::Error::from_raw_os_error(libc::EBADF));
+        }
+        let copy = checked(libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 0))?;
+        Ok(OwnedFd::from_raw_fd(copy))
     }
 }
 
@@ -68,6 +132,15 @@ fn byte_lock(
 /// Takes a shared lock on one byte, which lasts until this open file is closed.
 pub(crate) fn hold_byte(fd: impl AsFd, byte: i64) -> io::Result<()> {
     byte_lock(fd, libc::F_OFD_SETLK, libc::F_RDLCK, byte).map(drop)
+}
+
+/// Like [`hold_byte`], and fails if another open file has a lock there.
+pub(crate) fn hold_byte_alone(fd: impl AsFd, byte: i64) -> io::Result<()> {
+    byte_lock(fd, libc::F_OFD_SETLK, libc::F_WRLCK, byte).map(drop)
+}
+
+pub(crate) fn release_byte(fd: impl AsFd, byte: i64) {
+    _ = byte_lock(fd, libc::F_OFD_SETLK, libc::F_UNLCK, byte);
 }
 
 /// Whether another open file has a lock on this byte.

@@ -3,14 +3,18 @@
 mod caller;
 mod dir;
 pub(crate) mod ffi;
+mod filesystem;
+mod lease;
 mod mounts;
 mod owner;
 mod time;
 
 pub(crate) use caller::{Caller, keep_capabilities_as_others};
-pub(crate) use dir::{Dir, DirEntry};
-pub(crate) use mounts::{MountEntry, mounts_of_type};
-pub(crate) use owner::{as_owner, modes_steady, proc_path, reopen, stat};
+pub(crate) use dir::{Dir, DirEntry, DirStream};
+pub(crate) use filesystem::{FilesystemKind, Location, is_regular};
+pub(crate) use lease::{Users, other_users};
+pub(crate) use mounts::{MountEntry, mounts};
+pub(crate) use owner::{as_owner, modes_steady, pin, proc_path, reopen, stat};
 pub(crate) use time::{join_time, split_time, timespec};
 
 /// The extended attribute that holds a file's capabilities.

@@ -1,36 +1,42 @@
 //! The table of mounts.
 
 use std::ffi::OsString;
-use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 #[derive(Clone, Debug)]
 pub(crate) struct MountEntry {
+    pub kind: String,
     pub source: PathBuf,
+    /// What part of its filesystem the mount shows: `/`, unless it is a bind mount or a subvolume.
+    pub root: PathBuf,
     pub target: PathBuf,
     /// The `st_dev` of its files.
     pub device: u64,
 }
 
-/// This process's mounts of one type, oldest first.
-pub(crate) fn mounts_of_type(kind: &str) -> io::Result<Vec<MountEntry>> {
-    let table = std::fs::read("/proc/self/mountinfo")?;
-    Ok(table.split(|&byte| byte == b'\n').filter_map(|line| parse(line, kind)).collect())
+impl MountEntry {
+    pub fn is_pleatfs(&self) -> bool {
+        self.kind == "fuse.pleatfs"
+    }
 }
 
-fn parse(line: &[u8], kind: &str) -> Option<MountEntry> {
+/// This process's mounts, oldest first.
+pub(crate) fn mounts() -> Vec<MountEntry> {
+    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    table.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let after = fields.iter().position(|field| *field == b"-")? + 1;
-    if *fields.get(after)? != kind.as_bytes() {
-        return None;
-    }
     let (major, minor) = std::str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
-    let device = rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?);
     Some(MountEntry {
+        kind: String::from_utf8_lossy(fields.get(after)?).into(),
         source: unescape(fields.get(after + 1)?),
+        root: unescape(fields.get(3)?),
         target: unescape(fields.get(4)?),
-        device,
+        device: rustix::fs::makedev(major.parse().ok()?, minor.parse().ok()?),
     })
 }
 

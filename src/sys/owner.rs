@@ -4,10 +4,10 @@
 //! 000 file or updating a 0444 one therefore takes a `chmod` there and back.
 
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 
 use parking_lot::{RwLock, RwLockReadGuard};
-use rustix::fs::{Mode, OFlags, Stat};
+use rustix::fs::{FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 /// Held exclusively while some file has a mode that is not its own.
@@ -23,7 +23,8 @@ pub(crate) fn proc_path(fd: impl AsFd) -> String {
     format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
 }
 
-/// Runs `action`. If the mode of our own file `fd` denies it, runs it again with `u+rw`.
+/// Runs `action`. If the mode of our own file `fd` denies it, runs it again with `u+rw`, or
+/// with `u+rx` on a directory.
 pub(crate) fn as_owner<T>(
     fd: impl AsFd,
     mut action: impl FnMut() -> Result<T, Errno>,
@@ -34,8 +35,16 @@ pub(crate) fn as_owner<T>(
     }
     let _exclusive = LIFTED.write();
     let path = proc_path(&fd);
-    let mode = Mode::from_raw_mode(rustix::fs::fstat(&fd)?.st_mode);
-    rustix::fs::chmod(&path, mode | Mode::RUSR | Mode::WUSR).map_err(|_| Errno::ACCESS)?;
+    let raw = rustix::fs::fstat(&fd)?.st_mode;
+    let mode = Mode::from_raw_mode(raw);
+    let lifted = match FileType::from_raw_mode(raw) {
+        FileType::Directory => Mode::RUSR | Mode::XUSR,
+        _ => Mode::RUSR | Mode::WUSR,
+    };
+    if mode.contains(lifted) {
+        return action();
+    }
+    rustix::fs::chmod(&path, mode | lifted).map_err(|_| Errno::ACCESS)?;
     let result = action();
     rustix::fs::chmod(&path, mode)?;
     result
@@ -46,6 +55,11 @@ pub(crate) fn reopen(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
     let path = proc_path(&fd);
     as_owner(&fd, || rustix::fs::open(&path, flags | OFlags::CLOEXEC, Mode::empty()))
         .map(File::from)
+}
+
+/// Holds on to the inode of `fd` without having it open for I/O.
+pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
+    rustix::fs::open(proc_path(fd), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
 }
 
 /// `fstat`, which never shows a lifted mode.

@@ -139,9 +139,24 @@ impl Coded {
     /// Frees memory by committing all but the growing end of the file.
     pub(super) fn drain(&mut self) -> Result<()> {
         let edge = self.size.saturating_sub(GROWING_EDGE) / self.block_size() as u64;
-        let below = edge.max(self.blocks_for(self.saved_size));
+        let below = edge.min(self.first_gap()).max(self.blocks_for(self.saved_size));
         let frees_some = self.dirty.blocks_in(0..below).next().is_some();
         self.commit_below(if frees_some { below } else { BLOCK_LIMIT })
+    }
+
+    /// The first block with bytes past the saved size that nobody has written. The kernel may be
+    /// about to send them, and what is stored behind them could outlast them on a full disk.
+    fn first_gap(&self) -> u64 {
+        let is_written = |block: u64| {
+            let start = self.len_within(block, self.saved_size);
+            let written = self.dirty.get(block).map_or(0, |patches| patches.from(start).len());
+            start + written == self.block_size()
+        };
+        let mut block = self.saved_size / self.block_size() as u64;
+        while is_written(block) {
+            block += 1;
+        }
+        block
     }
 
     fn plan_below(&self, below: u64) -> Plan {
@@ -156,6 +171,7 @@ impl Coded {
             Err(error @ Error::Damaged(_)) => return self.drop_patches_on_damage().and(Err(error)),
             other => return other,
         };
+        let below = below.min(self.first_gap() + 1);
         let new_blocks: Vec<u64> =
             self.dirty.blocks_in(self.blocks_for(self.saved_size).min(below)..below).collect();
         let (mut stored, mut step) = (0, new_blocks.len() / 2);

@@ -44,6 +44,8 @@ pub(super) struct Coded {
     saved_size: u64,
     /// The modification time that the storage is to keep, whenever it is really written.
     pub modified: Option<SystemTime>,
+    /// A power cut took the end of the backing file, and the file is shown without it.
+    pub is_torn: bool,
 }
 
 impl Coded {
@@ -70,6 +72,7 @@ impl Coded {
             size,
             saved_size: size,
             modified: None,
+            is_torn: false,
         }
     }
 
@@ -88,6 +91,12 @@ impl Coded {
         }
         self.saved_size = self.size;
         self.dirty.note_logged();
+    }
+
+    /// Shows no more than the first `size` bytes of a file that is cut short.
+    pub fn end_at(&mut self, size: u64) {
+        (self.size, self.saved_size, self.is_torn) = (size, size, true);
+        self.volume.end_at(size);
     }
 
     pub fn settings(&self) -> Settings {
@@ -133,9 +142,25 @@ impl Coded {
         Ok(&**self.layout.get_or_init(|| layout))
     }
 
+    pub fn forget_read_errors(&mut self) {
+        if self.layout.get().is_some_and(|layout| layout.met_read_error()) {
+            self.layout.take();
+        }
+    }
+
     /// Whether a killed process would lose something.
     pub fn has_unsaved(&self) -> bool {
         self.dirty.has_unlogged() || self.size != self.saved_size || self.volume.is_blank()
+    }
+
+    pub fn first_unsaved(&self, logical: u64) -> Option<u64> {
+        let writes = self.dirty.unlogged().flat_map(|(block, patches)| {
+            patches
+                .unlogged()
+                .map(move |(start, data)| (self.block_start(block) + start as u64, data))
+        });
+        let mut later = writes.filter(|(start, data)| start + data.len() as u64 > logical);
+        later.next().map(|(start, _)| start.max(logical))
     }
 
     pub fn is_at_rest(&self) -> bool {

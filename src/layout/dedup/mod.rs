@@ -293,6 +293,10 @@ impl Layout for Dedup {
             + (u128::from(body.end() - inner) * unused / u128::from(self.pool_pages.max(1))) as u64
     }
 
+    fn met_read_error(&self) -> bool {
+        self.inner.met_read_error()
+    }
+
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         self.inner.survey(body, visit)?;
         (0..2).try_for_each(|copy| self.read_map(body, copy).map(drop))

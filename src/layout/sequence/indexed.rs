@@ -31,7 +31,9 @@ impl<S: Spacing> Indexed<S> {
         if summary.count as u64 > capacity || start > body.end() {
             return Err(Error::damaged("the index has an impossible size"));
         }
-        let slots = match read_index(geometry, body, start, summary.count) {
+        let read = read_index(geometry, body, start, summary.count);
+        let met_read_error = matches!(read, Err(Error::Io(_)));
+        let slots = match read {
             Err(error) if is_unreadable(&error) => Vec::new(),
             other => other?,
         };
@@ -40,6 +42,7 @@ impl<S: Spacing> Indexed<S> {
         if index_damaged {
             sequence = Sequence::by_walking(sequence.spacing, geometry, body, start, summary)?;
         }
+        sequence.met_read_error |= met_read_error;
         sequence.slack = LE::read_u48(&root[Summary::LEN + 4..]) as i64;
         Ok(Self { sequence, capacity, index_damaged })
     }
@@ -138,6 +141,10 @@ impl<S: Spacing> Layout for Indexed<S> {
         self.sequence.start.saturating_sub(fresh_start) + self.sequence.slack.max(0) as u64
     }
 
+    fn met_read_error(&self) -> bool {
+        self.sequence.met_read_error
+    }
+
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         if self.capacity > 0 {
             visit(Extent {
@@ -147,7 +154,7 @@ impl<S: Spacing> Layout for Indexed<S> {
         }
         self.sequence.survey(body, visit)?;
         if self.index_damaged {
-            Err(Error::damaged("the index fails its checksum"))
+            Err(self.sequence.fault("the index fails its checksum"))
         } else {
             Ok(())
         }

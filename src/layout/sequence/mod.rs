@@ -71,6 +71,8 @@ pub(super) struct Sequence<S> {
     slots: Vec<Slot>,
     /// Ascending ranges of blocks that may have had frames which cannot be found.
     lost: Vec<Range<u64>>,
+    /// The disk failed a read while the frames were being found, which may be all that is wrong.
+    pub met_read_error: bool,
     /// The slots before this one are as the last commit left them.
     unchanged: usize,
     /// How much the room of all slots has grown beyond what fresh ones would take.
@@ -79,7 +81,21 @@ pub(super) struct Sequence<S> {
 
 impl<S: Spacing> Sequence<S> {
     fn new(spacing: S, geometry: Geometry, start: u64, slots: Vec<Slot>) -> Self {
-        Self { spacing, geometry, start, unchanged: slots.len(), slots, lost: Vec::new(), slack: 0 }
+        Self {
+            spacing,
+            geometry,
+            start,
+            unchanged: slots.len(),
+            slots,
+            lost: Vec::new(),
+            met_read_error: false,
+            slack: 0,
+        }
+    }
+
+    /// The error for something that was not found.
+    fn fault(&self, reason: &str) -> Error {
+        if self.met_read_error { rustix::io::Errno::IO.into() } else { Error::damaged(reason) }
     }
 
     /// The position of the first slot for `block` or a later one.
@@ -111,11 +127,7 @@ impl<S: Spacing> Sequence<S> {
     }
 
     fn check_complete(&self) -> Result<()> {
-        if self.lost.is_empty() {
-            Ok(())
-        } else {
-            Err(Error::damaged("some chunks cannot be found"))
-        }
+        if self.lost.is_empty() { Ok(()) } else { Err(self.fault("some chunks cannot be found")) }
     }
 
     fn head(&self, body: &Body, slot: &Slot) -> Result<Head> {
@@ -127,7 +139,7 @@ impl<S: Spacing> Sequence<S> {
         else {
             return match self.next_run(block) {
                 Some(run) if run.blocks.start == block => {
-                    Err(Error::damaged("its chunk cannot be found"))
+                    Err(self.fault("its chunk cannot be found"))
                 }
                 _ => Ok(None),
             };

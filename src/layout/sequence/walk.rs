@@ -28,7 +28,7 @@ impl<S: Spacing> Sequence<S> {
         let (mut cursor, mut next_block) = (start, 0);
         loop {
             let found = if sequence.slots.len() < expected.count {
-                find_head::<S>(geometry, body, cursor, next_block)?
+                find_head::<S>(geometry, body, cursor, next_block, &mut sequence.met_read_error)?
             } else {
                 None
             };
@@ -53,7 +53,7 @@ impl<S: Spacing> Sequence<S> {
         sequence.unchanged = 0;
         if !sequence.matches(expected) {
             if sequence.slots.len() == expected.count || suspects.is_empty() {
-                return Err(Error::damaged("the chunks are not those that the header describes"));
+                return Err(sequence.fault("the chunks are not those that the header describes"));
             }
             sequence.lost = suspects;
         }
@@ -67,11 +67,15 @@ fn find_head<S: Spacing>(
     body: &Body,
     from: u64,
     min_block: u64,
+    met_read_error: &mut bool,
 ) -> Result<Option<(u64, Head)>> {
-    let read = |offset: u64, step: u64| {
+    let mut read = |offset: u64, step: u64| {
         let len = (step + HEAD_LEN as u64 - 1).min(body.end() - offset);
         match body.read(offset, len as usize) {
-            Err(error) if is_unreadable(&error) => Ok(Vec::new()),
+            Err(error) if is_unreadable(&error) => {
+                *met_read_error |= matches!(error, Error::Io(_));
+                Ok(Vec::new())
+            }
             other => other,
         }
     };

@@ -86,6 +86,7 @@ fn read_inode(bytes: &mut &[u8]) -> io::Result<(OsString, Inode)> {
     let (accessed, modified) = (time()?, time()?);
     let (len, rdev) = (bytes.read_u64::<LE>()?, bytes.read_u64::<LE>()?);
     let meta = Meta {
+        links: 1,
         kind: FileType::from_raw_mode(mode),
         mode: mode & 0o7777,
         uid,

@@ -158,6 +158,7 @@ impl Tree for Image {
 
     fn make(&self, name: &Name, meta: &Meta, content: Content, placement: Placement) -> Result<()> {
         self.state.lock().vet(name, placement.replace)?;
+        self.stat(name).map_or(Ok(()), |old| old.check_replaceable(meta.kind, true))?;
         let mut inode = Inode::new(meta.clone());
         match content {
             Content::File(fill) => {

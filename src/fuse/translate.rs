@@ -1,15 +1,12 @@
 //! Between `fuser`'s types and the filesystem's.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
-use fuser::{FileAttr, FileHandle, INodeNo, Request, TimeOrNow};
+use fuser::{FileAttr, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, TimeOrNow};
 use rustix::fs::FileType;
 
-use crate::fs::{Attributes, Handle, Ino, NewNode, Time};
+use crate::fs::{Attributes, Handle, NewNode, Time};
 use crate::sys::{self, Caller};
-
-/// Nothing but this daemon changes a mounted store, so the kernel may keep what it is told.
-pub(super) const LONG: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// What `stat` suggests for the size of a read or a write. The kernel's write cache also tracks
 /// dirty bytes in this unit, so a larger one would turn small writes into large ones.
@@ -28,12 +25,17 @@ pub(super) fn new_node(request: &Request, mode: u32, umask: u32) -> NewNode {
     NewNode { caller: caller(request), mode, umask }
 }
 
+pub(super) fn new_handle(id: u64, flags: OpenFlags) -> Handle {
+    let access = flags.acc_mode();
+    Handle { id, reader: access != OpenAccMode::O_WRONLY, writer: access != OpenAccMode::O_RDONLY }
+}
+
 pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
-    Handle { ino: ino.0, writer: fh.0 != 0 }
+    Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0 }
 }
 
 pub(super) fn file_handle(handle: Handle) -> FileHandle {
-    FileHandle(handle.writer.into())
+    FileHandle(u64::from(handle.reader) << 1 | u64::from(handle.writer))
 }
 
 pub(super) fn time(time: TimeOrNow) -> Time {
@@ -55,11 +57,12 @@ pub(super) fn kind(kind: FileType) -> fuser::FileType {
     }
 }
 
-pub(super) fn attributes_lifetime(attributes: &Attributes) -> Duration {
-    if attributes.cacheable { LONG } else { Duration::ZERO }
+/// For a reply that names a node, in which `fuser` takes the inode number for its id.
+pub(super) fn entry(found: &Attributes) -> FileAttr {
+    FileAttr { ino: INodeNo(found.id), ..attributes(found) }
 }
 
-pub(super) fn attributes(Attributes { ino, stat, .. }: &Attributes) -> FileAttr {
+pub(super) fn attributes(Attributes { stat, .. }: &Attributes) -> FileAttr {
     let time = |seconds, nanos| sys::join_time(seconds, nanos as u32).unwrap_or(UNIX_EPOCH);
     FileAttr {
         size: stat.st_size as u64,
@@ -72,12 +75,12 @@ pub(super) fn attributes(Attributes { ino, stat, .. }: &Attributes) -> FileAttr 
         uid: stat.st_uid,
         gid: stat.st_gid,
         rdev: stat.st_rdev as u32,
-        ..no_attributes(*ino, FileType::from_raw_mode(stat.st_mode))
+        ..no_attributes(stat.st_ino, FileType::from_raw_mode(stat.st_mode))
     }
 }
 
 /// For an entry that has a name and no more. The impossible size keeps the kernel from using them.
-pub(super) fn no_attributes(ino: Ino, file_type: FileType) -> FileAttr {
+pub(super) fn no_attributes(ino: u64, file_type: FileType) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino),
         size: u64::MAX,

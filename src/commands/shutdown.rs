@@ -1,0 +1,156 @@
+//! Running the daemon's threads until an unmount or a signal, and stopping with nothing lost.
+
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::logging::LogFile;
+use crate::fs::Filesystem;
+use crate::fuse::{Mount, Stopper};
+
+/// A detached mount with nothing open is served until it has had no request for this long.
+const QUIET: Duration = Duration::from_secs(2);
+const LOOK_EVERY: Duration = Duration::from_millis(100);
+/// After a second signal, how long saving may still take.
+const LAST_MOMENT: Duration = Duration::from_secs(1);
+
+enum Event {
+    Stop,
+    /// The terminal is gone. That is never a reason to hurry.
+    HangUp,
+    Detached,
+    Unmounted(io::Result<()>),
+    Closed(crate::error::Result<()>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Serving,
+    /// Saving what is there, and taking the mount out of the tree.
+    Detaching,
+    /// Serving the files that are still open.
+    Detached,
+    /// No more requests will come.
+    Closing,
+}
+
+pub(super) struct Supervisor {
+    sender: mpsc::Sender<Event>,
+    events: mpsc::Receiver<Event>,
+}
+
+impl Supervisor {
+    /// From now on the signals are its to handle.
+    pub fn new(log: Option<Arc<LogFile>>) -> Result<Self> {
+        let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
+        let (sender, events) = mpsc::channel();
+        let on_signal = sender.clone();
+        std::thread::spawn(move || {
+            signals.forever().for_each(|signal| match (signal, &log) {
+                (SIGHUP, Some(log)) => log.reopen(),
+                (SIGHUP, None) => _ = on_signal.send(Event::HangUp),
+                _ => _ = on_signal.send(Event::Stop),
+            })
+        });
+        Ok(Self { sender, events })
+    }
+
+    fn spawn(&self, work: impl FnOnce() -> Event + Send + 'static) {
+        let sender = self.sender.clone();
+        std::thread::spawn(move || sender.send(work()));
+    }
+
+    /// Serves `mount`, and calls `ready` once it does. Fails unless all ends up on the disk.
+    pub fn run(
+        self,
+        fs: &Arc<Filesystem>,
+        mount: Mount,
+        ready: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let stopper = mount.stopper();
+        self.spawn(move || Event::Unmounted(mount.serve()));
+        fs.janitor.start();
+        let mut outcome = ready().inspect_err(|_| _ = self.sender.send(Event::Stop));
+        let (mut phase, mut was_told) = (Phase::Serving, false);
+        loop {
+            let event = match phase {
+                Phase::Detached => self.events.recv_timeout(LOOK_EVERY).ok(),
+                _ => Some(self.events.recv()?),
+            };
+            let is_over = match event {
+                Some(Event::Closed(closed)) => {
+                    return closed.context("some writes could not be stored").and(outcome);
+                }
+                Some(Event::Stop) if was_told => return self.hurry(fs, &stopper),
+                Some(Event::Stop | Event::HangUp) => {
+                    was_told = true;
+                    if phase == Phase::Serving {
+                        phase = Phase::Detaching;
+                        self.save_and_detach(fs.clone(), stopper.clone());
+                    }
+                    false
+                }
+                Some(Event::Detached) if phase == Phase::Detaching => {
+                    phase = Phase::Detached;
+                    false
+                }
+                Some(Event::Detached) => false,
+                Some(Event::Unmounted(served)) => {
+                    outcome = outcome.and(served.map_err(Into::into));
+                    phase != Phase::Closing
+                }
+                None => stopper.close_if_unused(QUIET),
+            };
+            if is_over {
+                phase = Phase::Closing;
+                let fs = fs.clone();
+                self.spawn(move || Event::Closed(fs.janitor.close_store()));
+            }
+        }
+    }
+
+    fn save_and_detach(&self, fs: Arc<Filesystem>, stopper: Stopper) {
+        self.spawn(move || {
+            fs.janitor.collect_writes();
+            // What fails here is tried again at the end.
+            _ = fs.janitor.save_and_sync();
+            _ = stopper.detach().inspect_err(|error| log::warn!("cannot unmount: {error}"));
+            if fs.is_in_use() {
+                log::info!("unmounted, and serving the open files until they are closed");
+            }
+            Event::Detached
+        });
+    }
+
+    /// Saves what can be saved in a moment.
+    fn hurry(&self, fs: &Arc<Filesystem>, stopper: &Stopper) -> Result<()> {
+        let (saved, detaching, closing) = (fs.clone(), stopper.clone(), stopper.clone());
+        std::thread::spawn(move || detaching.detach());
+        self.spawn(move || {
+            saved.janitor.collect_writes();
+            closing.close();
+            Event::Closed(
+                saved.janitor.save_and_sync().and_then(|()| saved.janitor.check_nothing_lost()),
+            )
+        });
+        let deadline = Instant::now() + LAST_MOMENT;
+        loop {
+            match self.events.recv_timeout(deadline.saturating_duration_since(Instant::now())) {
+                Ok(Event::Closed(_)) if fs.files.any_writers() => {
+                    bail!(
+                        "stopped by a second signal while files were open for writing; their last writes may be lost"
+                    )
+                }
+                Ok(Event::Closed(closed)) => {
+                    return closed.context("some writes could not be stored");
+                }
+                Ok(_) => {}
+                Err(_) => bail!("stopped by a second signal before all writes were on the disk"),
+            }
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The filesystems that a store spans, and what has failed to reach them.
+
+use std::collections::{HashMap, HashSet};
+use std::fs::File;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::{FileType, Mode, OFlags, Stat};
+use rustix::io::Errno;
+
+use super::inodes::Identity;
+use crate::error::{Error, Result};
+use crate::format::PAGE;
+use crate::sys::{self, Dir};
+
+/// With less room than this, what `statfs` says is checked by a write.
+const LITTLE_ROOM: u64 = 1 << 20;
+
+pub(super) struct Disks {
+    /// An open file on each, by device number.
+    known: Mutex<HashMap<u64, Arc<File>>>,
+    failures: Mutex<Failures>,
+}
+
+#[derive(Default)]
+struct Failures {
+    /// Files whose sync has failed, which must never be reported as synced.
+    files: HashSet<Identity>,
+    /// The error of a sync of a whole disk. The kernel reports it only once.
+    disk: Option<Errno>,
+    /// Whether a write that a program was told had succeeded has been dropped.
+    lost_writes: bool,
+}
+
+impl Disks {
+    pub fn new(root: &Dir) -> Result<Self> {
+        let known = [(sys::stat(root)?.st_dev, Arc::new(root.readable()?.into()))];
+        Ok(Self { known: Mutex::new(known.into()), failures: Mutex::default() })
+    }
+
+    /// Takes note of a mount inside the store.
+    pub fn add(&self, root: impl AsFd, stat: &Stat) {
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        if (kind.is_dir() || kind.is_file())
+            && !self.known.lock().contains_key(&stat.st_dev)
+            && let Ok(file) = sys::reopen(root, OFlags::RDONLY)
+        {
+            self.known.lock().insert(stat.st_dev, Arc::new(file));
+        }
+    }
+
+    /// Syncs them all. It fails from the first time that any sync has, of a disk or of a file.
+    pub fn sync(&self) -> Result<()> {
+        let known: Vec<_> = self.known.lock().values().cloned().collect();
+        let failed =
+            known.iter().map(rustix::fs::syncfs).fold(Ok(()), std::result::Result::and).err();
+        let mut failures = self.failures.lock();
+        failures.disk = failures.disk.or(failed);
+        match failures.disk {
+            Some(errno) => Err(errno.into()),
+            None if failures.files.is_empty() => Ok(()),
+            None => Err(Error::SyncFailed),
+        }
+    }
+
+    pub fn has_failed_sync(&self, file: Identity) -> bool {
+        self.failures.lock().files.contains(&file)
+    }
+
+    pub fn note_failed_sync(&self, file: Identity) {
+        self.failures.lock().files.insert(file);
+    }
+
+    /// What the failed sync of a file dropped is of no more use, since it is emptied or deleted.
+    pub fn forgive(&self, file: Identity) {
+        self.failures.lock().files.remove(&file);
+    }
+
+    pub fn note_lost_writes(&self) {
+        self.failures.lock().lost_writes = true;
+    }
+
+    pub fn has_lost_writes(&self) -> bool {
+        self.failures.lock().lost_writes
+    }
+}
+
+/// The free blocks on the disk of `file`, the reserved ones included.
+pub(super) fn free_blocks(file: &File) -> u64 {
+    rustix::fs::fstatvfs(file).map_or(0, |disk| disk.f_bfree)
+}
+
+/// Fails if the disk of `file` is known to have no room at all. `dir` gives a directory on it.
+pub(super) fn check_room(file: &File, dir: impl FnOnce() -> Option<Arc<Dir>>) -> Result<()> {
+    let is_short = rustix::fs::fstatvfs(file).is_ok_and(|disk| {
+        disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < LITTLE_ROOM
+    });
+    // Root has a reserve that `statfs` does not give exactly, and btrfs only estimates.
+    let flags = OFlags::WRONLY | OFlags::TMPFILE;
+    let trial =
+        is_short.then(dir).flatten().map(|dir| dir.open_with(".".as_ref(), flags, Mode::empty()));
+    match trial.and_then(|trial| Some(rustix::io::write(trial.ok()?, &[1; PAGE]))) {
+        Some(Err(errno @ (Errno::NOSPC | Errno::DQUOT))) => Err(errno.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,310 @@
+//! An open file's way to the store: its descriptor, and the proof that the file there is still the
+//! one that the kernel was told of.
+
+use std::fs::File;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+
+use rustix::fs::{OFlags, Stat};
+use rustix::io::Errno;
+
+use crate::error::{Error, Result};
+use crate::file::BackingFile;
+use crate::format::Settings;
+use crate::fs::inodes::{Identity, Seen, Size, Stamp};
+use crate::fs::{NodeId, Shared, prefixes};
+use crate::storage::FileStorage;
+use crate::store::{claim_for_writing, preserving_attributes, release_claim};
+use crate::sys;
+
+struct Attached {
+    storage: Arc<FileStorage>,
+    writable: bool,
+    /// `None` until first used, and for as long as the file cannot be read.
+    file: Option<BackingFile>,
+}
+
+/// Any of its methods may fail with ESTALE, if the store has another file now.
+pub(super) struct Backing {
+    pub shared: Arc<Shared>,
+    pub id: NodeId,
+    identity: Identity,
+    attached: Option<Attached>,
+    /// The node's own, which only this changes once it is set.
+    seen: Option<Seen>,
+    /// The kernel may be holding writes, which a mere change of the inode's time must not cost.
+    pub has_writers: bool,
+    /// Setuid bits or capabilities were set after writes that may still be on their way. The
+    /// store's filesystem would take them off again.
+    pub keeps_privileges: bool,
+}
+
+impl Backing {
+    pub fn new(shared: Arc<Shared>, id: NodeId) -> Result<Self> {
+        let (identity, seen) = (shared.inodes.identity(id)?, shared.inodes.seen(id)?);
+        shared.inodes.hold(id);
+        let (has_writers, keeps_privileges) = (false, false);
+        Ok(Self { shared, id, identity, attached: None, seen, has_writers, keeps_privileges })
+    }
+
+    pub fn storage(&self) -> Option<&Arc<FileStorage>> {
+        self.attached.as_ref().map(|attached| &attached.storage)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.attached.as_ref().is_some_and(|attached| attached.writable)
+    }
+
+    /// The file, if it is loaded.
+    pub fn file(&self) -> Option<&BackingFile> {
+        self.attached.as_ref()?.file.as_ref()
+    }
+
+    pub fn seen(&self) -> Option<Seen> {
+        self.seen
+    }
+
+    fn set_seen(&mut self, seen: Seen) {
+        if self.seen.replace(seen) != Some(seen) {
+            self.shared.inodes.set_seen(self.id, seen);
+        }
+    }
+
+    fn edit_seen(&mut self, edit: impl FnOnce(&mut Seen)) {
+        if let Some(mut seen) = self.seen {
+            edit(&mut seen);
+            self.set_seen(seen);
+        }
+    }
+
+    /// Sets whether the kernel's pages must go at the next `open`, and returns whether they had to.
+    pub fn set_pages_outdated(&mut self, outdated: bool) -> bool {
+        let were = self.seen.is_some_and(|seen| seen.pages_outdated);
+        self.edit_seen(|seen| seen.pages_outdated = outdated);
+        were
+    }
+
+    /// Gives up the descriptor, and with it whatever is not saved.
+    pub fn detach(&mut self) {
+        self.release_claim();
+        self.attached = None;
+    }
+
+    /// Closing would do that too, but others may hold the descriptor a little longer.
+    pub fn release_claim(&self) {
+        self.attached
+            .iter()
+            .filter(|it| it.writable)
+            .for_each(|it| release_claim(it.storage.file()));
+    }
+
+    /// Whether the inode is as the daemon left it. If not, [`Self::verify`] decides.
+    pub fn is_untouched(&self) -> bool {
+        let stat = self.storage().and_then(|storage| rustix::fs::fstat(storage.file()).ok());
+        let watchful = self.shared.options.refresh.is_some();
+        stat.zip(self.seen).is_some_and(|(stat, seen)| seen.matches(&stat, watchful))
+    }
+
+    /// Checks the file behind the descriptor, if there is one.
+    pub fn verify(&mut self) -> Result<()> {
+        let stat = self.storage().map(|storage| rustix::fs::fstat(storage.file())).transpose()?;
+        stat.map_or(Ok(()), |stat| self.compare(&stat))
+    }
+
+    fn compare(&mut self, stat: &Stat) -> Result<()> {
+        let watchful = self.shared.options.refresh.is_some();
+        let Some(seen) = self.seen.filter(|seen| !seen.matches(stat, watchful)) else {
+            return Ok(());
+        };
+        let only_ctime = seen.matches(stat, false);
+        let is_same = match self.file() {
+            Some(file) if file.settings().is_some() => file.is_current()?,
+            Some(file) => (only_ctime || self.has_writers) && file.is_current()?,
+            // Loading it will compare the size.
+            None => only_ctime || self.has_writers,
+        };
+        if !is_same {
+            return Err(Errno::STALE.into());
+        }
+        if only_ctime {
+            let stamp = Stamp::of(stat);
+            self.set_seen(Seen { stamp, pages_outdated: true, ..seen });
+        }
+        Ok(())
+    }
+
+    /// Records the inode as it is after a change of the daemon's own.
+    fn restamp(&mut self, stat: &Stat) {
+        let size = self.file().map(|file| Size::Known(file.size()));
+        match (self.seen, size) {
+            (Some(seen), _) => {
+                let inode_has_time =
+                    seen.inode_has_time || self.file().is_some_and(BackingFile::is_at_rest);
+                let (stamp, size) = (Stamp::of(stat), size.unwrap_or(seen.size));
+                self.set_seen(Seen { stamp, size, inode_has_time, ..seen })
+            }
+            (None, Some(size)) => self.set_seen(Seen::new(stat, size)),
+            (None, None) => {}
+        }
+    }
+
+    /// Gets a descriptor, and one for writing if `write`.
+    pub fn attach(&mut self, write: bool) -> Result<&Arc<FileStorage>> {
+        let options = &self.shared.options;
+        if write && options.read_only {
+            return Err(Errno::ROFS.into());
+        }
+        if self.attached.as_ref().is_none_or(|attached| write && !attached.writable) {
+            let mut flags = if write { OFlags::RDWR } else { OFlags::RDONLY };
+            flags.set(OFlags::NOATIME, options.no_atime || options.read_only);
+            let file = match self.storage() {
+                Some(old) => sys::reopen(old.file(), flags)
+                    .or_else(|_| sys::reopen(old.file(), OFlags::RDWR))?,
+                None => {
+                    let (file, stat) = self.shared.inodes.open(self.id, flags)?;
+                    self.compare(&stat)?;
+                    file
+                }
+            };
+            self.adopt(file, write)?;
+        }
+        Ok(self.storage().ok_or(Errno::BADF)?)
+    }
+
+    /// Takes a descriptor of the file.
+    pub fn adopt(&mut self, file: File, writable: bool) -> Result<()> {
+        if writable {
+            claim_for_writing(&file).inspect_err(|_| {
+                log::warn!("{:?} is being written by another process", self.path())
+            })?;
+        }
+        let storage = Arc::new(FileStorage::new(file));
+        self.attached = Some(Attached { storage, writable, file: None });
+        Ok(())
+    }
+
+    pub fn path(&self) -> std::path::PathBuf {
+        self.shared.inodes.path_of(self.id)
+    }
+
+    fn default_settings(&self) -> Settings {
+        prefixes::settings_for(&self.shared, self.id, None)
+    }
+
+    /// Reads the file's state, unless that has been done.
+    pub fn load(&mut self, write: bool) -> Result<&mut BackingFile> {
+        let storage = self.attach(write)?.clone();
+        if self.file().is_none() {
+            let (cache, stat) = (&self.shared.options.cache, sys::stat(storage.file())?);
+            let mut file = BackingFile::open_or(storage, cache, || self.default_settings())?;
+            if file.allow_for_power_cut(&stat)? && self.seen.is_none() {
+                let (path, size) = (self.path(), file.size());
+                log::warn!("{path:?} had no sync before a power cut, and has kept {size} bytes");
+            }
+            if self.shared.disks.has_failed_sync(self.identity) {
+                file.distrust();
+            }
+            let size = Size::Known(file.size());
+            let mut seen = self.shared.inodes.first_seen(self.id, Seen::new(&stat, size))?;
+            if seen.size != size {
+                return Err(Errno::STALE.into());
+            }
+            seen.inode_has_time = file.is_at_rest();
+            self.set_seen(seen);
+            self.install(file)?;
+        }
+        let file = self.loaded()?;
+        file.forget_read_errors();
+        Ok(file)
+    }
+
+    pub fn loaded(&mut self) -> Result<&mut BackingFile> {
+        Ok(self.attached.as_mut().and_then(|attached| attached.file.as_mut()).ok_or(Errno::BADF)?)
+    }
+
+    fn install(&mut self, file: BackingFile) -> Result<()> {
+        self.attached.as_mut().ok_or(Errno::BADF)?.file = Some(file);
+        Ok(())
+    }
+
+    /// Gives the kernel the stored length for a file whose size cannot be read, unless it has one.
+    pub fn settle_for_unknown_size(&mut self, stat: &Stat) -> Result<Seen> {
+        self.compare(stat)?;
+        let unknown = Seen::new(stat, Size::Unknown(stat.st_size as u64));
+        Ok(*self.seen.insert(self.shared.inodes.first_seen(self.id, unknown)?))
+    }
+
+    /// Runs `action` on the file, which is open for writing if `write`.
+    pub fn with_file<T>(
+        &mut self,
+        write: bool,
+        action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+    ) -> Result<T> {
+        let (storage, keeps_privileges) = (self.attach(write)?.clone(), self.keeps_privileges);
+        let (file, inode) = (self.load(write)?, storage.file());
+        let result = match keeps_privileges {
+            true => preserving_attributes(inode, || action(file, inode)),
+            false => action(file, inode),
+        };
+        if self.file().is_some_and(BackingFile::sync_failed) {
+            self.shared.disks.note_failed_sync(self.identity);
+        }
+        if let Some(attached) = self.attached.as_mut() {
+            attached.file.take_if(|file| file.is_stale());
+        }
+        self.restamp(&rustix::fs::fstat(inode)?);
+        result
+    }
+
+    /// Makes it an empty backing file, whatever it holds.
+    pub fn start_afresh(&mut self, settings: Option<Settings>) -> Result<()> {
+        let storage = self.attach(true)?.clone();
+        let settings = settings.unwrap_or_else(|| self.default_settings());
+        let created =
+            BackingFile::create_unsynced(storage.clone(), settings, &self.shared.options.cache);
+        let installed = created.and_then(|file| self.install(file));
+        self.restamp(&rustix::fs::fstat(storage.file())?);
+        installed
+    }
+
+    /// Cuts the file to nothing, even one too damaged to open.
+    pub fn empty(&mut self) -> Result<()> {
+        self.attach(true)?;
+        let is_unknown = matches!(self.seen, Some(Seen { size: Size::Unknown(_), .. }));
+        match self.load(true).map(drop) {
+            Ok(()) => self.with_file(true, |file, _| file.set_size(0))?,
+            Err(error) if is_unknown || matches!(error, Error::Damaged(_) | Error::Newer(_)) => {
+                self.start_afresh(None)?;
+                self.with_file(true, |file, _| file.flush())?;
+            }
+            Err(error) => return Err(error),
+        }
+        self.forgive();
+        Ok(())
+    }
+
+    /// Nobody needs what a failed sync has dropped any more.
+    pub fn forgive(&self) {
+        self.shared.disks.forgive(self.identity);
+    }
+
+    /// Runs a change to the inode's attributes, which needs no right to open it.
+    pub fn with_inode<T>(&mut self, change: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
+        let storage = self.storage().cloned();
+        let pin = storage.is_none().then(|| self.shared.inodes.pin(self.id)).transpose()?;
+        pin.iter().try_for_each(|pin| self.compare(&pin.stat))?;
+        let fd = storage.as_ref().map(|storage| storage.file().as_fd());
+        let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
+        _ = self.loaded().map(BackingFile::note_attributes_changed);
+        let result = change(fd);
+        self.restamp(&rustix::fs::fstat(fd)?);
+        result
+    }
+}
+
+impl Drop for Backing {
+    fn drop(&mut self) {
+        self.attached = None;
+        self.shared.inodes.let_go(self.id);
+    }
+}

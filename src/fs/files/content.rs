@@ -1,0 +1,474 @@
+//! What an open file holds, and how each failure to store it is met.
+//!
+//! The kernel tells a program that its `write` has succeeded long before it sends the bytes. Such a
+//! *deferred* write is therefore never refused for a reason that may pass. It is held, and the file
+//! refuses new writes until all is stored.
+
+use std::fs::File;
+use std::ops::Range;
+use std::os::fd::BorrowedFd;
+use std::time::{Duration, Instant, SystemTime};
+
+use rustix::io::Errno;
+
+use super::backing::Backing;
+use super::health::{Event, Health};
+use super::held::Held;
+use crate::error::{Error, Result};
+use crate::file::BackingFile;
+use crate::fs::disks::{check_room, free_blocks};
+use crate::fs::inodes::Size;
+use crate::store::{clean_if_wasteful, preserving_attributes};
+
+/// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
+const RETRY_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) enum Save {
+    /// So that it survives the daemon.
+    Flush,
+    /// So that it survives a power cut.
+    Sync,
+}
+
+pub(in crate::fs) struct Content {
+    pub(super) backing: Backing,
+    health: Health,
+    /// Newer than all that the backing file has.
+    held: Held,
+    /// Where a write first began past the end, since all was last saved for a program. It may have
+    /// overtaken another.
+    skipped_from: Option<u64>,
+    /// When storing was last tried again on a full disk, and the fewest free blocks since.
+    last_retry: Option<(Instant, u64)>,
+}
+
+fn errno_of(error: &Error) -> Errno {
+    Errno::from_raw_os_error(error.errno())
+}
+
+impl Content {
+    pub(super) fn new(backing: Backing) -> Self {
+        let (health, held) = (Health::Sound, Held::default());
+        Self { backing, health, held, skipped_from: None, last_retry: None }
+    }
+
+    pub(super) fn health(&self) -> Health {
+        self.health
+    }
+
+    /// The backing file, if it is loaded. It lacks the writes that are held.
+    pub fn file(&self) -> Option<&BackingFile> {
+        self.backing.file()
+    }
+
+    /// The backing file, if it is loaded and has all the writes.
+    pub fn whole_file(&self) -> Option<&BackingFile> {
+        self.file().filter(|_| self.held.is_empty())
+    }
+
+    pub fn size(&self) -> u64 {
+        let stored = self.backing.seen().map(|seen| seen.size);
+        stored.map_or(0, |(Size::Known(size) | Size::Unknown(size))| size).max(self.held.end())
+    }
+
+    /// Whether a killed daemon would lose something.
+    pub fn has_unsaved(&self) -> bool {
+        !self.held.is_empty() || self.file().is_some_and(BackingFile::has_unsaved)
+    }
+
+    pub(super) fn note(&mut self, event: Event) {
+        let before = self.health;
+        self.health = before.after(event);
+        if self.health == Health::Sound {
+            self.last_retry = None;
+        }
+        let Backing { shared, id, .. } = &self.backing;
+        if let Event::Lost(_) = event {
+            shared.disks.note_lost_writes();
+        }
+        if self.health == Health::Stale && before != Health::Stale {
+            if self.has_unsaved() {
+                log::error!("{:?} has lost its last writes", self.backing.path());
+                shared.disks.note_lost_writes();
+            }
+            let (shared, id) = (shared.clone(), *id);
+            self.held.clear();
+            self.backing.detach();
+            shared.inodes.retire(id);
+        }
+    }
+
+    /// Whether another attempt could succeed with nothing done to the file.
+    fn may_pass(&self, error: &Error) -> bool {
+        matches!(error, Error::Io(_))
+            && ![libc::EFBIG, libc::ESTALE].contains(&error.errno())
+            && !self.file().is_some_and(BackingFile::sync_failed)
+    }
+
+    fn stall(&mut self, error: &Error) {
+        if self.health == Health::Sound {
+            self.log_failure("write to", self.size(), error);
+        }
+        if !error.is_disk_full() {
+            self.last_retry = None;
+        }
+        self.note(Event::Hindered(errno_of(error)));
+    }
+
+    fn lose(&mut self, action: &str, offset: u64, error: &Error) {
+        log::error!("cannot {action} {:?} at offset {offset}: {error}", self.backing.path());
+        self.note(Event::Lost(errno_of(error)));
+    }
+
+    pub fn log_failure(&self, action: &str, offset: u64, error: &Error) {
+        self.backing.shared.log_failure(self.backing.id, action, offset, error);
+    }
+
+    pub fn load(&mut self) -> Result<&BackingFile> {
+        self.backing.load(false).map(|file| &*file)
+    }
+
+    /// Runs `action` on the backing file, which is open for writing if `write`.
+    pub fn with_file<T>(
+        &mut self,
+        write: bool,
+        action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+    ) -> Result<T> {
+        let had_unsaved = self.file().is_some_and(BackingFile::has_unsaved);
+        let result = self.backing.with_file(write, |file, inode| {
+            if write {
+                file.mend_if_torn()?;
+            }
+            action(file, inode)
+        });
+        // A commit that meets a damaged block drops the earlier writes to it.
+        if let Err(error) = &result
+            && had_unsaved
+            && (matches!(error, Error::Damaged(_))
+                || self.file().is_none_or(BackingFile::sync_failed))
+        {
+            self.lose("save", self.size(), error);
+        }
+        result
+    }
+
+    pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
+        let file = self.load()?;
+        if file.modified() == Some(time) {
+            return Ok(());
+        }
+        // A log holds the time too.
+        let write = !file.is_at_rest() && file.check_writable().is_ok();
+        self.with_file(write, |file, _| file.set_modified(time))
+    }
+
+    /// Runs a change to the inode's attributes.
+    pub fn with_inode<T>(&mut self, change: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
+        self.backing.with_inode(change)
+    }
+
+    /// Ends the time in which a new file's commits skip their syncs.
+    pub fn protect(&mut self) -> Result<()> {
+        self.backing.loaded().map(BackingFile::protect)
+    }
+
+    /// Leaves the backing file with no log, if it is open for writing.
+    pub fn settle(&mut self) -> Result<()> {
+        if !self.backing.is_writable() || self.file().is_none_or(BackingFile::is_at_rest) {
+            return Ok(());
+        }
+        self.with_file(true, |file, inode| preserving_attributes(inode, || file.settle()))
+    }
+
+    /// Rewrites the backing file if much of it is waste, and it is open for writing.
+    pub fn clean(&mut self) -> Result<()> {
+        if self.backing.is_writable() { self.with_file(true, clean_if_wasteful) } else { Ok(()) }
+    }
+
+    /// Call before setting setuid bits or capabilities, which earlier writes must not take away.
+    pub fn keep_privileges(&mut self) {
+        _ = self.save(Save::Flush).and_then(|()| self.settle());
+        self.backing.keeps_privileges = true;
+    }
+
+    /// Reads from a file that is loaded, and returns the count, which is short only at the end.
+    pub fn read(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
+        let stored = self.file().ok_or(Errno::BADF)?.read_at(offset, buf)?;
+        let len =
+            (self.held.end().saturating_sub(offset).min(buf.len() as u64) as usize).max(stored);
+        buf[stored..len].fill(0);
+        self.held.apply(offset, &mut buf[..len]);
+        Ok(len)
+    }
+
+    /// Takes a deferred write. It fails only if the write can never be stored.
+    pub fn write_deferred(&mut self, offset: u64, data: &[u8]) -> Result<()> {
+        self.note_skip_to(offset);
+        if self.held.is_empty() && self.store(offset, data)? {
+            return Ok(());
+        }
+        if self.held.insert(offset, data) {
+            return Ok(());
+        }
+        let error = self.health.check_accepting().err().unwrap_or(Errno::NOMEM).into();
+        self.lose("hold a write to", offset, &error);
+        Err(error)
+    }
+
+    fn note_skip_to(&mut self, offset: u64) {
+        if offset > self.size() {
+            self.skipped_from = self.skipped_from.or(Some(self.size()));
+        }
+    }
+
+    /// Gives an accepted write to the backing file. False if it has to wait.
+    fn store(&mut self, offset: u64, data: &[u8]) -> Result<bool> {
+        let write =
+            |content: &mut Self| content.with_file(true, |file, _| file.write_at(offset, data));
+        let written = match write(self) {
+            // The damage may have been in the way of earlier writes, which are gone now.
+            Err(Error::Damaged(_)) => write(self),
+            other => other,
+        };
+        match written {
+            Ok(()) => return Ok(true),
+            Err(error) if self.may_pass(&error) => self.stall(&error),
+            Err(error) => {
+                self.lose("write", offset, &error);
+                return Err(error);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Passes on what is held, from the start of the file on, so that no gap is ever stored.
+    fn store_held(&mut self) -> Result<()> {
+        while let Some((offset, data)) = self.held.first().map(|(at, data)| (at, data.to_vec())) {
+            if let Ok(false) = self.store(offset, &data) {
+                return Ok(self.health.check_accepting()?);
+            }
+            self.held.remove(offset..offset + data.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// Makes a write for a program that is waiting for it, and returns how much of it was made.
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<usize> {
+        let end = self.size().max(offset);
+        match self.change(|file, _| file.write_at(offset, data)) {
+            Ok(()) => Ok(data.len()),
+            // A full disk may have taken the start of it, and the kernel must hear of the new size.
+            Err(_) if self.size() > end => Ok(data.len().min((self.size() - offset) as usize)),
+            Err(error) => Err(error).inspect_err(|error| self.log_failure("write", offset, error)),
+        }
+    }
+
+    /// Runs a change to the bytes for a program that is waiting for it, after all accepted writes.
+    pub fn change<T>(
+        &mut self,
+        change: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+    ) -> Result<T> {
+        if self.health != Health::Sound {
+            self.admit()?;
+        }
+        self.backing.keeps_privileges = false;
+        self.stamped(change)
+    }
+
+    /// With its cache on, the kernel sets the time of a change and tells us separately.
+    fn stamped<T>(
+        &mut self,
+        change: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+    ) -> Result<T> {
+        let is_ours_to_set = self.backing.shared.options.cache.writes_through();
+        self.with_file(true, |file, inode| {
+            let result = change(file, inode)?;
+            if is_ours_to_set {
+                file.set_modified(SystemTime::now())?;
+            }
+            Ok(result)
+        })
+    }
+
+    /// Zeroes a range. That may free room, so a stalled file is not refused.
+    pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
+        self.health.check_nothing_lost()?;
+        let punched = self.stamped(|file, _| file.punch_hole(range.start, range.end - range.start));
+        if punched.is_err() {
+            // Part of it may be done, and the kernel keeps its pages.
+            self.backing.set_pages_outdated(true);
+        }
+        punched?;
+        let last = self.held.end().saturating_sub(1);
+        self.held.remove(range.clone());
+        // The last byte that is held gives the file its size.
+        if last > 0 && range.contains(&last) {
+            self.held.insert(last, &[0]);
+        }
+        Ok(())
+    }
+
+    pub fn set_size(&mut self, size: u64) -> Result<()> {
+        if size == 0 {
+            self.backing.empty()?;
+            self.held.clear();
+            self.skipped_from = None;
+            self.note(Event::Emptied);
+        }
+        self.health.check_nothing_lost()?;
+        // No `close` will follow a `truncate` by name, to save it or to report that it cannot.
+        let is_alone = !self.backing.has_writers && !self.has_unsaved();
+        let (stored, held_to) = (self.file().map_or(0, BackingFile::size), self.held.end());
+        self.stamped(|file, _| {
+            if size != 0 {
+                file.set_size(size)?;
+            }
+            if is_alone { file.flush().inspect_err(|_| _ = file.reload()) } else { Ok(()) }
+        })?;
+        self.held.remove(size..u64::MAX);
+        if held_to.min(size) > stored {
+            self.skipped_from = self.skipped_from.or(Some(stored));
+        }
+        Ok(())
+    }
+
+    /// Saves all that was accepted. It also fails if something was lost earlier.
+    pub fn save(&mut self, how: Save) -> Result<()> {
+        self.save_what_can_be(how)?;
+        Ok(self.health.check_nothing_lost()?)
+    }
+
+    pub fn sync_for_program(&mut self) -> Result<()> {
+        self.save_for_program(Save::Sync)
+    }
+
+    /// Like [`Self::save`] for a program, which has had the kernel send all its writes.
+    pub fn save_for_program(&mut self, how: Save) -> Result<()> {
+        let had_unsaved = self.has_unsaved() || self.backing.shared.options.cache.writes_through();
+        self.save(how)?;
+        self.skipped_from = None;
+        // A file that is never idle would never be cleaned by the janitor.
+        if had_unsaved && let Err(error) = self.clean() {
+            log::info!("{:?} cannot be cleaned: {error}", self.backing.path());
+        }
+        Ok(())
+    }
+
+    fn save_what_can_be(&mut self, how: Save) -> Result<()> {
+        self.store_held()?;
+        let write = match how {
+            Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
+            // Syncing a file that a crash interrupted finishes that work, which takes writing.
+            _ => !self.load()?.is_at_rest(),
+        };
+        let save = |content: &mut Self| {
+            content.with_file(
+                write,
+                |file, _| if how == Save::Sync { file.sync() } else { file.flush() },
+            )
+        };
+        let saved = match save(self) {
+            Err(Error::Damaged(_)) => save(self),
+            other => other,
+        };
+        match &saved {
+            Err(error) if self.has_unsaved() && !self.may_pass(error) => {
+                self.lose("save", self.size(), error)
+            }
+            Err(error) => self.stall(error),
+            Ok(()) if self.health != Health::Sound => _ = self.get_ready(),
+            Ok(()) => {}
+        }
+        saved
+    }
+
+    /// Finds out whether new writes could be stored, once the old ones are.
+    fn get_ready(&mut self) -> Result<()> {
+        let (shared, id) = (self.backing.shared.clone(), self.backing.id);
+        let ready = self.with_file(true, |file, inode| {
+            file.check_writable()?;
+            // A plain file can be overwritten on a full disk.
+            file.settings().map_or(Ok(()), |_| check_room(inode, || shared.inodes.dir_above(id)))
+        });
+        match &ready {
+            Ok(()) => self.note(Event::Cleared),
+            Err(error) => self.stall(error),
+        }
+        ready
+    }
+
+    /// Whether the last retry was long ago or had less room. If so, this counts as the next.
+    fn begin_retry(&mut self) -> bool {
+        let free = self.backing.storage().map_or(0, |storage| free_blocks(storage.file()));
+        let is_due =
+            self.last_retry.is_none_or(|(then, had)| then.elapsed() >= RETRY_EVERY || free > had);
+        // Room that comes and goes must not hide that there is some again.
+        let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((Instant::now(), free));
+        self.last_retry = Some((then, had.min(free)));
+        is_due
+    }
+
+    /// Fails unless a new write may be accepted.
+    pub fn admit(&mut self) -> Result<()> {
+        match self.health {
+            Health::Stalled(_) if self.has_unsaved() => self.retry()?,
+            Health::Sound | Health::Stalled(_) => self.get_ready()?,
+            Health::Failed(_) | Health::Stale => {}
+        }
+        Ok(self.health.check_accepting()?)
+    }
+
+    /// Saves what is unsaved, unless that has just failed and nothing has changed since.
+    pub fn retry(&mut self) -> Result<()> {
+        if self.health == Health::Sound || self.begin_retry() {
+            let saved = self.save_what_can_be(Save::Flush);
+            if saved.is_err_and(|error| !self.may_pass(&error)) && !self.backing.has_writers {
+                self.give_up()?;
+            }
+        }
+        Ok(self.health.check_accepting()?)
+    }
+
+    /// Draws the line under what only writers had to hear of.
+    pub(super) fn note_no_writers(&mut self) {
+        match self.health {
+            _ if self.has_unsaved() => {}
+            Health::Failed(_) => self.note(Event::Diverged),
+            _ => self.note(Event::Cleared),
+        }
+    }
+
+    /// Drops what cannot be saved. The kernel's writes arrive in any order, so some that lie past a
+    /// lost one may be stored. Cutting them off leaves the file short, and not with a gap.
+    pub fn give_up(&mut self) -> Result<()> {
+        if !self.has_unsaved() {
+            return Ok(());
+        }
+        log::error!("{:?} has lost its last writes", self.backing.path());
+        self.note(Event::Lost(self.health.check_accepting().err().unwrap_or(Errno::IO)));
+        let gap = self.skipped_from.and_then(|from| {
+            let in_memory = self.file().and_then(|file| file.first_unsaved(from));
+            in_memory.into_iter().chain(self.held.first_from(from)).min()
+        });
+        self.held.clear();
+        let cut = self.backing.with_file(true, |file, _| {
+            file.reload()?;
+            gap.filter(|&gap| gap < file.size()).map_or(Ok(()), |gap| file.set_size(gap))
+        });
+        if let Err(error) = &cut {
+            log::error!("{:?} may have zeros in place of them: {error}", self.backing.path());
+        }
+        self.backing.detach();
+        self.note(Event::Diverged);
+        cut
+    }
+
+    /// Forgets all about a file that is deleted.
+    pub(super) fn discard(&mut self) {
+        self.held.clear();
+        self.backing.detach();
+        self.backing.forgive();
+        self.note(Event::Emptied);
+    }
+}

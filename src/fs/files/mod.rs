@@ -1,0 +1,19 @@
+//! The regular files that are in use.
+//!
+//! [`OpenFiles`] lists them. Each [`OpenFile`] has the locks, around a [`Content`] that does the
+//! work, whose `Health` says what it may promise. A `Backing` is its way to the store.
+
+mod backing;
+mod content;
+mod health;
+mod held;
+mod open_file;
+mod queue;
+mod read_ahead;
+mod table;
+mod trust;
+
+pub(super) use content::{Content, Save};
+pub(super) use open_file::{Doubt, OpenFile, Shown};
+pub(crate) use table::{Handle, OpenFiles};
+pub(super) use trust::Occasion;

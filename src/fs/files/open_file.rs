@@ -1,0 +1,469 @@
+//! A regular file that is in use. All its handles and hard links share one.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
+use rustix::fs::Stat;
+use rustix::io::Errno;
+
+use super::backing::Backing;
+use super::content::{Content, Save};
+use super::health::{Event, Health};
+use super::queue::Queue;
+use super::read_ahead::ReadAhead;
+use super::trust::{Grant, Occasion, Trust};
+use crate::error::{Error, Result};
+use crate::format::Settings;
+use crate::fs::disks::check_room;
+use crate::fs::inodes::{Seen, Size};
+use crate::fs::timer::Timer;
+use crate::fs::{CachedFile, NodeId, Shared};
+use crate::storage::FileStorage;
+use crate::sys::Caller;
+
+/// The lifetime of attributes that only the daemon may end.
+const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+
+pub(in crate::fs) struct OpenFile {
+    pub id: NodeId,
+    shared: Arc<Shared>,
+    janitor: Arc<Timer>,
+    /// Left to compete for `content`, a stream's writes would overtake each other by many megabytes.
+    writes: Queue,
+    content: RwLock<Content>,
+    /// Readable without waiting for a long commit or conversion.
+    status: Mutex<Status>,
+    pub read_ahead: ReadAhead,
+}
+
+/// What `stat` shows of a regular file, apart from the backing inode's own.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::fs) struct Shown {
+    pub size: u64,
+    pub modified: Option<SystemTime>,
+    pub has_writers: bool,
+    /// Why the size is not the real one, if it is not.
+    pub doubt: Option<Doubt>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) enum Doubt {
+    /// The header is damaged, or not for us to read.
+    Lasting,
+    /// The disk has failed to give the header, and may do better next time.
+    ReadError,
+}
+
+/// The handles of a file, and what the kernel may do with them.
+#[derive(Default)]
+struct Users {
+    handles: u32,
+    writers: u32,
+    /// The process that last opened it for writing.
+    writer_pid: u32,
+    trust: Trust,
+    /// Whether the last `close` of a writer has failed, so that a program knows of a loss.
+    close_failed: bool,
+}
+
+struct Status {
+    users: Users,
+    // The next five are copies of the content's, as of its last change.
+    health: Health,
+    storage: Weak<FileStorage>,
+    seen: Option<Seen>,
+    shown: Option<(u64, Option<SystemTime>)>,
+    chores: Chores,
+}
+
+/// What is left for the janitor.
+#[derive(Clone, Copy)]
+pub(in crate::fs) struct Chores {
+    pub last_change: Instant,
+    /// Since when some write has been in memory only.
+    pub unsaved_since: Option<Instant>,
+    /// The backing file has a log or a journal.
+    pub unsettled: bool,
+    /// What a rename has asked the file to become.
+    pub conversion: Option<Settings>,
+}
+
+impl Chores {
+    pub fn any(&self) -> bool {
+        self.unsaved_since.is_some() || self.unsettled || self.conversion.is_some()
+    }
+}
+
+impl OpenFile {
+    pub(super) fn new(shared: Arc<Shared>, janitor: Arc<Timer>, id: NodeId) -> Result<Self> {
+        let backing = Backing::new(shared.clone(), id)?;
+        let chores = Chores {
+            last_change: Instant::now(),
+            unsaved_since: None,
+            unsettled: false,
+            conversion: None,
+        };
+        let status = Status {
+            users: Users::default(),
+            health: Health::Sound,
+            storage: Weak::new(),
+            seen: backing.seen(),
+            shown: backing.seen().and_then(Seen::complete_size).map(|size| (size, None)),
+            chores,
+        };
+        let (content, status) = (RwLock::new(Content::new(backing)), Mutex::new(status));
+        Ok(Self {
+            id,
+            shared,
+            janitor,
+            writes: Queue::default(),
+            content,
+            status,
+            read_ahead: ReadAhead::default(),
+        })
+    }
+
+    /// Runs `action` on the loaded content, beside other readers.
+    pub fn inspect<T>(&self, mut action: impl FnMut(&Content) -> Result<T>) -> Result<T> {
+        let content = self.content.read();
+        if content.file().is_some() {
+            let result = action(&content);
+            // Afterwards, since the store may change under the read itself.
+            let is_read_error =
+                matches!(&result, Err(error @ Error::Io(_)) if error.errno() == libc::EIO);
+            if !is_read_error && content.backing.is_untouched() {
+                return result;
+            }
+        }
+        drop(content);
+        self.update(|content| content.load().map(drop).and_then(|()| action(content)))
+    }
+
+    /// Like [`Self::inspect`], but does nothing if that would have to wait.
+    pub fn inspect_if_free(&self, action: impl FnOnce(&Content)) {
+        self.content.try_read().into_iter().next().inspect(|content| action(content));
+    }
+
+    /// Runs `action` with the content to itself.
+    pub fn update<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+        self.update_locked(self.content.write(), action)
+    }
+
+    /// Like [`Self::update`], after the writes that came earlier.
+    pub fn update_in_turn<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+        let _turn = self.writes.wait();
+        self.status.lock().users.close_failed = false;
+        let result = self.update(action);
+        self.bar_if_refusing();
+        result
+    }
+
+    fn update_locked<T>(
+        &self,
+        mut content: RwLockWriteGuard<Content>,
+        action: impl FnOnce(&mut Content) -> Result<T>,
+    ) -> Result<T> {
+        content.backing.has_writers = self.has_writers();
+        let run = || {
+            if content.health() == Health::Stale {
+                return Err(Errno::STALE.into());
+            }
+            // A read error here proves nothing, and must not cost a write.
+            match content.backing.verify() {
+                Err(error) if error.errno() == libc::ESTALE => Err(error),
+                _ => action(&mut content),
+            }
+        };
+        let result = catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| {
+            // After a bug only the stored state can be trusted, which is whole as after a kill.
+            content.note(Event::Diverged);
+            Err(Errno::IO.into())
+        });
+        if result.as_ref().is_err_and(|error| error.errno() == libc::ESTALE) {
+            content.note(Event::Diverged);
+        }
+        if !self.has_writers() {
+            content.note_no_writers();
+        }
+        let must_ask = self.publish(&content);
+        drop(content);
+        if must_ask {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+        result
+    }
+
+    /// Brings the status up to date. Returns whether the kernel has to stop taking writes.
+    fn publish(&self, content: &Content) -> bool {
+        let (backing, now) = (&content.backing, Instant::now());
+        let status = &mut *self.status.lock();
+        let before = std::mem::replace(&mut status.health, content.health());
+        let shown = backing
+            .seen()
+            .map(|_| (content.size(), content.file().and_then(|file| file.modified())));
+        let has_changed =
+            content.has_unsaved() || (status.seen, status.shown) != (backing.seen(), shown);
+        (status.storage, status.seen, status.shown) =
+            (backing.storage().map_or_else(Weak::new, Arc::downgrade), backing.seen(), shown);
+        let chores = &mut status.chores;
+        if has_changed {
+            chores.last_change = now;
+            chores.unsettled = backing.is_writable();
+        }
+        chores.unsettled &=
+            content.file().is_some_and(|file| !file.is_at_rest() && !file.sync_failed());
+        chores.unsaved_since = content.has_unsaved().then(|| chores.unsaved_since.unwrap_or(now));
+        chores.conversion.take_if(|_| status.health == Health::Stale);
+        if chores.any() {
+            self.janitor.start();
+        }
+        status.health != Health::Sound && status.health != before
+    }
+
+    /// The backing file's descriptor, if it has one now.
+    pub fn storage(&self) -> Option<Arc<FileStorage>> {
+        self.status.lock().storage.upgrade()
+    }
+
+    pub fn has_handles(&self) -> bool {
+        self.status.lock().users.handles > 0
+    }
+
+    pub fn has_writers(&self) -> bool {
+        self.status.lock().users.writers > 0
+    }
+
+    pub fn chores(&self) -> Chores {
+        self.status.lock().chores
+    }
+
+    pub fn edit_chores(&self, edit: impl FnOnce(&mut Chores)) {
+        edit(&mut self.status.lock().chores);
+        self.janitor.start();
+    }
+
+    /// Whether it has unsaved writes of which no `close` has said so.
+    pub fn has_unreported(&self) -> bool {
+        let status = self.status.lock();
+        status.chores.unsaved_since.is_some() && !status.users.close_failed
+    }
+
+    pub(super) fn is_unused(&self) -> bool {
+        let status = self.status.lock();
+        status.users.handles == 0 && !status.chores.any()
+    }
+
+    /// How the kernel's copy can be found, if it may be ahead. `pid` is a better guess at a user.
+    pub fn cached(&self, pid: Option<u32>) -> Option<CachedFile> {
+        let status = self.status.lock();
+        let pid = (status.users.writers > 0).then_some(pid.unwrap_or(status.users.writer_pid))?;
+        drop(status);
+        let (inodes, id) = (&self.shared.inodes, self.id);
+        let path = inodes.known_path(id).map(Into::into);
+        Some(CachedFile { id, number: inodes.identity(id).ok()?.number, path, pid })
+    }
+
+    /// Counts a handle of process `pid`.
+    pub(super) fn add_handle(&self, writer: bool, pid: u32) {
+        let Status { users, seen, .. } = &mut *self.status.lock();
+        let is_new = seen.is_none();
+        users.handles += 1;
+        if writer {
+            (users.writers, users.writer_pid) = (users.writers + 1, pid);
+            users.trust.assume();
+            // The kernel has no attributes at all of a file that is being made.
+            users.trust.may_run_out |=
+                users.writers == 1 && (is_new || self.shared.options.names_expire_soon());
+            self.janitor.start();
+        }
+    }
+
+    /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
+    pub(super) fn open(&self, writer: bool) -> Result<bool> {
+        let status = self.status.lock();
+        let keeps_pages = status.seen.is_some_and(|seen| !seen.pages_outdated);
+        let is_loaded = matches!(status.shown, Some((_, Some(_))));
+        drop(status);
+        // One more reader need not wait for those who are at work.
+        if !writer
+            && is_loaded
+            && keeps_pages
+            && self.content.try_read().is_some_and(|content| content.backing.is_untouched())
+        {
+            return Ok(true);
+        }
+        self.update(|content| {
+            if writer {
+                content.backing.attach(true)?;
+                // A file that takes no writes can still be opened in order to empty it.
+                if let Err(error) = content.admit()
+                    && error.errno() == libc::ESTALE
+                {
+                    return Err(error);
+                }
+            } else if let Err(error) = content.load().map(drop) {
+                content.log_failure("open", 0, &error);
+                return Err(error);
+            }
+            Ok(!content.backing.set_pages_outdated(false))
+        })
+        .inspect(|_| self.bar_if_refusing())
+    }
+
+    pub(super) fn release_claim(&self) {
+        self.content.write().backing.release_claim();
+    }
+
+    /// With its last writer gone, this saves what a memory map wrote after the last `close`.
+    pub(super) fn remove_handle(&self, writer: bool) {
+        let mut status = self.status.lock();
+        let users = &mut status.users;
+        users.handles = users.handles.saturating_sub(1);
+        users.writers = users.writers.saturating_sub(writer.into());
+        let was_last_writer = writer && users.writers == 0;
+        drop(status);
+        if was_last_writer {
+            _ = self.update(|content| {
+                _ = content.retry();
+                content.protect()
+            });
+        }
+    }
+
+    /// A writer's `close`: what was written now survives the death of the daemon.
+    pub(super) fn close(&self) -> Result<()> {
+        let saved = self.update(|content| content.save_for_program(Save::Flush));
+        self.status.lock().users.close_failed = saved.is_err();
+        self.bar_if_refusing();
+        saved
+    }
+
+    pub(super) fn sync(&self) -> Result<()> {
+        let synced = self.update(Content::sync_for_program);
+        self.bar_if_refusing();
+        synced
+    }
+
+    /// Decides whether the kernel may go on with the call of `caller`, which is a write unless the
+    /// handle `also_reads`. Where it cannot be told from a read, it gets the benefit of the doubt.
+    pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
+        let status = self.status.lock();
+        let (health, storage) = (status.health, status.storage.upgrade());
+        let may_run_out = status.users.trust.may_run_out;
+        drop(status);
+        let has_room = |storage: Arc<FileStorage>| {
+            check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
+        };
+        if health == Health::Sound && storage.is_some_and(has_room) {
+            return Ok(());
+        }
+        match self.update(Content::admit) {
+            Err(_) if also_reads && caller.is_reading().unwrap_or(may_run_out) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// How long the kernel may keep the attributes that it is about to get, while there are writers.
+    pub fn lifetime(&self, occasion: Occasion) -> Duration {
+        let mut status = self.status.lock();
+        let is_refusing = status.health != Health::Sound;
+        let grant = status.users.trust.grant(occasion, is_refusing);
+        drop(status);
+        match grant {
+            Grant::ForEver => self.janitor.start(),
+            Grant::Disregarded => self.shared.kernel.expire_attributes(self.id),
+            Grant::RunOut => return Duration::ZERO,
+        }
+        FOR_EVER
+    }
+
+    /// Makes the kernel ask before the next write, if it has not had to for a while or `at_once`.
+    /// Returns whether there is still trust to withdraw later.
+    pub fn withdraw_trust(&self, at_once: bool) -> bool {
+        let mut status = self.status.lock();
+        let is_urgent = at_once || status.health != Health::Sound;
+        let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
+        let remains = status.users.trust.is_given();
+        drop(status);
+        if is_over {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+        remains
+    }
+
+    /// Sees to it that the kernel takes no more writes if they are being refused.
+    fn bar_if_refusing(&self) {
+        if self.status.lock().health != Health::Sound {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+    }
+
+    /// What to show for the file, whose backing inode has `stat`.
+    pub(super) fn shown(&self, stat: &Stat) -> Result<Shown> {
+        let watchful = self.shared.options.refresh.is_some();
+        let status = self.status.lock();
+        let has_writers = status.users.writers > 0;
+        let known = status.seen.filter(|seen| matches!(seen.size, Size::Known(_)));
+        let is_current = known.is_some_and(|seen| seen.matches(stat, watchful));
+        let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
+        drop(status);
+        let show = |(size, modified), doubt| Shown { size, modified, has_writers, doubt };
+        let content = match last {
+            Some(last) if is_current => return Ok(show(last, None)),
+            // Whoever has the content is the likely cause of the difference, and checks by itself.
+            Some(last) => match self.content.try_write() {
+                Some(content) => content,
+                None => return Ok(show(last, None)),
+            },
+            None => self.content.write(),
+        };
+        self.update_locked(content, |content| {
+            let error = match content.load().map(|file| file.modified()) {
+                Ok(modified) => return Ok(show((content.size(), modified), None)),
+                Err(error) => error,
+            };
+            let doubt = match error {
+                Error::Damaged(_) | Error::Newer(_) => Doubt::Lasting,
+                _ if [libc::EACCES, libc::EPERM, libc::EROFS].contains(&error.errno()) => {
+                    Doubt::Lasting
+                }
+                _ if error.errno() == libc::EIO => Doubt::ReadError,
+                _ => return Err(error),
+            };
+            let is_first_look = content.backing.seen().is_none();
+            let is_unknown =
+                matches!(content.backing.settle_for_unknown_size(stat)?.size, Size::Unknown(_));
+            if is_first_look {
+                log::warn!("the size of {:?} is unknown: {error}", content.backing.path());
+            }
+            Ok(show((content.size(), None), is_unknown.then_some(doubt)))
+        })
+    }
+
+    /// Gives up the descriptor, unless it is in use or something would be lost.
+    pub(super) fn detach(&self) -> bool {
+        let Some(content) = self.content.try_write() else { return false };
+        let detached = self.update_locked(content, |content| {
+            if content.backing.is_writable() {
+                _ = content.retry();
+                if content.has_unsaved() {
+                    return Ok(false);
+                }
+                _ = content.protect().and_then(|()| content.settle());
+            }
+            content.backing.detach();
+            Ok(true)
+        });
+        detached.unwrap_or(true)
+    }
+
+    /// Drops all work on a file that is deleted.
+    pub(super) fn discard(&self) {
+        let mut content = self.content.write();
+        content.discard();
+        self.status.lock().chores.conversion = None;
+        self.publish(&content);
+    }
+}

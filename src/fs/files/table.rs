@@ -1,0 +1,235 @@
+//! Which files are open.
+//!
+//! A file stays in the table while it has handles or chores. When descriptors run short, even one
+//! with handles gives its own up, and is opened again by name on its next use.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use hashlink::LinkedHashSet;
+use parking_lot::Mutex;
+use rustix::fs::{Mode, OFlags, Stat};
+
+use super::{OpenFile, Shown};
+use crate::error::Result;
+use crate::file::BackingFile;
+use crate::format::Settings;
+use crate::fs::inodes::{Seen, Size};
+use crate::fs::timer::Timer;
+use crate::fs::{NodeId, Shared};
+use crate::storage::FileStorage;
+use crate::store::preserving_attributes;
+use crate::sys;
+
+/// One `open` of a file. All state is the inode's; a handle only says what it may do.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Handle {
+    pub id: NodeId,
+    pub reader: bool,
+    pub writer: bool,
+}
+
+impl Handle {
+    /// The handle that making a file gives. Where it matters, it is taken to read too.
+    pub fn writer(id: NodeId) -> Self {
+        Self { id, reader: true, writer: true }
+    }
+}
+
+#[derive(Default)]
+struct Table {
+    files: HashMap<NodeId, Arc<OpenFile>>,
+    /// Those that may hold a descriptor, least recently used first.
+    attached: LinkedHashSet<NodeId>,
+}
+
+pub(crate) struct OpenFiles {
+    shared: Arc<Shared>,
+    descriptors: usize,
+    table: Mutex<Table>,
+    /// Started whenever a file has something for the janitor.
+    chores: Arc<Timer>,
+}
+
+/// Keeps a file in the table. Dropping it takes the file out, if nothing else keeps it there.
+pub(in crate::fs) struct InUse<'a> {
+    file: Arc<OpenFile>,
+    // Dropped after `file`, so that of two users one finds the other gone.
+    _sweep: Sweep<'a>,
+}
+
+struct Sweep<'a>(&'a OpenFiles, NodeId);
+
+impl Deref for InUse<'_> {
+    type Target = Arc<OpenFile>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.file
+    }
+}
+
+impl Drop for Sweep<'_> {
+    fn drop(&mut self) {
+        let Self(files, id) = *self;
+        let mut table = files.table.lock();
+        let Some(file) = table.files.get(&id).filter(|file| file.is_unused()) else { return };
+        if Arc::strong_count(file) > 1 {
+            // The other user may be a worker, which does not sweep.
+            return files.chores.start();
+        }
+        table.attached.remove(&id);
+        let closed = table.files.remove(&id);
+        // Its claim on the backing file must be gone before the next user can ask for it.
+        closed.iter().for_each(|file| file.release_claim());
+        drop(table);
+        drop(closed);
+    }
+}
+
+impl OpenFiles {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, descriptors: usize) -> Self {
+        Self { shared, descriptors, table: Mutex::default(), chores: Arc::default() }
+    }
+
+    pub(in crate::fs) fn chores(&self) -> &Timer {
+        &self.chores
+    }
+
+    fn lend(&self, file: Arc<OpenFile>) -> InUse<'_> {
+        InUse { _sweep: Sweep(self, file.id), file }
+    }
+
+    /// The open file for `id`, if there is one.
+    pub(in crate::fs) fn find(&self, id: NodeId) -> Option<InUse<'_>> {
+        let file = self.table.lock().files.get(&id).cloned();
+        file.map(|file| self.lend(file))
+    }
+
+    pub(in crate::fs) fn all(&self) -> impl Iterator<Item = InUse<'_>> {
+        let ids: Vec<NodeId> = self.table.lock().files.keys().copied().collect();
+        ids.into_iter().filter_map(|id| self.find(id))
+    }
+
+    /// The open file for the regular file `id`, with a descriptor to spare for it.
+    pub(in crate::fs) fn get(&self, id: NodeId) -> Result<InUse<'_>> {
+        let mut table = self.table.lock();
+        let file = match table.files.get(&id) {
+            Some(file) => file.clone(),
+            None => {
+                let file = Arc::new(OpenFile::new(self.shared.clone(), self.chores.clone(), id)?);
+                table.files.entry(id).or_insert(file).clone()
+            }
+        };
+        table.attached.insert(id);
+        let excess = table.attached.len().saturating_sub(self.descriptors).min(2);
+        let oldest: Vec<NodeId> = (0..excess).filter_map(|_| table.attached.pop_front()).collect();
+        drop(table);
+        for old in oldest.into_iter().filter_map(|id| self.find(id)) {
+            if Arc::strong_count(&old) > 2 || !old.detach() {
+                self.table.lock().attached.insert(old.id);
+            }
+        }
+        Ok(self.lend(file))
+    }
+
+    pub(in crate::fs) fn any_handles(&self) -> bool {
+        self.table.lock().files.values().any(|file| file.has_handles())
+    }
+
+    pub fn any_writers(&self) -> bool {
+        self.table.lock().files.values().any(|file| file.has_writers())
+    }
+
+    pub fn has_writers(&self, id: NodeId) -> bool {
+        self.table.lock().files.get(&id).is_some_and(|file| file.has_writers())
+    }
+
+    /// What to show for the regular file `id`, whose backing inode has `stat`.
+    pub(in crate::fs) fn shown(&self, id: NodeId, stat: &Stat) -> Result<Shown> {
+        if let Some(file) = self.find(id) {
+            return file.shown(stat);
+        }
+        let seen = match self.shared.inodes.seen(id)? {
+            None => self.first_look(id, stat),
+            seen => seen,
+        };
+        let watchful = self.shared.options.refresh.is_some();
+        match seen.filter(|seen| seen.matches(stat, watchful)).and_then(Seen::complete_size) {
+            Some(size) => Ok(Shown { size, modified: None, has_writers: false, doubt: None }),
+            None => self.get(id)?.shown(stat),
+        }
+    }
+
+    /// Reads no more than the header, which is enough for most files.
+    fn first_look(&self, id: NodeId, stat: &Stat) -> Option<Seen> {
+        let size = match stat.st_size as u64 {
+            0 => 0,
+            len => {
+                let (file, _) =
+                    self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
+                BackingFile::peek_size(&FileStorage::new(file), len).ok()??
+            }
+        };
+        self.shared.inodes.first_seen(id, Seen::new(stat, Size::Known(size))).ok()
+    }
+
+    /// Opens a file for process `pid`. Returns whether the kernel may keep its pages.
+    pub fn open(&self, handle: Handle, pid: u32) -> Result<bool> {
+        let file = self.get(handle.id)?;
+        file.add_handle(handle.writer, pid);
+        let opened = file.open(handle.writer);
+        opened.inspect_err(|_| file.remove_handle(handle.writer))
+    }
+
+    /// Opens the empty inode `fd`, which was just made, as a new backing file.
+    pub(in crate::fs) fn create(
+        &self,
+        id: NodeId,
+        fd: File,
+        settings: Settings,
+        pid: u32,
+    ) -> Result<()> {
+        let file = self.get(id)?;
+        file.add_handle(true, pid);
+        let stat = sys::stat(&fd)?;
+        let started = file.update(|content| {
+            content.backing.adopt(fd, true)?;
+            content.backing.start_afresh(Some(settings))?;
+            content.with_file(true, |file, inode| {
+                sys::join_time(stat.st_mtime, stat.st_mtime_nsec as u32)
+                    .map_or(Ok(()), |time| file.set_modified(time))?;
+                // Writing the header later would cost the file these bits.
+                match Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
+                    true => preserving_attributes(inode, || file.flush()),
+                    false => Ok(()),
+                }
+            })?;
+            _ = content.admit();
+            Ok(())
+        });
+        started.inspect_err(|_| file.remove_handle(true))
+    }
+
+    pub fn release(&self, handle: Handle) {
+        self.find(handle.id).inspect(|file| file.remove_handle(handle.writer));
+    }
+
+    /// A `close`.
+    pub fn flush(&self, handle: Handle) -> Result<()> {
+        self.find(handle.id).filter(|_| handle.writer).map_or(Ok(()), |file| file.close())
+    }
+
+    pub fn fsync(&self, id: NodeId) -> Result<()> {
+        if self.shared.options.read_only {
+            return Ok(());
+        }
+        self.get(id)?.sync()
+    }
+
+    /// The kernel no longer knows `id`, which has no name left.
+    pub(in crate::fs) fn discard(&self, id: NodeId) {
+        self.find(id).inspect(|file| file.discard());
+    }
+}

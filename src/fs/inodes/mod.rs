@@ -1,0 +1,329 @@
+//! From a node to a descriptor, one name at a time, so that no link leads out of the store and no
+//! other inode passes for the one that is meant.
+
+mod numbering;
+mod seen;
+mod table;
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
+
+use hashlink::LruCache;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use rustix::fs::{Mode, OFlags, Stat};
+use rustix::io::Errno;
+
+pub(super) use numbering::Identity;
+pub(super) use seen::{Seen, Size, Stamp};
+pub(super) use table::Link;
+
+use self::numbering::Numbering;
+use self::table::{Route, Table};
+use super::{NodeId, ROOT};
+use crate::error::Result;
+use crate::sys::{self, Dir, Location};
+
+pub(super) struct Inodes {
+    root: Arc<Dir>,
+    numbering: Numbering,
+    /// The mount's own device. A bind mount could bring it into the store.
+    own_device: OnceLock<u64>,
+    /// Shared while a node is reached by name; exclusive while a name is removed or moved.
+    namespace: RwLock<()>,
+    table: Mutex<Table>,
+    dirs: Mutex<LruCache<NodeId, Arc<Dir>>>,
+}
+
+/// An inode of the store, held by a descriptor.
+pub(super) struct Found {
+    pub fd: OwnedFd,
+    pub stat: Stat,
+    pub identity: Identity,
+    pub is_mount_root: bool,
+}
+
+/// While it lasts, no name is removed or moved but through it.
+pub(super) struct Namespace<'a, Guard> {
+    inodes: &'a Inodes,
+    _guard: Guard,
+}
+
+/// A name that has gone, or leads elsewhere, shows that the store was changed from outside.
+fn outdated(errno: Errno) -> Errno {
+    let has_moved = [Errno::NOENT, Errno::NOTDIR, Errno::ISDIR, Errno::LOOP, Errno::NXIO];
+    if has_moved.contains(&errno) { Errno::STALE } else { errno }
+}
+
+/// Opens an entry for a node that the kernel has reached already, be the directory closed since.
+fn reach(dir: &Dir, name: &OsStr, flags: OFlags) -> Result<OwnedFd> {
+    let open = || dir.open_with(name, flags, Mode::empty());
+    Ok(sys::as_owner(dir, open).map_err(outdated)?)
+}
+
+impl Inodes {
+    /// It keeps up to `descriptors` directories open.
+    pub fn new(root: Dir, descriptors: usize) -> Result<Self> {
+        let numbering = Numbering::new(&root)?;
+        let identity = numbering.identify(&root, &sys::stat(&root)?, PathBuf::new)?;
+        Ok(Self {
+            root: Arc::new(root),
+            numbering,
+            own_device: OnceLock::new(),
+            namespace: RwLock::new(()),
+            table: Mutex::new(Table::new(identity)),
+            dirs: Mutex::new(LruCache::new(descriptors)),
+        })
+    }
+
+    pub fn keep_out_of(&self, device: u64) {
+        _ = self.own_device.set(device);
+    }
+
+    pub fn root(&self) -> &Dir {
+        &self.root
+    }
+
+    /// For finding and making names.
+    pub fn steady(&self) -> Namespace<'_, RwLockReadGuard<'_, ()>> {
+        Namespace { inodes: self, _guard: self.namespace.read() }
+    }
+
+    /// For removing and moving names.
+    pub fn exclusive(&self) -> Namespace<'_, RwLockWriteGuard<'_, ()>> {
+        Namespace { inodes: self, _guard: self.namespace.write() }
+    }
+
+    fn examine(&self, fd: OwnedFd, path: impl FnOnce() -> PathBuf) -> Result<Found> {
+        let Location { device, is_mount_root } = Location::of(&fd)?;
+        if self.own_device.get() == Some(&device) {
+            return Err(Errno::LOOP.into());
+        }
+        let stat = sys::stat(&fd)?;
+        let identity = self.numbering.identify(&fd, &stat, path)?;
+        Ok(Found { fd, stat, identity, is_mount_root })
+    }
+
+    /// Fails unless `fd`, which the route of node `id` led to, holds the inode `expected`.
+    fn confirm(&self, id: NodeId, expected: Identity, fd: OwnedFd) -> Result<Found> {
+        let found = self.examine(fd, || self.path_of(id))?;
+        if found.identity == expected { Ok(found) } else { Err(Errno::STALE.into()) }
+    }
+
+    fn route(&self, id: NodeId) -> Result<(Identity, Route)> {
+        Ok(self.table.lock().route(id).ok_or(Errno::STALE)?)
+    }
+
+    /// An `O_PATH` descriptor of any node.
+    pub fn pin(&self, id: NodeId) -> Result<Found> {
+        if id == ROOT {
+            return self.examine(self.root.as_fd().try_clone_to_owned()?, PathBuf::new);
+        }
+        let names = self.steady();
+        let (identity, route) = self.route(id)?;
+        let fd = match route {
+            Route::Named(link) => reach(&*names.dir(link.parent)?, &link.name, OFlags::PATH)?,
+            Route::Pinned(pin) => pin.try_clone()?,
+        };
+        self.confirm(id, identity, fd)
+    }
+
+    /// Opens the regular file `id`, whatever its owner's permission bits are.
+    pub fn open(&self, id: NodeId, flags: OFlags) -> Result<(File, Stat)> {
+        let names = self.steady();
+        if let (identity, Route::Named(link)) = self.route(id)? {
+            let dir = names.dir(link.parent)?;
+            let opened = match dir.open_with(&link.name, flags, Mode::empty()) {
+                // Only a file's owner may leave its access time alone.
+                Err(Errno::PERM) => {
+                    dir.open_with(&link.name, flags - OFlags::NOATIME, Mode::empty())
+                }
+                other => other,
+            };
+            if !matches!(opened, Err(Errno::ACCESS)) {
+                let found = self.confirm(id, identity, opened.map_err(outdated)?)?;
+                return Ok((found.fd.into(), found.stat));
+            }
+        }
+        drop(names);
+        let file = sys::reopen(self.pin(id)?.fd, flags - OFlags::NOATIME)?;
+        let stat = sys::stat(&file)?;
+        Ok((file, stat))
+    }
+
+    /// The directory in which node `id` has a name.
+    pub fn dir_above(&self, id: NodeId) -> Option<Arc<Dir>> {
+        let names = self.steady();
+        let parent = self.table.lock().links(id).next()?.parent;
+        names.dir(parent).ok()
+    }
+
+    /// A node's path below the mount point, if it has one.
+    pub fn known_path(&self, id: NodeId) -> Option<PathBuf> {
+        let table = self.table.lock();
+        let names: Vec<_> = table.ancestry(id).map(|(_, link)| &*link.name).collect();
+        (!names.is_empty() || id == ROOT).then(|| names.into_iter().rev().collect())
+    }
+
+    /// A node's path, for the log.
+    pub fn path_of(&self, id: NodeId) -> PathBuf {
+        self.known_path(id).unwrap_or_else(|| format!("<inode {id}>").into())
+    }
+
+    /// What `read` makes of the name of node `id`, of its parent's, and so on, each with its node.
+    pub fn ancestry<T>(&self, id: NodeId, read: impl Fn(&OsStr) -> T) -> Vec<(NodeId, T)> {
+        self.table.lock().ancestry(id).map(|(id, link)| (id, read(&link.name))).collect()
+    }
+
+    /// How many names of node `id` have been looked up.
+    pub fn known_links(&self, id: NodeId) -> usize {
+        self.table.lock().links(id).count()
+    }
+
+    pub fn identity(&self, id: NodeId) -> Result<Identity> {
+        Ok(self.table.lock().identity(id).ok_or(Errno::STALE)?)
+    }
+
+    pub fn id_of(&self, number: u64) -> NodeId {
+        self.table.lock().id_of(number)
+    }
+
+    /// The number that the mount shows for inode `ino` of `device`.
+    pub fn number(&self, device: u64, ino: u64) -> u64 {
+        self.numbering.number(device, ino)
+    }
+
+    pub fn is_shared(&self, device: u64) -> bool {
+        self.numbering.is_shared(device)
+    }
+
+    pub fn seen(&self, id: NodeId) -> Result<Option<Seen>> {
+        Ok(*self.table.lock().seen(id).ok_or(Errno::STALE)?)
+    }
+
+    /// Records a first look at a file, unless another thread has. Returns the one that counts.
+    pub fn first_seen(&self, id: NodeId, seen: Seen) -> Result<Seen> {
+        Ok(*self.table.lock().seen(id).ok_or(Errno::STALE)?.get_or_insert(seen))
+    }
+
+    pub fn set_seen(&self, id: NodeId, seen: Seen) {
+        self.table.lock().seen(id).into_iter().for_each(|known| *known = Some(seen));
+    }
+
+    /// Changes the table, and lets go of what that drops.
+    fn edit<T>(&self, edit: impl FnOnce(&mut Table) -> T) -> T {
+        let mut table = self.table.lock();
+        let (result, dropped) = (edit(&mut table), table.take_dropped());
+        let closed: Vec<_> = dropped.iter().map(|node| self.dirs.lock().remove(&node.id)).collect();
+        drop(table);
+        drop((closed, dropped));
+        result
+    }
+
+    /// Keeps a node, and so the way to it, whether or not the kernel knows it.
+    pub fn hold(&self, id: NodeId) {
+        self.table.lock().hold(id);
+    }
+
+    pub fn let_go(&self, id: NodeId) {
+        self.edit(|table| table.let_go(id));
+    }
+
+    /// From now on node `id` gives ESTALE, and the next lookup of its inode makes a new one.
+    pub fn retire(&self, id: NodeId) {
+        self.edit(|table| table.retire(id));
+    }
+
+    pub fn count_unused_lookup(&self, id: NodeId) {
+        self.table.lock().count_unused_lookup(id);
+    }
+
+    /// The kernel has dropped `count` lookups. True if that was the last use of a deleted inode
+    /// that the daemon still holds.
+    pub fn forget(&self, id: NodeId, count: u64) -> bool {
+        let pin = self.edit(|table| table.forget(id, count).then(|| table.pin_of(id)).flatten());
+        pin.is_some_and(|pin| rustix::fs::fstat(&*pin).is_ok_and(|stat| stat.st_nlink == 0))
+    }
+}
+
+impl<Guard> Namespace<'_, Guard> {
+    /// The directory `id`.
+    pub fn dir(&self, id: NodeId) -> Result<Arc<Dir>> {
+        let Inodes { root, dirs, .. } = self.inodes;
+        let (mut below, mut at) = (Vec::new(), id);
+        let mut dir = loop {
+            if at == ROOT {
+                break root.clone();
+            }
+            if let Some(dir) = dirs.lock().get(&at) {
+                break dir.clone();
+            }
+            match self.inodes.route(at)? {
+                (_, Route::Named(_)) if below.iter().any(|(seen, _, _)| *seen == at) => {
+                    return Err(Errno::STALE.into());
+                }
+                (identity, Route::Named(link)) => {
+                    below.push((std::mem::replace(&mut at, link.parent), identity, link.name))
+                }
+                (_, Route::Pinned(pin)) => break Arc::new(Dir::from_fd(pin.try_clone()?)),
+            }
+        };
+        for (id, identity, name) in below.into_iter().rev() {
+            let fd = reach(&dir, &name, OFlags::PATH | OFlags::DIRECTORY)?;
+            dir = Arc::new(Dir::from_fd(self.inodes.confirm(id, identity, fd)?.fd));
+            dirs.lock().insert(id, dir.clone());
+        }
+        Ok(dir)
+    }
+
+    /// Looks at the inode that `fd` holds, which was reached by `link`.
+    pub fn examine(&self, fd: OwnedFd, link: &Link) -> Result<Found> {
+        self.inodes.examine(fd, || self.inodes.path_of(link.parent).join(&*link.name))
+    }
+
+    /// Counts a lookup of `found`, which `link` names, and returns its node.
+    pub fn enter(&self, found: &Found, link: Link) -> NodeId {
+        self.inodes.edit(|table| {
+            // With no generation to go by, a changed file under a name that is new for it may be
+            // another. If it has just one name, it is at least not the file of the old name.
+            let known = table.id_of(found.identity.number);
+            if found.identity.generation == 0
+                && found.stat.st_nlink == 1
+                && table.is_closed_under_other_names(known, &link)
+                && table
+                    .seen(known)
+                    .and_then(|seen| *seen)
+                    .is_some_and(|seen| !seen.matches(&found.stat, true))
+            {
+                table.retire(known);
+            }
+            let id = table.enter(found.identity);
+            table.add_link(id, link);
+            id
+        })
+    }
+
+    /// Counts a lookup of an inode that has no name, and is held by `pin`.
+    pub fn enter_unnamed(&self, identity: Identity, pin: OwnedFd) -> NodeId {
+        self.inodes.edit(|table| {
+            let id = table.enter(identity);
+            table.pin(id, pin);
+            id
+        })
+    }
+}
+
+impl Namespace<'_, RwLockWriteGuard<'_, ()>> {
+    /// Records that `link` no longer names `found`, which is held for whoever still uses it.
+    pub fn unlinked(&self, found: Found, link: &Link) {
+        let Found { fd, identity, .. } = found;
+        self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(fd)));
+    }
+
+    /// Records that `found` has another name in place of `from`.
+    pub fn moved(&self, found: &Found, from: &Link, to: Link) {
+        self.inodes.edit(|table| table.move_link(table.id_of(found.identity.number), from, to));
+    }
+}

@@ -1,0 +1,63 @@
+//! What a regular file looked like when the daemon last knew all about it.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use rustix::fs::Stat;
+
+/// Enough of a backing inode's `stat` to notice that something else has changed it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) struct Stamp {
+    /// Of the length and the modification time.
+    pub content: u64,
+    /// Of ctime, which also moves for a new name or mode.
+    pub inode: u32,
+}
+
+impl Stamp {
+    pub fn of(stat: &Stat) -> Self {
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        Self {
+            content: hasher.hash_one((stat.st_size, stat.st_mtime, stat.st_mtime_nsec)),
+            inode: hasher.hash_one((stat.st_ctime, stat.st_ctime_nsec)) as u32,
+        }
+    }
+}
+
+/// The logical size that the kernel has been given. With its write cache on, it never takes another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) enum Size {
+    Known(u64),
+    /// The header could not be read. The kernel needs some size before the file can be removed, so
+    /// it has the stored length. Nothing is read or written until the file is emptied or renewed.
+    Unknown(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) struct Seen {
+    pub stamp: Stamp,
+    pub size: Size,
+    /// Whether the inode has the right modification time, and not a log that a crash left.
+    pub inode_has_time: bool,
+    /// Whether the kernel's pages may differ from the file, and must go when it is next opened.
+    pub pages_outdated: bool,
+}
+
+impl Seen {
+    pub fn new(stat: &Stat, size: Size) -> Self {
+        Self { stamp: Stamp::of(stat), size, inode_has_time: true, pages_outdated: false }
+    }
+
+    /// The size, if that and the inode are all there is to show.
+    pub fn complete_size(self) -> Option<u64> {
+        match self.size {
+            Size::Known(size) if self.inode_has_time => Some(size),
+            _ => None,
+        }
+    }
+
+    /// Whether nothing has changed the inode since. Only a `watchful` mount minds a change of ctime.
+    pub fn matches(&self, stat: &Stat, watchful: bool) -> bool {
+        let now = Stamp::of(stat);
+        now.content == self.stamp.content && (!watchful || now.inode == self.stamp.inode)
+    }
+}

@@ -1,0 +1,65 @@
+//! The kernel's copies of a mount's files.
+
+use std::ffi::OsString;
+use std::sync::OnceLock;
+
+use serde::{Deserialize, Serialize};
+
+use super::NodeId;
+
+/// A file that is open for writing, of which the kernel may hold more than it has sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CachedFile {
+    pub id: NodeId,
+    pub number: u64,
+    /// Below the mount point.
+    pub path: Option<OsString>,
+    /// A process that has it open.
+    pub pid: u32,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Probed {
+    /// The size that the kernel shows.
+    pub size: u64,
+    /// Whether all of the kernel's writes have arrived.
+    pub written_back: bool,
+}
+
+/// The last two methods cause requests. Call them with no lock held, and not on a thread that
+/// serves requests.
+pub(crate) trait KernelCache: Send + Sync {
+    /// Makes the kernel ask for a file's attributes before it takes another write, and disregard
+    /// those in a reply that is on its way. It never waits.
+    fn expire_attributes(&self, id: NodeId);
+
+    /// Has the kernel send all the writes and times that it holds.
+    fn write_back(&self, files: Vec<CachedFile>);
+
+    /// Like [`Self::write_back`] for a file whose inode a request keeps locked, where it may fail.
+    fn probe(&self, file: CachedFile) -> Option<Probed>;
+}
+
+/// The [`KernelCache`], once there is a mount. Until then nothing is cached.
+#[derive(Default)]
+pub(super) struct Kernel(OnceLock<Box<dyn KernelCache>>);
+
+impl Kernel {
+    pub fn connect(&self, cache: Box<dyn KernelCache>) {
+        _ = self.0.set(cache);
+    }
+
+    pub fn expire_attributes(&self, id: NodeId) {
+        self.0.get().inspect(|cache| cache.expire_attributes(id));
+    }
+
+    pub fn write_back(&self, files: Vec<CachedFile>) {
+        if let Some(cache) = self.0.get().filter(|_| !files.is_empty()) {
+            cache.write_back(files);
+        }
+    }
+
+    pub fn probe(&self, file: CachedFile) -> Option<Probed> {
+        self.0.get()?.probe(file)
+    }
+}

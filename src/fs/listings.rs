@@ -1,0 +1,215 @@
+//! Listing and syncing directories. Offsets are the underlying filesystem's.
+
+use std::collections::VecDeque;
+use std::ffi::OsStr;
+use std::num::NonZeroU64;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use rustix::fs::{Advice, FileType, Mode, OFlags};
+
+use super::files::OpenFiles;
+use super::names::Names;
+use super::{Attributes, NodeId, ROOT, Shared};
+use crate::error::Result;
+use crate::sys::{self, Dir, DirEntry, DirStream};
+
+/// A lookup that takes longer has waited for the disk.
+const DISK_LATENCY: Duration = Duration::from_micros(80);
+const FETCH_AHEAD: usize = 32;
+/// What the kernel would read for a header anyway. For most small files it is all.
+const FETCH_LEN: u64 = 16 << 10;
+
+/// A place in a directory. The kernel may come back to any entry of the last reply, and going
+/// there must not move the stream: btrfs would then take in the entries made meanwhile.
+struct Cursor {
+    stream: DirStream,
+    device: u64,
+    /// The offset of the first of `entries`, or of the stream if there are none.
+    offset: u64,
+    entries: VecDeque<DirEntry>,
+}
+
+impl Cursor {
+    /// The entries from `offset` on, as far as they have been read. There are none only at the end.
+    fn at(&mut self, offset: u64) -> Result<&[DirEntry]> {
+        let is_rewind = offset == 0 && (self.offset != 0 || !self.entries.is_empty());
+        match self.entries.iter().position(|entry| entry.next == offset) {
+            Some(last) if !is_rewind => drop(self.entries.drain(..=last)),
+            _ if offset == self.offset && !is_rewind => {}
+            _ => {
+                self.stream.seek(offset)?;
+                self.entries.clear();
+            }
+        }
+        self.offset = offset;
+        if self.entries.is_empty() {
+            self.entries = self.stream.next_batch()?.into();
+        }
+        Ok(self.entries.make_contiguous())
+    }
+}
+
+pub(crate) struct Listings {
+    shared: Arc<Shared>,
+    names: Arc<Names>,
+    files: Arc<OpenFiles>,
+    /// By handle. One that has to make room is opened anew when it is next used.
+    cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
+    opened: AtomicU64,
+    released: AtomicU64,
+}
+
+impl Listings {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        names: Arc<Names>,
+        files: Arc<OpenFiles>,
+        descriptors: usize,
+    ) -> Self {
+        let (cursors, opened, released) =
+            (Mutex::new(LruCache::new(descriptors)), 0.into(), 0.into());
+        Self { shared, names, files, cursors, opened, released }
+    }
+
+    /// Returns a handle.
+    pub fn open(&self) -> u64 {
+        self.opened.fetch_add(1, Relaxed)
+    }
+
+    pub fn release(&self, handle: u64) {
+        self.released.fetch_add(1, Relaxed);
+        let closed = self.cursors.lock().remove(&handle);
+        drop(closed);
+    }
+
+    pub(super) fn any_open(&self) -> bool {
+        self.released.load(Relaxed) < self.opened.load(Relaxed)
+    }
+
+    fn dir(&self, id: NodeId) -> Result<Arc<Dir>> {
+        self.shared.inodes.steady().dir(id)
+    }
+
+    pub fn sync(&self, id: NodeId) -> Result<()> {
+        let dir = self.dir(id)?;
+        Ok(rustix::fs::fsync(sys::as_owner(&*dir, || dir.readable())?)?)
+    }
+
+    /// Some entries from `offset` on, with the mount's inode numbers. There are none only at the end.
+    pub fn read(&self, id: NodeId, handle: u64, mut offset: u64) -> Result<Vec<DirEntry>> {
+        let (dir, known) = (self.dir(id)?, self.cursors.lock().get(&handle).cloned());
+        let cursor = match known {
+            Some(cursor) => cursor,
+            None => {
+                let (stream, device) =
+                    (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);
+                let cursor = Arc::new(Mutex::new(Cursor {
+                    stream,
+                    device,
+                    offset: 0,
+                    entries: VecDeque::new(),
+                }));
+                self.cursors.lock().insert(handle, cursor.clone());
+                cursor
+            }
+        };
+        let mut cursor = cursor.lock();
+        let device = cursor.device;
+        let renumber = |entry: &DirEntry| {
+            let leaves_store = id == ROOT && entry.name == "..";
+            let ino =
+                if leaves_store { ROOT } else { self.shared.inodes.number(device, entry.ino) };
+            DirEntry { ino, ..entry.clone() }
+        };
+        loop {
+            let entries = cursor.at(offset)?;
+            let shown: Vec<_> = entries
+                .iter()
+                .filter(|entry| !self.names.is_reserved(&dir, &entry.name))
+                .map(renumber)
+                .collect();
+            match entries.last() {
+                Some(hidden) if shown.is_empty() => offset = hidden.next,
+                _ => return Ok(shown),
+            }
+        }
+    }
+
+    /// Shows `add` the entries from `offset` on, until it returns false, and counts a lookup for
+    /// each but "." and ".." that it takes. One that comes with `None` is counted under its number.
+    pub fn read_with_attributes(
+        &self,
+        parent: NodeId,
+        handle: u64,
+        mut offset: u64,
+        mut add: impl FnMut(&DirEntry, Option<&Attributes>) -> bool,
+    ) -> Result<()> {
+        // An empty reply would end the listing, and a whole batch may have been removed since it was read.
+        loop {
+            let (batch, mut fetched_to, mut added) = (self.read(parent, handle, offset)?, 0, false);
+            for (index, listed) in batch.iter().enumerate() {
+                let started = Instant::now();
+                match self.add_looked_up(parent, listed, &mut add) {
+                    Some(false) => return Ok(()),
+                    taken => added |= taken.is_some(),
+                }
+                // Each file's size is in its header. Once one had to come from the disk, so will the
+                // next, and the disk is quicker with many at once.
+                if fetched_to > 0 || started.elapsed() > DISK_LATENCY {
+                    let ahead = fetched_to.max(index + 1)..batch.len().min(index + FETCH_AHEAD);
+                    fetched_to = ahead.end;
+                    let is_closed_file = |next: &&DirEntry| {
+                        next.kind == FileType::RegularFile
+                            && self.files.find(self.shared.inodes.id_of(next.ino)).is_none()
+                    };
+                    batch[ahead]
+                        .iter()
+                        .filter(is_closed_file)
+                        .for_each(|next| _ = self.fetch_start(parent, &next.name));
+                }
+            }
+            match batch.last() {
+                Some(last) if !added => offset = last.next,
+                _ => return Ok(()),
+            }
+        }
+    }
+
+    fn fetch_start(&self, parent: NodeId, name: &OsStr) -> Result<()> {
+        let file = self.dir(parent)?.open_with(name, OFlags::RDONLY, Mode::empty())?;
+        Ok(rustix::fs::fadvise(file, 0, NonZeroU64::new(FETCH_LEN), Advice::WillNeed)?)
+    }
+
+    /// Returns whether `add` took the entry, or `None` if it is gone.
+    fn add_looked_up(
+        &self,
+        parent: NodeId,
+        listed: &DirEntry,
+        add: &mut impl FnMut(&DirEntry, Option<&Attributes>) -> bool,
+    ) -> Option<bool> {
+        if listed.is_dot() {
+            return Some(add(listed, None));
+        }
+        let mut found = match self.names.lookup(parent, &listed.name) {
+            Err(error) if error.errno() == libc::ENOENT => return None,
+            other => other.ok(),
+        };
+        // The entry has room for one number, and a listing has to show the inode's.
+        if let Some(renamed) = found.take_if(|found| found.stat.st_ino != found.id) {
+            self.names.forget(renamed.id, 1);
+        }
+        let id = found.as_ref().map_or(listed.ino, |found| found.id);
+        if found.is_none() {
+            self.shared.inodes.count_unused_lookup(id);
+        }
+        let taken = add(listed, found.as_ref());
+        if !taken {
+            self.names.forget(id, 1);
+        }
+        Some(taken)
+    }
+}

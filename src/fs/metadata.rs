@@ -1,0 +1,248 @@
+//! `stat`, and changing what it shows. All but the size is the backing inode's own.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use rustix::fs::{AtFlags, CWD, Gid, Mode, Stat, StatVfs, Timespec, Timestamps, UTIME_NOW, Uid};
+use rustix::io::Errno;
+
+use super::files::{Content, Doubt, Occasion, OpenFiles};
+use super::{Handle, NodeId, Shared};
+use crate::error::{Error, Result};
+use crate::sys::{self, Caller, is_regular};
+
+pub(crate) struct Attributes {
+    pub id: NodeId,
+    /// With the mount's inode number, the logical size, and the stored blocks.
+    pub stat: Stat,
+    /// How long the kernel may keep them.
+    pub lifetime: Duration,
+    doubt: Option<Doubt>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Time {
+    Now,
+    At(SystemTime),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Changes {
+    pub mode: Option<u32>,
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<Time>,
+    pub modified: Option<Time>,
+    pub drop_privileges: bool,
+}
+
+/// The setuid bit, and the setgid bit unless it grants nothing and `caller` could have set it.
+fn lost_to_a_write(stat: &Stat, caller: Caller) -> Mode {
+    let mode = Mode::from_raw_mode(stat.st_mode);
+    let held = if is_regular(stat) { mode & (Mode::SUID | Mode::SGID) } else { Mode::empty() };
+    let keeps_group = held.contains(Mode::SGID)
+        && !mode.contains(Mode::XGRP)
+        && (caller.is_root() || caller.is_in_group(stat.st_gid));
+    if keeps_group { held - Mode::SGID } else { held }
+}
+
+fn chmod(fd: impl AsFd, mode: Mode) -> Result<()> {
+    let _steady = sys::modes_steady();
+    Ok(match rustix::fs::fchmod(&fd, mode) {
+        Err(Errno::BADF) => rustix::fs::chmod(sys::proc_path(&fd), mode),
+        other => other,
+    }?)
+}
+
+/// Does to the setuid and setgid bits what a write by `caller` does. True if it had any to drop.
+pub(super) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool> {
+    let stat = sys::stat(inode)?;
+    let (mode, lost) = (Mode::from_raw_mode(stat.st_mode), lost_to_a_write(&stat, caller));
+    if lost.is_empty() {
+        return Ok(false);
+    }
+    match chmod(inode, mode - lost) {
+        // The file is not ours, so the underlying filesystem clears them when we write.
+        Err(error) if error.errno() == libc::EPERM => Ok(true),
+        other => other.map(|()| true),
+    }
+}
+
+fn set_times(fd: impl AsFd, accessed: Option<Time>, modified: Option<Time>) -> Result<()> {
+    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let spec = |time| match time {
+        Some(Time::Now) => now,
+        Some(Time::At(time)) => sys::timespec(Some(time)),
+        None => sys::timespec(None),
+    };
+    let set = |last_access, last_modification| {
+        let times = Timestamps { last_access, last_modification };
+        match rustix::fs::futimens(&fd, &times) {
+            Err(Errno::BADF) => {
+                rustix::fs::utimensat(CWD, sys::proc_path(&fd), &times, AtFlags::empty())
+            }
+            other => other,
+        }
+    };
+    Ok(match set(spec(accessed), spec(modified)) {
+        // The kernel turns a write or a `touch` into an exact time, which only the owner may set.
+        Err(Errno::PERM) if !matches!(accessed, Some(Time::At(_))) => set(now, now),
+        other => other,
+    }?)
+}
+
+pub(crate) struct Metadata {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+}
+
+impl Metadata {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+        Self { shared, files }
+    }
+
+    pub fn statfs(&self) -> Result<StatVfs> {
+        Ok(rustix::fs::fstatvfs(self.shared.inodes.root())?)
+    }
+
+    /// Runs `look` on a descriptor of any node, which may be one by `O_PATH`.
+    pub(super) fn look_at<T>(
+        &self,
+        id: NodeId,
+        look: impl FnOnce(BorrowedFd) -> Result<T>,
+    ) -> Result<T> {
+        match self.files.find(id).and_then(|open| open.storage()) {
+            Some(storage) => look(storage.file().as_fd()),
+            None => look(self.shared.inodes.pin(id)?.fd.as_fd()),
+        }
+    }
+
+    fn is_file(&self, id: NodeId) -> Result<bool> {
+        Ok(self.shared.inodes.seen(id)?.is_some())
+    }
+
+    /// Like [`Self::look_at`] for a change, which to a regular file is made under its content's lock:
+    /// a conversion under way would undo it. It may be one that `grants` privileges.
+    pub(super) fn change<T>(
+        &self,
+        id: NodeId,
+        grants: bool,
+        change: impl FnOnce(BorrowedFd) -> Result<T>,
+    ) -> Result<T> {
+        if !self.is_file(id)? {
+            return self.look_at(id, change);
+        }
+        self.files.get(id)?.update(|content| {
+            if grants {
+                content.keep_privileges();
+            }
+            content.with_inode(change)
+        })
+    }
+
+    /// The attributes of a node, asked for through `handle` if there is one.
+    pub fn getattr(
+        &self,
+        id: NodeId,
+        handle: Option<Handle>,
+        caller: Caller,
+    ) -> Result<Attributes> {
+        let writer = handle.filter(|handle| handle.writer);
+        writer.iter().try_for_each(|handle| self.files.get(id)?.admit(caller, handle.reader))?;
+        let attributes = self.current(id, writer.map_or(Occasion::Stat, |_| Occasion::Admitted))?;
+        if attributes.doubt == Some(Doubt::ReadError) {
+            Err(Errno::IO.into())
+        } else {
+            Ok(attributes)
+        }
+    }
+
+    fn current(&self, id: NodeId, occasion: Occasion) -> Result<Attributes> {
+        self.describe(id, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, occasion)
+    }
+
+    /// Turns the backing inode's `stat` into the node's.
+    pub(super) fn describe(
+        &self,
+        id: NodeId,
+        mut stat: Stat,
+        occasion: Occasion,
+    ) -> Result<Attributes> {
+        let (mut lifetime, mut doubt) = (self.shared.options.lifetime(), None);
+        if is_regular(&stat) {
+            let shown = self.files.shown(id, &stat)?;
+            (stat.st_size, doubt) = (shown.size as _, shown.doubt);
+            if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
+                (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());
+            }
+            if shown.has_writers {
+                // Some archivers take a file with no blocks for one hole, and never read it.
+                stat.st_blocks = stat.st_blocks.max(1);
+                lifetime = self.files.find(id).map_or(lifetime, |open| open.lifetime(occasion));
+            } else if doubt.is_some() {
+                lifetime = Duration::ZERO;
+            }
+        }
+        stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
+        Ok(Attributes { id, stat, lifetime, doubt })
+    }
+
+    fn change_times(
+        &self,
+        id: NodeId,
+        accessed: Option<Time>,
+        modified: Option<Time>,
+    ) -> Result<()> {
+        let open = self.files.find(id).filter(|open| open.storage().is_some());
+        let (Some(open), Some(modified)) = (open, modified) else {
+            // After a link, a rename or an unlink the kernel sends the time that the file has.
+            return self.change(id, false, |inode| {
+                let stat = rustix::fs::fstat(inode)?;
+                let has = (stat.st_mtime, stat.st_mtime_nsec as u32);
+                let is_same =
+                    matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
+                if is_same && accessed.is_none() {
+                    Ok(())
+                } else {
+                    set_times(inode, accessed, modified)
+                }
+            });
+        };
+        let time = if let Time::At(time) = modified { time } else { SystemTime::now() };
+        open.update(|content| match content.set_modified(time) {
+            Ok(()) if accessed.is_none() => Ok(()),
+            Err(error @ Error::SyncFailed) => Err(error),
+            // A file that is damaged, or whose log is on a full disk, still has an inode.
+            _ => content.with_inode(|inode| set_times(inode, accessed, Some(Time::At(time)))),
+        })
+    }
+
+    pub fn setattr(&self, id: NodeId, caller: Caller, changes: Changes) -> Result<Attributes> {
+        let open = self.is_file(id)?.then(|| self.files.get(id)).transpose()?;
+        if let Some(size) = changes.size {
+            open.as_ref()
+                .ok_or(Errno::INVAL)?
+                .update(|content: &mut Content| content.set_size(size))?;
+        }
+        if changes.drop_privileges
+            && self.change(id, false, |inode| drop_privileges(inode, caller))?
+        {
+            self.shared.kernel.expire_attributes(id);
+        }
+        if changes.uid.is_some() || changes.gid.is_some() {
+            let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
+            self.change(id, false, |inode| {
+                Ok(rustix::fs::chownat(inode, "", uid, gid, AtFlags::EMPTY_PATH)?)
+            })?;
+        }
+        if let Some(mode) = changes.mode.map(Mode::from_raw_mode) {
+            self.change(id, mode.intersects(Mode::SUID | Mode::SGID), |inode| chmod(inode, mode))?;
+        }
+        if changes.accessed.is_some() || changes.modified.is_some() {
+            self.change_times(id, changes.accessed, changes.modified)?;
+        }
+        self.current(id, Occasion::Change)
+    }
+}

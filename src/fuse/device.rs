@@ -1,0 +1,110 @@
+//! Asking the kernel for a mount, and for its end.
+//!
+//! `fuser` can mount too. But unless other users are allowed in, it then refuses requests that carry
+//! another uid, which the kernel sends for its flusher and for a program that has changed its own.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use rustix::io::Errno;
+use rustix::mount::{MountFlags as Flags, UnmountFlags};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
+
+/// An option that the kernel's generic code takes, by name from `fusermount3` and as a flag from us.
+pub(super) type Flag = (&'static str, Flags);
+
+/// The setuid program that mounts for a user without root.
+pub(crate) fn find_fusermount() -> Option<std::path::PathBuf> {
+    let search = std::env::var_os("PATH").unwrap_or_default();
+    let directories = || std::env::split_paths(&search).chain(["/bin".into(), "/sbin".into()]);
+    let found = |name: &str| {
+        directories().map(|directory| directory.join(name)).find(|path| path.is_file())
+    };
+    std::env::var_os("FUSERMOUNT_PATH")
+        .map(Into::into)
+        .or_else(|| found("fusermount3"))
+        .or_else(|| found("fusermount"))
+}
+
+fn fusermount() -> io::Result<Command> {
+    let missing = || io::Error::other("cannot find fusermount3; install the fuse3 package");
+    let mut command = Command::new(find_fusermount().ok_or_else(missing)?);
+    command.env("LC_ALL", "C").stdin(Stdio::null());
+    Ok(command)
+}
+
+fn run(command: &mut Command) -> io::Result<()> {
+    let ran = command.output()?;
+    match String::from_utf8_lossy(&ran.stderr).trim_end() {
+        _ if ran.status.success() => Ok(()),
+        reason if reason.contains("busy") => Err(Errno::BUSY.into()),
+        reason => Err(io::Error::other(reason)),
+    }
+}
+
+/// Mounts with `store` shown as the source, and returns the device on which requests arrive.
+pub(super) fn mount(
+    store: &Path,
+    mountpoint: &Path,
+    flags: &[Flag],
+    allow_other: bool,
+) -> io::Result<OwnedFd> {
+    let own = format!(
+        "subtype=pleatfs,default_permissions{}",
+        if allow_other { ",allow_other" } else { "" }
+    );
+    let device = File::options().read(true).write(true).open("/dev/fuse")?;
+    let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+    let data =
+        format!("fd={},rootmode=40000,user_id={uid},group_id={gid},{own}", device.as_raw_fd());
+    let bits = flags.iter().map(|flag| flag.1).collect();
+    match rustix::mount::mount(store, mountpoint, "fuse", bits, CString::new(data)?.as_c_str()) {
+        Err(Errno::PERM) => {}
+        other => return Ok(other.map(|()| device.into())?),
+    }
+
+    let source = store.to_string_lossy().replace('\\', "\\\\").replace(',', "\\,");
+    let names: String = flags.iter().flat_map(|flag| [",", flag.0]).collect();
+    let (ours, theirs) = UnixStream::pair()?;
+    run(fusermount()?
+        .args(["-o", &format!("fsname={source},{own}{names}"), "--"])
+        .arg(mountpoint)
+        .env("_FUSE_COMMFD", "0")
+        .stdin(OwnedFd::from(theirs)))?;
+    receive_descriptor(&ours)
+}
+
+fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut messages = RecvAncillaryBuffer::new(&mut space);
+    rustix::net::recvmsg(
+        socket,
+        &mut [IoSliceMut::new(&mut [0])],
+        &mut messages,
+        RecvFlags::CMSG_CLOEXEC,
+    )?;
+    let received = messages.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    received.ok_or_else(|| io::Error::other("fusermount3 sent no device"))
+}
+
+/// Fails with EBUSY if the mount is in use, unless it is to go `lazily`: at once from the tree, and
+/// for good with its last user.
+pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
+    let mut flags = UnmountFlags::NOFOLLOW;
+    flags.set(UnmountFlags::DETACH, lazily);
+    match rustix::mount::unmount(mountpoint, flags) {
+        Err(Errno::PERM) => {
+            run(fusermount()?.args([if lazily { "-uz" } else { "-u" }, "--"]).arg(mountpoint))
+        }
+        other => Ok(other?),
+    }
+}

@@ -1,0 +1,183 @@
+//! System calls on the daemon's own mount, which a child process makes for it.
+//!
+//! Such a call waits for the daemon, and once its request has been read no signal ends the wait. In
+//! a thread of the daemon it would keep the FUSE device open after a kill, and with it hang every
+//! user of the mount for good. The child does not hold the device, so its call fails like anyone's.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, Statx, StatxFlags};
+use serde::{Deserialize, Serialize};
+
+use super::device;
+use crate::fs::{CachedFile, Probed};
+use crate::store::live_mounts;
+use crate::sys::{ffi, proc_path};
+
+/// Set for the child, which is this program started anew.
+const VARIABLE: &str = "PLEATFS_ERRAND";
+/// From this Linux on, a page counts as written back only once the daemon has taken it.
+const WAITS_FOR_WRITES_SINCE: (u32, u32) = (6, 16);
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct MountAddress {
+    pub mountpoint: OsString,
+    pub device: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum Errand {
+    WriteBack(Vec<CachedFile>),
+    Probe(CachedFile),
+    Detach,
+}
+
+type Report = Result<Option<Probed>, String>;
+
+impl Errand {
+    /// Has a child run the errand, and waits for its report, with `patience` if that is given.
+    pub fn send(
+        self,
+        mount: &MountAddress,
+        patience: Option<Duration>,
+    ) -> io::Result<Option<Probed>> {
+        let mut command = Command::new("/proc/self/exe");
+        // In a group of its own, it is out of reach of the Ctrl-C that stops the daemon.
+        command.arg0("pleatfs-errand").env(VARIABLE, "1").process_group(0);
+        let mut child =
+            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+        let mut exchange = || -> io::Result<Report> {
+            let (mut orders, report) =
+                child.stdin.take().zip(child.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
+            orders.write_all(&serde_json::to_vec(&(mount, &self))?)?;
+            drop(orders);
+            let patience = patience.and_then(|patience| Timespec::try_from(patience).ok());
+            let wait = || {
+                rustix::event::poll(&mut [PollFd::new(&report, PollFlags::IN)], patience.as_ref())
+            };
+            if rustix::io::retry_on_intr(wait)? == 0 {
+                return Err(io::ErrorKind::TimedOut.into());
+            }
+            let mut reports =
+                serde_json::Deserializer::from_reader(io::BufReader::new(report)).into_iter();
+            Ok(reports.next().ok_or(io::ErrorKind::UnexpectedEof)??)
+        };
+        let report = exchange();
+        // Closing its file may have to wait for the very request that sent it.
+        _ = std::thread::Builder::new().spawn(move || child.wait());
+        report?.map_err(io::Error::other)
+    }
+}
+
+/// If this process was started for an errand, runs that and exits.
+pub(crate) fn run_errand_if_sent() {
+    if std::env::var_os(VARIABLE).is_none() {
+        return;
+    }
+    let Ok((mount, errand)) =
+        serde_json::from_reader::<_, (MountAddress, Errand)>(io::stdin().lock())
+    else {
+        std::process::exit(2);
+    };
+    let mut kept_open = None;
+    let report: Report = match errand {
+        Errand::WriteBack(files) => {
+            mount.write_back(&files);
+            Ok(None)
+        }
+        Errand::Probe(file) => Ok(mount.probe(&file, &mut kept_open)),
+        Errand::Detach if !mount.is_attached() => Ok(None),
+        Errand::Detach => {
+            device::unmount(mount.path(), true).map(|()| None).map_err(|error| error.to_string())
+        }
+    };
+    let mut out = io::stdout();
+    let told = serde_json::to_writer(&mut out, &report).is_ok() && out.flush().is_ok();
+    std::process::exit((!told).into());
+}
+
+fn open_for_write_back(path: &Path) -> Option<File> {
+    let open =
+        |flags| rustix::fs::open(path, flags | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty());
+    open(OFlags::RDONLY).or_else(|_| open(OFlags::WRONLY)).ok().map(File::from)
+}
+
+fn waits_for_writes() -> bool {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
+    numbers.next().zip(numbers.next()).is_some_and(|version| version >= WAITS_FOR_WRITES_SINCE)
+}
+
+impl MountAddress {
+    fn path(&self) -> &Path {
+        self.mountpoint.as_ref()
+    }
+
+    /// After a lazy unmount, whatever is at the mount point is someone else's.
+    fn is_attached(&self) -> bool {
+        live_mounts()
+            .iter()
+            .rfind(|mount| mount.target == self.path())
+            .is_some_and(|mount| mount.device == self.device)
+    }
+
+    /// The first of `paths` that leads to `file`, pinned, and what the kernel has cached of it.
+    fn find(
+        &self,
+        file: &CachedFile,
+        mut paths: impl Iterator<Item = PathBuf>,
+    ) -> Option<(OwnedFd, Statx)> {
+        paths.find_map(|path| {
+            let pin = rustix::fs::openat(CWD, &path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+                .ok()?;
+            let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+            let found =
+                rustix::fs::statx(&pin, "", flags, StatxFlags::INO | StatxFlags::SIZE).ok()?;
+            let is_here =
+                rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor) == self.device;
+            (is_here && [file.number, file.id].contains(&found.stx_ino)).then_some((pin, found))
+        })
+    }
+
+    fn by_name(&self, file: &CachedFile) -> Option<PathBuf> {
+        file.path.as_ref().map(|path| self.path().join(path))
+    }
+
+    /// Closing any descriptor of a file makes the kernel send its pages and times, and wait for them.
+    fn write_back(&self, files: &[CachedFile]) {
+        // This reaches the files that cannot be found or opened, but does not wait on every kernel.
+        if self.is_attached() {
+            _ = File::open(self.path()).map(rustix::fs::syncfs);
+        }
+        for file in files {
+            let found = self.find(file, self.by_name(file).into_iter().chain(by_descriptor(file)));
+            drop(found.and_then(|(pin, _)| open_for_write_back(proc_path(&pin).as_ref())));
+        }
+    }
+
+    /// The inode is locked until the report is in, so the file is left open in `kept_open`.
+    fn probe(&self, file: &CachedFile, kept_open: &mut Option<File>) -> Option<Probed> {
+        let (pin, found) = self.find(file, by_descriptor(file).chain(self.by_name(file)))?;
+        *kept_open =
+            waits_for_writes().then(|| open_for_write_back(proc_path(&pin).as_ref())).flatten();
+        let written_back =
+            kept_open.as_ref().is_some_and(|file| ffi::write_pages_back(file).is_ok());
+        Some(Probed { size: found.stx_size, written_back })
+    }
+}
+
+/// The descriptors of a process that has `file` open. They lead to it even if no name does.
+fn by_descriptor(file: &CachedFile) -> impl Iterator<Item = PathBuf> {
+    let list = std::iter::once_with(|| std::fs::read_dir(format!("/proc/{}/fd", file.pid)));
+    list.flatten().flatten().flatten().map(|entry| entry.path())
+}

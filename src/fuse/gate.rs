@@ -1,0 +1,59 @@
+//! Ending service while the kernel still has the mount, so that nothing changes after the last sync.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+#[derive(Default)]
+struct State {
+    inside: usize,
+    last_left: Option<Instant>,
+    closed: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Gate {
+    state: Mutex<State>,
+    emptied: Condvar,
+}
+
+/// A request that is being served.
+pub(super) struct Pass<'a>(&'a Gate);
+
+impl Gate {
+    /// `None` once it is closed.
+    pub fn enter(&self) -> Option<Pass<'_>> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return None;
+        }
+        state.inside += 1;
+        Some(Pass(self))
+    }
+
+    /// Closes if nobody has been inside for `quiet` and `is_unused` holds.
+    pub fn close_if(&self, quiet: Duration, is_unused: impl FnOnce() -> bool) -> bool {
+        let mut state = self.state.lock();
+        state.closed |= state.inside == 0
+            && state.last_left.is_none_or(|left| left.elapsed() >= quiet)
+            && is_unused();
+        state.closed
+    }
+
+    /// Closes, and waits for those who are inside.
+    pub fn close(&self) {
+        let mut state = self.state.lock();
+        state.closed = true;
+        self.emptied.wait_while(&mut state, |state| state.inside > 0);
+    }
+}
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        (state.inside, state.last_left) = (state.inside - 1, Some(Instant::now()));
+        if state.closed {
+            self.0.emptied.notify_all();
+        }
+    }
+}

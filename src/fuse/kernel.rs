@@ -1,0 +1,37 @@
+//! Reaching the kernel's cache of the mount, other than by a reply.
+
+use std::time::Duration;
+
+use fuser::{INodeNo, Notifier};
+
+use super::errand::{Errand, MountAddress};
+use crate::fs::{CachedFile, KernelCache, NodeId, Probed};
+
+/// A probe by name can wait for a rename that waits for the probed file. This ends that.
+const PROBE_PATIENCE: Duration = Duration::from_secs(20);
+
+pub(super) struct Kernel {
+    pub notifier: Notifier,
+    pub mount: MountAddress,
+}
+
+impl KernelCache for Kernel {
+    fn expire_attributes(&self, id: NodeId) {
+        // A negative offset leaves the pages alone, for which the kernel would wait. An error means
+        // that it has nothing cached, or is gone.
+        _ = self.notifier.inval_inode(INodeNo(id), -1, 0);
+    }
+
+    fn write_back(&self, files: Vec<CachedFile>) {
+        if let Err(error) = Errand::WriteBack(files).send(&self.mount, None) {
+            log::warn!("cannot collect the writes in the kernel's cache: {error}");
+        }
+    }
+
+    fn probe(&self, file: CachedFile) -> Option<Probed> {
+        let probed = Errand::Probe(file).send(&self.mount, Some(PROBE_PATIENCE));
+        probed
+            .inspect_err(|error| log::warn!("cannot look for holes in an open file: {error}"))
+            .ok()?
+    }
+}

@@ -1,0 +1,97 @@
+//! What kind of filesystem a descriptor is on, and what follows from that.
+
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, Stat, StatxAttributes, StatxFlags};
+use rustix::io::Result;
+
+use super::ffi;
+
+const EXT4: u32 = 0xef53;
+const XFS: u32 = 0x5846_5342;
+const BTRFS: u32 = 0x9123_683e;
+const TMPFS: u32 = 0x0102_1994;
+const F2FS: u32 = 0xf2f5_2010;
+const ZFS: u32 = 0x2fc1_2fc1;
+const BCACHEFS: u32 = 0xca45_1a4e;
+const FUSE: u32 = 0x6573_5546;
+const NFS: u32 = 0x6969;
+const CIFS: u32 = 0xff53_4d42;
+const SMB2: u32 = 0xfe53_4d42;
+const CEPH: u32 = 0x00c3_6400;
+const NINE_P: u32 = 0x0102_1997;
+const AFS: u32 = 0x6b41_4653;
+const LUSTRE: u32 = 0x0bd0_0bd0;
+const GFS2: u32 = 0x0116_1970;
+const OCFS2: u32 = 0x7461_636f;
+const GPFS: u32 = 0x4750_4653;
+const BEEGFS: u32 = 0x1983_0326;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct FilesystemKind {
+    magic: u32,
+    device: u64,
+}
+
+impl FilesystemKind {
+    pub fn of(fd: impl AsFd) -> Result<Self> {
+        let (magic, device) = (rustix::fs::fstatfs(&fd)?.f_type as u32, Location::of(&fd)?.device);
+        Ok(Self { magic, device })
+    }
+
+    /// Whether other machines may have it mounted too.
+    pub fn is_shared(self) -> bool {
+        match self.magic {
+            NFS | CIFS | SMB2 | CEPH | NINE_P | AFS | LUSTRE | GFS2 | OCFS2 | GPFS | BEEGFS => true,
+            FUSE => !super::mounts().iter().any(|mount| {
+                mount.device == self.device && (mount.is_pleatfs() || mount.kind == "fuseblk")
+            }),
+            _ => false,
+        }
+    }
+
+    /// Whether a lease is refused only for a file that is open elsewhere. Here the server decides.
+    pub(super) fn has_local_leases(self) -> bool {
+        ![NFS, CIFS, SMB2].contains(&self.magic)
+    }
+
+    /// A number that tells the inode of `fd` from earlier ones of its inode number, or else 0.
+    pub fn generation(self, fd: impl AsFd) -> u64 {
+        // Elsewhere a handle may change while the file stays the same.
+        let is_steady = [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS, NFS].contains(&self.magic);
+        let handle = is_steady.then(|| ffi::file_handle(fd).ok()).flatten();
+        handle.map_or(0, |handle| 1 << 32 | u64::from(crc32c::crc32c(&handle)))
+    }
+
+    /// A number for the filesystem or subvolume of `fd` that outlasts a reboot, if it has one.
+    pub fn lasting_id(self, fd: impl AsFd) -> Option<u64> {
+        // Elsewhere it is zero, made of the device number, or drawn anew at each mount.
+        let is_lasting = [EXT4, BTRFS, ZFS, BCACHEFS].contains(&self.magic);
+        is_lasting.then(|| rustix::fs::fstatvfs(fd).ok()).flatten().map(|disk| disk.f_fsid)
+    }
+}
+
+/// Where an inode is. Finding that out asks nothing of a server or a FUSE daemon.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Location {
+    pub device: u64,
+    /// Also true where the kernel is too old to say.
+    pub is_mount_root: bool,
+}
+
+impl Location {
+    pub fn of(fd: impl AsFd) -> Result<Self> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let found = rustix::fs::statx(fd, "", flags, StatxFlags::empty())?;
+        let root = StatxAttributes::MOUNT_ROOT;
+        Ok(Self {
+            device: rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor),
+            is_mount_root: found.stx_attributes.contains(root)
+                || !found.stx_attributes_mask.contains(root),
+        })
+    }
+}
+
+pub(crate) fn is_regular(stat: &Stat) -> bool {
+    rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file()
+}
