@@ -7,7 +7,9 @@ mod image;
 mod info;
 mod manners;
 mod manual;
+mod shared_files;
 mod store;
+mod targets;
 
 use std::os::unix::fs::FileExt;
 

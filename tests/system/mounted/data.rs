@@ -83,6 +83,30 @@ fn fallocate_extends_punches_and_zeroes() {
     );
 }
 
+fn kernel_version() -> (u32, u32) {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(['.', '-']).map(|number| number.trim().parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap())
+}
+
+#[test]
+fn writes_on_their_way_to_the_daemon_are_no_hole() {
+    needs!();
+    let (scratch, data) = (Scratch::mounted(""), crate::support::noise(1, 24 << 20));
+    for round in 0..6 {
+        let file = File::create(scratch.path("mnt/f")).unwrap();
+        file.write_all_at(&data, 0).unwrap();
+        if round % 2 == 1 {
+            std::fs::remove_file(scratch.path("mnt/f")).unwrap();
+        }
+        // An old kernel queues the writes, and returns.
+        rustix::fs::syncfs(&file).unwrap();
+        assert_eq!(rustix::fs::seek(&file, SeekFrom::Hole(0)), Ok(24 << 20));
+        assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(24 << 20)), Err(Errno::NXIO));
+    }
+    scratch.finish();
+}
+
 #[test]
 fn a_sparse_copy_of_an_open_file_has_its_buffered_data() {
     needs!();
@@ -92,10 +116,17 @@ fn a_sparse_copy_of_an_open_file_has_its_buffered_data() {
         let file = File::create(scratch.path(format!("mnt/{prefix}f"))).unwrap();
         file.set_len(20 << 20).unwrap();
         file.write_all_at(b"buffered", 8 << 20).unwrap();
-        assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(0)), Ok(8 << 20), "{prefix}");
-        let hole = rustix::fs::seek(&file, SeekFrom::Hole(8 << 20)).unwrap();
-        assert!(((8 << 20) + 8..=12 << 20).contains(&hole), "{prefix}: {hole}");
-        assert_eq!(rustix::fs::seek(&file, SeekFrom::Data(13 << 20)), Err(Errno::NXIO));
+        let found = [SeekFrom::Data(0), SeekFrom::Hole(8 << 20), SeekFrom::Data(13 << 20)]
+            .map(|from| rustix::fs::seek(&file, from));
+        if kernel_version() >= (6, 16) {
+            assert!(
+                found[1].is_ok_and(|hole| ((8 << 20) + 8..=12 << 20).contains(&hole)),
+                "{prefix}"
+            );
+            assert_eq!((found[0], found[2]), (Ok(8 << 20), Err(Errno::NXIO)), "{prefix}");
+        } else {
+            assert_eq!(found, [Ok(0), Ok(20 << 20), Ok(13 << 20)], "{prefix}");
+        }
         file.write_all_at(b"later", 17 << 20).unwrap();
         scratch.sh(&format!("cp --sparse=always mnt/{prefix}f copy; cmp mnt/{prefix}f copy"));
     }

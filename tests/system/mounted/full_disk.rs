@@ -2,8 +2,9 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
-use super::harness::{eventually, needs, with_samples};
+use super::harness::{close, eventually, exit_code, needs, with_samples};
 use crate::support::{Scratch, noise};
 
 const NO_SPACE: &str = "No space left on device";
@@ -89,4 +90,171 @@ fn a_rename_whose_conversion_does_not_fit_still_renames() {
     scratch.take_log_line(&["algorithm0:f", NO_SPACE]);
     scratch.sh("cmp text mnt/algorithm0:f");
     scratch.finish();
+}
+
+fn empty(scratch: &Scratch) {
+    scratch.sh("rm disk/filler; sync -f disk");
+}
+
+fn open_log(scratch: &Scratch, name: &str) -> File {
+    File::options().read(true).append(true).create(true).open(scratch.path(name)).unwrap()
+}
+
+/// Appends until a write is refused for want of room, and adds to `accepted` what was not.
+#[track_caller]
+fn append_until_full(log: &mut File, accepted: &mut Vec<u8>) {
+    for _ in 0..20_000 {
+        let batch = noise(accepted.len() as u64, 50_001);
+        match log.write(&batch) {
+            Ok(count) => accepted.extend(&batch[..count]),
+            Err(error) => return assert_eq!(error.raw_os_error(), Some(libc::ENOSPC)),
+        }
+    }
+    panic!("a gigabyte was accepted for a full disk");
+}
+
+/// A disk with 2 MB of room, and plenty behind `filler`.
+fn nearly_full(options: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096 -I 256", "600M");
+    scratch.sh("echo plain > store/plain; fallocate -l $(($(df --output=avail disk | tail -1) - 2000))k disk/filler");
+    scratch.mount(options);
+    scratch
+}
+
+#[test]
+fn an_open_log_loses_nothing_and_goes_on_once_there_is_room() {
+    needs!(root, "mkfs.ext4");
+    for (name, options) in [
+        ("log", ""),
+        ("algorithm2:log", "--codec lz4 --refresh 0"),
+        ("plain", ""),
+        ("log", "--cache 0"),
+    ] {
+        let (scratch, name) = (nearly_full(options), format!("mnt/{name}"));
+        let mut log = open_log(&scratch, &name);
+        let mut accepted = scratch.read(&name);
+        append_until_full(&mut log, &mut accepted);
+        // Reading goes on, also at the end of the file and through the writer's own descriptor.
+        let mut end = [0; 200];
+        assert_eq!(log.read_at(&mut end, accepted.len() as u64 - 100).unwrap(), 100, "{name}");
+        assert!(scratch.exits(0, &format!("dd if={name} bs=1M iflag=direct")).stdout == accepted);
+
+        empty(&scratch);
+        log.write_all(b"room again").unwrap();
+        accepted.extend(b"room again");
+        close(log).unwrap();
+        scratch.remount("");
+        assert!(scratch.read(&name) == accepted, "{name} with {options:?}");
+        scratch.finish();
+    }
+}
+
+#[test]
+fn a_log_that_is_being_followed_has_no_gap_after_its_writer_starts_again() {
+    needs!(root, "mkfs.ext4");
+    let (scratch, mut accepted) = (nearly_full(""), Vec::new());
+    let mut log = open_log(&scratch, "mnt/log");
+    let follower = File::open(scratch.path("mnt/log")).unwrap();
+    append_until_full(&mut log, &mut accepted);
+    assert_eq!(close(log).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+
+    empty(&scratch);
+    scratch.sh("echo restarted >> mnt/log; sync mnt/log");
+    accepted.extend(b"restarted\n");
+    drop(follower);
+    scratch.remount("");
+    assert!(scratch.read("mnt/log") == accepted);
+    scratch.finish();
+}
+
+#[test]
+fn on_a_disk_that_is_full_already_the_first_write_says_so() {
+    needs!(root, "mkfs.ext4");
+    let scratch = on_small_disk();
+    scratch.sh("cp text mnt/f");
+    fill(&scratch);
+    for name in ["mnt/f", "mnt/new"] {
+        let mut log = File::options().append(true).create(true).open(scratch.path(name)).unwrap();
+        assert_eq!(
+            log.write(b"line\n").map_err(|error| error.raw_os_error()),
+            Err(Some(libc::ENOSPC)),
+            "{name}"
+        );
+        close(log).unwrap();
+    }
+    scratch.sh("cmp text mnt/f");
+}
+
+#[test]
+fn a_slow_writer_hears_of_a_full_disk_without_filling_any_cache() {
+    needs!(root, "mkfs.ext4");
+    let scratch = on_small_disk();
+    let mut log = open_log(&scratch, "mnt/log");
+    log.write_all(b"first\n").unwrap();
+    scratch.sh("for step in 1M 4k 4k; do sync -f disk; dd if=/dev/zero bs=$step >> disk/filler || true; done");
+    let mut accepted = b"first\n".to_vec();
+    eventually("a refusal", || {
+        log.write_all(b"line\n").map(|()| accepted.extend(b"line\n")).is_err()
+    });
+    empty(&scratch);
+    close(log).unwrap();
+    scratch.remount("");
+    assert_eq!(scratch.read("mnt/log"), accepted);
+}
+
+#[test]
+fn a_daemon_that_has_to_drop_writes_says_so_and_leaves_no_gap() {
+    needs!(root, "mkfs.ext4");
+    for name in ["mnt/log", "mnt/plain"] {
+        let scratch = nearly_full("");
+        scratch.unmount();
+        let (daemon, mut accepted) = (scratch.serve(""), scratch.read("store/plain"));
+        accepted.retain(|_| name == "mnt/plain");
+        let mut log = open_log(&scratch, name);
+        append_until_full(&mut log, &mut accepted);
+        assert!(close(log).is_err());
+        scratch.fails(0, "pleatfs unmount mnt", &format!("could not be stored: {}", &name[4..]));
+        assert_eq!(exit_code(daemon), Some(1));
+        scratch.take_log_line(&[&name[4..], "lost its last writes"]);
+        scratch.mount("");
+        let kept = scratch.read(name);
+        assert!(
+            accepted.starts_with(&kept) && (name == "mnt/plain" || !kept.is_empty()),
+            "{name} has {}",
+            kept.len()
+        );
+    }
+}
+
+#[test]
+fn a_conversion_that_runs_out_of_room_gives_it_back() {
+    needs!(root, "mkfs.btrfs");
+    for make in ["cp large store/f", "pleatfs put --codec zstd store large f"] {
+        let scratch = Scratch::new();
+        scratch.store_on_image("mkfs.btrfs -q", "200M");
+        let free = || {
+            scratch
+                .sh("sync -f disk; df --output=avail -B1 disk | tail -1")
+                .trim()
+                .parse::<usize>()
+                .unwrap()
+        };
+        scratch.write("large", noise(1, free() * 6 / 10));
+        scratch.sh(make);
+        let (stored, room) = (scratch.read("store/f"), free());
+        scratch.fails(1, "pleatfs convert --codec lz4 store/", NO_SPACE);
+        assert!(scratch.read("store/f") == stored, "{make}");
+        eventually("the room is back", || free() > room * 9 / 10);
+    }
+}
+
+#[test]
+fn a_conversion_whose_new_form_only_just_fits_is_finished_on_btrfs() {
+    needs!(root, "mkfs.btrfs");
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.btrfs -q", "200M");
+    scratch.write("large", noise(1, 50 << 20));
+    scratch.sh("cp large store/f; sync -f disk; pleatfs convert store/
+                test $(stat -c %s store/f) -lt 53000000; pleatfs get store/ f - | cmp - large");
 }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Child;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal};
@@ -33,6 +34,18 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
         assert!(start.elapsed() < Duration::from_secs(60), "never happened: {what}");
         std::thread::sleep(Duration::from_millis(20));
     }
+}
+
+/// The exit code of a daemon that is about to end, or `None` if a signal ends it.
+#[track_caller]
+pub fn exit_code(mut daemon: Child) -> Option<i32> {
+    eventually("the daemon exits", || daemon.try_wait().unwrap().is_some());
+    daemon.wait().unwrap().code()
+}
+
+/// Unlike dropping the file, this reports what `close` says.
+pub fn close(file: fs::File) -> std::io::Result<()> {
+    Ok(nix::unistd::close(file)?)
 }
 
 /// A scratch directory with two files to copy from, `text` and `noise`. Scripts find them in `$S`.
@@ -143,6 +156,19 @@ impl Scratch {
         self.mount(options);
         Snapshot::of(&self.path("mnt")).assert_unchanged_since(&before, "after a remount");
         self.finish();
+    }
+
+    /// Mounts with the daemon as a child, whose exit code can be had.
+    pub fn serve(&self, options: &str) -> Child {
+        let script = format!("exec pleatfs mount --foreground --log log {options} store mnt");
+        let daemon = self.command(&script).spawn().unwrap();
+        eventually("the mount", || self.is_mounted());
+        daemon
+    }
+
+    pub fn is_mounted(&self) -> bool {
+        let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
+        mounts.contains(&format!(" {} ", self.path("mnt").display()))
     }
 
     /// Puts the store on an image of its own, mounted at `disk`.

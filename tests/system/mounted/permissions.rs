@@ -153,3 +153,50 @@ fn only_who_may_write_a_file_may_convert_it() {
     assert_eq!(scratch.info("mnt/666")["algorithm"], 1);
     scratch.finish_after_remount("");
 }
+
+#[test]
+fn a_descriptor_works_for_a_program_that_has_given_up_root() {
+    needs!(root, "setpriv");
+    let scratch = Scratch::mounted("");
+    scratch.sh(&format!(
+        "exec 3>> mnt/log; chmod 644 mnt/log; sleep 1.5; {AS_NOBODY} sh -c 'seq 2 >&3; exec seq 3 4 >&3'"
+    ));
+    scratch.remount("");
+    assert_eq!(scratch.read("mnt/log"), b"1\n2\n3\n4\n");
+    scratch.finish();
+}
+
+#[test]
+fn a_root_daemon_that_cannot_act_as_the_caller_makes_nothing() {
+    needs!(root, "setpriv");
+    let scratch = Scratch::new();
+    scratch.sh("mkdir -m 777 store
+                setpriv --bounding-set -setuid,-setgid pleatfs mount --log log --allow-other store mnt");
+    for command in ["install -m 4755 /dev/null", "mkdir", "mkfifo", "ln -s x"] {
+        scratch.fails(1, &format!("{AS_NOBODY} {command} mnt/f"), "not permitted");
+        scratch.take_log_line(&["CAP_SETUID"]);
+    }
+    assert_eq!(scratch.sh("touch mnt/roots; ls store"), "roots\n");
+    scratch.finish();
+}
+
+#[test]
+fn a_read_only_view_of_a_writable_mount_allows_no_rewrite() {
+    needs!(root, "python3");
+    let scratch = with_samples();
+    scratch.mount("");
+    scratch.sh("cp text mnt/f; mkdir view; mount --bind mnt view; mount -o remount,bind,ro view");
+    let stored = scratch.read("store/f");
+    scratch.fails(1, "pleatfs convert --plain view/f", "Read-only file system");
+    // A program that skips the command's own check gets no further.
+    let request = r#"python3 -c "
+import fcntl, os, sys
+request = bytearray(sys.argv[1].encode().ljust(4096, bytes(1)))
+fcntl.ioctl(os.open('view/f', os.O_RDONLY), 0xd00050a7, request)
+print(request.rstrip(bytes(1)).decode())" '{"File":{"Convert":{"target":{"plain":true},"dry_run":false}}}'"#;
+    assert!(scratch.sh(request).contains("Read-only file system"));
+    scratch.sh("pleatfs info view/f; umount view; mount -i -o remount,ro mnt");
+    scratch.fails(1, "pleatfs convert --codec lz4 mnt/f", "Read-only file system");
+    assert!(scratch.read("store/f") == stored);
+    scratch.finish();
+}

@@ -2,11 +2,14 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::Duration;
 
-use rustix::process::Signal;
+use rustix::fs::SeekFrom;
+use rustix::process::{Pid, Signal};
 
-use super::harness::{needs, with_samples};
-use crate::support::{PREFIXES, Scratch, text};
+use super::harness::{close, eventually, exit_code, needs, with_samples};
+use crate::support::{PREFIXES, Scratch, noise, text};
 
 #[test]
 fn the_store_is_complete_once_unmount_returns() {
@@ -22,7 +25,7 @@ fn the_store_is_complete_once_unmount_returns() {
 #[test]
 fn a_signal_saves_what_open_files_have_buffered() {
     needs!();
-    for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
+    for signal in [Signal::TERM, Signal::INT] {
         let scratch = Scratch::mounted("");
         let open = PREFIXES.map(|prefix| {
             let mut file = File::create(scratch.path(format!("mnt/{prefix}f"))).unwrap();
@@ -30,8 +33,8 @@ fn a_signal_saves_what_open_files_have_buffered() {
             file
         });
         scratch.signal_daemon(signal);
-        scratch.await_exit();
         drop(open);
+        scratch.await_exit();
         scratch.mount("");
         for prefix in PREFIXES {
             assert!(scratch.read(&format!("mnt/{prefix}f")) == text(1, 300_001), "{prefix}");
@@ -58,9 +61,103 @@ fn other_ways_to_unmount_lose_nothing() {
 fn a_detached_daemon_leaves_its_successor_at_the_mount_point_alone() {
     needs!();
     let scratch = Scratch::mounted("");
-    let _keeps_it_running = File::create(scratch.path("mnt/f")).unwrap();
+    let keeps_it_running = File::create(scratch.path("mnt/f")).unwrap();
     scratch.sh("fusermount3 -uz mnt; pleatfs mount second mnt; echo x > mnt/g");
     scratch.signal_daemon(Signal::TERM);
+    drop(keeps_it_running);
     scratch.await_exit();
     assert_eq!(scratch.sh("ls mnt"), "g\n");
+}
+
+#[test]
+fn a_service_that_writes_on_after_the_signal_loses_no_line() {
+    needs!();
+    let scratch = Scratch::new();
+    let daemon = scratch.serve("");
+    let mut log = File::create(scratch.path("mnt/log")).unwrap();
+    writeln!(log, "before").unwrap();
+    scratch.signal_daemon(Signal::TERM);
+    eventually("the mount is detached", || !scratch.is_mounted());
+    // Longer than the daemon waits when nothing is open.
+    std::thread::sleep(Duration::from_secs(3));
+    writeln!(log, "after").and_then(|()| close(log)).unwrap();
+    assert_eq!(exit_code(daemon), Some(0));
+    assert_eq!(scratch.sh("pleatfs get store log -"), "before\nafter\n");
+}
+
+#[test]
+fn a_second_signal_stops_at_once_and_the_first_has_saved_what_was_there() {
+    needs!();
+    let scratch = Scratch::new();
+    let (daemon, data) = (scratch.serve(""), noise(1, 40 << 20));
+    let mut file = File::create(scratch.path("mnt/f")).unwrap();
+    file.write_all(&data).unwrap();
+    rustix::process::kill_process(Pid::from_child(&daemon), Signal::TERM).unwrap();
+    eventually("the mount is detached", || !scratch.is_mounted());
+    rustix::process::kill_process(Pid::from_child(&daemon), Signal::INT).unwrap();
+    // The kernel may hold writes of which the daemon knows nothing.
+    assert_eq!(exit_code(daemon), Some(1));
+    assert!(file.write_all(b"late").and_then(|()| close(file)).is_err());
+    assert!(scratch.exits(0, "pleatfs get store f -").stdout == data);
+}
+
+#[test]
+fn a_working_directory_alone_does_not_keep_a_signalled_daemon() {
+    needs!();
+    let scratch = Scratch::new();
+    let daemon = scratch.serve("");
+    let mut idler = scratch.command("cd mnt; echo x > f; exec sleep 600").spawn().unwrap();
+    eventually("the write", || scratch.path("mnt/f").metadata().is_ok_and(|meta| meta.len() == 2));
+    scratch.signal_daemon(Signal::TERM);
+    let code = exit_code(daemon);
+    idler.kill().and_then(|()| idler.wait()).unwrap();
+    assert_eq!((code, scratch.sh("pleatfs get store f -")), (Some(0), "x\n".into()));
+}
+
+#[test]
+fn a_hang_up_reopens_the_log_and_without_one_stops_the_daemon() {
+    needs!();
+    let scratch = Scratch::new();
+    let daemon = scratch.serve("");
+    scratch.sh(&format!("mv log log.1; kill -HUP {}", daemon.id()));
+    eventually("a new log", || scratch.path("log").exists());
+    scratch.fails(1, "mkdir mnt/algorithm9:x", "Invalid argument");
+    scratch.take_log_line(&["algorithm9:x"]);
+    scratch.finish();
+    assert_eq!(exit_code(daemon), Some(0));
+
+    scratch.sh("pleatfs mount -f store mnt & until mountpoint -q mnt; do sleep 0.02; done
+                kill -HUP $!; wait $!; ! mountpoint -q mnt");
+}
+
+#[test]
+fn a_daemon_killed_during_a_search_for_holes_is_gone_and_the_program_gets_an_error() {
+    needs!(root);
+    let (scratch, data) = (Scratch::new(), text(1, 4 << 20));
+    scratch.sh("mkdir connections; mount -t fusectl none connections");
+    for round in 0..5 {
+        let mut daemon = scratch.serve("--no-polling");
+        let connection = rustix::fs::minor(scratch.path("mnt").metadata().unwrap().dev());
+        let file = File::create(scratch.path("mnt/f")).unwrap();
+        let is_gone = std::thread::scope(|scope| {
+            scope.spawn(|| {
+                while file.write_all_at(&data, 0).is_ok()
+                    && rustix::fs::seek(&file, SeekFrom::Hole(0)).is_ok()
+                {}
+            });
+            std::thread::sleep(Duration::from_millis(300 + 7 * round));
+            daemon.kill().unwrap();
+            let is_gone = (0..1000).any(|_| {
+                std::thread::sleep(Duration::from_millis(20));
+                daemon.try_wait().unwrap().is_some()
+            });
+            // Nothing else would end this test's own hung connection.
+            _ = std::fs::write(scratch.path(format!("connections/{connection}/abort")), "1");
+            is_gone
+        });
+        daemon.wait().unwrap();
+        drop(file);
+        scratch.unmount();
+        assert!(is_gone, "round {round}");
+    }
 }
