@@ -94,6 +94,9 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         _ = config.add_capabilities(wanted & config.capabilities());
+        // Before Linux 6.6 such a file could not be mapped. Writes go through its pages there.
+        self.caching.is_direct =
+            self.caching.writes_through && config.capabilities().contains(caching);
         _ = config.set_max_write(MAX_WRITE);
         // One file's write-back and read-ahead may all wait for its lock. Some threads stay free.
         let background = (self.threads * 3 / 4) as u16;

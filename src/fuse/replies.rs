@@ -27,6 +27,8 @@ pub(super) use answer;
 pub(super) struct Caching {
     pub name_lifetime: Duration,
     pub writes_through: bool,
+    /// Reads and writes go round the kernel's pages.
+    pub is_direct: bool,
 }
 
 impl Caching {
@@ -36,6 +38,7 @@ impl Caching {
             // change to one changes the other. So it may keep neither.
             name_lifetime: if options.strip_prefix { Duration::ZERO } else { options.lifetime() },
             writes_through: options.cache.writes_through(),
+            is_direct: false,
         }
     }
 
@@ -46,7 +49,7 @@ impl Caching {
 
     pub fn open_flags(self, keeps_pages: bool) -> FopenFlags {
         match keeps_pages {
-            _ if self.writes_through => FopenFlags::FOPEN_DIRECT_IO,
+            _ if self.is_direct => FopenFlags::FOPEN_DIRECT_IO,
             true => FopenFlags::FOPEN_KEEP_CACHE,
             false => FopenFlags::empty(),
         }
