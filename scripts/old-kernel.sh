@@ -44,13 +44,13 @@ depmod --basedir kernel "$version"
 mkdir -p initrd/{host,modules}
 cp "$(command -v busybox)" initrd/
 modules=$(modprobe --dirname kernel --set-version "$version" --show-depends --all \
-    virtio_pci 9pnet_virtio 9p fuse loop crc32c_generic ext4 btrfs xfs | awk '$1 == "insmod" && !seen[$2]++ { print $2 }')
+    virtio_pci virtio_blk 9pnet_virtio 9p fuse loop crc32c_generic ext4 btrfs xfs | awk '$1 == "insmod" && !seen[$2]++ { print $2 }')
 xargs cp -t initrd/modules <<<"$modules"
 cat >initrd/init <<INIT
 #!/busybox sh
 for module in $(xargs -n 1 basename <<<"$modules" | xargs); do /busybox insmod /modules/\$module 2>/dev/null; done
 /busybox mount -t 9p -o trans=virtio,ro,cache=loose,msize=512000 host /host
-for mount in proc:proc sysfs:sys devtmpfs:dev tmpfs:run tmpfs:mnt; do
+for mount in proc:proc sysfs:sys devtmpfs:dev tmpfs:run; do
     /busybox mount -t \${mount%:*} none /host/\${mount#*:}
 done
 /busybox cp /busybox /guest /host/run
@@ -59,15 +59,18 @@ INIT
 cat >initrd/guest <<GUEST
 ln -s /proc/self/fd /dev/fd; ln -s fd/0 /dev/stdin; ln -s fd/1 /dev/stdout; ln -s fd/2 /dev/stderr
 export PATH=/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/mnt TMPDIR=/mnt CI=true
+mkfs.ext4 -q /dev/vda && mount /dev/vda /mnt && chmod 1777 /mnt || /run/busybox poweroff -f
 echo "Linux \$(uname -r)"
-$(printf '%q ' "$tests" "${filters[@]}") --color never </dev/null | cat
+$(printf '%q ' "$tests" "${filters[@]}") --color never --nocapture </dev/null | cat
 echo "the tests exited with \${PIPESTATUS[0]}"
 /run/busybox poweroff -f
 GUEST
 chmod +x initrd/init
 (cd initrd && find . | busybox cpio -o -H newc 2>/dev/null) >initrd.cpio
+truncate -s 20G scratch
 
 timeout --foreground "${TIMEOUT:-3600}" qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 8G -nographic -nic none -vga none \
     -no-reboot -kernel kernel/boot/vmlinuz-* -initrd initrd.cpio -append 'console=ttyS0 loglevel=2 panic=-1' \
+    -drive file=scratch,format=raw,if=virtio,cache=unsafe \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap </dev/null | tee console
 grep -q '^the tests exited with 0' console || die "the tests failed on Linux $version"
