@@ -180,16 +180,17 @@ fn play_round(users: &mut [User], ending: Ending, options: &str, rng: &mut Rng) 
     if let Ending::Unmount | Ending::UnmountWhileFull | Ending::Kill = ending {
         run("pleatfs unmount mnt").unwrap();
     }
-    let all_closed = users.iter().all(User::has_all_saved);
     match ending {
         Ending::Kill => assert_eq!(daemon.wait().unwrap().signal(), Some(libc::SIGKILL)),
         Ending::SecondSignal => assert_eq!(exit_code(daemon), Some(1)),
-        Ending::UnmountWhileFull if !all_closed => {
-            if exit_code(daemon) == Some(0) {
-                users.iter_mut().for_each(User::note_saved);
+        // An exit with 0 vouches for all, even for a file whose last `close` was refused.
+        _ => match exit_code(daemon) {
+            Some(0) => users.iter_mut().for_each(User::note_saved),
+            code => {
+                assert_eq!((ending, code), (Ending::UnmountWhileFull, Some(1)));
+                assert!(!users.iter().all(User::has_all_saved), "no `close` told of the loss");
             }
-        }
-        _ => assert_eq!((exit_code(daemon), all_closed), (Some(0), true)),
+        },
     }
     drop(undertaker);
 
