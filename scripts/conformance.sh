@@ -7,7 +7,7 @@
 # other options. It needs root, and `cargo install pjdfstest fsx`.
 #
 #   PLEATFS     the binary; built if not given
-#   ALGORITHMS  the layouts, by default "0 1 2 3 4 5"
+#   ALGORITHMS  the layouts, by default "0 1 2 3 4 5 6"
 #   SEED        fsx's seed, by default 1
 #   TMPDIR      where the stores go
 set -euo pipefail
@@ -21,7 +21,7 @@ case ${1:-}:${2:-both} in
         ;;
 esac
 mode=$1 suite=${2:-both}
-read -ra algorithms <<<"${ALGORITHMS:-0 1 2 3 4 5}"
+read -ra algorithms <<<"${ALGORITHMS:-0 1 2 3 4 5 6}"
 # shellcheck source=scripts/scratch.sh
 . "$(dirname "$0")/scratch.sh"
 

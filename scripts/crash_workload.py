@@ -163,8 +163,8 @@ def main() -> None:
     """Run the round that the arguments describe."""
     mount, state = Path(sys.argv[1]), Path(sys.argv[2])
     seed, action, *crash = sys.argv[3:]
-    subjects: list[DataFile | Database] = [DataFile(f"algorithm{n}:data") for n in range(6)]
-    subjects += [Database(f"algorithm{n}:db") for n in range(6)]
+    subjects: list[DataFile | Database] = [DataFile(f"algorithm{n}:data") for n in range(7)]
+    subjects += [Database(f"algorithm{n}:db") for n in range(7)]
     if state.exists():
         subjects = pickle.loads(state.read_bytes())
     for subject in subjects:

@@ -1,18 +1,18 @@
 #!/usr/bin/env bash
-# Runs fuzz targets side by side. Needs cargo-fuzz and a nightly toolchain.
+# Runs fuzz targets side by side. Needs cargo-fuzz.
 #
 # Usage: scripts/fuzz.sh [SECONDS [TARGET...]]
-# The targets are lzw, codecs, image and layout0 to layout5. The default is all, for 600 seconds.
+# The targets are lzw, codecs, image and layout0 to layout6. The default is all, for 600 seconds.
 set -euo pipefail
 
 cd "$(dirname "$0")/../tests/fuzz"
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(lzw codecs image layout{0..5})
+((${#targets[@]})) || targets=(lzw codecs image layout{0..6})
 
-cargo +nightly fuzz build --fuzz-dir .crate --target-dir "$PWD/target" \
+cargo fuzz build --fuzz-dir .crate --target-dir "$PWD/target" \
     --sanitizer none --codegen-units 16
-programs=target/$(rustc +nightly --print host-tuple)/release
+programs=target/$(rustc --print host-tuple)/release
 
 fuzz() {
     local target=$1 program=$1

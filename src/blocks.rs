@@ -18,3 +18,11 @@ pub(crate) fn blocks_of(
         (!part.is_empty()).then_some((at / block_size as u64, start, part))
     })
 }
+
+/// Fills `out` from offset `start` of `block`, which goes on in zeros.
+pub(crate) fn copy_padded(block: &[u8], start: usize, out: &mut [u8]) {
+    let held = block.get(start..).unwrap_or_default();
+    let (data, zeros) = out.split_at_mut(held.len().min(out.len()));
+    data.copy_from_slice(&held[..data.len()]);
+    zeros.fill(0);
+}

@@ -20,6 +20,7 @@ mod fuse;
 mod journal;
 mod layout;
 mod offline;
+mod parallel;
 mod storage;
 mod store;
 mod sys;

@@ -20,7 +20,8 @@ A name's prefix picks the file's layout, with the LZW codec:
   algorithm3:x      chained blocks: for changes in place
   algorithm4:128:x  padded blocks, here with 128 bytes of forced space
   algorithm5:x      packed 4 KiB clusters
-With no prefix a file follows its directory's, or else gets chained blocks and zstd.
+  algorithm6:x      layered chunks: for anything
+With no prefix a file follows its directory's, or else gets layered chunks and zstd.
 
 Exit codes: 0 done, 1 failed, 2 bad arguments, 141 output closed early.
 `check` follows fsck(8): 0 clean, 1 repaired, 4 damage left, 8 could not check.";
@@ -48,7 +49,7 @@ pub(super) enum Command {
         after_help = "Examples:\n  pleatfs info ~/files\n  pleatfs info --map ~/files/app.db"
     )]
     Info(commands::InfoArgs),
-    /// Make chains contiguous and free slack
+    /// Merge fragments and free waste
     #[command(after_help = "Example:\n  pleatfs compact ~/files/app.db")]
     Compact(commands::CompactArgs),
     /// Recompress files in place, or make them plain again

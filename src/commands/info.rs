@@ -94,6 +94,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
         meta,
         &Operation::Inspect { map },
         Sharing::Unknown,
+        std::sync::Arc::new(|_| Ok(())),
     )? {
         Outcome::Inspected(report) => Ok(report),
         other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),

@@ -19,7 +19,7 @@ fn builder() -> Builder {
 }
 
 pub(crate) fn to_stderr() {
-    _ = builder().try_init();
+    install(builder().build(), false);
 }
 
 /// The file of `--log`.
@@ -67,20 +67,32 @@ impl Write for LogWriter {
 }
 
 pub(super) fn to_file(file: Arc<LogFile>) {
-    _ = builder().target(Target::Pipe(Box::new(LogWriter(file)))).try_init();
+    install(builder().target(Target::Pipe(Box::new(LogWriter(file)))).build(), false);
 }
 
 pub(super) fn to_syslog() {
-    let filter = builder().build();
-    log::set_max_level(filter.filter());
-    _ = log::set_boxed_logger(Box::new(Syslog(filter)));
+    install(builder().build(), true);
 }
 
-struct Syslog(env_logger::Logger);
+fn install(logger: env_logger::Logger, to_syslog: bool) {
+    log::set_max_level(logger.filter());
+    _ = log::set_boxed_logger(Box::new(Sink { logger, to_syslog }));
+}
 
-impl Log for Syslog {
+/// An unmount ends the requests that nobody waits for, such as a release. Their replies are no loss.
+fn is_late_reply(record: &Record) -> bool {
+    let gone = io::Error::from_raw_os_error(libc::ENOENT).to_string();
+    record.target() == "fuser::reply" && record.args().to_string().ends_with(&gone)
+}
+
+struct Sink {
+    logger: env_logger::Logger,
+    to_syslog: bool,
+}
+
+impl Log for Sink {
     fn enabled(&self, metadata: &Metadata) -> bool {
-        self.0.enabled(metadata)
+        self.logger.enabled(metadata)
     }
 
     fn log(&self, record: &Record) {
@@ -90,8 +102,13 @@ impl Log for Syslog {
             Level::Info => libc::LOG_INFO,
             Level::Debug | Level::Trace => libc::LOG_DEBUG,
         };
-        if self.0.matches(record) {
+        if !self.logger.matches(record) || is_late_reply(record) {
+            return;
+        }
+        if self.to_syslog {
             ffi::syslog(priority, &record.args().to_string());
+        } else {
+            self.logger.log(record);
         }
     }
 

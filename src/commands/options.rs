@@ -8,7 +8,7 @@ use crate::store::Policy;
 
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct LayoutArgs {
-    /// Layout: 0 uncompressed, 1 whole file, 2 contiguous, 3 chained, 4 padded, 5 packed
+    /// Layout: 0 uncompressed, 1 whole file, 2 contiguous, 3 chained, 4 padded, 5 packed, 6 layered
     #[arg(long, value_name = "N[:FORCED]")]
     pub algorithm: Option<Algorithm>,
     /// Codec, whatever the name: lzw, zstd[:LEVEL], lz4, words, sixbit or none

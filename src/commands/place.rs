@@ -15,7 +15,7 @@ use rustix::io::Errno;
 use super::links::Links;
 use super::output::quoted;
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Cache};
+use crate::file::{BackingFile, Cache, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
@@ -130,19 +130,35 @@ impl Place {
             .is_some_and(|(device, _)| self.mounts.iter().any(|mount| mount.device == device))
     }
 
-    /// Runs `operation` on a file: here, or in the daemon that serves it.
+    /// The logical size of a file that is large enough for its progress to matter, else its length.
+    pub fn logical_size(&self, name: &Name, meta: &Meta) -> u64 {
+        let peek = || {
+            BackingFile::peek_size(&*self.tree.open(name, Access::Read).ok()?.storage, meta.len)
+                .ok()?
+        };
+        (meta.len >= SMALL_FILE && !self.is_live(meta)).then(peek).flatten().unwrap_or(meta.len)
+    }
+
+    /// Runs `operation` on a file: here, or in the daemon that serves it. `progress` hears how many
+    /// logical bytes are done.
     pub fn run(
         &self,
         name: &Name,
         meta: &Meta,
         operation: &Operation,
         sharing: Sharing,
+        progress: Observer,
     ) -> Result<Outcome> {
         let access = if operation.writes() { Access::Write } else { Access::Read };
         if !self.is_live(meta) {
             let opened = self.tree.open(name, access)?;
             let mut file = BackingFile::open(opened.storage, &Cache::default())?;
-            return operation.run(&mut file, opened.file.as_ref().map(|file| file.file()), sharing);
+            return operation.run_alone(
+                &mut file,
+                opened.file.as_ref().map(|file| file.file()),
+                sharing,
+                progress,
+            );
         }
         // The owner needs no descriptor for writing, and cannot have one for a running program.
         let is_ours = [0, meta.uid].contains(&rustix::process::geteuid().as_raw());
@@ -156,11 +172,22 @@ impl Place {
         {
             return Err(errno.into());
         }
-        let request = match sharing {
-            Sharing::Unknown => ControlRequest::File(operation.clone()),
-            Sharing::LinkedElsewhere => ControlRequest::LinkedFile(operation.clone()),
-        };
-        match ask_daemon(file, &request)? {
+        let is_linked = sharing == Sharing::LinkedElsewhere;
+        let mut reply = match ask_daemon(
+            file,
+            &ControlRequest::Start { operation: operation.clone(), is_linked },
+        ) {
+            // A daemon of the first release answers only at the end.
+            Err(error) if error.errno() == libc::EINVAL && !is_linked => {
+                ask_daemon(file, &ControlRequest::File(operation.clone()))
+            }
+            other => other,
+        }?;
+        while let ControlReply::Working(done) = reply {
+            progress(done)?;
+            reply = ask_daemon(file, &ControlRequest::LookIn)?;
+        }
+        match reply {
             ControlReply::File(outcome) => Ok(outcome),
             other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
         }

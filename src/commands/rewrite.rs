@@ -2,6 +2,8 @@
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde_json::json;
 
@@ -11,7 +13,8 @@ use super::options::LayoutArgs;
 use super::output::{self, count, size};
 use super::place::{Place, for_each, total_len};
 use crate::error::{Error, Result};
-use crate::offline::Name;
+use crate::file::Observer;
+use crate::offline::{Meta, Name};
 use crate::store::{Access, Operation, Outcome, Target, nearest_prefix};
 
 #[derive(clap::Args)]
@@ -135,10 +138,23 @@ fn rewrite_place(
     }
     let files = place.files(seen);
     let bar = output::progress(Some(total_len(&files)));
-    let run = |name: &Name, meta: &_| {
-        place
-            .run(name, meta, &operation(&place.show(name)), links.sharing(meta))
-            .inspect(|_| bar.inc(meta.len))
+    let run = |name: &Name, meta: &Meta| {
+        // The bar counts the lengths that a listing gives, which offline are stored ones.
+        let (len, shown, own_bar) = (meta.len, Arc::new(AtomicU64::new(0)), bar.clone());
+        let size = place.logical_size(name, meta).max(1);
+        let progress: Observer = Arc::new(move |done| {
+            let share = (u128::from(done.min(size)) * u128::from(len) / u128::from(size)) as u64;
+            own_bar.inc(share.saturating_sub(shown.fetch_max(share, Relaxed)));
+            Ok(())
+        });
+        let outcome = place.run(
+            name,
+            meta,
+            &operation(&place.show(name)),
+            links.sharing(meta),
+            progress.clone(),
+        );
+        progress(size).and(outcome)
     };
     let outcomes = for_each(files, run);
     drop(bar);

@@ -3,13 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::coded::{Coded, batch_len, map_on_all_cores};
+use super::coded::{Coded, batch_len};
 use super::rewrite::OnDamage;
 use super::{BackingFile, Cache, Content};
 use crate::error::{Error, Result};
 use crate::format::{Identity, Mark, Settings, identify, recover_header};
 use crate::journal::{Recovered, Volume};
 use crate::layout::{Purpose, Run};
+use crate::parallel::map_on_all_cores;
 use crate::storage::Storage;
 
 /// One fault in a backing file.
@@ -48,7 +49,7 @@ pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Da
 /// Rewrites a damaged file in place from all that verifies, with zeros for the rest, and returns
 /// the damage that it found. If even the header is beyond recovery, the file becomes empty.
 ///
-/// It may save more than [`check`] can read: in layout 3 it searches for the chunks under a damaged
+/// It may save more than [`check`] can read: in layouts 3 and 6 it searches for the chunks under a damaged
 /// index node. A hole there may then show what it held before it became one.
 pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
     let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| {})?;
@@ -93,8 +94,8 @@ fn examine(
     let mut coded = Coded::new(storage.clone(), volume, &cache);
     coded.purpose = purpose;
     coded.replay(&records);
-    let structure =
-        coded.layout().and_then(|layout| layout.survey(coded.volume.body(), &mut |_| {}));
+    coded.recover_void()?;
+    let structure = coded.survey(&mut |_| {});
     let lost = lost_ranges(&coded, progress)?;
     let faults =
         [coded.volume.check_writable().and_then(|()| coded.volume.verify_copy()), structure];

@@ -33,6 +33,7 @@ impl Content {
                 Recovered { volume, records, .. } => {
                     let mut coded = Coded::new(storage.clone(), volume, cache);
                     coded.replay(&records);
+                    coded.recover_void()?;
                     coded
                 }
             },

@@ -6,6 +6,8 @@ use std::ops::Range;
 use super::Cache;
 use super::patches::Patches;
 
+const MANY_BLOCKS: usize = 512;
+
 pub(super) struct Dirty {
     blocks: BTreeMap<u64, Patches>,
     /// The blocks with bytes that the log lacks.
@@ -21,6 +23,11 @@ impl Dirty {
 
     pub fn must_drain(&self, block_size: usize) -> bool {
         self.cache.must_drain(self.bytes, block_size)
+    }
+
+    /// Whether it has a little of each of many blocks, so that waiting for more would gain nothing.
+    pub fn is_scattered(&self, block_size: usize) -> bool {
+        self.blocks.len() >= MANY_BLOCKS && self.bytes < self.blocks.len() * block_size / 2
     }
 
     pub fn get(&self, block: u64) -> Option<&Patches> {

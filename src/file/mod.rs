@@ -10,6 +10,7 @@ mod plain;
 mod rewrite;
 mod saving;
 mod torn;
+mod upkeep;
 
 use std::io;
 use std::ops::Range;
@@ -19,13 +20,14 @@ use std::time::SystemTime;
 pub use cache::Cache;
 pub use check::{Damage, check, repair};
 pub(crate) use coded::Chunks;
+pub(crate) use upkeep::{Holder, carry_out};
 
 use self::coded::Coded;
 use self::content::Content;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Identity, MAX_FILE_SIZE, Mark, Settings, Tail, identify};
-use crate::layout::{Extent, ExtentKind};
+use crate::format::{Algorithm, Identity, MAX_FILE_SIZE, Mark, Settings, Tail, Void, identify};
+use crate::layout::{Extent, ExtentKind, Layered};
 use crate::storage::Storage;
 
 /// A file of a store, seen as its logical bytes. A plain file is read and written as it is.
@@ -139,8 +141,10 @@ impl BackingFile {
             Identity::Blank => Some(0),
             Identity::Backing(header) => {
                 let is_whole = len >= header.stored_size();
-                (is_whole && !matches!(header.tail, Tail::Log { .. }))
-                    .then_some(header.logical_size)
+                (is_whole
+                    && !matches!(header.tail, Tail::Log { .. })
+                    && Void::of(storage, &header)?.is_none())
+                .then_some(header.logical_size)
             }
         })
     }
@@ -192,14 +196,41 @@ impl BackingFile {
         }
     }
 
-    /// The length of the storage.
+    /// The length of the storage, less the room that has been given back.
     pub fn stored_size(&self) -> Result<u64> {
+        Ok(self.storage.len()?.saturating_sub(self.punched()?))
+    }
+
+    /// The length of the storage.
+    pub(crate) fn stored_len(&self) -> Result<u64> {
         Ok(self.storage.len()?)
+    }
+
+    fn punched(&self) -> Result<u64> {
+        let punches = |settings: Settings| {
+            matches!(
+                settings.algorithm(),
+                Algorithm::Chained | Algorithm::Packed | Algorithm::Layered
+            )
+        };
+        Ok(if self.settings().is_some_and(punches) { self.storage.punched()? } else { 0 })
     }
 
     /// About how many stored bytes [`compact`](Self::compact) would free.
     pub fn waste(&self) -> Result<u64> {
-        self.coded().map_or(Ok(0), |coded| Ok(coded.layout()?.waste(coded.volume.body())))
+        let Some(coded) = self.coded() else { return Ok(0) };
+        match coded.layout()?.waste(coded.volume.body()) {
+            0 => Ok(0),
+            waste => Ok(waste.saturating_sub(self.punched()?)),
+        }
+    }
+
+    /// Its chunks and their later fragments, if it can tell without reading its index.
+    pub(crate) fn chunk_counts(&self) -> Result<Option<(u64, u64)>> {
+        Ok(self
+            .layered()?
+            .map(Layered::chunk_counts)
+            .map(|(all, patches)| (all.saturating_sub(patches), patches)))
     }
 
     /// Calls `visit` for each part of the backing file that is in use, in no particular order.
@@ -214,7 +245,7 @@ impl BackingFile {
         if header.has_copy() {
             visit(Extent::new(header.body_end, header.len(), ExtentKind::Header));
         }
-        coded.layout()?.survey(coded.volume.body(), visit)
+        coded.survey(visit)
     }
 
     /// Reads at a logical offset, and returns the count, which is short only at the end.

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use crate::codec::Codec;
+use crate::format::PAGE;
 use crate::layout::Chunk;
 
 /// What a patch costs besides its bytes.
@@ -104,6 +105,43 @@ impl Patches {
                 .map(|part| part.start..part.end.min(len))
                 .filter(|part| !part.is_empty());
         }
+    }
+
+    /// Drops the bytes in `part`.
+    pub fn remove(&mut self, part: Range<usize>) {
+        self.job = None;
+        let piece = |patch: &Patch, kept: Range<usize>| {
+            let within = |range: Range<usize>| {
+                Some(range.start.max(kept.start)..range.end.min(kept.end))
+                    .filter(|left| !left.is_empty())
+            };
+            let left = within(patch.start..patch.end())?;
+            let bytes =
+                patch.bytes[left.start - patch.start..left.end - patch.start].to_vec().into();
+            Some(Patch {
+                start: left.start,
+                bytes,
+                unlogged: patch.unlogged.clone().and_then(within),
+            })
+        };
+        let pieces = self
+            .patches
+            .iter()
+            .flat_map(|patch| [piece(patch, 0..part.start), piece(patch, part.end..usize::MAX)]);
+        self.patches = pieces.flatten().collect();
+    }
+
+    /// The runs of whole pages that have been written to, as offsets.
+    pub fn page_runs(&self) -> Vec<Range<usize>> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for patch in &self.patches {
+            let pages = patch.start / PAGE * PAGE..patch.end().next_multiple_of(PAGE);
+            match runs.last_mut() {
+                Some(last) if last.end >= pages.start => last.end = pages.end,
+                _ => runs.push(pages),
+            }
+        }
+        runs
     }
 
     /// The written bytes that follow on from offset `start` without a gap.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use rustix::fs::Stat;
 
+use super::rewrite::OnDamage;
 use super::{BackingFile, Cache, Content};
 use crate::error::{Error, Result};
 use crate::format::{Mark, PAGE, Settings};
@@ -70,7 +71,8 @@ impl BackingFile {
             Content::Coded(coded) if coded.is_torn && coded.size() == 0 => self.set_size(0),
             Content::Coded(coded) if coded.is_torn => {
                 coded.volume.overlook_defect();
-                self.compact().inspect_err(|_| self.stale = true)
+                let settings = coded.settings();
+                self.rewrite(settings, 0, OnDamage::Fail).inspect_err(|_| self.stale = true)
             }
             _ => Ok(()),
         }

@@ -4,7 +4,7 @@ use std::io;
 use std::time::UNIX_EPOCH;
 
 use super::header::MAGIC;
-use super::{Checksum, Header, SECTOR, Tail};
+use super::{Checksum, Header, MAX_FILE_SIZE, SECTOR, Tail};
 use crate::error::Result;
 use crate::storage::Storage;
 
@@ -19,6 +19,8 @@ pub(crate) enum Mark {
     Unsynced {
         since: u64,
     },
+    /// A backing file with a change that its header does not show.
+    Void(Void),
     /// Plain, though it looks like a backing file.
     Plain,
     /// On its way to or from plain. While its start has this fingerprint, it is a plain file of
@@ -27,6 +29,40 @@ pub(crate) enum Mark {
         len: u64,
         fingerprint: u32,
     },
+}
+
+/// A punch or a cut whose room was taken back before its commit, because that needed the room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Void {
+    /// The first block that has become a hole, and the one after the last.
+    pub blocks: [u64; 2],
+    /// The logical size that it leaves.
+    pub size: u64,
+    /// The fingerprint of the header to which it applies. Any commit ends it.
+    pub header: u32,
+}
+
+impl Void {
+    pub fn fingerprint(header: &Header) -> u32 {
+        // A checksum of bytes that hold their own would be the same for all.
+        Checksum::of(&header.with_tail(Tail::None).encode()[12..]).0
+    }
+
+    /// The one that `storage`, which has `header`, is marked with.
+    pub fn of(storage: &dyn Storage, header: &Header) -> io::Result<Option<Self>> {
+        Ok(match Mark::of(storage)? {
+            Some(Mark::Void(void)) if void.header == Self::fingerprint(header) => Some(void),
+            _ => None,
+        })
+    }
+
+    fn parse(text: &str) -> Option<Self> {
+        let numbers: Vec<u64> =
+            text.split(' ').map(|number| number.parse().ok()).collect::<Option<_>>()?;
+        let &[start, end, size, header] = &numbers[..] else { return None };
+        let is_sound = start <= end && end <= 1 << 32 && size <= MAX_FILE_SIZE;
+        is_sound.then_some(Self { blocks: [start, end], size, header: header.try_into().ok()? })
+    }
 }
 
 impl Mark {
@@ -43,6 +79,9 @@ impl Mark {
         let text = match self {
             Self::Backing => "1".into(),
             Self::Unsynced { since } => format!("1 {since}"),
+            Self::Void(Void { blocks: [start, end], size, header }) => {
+                format!("1 void {start} {end} {size} {header}")
+            }
             Self::Plain => "plain".into(),
             Self::Converting { len, fingerprint } => format!("plain {len} {fingerprint}"),
         };
@@ -66,7 +105,8 @@ impl Mark {
         if text == "plain" {
             return Self::Plain;
         }
-        converting().or_else(unsynced).unwrap_or(Self::Backing)
+        let void = || Void::parse(text.strip_prefix("1 void ")?).map(Self::Void);
+        converting().or_else(unsynced).or_else(void).unwrap_or(Self::Backing)
     }
 }
 

@@ -9,7 +9,7 @@ mod settings;
 pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail};
 pub(crate) use identity::{
-    Identity, Mark, identify, recover_header, resembles_backing_file, resembles_header,
+    Identity, Mark, Void, identify, recover_header, resembles_backing_file, resembles_header,
 };
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -32,6 +32,8 @@ pub enum Algorithm {
     Padded(u16),
     /// 5: 4 KiB clusters, packed up to eight to a physical cluster.
     Packed,
+    /// 6: copy on write, with overwritten pages as small chunks over the old ones.
+    Layered,
 }
 
 impl Algorithm {
@@ -44,12 +46,13 @@ impl Algorithm {
             Self::Chained => 3,
             Self::Padded(_) => 4,
             Self::Packed => 5,
+            Self::Layered => 6,
         }
     }
 
     /// The layout's name in one word.
     pub fn name(self) -> &'static str {
-        ["uncompressed", "whole-file", "contiguous", "chained", "padded", "packed"]
+        ["uncompressed", "whole-file", "contiguous", "chained", "padded", "packed", "layered"]
             [usize::from(self.number())]
     }
 
@@ -59,8 +62,8 @@ impl Algorithm {
     }
 
     pub(crate) fn from_parts(number: u8, forced: u16) -> Option<Self> {
-        use Algorithm::{Chained, Contiguous, Packed, Padded, Uncompressed, WholeFile};
-        [Uncompressed, WholeFile, Contiguous, Chained, Padded(forced), Packed]
+        use Algorithm::{Chained, Contiguous, Layered, Packed, Padded, Uncompressed, WholeFile};
+        [Uncompressed, WholeFile, Contiguous, Chained, Padded(forced), Packed, Layered]
             .get(usize::from(number))
             .copied()
     }
@@ -73,7 +76,7 @@ impl FromStr for Algorithm {
         let (number, forced) = text.split_once(':').map_or((text, None), |(n, f)| (n, Some(f)));
         let algorithm =
             number.parse().ok().and_then(|number| Self::from_parts(number, 0)).ok_or_else(
-                || Error::Invalid(format!("unknown algorithm {number:?}: choose 0 to 5")),
+                || Error::Invalid(format!("unknown algorithm {number:?}: choose 0 to 6")),
             )?;
         match (algorithm, forced) {
             (_, None) => Ok(algorithm),
@@ -161,8 +164,8 @@ impl Settings {
 }
 
 impl Default for Settings {
-    /// What a name with no prefix gets: chained blocks and zstd.
+    /// What a name with no prefix gets: layered chunks and zstd.
     fn default() -> Self {
-        Self::new(Algorithm::Chained, Codec::ZSTD)
+        Self::new(Algorithm::Layered, Codec::ZSTD)
     }
 }

@@ -8,10 +8,12 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
-use super::files::{OpenFiles, Save};
+use super::files::OpenFiles;
 use super::janitor::Janitor;
+use super::jobs::{Jobs, Owner, Progress};
 use super::{Handle, NodeId, Shared};
 use crate::error::Result;
+use crate::file::Observer;
 use crate::store::{Operation, Outcome, Sharing};
 use crate::sys::{self, Caller};
 
@@ -35,14 +37,28 @@ pub(crate) enum ControlRequest {
     File(Operation),
     /// The same, for a file with a link outside the store.
     LinkedFile(Operation),
+    /// Like those two, with an early reply if it takes long. Closing the file calls it off.
+    Start {
+        operation: Operation,
+        is_linked: bool,
+    },
+    /// How the operation is getting on.
+    LookIn,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlReply {
-    Daemon { pid: i32 },
+    Daemon {
+        pid: i32,
+    },
     Synced,
-    Unsaved { count: usize, first: Vec<String> },
+    Unsaved {
+        count: usize,
+        first: Vec<String>,
+    },
     File(Outcome),
+    /// With this many logical bytes done.
+    Working(u64),
     Failed(String),
 }
 
@@ -50,13 +66,20 @@ pub(crate) struct Control {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
+    jobs: Jobs,
     /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
     permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
 }
 
 impl Control {
     pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, janitor: Arc<Janitor>) -> Self {
-        Self { shared, files, janitor, permits: Mutex::new(LruCache::new(MAX_PERMITS)) }
+        Self {
+            shared,
+            files,
+            janitor,
+            jobs: Jobs::default(),
+            permits: Mutex::new(LruCache::new(MAX_PERMITS)),
+        }
     }
 
     /// `caller` has shown that it sees node `id` through a mount that it may write to.
@@ -73,16 +96,34 @@ impl Control {
         count.is_some()
     }
 
-    /// `handle` is `None` for a directory.
+    /// The open file description `owner` is gone.
+    pub fn release(&self, owner: Owner) {
+        self.jobs.cancel(owner);
+    }
+
+    /// `file` is `None` for a directory.
     pub fn answer(
         &self,
-        handle: Option<Handle>,
+        file: Option<(Handle, Owner)>,
         caller: Caller,
         request: &ControlRequest,
     ) -> ControlReply {
+        let file = || file.ok_or(Errno::ISDIR);
         let on_file = |operation, sharing| {
-            self.run(handle.ok_or(Errno::ISDIR)?, caller, operation, sharing)
+            self.prepare(file()?.0, caller, operation, sharing)?(Arc::new(|_| Ok(())))
                 .map(ControlReply::File)
+        };
+        let look_in = || {
+            Ok(match self.jobs.look_in(file()?.1)? {
+                Progress::Working(done) => ControlReply::Working(done),
+                Progress::Finished(outcome) => ControlReply::File(outcome),
+            })
+        };
+        let start = |operation, is_linked| {
+            let ((handle, owner), sharing) =
+                (file()?, if is_linked { Sharing::LinkedElsewhere } else { Sharing::Unknown });
+            self.jobs.start(owner, self.prepare(handle, caller, operation, sharing)?)?;
+            look_in()
         };
         let reply = match request {
             ControlRequest::Identify => Ok(ControlReply::Daemon { pid: std::process::id() as i32 }),
@@ -90,6 +131,8 @@ impl Control {
             ControlRequest::Unsaved => Ok(self.unsaved(caller)),
             ControlRequest::File(operation) => on_file(operation, Sharing::Unknown),
             ControlRequest::LinkedFile(operation) => on_file(operation, Sharing::LinkedElsewhere),
+            ControlRequest::Start { operation, is_linked } => start(operation, *is_linked),
+            ControlRequest::LookIn => look_in(),
         };
         reply.unwrap_or_else(|error| ControlReply::Failed(error.to_string()))
     }
@@ -105,37 +148,38 @@ impl Control {
         ControlReply::Unsaved { count: paths.len(), first }
     }
 
-    fn run(
+    /// Checks that `caller` may have `operation` run, and returns the work.
+    fn prepare(
         &self,
         handle: Handle,
         caller: Caller,
         operation: &Operation,
         sharing: Sharing,
-    ) -> Result<Outcome> {
-        let (open, writes) = (self.files.get(handle.id)?, operation.writes());
+    ) -> Result<impl FnOnce(Observer) -> Result<Outcome> + use<>> {
+        let writes = operation.writes();
         if writes && !handle.writer {
             if !self.use_permit(handle.id, caller) {
                 return Err(Errno::ROFS.into());
             }
-            let owner = open.update(|content| {
-                content.with_file(false, |_, inode| Ok(sys::stat(inode)?.st_uid))
-            })?;
+            let owner =
+                sys::stat(self.files.get(handle.id)?.lend_to_look().storage(false)?.file())?.st_uid;
             if !caller.is_root() && caller.uid != owner {
                 return Err(Errno::ACCESS.into());
             }
         }
-        self.janitor.do_all_chores(&open);
-        let outcome = open.update(|content| {
-            // A conversion that fails drops what is in memory only.
+        let (shared, files, janitor, operation) =
+            (self.shared.clone(), self.files.clone(), self.janitor.clone(), operation.clone());
+        Ok(move |progress| {
+            let open = files.get(handle.id)?;
+            janitor.bring_up_to_date(&open);
+            let mut loan = if writes { open.lend() } else { open.lend_to_look() };
+            let storage = loan.storage(writes)?;
+            let outcome = operation.run(&mut loan, Some(storage.file()), sharing, progress);
             if writes {
-                content.save(Save::Flush)?;
+                janitor.note_change();
             }
-            content.with_file(writes, |file, inode| operation.run(file, Some(inode), sharing))
-        });
-        if writes {
-            self.janitor.note_change();
-        }
-        self.shared.kernel.expire_attributes(handle.id);
-        outcome
+            shared.kernel.expire_attributes(handle.id);
+            outcome
+        })
     }
 }

@@ -68,11 +68,13 @@ impl Data {
 
     pub fn read(&self, id: NodeId, offset: u64, buf: &mut [u8]) -> Result<usize> {
         let open = self.files.get(id)?;
-        let read = open.inspect(|content| {
-            content
-                .file()
-                .inspect(|file| self.decode_ahead(&open, file, offset..offset + buf.len() as u64));
-            content.read(offset, buf)
+        let read = open.read_aside(offset, buf).unwrap_or_else(|| {
+            open.inspect(|content| {
+                content.file().inspect(|file| {
+                    self.decode_ahead(&open, file, offset..offset + buf.len() as u64)
+                });
+                content.read(offset, buf)
+            })
         });
         read.inspect_err(|error| self.shared.log_failure(id, "read", offset, error))
     }
@@ -97,7 +99,7 @@ impl Data {
     pub fn write(&self, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
         let open = self.files.get(id)?;
         let WriteMode::Direct { sync, unprivileged } = mode else {
-            let taken = open.update_in_turn(|content| content.write_deferred(offset, data));
+            let taken = open.write_deferred(offset, data);
             return taken
                 .map(|()| data.len())
                 .inspect_err(|_| self.shared.disks.note_lost_writes());
@@ -136,6 +138,9 @@ impl Data {
     /// So for a file with writers, do not call this on a thread that serves requests.
     pub fn seek(&self, id: NodeId, offset: u64, seek: Seek, caller: Caller) -> Result<u64> {
         let open = self.files.get(id)?;
+        if let Some(size) = open.size_during_rewrite() {
+            return seek_in_solid(size, offset, seek);
+        }
         match open.cached(Some(caller.pid)).map(|cached| self.shared.kernel.probe(cached)) {
             None | Some(Some(Probed { written_back: true, .. })) => {
                 open.inspect(|content| match content.whole_file() {
@@ -215,7 +220,8 @@ impl Data {
                 })
             };
             let step = || -> Result<u64> {
-                if let Some(chunks) = from.inspect(export)?
+                if !from.is_being_rewritten()
+                    && let Some(chunks) = from.inspect(export)?
                     && to.update(|content| {
                         content.change(|file, _| file.import(write_at, &chunks))
                     })?
@@ -224,7 +230,10 @@ impl Data {
                     return Ok(chunks.len);
                 }
                 let mut buf = vec![0; left.min(STREAM_STEP) as usize];
-                match from.inspect(|content| content.read(read_at, &mut buf))? {
+                let read = from.read_aside(read_at, &mut buf);
+                match read
+                    .unwrap_or_else(|| from.inspect(|content| content.read(read_at, &mut buf)))?
+                {
                     0 => Ok(0),
                     count => {
                         Ok(to.update(|content| content.write(write_at, &buf[..count]))? as u64)

@@ -1,5 +1,4 @@
-//! Work that no request waits for: saving writes, folding logs, cleaning, converting, and putting
-//! all of it on the disk.
+//! Work that no request waits for: saving writes, folding logs, and putting all of it on the disk.
 
 use std::io;
 use std::path::PathBuf;
@@ -12,10 +11,8 @@ use parking_lot::Mutex;
 use super::Shared;
 use super::files::{Content, OpenFile, OpenFiles, Save};
 use super::timer::Timer;
+use super::upkeep::Upkeep;
 use crate::error::Result;
-use crate::format::Settings;
-use crate::store::{Operation, Sharing, Target};
-use crate::sys;
 
 const TICK: Duration = Duration::from_millis(250);
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
@@ -25,7 +22,8 @@ const SAVE_IDLE_AFTER: Duration = Duration::from_millis(400);
 const SAVE_AFTER: Duration = Duration::from_secs(5);
 /// A closed file's log is folded after this long, so `echo >> file` in a loop folds once.
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
-const FOLD_OPEN_AFTER: Duration = Duration::from_secs(30);
+/// Until then both the old bytes and the new take room.
+const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
 /// How long after a change a checkpoint begins. It should end within the 30 seconds after which
 /// Linux writes back by default.
 const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
@@ -33,13 +31,15 @@ const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
 pub(crate) struct Janitor {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
+    upkeep: Arc<Upkeep>,
     checkpoint: Timer,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Janitor {
     pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
-        Self { shared, files, checkpoint: Timer::default(), threads: Mutex::default() }
+        let upkeep = Arc::new(Upkeep::new(shared.clone(), files.clone()));
+        Self { shared, files, upkeep, checkpoint: Timer::default(), threads: Mutex::default() }
     }
 
     /// Starts its threads. With nothing to do they never wake.
@@ -54,7 +54,9 @@ impl Janitor {
         while self.files.chores().wait(TICK) {
             for open in self.files.all() {
                 let is_trusted = open.withdraw_trust(false);
-                self.do_due_chores(&open);
+                if !open.is_being_rewritten() {
+                    self.do_due_chores(&open);
+                }
                 if is_trusted || open.chores().any() {
                     self.files.chores().start();
                 }
@@ -71,7 +73,12 @@ impl Janitor {
     fn run_checkpoints(&self) {
         while self.checkpoint.wait(CHECKPOINT_AFTER) {
             self.collect_writes();
-            if let Err(error) = self.save_and_sync() {
+            // A file that is being rewritten must not delay the others, and gets the next one.
+            let is_free = |open: &OpenFile| !open.is_being_rewritten();
+            if !self.files.all().all(|open| is_free(&open)) {
+                self.note_change();
+            }
+            if let Err(error) = self.save_and_sync_where(is_free) {
                 log::log!(
                     if error.is_disk_full() { log::Level::Info } else { log::Level::Error },
                     "not all writes are on the disk: {error}"
@@ -98,17 +105,16 @@ impl Janitor {
             Some(since) if idle >= SAVE_IDLE_AFTER || since.elapsed() >= SAVE_AFTER => {
                 _ = open.update(Content::retry)
             }
-            _ if chores.conversion.is_some() || (chores.unsettled && idle >= patience) => {
-                self.do_all_chores(open)
-            }
+            _ if chores.unsettled && idle >= patience => self.settle(open),
             _ => {}
         }
+        self.upkeep.schedule(open);
     }
 
-    /// Saves and settles a file, then converts or cleans it. What fails after the saving is logged
-    /// and left: the file is whole either way.
-    pub(super) fn do_all_chores(&self, open: &OpenFile) {
-        if !open.chores().any() {
+    /// Saves a file and folds its log. A failure to fold is logged and left: the file is whole.
+    fn settle(&self, open: &OpenFile) {
+        let chores = open.chores();
+        if !chores.unsettled && chores.unsaved_since.is_none() {
             return;
         }
         if open.update(|content| content.save(Save::Flush)).is_err()
@@ -116,45 +122,42 @@ impl Janitor {
         {
             return;
         }
-        let result = open.update(|content| {
-            // Read under the content's lock, so that whoever else does this file's chores waits.
-            let conversion = open.chores().conversion;
-            let result = match conversion {
-                Some(settings) => self.convert(open, content, settings),
-                None => content.settle().and_then(|()| content.clean()),
-            };
-            open.edit_chores(|chores| {
-                _ = chores.conversion.take_if(|wanted| Some(*wanted) == conversion)
-            });
-            result
-        });
-        if let Err(error) = result {
+        if let Err(error) = open.update(Content::settle) {
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
             open.edit_chores(|chores| chores.unsettled = false);
         }
         self.shared.kernel.expire_attributes(open.id);
     }
 
-    fn convert(&self, open: &OpenFile, content: &mut Content, settings: Settings) -> Result<()> {
-        let known_links = self.shared.inodes.known_links(open.id) as u64;
-        content.with_file(true, |file, inode| {
-            // A name that the mount has not seen may be outside the store, and there it must stay plain.
-            let may_be_shared =
-                file.settings().is_none() && sys::stat(inode)?.st_nlink > known_links;
-            let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
-            Operation::Convert { target: Target::exactly(settings), dry_run: false }
-                .run(file, Some(inode), sharing)
-                .map(drop)
-        })
+    /// Leaves a file at rest, in the layout that its name asks for.
+    pub(super) fn bring_up_to_date(&self, open: &OpenFile) {
+        self.settle(open);
+        self.upkeep.convert(open);
+    }
+
+    fn do_all_chores(&self, open: &OpenFile) {
+        self.bring_up_to_date(open);
+        self.upkeep.clean(open, false);
+        // Another thread may be in the middle of its work.
+        drop(open.lend());
+        self.settle(open);
     }
 
     /// Puts on the disk all that the daemon has been sent.
     pub fn save_and_sync(&self) -> Result<()> {
+        self.save_and_sync_where(|_| true)
+    }
+
+    fn save_and_sync_where(&self, is_wanted: impl Fn(&OpenFile) -> bool) -> Result<()> {
         if self.shared.options.read_only {
             return Ok(());
         }
         let mut saved = Ok(());
-        for open in self.files.all().filter(|open| open.chores().any() || open.has_writers()) {
+        for open in self
+            .files
+            .all()
+            .filter(|open| is_wanted(open) && (open.chores().any() || open.has_writers()))
+        {
             let result =
                 open.update(|content| content.save(Save::Flush).map(|()| _ = content.protect()));
             if open.has_unreported() {

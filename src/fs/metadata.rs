@@ -211,6 +211,9 @@ impl Metadata {
             });
         };
         let time = if let Time::At(time) = modified { time } else { SystemTime::now() };
+        if accessed.is_none() && open.hold_modified(time) {
+            return Ok(());
+        }
         open.update(|content| match content.set_modified(time) {
             Ok(()) if accessed.is_none() => Ok(()),
             Err(error @ Error::SyncFailed) => Err(error),

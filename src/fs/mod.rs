@@ -4,17 +4,20 @@
 //! `docs/design.md` gives their order.
 
 mod control;
+mod crew;
 mod data;
 mod disks;
 mod files;
 mod inodes;
 mod janitor;
+mod jobs;
 mod kernel;
 mod listings;
 mod metadata;
 mod names;
 mod prefixes;
 mod timer;
+mod upkeep;
 mod xattr;
 
 use std::sync::Arc;

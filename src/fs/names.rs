@@ -307,6 +307,7 @@ impl Names {
                 || open.inspect(|content| Ok(content.file().and_then(|file| file.settings())));
             // While one conversion is pending the file's lock may be held for long, and is not needed.
             if open.chores().conversion.is_some()
+                || open.is_being_rewritten()
                 || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
                 let wanted = self.shared.options.policy.settings(prefix);

@@ -24,7 +24,7 @@ use super::replies::{Caching, answer, reply_attributes, reply_empty, reply_xattr
 use super::translate::{self, caller, handle, new_node};
 use crate::error::Result;
 use crate::fs::{Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
-use crate::sys::DirEntry;
+use crate::sys::{Caller, DirEntry};
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Requests this large and this far into a file are taken for part of a stream.
@@ -36,6 +36,7 @@ thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
+#[derive(Clone)]
 pub(super) struct Adapter {
     fs: Arc<Filesystem>,
     pacer: Arc<Pacer>,
@@ -57,6 +58,30 @@ impl Adapter {
 
     fn call<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
         guarded(&self.gate, || call(&self.fs))
+    }
+
+    /// Runs a handler that may have to wait on a thread of its own, so that ours stay free. With no
+    /// thread the reply is dropped, which answers EIO.
+    fn aside_if(&self, may_wait: bool, serve: impl FnOnce(&Self) + Send + 'static) {
+        if may_wait {
+            let adapter = self.clone();
+            _ = std::thread::Builder::new().spawn(move || serve(&adapter));
+        } else {
+            serve(self);
+        }
+    }
+
+    /// Runs a handler that needs the content of `file` to itself.
+    fn on_file(
+        &self,
+        request: &Request,
+        file: INodeNo,
+        serve: impl FnOnce(&Self, Caller) + Send + 'static,
+    ) {
+        let (_turn, caller) = (self.turn(request), caller(request));
+        self.aside_if(self.fs.files.is_being_rewritten(file.0), move |adapter| {
+            serve(adapter, caller)
+        });
     }
 
     /// Like [`Self::call`], for a request that changes something or announces a write.
@@ -125,11 +150,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.turn(request);
-        let handle = fh.map(|fh| handle(ino, fh));
-        let get = |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller(request));
-        let may_write = handle.is_some_and(|handle| handle.writer);
-        reply_attributes(reply, if may_write { self.change(get) } else { self.call(get) });
+        self.on_file(request, ino, move |this, caller| {
+            let handle = fh.map(|fh| handle(ino, fh));
+            let get = |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller);
+            let may_write = handle.is_some_and(|handle| handle.writer);
+            reply_attributes(reply, if may_write { this.change(get) } else { this.call(get) });
+        });
     }
 
     /// It would add only the birth time, at the price of a second request for each file listed.
@@ -164,13 +190,11 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.turn(request);
-        let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
-        let changes = Changes { mode, uid, gid, size, accessed, modified, drop_privileges };
-        reply_attributes(
-            reply,
-            self.change(|fs| fs.metadata.setattr(ino.0, caller(request), changes)),
-        );
+        self.on_file(request, ino, move |this, caller| {
+            let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
+            let changes = Changes { mode, uid, gid, size, accessed, modified, drop_privileges };
+            reply_attributes(reply, this.change(|fs| fs.metadata.setattr(ino.0, caller, changes)));
+        });
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -273,12 +297,13 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.turn(request);
-        let handle = translate::new_handle(ino.0, flags);
-        let open = |fs: &Filesystem| fs.files.open(handle, request.pid());
-        let opened = if handle.writer { self.change(open) } else { self.call(open) };
-        answer!(reply, opened, |keeps_pages| reply
-            .opened(translate::file_handle(handle), self.caching.open_flags(keeps_pages)));
+        self.on_file(request, ino, move |this, caller| {
+            let handle = translate::new_handle(ino.0, flags);
+            let open = |fs: &Filesystem| fs.files.open(handle, caller.pid);
+            let opened = if handle.writer { this.change(open) } else { this.call(open) };
+            answer!(reply, opened, |keeps_pages| reply
+                .opened(translate::file_handle(handle), this.caching.open_flags(keeps_pages)));
+        });
     }
 
     fn create(
@@ -372,8 +397,17 @@ impl fuser::Filesystem for Adapter {
         };
         let mode =
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) { WriteMode::Deferred } else { direct };
-        answer!(reply, self.change(|fs| fs.data.write(ino.0, offset, data, mode)), |count| reply
-            .written(count as u32));
+        let serve = move |this: &Self, data: &[u8]| {
+            answer!(reply, this.change(|fs| fs.data.write(ino.0, offset, data, mode)), |count| {
+                reply.written(count as u32)
+            });
+        };
+        if matches!(mode, WriteMode::Direct { .. }) && self.fs.files.is_being_rewritten(ino.0) {
+            let data = data.to_vec();
+            self.aside_if(true, move |this| serve(this, &data));
+        } else {
+            serve(self, data);
+        }
     }
 
     fn flush(
@@ -384,8 +418,9 @@ impl fuser::Filesystem for Adapter {
         _: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.files.flush(handle(ino, fh))));
+        self.on_file(request, ino, move |this, _| {
+            reply_empty(reply, this.call(|fs| fs.files.flush(handle(ino, fh))));
+        });
     }
 
     fn release(
@@ -398,17 +433,20 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
-        let release = |fs: &Filesystem| {
-            fs.files.release(handle(ino, fh));
-            Ok(())
-        };
-        reply_empty(reply, self.call(release));
+        self.on_file(request, ino, move |this, _| {
+            let release = |fs: &Filesystem| {
+                fs.control.release(fh.0);
+                fs.files.release(handle(ino, fh));
+                Ok(())
+            };
+            reply_empty(reply, this.call(release));
+        });
     }
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
-        reply_empty(reply, self.call(|fs| fs.files.fsync(ino.0)));
+        self.on_file(request, ino, move |this, _| {
+            reply_empty(reply, this.call(|fs| fs.files.fsync(ino.0)));
+        });
     }
 
     fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -516,10 +554,13 @@ impl fuser::Filesystem for Adapter {
             // After a success the kernel would move the file's ctime.
             return reply.error(Errno::from_i32(libc::ECANCELED));
         }
-        reply_empty(
-            reply,
-            self.change(|fs| fs.xattrs.set(ino.0, caller(request), name, value, flags)),
-        );
+        let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
+        self.aside_if(self.fs.files.is_being_rewritten(ino.0), move |this| {
+            reply_empty(
+                reply,
+                this.change(|fs| fs.xattrs.set(ino.0, caller, &name, &value, flags)),
+            );
+        });
     }
 
     fn getxattr(
@@ -540,8 +581,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
-        reply_empty(reply, self.change(|fs| fs.xattrs.remove(ino.0, name)));
+        let name = name.to_owned();
+        self.on_file(request, ino, move |this, _| {
+            reply_empty(reply, this.change(|fs| fs.xattrs.remove(ino.0, &name)))
+        });
     }
 
     fn ioctl(
@@ -559,11 +602,13 @@ impl fuser::Filesystem for Adapter {
         if command != control::OPCODE {
             return reply.error(Errno::ENOTTY);
         }
-        let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
-        let answered = self.call(|fs| {
-            control::encode(&fs.control.answer(handle, caller(request), &control::decode(data)?))
+        let file = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| (handle(ino, fh), fh.0));
+        let (asked, caller) = (control::decode(data), caller(request));
+        self.aside_if(true, move |this| {
+            let answered =
+                this.call(|fs| control::encode(&fs.control.answer(file, caller, &asked?)));
+            answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
         });
-        answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
     }
 
     fn fallocate(
@@ -576,12 +621,13 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
-        let mode = FallocateFlags::from_bits_retain(mode as u32);
-        reply_empty(
-            reply,
-            self.change(|fs| fs.data.fallocate(ino.0, caller(request), offset, len, mode)),
-        );
+        self.on_file(request, ino, move |this, caller| {
+            let mode = FallocateFlags::from_bits_retain(mode as u32);
+            reply_empty(
+                reply,
+                this.change(|fs| fs.data.fallocate(ino.0, caller, offset, len, mode)),
+            );
+        });
     }
 
     fn lseek(
@@ -595,18 +641,12 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn(request);
         let seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        let (fs, gate, caller) = (self.fs.clone(), self.gate.clone(), caller(request));
-        let serve = move || {
-            let found = guarded(&gate, || fs.data.seek(ino.0, offset as u64, seek, caller));
-            answer!(reply, found, |found| reply.offset(found as i64));
-        };
+        let caller = caller(request);
         // The answer waits for the file's writes, which need the threads that serve requests.
-        // With no thread the reply is dropped, which answers EIO.
-        if self.fs.files.has_writers(ino.0) {
-            _ = std::thread::Builder::new().spawn(serve);
-        } else {
-            serve();
-        }
+        self.aside_if(self.fs.files.has_writers(ino.0), move |this| {
+            let found = this.call(|fs| fs.data.seek(ino.0, offset as u64, seek, caller));
+            answer!(reply, found, |found| reply.offset(found as i64));
+        });
     }
 
     fn copy_file_range(
@@ -622,16 +662,17 @@ impl fuser::Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let _turn = self.turn(request);
-        let len = len.min(u32::MAX.into());
-        let copied = self.change(|fs| {
-            fs.data.copy_range(
-                (source.0, source_offset),
-                (target.0, target_offset),
-                len,
-                caller(request),
-            )
+        self.on_file(request, target, move |this, caller| {
+            let len = len.min(u32::MAX.into());
+            let copied = this.change(|fs| {
+                fs.data.copy_range(
+                    (source.0, source_offset),
+                    (target.0, target_offset),
+                    len,
+                    caller,
+                )
+            });
+            answer!(reply, copied, |count| reply.written(count as u32));
         });
-        answer!(reply, copied, |count| reply.written(count as u32));
     }
 }

@@ -1,5 +1,6 @@
 //! Between `fuser`'s types and the filesystem's.
 
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use fuser::{FileAttr, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, TimeOrNow};
@@ -34,8 +35,12 @@ pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
     Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0 }
 }
 
+/// No two are the same.
 pub(super) fn file_handle(handle: Handle) -> FileHandle {
-    FileHandle(u64::from(handle.reader) << 1 | u64::from(handle.writer))
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    FileHandle(
+        COUNT.fetch_add(1, Relaxed) << 2 | u64::from(handle.reader) << 1 | u64::from(handle.writer),
+    )
 }
 
 pub(super) fn time(time: TimeOrNow) -> Time {

@@ -1,12 +1,13 @@
 //! A transaction in the making.
 
 use std::io;
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 
 use bytes::Bytes;
 
 use super::Body;
 use super::overlay::{Overlay, Piece, Source};
+use super::released::Released;
 use crate::error::Result;
 use crate::storage::{STREAM_STEP, Storage, copy_within};
 
@@ -30,10 +31,18 @@ pub(crate) struct Shift {
 /// A draft only ever writes at `frontier` and past it, where nothing committed lives. Bytes whose
 /// place is there go straight to it and are written once. The rest wait there, or in memory, for
 /// the journal to copy them home.
+///
+/// A draft *in place* is for a layout that writes only where the committed file has nothing. All
+/// its bytes go straight to their place.
 pub(crate) struct Draft {
     body: Body,
     frontier: u64,
     in_memory: u64,
+    /// For a draft in place: what is committed past the body, the header's copy and the log.
+    tail: Option<Range<u64>>,
+    released: Released,
+    /// The disk is full, so nothing is to be written that the change can do without.
+    pub is_short_of_room: bool,
 }
 
 impl Deref for Draft {
@@ -47,7 +56,49 @@ impl Deref for Draft {
 impl Draft {
     /// The storage must not be longer than `frontier`.
     pub(super) fn new(body: Body, frontier: u64) -> Self {
-        Self { body, frontier, in_memory: 0 }
+        let released = Released::default();
+        Self { body, frontier, in_memory: 0, tail: None, released, is_short_of_room: false }
+    }
+
+    /// A draft in place, on storage of any length.
+    pub(super) fn in_place(body: Body, frontier: u64) -> Self {
+        let tail = Some(body.end.min(frontier)..frontier);
+        Self { tail, ..Self::new(body, frontier) }
+    }
+
+    /// A draft in place, for which all of a plain file of `len` bytes is in use.
+    pub(super) fn over_plain(body: Body, len: u64) -> Self {
+        Self { tail: Some(0..len), ..Self::new(body, len) }
+    }
+
+    pub fn is_in_place(&self) -> bool {
+        self.tail.is_some()
+    }
+
+    /// What a draft in place must not write to, besides what its layout has in use.
+    pub fn committed_tail(&self) -> Range<u64> {
+        self.tail.clone().unwrap_or_default()
+    }
+
+    /// Nothing will read `stored` after the commit, which then gives its room back.
+    pub fn release(&mut self, stored: Range<u64>) {
+        self.released.add(stored, false);
+    }
+
+    /// Like [`Self::release`], for bytes that the same change, made again, could do without.
+    pub fn release_data(&mut self, stored: Range<u64>) {
+        self.released.add(stored, true);
+    }
+
+    /// Cuts off as much of the body's end as is released, and returns how much that was.
+    pub fn cut_released(&mut self) -> u64 {
+        let end = self.body.end;
+        self.set_end(self.released.start_of_last(end).unwrap_or(end));
+        end - self.body.end
+    }
+
+    pub(super) fn take_released(&mut self) -> Released {
+        std::mem::take(&mut self.released)
     }
 
     pub(super) fn frontier(&self) -> u64 {
@@ -59,6 +110,7 @@ impl Draft {
             self.set_end(offset);
         }
         self.body.end = self.body.end.max(offset + piece.len);
+        self.released.keep(offset..offset + piece.len);
         self.body.overlay.insert(offset, piece);
     }
 
@@ -79,7 +131,9 @@ impl Draft {
 
     /// Cuts the body, or extends it with zeros.
     pub fn set_end(&mut self, end: u64) {
-        if end > self.body.end {
+        if end > self.body.end && self.is_in_place() {
+            self.body.end = end;
+        } else if end > self.body.end {
             self.zero(self.body.end, end - self.body.end);
         } else {
             self.body.overlay.take_from(end);
@@ -89,7 +143,8 @@ impl Draft {
 
     /// Drops the whole body, to build a new one from `start`.
     pub fn restart(&mut self, start: u64) {
-        (self.body.overlay, self.body.end) = (Overlay::default(), start);
+        self.body.overlay.take_from(start);
+        (self.body.end, self.tail, self.released) = (start, None, Released::default());
     }
 
     /// Makes all the shifts at once, so one may land on another's source. No bytes move until the
@@ -124,6 +179,9 @@ impl Draft {
 
     /// Writes the pieces whose place is past the frontier to that place.
     fn write_past_frontier(&mut self) -> Result<()> {
+        if self.is_in_place() {
+            return self.write_in_place();
+        }
         if self.body.end <= self.frontier {
             return Ok(());
         }
@@ -139,6 +197,22 @@ impl Draft {
             self.body.storage.set_len(self.body.end)?;
         }
         self.frontier = self.body.end;
+        Ok(())
+    }
+
+    fn write_in_place(&mut self) -> Result<()> {
+        let mut writer = Writer::new(&*self.body.storage);
+        let pieces = self.body.overlay.take_from(0);
+        let written = pieces.iter().try_for_each(|(&target, piece)| {
+            self.frontier = self.frontier.max(target + piece.len);
+            writer.write(target, piece)
+        });
+        written.and_then(|()| writer.flush()).inspect_err(|_| {
+            // On a full disk these are what took the last of the room.
+            let mut taken = Released::default();
+            pieces.iter().for_each(|(&target, piece)| taken.add(target..target + piece.len, false));
+            taken.punch(&*self.body.storage, false);
+        })?;
         Ok(())
     }
 

@@ -19,7 +19,8 @@ const WRITE_HEAD_LEN: usize = 12;
 const ALIGN: usize = 8;
 /// Records this small are worth zeroing space for: overwriting it leaves the underlying filesystem
 /// nothing of its own to commit at each sync.
-const SMALL_RECORD: usize = 32 << 10;
+const SMALL_RECORD: usize = 48 << 10;
+const MIN_ZEROED: u64 = 64 << 10;
 
 /// The writes of one `close` or `fsync`, and the state that they leave the file in.
 pub(crate) struct Record {
@@ -71,6 +72,9 @@ pub(super) struct Log {
     synced: u64,
     /// How far the storage reaches, zeroed space included.
     allocated: u64,
+    records: usize,
+    /// The habit of the log before it.
+    forecast: u64,
     /// A log found after a crash takes no more records: behind a torn one there may be whole ones,
     /// which a new record of the right length would bring back to life.
     sealed: bool,
@@ -86,7 +90,28 @@ pub(super) struct Replay {
 
 impl Log {
     pub fn new(salt: Salt, nonce: u64, start: u64) -> Self {
-        Self { salt, nonce, start, len: 0, writes: 0, synced: 0, allocated: 0, sealed: false }
+        Self {
+            salt,
+            nonce,
+            start,
+            len: 0,
+            writes: 0,
+            synced: 0,
+            allocated: 0,
+            records: 0,
+            forecast: 0,
+            sealed: false,
+        }
+    }
+
+    /// Expects to be used as the log before it was, whose [`Self::habit`] this is.
+    pub fn expecting(self, habit: u64) -> Self {
+        Self { forecast: if habit >= MIN_ZEROED { habit } else { 0 }, ..self }
+    }
+
+    /// How much has been synced, if that was in small records.
+    pub fn habit(&self) -> u64 {
+        if self.len <= (self.records * SMALL_RECORD) as u64 { self.synced } else { 0 }
     }
 
     /// Whether `log`, or a new one, stays within `limit` bytes with a record of this many `writes`
@@ -130,10 +155,13 @@ impl Log {
         storage.write_at(self.end(), &bytes)?;
         self.len += bytes.len() as u64;
         self.writes += record.writes().count();
+        self.records += 1;
 
         // A log that has been synced once belongs to a program that is likely to sync again.
-        if self.len > self.allocated && self.synced > 0 && bytes.len() <= SMALL_RECORD {
-            let step = self.len.clamp(64 << 10, 512 << 10);
+        let expected = self.habit().max(self.forecast.saturating_sub(self.len));
+        if self.len > self.allocated && expected > 0 {
+            let most = if self.forecast > self.len { 2 << 20 } else { 512 << 10 };
+            let step = expected.clamp(MIN_ZEROED, most);
             if storage.write_at(self.end(), &vec![0; step as usize]).is_ok() {
                 self.allocated = self.len + step;
             }

@@ -8,6 +8,7 @@ mod body;
 mod draft;
 mod log;
 mod overlay;
+mod released;
 mod table;
 mod volume;
 

@@ -14,6 +14,8 @@ pub(crate) struct Chunk {
     pub codec: CodecId,
     pub plain_len: usize,
     pub data: Bytes,
+    /// It was put together from several for a reader, and is raw whatever the file's codec.
+    pub is_composed: bool,
 }
 
 thread_local! {
@@ -32,7 +34,7 @@ impl Chunk {
             SCRATCH.with_borrow_mut(|scratch| {
                 scratch.clear();
                 let codec = codec::compress(codec, plain, scratch);
-                Self { codec, plain_len: plain.len(), data: Bytes::copy_from_slice(scratch) }
+                Self::coded(codec, plain.len(), Bytes::copy_from_slice(scratch))
             })
         })
     }
@@ -40,7 +42,15 @@ impl Chunk {
     pub fn raw(plain: impl Into<Bytes>) -> Self {
         let mut data: Bytes = plain.into();
         data.truncate(without_trailing_zeros(&data).len());
-        Self { codec: CodecId::Raw, plain_len: data.len(), data }
+        Self::coded(CodecId::Raw, data.len(), data)
+    }
+
+    pub(super) fn coded(codec: CodecId, plain_len: usize, data: Bytes) -> Self {
+        Self { codec, plain_len, data, is_composed: false }
+    }
+
+    pub(super) fn composed(plain: Vec<u8>) -> Self {
+        Self { is_composed: true, ..Self::raw(plain) }
     }
 
     /// Fills `out` with the block.

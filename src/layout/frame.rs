@@ -84,6 +84,6 @@ impl Head {
             return Err(Error::damaged("a chunk fails its checksum"));
         }
         let data = Bytes::from(frame).slice(HEAD_LEN..self.frame_len());
-        Ok(Chunk { codec: self.codec()?, plain_len: self.plain_len, data })
+        Ok(Chunk::coded(self.codec()?, self.plain_len, data))
     }
 }

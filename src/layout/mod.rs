@@ -5,8 +5,10 @@ mod chunk;
 mod contiguous;
 mod dedup;
 mod frame;
+mod layered;
 mod packed;
 mod padded;
+mod pooled;
 mod sequence;
 mod tree;
 mod uncompressed;
@@ -15,11 +17,15 @@ mod whole_file;
 use std::ops::Range;
 
 pub(crate) use chunk::Chunk;
+pub(crate) use layered::{Goal, Layered, Step, Upkeep};
 
 use crate::codec::{Codec, CodecId};
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Salt, Settings};
 use crate::journal::{Body, Draft};
+
+/// What layout 6 adds for a chunk when a transaction ends.
+pub(crate) const LEAF_ENTRY_LEN: u64 = layered::Entry::LEN as u64;
 
 /// Every block number is below this.
 pub(crate) const BLOCK_LIMIT: u64 = 1 << 32;
@@ -34,6 +40,31 @@ pub(crate) trait Layout: Send + Sync {
 
     /// Replaces blocks, given in ascending order.
     fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()>;
+
+    /// When it wants part of a block as a [`Patch`], and not the whole block.
+    fn pages(&self) -> Pages {
+        Pages::Never
+    }
+
+    /// The bytes of some pages of one block, perhaps less the zeros that end them. `None` if it
+    /// can only give the block.
+    fn get_pages(&self, _body: &Body, _pages: Range<u64>) -> Option<Result<Vec<u8>>> {
+        None
+    }
+
+    /// Replaces pages, given in ascending order, if [`Self::pages`] allows.
+    fn put_pages(&mut self, _draft: &mut Draft, _patches: &[Patch]) -> Result<()> {
+        Err(Error::Invalid("this layout takes whole blocks only".into()))
+    }
+
+    /// The layout 6 that it is or lies on, whose upkeep goes in steps.
+    fn layered(&self) -> Option<&Layered> {
+        None
+    }
+
+    fn layered_mut(&mut self) -> Option<&mut Layered> {
+        None
+    }
 
     /// Turns `blocks` into holes, in time that depends on what is stored there.
     fn discard(&mut self, draft: &mut Draft, blocks: Range<u64>) -> Result<()>;
@@ -59,6 +90,32 @@ pub(crate) trait Layout: Send + Sync {
 
 /// A block's new chunk; `None` makes it a hole.
 pub(crate) type Change = (u64, Option<Chunk>);
+
+/// New bytes for some pages of one block; `None` makes them a hole.
+#[derive(Clone, Debug)]
+pub(crate) struct Patch {
+    /// Counted from the start of the file.
+    pub pages: Range<u64>,
+    pub chunk: Option<Chunk>,
+}
+
+impl Patch {
+    pub fn of_blocks(changes: &[Change], block_pages: u64) -> Vec<Self> {
+        let whole = |(block, chunk): &Change| Self {
+            pages: block * block_pages..(block + 1) * block_pages,
+            chunk: chunk.clone(),
+        };
+        changes.iter().map(whole).collect()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Pages {
+    Never,
+    /// Patches compress less well than a block does.
+    IfFew,
+    Always,
+}
 
 /// Consecutive blocks that are not known to be holes.
 #[derive(Clone, Debug)]
@@ -99,7 +156,7 @@ pub enum ExtentKind {
         /// How the chunk is coded.
         codec: CodecId,
     },
-    /// A later fragment of a chained chunk.
+    /// A later fragment of a chained chunk, or in layout 6 a chunk that lies over part of a block.
     Fragment {
         /// The number of the block.
         block: u64,
@@ -136,6 +193,7 @@ pub(crate) fn root_len(settings: Settings) -> usize {
         Algorithm::Contiguous | Algorithm::Padded(_) => sequence::INDEXED_ROOT_LEN,
         Algorithm::Chained => chained::ROOT_LEN,
         Algorithm::Packed => packed::ROOT_LEN,
+        Algorithm::Layered => layered::ROOT_LEN,
     };
     own + if settings.dedup() { dedup::ROOT_LEN } else { 0 }
 }
@@ -183,6 +241,17 @@ pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box
             Box::new(sequence::Indexed::open(padded::Padded { forced }, geometry, root, body)?)
         }
         Algorithm::Packed => Box::new(packed::Packed::open(geometry, settings.codec(), root)?),
+        Algorithm::Layered => match Layered::open(geometry, root, body, purpose)? {
+            inner if settings.dedup() => {
+                return Ok(Box::new(pooled::Pooled::open(
+                    inner,
+                    geometry,
+                    settings.codec(),
+                    dedup_root,
+                )));
+            }
+            layered => Box::new(layered),
+        },
     };
     if !settings.dedup() {
         return Ok(layout);

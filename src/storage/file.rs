@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
 
 use rustix::fs::{Advice, FallocateFlags, SeekFrom, XattrFlags};
@@ -27,16 +27,30 @@ pub(crate) fn bytes_written() -> u64 {
 pub struct FileStorage {
     file: File,
     scattered: ScatteredReads,
+    turns: AtomicU64,
 }
 
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        Self { file, scattered: ScatteredReads::default() }
+        Self { file, scattered: ScatteredReads::default(), turns: AtomicU64::new(0) }
     }
 
     pub(crate) fn file(&self) -> &File {
         &self.file
+    }
+
+    /// Counts the changes to the header, the length and the mark, and is odd during one. A reader
+    /// who has opened the file can go on for as long as this stays the same, whatever else is written.
+    pub(crate) fn turn(&self) -> u64 {
+        self.turns.load(SeqCst)
+    }
+
+    fn turning<T>(&self, change: impl FnOnce() -> T) -> T {
+        self.turns.fetch_add(1, SeqCst);
+        let result = change();
+        self.turns.fetch_add(1, SeqCst);
+        result
     }
 
     fn change_mark(&self, mark: Option<&[u8]>) -> Result<(), Errno> {
@@ -58,7 +72,8 @@ impl Storage for FileStorage {
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         WRITTEN.fetch_add(data.len() as u64, Relaxed);
-        self.file.write_all_at(data, offset)
+        let write = || self.file.write_all_at(data, offset);
+        if offset == 0 { self.turning(write) } else { write() }
     }
 
     fn len(&self) -> io::Result<u64> {
@@ -66,7 +81,7 @@ impl Storage for FileStorage {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.file.set_len(len)
+        self.turning(|| self.file.set_len(len))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -93,6 +108,16 @@ impl Storage for FileStorage {
             Err(Errno::OPNOTSUPP) => super::write_zeros(self, offset, len),
             other => Ok(other?),
         }
+    }
+
+    fn free(&self, offset: u64, len: u64) -> io::Result<()> {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(&self.file, punch, offset, len)?)
+    }
+
+    fn punched(&self) -> io::Result<u64> {
+        let stat = rustix::fs::fstat(&self.file)?;
+        Ok((stat.st_size as u64).saturating_sub(stat.st_blocks as u64 * 512))
     }
 
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
@@ -126,7 +151,7 @@ impl Storage for FileStorage {
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        match crate::sys::as_owner(&self.file, || self.change_mark(mark)) {
+        match self.turning(|| crate::sys::as_owner(&self.file, || self.change_mark(mark))) {
             Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
             other => Ok(other?),
         }

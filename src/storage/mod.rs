@@ -53,6 +53,16 @@ pub trait Storage: Send + Sync {
         write_zeros(self, offset, len)
     }
 
+    /// Frees the space of a range that nobody will read, if it can. It may reach past the end.
+    fn free(&self, _offset: u64, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// How many of its bytes take no space, because they are in holes.
+    fn punched(&self) -> io::Result<u64> {
+        Ok(0)
+    }
+
     /// The first offset from `offset` on that may hold something other than zeros.
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
         Ok((offset < self.len()?).then_some(offset))

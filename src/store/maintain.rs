@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 use super::{FileReport, Policy, Sharing};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Cache};
+use crate::file::{BackingFile, Cache, Holder, Observer, carry_out};
 use crate::format::{Algorithm, Settings};
 use crate::storage::MemoryStorage;
 use crate::sys::{self, CAPABILITY_XATTR};
 
 /// Below this, waste is not worth a rewrite.
-const NEGLIGIBLE_WASTE: u64 = 8 << 10;
+pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
 const SAMPLES: u64 = 16;
 const SAMPLE_LEN: u64 = 256 << 10;
 
@@ -91,69 +91,125 @@ impl Operation {
         matches!(self, Self::Compact | Self::Convert { dry_run: false, .. })
     }
 
-    /// Runs on `file`. `inode` is the file that holds it, unless it lives in a disk image.
-    pub fn run(
+    /// Runs on a file that nobody else uses. `inode` holds it, unless it lives in a disk image.
+    pub fn run_alone(
         &self,
         file: &mut BackingFile,
         inode: Option<&File>,
         sharing: Sharing,
+        progress: Observer,
     ) -> Result<Outcome> {
-        let (before, current) = (file.stored_size()?, file.settings());
-        let wanted = match self {
-            Self::Inspect { map } => return FileReport::of(file, *map).map(Outcome::Inspected),
-            Self::Compact => current,
-            Self::Convert { target, .. } => target.resolve(current)?,
-        };
-        if let Self::Convert { dry_run: true, .. } = self {
-            let changed = wanted != current;
-            if changed {
-                sharing.check_links()?;
-            }
-            return Ok(Outcome::Rewritten {
-                before,
-                after: if changed { estimate(file, wanted)? } else { before },
-                changed,
-            });
+        self.run(&mut Alone { file, inode }, inode, sharing, progress)
+    }
+
+    /// Runs on the file that `holder` has. `progress` hears how many logical bytes are done.
+    pub fn run(
+        &self,
+        holder: &mut impl Holder,
+        inode: Option<&File>,
+        sharing: Sharing,
+        progress: Observer,
+    ) -> Result<Outcome> {
+        if let Self::Inspect { map } = self {
+            return holder.scan(|file| FileReport::of(file, *map)).map(Outcome::Inspected);
         }
-        let mut changed = wanted != current;
-        let has_work =
-            changed || !file.is_at_rest() || (matches!(self, Self::Compact) && !is_as_fresh(file)?);
-        let observer =
-            inode.filter(|_| has_work).map(|inode| sharing.check(inode, current.is_none()));
-        let observer = observer.transpose()?.flatten();
-        file.observe(observer.clone());
-        let mut rewrite = || {
-            // On a full disk this may fail where the rewrite, which takes in the log too, succeeds.
-            let settled = file.settle();
-            changed |= matches!(self, Self::Compact) && !is_as_fresh(file)?;
-            match wanted {
-                _ if !changed => settled,
-                Some(settings) => {
-                    file.convert(settings)?;
-                    file.observe(None);
-                    // Somebody who came during the commit is still waiting for a plain file.
-                    let last_look = observer.iter().try_for_each(|observer| observer(file.size()));
-                    last_look.or_else(|contest| file.make_plain().and(Err(contest)))
-                }
-                None => {
-                    inode.map_or(Ok(()), |inode| check_room_for_plain(file, inode))?;
-                    file.make_plain()
-                }
-            }
+        let (before, current, is_converting) = holder
+            .look(|file| Ok((file.stored_size()?, file.settings(), file.is_converting()?)))?;
+        let wanted = if let Self::Convert { target, .. } = self {
+            target.resolve(current)?
+        } else {
+            current
         };
-        let rewritten = match inode {
-            Some(inode) => preserving_attributes(inode, rewrite),
-            None => rewrite(),
+        let mut changed = wanted != current || is_converting;
+        if let Self::Convert { dry_run: true, .. } = self {
+            let after = if changed {
+                sharing.check_links().and_then(|()| holder.scan(|file| estimate(file, wanted)))?
+            } else {
+                before
+            };
+            return Ok(Outcome::Rewritten { before, after, changed });
+        }
+        let compacts = matches!(self, Self::Compact);
+        let has_work = changed
+            || holder.look(|file| Ok(!file.is_at_rest()))?
+            || (compacts && !holder.scan(is_as_fresh)?);
+        if !has_work {
+            return Ok(Outcome::Rewritten { before, after: before, changed });
+        }
+        let contest =
+            inode.map(|inode| sharing.check(inode, current.is_none())).transpose()?.flatten();
+        let check_contest = move || contest.iter().try_for_each(|contest| contest(0));
+        // On a full disk this may fail where the rewrite, which takes in the log too, succeeds.
+        let settled = holder.change(BackingFile::settle);
+        changed |= compacts && !holder.scan(is_as_fresh)?;
+        if changed {
+            let observer: Observer = Arc::new({
+                let check_contest = check_contest.clone();
+                move |done| check_contest().and_then(|()| progress(done))
+            });
+            let rewritten = rewrite(holder, wanted, compacts, inode, &observer);
+            // Somebody who came after the commit is still waiting for a plain file.
+            if let Err(contest) = check_contest() {
+                return holder.rewrite(BackingFile::make_plain).and(Err(contest));
+            }
+            rewritten?;
+        } else {
+            settled?;
+        }
+        Ok(Outcome::Rewritten { before, after: holder.look(BackingFile::stored_size)?, changed })
+    }
+}
+
+/// Compacts the file, or else gives it the `wanted` settings.
+fn rewrite(
+    holder: &mut impl Holder,
+    wanted: Option<Settings>,
+    compacts: bool,
+    inode: Option<&File>,
+    observer: &Observer,
+) -> Result<()> {
+    let in_steps = holder.look(|file| file.goes_in_steps(wanted))?;
+    let begin = |file: &mut BackingFile| {
+        file.observe(Some(observer.clone()));
+        let begun = match wanted {
+            Some(_) if compacts => file.begin_compaction(),
+            Some(settings) => file.begin_conversion(settings),
+            None => inode
+                .map_or(Ok(()), |inode| check_room_for_plain(file, inode))
+                .and_then(|()| file.make_plain())
+                .map(|()| None),
         };
         file.observe(None);
-        rewritten?;
-        Ok(Outcome::Rewritten { before, after: file.stored_size()?, changed })
+        begun
+    };
+    let rest = if in_steps { holder.change(begin) } else { holder.rewrite(begin) }?;
+    rest.map_or(Ok(()), |upkeep| carry_out(holder, upkeep, &**observer))
+}
+
+struct Alone<'a> {
+    file: &'a mut BackingFile,
+    inode: Option<&'a File>,
+}
+
+impl Holder for Alone<'_> {
+    fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
+        look(self.file)
+    }
+
+    fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+        match self.inode {
+            Some(inode) => preserving_attributes(inode, || change(self.file)),
+            None => change(self.file),
+        }
     }
 }
 
 /// Whether cleaning would gain nothing.
 fn is_as_fresh(file: &BackingFile) -> Result<bool> {
-    Ok(file.waste()? == 0 && FileReport::of(file, false)?.fragments == 0)
+    match file.is_compact()? {
+        Some(is_compact) => Ok(is_compact),
+        None => Ok(file.waste()? == 0 && FileReport::of(file, false)?.fragments == 0),
+    }
 }
 
 /// How many logical bytes are in no hole.
@@ -203,17 +259,15 @@ fn estimate(file: &BackingFile, settings: Option<Settings>) -> Result<u64> {
     Ok((sample.stored_size()? as f64 * scale).round() as u64)
 }
 
-/// Cleans `file` if over a quarter of it is waste, and the disk has room to spare for the copy.
-pub(crate) fn clean_if_wasteful(file: &mut BackingFile, inode: &File) -> Result<()> {
+/// Whether `file`, in a layout that is cleaned by rewriting it, is over a quarter waste, and the disk
+/// has room to spare for the copy. An earlier try has left `stuck` bytes of waste.
+pub(crate) fn is_worth_rewriting(file: &BackingFile, inode: &File, stuck: u64) -> Result<bool> {
     let waste = file.waste()?;
-    if waste < NEGLIGIBLE_WASTE {
-        return Ok(());
+    if waste < NEGLIGIBLE_WASTE.max(2 * stuck) || file.is_compact()?.is_some() {
+        return Ok(false);
     }
     let stored = file.stored_size()?;
-    if waste > stored / 4 && free_space(inode)? > 2 * stored.saturating_sub(waste) {
-        preserving_attributes(inode, || file.compact())?;
-    }
-    Ok(())
+    Ok(waste > stored / 4 && free_space(inode)? > 2 * stored.saturating_sub(waste))
 }
 
 /// Runs `rewrite`, and puts back what the kernel takes from a file that is read and written: its

@@ -11,7 +11,9 @@ mod sharing;
 
 pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mounts};
 pub(crate) use lock_file::{LOCK_FILE, remove_unused_lock_file};
-pub(crate) use maintain::{Operation, Outcome, Target, clean_if_wasteful, preserving_attributes};
+pub(crate) use maintain::{
+    NEGLIGIBLE_WASTE, Operation, Outcome, Target, is_worth_rewriting, preserving_attributes,
+};
 pub(crate) use name::{nearest_prefix, own_prefix, parse_prefix};
 pub(crate) use policy::Policy;
 pub(crate) use report::{FileReport, MAP_LEGEND};

@@ -95,7 +95,7 @@ mod tests {
     #[test]
     fn a_senseless_prefix_is_refused_with_the_reason() {
         for (name, reason) in [
-            ("algorithm6:x", "unknown algorithm"),
+            ("algorithm7:x", "unknown algorithm"),
             ("algorithm99999999999999999999:x", "unknown algorithm"),
             ("algorithm4:65536:x", "forced space"),
             ("algorithm1:", "nothing follows"),

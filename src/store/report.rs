@@ -81,12 +81,17 @@ impl Picture {
 impl FileReport {
     pub fn of(file: &BackingFile, with_map: bool) -> Result<Self> {
         let (settings, stored_size) = (file.settings(), file.stored_size()?);
-        let mut picture = (with_map && settings.is_some()).then(|| Picture::new(stored_size));
+        let mut picture = (with_map && settings.is_some())
+            .then(|| file.stored_len().map(Picture::new))
+            .transpose()?;
         let mut counts = [0; SYMBOLS.len()];
-        file.survey(&mut |extent| {
-            counts[use_of(extent.kind)] += 1;
-            picture.iter_mut().for_each(|picture| picture.add(&extent));
-        })?;
+        match file.chunk_counts()?.filter(|_| !with_map) {
+            Some(known) => (counts[2], counts[3]) = known,
+            None => file.survey(&mut |extent| {
+                counts[use_of(extent.kind)] += 1;
+                picture.iter_mut().for_each(|picture| picture.add(&extent));
+            })?,
+        }
         let algorithm = settings.map(Settings::algorithm);
         Ok(Self {
             layout: algorithm.map_or("plain", |algorithm| algorithm.name()).into(),

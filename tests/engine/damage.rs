@@ -38,7 +38,7 @@ impl Specimen {
     fn all() -> impl Iterator<Item = Self> {
         let kinds = ALGORITHMS.into_iter().filter(|algorithm| algorithm.forced_space() == 0);
         let plain = kinds.map(|algorithm| small_blocks(algorithm, Codec::Lzw));
-        let dedup = [Algorithm::Contiguous, Algorithm::Chained]
+        let dedup = [Algorithm::Contiguous, Algorithm::Chained, Algorithm::Layered]
             .map(|algorithm| small_blocks(algorithm, Codec::ZSTD).with_dedup(true));
         plain.chain(dedup).map(Self::new)
     }
@@ -86,9 +86,10 @@ impl Specimen {
 
         let header_is_cut = disk.image().bytes.len() < 52 + usize::from(self.image.bytes[13]);
         let header_is_gone = header_is_cut || disk.image().bytes.iter().all(|&byte| byte == 0);
-        // In layout 3 a repair also searches for chunks, and so may lose less than a check lists.
+        // A repair that also searches for chunks may lose less than a check lists.
         let lost = pleatfs::repair(disk.clone()).unwrap();
-        assert!(lost == damage || self.settings.algorithm() == Algorithm::Chained, "{case}");
+        let searches = matches!(self.settings.algorithm(), Algorithm::Chained | Algorithm::Layered);
+        assert!(lost == damage || searches, "{case}");
         let is_lost = |page: &Range<usize>| {
             lost.iter()
                 .filter_map(|fault| fault.logical.as_ref())

@@ -22,9 +22,10 @@ fn frozen(name: &str) -> Vec<u8> {
 }
 
 fn at_rest() -> Vec<(String, Settings)> {
-    let layouts = ALGORITHMS.map(|algorithm| small_blocks(algorithm, Codec::Lzw));
+    let first = || ALGORITHMS.into_iter().filter(|algorithm| algorithm.number() < 6);
+    let layouts = first().map(|algorithm| small_blocks(algorithm, Codec::Lzw));
     let codecs = CODECS.map(|codec| small_blocks(Algorithm::Contiguous, codec));
-    let dedup = ALGORITHMS.map(|algorithm| small_blocks(algorithm, Codec::ZSTD).with_dedup(true));
+    let dedup = first().map(|algorithm| small_blocks(algorithm, Codec::ZSTD).with_dedup(true));
     let name = |settings: Settings| {
         let dedup = if settings.dedup() { "-dedup" } else { "" };
         let (layout, codec) = (settings.algorithm(), settings.codec().id().name());
@@ -48,6 +49,14 @@ fn assert_reads_and_takes_changes(name: &str) {
     content[PAGE - 2..][..4].copy_from_slice(b"thaw");
     assert!(content_of(&disk).unwrap() == content, "{name}");
     assert_eq!(damage_in(&disk), [], "{name}");
+
+    let converted = Disk::holding(&frozen(name));
+    for (disk, content) in [(disk, content), (converted, frozen("content"))] {
+        open(&disk).unwrap().convert(Settings::default()).unwrap();
+        assert_eq!(open(&disk).unwrap().settings().unwrap().algorithm(), Algorithm::Layered);
+        assert!(content_of(&disk).unwrap() == content, "{name}");
+        assert_eq!(damage_in(&disk), [], "{name}");
+    }
 }
 
 #[test]
@@ -77,7 +86,7 @@ fn a_pending_log_and_a_pending_journal_read() {
 }
 
 /// Something for each codec to shrink, something for none, a hole and a repeat.
-fn content() -> Vec<u8> {
+pub fn content() -> Vec<u8> {
     let mut rng = Rng::with_seed(1);
     let words = text(&mut rng, PAGE);
     let runs = [[7; PAGE / 2], [9; PAGE / 2]].concat();

@@ -47,3 +47,22 @@ fn a_loop_of_free_clusters_is_found_whatever_size_the_header_claims() {
     let damage = damage_in(&Disk::holding(&bytes));
     assert!(damage.iter().any(|damage| damage.reason.contains("loop")), "{damage:?}");
 }
+
+#[test]
+fn an_empty_index_node_is_damage_and_not_a_hole() {
+    for dedup in [false, true] {
+        let mut bytes = inflated(Settings::default().with_dedup(dedup));
+        let salt = u32::from_le_bytes(bytes[24..28].try_into().unwrap());
+        let (place, node) = (52 + usize::from(bytes[13]), [0; 13]);
+        bytes[place..][..13].copy_from_slice(&node);
+        let checksum = crc32c::crc32c_append(salt, &[&4u64.to_le_bytes()[..], &node].concat());
+        let top = [&place.to_le_bytes()[..6], &[13, 0, 0], &checksum.to_le_bytes(), &[4]].concat();
+        forge_header(&mut bytes, 52, &top);
+        let error = open(&Disk::holding(&bytes)).unwrap().read_at(0, &mut [0; 10]).unwrap_err();
+        assert!(error.to_string().contains("empty"), "{error}");
+        assert_eq!(
+            damage_in(&Disk::holding(&bytes)).last().unwrap().logical,
+            Some(0..MAX_FILE_SIZE)
+        );
+    }
+}

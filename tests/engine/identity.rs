@@ -87,7 +87,7 @@ fn what_a_newer_release_wrote_is_refused_by_name_and_left_alone() {
     let fields = [
         (12, 2, "format version 2"),
         (14, 8, "feature bit 3"),
-        (16, 6, "layout 6"),
+        (16, 7, "layout 7"),
         (17, 9, "codec 9"),
         (19, 23, "block size 8388608"),
         (22, 3, "tail state 3"),

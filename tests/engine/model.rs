@@ -5,13 +5,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use pleatfs::{Algorithm, BackingFile, Cache, MemoryStorage, Settings, Storage};
+use pleatfs::{Algorithm, BackingFile, Cache, Codec, Settings, Storage};
 
+use crate::disk::{Disk, PAGE};
 use crate::support::{ALGORITHMS, CODECS, extents, noise, read_all, text};
 
 struct Model {
     rng: fastrand::Rng,
-    storage: Arc<MemoryStorage>,
+    storage: Arc<Disk>,
     cache: Cache,
     file: BackingFile,
     expected: Vec<u8>,
@@ -24,7 +25,7 @@ impl Model {
         let mut rng = fastrand::Rng::with_seed(seed);
         let settings = settings.with_block_size(4096 << rng.u32(..3)).unwrap();
         let cache = Cache::new([0, 64 << 10, 1 << 20, 64 << 20][rng.usize(..4)]);
-        let storage = Arc::new(MemoryStorage::default());
+        let storage = Disk::empty();
         let file = BackingFile::create(storage.clone(), settings, &cache).unwrap();
         let large = if settings.algorithm() == Algorithm::WholeFile { 9 << 20 } else { 3 << 20 };
         let span = if rng.u8(..6) == 0 { large } else { [20_000, 600_000][rng.usize(..2)] };
@@ -91,9 +92,38 @@ impl Model {
             30..33 => self.file.sync().unwrap(),
             33..36 => self.file.settle().unwrap(),
             36 => self.file.compact().unwrap(),
+            37 => self.file.tidy().unwrap(),
             _ => self.reopen(),
         }
         assert_eq!(self.file.size(), self.expected.len() as u64);
+    }
+
+    /// What makes layout 6 merge, clean and recode.
+    fn churn(&mut self) {
+        match self.rng.u8(..12) {
+            0..3 => {
+                let (start, pages) = (self.offset(self.expected.len()), self.rng.usize(1..3000));
+                for _ in 0..self.rng.usize(..1500) {
+                    let offset = start + self.rng.usize(..pages) * PAGE;
+                    if let Some(page) = self.expected.get_mut(offset..offset + PAGE) {
+                        self.rng.fill(&mut page[..PAGE / 2]);
+                        self.file.write_at(offset as u64, page).unwrap();
+                    }
+                }
+                self.file.sync().unwrap();
+            }
+            3 | 4 => self.file.tidy().unwrap(),
+            5 => {
+                let codec = [Codec::Lz4, Codec::Zstd(1)][self.rng.usize(..2)];
+                let settings = Settings::new(Algorithm::Layered, codec)
+                    .with_block_size(4096 << self.rng.u32(..9))
+                    .unwrap();
+                self.file
+                    .convert(settings.with_dedup(self.file.settings().unwrap().dedup()))
+                    .unwrap();
+            }
+            _ => self.step(),
+        }
     }
 
     fn assert_holes_are_zeros(&self) {
@@ -126,9 +156,11 @@ impl Model {
 
         let settings = self.file.settings().unwrap();
         self.file.make_plain().unwrap();
-        assert!(self.storage.to_vec() == self.expected, "wrong bytes as a plain file");
+        assert!(self.storage.image().bytes == self.expected, "wrong bytes as a plain file");
         self.file.convert(settings).unwrap();
-        assert_eq!(self.file.waste().unwrap(), 0);
+        // A conversion in place leaves a few gaps.
+        let most = if self.span > 16 << 20 { self.file.size() / 64 } else { 0 };
+        assert!(self.file.waste().unwrap() <= most);
         self.reopen();
     }
 }
@@ -184,4 +216,22 @@ fn padded_agrees_with_a_vec() {
 #[test]
 fn packed_agrees_with_a_vec() {
     agrees_with_a_vec(5);
+}
+
+#[test]
+fn layered_agrees_with_a_vec() {
+    agrees_with_a_vec(6);
+}
+
+#[test]
+fn a_large_layered_file_agrees_with_a_vec_through_its_upkeep() {
+    for (seed, dedup) in seeds().flat_map(|seed| [(seed, false), (seed, true)]) {
+        println!("seed {seed}, dedup: {dedup}");
+        let settings = Settings::new(Algorithm::Layered, Codec::Lz4).with_dedup(dedup);
+        let mut model = Model { span: 24 << 20, ..Model::new(settings, seed) };
+        model.expected = noise(&mut model.rng, 20 << 20);
+        model.file.write_at(0, &model.expected).unwrap();
+        (0..80).for_each(|_| model.churn());
+        model.finish();
+    }
 }

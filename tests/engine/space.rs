@@ -16,7 +16,7 @@ fn stored_size(settings: Settings, content: &[u8]) -> usize {
 #[test]
 fn the_layouts_rank_by_size() {
     let content = source_text();
-    let [_, whole, contiguous, chained, padded, forced, _] =
+    let [_, whole, contiguous, chained, padded, forced, ..] =
         ALGORITHMS.map(|algorithm| stored_size(small_blocks(algorithm, Codec::Lzw), &content));
     assert!(whole < contiguous && contiguous <= chained);
     assert!(contiguous < padded && padded < forced && forced < content.len());

@@ -6,7 +6,7 @@ use pleatfs::{Algorithm, BackingFile, Cache, Codec, Damage, Extent, Settings};
 
 use crate::disk::Disk;
 
-pub const ALGORITHMS: [Algorithm; 7] = [
+pub const ALGORITHMS: [Algorithm; 8] = [
     Algorithm::Uncompressed,
     Algorithm::WholeFile,
     Algorithm::Contiguous,
@@ -14,6 +14,7 @@ pub const ALGORITHMS: [Algorithm; 7] = [
     Algorithm::Padded(0),
     Algorithm::Padded(128),
     Algorithm::Packed,
+    Algorithm::Layered,
 ];
 
 pub const CODECS: [Codec; 6] =

@@ -9,7 +9,7 @@ use std::process::{Command, Output, Stdio};
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pleatfs");
 
 /// Every way to begin a name.
-pub const PREFIXES: [&str; 8] = [
+pub const PREFIXES: [&str; 9] = [
     "",
     "algorithm0:",
     "algorithm1:",
@@ -18,6 +18,7 @@ pub const PREFIXES: [&str; 8] = [
     "algorithm4:",
     "algorithm4:128:",
     "algorithm5:",
+    "algorithm6:",
 ];
 
 /// Ends the test unless `$condition` holds: loudly, and under `CI=true` as a failure.

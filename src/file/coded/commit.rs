@@ -4,20 +4,21 @@ use std::ops::Range;
 use std::sync::OnceLock;
 use std::time::SystemTime;
 
-use rayon::prelude::*;
-
-use super::read::copy_padded;
 use super::{Coded, batch_len};
+use crate::blocks::copy_padded;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::cache::Epoch;
 use crate::file::patches::Patches;
 use crate::format::{Algorithm, Header, PAGE, Settings};
-use crate::journal::{Body, Record};
-use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout};
+use crate::journal::{Body, Draft, Record};
+use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout, Pages};
+use crate::parallel::map_on_all_cores;
 
 /// Even a tiny file may have this much log, so that folding it is rare.
 const MIN_LOG_LIMIT: u64 = 1 << 20;
+/// Layout 6 folds cheaply, and a short log keeps each fold short.
+const LAYERED_LOG_LIMIT: u64 = 2 << 20;
 /// A drain leaves this much of a growing file's end in memory. The kernel sends neighbouring writes
 /// out of order, and the workers need something to compress while the drain writes.
 const GROWING_EDGE: u64 = 2 << 20;
@@ -62,7 +63,7 @@ impl Coded {
 
     /// Folds everything into the layout, and leaves the file with no tail.
     pub fn settle(&mut self) -> Result<()> {
-        if self.has_unsaved() || self.volume.has_log() {
+        if self.has_unsaved() || self.volume.has_log() || self.has_void() {
             self.commit_below(BLOCK_LIMIT)?;
         }
         if !self.volume.is_at_rest() {
@@ -91,7 +92,9 @@ impl Coded {
         let writes = self.dirty.unlogged().flat_map(|(_, patches)| patches.unlogged());
         let (count, bytes) =
             writes.fold((0, 0), |(count, bytes), (_, data)| (count + 1, bytes + data.len()));
-        self.volume.can_log(count, bytes, (self.saved_size / 2).max(MIN_LOG_LIMIT))
+        let most = if self.is_layered() { LAYERED_LOG_LIMIT } else { u64::MAX };
+        !self.has_void()
+            && self.volume.can_log(count, bytes, (self.saved_size / 2).clamp(MIN_LOG_LIMIT, most))
     }
 
     fn log(&mut self) -> Result<()> {
@@ -114,6 +117,9 @@ impl Coded {
     /// A write to part of a damaged block can never be stored. This drops such writes and reports
     /// them, so that they do not hold up the rest of the file.
     fn drop_patches_on_damage(&mut self) -> Result<()> {
+        if self.is_layered() {
+            return self.drop_pages_on_damage();
+        }
         let needs_chunk = |&(block, patches): &(u64, &Patches)| {
             !patches.logged
                 && patches.from(0).len() < self.stored_len(block)
@@ -130,6 +136,20 @@ impl Coded {
         for (block, error) in map_on_all_cores(&blocks, failure).into_iter().flatten() {
             if let Error::Damaged(_) = error {
                 self.dirty.remove(block..block + 1);
+            }
+            result = Err(error);
+        }
+        result
+    }
+
+    fn drop_pages_on_damage(&mut self) -> Result<()> {
+        let (layout, mut result) = (self.layout()?, Ok(()));
+        let failures = self.dirty.unlogged().flat_map(|(block, _)| {
+            self.unfoldable_pages(layout, block).into_iter().map(move |failure| (block, failure))
+        });
+        for (block, (page, error)) in failures.collect::<Vec<_>>() {
+            if let Error::Damaged(_) = error {
+                self.dirty.change(block, |patches| patches.remove(page));
             }
             result = Err(error);
         }
@@ -166,7 +186,9 @@ impl Coded {
     /// Commits the dirty blocks before `below`. On a full disk it stores as long a start of the new
     /// data as fits, as a short write would, and then fails.
     fn commit_below(&mut self, below: u64) -> Result<()> {
+        let below = if self.has_void() { BLOCK_LIMIT } else { below };
         let error = match self.commit(self.plan_below(below)) {
+            Err(error) if error.is_disk_full() && self.has_void() => return Err(error),
             Err(error) if error.is_disk_full() => error,
             Err(error @ Error::Damaged(_)) => return self.drop_patches_on_damage().and(Err(error)),
             other => return other,
@@ -186,13 +208,23 @@ impl Coded {
 
     /// Runs one transaction. If it fails, nothing has changed, in memory or for a reader.
     pub(super) fn commit(&mut self, plan: Plan) -> Result<()> {
+        self.commit_with(plan, |_, _, _| Ok(()))
+    }
+
+    /// Like [`Self::commit`], in a transaction that `begin` starts off.
+    pub(super) fn commit_with(
+        &mut self,
+        plan: Plan,
+        begin: impl FnOnce(&mut dyn Layout, &mut Draft, &mut Header) -> Result<()>,
+    ) -> Result<()> {
+        let plan = self.with_void(plan);
         let mut layout = self.layout.take().map_or_else(|| self.open_layout(), Ok)?;
         let mut blocks: Vec<u64> = self.dirty.blocks_in(0..plan.below).chain(plan.cut).collect();
         blocks.retain(|block| !plan.holes.contains(block));
         blocks.sort_unstable();
         blocks.dedup();
 
-        let result = self.transact(&mut *layout, &plan, &blocks);
+        let result = self.transact(&mut *layout, &plan, &blocks, begin);
         if result.is_err() {
             // Gives the space back. If this fails too, the next change tries again.
             _ = self.volume.tidy();
@@ -200,6 +232,10 @@ impl Coded {
         self.restore_modified();
         result?;
 
+        if self.void.take().is_some() {
+            self.volume.drop_mark();
+            self.restore_modified();
+        }
         self.layout = OnceLock::from(layout);
         self.dirty.remove(0..plan.below);
         self.saved_size = plan.size;
@@ -213,24 +249,50 @@ impl Coded {
         Ok(())
     }
 
-    fn transact(&mut self, layout: &mut dyn Layout, plan: &Plan, blocks: &[u64]) -> Result<()> {
+    fn transact(
+        &mut self,
+        layout: &mut dyn Layout,
+        plan: &Plan,
+        blocks: &[u64],
+        begin: impl FnOnce(&mut dyn Layout, &mut Draft, &mut Header) -> Result<()>,
+    ) -> Result<()> {
         let mut draft = self.volume.begin()?;
+        draft.is_short_of_room = self.has_void();
+        let mut header = Header { logical_size: plan.size, ..self.volume.header().clone() };
+        begin(layout, &mut draft, &mut header)?;
         if !plan.holes.is_empty() {
             layout.discard(&mut draft, plan.holes.clone())?;
         }
-        for batch in blocks.chunks(batch_len(self.block_size())) {
-            let changes = self.encode(layout, &draft, batch, plan.size)?;
+        let (mut paged, whole): (Vec<u64>, Vec<u64>) =
+            blocks.iter().partition(|&&block| self.wants_pages(layout, &draft, block, plan));
+        for batch in whole.chunks(batch_len(self.block_size())) {
+            let mut changes = Vec::with_capacity(batch.len());
+            for (block, chunk) in self.encode(layout, &draft, batch, plan.size) {
+                match chunk {
+                    // New pages can lie over a damaged chunk.
+                    Err(Error::Damaged(_))
+                        if layout.pages() != Pages::Never && plan.cut != Some(block) =>
+                    {
+                        paged.push(block)
+                    }
+                    other => changes.push((block, other?)),
+                }
+            }
             layout.put(&mut draft, &changes)?;
             if let Some(smaller) = self.squeezed(&changes, draft.end(), plan.size)? {
                 layout.put(&mut draft, &[(0, Some(smaller))])?;
             }
         }
+        paged.sort_unstable();
+        for batch in paged.chunks(batch_len(self.block_size())) {
+            let patches = self.encode_pages(layout, &draft, batch, plan.size)?;
+            layout.put_pages(&mut draft, &patches)?;
+        }
         if !plan.chunks.is_empty() {
             layout.put(&mut draft, &plan.chunks)?;
         }
-        let root = layout.finish(&mut draft)?;
-        self.volume
-            .commit(draft, Header { logical_size: plan.size, root, ..self.volume.header().clone() })
+        header.root = layout.finish(&mut draft)?;
+        self.volume.commit(draft, header)
     }
 
     /// A new file of one block takes whole disk blocks. If it only just spills into its last, a
@@ -242,7 +304,8 @@ impl Coded {
         else {
             return Ok(None);
         };
-        let spill = ((body_end + self.volume.header().len()) % PAGE as u64) as usize;
+        let index = if self.is_layered() { layout::LEAF_ENTRY_LEN } else { 0 };
+        let spill = ((body_end + index + self.volume.header().len()) % PAGE as u64) as usize;
         let is_small_and_new = self.volume.is_blank()
             && size <= Settings::DEFAULT_BLOCK_SIZE.min(settings.block_size()).into();
         let keeps_its_room = matches!(settings.algorithm(), Algorithm::Padded(_));
@@ -259,23 +322,21 @@ impl Coded {
         body: &Body,
         blocks: &[u64],
         size: u64,
-    ) -> Result<Vec<Change>> {
+    ) -> Vec<(u64, Result<Option<Chunk>>)> {
         let (mut changes, mut rest) = (Vec::new(), Vec::new());
         for &block in blocks {
             let whole =
                 self.dirty.get(block).filter(|_| self.len_within(block, size) == self.block_size());
             match whole.and_then(|patches| patches.compressed()) {
-                Some(chunk) => changes.push((block, chunk)),
+                Some(chunk) => changes.push((block, Ok(chunk))),
                 None => rest.push(block),
             }
         }
-        for (block, chunk) in
-            rest.iter().zip(map_on_all_cores(&rest, |&block| self.merge(layout, body, block, size)))
-        {
-            changes.push((*block, chunk?));
-        }
+        changes.extend(map_on_all_cores(&rest, |&block| {
+            (block, self.merge(layout, body, block, size))
+        }));
         changes.sort_unstable_by_key(|change| change.0);
-        Ok(changes)
+        changes
     }
 
     /// Codes `block` with its patches, as part of a file of `size` bytes.
@@ -302,17 +363,5 @@ impl Coded {
         }
         patches.inspect(|patches| patches.apply(0, &mut bytes));
         Ok(Chunk::encode(codec, &bytes[..len]))
-    }
-}
-
-/// Maps `items` in parallel, but spares a single item the trip to another thread.
-pub(in crate::file) fn map_on_all_cores<T: Sync, U: Send>(
-    items: &[T],
-    map: impl Fn(&T) -> U + Send + Sync,
-) -> Vec<U> {
-    if items.len() < 2 {
-        items.iter().map(map).collect()
-    } else {
-        items.par_iter().map(map).collect()
     }
 }

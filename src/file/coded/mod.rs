@@ -1,13 +1,15 @@
 //! An open backing file: its layout, under the writes that have not reached it.
 
 mod commit;
+mod pages;
 mod read;
+mod steps;
+mod void;
 mod write;
 
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
 
-pub(super) use commit::map_on_all_cores;
 pub(crate) use read::Chunks;
 
 use super::Cache;
@@ -15,9 +17,9 @@ use super::cache::Epoch;
 use super::dirty::Dirty;
 use crate::blocks::blocks_of;
 use crate::error::Result;
-use crate::format::{Algorithm, Header, Settings};
+use crate::format::{Algorithm, Header, Settings, Void};
 use crate::journal::{Record, Volume};
-use crate::layout::{self, Layout, Purpose};
+use crate::layout::{self, Extent, Layout, Purpose};
 use crate::storage::Storage;
 
 /// About how many logical bytes are coded, or held as chunks, at a time.
@@ -46,6 +48,8 @@ pub(super) struct Coded {
     pub modified: Option<SystemTime>,
     /// A power cut took the end of the backing file, and the file is shown without it.
     pub is_torn: bool,
+    /// A punch or cut that the layout lacks. No other change is taken before it has it.
+    void: Option<Void>,
 }
 
 impl Coded {
@@ -73,6 +77,7 @@ impl Coded {
             saved_size: size,
             modified: None,
             is_torn: false,
+            void: None,
         }
     }
 
@@ -103,6 +108,10 @@ impl Coded {
         self.volume.header().settings
     }
 
+    fn is_layered(&self) -> bool {
+        self.settings().algorithm() == Algorithm::Layered
+    }
+
     pub fn size(&self) -> u64 {
         self.size
     }
@@ -127,7 +136,11 @@ impl Coded {
 
     /// How much of `block` the layout may hold.
     fn stored_len(&self, block: u64) -> usize {
-        self.len_within(block, self.volume.header().logical_size)
+        if self.void_blocks().contains(&block) {
+            0
+        } else {
+            self.len_within(block, self.volume.header().logical_size)
+        }
     }
 
     fn open_layout(&self) -> Result<Box<dyn Layout>> {
@@ -140,6 +153,11 @@ impl Coded {
         }
         let layout = self.open_layout()?;
         Ok(&**self.layout.get_or_init(|| layout))
+    }
+
+    pub fn survey(&self, visit: &mut dyn FnMut(Extent)) -> Result<()> {
+        // The index still leads to the chunks that are punched out.
+        if self.has_void() { Ok(()) } else { self.layout()?.survey(self.volume.body(), visit) }
     }
 
     pub fn forget_read_errors(&mut self) {
@@ -164,7 +182,7 @@ impl Coded {
     }
 
     pub fn is_at_rest(&self) -> bool {
-        !self.has_unsaved() && self.volume.is_at_rest()
+        !self.has_unsaved() && self.volume.is_at_rest() && !self.has_void()
     }
 
     pub fn restore_modified(&self) {

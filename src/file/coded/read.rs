@@ -5,10 +5,11 @@ use std::ops::Range;
 use bytes::Bytes;
 
 use super::{BATCH_BYTES, Coded};
-use crate::blocks::blocks_of;
+use crate::blocks::{blocks_of, copy_padded};
+use crate::codec::Codec;
 use crate::error::Result;
-use crate::format::Settings;
-use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Run};
+use crate::format::{PAGE, Settings};
+use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layered, Run};
 
 /// A stretch of a file as chunks, for a file that codes its blocks the same way.
 pub(crate) struct Chunks {
@@ -23,7 +24,9 @@ impl Coded {
     /// Whether this file's chunks are what a file of `other` settings would make of its blocks.
     pub fn codes_like(&self, other: Settings) -> bool {
         let coding = |settings: Settings| (settings.block_size(), layout::chunk_codec(settings));
-        coding(self.settings()) == coding(other)
+        let is_converting =
+            self.layered().is_ok_and(|layered| layered.is_some_and(Layered::is_converting));
+        coding(self.settings()) == coding(other) && !is_converting && !self.has_void()
     }
 
     fn stored_chunk(&self, block: u64) -> Result<Option<Chunk>> {
@@ -45,6 +48,24 @@ impl Coded {
 
     /// Fills `out` from offset `start` of `block`.
     fn read_part(&self, block: u64, start: usize, out: &mut [u8]) -> Result<()> {
+        match self.read_via_block(block, start, out) {
+            // The damage may be in other pages.
+            Err(error) if error.errno() == libc::EIO && self.is_layered() => {
+                let first = start / PAGE * PAGE;
+                let bytes = self.read_pages(
+                    self.layout()?,
+                    self.volume.body(),
+                    block,
+                    first..start + out.len(),
+                )?;
+                out.copy_from_slice(&bytes[start - first..]);
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    fn read_via_block(&self, block: u64, start: usize, out: &mut [u8]) -> Result<()> {
         let patches = self.dirty.get(block);
         let stored_len = self.stored_len(block);
         let key = (self.epoch, block);
@@ -95,10 +116,20 @@ impl Coded {
     /// The first blocks from `from` on that are stored or dirty.
     pub fn next_run(&self, from: u64) -> Result<Option<Run>> {
         let stored_end = self.blocks_for(self.volume.header().logical_size);
-        let stored = if from < stored_end {
-            self.layout()?.next_run(self.volume.body(), from)?
-        } else {
-            None
+        let stored_from = |from: u64| {
+            if from < stored_end {
+                self.layout()?.next_run(self.volume.body(), from)
+            } else {
+                Ok(None)
+            }
+        };
+        let void = self.void_blocks();
+        let stored = match stored_from(from)? {
+            Some(run) if void.contains(&run.blocks.start) => stored_from(void.end)?,
+            Some(run) if run.blocks.start < void.start => {
+                Some(Run { blocks: run.blocks.start..run.blocks.end.min(void.start), ..run })
+            }
+            other => other,
         };
         let stored = stored
             .map(|run| Run { blocks: run.blocks.start..run.blocks.end.min(stored_end), ..run });
@@ -125,7 +156,12 @@ impl Coded {
     pub fn chunk(&self, block: u64) -> Result<Option<Chunk>> {
         match self.dirty.get(block) {
             Some(_) => self.merge(self.layout()?, self.volume.body(), block, self.size),
-            None => self.stored_chunk(block),
+            None => match self.stored_chunk(block)? {
+                Some(chunk) if chunk.is_composed => {
+                    Ok(Chunk::encode(layout::chunk_codec(self.settings()), &chunk.data))
+                }
+                other => Ok(other),
+            },
         }
     }
 
@@ -134,7 +170,12 @@ impl Coded {
         let mut bytes = vec![0; self.len_within(block, self.size)];
         if self.read_part(block, 0, &mut bytes).is_err() {
             bytes.fill(0);
-            self.dirty.get(block)?.apply(0, &mut bytes);
+            if self.is_layered() {
+                for (index, page) in bytes.chunks_mut(PAGE).enumerate() {
+                    self.read_part(block, index * PAGE, page).unwrap_or_else(|_| page.fill(0));
+                }
+            }
+            self.dirty.get(block).inspect(|patches| patches.apply(0, &mut bytes));
         } else if let Ok(chunk) = self.chunk(block) {
             return chunk;
         }
@@ -162,7 +203,12 @@ impl Coded {
                 break;
             }
             let chunk = self.chunk(block)?;
-            held += chunk.as_ref().map_or(0, |chunk| chunk.data.len()) + size_of::<Change>();
+            // A raw chunk may be far shorter than its block, and is filled up when it is put.
+            let is_regrouped = layout::chunk_codec(self.settings()) == Codec::None;
+            let len = chunk
+                .as_ref()
+                .map_or(0, |chunk| if is_regrouped { self.block_size() } else { chunk.data.len() });
+            held += len + size_of::<Change>();
             changes.push((block - first, chunk));
             block += 1;
         }
@@ -172,12 +218,4 @@ impl Coded {
             len: self.block_start(end).min(self.size) - logical.start,
         }))
     }
-}
-
-/// Fills `out` from offset `start` of `block`, which goes on in zeros.
-pub(super) fn copy_padded(block: &[u8], start: usize, out: &mut [u8]) {
-    let held = block.get(start..).unwrap_or_default();
-    let (data, zeros) = out.split_at_mut(held.len().min(out.len()));
-    data.copy_from_slice(&held[..data.len()]);
-    zeros.fill(0);
 }

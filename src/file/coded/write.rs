@@ -3,9 +3,8 @@
 use std::ops::Range;
 
 use super::commit::Plan;
-use super::read::copy_padded;
 use super::{Chunks, Coded};
-use crate::blocks::blocks_of;
+use crate::blocks::{blocks_of, copy_padded};
 use crate::codec::Codec;
 use crate::error::Result;
 use crate::format::PAGE;
@@ -23,10 +22,22 @@ impl Coded {
     /// Takes all of `data` into memory, or fails and takes none.
     pub fn write(&mut self, logical: u64, data: &[u8]) -> Result<()> {
         self.volume.check_writable()?;
-        let block_size = self.block_size();
-        if self.dirty.must_drain(block_size) {
+        self.close_void()?;
+        if self.must_drain() {
             self.drain()?;
         }
+        self.take(logical, data);
+        Ok(())
+    }
+
+    /// Layout 6 stores pages cheaply, and its readers wait less for a short commit.
+    fn must_drain(&self) -> bool {
+        self.dirty.must_drain(self.block_size())
+            || (self.is_layered() && self.dirty.is_scattered(self.block_size()))
+    }
+
+    fn take(&mut self, logical: u64, data: &[u8]) {
+        let block_size = self.block_size();
         let codec = layout::chunk_codec(self.settings());
         for (block, start, part) in blocks_of(logical, data.len(), block_size) {
             let data = &data[part];
@@ -42,7 +53,6 @@ impl Coded {
             });
         }
         self.size = self.size.max(logical + data.len() as u64);
-        Ok(())
     }
 
     /// The kernel sends a whole page for a change of one byte. Where the old bytes are at hand,
@@ -69,10 +79,15 @@ impl Coded {
 
     pub fn set_size(&mut self, size: u64) -> Result<()> {
         self.volume.check_writable()?;
+        self.close_void()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));
         if size < self.saved_size {
             let cut = (last < kept).then_some(last);
-            return self.commit(Plan { holes: kept..BLOCK_LIMIT, cut, ..Plan::everything(size) });
+            return self.commit_freeing(Plan {
+                holes: kept..BLOCK_LIMIT,
+                cut,
+                ..Plan::everything(size)
+            });
         }
         if size < self.size {
             let len = self.len_within(last, size);
@@ -84,7 +99,10 @@ impl Coded {
     }
 
     /// Zeroes `logical`, which lies inside the file, and frees the blocks that it covers.
+    /// If it fails, nothing has changed.
     pub fn punch(&mut self, logical: Range<u64>) -> Result<()> {
+        self.volume.check_writable()?;
+        self.close_void()?;
         let end = if logical.end == self.size {
             self.blocks_for(self.size)
         } else {
@@ -92,17 +110,21 @@ impl Coded {
         };
         let holes = self.blocks_for(logical.start)..end;
         let mut edges = [logical.clone(), 0..0];
+        let mut frees = false;
         if !holes.is_empty() {
             edges = [
                 logical.start..self.block_start(holes.start),
                 self.block_start(holes.end)..logical.end,
             ];
-            if self.next_run(holes.start)?.is_some_and(|run| run.blocks.start < holes.end) {
-                self.commit(Plan { holes, ..Plan::everything(self.size) })?;
-            }
+            frees = self.next_run(holes.start)?.is_some_and(|run| run.blocks.start < holes.end);
+        }
+        if frees {
+            self.commit_freeing(Plan { holes, ..Plan::everything(self.size) })?;
+        } else if self.must_drain() {
+            self.drain()?;
         }
         for edge in edges.into_iter().filter(|edge| !edge.is_empty()) {
-            self.write(edge.start, &vec![0; (edge.end - edge.start) as usize])?;
+            self.take(edge.start, &vec![0; (edge.end - edge.start) as usize]);
         }
         Ok(())
     }

@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::fs::disks::{check_room, free_blocks};
 use crate::fs::inodes::Size;
-use crate::store::{clean_if_wasteful, preserving_attributes};
+use crate::store::preserving_attributes;
 
 /// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -181,9 +181,11 @@ impl Content {
         self.with_file(true, |file, inode| preserving_attributes(inode, || file.settle()))
     }
 
-    /// Rewrites the backing file if much of it is waste, and it is open for writing.
-    pub fn clean(&mut self) -> Result<()> {
-        if self.backing.is_writable() { self.with_file(true, clean_if_wasteful) } else { Ok(()) }
+    /// Runs work that leaves the bytes as they are, after saving them: if it fails, it may drop what
+    /// is in memory only.
+    pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+        self.save(Save::Flush)?;
+        self.with_file(true, |file, inode| preserving_attributes(inode, || work(file)))
     }
 
     /// Call before setting setuid bits or capabilities, which earlier writes must not take away.
@@ -195,11 +197,7 @@ impl Content {
     /// Reads from a file that is loaded, and returns the count, which is short only at the end.
     pub fn read(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
         let stored = self.file().ok_or(Errno::BADF)?.read_at(offset, buf)?;
-        let len =
-            (self.held.end().saturating_sub(offset).min(buf.len() as u64) as usize).max(stored);
-        buf[stored..len].fill(0);
-        self.held.apply(offset, &mut buf[..len]);
-        Ok(len)
+        Ok(self.held.complete(offset, buf, stored))
     }
 
     /// Takes a deferred write. It fails only if the write can never be stored.
@@ -345,13 +343,8 @@ impl Content {
 
     /// Like [`Self::save`] for a program, which has had the kernel send all its writes.
     pub fn save_for_program(&mut self, how: Save) -> Result<()> {
-        let had_unsaved = self.has_unsaved() || self.backing.shared.options.cache.writes_through();
         self.save(how)?;
         self.skipped_from = None;
-        // A file that is never idle would never be cleaned by the janitor.
-        if had_unsaved && let Err(error) = self.clean() {
-            log::info!("{:?} cannot be cleaned: {error}", self.backing.path());
-        }
         Ok(())
     }
 

@@ -77,8 +77,21 @@ impl Held {
         self.remove(0..u64::MAX);
     }
 
+    /// Finishes a read at `offset` that has got `stored` bytes from the file, and returns its count.
+    pub fn complete(&self, offset: u64, buf: &mut [u8], stored: usize) -> usize {
+        let len = (self.end().saturating_sub(offset).min(buf.len() as u64) as usize).max(stored);
+        buf[stored..len].fill(0);
+        self.apply(offset, &mut buf[..len]);
+        len
+    }
+
+    /// Takes out the first piece.
+    pub fn pop(&mut self) -> Option<(u64, Vec<u8>)> {
+        self.0.pop_first().inspect(|(_, data)| _ = TOTAL.fetch_sub(data.len() as u64, Relaxed))
+    }
+
     /// Lays what is held over `buf`, which has the file from `offset` on.
-    pub fn apply(&self, offset: u64, buf: &mut [u8]) {
+    fn apply(&self, offset: u64, buf: &mut [u8]) {
         let end = offset + buf.len() as u64;
         for (start, data) in self.touching(offset..end) {
             let (from, to) = (start.max(offset), end.min(start + data.len() as u64));

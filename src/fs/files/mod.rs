@@ -10,10 +10,13 @@ mod held;
 mod open_file;
 mod queue;
 mod read_ahead;
+mod rewriting;
+mod stand_in;
 mod table;
 mod trust;
 
 pub(super) use content::{Content, Save};
 pub(super) use open_file::{Doubt, OpenFile, Shown};
+pub(super) use rewriting::Loan;
 pub(crate) use table::{Handle, OpenFiles};
 pub(super) use trust::Occasion;

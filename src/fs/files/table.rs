@@ -12,6 +12,7 @@ use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Stat};
 
+use super::rewriting::Rewriting;
 use super::{OpenFile, Shown};
 use crate::error::Result;
 use crate::file::BackingFile;
@@ -140,6 +141,12 @@ impl OpenFiles {
 
     pub fn any_writers(&self) -> bool {
         self.table.lock().files.values().any(|file| file.has_writers())
+    }
+
+    /// Whether a request for `id`, other than a read, may have a long wait ahead.
+    pub fn is_being_rewritten(&self, id: NodeId) -> bool {
+        Rewriting::any()
+            && self.table.lock().files.get(&id).is_some_and(|file| file.is_being_rewritten())
     }
 
     pub fn has_writers(&self, id: NodeId) -> bool {

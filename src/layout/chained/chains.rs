@@ -1,7 +1,5 @@
 //! The fragments of chained chunks, and the links between them.
 
-use std::ops::Range;
-
 use bytes::Bytes;
 
 use crate::error::{Error, Result};
@@ -105,13 +103,23 @@ impl Chains {
         head.chunk(frame)
     }
 
-    /// Gives up the bytes of `stored`: cut off if they end the file, else waste.
-    pub fn release(&mut self, draft: &mut Draft, stored: Range<u64>) {
-        if stored.end == draft.end() && stored.start >= self.geometry.start {
-            draft.set_end(stored.start);
-        } else {
-            self.waste += stored.end - stored.start;
+    /// The fragments from `first` on, and the bytes that a fresh copy of their chunk would take.
+    fn examine(&self, body: &Body, block: u64, first: Pointer) -> Result<(Vec<Fragment>, usize)> {
+        if first.is_null() || (first.extra as usize) < HEAD_LEN {
+            return Ok((Vec::new(), 0));
         }
+        let frame_len =
+            self.head(body, block, first).map_or(first.extra as usize, |head| head.frame_len());
+        Ok((self.fragments(body, first)?, frame_len + Pointer::LEN))
+    }
+
+    /// Gives up a whole chain.
+    pub fn release(&mut self, draft: &mut Draft, block: u64, first: Pointer) -> Result<()> {
+        let (fragments, fresh_len) = self.examine(draft, block, first)?;
+        // The rest of it counts as waste already.
+        self.waste += fresh_len as u64;
+        fragments.iter().for_each(|fragment| draft.release_data(fragment.offset..fragment.end()));
+        Ok(())
     }
 
     /// Fits `fragments` to a frame of `len` bytes.
@@ -144,13 +152,9 @@ impl Chains {
         chunk: &Chunk,
     ) -> Result<Pointer> {
         let (head, head_bytes) = Head::new(self.geometry, block, chunk);
-        let (mut fragments, mut old_len) = (Vec::new(), 0);
-        if !old.is_null() && old.extra as usize >= HEAD_LEN {
-            fragments = self.fragments(draft, old)?;
-            old_len =
-                self.head(draft, block, old).map_or(old.extra as usize, |head| head.frame_len())
-                    + Pointer::LEN;
-        }
+        let (mut fragments, old_len) = self.examine(draft, block, old)?;
+        // Whatever of them is not written again below is of no more use.
+        fragments.iter().for_each(|fragment| draft.release(fragment.offset..fragment.end()));
         let old_end = draft.end();
         Self::make_room(draft, &mut fragments, head.frame_len());
         // A fresh copy would change by the change in the frame; the rest of the growth is waste.

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use byteorder::{ByteOrder, LE};
 
-use self::chains::{Chains, Fragment, LINK_LEN};
+use self::chains::{Chains, LINK_LEN};
 use self::rescue::Rescued;
 use super::tree::{Edit, Item, Pointer, Space, Tree};
 use super::{Change, Chunk, Extent, ExtentKind, Geometry, Layout, Purpose, Run};
@@ -52,7 +52,8 @@ impl Space for Update<'_> {
     }
 
     fn free_node(&mut self, draft: &mut Draft, offset: u64) -> Result<()> {
-        self.chains.release(draft, offset..offset + NODE_LEN);
+        self.chains.waste += NODE_LEN;
+        draft.release(offset..offset + NODE_LEN);
         Ok(())
     }
 
@@ -61,10 +62,7 @@ impl Space for Update<'_> {
         if let Some(chunk) = change.and_then(|index| self.changes[index].1.as_ref()) {
             return self.chains.write(draft, block, old, chunk);
         }
-        if !old.is_null() {
-            // Counting the first fragment alone spares a truncation a read for each block.
-            self.chains.release(draft, old.place..Fragment::at(old).end());
-        }
+        self.chains.release(draft, block, old)?;
         Ok(Pointer::default())
     }
 }
@@ -94,6 +92,7 @@ impl Layout for Chained {
     }
 
     fn finish(&mut self, draft: &mut Draft) -> Result<Vec<u8>> {
+        self.chains.waste = self.chains.waste.saturating_sub(draft.cut_released());
         if self.tree.is_empty() {
             draft.set_end(self.chains.geometry.start);
         }

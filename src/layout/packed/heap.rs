@@ -1,6 +1,7 @@
 //! The physical clusters of a packed file: which are free, and placing pages in them.
 
 use byteorder::{ByteOrder, LE};
+use rangemap::RangeSet;
 use rayon::prelude::*;
 
 use super::cluster::{self, CLUSTER_LEN, HEAD_LEN, Head, SLOTS, Stream};
@@ -14,6 +15,17 @@ use crate::layout::Geometry;
 const GROUP_PAGES: usize = 1024;
 /// A zero state, the next free cluster and a checksum.
 const FREE_LEN: usize = 11;
+
+/// This many free clusters in a row are punched out, and not listed.
+const LONG_RUN: u64 = 8;
+
+/// What a discard has given up and not yet written.
+#[derive(Default)]
+struct Sweep {
+    freed: RangeSet<u64>,
+    /// The last cluster that has lost a page. It may be about to lose the rest.
+    thinned: Option<(u64, Head)>,
+}
 
 /// Where a page lies. Clusters count from 1.
 #[derive(Clone, Copy)]
@@ -31,6 +43,7 @@ pub(super) struct Heap {
     candidate: u64,
     /// The bytes of free clusters, and each given-up slot's share of its cluster.
     pub waste: u64,
+    sweep: Option<Sweep>,
 }
 
 impl Heap {
@@ -38,7 +51,7 @@ impl Heap {
 
     pub fn open(geometry: Geometry, codec: Codec, root: &[u8]) -> Self {
         let [free_list, candidate, waste] = [0, 6, 12].map(|field| LE::read_u48(&root[field..]));
-        Self { geometry, codec, free_list, candidate, waste }
+        Self { geometry, codec, free_list, candidate, waste, sweep: None }
     }
 
     pub fn root(&self) -> Vec<u8> {
@@ -124,6 +137,10 @@ impl Heap {
             std::cmp::Ordering::Greater => {
                 return Err(Error::damaged("a pointer leads past the end"));
             }
+            _ if self.sweep.is_some() => {
+                self.sweep.iter_mut().for_each(|sweep| sweep.freed.insert(cluster..cluster + 1));
+                draft.release(offset..offset + CLUSTER_LEN as u64);
+            }
             std::cmp::Ordering::Equal => draft.set_end(offset),
             std::cmp::Ordering::Less => {
                 let mut bytes = vec![0];
@@ -143,10 +160,45 @@ impl Heap {
             * (CLUSTER_LEN / head.page_count()) as u64
     }
 
+    /// Until [`Self::end_sweep`], nothing is allocated, and freeing writes nothing.
+    pub fn begin_sweep(&mut self) {
+        self.sweep = Some(Sweep::default());
+    }
+
+    pub fn end_sweep(&mut self, draft: &mut Draft) -> Result<()> {
+        let Sweep { freed, thinned } = self.sweep.take().unwrap_or_default();
+        thinned
+            .into_iter()
+            .try_for_each(|(cluster, head)| self.write_head(draft, cluster, head))?;
+        for run in freed {
+            if self.offset(run.end) == draft.end() {
+                draft.set_end(self.offset(run.start));
+            } else if run.end - run.start >= LONG_RUN {
+                self.waste += (run.end - run.start) * CLUSTER_LEN as u64;
+            } else {
+                run.into_iter().try_for_each(|cluster| self.free(draft, cluster))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn write_head(&self, draft: &mut Draft, cluster: u64, head: Head) -> Result<()> {
+        draft.write(self.offset(cluster), head.encode(self.geometry.salt, cluster))
+    }
+
     /// Clears the flag of a page, and frees its cluster if that was the last.
     pub fn release(&mut self, draft: &mut Draft, place: Place) -> Result<()> {
         if place.compressed {
-            let mut head = match self.head(draft, place.cluster) {
+            let head = match self.sweep.as_mut().and_then(|sweep| sweep.thinned.take()) {
+                Some((cluster, head)) if cluster == place.cluster => Ok(head),
+                other => {
+                    other
+                        .into_iter()
+                        .try_for_each(|(cluster, head)| self.write_head(draft, cluster, head))?;
+                    self.head(draft, place.cluster)
+                }
+            };
+            let mut head = match head {
                 // Other pointers may lead here, so the cluster must not be handed out again.
                 Err(Error::Damaged(_)) => return Ok(()),
                 other => other?,
@@ -155,13 +207,18 @@ impl Heap {
             head.used &= !(1 << place.slot);
             if head.used != 0 {
                 self.waste += Self::dead_share(head);
-                return draft.write(
-                    self.offset(place.cluster),
-                    head.encode(self.geometry.salt, place.cluster),
-                );
+                let Some(sweep) = &mut self.sweep else {
+                    return self.write_head(draft, place.cluster, head);
+                };
+                sweep.thinned = Some((place.cluster, head));
+                return Ok(());
             }
         }
-        self.free(draft, place.cluster)
+        self.free(draft, place.cluster)?;
+        if self.sweep.is_some() {
+            draft.release_data(self.offset(place.cluster)..self.offset(place.cluster + 1));
+        }
+        Ok(())
     }
 
     /// Adds as many of the first `pages` to the candidate as fit.

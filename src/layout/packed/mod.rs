@@ -138,7 +138,9 @@ impl Layout for Packed {
     }
 
     fn discard(&mut self, draft: &mut Draft, blocks: Range<u64>) -> Result<()> {
-        self.edit(draft, Edit::Stored(&blocks), &[])
+        self.heap.begin_sweep();
+        self.edit(draft, Edit::Stored(&blocks), &[])?;
+        self.heap.end_sweep(draft)
     }
 
     fn finish(&mut self, draft: &mut Draft) -> Result<Vec<u8>> {

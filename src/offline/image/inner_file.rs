@@ -158,6 +158,15 @@ impl Storage for InnerFile {
         Ok(())
     }
 
+    fn free(&self, offset: u64, len: u64) -> io::Result<()> {
+        self.zero(offset, len)
+    }
+
+    fn punched(&self) -> io::Result<u64> {
+        let state = self.state.read();
+        Ok(state.len.saturating_sub((state.chunks.len() * CHUNK) as u64))
+    }
+
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
         let state = self.state.read();
         let next = index_of(offset).ok().and_then(|index| state.chunks.range(index..).next());

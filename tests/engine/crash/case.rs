@@ -147,12 +147,14 @@ impl Case<'_> {
                 return self.after_failed_sync(run);
             }
             let Err(error) = result else { continue };
-            assert_eq!(error.errno(), errno, "{error}");
+            let is_full = run.disk.is_limited() && error.errno() == libc::ENOSPC;
+            assert!(error.errno() == errno || is_full, "{error}");
             failed_at = Some(run.disk.now());
             if let Fault::Capacity(_) = fault {
                 self.assert_usable_when_full(&run, fault);
             }
             run.disk.set_fault(None);
+            run.disk.set_free(None);
             // A rewrite that cannot read its result leaves the file refusing to be read.
             let rewrote = matches!(step, Step::Compact | Step::Convert(_) | Step::MakePlain);
             if rewrote && run.file.as_ref().unwrap().next_data(0).is_err() {

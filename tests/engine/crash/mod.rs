@@ -12,21 +12,24 @@ mod workloads;
 use pleatfs::{Algorithm, Codec, Settings};
 
 use self::case::{Case, Effort, Tally};
-use self::workloads::{SMALL, spilling};
+use self::workloads::{IN_STEPS, SMALL, freeing_on_a_full_disk, spilling};
 use crate::support::{CODECS, small_blocks};
 
-/// Each small workload and the spilling one, with and without de-duplication.
-const CASES_PER_ROUND: u64 = 2 * (SMALL.len() as u64 + 1);
+/// The small workloads, the one on a full disk, the spilling one and those in steps, each with and
+/// without de-duplication.
+const CASES_PER_ROUND: u64 = 2 * (SMALL.len() + 2 + IN_STEPS.len()) as u64;
 
 const ALL: usize = usize::MAX;
-/// For the small workloads, and for the spilling one.
-const QUICK: [Effort; 2] = [
+/// For the small workloads, the spilling one, and those in steps.
+const QUICK: [Effort; 3] = [
     Effort { moments: ALL, outcomes: 1, syncs: ALL, calls: 8, capacities: 2 },
     Effort { moments: 1, outcomes: 1, syncs: 0, calls: 1, capacities: 0 },
+    Effort { moments: 16, outcomes: 1, syncs: 2, calls: 3, capacities: 0 },
 ];
-const FULL: [Effort; 2] = [
+const FULL: [Effort; 3] = [
     Effort { moments: ALL, outcomes: 3, syncs: ALL, calls: ALL, capacities: 8 },
     Effort { moments: 6, outcomes: 1, syncs: 1, calls: 2, capacities: 1 },
+    Effort { moments: ALL, outcomes: 1, syncs: ALL, calls: 30, capacities: 2 },
 ];
 
 fn variable(name: &str) -> Option<u64> {
@@ -44,14 +47,21 @@ fn run_case(number: u64, algorithm: Algorithm, tally: &mut Tally) {
         Algorithm::Padded(_) if rng.bool() => Algorithm::Padded(128),
         other => other,
     };
-    let [small, large] = if round == 0 { QUICK } else { FULL };
-    let (workload, effort) = match SMALL.get(index as usize / 2) {
-        Some(recipe) => {
-            let settings = small_blocks(algorithm, codec).with_block_size(4096 << rng.u8(..2));
-            (recipe(&mut rng, settings.unwrap().with_dedup(dedup)), small)
+    let [small, large, in_steps] = if round == 0 { QUICK } else { FULL };
+    let settings = small_blocks(algorithm, codec).with_block_size(4096 << rng.u8(..2));
+    let settings = settings.unwrap().with_dedup(dedup);
+    let quick = Settings::new(algorithm, Codec::Lz4).with_dedup(dedup);
+    let punches = algorithm == Algorithm::Layered
+        || (matches!(algorithm, Algorithm::Chained | Algorithm::Packed) && !dedup);
+    let (workload, effort) = match (index as usize / 2).checked_sub(SMALL.len()) {
+        None => (SMALL[index as usize / 2](&mut rng, settings), small),
+        Some(0) if punches => (freeing_on_a_full_disk(&mut rng, settings), small),
+        Some(_) if round == 0 && dedup => return,
+        Some(1) => (spilling(&mut rng, quick), large),
+        Some(at @ 2..) if algorithm == Algorithm::Layered => {
+            (IN_STEPS[at - 2](&mut rng, quick), in_steps)
         }
-        None if round == 0 && dedup => return,
-        None => (spilling(&mut rng, Settings::new(algorithm, Codec::Lz4).with_dedup(dedup)), large),
+        Some(_) => return,
     };
     Case { number, workload, rng, effort, tally, doing: "the workload".into() }.run();
 }
@@ -98,4 +108,9 @@ fn padded_survives_every_fault() {
 #[test]
 fn packed_survives_every_fault() {
     survives_every_fault(Algorithm::Packed);
+}
+
+#[test]
+fn layered_survives_every_fault() {
+    survives_every_fault(Algorithm::Layered);
 }

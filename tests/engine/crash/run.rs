@@ -21,6 +21,9 @@ pub enum Step {
     Compact,
     Convert(Settings),
     MakePlain,
+    Tidy,
+    /// Leaves this many bytes of the disk free.
+    Limit(Option<usize>),
 }
 
 struct Entry {
@@ -67,6 +70,7 @@ impl Run {
                 *file = Some(BackingFile::create(disk, *settings, &self.cache)?);
             }
             (Step::Open, file) => *file = Some(BackingFile::open(disk, &self.cache)?),
+            (Step::Limit(free), _) => disk.set_free(*free),
             (_, None) => panic!("no file is open"),
             (Step::Write(offset, data), Some(file)) => file.write_at(*offset as u64, data)?,
             (Step::SetSize(size), Some(file)) => file.set_size(*size as u64)?,
@@ -78,6 +82,7 @@ impl Run {
             (Step::Settle, Some(file)) => file.settle()?,
             (Step::Compact, Some(file)) => file.compact()?,
             (Step::Convert(settings), Some(file)) => file.convert(*settings)?,
+            (Step::Tidy, Some(file)) => file.tidy()?,
             (Step::MakePlain, Some(file)) => file.make_plain()?,
         }
         Ok(())

@@ -1,7 +1,7 @@
 //! What the file is doing when the fault comes.
 
 use fastrand::Rng;
-use pleatfs::{Cache, Settings};
+use pleatfs::{Cache, Codec, Settings};
 
 use super::run::Step::{self, *};
 use crate::disk::PAGE;
@@ -190,4 +190,70 @@ fn anything(rng: &mut Rng, settings: Settings) -> Workload {
 pub fn spilling(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![Write(100, noise(rng, 11 << 20)), Settle];
     Workload { budget: Cache::DEFAULT_BYTES, ..on_file(rng, settings, 9 << 20, steps) }
+}
+
+/// The room is taken back before the commit, which needs it.
+pub fn freeing_on_a_full_disk(rng: &mut Rng, settings: Settings) -> Workload {
+    let steps = vec![
+        Create(settings),
+        Write(0, noise(rng, 100 * PAGE)),
+        Sync,
+        Write(50, text(rng, 100)),
+        Sync,
+        Limit(Some(0)),
+        Punch(8 * PAGE, 40 * PAGE),
+        Sync,
+        Limit(Some(0)),
+        SetSize(56 * PAGE + 100),
+        Sync,
+        Limit(None),
+        Write(20 * PAGE, text(rng, 100)),
+        Sync,
+    ];
+    Workload { plain: Vec::new(), budget: Cache::DEFAULT_BYTES, steps }
+}
+
+/// Those with which layout 6 takes several steps.
+pub const IN_STEPS: [Recipe; 3] = [merging_and_cleaning, recoding, converting_in_place];
+
+/// Bytes that shrink to about a third.
+fn loose(rng: &mut Rng, len: usize) -> Vec<u8> {
+    let mut bytes = vec![b' '; len];
+    bytes
+        .chunks_mut(PAGE)
+        .for_each(|page| page.iter_mut().take(PAGE / 3).for_each(|byte| *byte = rng.u8(..)));
+    bytes
+}
+
+fn merging_and_cleaning(rng: &mut Rng, settings: Settings) -> Workload {
+    let mut steps = vec![Create(settings), Write(0, noise(rng, 5 << 20)), Sync];
+    for block in (0..80).filter(|block| block % 3 > 0) {
+        steps.push(Write(block << 16, loose(rng, 5 * PAGE)));
+    }
+    steps.push(Settle);
+    for block in (0..80).filter(|block| block % 3 > 0) {
+        steps.push(Write((block << 16) + 8 * PAGE, loose(rng, 5 * PAGE)));
+    }
+    steps.extend([Sync, Tidy, Punch(100, 3 << 20), Tidy, Sync]);
+    Workload { plain: Vec::new(), budget: Cache::DEFAULT_BYTES, steps }
+}
+
+fn recoding(rng: &mut Rng, settings: Settings) -> Workload {
+    let other =
+        Settings::new(settings.algorithm(), Codec::Zstd(1)).with_block_size(1 << 18).unwrap();
+    let steps = vec![
+        Create(settings),
+        Write(0, loose(rng, (8 << 20) + 100)),
+        Sync,
+        Convert(other.with_dedup(settings.dedup())),
+        Write(3 << 20, noise(rng, 100)),
+        Sync,
+        Compact,
+    ];
+    Workload { plain: Vec::new(), budget: Cache::DEFAULT_BYTES, steps }
+}
+
+fn converting_in_place(rng: &mut Rng, settings: Settings) -> Workload {
+    let steps = vec![Open, Convert(settings.with_dedup(false)), Write(0, noise(rng, 300)), Sync];
+    Workload { plain: loose(rng, (9 << 20) + 100), budget: Cache::DEFAULT_BYTES, steps }
 }

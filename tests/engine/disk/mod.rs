@@ -3,7 +3,9 @@
 
 mod power;
 
+use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -71,13 +73,39 @@ struct State {
     events: Vec<Event>,
     /// What a reader sees.
     cache: Image,
+    /// The pages that are in no hole.
+    allocated: BTreeSet<usize>,
+    /// How many there can be.
+    room: Option<usize>,
     fault: Option<Fault>,
     counts: Counts,
     sync_calls: Vec<usize>,
 }
 
 impl State {
+    fn new(base: Arc<Image>) -> Self {
+        let allocated = (0..base.bytes.len().div_ceil(PAGE)).collect();
+        Self { cache: Image::clone(&base), base, allocated, ..Self::default() }
+    }
+
+    /// Where a write of `stored` runs out of room, if it does.
+    fn runs_out(&self, stored: Range<usize>) -> Option<usize> {
+        let room = self.room?;
+        let mut new = (stored.start / PAGE..stored.end.div_ceil(PAGE))
+            .filter(|page| !self.allocated.contains(page));
+        new.nth(room.saturating_sub(self.allocated.len())).map(|page| page * PAGE)
+    }
+
     fn record(&mut self, event: Event) {
+        match event {
+            Event::Write(offset, ref data) => {
+                self.allocated.extend(offset / PAGE..(offset + data.len()).div_ceil(PAGE))
+            }
+            Event::Punch(offset, len) => (offset.div_ceil(PAGE)..(offset + len) / PAGE)
+                .for_each(|page| _ = self.allocated.remove(&page)),
+            Event::SetLen(len) => _ = self.allocated.split_off(&len.div_ceil(PAGE)),
+            _ => {}
+        }
         self.cache.apply(&event);
         self.counts.longest = self.counts.longest.max(self.cache.bytes.len());
         self.events.push(event);
@@ -98,8 +126,7 @@ pub struct Disk(Mutex<State>);
 
 impl Disk {
     pub fn new(image: Image) -> Arc<Self> {
-        let state = State { cache: image.clone(), base: Arc::new(image), ..State::default() };
-        Arc::new(Self(Mutex::new(state)))
+        Arc::new(Self(Mutex::new(State::new(Arc::new(image)))))
     }
 
     pub fn empty() -> Arc<Self> {
@@ -121,6 +148,21 @@ impl Disk {
 
     pub fn counts(&self) -> Counts {
         self.0.lock().counts
+    }
+
+    /// How many bytes of the disk it takes.
+    pub fn taken(&self) -> usize {
+        self.0.lock().allocated.len() * PAGE
+    }
+
+    /// Leaves this many bytes of the disk free, or with `None` no end of them.
+    pub fn set_free(&self, free: Option<usize>) {
+        let mut state = self.0.lock();
+        state.room = free.map(|free| state.allocated.len() + free / PAGE);
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.0.lock().room.is_some()
     }
 
     /// The numbers of the calls that were syncs.
@@ -147,8 +189,7 @@ impl Disk {
     /// next. What was not synced is still at the mercy of a power cut.
     pub fn after_kill(&self, time: usize, rng: &mut fastrand::Rng) -> Arc<Self> {
         let state = self.0.lock();
-        let base = state.base.clone();
-        let mut killed = State { cache: Image::clone(&base), base, ..State::default() };
+        let mut killed = State::new(state.base.clone());
         state.events[..time].iter().for_each(|event| killed.record(event.clone()));
         if let Some(Event::Write(offset, data)) = state.events.get(time) {
             let end = rng.usize(*offset..offset + data.len()) / PAGE * PAGE;
@@ -196,7 +237,10 @@ impl Storage for Disk {
             (_, Some(Fault::Capacity(capacity))) if offset + data.len() > capacity => {
                 (Err(io::Error::from_raw_os_error(libc::ENOSPC)), capacity)
             }
-            _ => (Ok(()), offset + data.len()),
+            _ => match state.runs_out(offset..offset + data.len()) {
+                Some(end) => (Err(io::Error::from_raw_os_error(libc::ENOSPC)), end),
+                None => (Ok(()), offset + data.len()),
+            },
         };
         state
             .fault
@@ -227,6 +271,16 @@ impl Storage for Disk {
 
     fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         self.change(Event::Punch(offset as usize, len as usize))
+    }
+
+    fn free(&self, offset: u64, len: u64) -> io::Result<()> {
+        let inside = (self.0.lock().cache.bytes.len() as u64).saturating_sub(offset).min(len);
+        if inside == 0 { Ok(()) } else { self.zero(offset, inside) }
+    }
+
+    fn punched(&self) -> io::Result<u64> {
+        let state = self.0.lock();
+        Ok(state.cache.bytes.len().saturating_sub(state.allocated.len() * PAGE) as u64)
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {

@@ -16,12 +16,15 @@ pub fn seeds(algorithm: Algorithm) -> Vec<Vec<u8>> {
     for (codec, dedup) in
         [(Codec::Lzw, false), (Codec::Lz4, true), (Codec::Words, false), (Codec::ZSTD, true)]
     {
-        let settings = Settings::new(algorithm, codec).with_block_size(4096).unwrap();
+        // Patches need blocks of several pages, and inner nodes a second window.
+        let (block_size, far) =
+            if algorithm == Algorithm::Layered { (16_384, 1 << 20) } else { (4096, 20_480) };
+        let settings = Settings::new(algorithm, codec).with_block_size(block_size).unwrap();
         let disk = Disk::new(&[]);
         let mut file =
             BackingFile::create(disk.clone(), settings.with_dedup(dedup), &Cache::default())
                 .unwrap();
-        let writes = [(0, 300, 1), (4096, 600, 3), (20_480, 300, 1), (100, 900, 26), (9000, 50, 2)];
+        let writes = [(0, 300, 1), (4096, 600, 3), (far, 300, 1), (100, 900, 26), (9000, 50, 2)];
         for (offset, len, kinds) in writes {
             file.write_at(offset, &sample(len, kinds)).unwrap();
             file.sync().unwrap();
@@ -70,7 +73,8 @@ fn change(file: &mut BackingFile, walk: bool) {
     _ = file.write_at(size, b"appended");
     _ = file.settle();
     if walk {
-        _ = file.punch_hole(0, 4096);
+        _ = file.tidy();
+        _ = file.punch_hole(0, 16_384);
         _ = file.set_size(size / 2 + 1);
         _ = file.compact();
     }

@@ -16,7 +16,7 @@ fn a_sound_store_is_clean() {
     let scratch = Scratch::new();
     scratch.write("in", text(1, 300_000));
     PREFIXES.iter().for_each(|prefix| _ = scratch.sh(&format!("pleatfs put store in {prefix}x")));
-    assert_eq!(scratch.sh("pleatfs check store"), "8 files checked: clean\n");
+    assert_eq!(scratch.sh("pleatfs check store"), "9 files checked: clean\n");
     assert_eq!(scratch.sh("pleatfs check --repair store/x"), "1 file checked: clean\n");
 }
 

@@ -24,7 +24,7 @@ fn a_directory_is_mounted_converted_used_and_made_plain_again() {
                 .as_array()
                 .unwrap()
                 .iter()
-                .all(|group| group["layout"] == "chained")
+                .all(|group| group["layout"] == "layered")
         );
         scratch.sh("echo changed >> mnt/deep/empty");
         if leave_in == "store" {

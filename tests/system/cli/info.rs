@@ -42,7 +42,7 @@ fn a_directory_is_summed_by_layout_and_codec_with_hard_links_once() {
         .iter()
         .map(|group| format!("{} {}", group["layout"], group["files"]))
         .collect();
-    assert_eq!(groups, [r#""chained" 1"#, r#""contiguous" 2"#, r#""plain" 1"#]);
+    assert_eq!(groups, [r#""contiguous" 2"#, r#""layered" 1"#, r#""plain" 1"#]);
     assert!(scratch.sh("pleatfs info store").contains("total"));
 }
 

@@ -24,7 +24,7 @@ fn every_command_has_help_with_an_example_and_refuses_no_arguments() {
 fn bad_values_are_refused_with_the_cause() {
     let scratch = Scratch::new();
     for (option, cause) in [
-        ("--algorithm 6", "unknown algorithm"),
+        ("--algorithm 7", "unknown algorithm"),
         ("--algorithm 2:5", "only algorithm 4"),
         ("--algorithm 4:65536", "0 to 65535"),
         ("--codec gzip", "lz4"),

@@ -33,7 +33,7 @@ fn put_obeys_prefixes_and_layout_options() {
     assert_eq!(settings("store/algorithm4:128:x"), r#"4 128 "lzw""#);
     assert_eq!(settings("store/algorithm2:d/sub/in"), r#"2 0 "lzw""#);
     assert_eq!(settings("store/in"), r#"4 64 "lz4""#);
-    assert!(settings("store/x").starts_with(r#"3 0 "zstd"#));
+    assert!(settings("store/x").starts_with(r#"6 0 "zstd"#));
     assert_eq!(scratch.info("store/in")["block_size"], 8192);
     assert_eq!(scratch.info("store/in")["dedup"], true);
     scratch.fails(1, "pleatfs put store in algorithm9:x", "unknown algorithm");

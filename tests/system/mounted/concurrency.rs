@@ -22,7 +22,7 @@ fn threads_share_one_file_while_it_is_converted() {
     const STRIPE: u64 = 3001;
     for options in ["--cache 256k", "--cache 0"] {
         let scratch = Scratch::mounted(options);
-        for n in 0..6 {
+        for n in 0..7 {
             let name = format!("mnt/algorithm{n}:f");
             scratch.write(&name, "");
             in_parallel(|thread| {
@@ -57,7 +57,7 @@ fn threads_share_one_file_while_it_is_converted() {
 fn no_append_is_lost() {
     needs!();
     let scratch = Scratch::mounted("");
-    for name in (0..6).map(|n| format!("mnt/algorithm{n}:f")) {
+    for name in (0..7).map(|n| format!("mnt/algorithm{n}:f")) {
         in_parallel(|thread| {
             for line in 0..50 {
                 let file = File::options().append(true).create(true).open(scratch.path(&name));
@@ -74,9 +74,9 @@ fn a_file_replaced_by_rename_is_always_whole() {
     needs!();
     let scratch = Scratch::new();
     scratch.sh("ulimit -n 160; pleatfs mount --log log store mnt");
-    let shared = |n: u64| scratch.path(format!("mnt/algorithm{}:shared", n % 6));
+    let shared = |n: u64| scratch.path(format!("mnt/algorithm{}:shared", n % 7));
     let content = |seed: u8| [vec![seed], text(seed.into(), 300 * usize::from(seed))].concat();
-    (0..6).for_each(|n| fs::write(shared(n), content(0)).unwrap());
+    (0..7).for_each(|n| fs::write(shared(n), content(0)).unwrap());
     in_parallel(|thread| {
         let mut rng = fastrand::Rng::with_seed(thread);
         for round in 0..100 {

@@ -17,7 +17,7 @@ fn acknowledged_writes_survive_kills_and_power_cuts() {
 fn all_that_a_kill_during_a_copy_leaves_can_be_read_and_removed() {
     needs!();
     let scratch = with_samples();
-    scratch.sh("for d in $(seq 40); do mkdir -p tree/$d; for n in 0 1 2 3 4 5; do
+    scratch.sh("for d in $(seq 40); do mkdir -p tree/$d; for n in 0 1 2 3 4 5 6; do
                     ln text tree/$d/algorithm$n:f
                 done; done");
     scratch.mount("");

@@ -23,8 +23,8 @@ fn with_damage(layouts: std::ops::Range<u8>, len: usize, damage: fn(&mut Vec<u8>
 fn a_damaged_block_fails_alone_and_is_logged_with_path_and_offset() {
     needs!();
     // Layout 0 has no checksums, and layout 1's blocks are 4 MiB.
-    let scratch = with_damage(1..6, 5 << 20, |stored| stored[2 << 20] ^= 1);
-    for name in (1..6).map(|n| format!("algorithm{n}:f")) {
+    let scratch = with_damage(1..7, 5 << 20, |stored| stored[2 << 20] ^= 1);
+    for name in (1..7).map(|n| format!("algorithm{n}:f")) {
         scratch.fails(1, &format!("cat mnt/{name} > start"), "Input/output error");
         scratch.take_log_line(&[&name, "at offset"]);
         scratch.sh(&format!(
@@ -34,7 +34,7 @@ fn a_damaged_block_fails_alone_and_is_logged_with_path_and_offset() {
     scratch.sh("cmp original mnt/sound");
     scratch.unmount();
     let report = String::from_utf8(scratch.exits(4, "pleatfs check store").stdout).unwrap();
-    assert!((1..6).all(|n| report.contains(&format!("algorithm{n}:f"))), "{report}");
+    assert!((1..7).all(|n| report.contains(&format!("algorithm{n}:f"))), "{report}");
 }
 
 #[test]
@@ -43,22 +43,22 @@ fn a_damaged_file_can_be_listed_renamed_emptied_and_removed() {
     let damages: [fn(&mut Vec<u8>); 3] =
         [|stored| stored[..512].fill(0), |stored| stored[30] ^= 1, |stored| stored.truncate(20)];
     for damage in damages {
-        let scratch = with_damage(0..6, 100_000, damage);
-        for name in (0..6).map(|n| format!("algorithm{n}:f")) {
+        let scratch = with_damage(0..7, 100_000, damage);
+        for name in (0..7).map(|n| format!("algorithm{n}:f")) {
             scratch.fails(1, &format!("cat mnt/{name}"), "Input/output error");
             scratch.take_log_line(&[&name, "damaged"]);
         }
         scratch.sh("cd mnt; ls -l; rm algorithm0:f
             for f in algorithm*; do mv $f $f.bad; chmod 600 $f.bad; echo new > $f.bad; done");
         scratch.remount("");
-        assert_eq!(scratch.sh("cat mnt/*.bad; rm mnt/*; ls store"), "new\n".repeat(5));
+        assert_eq!(scratch.sh("cat mnt/*.bad; rm mnt/*; ls store"), "new\n".repeat(6));
     }
 }
 
 #[test]
 fn a_write_into_a_damaged_block_is_never_reported_as_stored() {
     needs!();
-    // Layout 5 would replace the page whole, and need nothing of the old one.
+    // Layouts 5 and 6 would replace the page whole, and need nothing of the old one.
     let scratch = with_damage(1..5, 100_000, |stored| stored[20_000] ^= 1);
     for n in 1..5 {
         let write =

@@ -45,7 +45,7 @@ fn a_write_only_handle_appends_after_a_remount() {
     let scratch = Scratch::mounted("");
     scratch.in_every_layout("echo some > f");
     scratch.remount("");
-    assert_eq!(scratch.in_every_layout("echo more >> f; cat f"), ["some\nmore\n"; 6]);
+    assert_eq!(scratch.in_every_layout("echo more >> f; cat f"), ["some\nmore\n"; 7]);
     scratch.finish_after_remount("");
 }
 
@@ -140,7 +140,7 @@ fn a_terabyte_of_holes_takes_no_space() {
     scratch.in_every_layout("truncate -s 1T f; echo end >> f");
     scratch.remount("");
     let found = scratch.in_every_layout("stat -c %s f; tail -c 4 f; test $(stat -c %b f) -lt 200");
-    assert_eq!(found, ["1099511627780\nend\n"; 6]);
+    assert_eq!(found, ["1099511627780\nend\n"; 7]);
     scratch.finish();
 }
 
@@ -182,7 +182,7 @@ fn a_whole_copy_keeps_the_compressed_bytes() {
     needs!("xfs_io");
     let scratch = with_samples();
     scratch.sh("RUST_LOG=warn,fuser=error,pleatfs::fs=debug pleatfs mount --log log store mnt");
-    for n in 0..6 {
+    for n in 0..7 {
         let script = "cp $S/text a; xfs_io -f -c 'copy_range a' b; cmp a b";
         scratch.sh_in(&format!("mnt/algorithm{n}:d"), script);
         scratch.take_log_line(&["700000 bytes were copied without decoding"]);
@@ -195,7 +195,7 @@ fn locks_exclude_through_every_name() {
     needs!();
     let scratch = Scratch::mounted("");
     scratch.in_every_layout("echo x > a; ln a b");
-    for n in 0..6 {
+    for n in 0..7 {
         let path = |name| scratch.path(format!("mnt/algorithm{n}:d/{name}"));
         let holder = File::options().write(true).open(path("a")).unwrap();
         let rival = File::open(path("b")).unwrap();
@@ -216,7 +216,7 @@ fn du_shows_the_stored_size_and_df_the_disk_of_the_store() {
     let script = "test -e f || cp $S/text f; du -B1 --apparent-size f
                   test $n = 0 || test $(du -B1 f | cut -f1) -lt 350000; test $(stat -c %b f) -gt 8";
     for _ in 0..2 {
-        assert_eq!(scratch.in_every_layout(script), ["700000\tf\n"; 6]);
+        assert_eq!(scratch.in_every_layout(script), ["700000\tf\n"; 7]);
         scratch.remount("");
     }
     assert_eq!(scratch.sh("df --output=size mnt"), scratch.sh("df --output=size store"));

@@ -30,7 +30,7 @@ fn changes_that_need_room_fail_and_harm_nothing() {
     let scratch = on_small_disk();
     scratch.in_every_layout("cp $S/text f; sync f");
     fill(&scratch);
-    for n in 0..6 {
+    for n in 0..7 {
         let file = format!("mnt/algorithm{n}:d/f");
         let write = format!("dd if=noise of={file} bs=300k conv=notrunc,fsync");
         scratch.fails(1, &format!("{write} oflag=append"), NO_SPACE);
@@ -38,7 +38,7 @@ fn changes_that_need_room_fail_and_harm_nothing() {
         if n != 0 {
             scratch.fails(1, &write, NO_SPACE);
         }
-        let convert = format!("pleatfs convert --algorithm {} --codec none {file}", (n + 1) % 6);
+        let convert = format!("pleatfs convert --algorithm {} --codec none {file}", (n + 1) % 7);
         scratch.fails(1, &convert, NO_SPACE);
     }
     let intact = "cmp -n 700000 $S/text f; tail -c +700001 f | cmp -n $(($(stat -c %s f) - 700000)) - $S/noise";
@@ -58,7 +58,7 @@ fn a_writer_that_never_syncs_is_stopped_and_the_synced_part_is_intact() {
     needs!(root, "mkfs.ext4");
     let scratch = on_small_disk();
     let megabyte = noise(3, 1 << 20);
-    for name in (0..6).map(|n| format!("mnt/algorithm{n}:f")) {
+    for name in (0..7).map(|n| format!("mnt/algorithm{n}:f")) {
         let mut file = File::create(scratch.path(&name)).unwrap();
         file.write_all(&megabyte).and_then(|()| file.sync_all()).unwrap();
         let error = (0..2000).find_map(|_| file.write_all(&megabyte).err());
@@ -243,7 +243,7 @@ fn a_conversion_that_runs_out_of_room_gives_it_back() {
         scratch.write("large", noise(1, free() * 6 / 10));
         scratch.sh(make);
         let (stored, room) = (scratch.read("store/f"), free());
-        scratch.fails(1, "pleatfs convert --codec lz4 store/", NO_SPACE);
+        scratch.fails(1, "pleatfs convert --algorithm 3 --codec lz4 store/", NO_SPACE);
         assert!(scratch.read("store/f") == stored, "{make}");
         eventually("the room is back", || free() > room * 9 / 10);
     }
@@ -255,6 +255,6 @@ fn a_conversion_whose_new_form_only_just_fits_is_finished_on_btrfs() {
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.btrfs -q", "200M");
     scratch.write("large", noise(1, 50 << 20));
-    scratch.sh("cp large store/f; sync -f disk; pleatfs convert store/
+    scratch.sh("cp large store/f; sync -f disk; pleatfs convert --algorithm 3 store/
                 test $(stat -c %s store/f) -lt 53000000; pleatfs get store/ f - | cmp - large");
 }

@@ -79,7 +79,7 @@ impl Scratch {
     #[track_caller]
     pub fn in_every_layout(&self, script: &str) -> Vec<String> {
         let mut printed = Vec::new();
-        for n in 0..6 {
+        for n in 0..7 {
             printed.push(self.sh_in(&format!("mnt/algorithm{n}:d"), &format!("n={n}\n{script}")));
         }
         printed
@@ -105,6 +105,20 @@ impl Scratch {
             fs::read(process.join("comm")).is_ok_and(|name| name == b"pleatfs\n")
                 && open_paths(process).any(|(_, path)| path == self.path("log"))
         })
+    }
+
+    /// A number from one of the daemon's files in /proc.
+    pub fn daemon_counter(&self, file: &str, name: &str) -> usize {
+        let text =
+            fs::read_to_string(self.daemon_directory().expect("no daemon").join(file)).unwrap();
+        let rest = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'));
+        rest.unwrap().split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// The bytes of the disk that a file takes.
+    pub fn taken(&self, relative: &str) -> usize {
+        std::os::unix::fs::MetadataExt::blocks(&self.path(relative).metadata().unwrap()) as usize
+            * 512
     }
 
     pub fn signal_daemon(&self, signal: Signal) {

@@ -35,7 +35,7 @@ fn hard_links_stay_one_file_through_cleaning_and_conversion() {
     scratch.in_every_layout(
         r#"same() { test "$(stat -c '%i %s %h' a)" = "$(stat -c '%i %s 2' b)"; cmp a b; }
            cp $S/text a; ln a b; cat $S/noise >> a; same
-           pleatfs compact a; same; pleatfs convert --algorithm $(((n + 1) % 6)) b; same
+           pleatfs compact a; same; pleatfs convert --algorithm $(((n + 1) % 7)) b; same
            cat $S/text $S/noise | cmp - b"#,
     );
     scratch.finish_after_remount("");
@@ -70,12 +70,12 @@ fn rename_can_exchange_or_refuse_to_replace() {
     needs!();
     let scratch = Scratch::mounted("");
     scratch.in_every_layout("echo file > a; mkdir b; echo inner > b/f");
-    for n in 0..6 {
+    for n in 0..7 {
         let [a, b] = ["a", "b"].map(|name| scratch.path(format!("mnt/algorithm{n}:d/{name}")));
         assert_eq!(renameat_with(CWD, &a, CWD, &b, RenameFlags::NOREPLACE), Err(Errno::EXIST));
         renameat_with(CWD, &a, CWD, &b, RenameFlags::EXCHANGE).unwrap();
     }
-    assert_eq!(scratch.in_every_layout("echo 2 >> b; cat a/f b"), ["inner\nfile\n2\n"; 6]);
+    assert_eq!(scratch.in_every_layout("echo 2 >> b; cat a/f b"), ["inner\nfile\n2\n"; 7]);
     scratch.finish_after_remount("");
 }
 

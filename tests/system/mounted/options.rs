@@ -44,7 +44,7 @@ fn dedup_stores_a_repeated_block_once() {
 fn with_no_cache_a_write_reaches_the_store_before_it_returns() {
     needs!();
     let scratch = Scratch::mounted("--cache 0");
-    for n in 0..6 {
+    for n in 0..7 {
         let mut file = File::create(scratch.path(format!("mnt/algorithm{n}:f"))).unwrap();
         file.write_all(&noise(n, 5000)).unwrap();
         scratch.write("copy", scratch.read(&format!("store/algorithm{n}:f")));

@@ -76,7 +76,7 @@ fn a_conversion_does_not_bring_back_the_setuid_bit_that_a_write_dropped() {
          pleatfs convert --algorithm $((n % 5 + 1)) --codec zstd:12 f >/dev/null; wait $!
          stat -c %a $stored"
     ));
-    assert_eq!(modes, ["777\n"; 6]);
+    assert_eq!(modes, ["777\n"; 7]);
     scratch.finish();
 }
 
@@ -92,7 +92,7 @@ fn capabilities_survive_earlier_writes_and_not_later_ones() {
     let scratch = Scratch::mounted("");
     let mut capability = [0; 20];
     (capability[3], capability[5]) = (2, 4);
-    for n in 0..6 {
+    for n in 0..7 {
         for (name, write_again) in [("kept", false), ("dropped", true)] {
             let file = std::fs::File::create(scratch.path(format!("mnt/algorithm{n}:{name}")));
             let (file, flags) = (file.unwrap(), rustix::fs::XattrFlags::empty());
@@ -104,7 +104,7 @@ fn capabilities_survive_earlier_writes_and_not_later_ones() {
         }
     }
     scratch.remount("");
-    for n in 0..6 {
+    for n in 0..7 {
         let [kept, dropped] = ["kept", "dropped"].map(|name| {
             let path = scratch.path(format!("mnt/algorithm{n}:{name}"));
             rustix::fs::getxattr(path, "security.capability", &mut [0; 64][..]).is_ok()
@@ -131,7 +131,7 @@ fn a_symlink_swapped_into_the_store_lends_nobody_the_rights_of_the_daemon() {
              {AS_NOBODY} {action} || true
              for name in d f; do rm $at/$name; mv $at/$name.real $at/$name; done"
         ));
-        assert_eq!(printed, [""; 6], "{action}");
+        assert_eq!(printed, [""; 7], "{action}");
     }
     Snapshot::of(&scratch.path("outside")).assert_unchanged_since(&before, "outside the store");
 }
@@ -147,7 +147,7 @@ fn only_who_may_write_a_file_may_convert_it() {
     let convert = |file| format!("{AS_NOBODY} ./pleatfs convert --algorithm 1 mnt/{file}");
     for file in ["600", "644"] {
         scratch.fails(1, &convert(file), "Permission denied");
-        assert_eq!(scratch.info(&format!("mnt/{file}"))["algorithm"], 3);
+        assert_eq!(scratch.info(&format!("mnt/{file}"))["algorithm"], 6);
     }
     scratch.sh(&convert("666"));
     assert_eq!(scratch.info("mnt/666")["algorithm"], 1);

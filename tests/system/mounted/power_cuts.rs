@@ -50,7 +50,7 @@ fn a_torn_file_reads_as_short_is_named_by_check_and_takes_writes() {
     scratch.unmount();
     assert!(
         String::from_utf8_lossy(&scratch.exits(4, "pleatfs check store").stdout)
-            .contains("6 damaged")
+            .contains("7 damaged")
     );
     scratch.mount("");
     scratch.in_every_layout("cp f $S/short$n; echo more >> f");

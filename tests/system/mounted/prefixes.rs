@@ -17,13 +17,14 @@ fn the_nearest_prefix_chooses_the_layout_and_the_codec() {
     needs!();
     let scratch = Scratch::mounted("");
     let cases = [
-        ("f", "3:0 zstd"),
+        ("f", "6:0 zstd"),
         ("algorithm0:f", "0:0 none"),
         ("algorithm1:f", "1:0 lzw"),
         ("ALGORITHM2:f", "2:0 lzw"),
         ("algorithm3:f", "3:0 lzw"),
         ("algorithm4:128:f", "4:128 lzw"),
         ("algorithm5:f", "5:0 lzw"),
+        ("algorithm6:f", "6:0 lzw"),
         ("algorithm4:7:d/sub/f", "4:7 lzw"),
         ("algorithm4:7:d/algorithm1:d/f", "1:0 lzw"),
         ("algorithm4:7:d/algorithm2:f", "2:0 lzw"),
@@ -63,12 +64,12 @@ fn renaming_to_a_prefix_converts_and_renaming_from_one_does_not() {
     let scratch = with_samples();
     scratch.mount("");
     scratch.in_every_layout(
-        "cp $S/text f; exec 3>> f; inode=$(stat -c %i f); to=algorithm$(((n + 1) % 6)):f
+        "cp $S/text f; exec 3>> f; inode=$(stat -c %i f); to=algorithm$(((n + 1) % 7)):f
          mv f $to; cat $S/noise >&3; test $(stat -c %i $to) = $inode
          cp $S/text algorithm2:g; mv algorithm2:g g",
     );
-    for n in 0..6 {
-        let (directory, next) = (format!("mnt/algorithm{n}:d"), (n + 1) % 6);
+    for n in 0..7 {
+        let (directory, next) = (format!("mnt/algorithm{n}:d"), (n + 1) % 7);
         let file = format!("{directory}/algorithm{next}:f");
         eventually("the conversion", || scratch.info(&file)["algorithm"] == next);
         scratch.sh(&format!("cat text noise | cmp - {file}"));
@@ -81,7 +82,7 @@ fn renaming_to_a_prefix_converts_and_renaming_from_one_does_not() {
 fn a_stripped_prefix_leaves_no_stale_name() {
     needs!();
     let scratch = Scratch::mounted("--strip-prefix");
-    for n in 0..6 {
+    for n in 0..7 {
         let script = format!(
             "p=algorithm{n}:; absent() {{ test ! -e $1; test ! -e $p$1; }}
              absent x; echo 1 > ${{p}}x; ls; echo 2 >> x; cat ${{p}}x
@@ -93,7 +94,7 @@ fn a_stripped_prefix_leaves_no_stale_name() {
         assert_eq!(printed, "x\n1\n2\n1\n2\nz\n4\nd\nkept\n");
     }
     scratch.remount("--strip-prefix");
-    for n in 0..6 {
+    for n in 0..7 {
         scratch.write(&format!("mnt/{n}/d/later"), "6");
         for file in ["kept", "d/f", "d/later"] {
             assert_eq!(scratch.info(&format!("mnt/{n}/{file}"))["algorithm"], n, "{file}");

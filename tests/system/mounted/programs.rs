@@ -18,7 +18,7 @@ fn git_clones_commits_and_collects() {
     scratch.in_every_layout(GIT);
     scratch.remount("");
     let state = "cd clone; git fsck --strict; git status --short; git log --format=%s";
-    assert_eq!(scratch.in_every_layout(state), ["2\n1\n"; 6]);
+    assert_eq!(scratch.in_every_layout(state), ["2\n1\n"; 7]);
     scratch.finish();
 }
 
@@ -39,7 +39,7 @@ fn sqlite_with_wal_and_mmap_takes_two_writers_at_once() {
     scratch.remount("");
     let verdicts =
         scratch.in_every_layout("sqlite3 db 'PRAGMA integrity_check; SELECT count(*) FROM t'");
-    assert_eq!(verdicts, ["ok\n1500\n"; 6]);
+    assert_eq!(verdicts, ["ok\n1500\n"; 7]);
     scratch.finish();
 }
 
@@ -62,7 +62,7 @@ fn tar_rsync_and_cp_make_copies_in_which_rsync_finds_no_change() {
     scratch.remount("");
     let changes =
         "for copy in *; do rsync -naHAXci --modify-window=-1 --delete $S/tree/ $copy; done";
-    assert_eq!(scratch.in_every_layout(changes), [""; 6]);
+    assert_eq!(scratch.in_every_layout(changes), [""; 7]);
     scratch.finish();
 }
 
@@ -71,7 +71,7 @@ fn cargo_builds_a_program_that_runs_and_stays_fresh() {
     needs!("cargo");
     let run = "unset CARGO_TARGET_DIR; cd hello; cargo run --offline --color never 2>&1";
     // Not by prefix: cargo refuses a path with a colon.
-    for n in 0..6 {
+    for n in 0..7 {
         let scratch = Scratch::mounted(&format!("--algorithm {n}"));
         let built = scratch.sh_in("mnt", &format!("cargo new -q --vcs none hello; {run}"));
         assert!(built.ends_with("Hello, world!\n"), "{built}");

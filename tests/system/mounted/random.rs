@@ -110,7 +110,7 @@ impl Side {
 fn compare(options: &str) {
     let seed = std::env::var("PLEATFS_SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut rng = Rng::with_seed(seed);
-    for n in 0..6 {
+    for n in 0..7 {
         let options = format!("--algorithm {n} {options}");
         let scratch = Scratch::mounted(&options);
         scratch.sh("mkdir plain");

@@ -36,7 +36,7 @@ fn a_read_error_during_a_listing_leaves_no_wrong_size() {
     scratch.in_every_layout("cmp $S/text f; echo appended >> f");
     scratch.remount("");
     scratch.in_every_layout("echo appended | cat $S/text - | cmp - f");
-    assert_eq!(shown, ["unknown\n"; 6]);
+    assert_eq!(shown, ["unknown\n"; 7]);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn a_file_whose_header_cannot_be_read_can_be_removed() {
     needs!("cc");
     let scratch = with_faults();
     scratch.sh("touch fault");
-    assert_eq!(scratch.in_every_layout("unlink f; ls"), [""; 6]);
+    assert_eq!(scratch.in_every_layout("unlink f; ls"), [""; 7]);
 }
 
 #[test]

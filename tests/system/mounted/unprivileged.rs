@@ -11,12 +11,12 @@ fn as_nobody(first: &str, second: &str, expected: &str) {
     let session = |script: &str| {
         format!(
             "pleatfs mount --log log store mnt
-             for n in 0 1 2 3 4 5; do mkdir -p mnt/algorithm$n:d; (cd mnt/algorithm$n:d\n{script}\n); done
+             for n in 0 1 2 3 4 5 6; do mkdir -p mnt/algorithm$n:d; (cd mnt/algorithm$n:d\n{script}\n); done
              pleatfs unmount mnt\n"
         )
     };
     let script = format!("{{\n{}}} >/dev/null\n{}", session(first), session(second));
-    assert_eq!(scratch.sh(&scratch.unprivileged("", &script)), expected.repeat(6));
+    assert_eq!(scratch.sh(&scratch.unprivileged("", &script)), expected.repeat(7));
     assert_eq!(scratch.log(), "");
     scratch.sh("pleatfs check store");
 }

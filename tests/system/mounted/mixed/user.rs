@@ -16,7 +16,8 @@ use crate::mounted::harness::close;
 use crate::support::{noise, text};
 
 const PAGE: usize = 4096;
-const MAX_EDITED: usize = 3 << 20;
+/// The most that a file takes which is not a log. From 8 MiB on it is converted in steps.
+const EDITED: [usize; 2] = [3 << 20, 20 << 20];
 const MAX_LOG: usize = 24 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +31,7 @@ pub struct User {
     pub path: String,
     pub habit: Habit,
     rng: Rng,
+    max_edited: usize,
     /// What the calls that succeeded have made of the file.
     content: Vec<u8>,
     /// The pages changed since the last `close` or `fsync` that succeeded.
@@ -95,7 +97,17 @@ fn store_mapped(file: &File, size: usize, offset: usize, data: &[u8]) -> io::Res
 impl User {
     pub fn new(number: usize, habit: Habit, rng: Rng) -> Self {
         let (path, unsaved) = (format!("mnt/{habit:?}{number}"), BTreeSet::new());
-        Self { path, habit, rng, content: Vec::new(), unsaved, saved_size: 0, counts: [0; 2] }
+        let max_edited = EDITED[number % 2];
+        Self {
+            path,
+            habit,
+            rng,
+            max_edited,
+            content: Vec::new(),
+            unsaved,
+            saved_size: 0,
+            counts: [0; 2],
+        }
     }
 
     /// Starts the file anew if there is none, or it has no room to grow or has a gap from a kill.
@@ -107,7 +119,7 @@ impl User {
                 && (self.content.len() > MAX_LOG / 2 || !is_log(&self.content)))
         {
             self.content =
-                if self.habit == Habit::Log { Vec::new() } else { text(1, MAX_EDITED / 2) };
+                if self.habit == Habit::Log { Vec::new() } else { text(1, self.max_edited / 2) };
             std::fs::write(&self.path, &self.content).unwrap();
             self.note_saved();
         }
@@ -186,9 +198,8 @@ impl User {
         let data = [noise, text][self.rng.usize(..2)](self.rng.u64(..), len);
         match (self.rng.u8(..40), self.habit) {
             (0, _) => {
-                if self.call(weather, "fsync", || file.sync_data()).is_some() {
-                    self.note_saved();
-                }
+                let synced = self.call(weather, "fsync", || file.sync_data());
+                synced.inspect(|()| self.note_saved());
             }
             (1, _) => {
                 if let Some(shown) = self.call(weather, "fstat", || file.metadata()) {
@@ -209,7 +220,7 @@ impl User {
             (3..8, _) => self.check_read(weather, direct, offset, len),
             (8..12, Habit::Edit | Habit::Map) => self.check_read(weather, file, offset, len),
             (12, Habit::Edit) => {
-                let size = self.rng.usize(..MAX_EDITED);
+                let size = self.rng.usize(..self.max_edited);
                 if self.call(weather, "ftruncate", || file.set_len(size as u64)).is_some() {
                     self.content.resize(size, 0);
                     self.saved_size = self.saved_size.min(size);
@@ -234,7 +245,7 @@ impl User {
                 let count = self.call(weather, "append to", || file.write(&data)).unwrap_or(0);
                 self.note_written(size, &data[..count]);
             }
-            (_, Habit::Edit) if offset + len <= MAX_EDITED => {
+            (_, Habit::Edit) if offset + len <= self.max_edited => {
                 let count = self
                     .call(weather, "write", || file.write_at(&data, offset as u64))
                     .unwrap_or(0);

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 const FILL: &str = "fallocate -l $(df --output=avail -k disk | tail -1)k disk/filler || true
                     for step in 1M 4k; do dd if=/dev/zero bs=$step >> disk/filler || true; done";
-const COMMANDS: [&str; 9] = [
+const COMMANDS: [&str; 12] = [
     "info",
     "compact",
     "convert --plain",
@@ -20,6 +20,9 @@ const COMMANDS: [&str; 9] = [
     "convert --algorithm 3 --codec lz4",
     "convert --algorithm 4 --codec lz4",
     "convert --algorithm 5 --codec lz4",
+    "convert --algorithm 6 --codec lz4",
+    "convert --algorithm 6 --codec zstd",
+    "convert --algorithm 6 --codec zstd:1",
 ];
 
 /// Runs a script, and gives what it complained of if it fails.

@@ -1,13 +1,14 @@
 //! The commit protocol.
 
+mod recovery;
+
 use std::sync::Arc;
 
 use super::log::{Log, Record};
-use super::overlay::Overlay;
 use super::{Body, Draft, table};
 use crate::error::{Error, Result};
-use crate::format::{Header, Mark, Tail};
-use crate::storage::{Storage, disk_holds, write_again};
+use crate::format::{Algorithm, Header, Mark, Tail, Void};
+use crate::storage::Storage;
 
 /// A killed process leaves a write within one page of memory whole or not at all.
 const ATOMIC_UNDER_KILL: u64 = 4096;
@@ -28,6 +29,8 @@ pub(crate) struct Volume {
     /// Its overlay holds the copies of a journal that is committed but not applied.
     body: Body,
     log: Option<Log>,
+    /// That of the last log.
+    habit: u64,
     front: Front,
     /// Where the committed bytes end, log and journal included.
     frontier: u64,
@@ -41,6 +44,11 @@ pub(crate) struct Volume {
     has_scratch: bool,
     /// The mark may still be that of an interrupted conversion.
     mark_unchecked: bool,
+    /// Layout 6 writes the header's copy after the header, if something was in its way. Until it is
+    /// on the disk, scratch has to stay as the sign of that.
+    copy_unsynced: bool,
+    /// The header was read, and may not be on the disk. What it calls free may be in use there.
+    header_unsynced: bool,
     sync_failed: bool,
     /// Why the file may be read but not changed.
     defect: Option<&'static str>,
@@ -60,12 +68,15 @@ impl Volume {
             body: Body::new(storage, header.body_end),
             header,
             log: None,
+            habit: 0,
             front,
             frontier,
             durable: front != Front::Blank,
             unsettled: false,
             has_scratch: false,
             mark_unchecked: front == Front::Header,
+            copy_unsynced: false,
+            header_unsynced: front == Front::Header,
             sync_failed: false,
             defect: None,
         }
@@ -88,6 +99,7 @@ impl Volume {
         let mut volume = Self::new(storage, header, Front::Header, stored_size);
         volume.has_scratch = len > stored_size;
         volume.unsettled = volume.has_scratch || volume.header.tail != Tail::None;
+        volume.copy_unsynced = volume.unsettled && volume.copies_on_write();
         volume.defect = (len < stored_size).then_some("the backing file is cut short");
         let (mut records, mut loss) = (Vec::new(), None);
         match volume.header.tail {
@@ -121,6 +133,10 @@ impl Volume {
 
     fn storage(&self) -> &dyn Storage {
         &*self.body.storage
+    }
+
+    fn copies_on_write(&self) -> bool {
+        self.header.settings.algorithm() == Algorithm::Layered
     }
 
     pub fn is_blank(&self) -> bool {
@@ -204,6 +220,7 @@ impl Volume {
     pub fn verify_copy(&self) -> Result<()> {
         let expected = self.header.with_tail(Tail::None).encode();
         if self.header.has_copy()
+            && !self.copy_unsynced
             && self.body.read_unchecked(self.header.body_end, expected.len())? != expected
         {
             return Err(Error::damaged("the copy of the header differs from the header"));
@@ -222,6 +239,7 @@ impl Volume {
         self.sync_failed = result.is_err();
         result?;
         self.protect();
+        self.header_unsynced = false;
         if let Some(log) = &mut self.log {
             log.note_synced();
         }
@@ -237,94 +255,17 @@ impl Volume {
         Ok(self.storage().write_at(0, &header.encode())?)
     }
 
-    /// Finishes or undoes whatever a crash or an error interrupted, and drops scratch bytes.
-    pub fn tidy(&mut self) -> Result<()> {
-        self.check_writable()?;
-        if self.unsettled && self.front == Front::Header {
-            // What we read may be in the page cache only, and after a failed sync not even dirty.
-            let written = self.write_header(&self.header).and_then(|()| {
-                let log = self.log.as_ref().map(|log| self.header.stored_size()..log.end());
-                log.map_or(Ok(()), |log| Ok(write_again(self.storage(), log)?))
-            });
-            match written {
-                Err(error) if error.is_disk_full() && !self.is_on_disk()? => return Err(error),
-                Err(error) if !error.is_disk_full() => return Err(error),
-                _ => {}
-            }
-            self.barrier()?;
-        }
-        if self.mark_unchecked {
-            // A later header could come to match the fingerprint, and pass for the plain file.
-            if let Some(Mark::Converting { .. }) = Mark::of(self.storage())? {
-                self.sync(false)?;
-                Mark::Backing.set(self.storage())?;
-                self.sync(true)?;
-            }
-            self.mark_unchecked = false;
-        }
-        self.finish()
-    }
-
-    /// On a full copy-on-write filesystem nothing can be written again until the scratch is cut off.
-    /// This finds out by reading whether the disk has the header and the log.
-    fn is_on_disk(&mut self) -> Result<bool> {
-        self.sync(false)?;
-        let (header, log) = (self.header.encode(), self.header.stored_size()..self.frontier);
-        let mut logged = vec![0; if self.has_log() { log.end - log.start } else { 0 } as usize];
-        self.storage().read_at(log.start, &mut logged)?;
-        Ok(disk_holds(self.storage(), 0, &header)?
-            && disk_holds(self.storage(), log.start, &logged)?)
-    }
-
-    /// Cuts off the scratch of a draft that was dropped, unless a header may name it.
-    pub fn abandon(&mut self) {
-        if !self.unsettled && !self.sync_failed && self.finish().is_ok() {
-            // btrfs keeps a whole extent of the scratch for as long as the last block is part of it.
-            _ = self
-                .storage()
-                .len()
-                .and_then(|len| write_again(self.storage(), len.saturating_sub(1)..len));
-        }
-    }
-
-    /// With the header on the disk: applies its journal, if it has one, and cuts the scratch off.
-    fn finish(&mut self) -> Result<()> {
-        if let Tail::Journal { table } = self.header.tail {
-            table::apply(self.storage(), &self.header, table, &self.body.overlay)?;
-            self.barrier()?;
-            let at_rest = self.header.with_tail(Tail::None);
-            self.write_header(&at_rest)?;
-            self.barrier()?;
-            self.frontier = at_rest.stored_size();
-            self.header = at_rest;
-            self.body.overlay = Overlay::default();
-        }
-        self.unsettled = false;
-        if self.has_scratch {
-            self.storage().set_len(if let Front::Plain(len) = self.front {
-                len
-            } else {
-                self.frontier
-            })?;
-            self.has_scratch = false;
-            if let Some(log) = &mut self.log {
-                log.note_trimmed();
-            }
-        }
-        Ok(())
-    }
-
     /// Adds a record to the log. The caller has checked [`Self::can_log`].
     pub fn append(&mut self, record: &Record) -> Result<()> {
         self.check_writable()?;
         if self.log.is_none() || self.unsettled {
-            self.tidy()?;
+            self.prepare()?;
         }
         if self.log.is_none() {
             let nonce = fastrand::u64(..);
             let header = self.header.with_tail(Tail::Log { nonce });
             self.write_header(&header).inspect_err(|_| self.unsettled = true)?;
-            self.log = Some(Log::new(header.salt, nonce, self.frontier));
+            self.log = Some(Log::new(header.salt, nonce, self.frontier).expecting(self.habit));
             self.header = header;
         }
         if let Some(log) = &mut self.log {
@@ -337,10 +278,18 @@ impl Volume {
 
     /// Starts a transaction. To abandon it, drop the draft and call [`Self::tidy`].
     pub fn begin(&mut self) -> Result<Draft> {
-        self.tidy()?;
+        self.prepare()?;
+        let in_place = self.copies_on_write() && self.front == Front::Header;
+        if in_place && self.header_unsynced {
+            self.barrier()?;
+        }
         self.has_scratch = true;
-        let mut draft =
-            Draft::new(Body::new(self.body.storage.clone(), self.body.end), self.frontier);
+        let body = Body::new(self.body.storage.clone(), self.body.end);
+        let mut draft = if in_place {
+            Draft::in_place(body, self.frontier)
+        } else {
+            Draft::new(body, self.frontier)
+        };
         if self.is_blank() {
             // Whatever part of the first write a kill lets through must read as an empty file.
             draft.write(0, self.header.encode())?;
@@ -348,13 +297,47 @@ impl Volume {
         Ok(draft)
     }
 
+    /// Starts a transaction in place past the plain file that the first commit replaces.
+    pub fn begin_past_plain(&mut self) -> Draft {
+        self.has_scratch = true;
+        Draft::over_plain(Body::new(self.body.storage.clone(), self.body.end), self.frontier)
+    }
+
+    /// Frees the room of the chunks that `draft` would give up, and drops it. From then on `void`
+    /// stands for the change, even if this fails. `None` if it would free nothing.
+    pub fn release_early(&mut self, mut draft: Draft, void: Void) -> Option<Result<()>> {
+        let released = draft.take_released();
+        // The log that the mark goes with has to be on the disk before it.
+        if !released.has_data()
+            || self.sync(false).is_err()
+            || Mark::Void(void).set(self.storage()).is_err()
+        {
+            return None;
+        }
+        Some(self.sync(true).and_then(|()| {
+            released.punch(self.storage(), true);
+            // Some filesystems hand the room out only after their next commit.
+            self.sync(true)
+        }))
+    }
+
+    /// A commit has outdated the mark, which has to go before the next.
+    pub fn drop_mark(&mut self) {
+        self.mark_unchecked = true;
+        _ = self.recover();
+    }
+
     /// Makes `draft` the body and `header` its header, and drops the log. On an error the volume
     /// still shows the old state, though a crash may bring up either.
     pub fn commit(&mut self, mut draft: Draft, mut header: Header) -> Result<()> {
         (header.body_end, header.tail) = (draft.end(), Tail::None);
-        if header.has_copy() {
+        let in_place = draft.is_in_place();
+        let defers_copy =
+            in_place && header.has_copy() && header.body_end < draft.committed_tail().end;
+        if header.has_copy() && !defers_copy {
             draft.write(header.body_end, header.encode())?;
         }
+        let released = draft.take_released();
         let in_one_write = draft.frontier() == 0 && draft.end() <= ATOMIC_UNDER_KILL;
         if in_one_write {
             draft.write(0, header.encode())?;
@@ -367,6 +350,9 @@ impl Volume {
             header.tail = Tail::Journal { table: staged_end };
             frontier = staged_end + table.len() as u64;
         }
+        if defers_copy && self.storage().len()? <= frontier {
+            self.storage().set_len(frontier + 1)?;
+        }
         if !in_one_write {
             self.barrier()?;
             self.unsettled = true;
@@ -376,13 +362,23 @@ impl Volume {
             self.barrier().inspect_err(|_| _ = self.storage().set_len(past_all))?;
         }
 
-        self.has_scratch = staged_end > header.stored_size() || !copies.is_empty();
+        let may_have_more = self.copies_on_write()
+            && self.storage().len().is_ok_and(|len| len > header.stored_size());
+        self.has_scratch =
+            staged_end > header.stored_size() || !copies.is_empty() || may_have_more || defers_copy;
+        self.copy_unsynced = defers_copy;
+        self.habit = self.log.as_ref().map_or(0, Log::habit);
         (self.body.overlay, self.body.end) = (copies, header.body_end);
         (self.header, self.frontier, self.front, self.log) =
             (header, frontier, Front::Header, None);
         // The change is safe now. If it cannot be applied yet, reads go through the journal.
-        if let Err(error) = self.finish() {
-            log::warn!("a committed change stays in the journal for now: {error}");
+        match self.finish() {
+            Ok(()) => released.punch(self.storage(), false),
+            Err(error) => log::warn!("a committed change stays in the journal for now: {error}"),
+        }
+        if defers_copy {
+            // Tidying writes it again.
+            _ = self.write_copy();
         }
         Ok(())
     }

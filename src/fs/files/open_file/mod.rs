@@ -1,59 +1,43 @@
 //! A regular file that is in use. All its handles and hard links share one.
 
+mod admission;
+mod shown;
+
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-use rustix::fs::Stat;
 use rustix::io::Errno;
+
+pub(in crate::fs) use shown::{Doubt, Shown};
 
 use super::backing::Backing;
 use super::content::{Content, Save};
 use super::health::{Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
-use super::trust::{Grant, Occasion, Trust};
+use super::rewriting::Rewriting;
+use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
-use crate::fs::disks::check_room;
-use crate::fs::inodes::{Seen, Size};
+use crate::fs::inodes::Seen;
 use crate::fs::timer::Timer;
 use crate::fs::{CachedFile, NodeId, Shared};
 use crate::storage::FileStorage;
-use crate::sys::Caller;
-
-/// The lifetime of attributes that only the daemon may end.
-const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+use crate::store::NEGLIGIBLE_WASTE;
 
 pub(in crate::fs) struct OpenFile {
     pub id: NodeId,
-    shared: Arc<Shared>,
+    pub(super) shared: Arc<Shared>,
     janitor: Arc<Timer>,
     /// Left to compete for `content`, a stream's writes would overtake each other by many megabytes.
-    writes: Queue,
+    pub(super) writes: Queue,
     content: RwLock<Content>,
     /// Readable without waiting for a long commit or conversion.
     status: Mutex<Status>,
+    pub(super) rewriting: Rewriting,
     pub read_ahead: ReadAhead,
-}
-
-/// What `stat` shows of a regular file, apart from the backing inode's own.
-#[derive(Clone, Copy, Debug)]
-pub(in crate::fs) struct Shown {
-    pub size: u64,
-    pub modified: Option<SystemTime>,
-    pub has_writers: bool,
-    /// Why the size is not the real one, if it is not.
-    pub doubt: Option<Doubt>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::fs) enum Doubt {
-    /// The header is damaged, or not for us to read.
-    Lasting,
-    /// The disk has failed to give the header, and may do better next time.
-    ReadError,
 }
 
 /// The handles of a file, and what the kernel may do with them.
@@ -82,17 +66,21 @@ struct Status {
 #[derive(Clone, Copy)]
 pub(in crate::fs) struct Chores {
     pub last_change: Instant,
+    /// Unlike the last change, this is not moved by upkeep.
+    pub last_write: Instant,
     /// Since when some write has been in memory only.
     pub unsaved_since: Option<Instant>,
     /// The backing file has a log or a journal.
     pub unsettled: bool,
+    /// It has changed since it was last looked at for waste.
+    pub untidy: bool,
     /// What a rename has asked the file to become.
     pub conversion: Option<Settings>,
 }
 
 impl Chores {
     pub fn any(&self) -> bool {
-        self.unsaved_since.is_some() || self.unsettled || self.conversion.is_some()
+        self.unsaved_since.is_some() || self.unsettled || self.untidy || self.conversion.is_some()
     }
 }
 
@@ -101,8 +89,10 @@ impl OpenFile {
         let backing = Backing::new(shared.clone(), id)?;
         let chores = Chores {
             last_change: Instant::now(),
+            last_write: Instant::now(),
             unsaved_since: None,
             unsettled: false,
+            untidy: false,
             conversion: None,
         };
         let status = Status {
@@ -121,6 +111,7 @@ impl OpenFile {
             writes: Queue::default(),
             content,
             status,
+            rewriting: Rewriting::default(),
             read_ahead: ReadAhead::default(),
         })
     }
@@ -141,6 +132,25 @@ impl OpenFile {
         self.update(|content| content.load().map(drop).and_then(|()| action(content)))
     }
 
+    /// Reads through the stand-in, if a long rewrite has the content or is about to get it.
+    pub fn read_aside(&self, offset: u64, buf: &mut [u8]) -> Option<Result<usize>> {
+        loop {
+            let read = self.rewriting.stand_in().and_then(|stand_in| stand_in.read(offset, buf));
+            if read.is_some() || self.content.try_read_for(Duration::from_millis(10)).is_some() {
+                return read;
+            }
+        }
+    }
+
+    /// Takes a write from the kernel's cache, after those that came earlier.
+    pub fn write_deferred(&self, offset: u64, data: &[u8]) -> Result<()> {
+        let _turn = self.writes.wait();
+        if self.rewriting.stand_in().is_some_and(|stand_in| stand_in.hold(offset, data)) {
+            return Ok(());
+        }
+        self.write_now(|content| content.write_deferred(offset, data))
+    }
+
     /// Like [`Self::inspect`], but does nothing if that would have to wait.
     pub fn inspect_if_free(&self, action: impl FnOnce(&Content)) {
         self.content.try_read().into_iter().next().inspect(|content| action(content));
@@ -153,7 +163,15 @@ impl OpenFile {
 
     /// Like [`Self::update`], after the writes that came earlier.
     pub fn update_in_turn<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+        // Waiting for a rewrite in the queue would keep the kernel's writes waiting too.
+        if self.is_being_rewritten() {
+            drop(self.content.read());
+        }
         let _turn = self.writes.wait();
+        self.write_now(action)
+    }
+
+    fn write_now<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
         self.status.lock().users.close_failed = false;
         let result = self.update(action);
         self.bar_if_refusing();
@@ -203,15 +221,20 @@ impl OpenFile {
         let shown = backing
             .seen()
             .map(|_| (content.size(), content.file().and_then(|file| file.modified())));
-        let has_changed =
-            content.has_unsaved() || (status.seen, status.shown) != (backing.seen(), shown);
+        if content.has_unsaved() || status.shown != shown {
+            status.chores.last_write = now;
+        }
+        let has_changed = status.chores.last_write == now || status.seen != backing.seen();
         (status.storage, status.seen, status.shown) =
             (backing.storage().map_or_else(Weak::new, Arc::downgrade), backing.seen(), shown);
         let chores = &mut status.chores;
         if has_changed {
             chores.last_change = now;
             chores.unsettled = backing.is_writable();
+            chores.untidy |= backing.is_writable()
+                && content.file().is_some_and(|file| file.may_have_waste(NEGLIGIBLE_WASTE));
         }
+        chores.untidy &= status.health != Health::Stale;
         chores.unsettled &=
             content.file().is_some_and(|file| !file.is_at_rest() && !file.sync_failed());
         chores.unsaved_since = content.has_unsaved().then(|| chores.unsaved_since.unwrap_or(now));
@@ -220,6 +243,13 @@ impl OpenFile {
             self.janitor.start();
         }
         status.health != Health::Sound && status.health != before
+    }
+
+    /// The size, if it is being rewritten and nobody can have changed that.
+    pub fn size_during_rewrite(&self) -> Option<u64> {
+        let shown =
+            (self.is_being_rewritten() && !self.has_writers()).then(|| self.status.lock().shown);
+        shown.flatten().map(|(size, _)| size)
     }
 
     /// The backing file's descriptor, if it has one now.
@@ -286,6 +316,9 @@ impl OpenFile {
         let keeps_pages = status.seen.is_some_and(|seen| !seen.pages_outdated);
         let is_loaded = matches!(status.shown, Some((_, Some(_))));
         drop(status);
+        if !writer && self.is_being_rewritten() {
+            return Ok(keeps_pages);
+        }
         // One more reader need not wait for those who are at work.
         if !writer
             && is_loaded
@@ -346,102 +379,6 @@ impl OpenFile {
         synced
     }
 
-    /// Decides whether the kernel may go on with the call of `caller`, which is a write unless the
-    /// handle `also_reads`. Where it cannot be told from a read, it gets the benefit of the doubt.
-    pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
-        let status = self.status.lock();
-        let (health, storage) = (status.health, status.storage.upgrade());
-        let may_run_out = status.users.trust.may_run_out;
-        drop(status);
-        let has_room = |storage: Arc<FileStorage>| {
-            check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
-        };
-        if health == Health::Sound && storage.is_some_and(has_room) {
-            return Ok(());
-        }
-        match self.update(Content::admit) {
-            Err(_) if also_reads && caller.is_reading().unwrap_or(may_run_out) => Ok(()),
-            other => other,
-        }
-    }
-
-    /// How long the kernel may keep the attributes that it is about to get, while there are writers.
-    pub fn lifetime(&self, occasion: Occasion) -> Duration {
-        let mut status = self.status.lock();
-        let is_refusing = status.health != Health::Sound;
-        let grant = status.users.trust.grant(occasion, is_refusing);
-        drop(status);
-        match grant {
-            Grant::ForEver => self.janitor.start(),
-            Grant::Disregarded => self.shared.kernel.expire_attributes(self.id),
-            Grant::RunOut => return Duration::ZERO,
-        }
-        FOR_EVER
-    }
-
-    /// Makes the kernel ask before the next write, if it has not had to for a while or `at_once`.
-    /// Returns whether there is still trust to withdraw later.
-    pub fn withdraw_trust(&self, at_once: bool) -> bool {
-        let mut status = self.status.lock();
-        let is_urgent = at_once || status.health != Health::Sound;
-        let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
-        let remains = status.users.trust.is_given();
-        drop(status);
-        if is_over {
-            self.shared.kernel.expire_attributes(self.id);
-        }
-        remains
-    }
-
-    /// Sees to it that the kernel takes no more writes if they are being refused.
-    fn bar_if_refusing(&self) {
-        if self.status.lock().health != Health::Sound {
-            self.shared.kernel.expire_attributes(self.id);
-        }
-    }
-
-    /// What to show for the file, whose backing inode has `stat`.
-    pub(super) fn shown(&self, stat: &Stat) -> Result<Shown> {
-        let watchful = self.shared.options.refresh.is_some();
-        let status = self.status.lock();
-        let has_writers = status.users.writers > 0;
-        let known = status.seen.filter(|seen| matches!(seen.size, Size::Known(_)));
-        let is_current = known.is_some_and(|seen| seen.matches(stat, watchful));
-        let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
-        drop(status);
-        let show = |(size, modified), doubt| Shown { size, modified, has_writers, doubt };
-        let content = match last {
-            Some(last) if is_current => return Ok(show(last, None)),
-            // Whoever has the content is the likely cause of the difference, and checks by itself.
-            Some(last) => match self.content.try_write() {
-                Some(content) => content,
-                None => return Ok(show(last, None)),
-            },
-            None => self.content.write(),
-        };
-        self.update_locked(content, |content| {
-            let error = match content.load().map(|file| file.modified()) {
-                Ok(modified) => return Ok(show((content.size(), modified), None)),
-                Err(error) => error,
-            };
-            let doubt = match error {
-                Error::Damaged(_) | Error::Newer(_) => Doubt::Lasting,
-                _ if [libc::EACCES, libc::EPERM, libc::EROFS].contains(&error.errno()) => {
-                    Doubt::Lasting
-                }
-                _ if error.errno() == libc::EIO => Doubt::ReadError,
-                _ => return Err(error),
-            };
-            let is_first_look = content.backing.seen().is_none();
-            let is_unknown =
-                matches!(content.backing.settle_for_unknown_size(stat)?.size, Size::Unknown(_));
-            if is_first_look {
-                log::warn!("the size of {:?} is unknown: {error}", content.backing.path());
-            }
-            Ok(show((content.size(), None), is_unknown.then_some(doubt)))
-        })
-    }
-
     /// Gives up the descriptor, unless it is in use or something would be lost.
     pub(super) fn detach(&self) -> bool {
         let Some(content) = self.content.try_write() else { return false };
@@ -463,7 +400,7 @@ impl OpenFile {
     pub(super) fn discard(&self) {
         let mut content = self.content.write();
         content.discard();
-        self.status.lock().chores.conversion = None;
+        self.edit_chores(|chores| (chores.conversion, chores.untidy) = (None, false));
         self.publish(&content);
     }
 }

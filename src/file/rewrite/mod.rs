@@ -1,0 +1,239 @@
+//! Rewriting a whole file inside its own inode, to compact, convert or repair it.
+
+mod plain;
+
+use super::check::is_listed;
+use super::coded::batch_len;
+use super::{BackingFile, Content, Damage, Observer};
+use crate::error::{Error, Result};
+use crate::format::{Algorithm, Header, Mark, PAGE, Settings};
+use crate::journal::Draft;
+use crate::layout::{self, Change, Chunk, Goal, Purpose, Upkeep};
+use crate::parallel::map_aside;
+
+/// What a rewrite does about blocks that cannot be read.
+#[derive(Clone, Copy)]
+pub(super) enum OnDamage<'a> {
+    Fail,
+    /// Zeroes those that a check has listed. Any other may have failed by chance, and is an error.
+    Zero(&'a [Damage]),
+}
+
+/// A smaller file is converted in one go, which leaves it with no gaps.
+const IN_STEPS_FROM: u64 = 8 << 20;
+
+impl BackingFile {
+    /// Rewrites the file as a fresh copy would be. A plain file stays, and so does a de-duplicated
+    /// one that would grow. Only layout 6 recompresses, the blocks that are in several chunks.
+    pub fn compact(&mut self) -> Result<()> {
+        let upkeep = self.begin_compaction()?;
+        self.finish_upkeep(upkeep)
+    }
+
+    /// Rewrites the file, plain or not, with other settings. After a failure or a crash the file is
+    /// whole, in one form or the other.
+    ///
+    /// It needs room for the new form beside the old, unless a plain file or one in layout 6 goes
+    /// to layout 6, with no change in de-duplication. That is done in place, a few megabytes at a
+    /// time, and if it is broken off, the next call goes on from there.
+    pub fn convert(&mut self, settings: Settings) -> Result<()> {
+        let upkeep = self.begin_conversion(settings)?;
+        self.finish_upkeep(upkeep)
+    }
+
+    /// Does as much of [`Self::compact`] as cannot be done in steps, and returns the rest.
+    pub(crate) fn begin_compaction(&mut self) -> Result<Option<Upkeep>> {
+        let Some(settings) = self.settings() else { return Ok(None) };
+        if self.goes_in_steps(Some(settings))? {
+            self.settle()?;
+            self.protect();
+            return self.plan_upkeep(Goal::Compact, 0);
+        }
+        // Only a write finds the repeats that lie far apart.
+        let most = if settings.dedup() {
+            self.flush().and_then(|()| self.stored_size())?
+        } else {
+            u64::MAX
+        };
+        match self.rewrite_within(settings, 0, OnDamage::Fail, most) {
+            Err(Error::TooLarge) if settings.dedup() => Ok(None),
+            other => other.map(|()| None),
+        }
+    }
+
+    /// Does as much of [`Self::convert`] as cannot be done in steps, and returns the rest.
+    pub(crate) fn begin_conversion(&mut self, settings: Settings) -> Result<Option<Upkeep>> {
+        if !self.goes_in_steps(Some(settings))? {
+            return self.rewrite(settings, 0, OnDamage::Fail).map(|()| None);
+        }
+        let is_begun = self.is_converting()? && self.settings() == Some(settings);
+        self.protect();
+        let begun = match &mut self.content {
+            Content::Coded(_) if is_begun => self.settle(),
+            Content::Coded(coded) => coded.begin_recoding(settings),
+            Content::Plain(plain) => {
+                plain.finish_conversion()?;
+                self.replace_plain(Header::empty(settings, layout::root_len(settings)), Self::adopt)
+            }
+        };
+        // A failure to settle must not cost the writes that are in memory.
+        if self.has_unsaved() { begun } else { self.reopen(begun) }?;
+        self.plan_upkeep(Goal::Recode, 0)
+    }
+
+    /// Whether the way to `settings` is one of short steps. `None` is plain.
+    pub(crate) fn goes_in_steps(&self, settings: Option<Settings>) -> Result<bool> {
+        let Some(settings) = settings.filter(|it| it.algorithm() == Algorithm::Layered) else {
+            return Ok(false);
+        };
+        let Some(current) = self.settings() else {
+            return Ok(self.size() >= IN_STEPS_FROM && !settings.dedup());
+        };
+        let is_large = self.size().max(self.stored_size()?) >= IN_STEPS_FROM;
+        let fits = self
+            .layered()?
+            .is_some_and(|layered| u64::from(settings.block_size()) <= layered.window());
+        Ok(is_large && fits && current.dedup() == settings.dedup())
+    }
+
+    /// Has `observer` follow every rewrite from now on.
+    pub(crate) fn observe(&mut self, observer: Option<Observer>) {
+        self.observer = observer;
+    }
+
+    /// Takes up whichever form a conversion has left in the storage, and clears up after it.
+    fn reopen(&mut self, converted: Result<()>) -> Result<()> {
+        let settled = self.reload().and_then(|()| self.settle());
+        self.restore_modified();
+        converted.and(settled)
+    }
+
+    /// Builds the new form in a draft, `gap` bytes after the header, and commits it.
+    pub(super) fn rewrite(
+        &mut self,
+        settings: Settings,
+        gap: u64,
+        on_damage: OnDamage,
+    ) -> Result<()> {
+        self.rewrite_within(settings, gap, on_damage, u64::MAX)
+    }
+
+    /// Like [`Self::rewrite`], and fails as too large once the new form is longer than `most`.
+    fn rewrite_within(
+        &mut self,
+        settings: Settings,
+        gap: u64,
+        on_damage: OnDamage,
+        most: u64,
+    ) -> Result<()> {
+        self.flush()?;
+        self.protect();
+        if let Content::Plain(plain) = &mut self.content {
+            plain.finish_conversion()?;
+        }
+        let mut header = Header::empty(settings, layout::root_len(settings));
+        if gap > 0 {
+            header.root = layout::uncompressed_root(gap);
+        }
+        let result = match &mut self.content {
+            Content::Plain(plain) if plain.len > 0 => self
+                .replace_plain(header, |file, volume, header| {
+                    file.build(volume.begin()?, header, 0, OnDamage::Fail, most)
+                }),
+            Content::Coded(coded) if !coded.volume.is_blank() => {
+                let draft = coded.volume.tidy().and_then(|()| coded.volume.begin());
+                let built = draft.and_then(|draft| self.build(draft, header, gap, on_damage, most));
+                let Content::Coded(coded) = &mut self.content else { return built.map(drop) };
+                built
+                    .and_then(|(draft, header)| coded.volume.commit(draft, header))
+                    .inspect_err(|_| coded.volume.abandon())
+            }
+            _ => {
+                self.content =
+                    Content::blank_over_any(&self.storage, settings, &self.cache, Mark::Backing)?;
+                self.attributes_changed = true;
+                self.share_modified();
+                return self.flush();
+            }
+        };
+        self.reopen(result)
+    }
+
+    fn recode_all(
+        &self,
+        blocks: &[u64],
+        settings: Settings,
+        on_damage: OnDamage,
+    ) -> Result<Vec<Change>> {
+        let recode = |&block: &u64| Ok((block, self.recode(block, settings, on_damage)?));
+        map_aside(blocks, recode).into_iter().collect()
+    }
+
+    fn build(
+        &self,
+        mut draft: Draft,
+        mut header: Header,
+        gap: u64,
+        on_damage: OnDamage,
+        most: u64,
+    ) -> Result<(Draft, Header)> {
+        let settings = header.settings;
+        draft.restart(header.len() + gap);
+        let mut layout = layout::open(&header, &draft, Purpose::Use)?;
+        let mut from = 0;
+        loop {
+            let blocks = self.next_blocks(from, settings, on_damage)?;
+            let done = self.size().min(from * u64::from(settings.block_size()));
+            self.observer.iter().try_for_each(|observer| observer(done))?;
+            let Some(last) = blocks.last() else { break };
+            from = last + 1;
+            layout.put(&mut draft, &self.recode_all(&blocks, settings, on_damage)?)?;
+            if draft.end() > most {
+                return Err(Error::TooLarge);
+            }
+        }
+        (header.root, header.logical_size) = (layout.finish(&mut draft)?, self.size());
+        if draft.end() + header.len() > most.max(PAGE as u64) {
+            return Err(Error::TooLarge);
+        }
+        Ok((draft, header))
+    }
+
+    /// A batch of the blocks from `from` on, as `settings` cut the file, that are not all hole.
+    fn next_blocks(
+        &self,
+        mut from: u64,
+        settings: Settings,
+        on_damage: OnDamage,
+    ) -> Result<Vec<u64>> {
+        let block_size = u64::from(settings.block_size());
+        let (mut blocks, wanted) = (Vec::new(), batch_len(block_size as usize));
+        while blocks.len() < wanted {
+            let next = match on_damage {
+                OnDamage::Fail => self.next_data(from * block_size)?,
+                OnDamage::Zero(damage) => self
+                    .next_salvageable(from, damage)?
+                    .map(|run| run.start * block_size..run.end * block_size),
+            };
+            let Some(data) = next else { break };
+            from = data.end.div_ceil(block_size);
+            blocks.extend((data.start / block_size..from).take(wanted - blocks.len()));
+        }
+        Ok(blocks)
+    }
+
+    fn recode(&self, block: u64, settings: Settings, on_damage: OnDamage) -> Result<Option<Chunk>> {
+        let logical = block * u64::from(settings.block_size());
+        let listed = matches!(on_damage, OnDamage::Zero(damage) if is_listed(damage, logical));
+        match self.coded().filter(|coded| coded.codes_like(settings)) {
+            Some(coded) if listed => Ok(coded.salvage(block)),
+            // A repair reads what is not listed just as its check did.
+            Some(coded) if matches!(on_damage, OnDamage::Fail) => coded.chunk(block),
+            _ => {
+                let mut bytes = vec![0; settings.block_size() as usize];
+                let len = self.read_at(logical, &mut bytes)?;
+                Ok(Chunk::encode(layout::chunk_codec(settings), &bytes[..len]))
+            }
+        }
+    }
+}

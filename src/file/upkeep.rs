@@ -1,0 +1,209 @@
+//! Merging, cleaning and recoding a file of layout 6 in short steps, between which others may use it.
+
+use super::coded::Coded;
+use super::{BackingFile, Content};
+use crate::error::{Error, Result};
+use crate::layout::{Goal, Layered, Upkeep};
+
+/// Whoever lends a file out, one piece of work at a time.
+pub(crate) trait Holder {
+    fn look<T>(&mut self, look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T>;
+
+    /// For a look that may take as long as the file is large.
+    fn scan<T>(&mut self, scan: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
+        self.look(scan)
+    }
+
+    /// For a change that is soon done.
+    fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T>;
+
+    /// For one that leaves the content as it is, and may take as long as the file is large.
+    fn rewrite<T>(&mut self, rewrite: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+        self.change(rewrite)
+    }
+}
+
+impl Holder for BackingFile {
+    fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
+        look(self)
+    }
+
+    fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+        change(self)
+    }
+}
+
+/// Takes the steps of `upkeep`. `observer` hears how many logical bytes are done, and calls the rest
+/// off with an error. Damage that tidying has had to pass over is an error at the end.
+pub(crate) fn carry_out(
+    holder: &mut impl Holder,
+    mut upkeep: Upkeep,
+    observer: &dyn Fn(u64) -> Result<()>,
+) -> Result<()> {
+    loop {
+        let (next, done) = holder.look(|file| {
+            let window = file.layered()?.map_or(0, Layered::window);
+            let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut upkeep))?;
+            Ok((next, upkeep.progress(file.size(), window)))
+        })?;
+        let Some(next) = next else { break };
+        observer(done)?;
+        if let Some(mut piece) = next {
+            piece.code();
+            holder.change(|file| file.on_coded(|coded| coded.store_step(&mut upkeep, piece)))?;
+        }
+    }
+    holder.change(|file| file.on_coded(Coded::end_upkeep))?;
+    upkeep.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
+}
+
+impl BackingFile {
+    /// In layout 6, frees the room that overwrites have left half used, where that is worth it. A
+    /// mount does this by itself. It takes little free space, and time in step with the waste.
+    pub fn tidy(&mut self) -> Result<()> {
+        self.settle()?;
+        // Merging leaves gaps for cleaning.
+        let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
+            .map(|goal| self.begin_upkeep(goal, 0).and_then(|upkeep| self.finish_upkeep(upkeep)));
+        results.into_iter().collect()
+    }
+
+    pub(super) fn finish_upkeep(&mut self, upkeep: Option<Upkeep>) -> Result<()> {
+        upkeep.map_or(Ok(()), |upkeep| carry_out(self, upkeep, &|_| Ok(())))
+    }
+
+    fn on_coded(&mut self, change: impl FnOnce(&mut Coded) -> Result<()>) -> Result<()> {
+        self.check_fresh()?;
+        if let Content::Coded(coded) = &mut self.content { change(coded) } else { Ok(()) }
+    }
+
+    pub(super) fn layered(&self) -> Result<Option<&Layered>> {
+        self.check_fresh()?;
+        self.coded().map_or(Ok(None), Coded::layered)
+    }
+
+    /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
+    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Upkeep>> {
+        self.check_fresh()?;
+        self.coded().map_or(Ok(None), |coded| coded.plan_upkeep(goal, stuck))
+    }
+
+    /// Whether it may have waste that is worth `least` bytes. It asks nothing of the storage.
+    pub(crate) fn may_have_waste(&self, least: u64) -> bool {
+        self.coded().is_some_and(|coded| coded.known_waste() >= least)
+    }
+
+    /// Like [`Self::plan_upkeep`], for a caller who will carry the plan out.
+    pub(crate) fn begin_upkeep(&mut self, goal: Goal, stuck: u64) -> Result<Option<Upkeep>> {
+        let upkeep = self.plan_upkeep(goal, stuck)?;
+        if let (Content::Coded(coded), Goal::Tidy) = (&mut self.content, goal) {
+            coded.note_planned();
+        }
+        Ok(upkeep)
+    }
+
+    /// What `goal` has just failed to free.
+    pub(crate) fn stuck(&self, goal: Goal) -> Result<u64> {
+        self.coded().map_or(Ok(0), |coded| coded.stuck(goal))
+    }
+
+    /// Whether a conversion in place has been broken off.
+    pub(crate) fn is_converting(&self) -> Result<bool> {
+        Ok(self.layered()?.is_some_and(Layered::is_converting))
+    }
+
+    /// In layout 6, whether a fresh copy would be no better.
+    pub(crate) fn is_compact(&self) -> Result<Option<bool>> {
+        let body = self.coded().map(|coded| coded.volume.body());
+        Ok(self.layered()?.zip(body).map(|(layered, body)| layered.is_compact(body)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use fastrand::Rng;
+
+    use super::*;
+    use crate::{Algorithm, Cache, Codec, MemoryStorage, Settings};
+
+    const LEN: usize = 12 << 20;
+
+    /// Changes the file whenever a step has been read and is about to be stored.
+    struct Meddler {
+        file: BackingFile,
+        model: Vec<u8>,
+        rng: Rng,
+        turns: u32,
+    }
+
+    impl Meddler {
+        fn meddle(&mut self, count: usize, may_punch: bool) -> Result<()> {
+            for _ in 0..count {
+                let (start, most) = (self.rng.usize(..LEN), 1 << self.rng.u8(10..18));
+                let range = start..LEN.min(start + self.rng.usize(1..most));
+                if may_punch && self.rng.u8(..8) == 0 {
+                    self.file.punch_hole(start as u64, range.len() as u64)?;
+                    self.model[range].fill(0);
+                } else {
+                    self.model[range.clone()].fill_with(|| self.rng.u8(..4));
+                    self.file.write_at(start as u64, &self.model[range])?;
+                }
+                match self.rng.u8(..16) {
+                    0 => self.file.settle()?,
+                    1 => self.file.sync()?,
+                    _ => {}
+                }
+            }
+            Ok(())
+        }
+    }
+
+    impl Holder for Meddler {
+        fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
+            look(&self.file)
+        }
+
+        fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+            self.turns += 1;
+            assert!(self.turns < 200, "the upkeep makes no headway");
+            self.meddle(30, self.turns % 3 == 1)?;
+            change(&mut self.file)
+        }
+    }
+
+    #[test]
+    fn what_is_written_during_a_step_stays_on_top() -> Result<()> {
+        for seed in 0..6 {
+            let (storage, cache) = (Arc::new(MemoryStorage::default()), Cache::default());
+            let mut rng = Rng::with_seed(seed);
+            let model: Vec<u8> = std::iter::repeat_with(|| rng.u8(..4)).take(LEN).collect();
+            let mut file = BackingFile::open(storage.clone(), &cache)?;
+            let settings = Settings::new(Algorithm::Layered, Codec::Lz4).with_dedup(seed >= 4);
+            if seed % 2 == 0 {
+                file.convert(settings)?;
+            } else {
+                crate::Storage::write_at(&*storage, 0, &model)?;
+                file = BackingFile::open(storage.clone(), &cache)?;
+            }
+            file.write_at(0, &model)?;
+            let converting = file.begin_conversion(settings)?;
+            let mut meddler = Meddler { file, model, rng, turns: 0 };
+            converting.map_or(Ok(()), |upkeep| carry_out(&mut meddler, upkeep, &|_| Ok(())))?;
+            for goal in [Goal::Tidy, Goal::Trim, Goal::Compact] {
+                meddler.meddle(300, true)?;
+                meddler.file.settle()?;
+                let upkeep = meddler.file.begin_upkeep(goal, 0)?;
+                upkeep.map_or(Ok(()), |upkeep| carry_out(&mut meddler, upkeep, &|_| Ok(())))?;
+            }
+            assert!(meddler.turns > 5 && !meddler.file.is_converting()?);
+            meddler.file.settle()?;
+            let mut found = vec![0; LEN];
+            BackingFile::open(storage.clone(), &cache)?.read_at(0, &mut found)?;
+            assert!(found == meddler.model, "seed {seed}");
+            assert_eq!(crate::check(storage, &|_| {})?, []);
+        }
+        Ok(())
+    }
+}

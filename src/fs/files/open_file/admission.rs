@@ -1,0 +1,79 @@
+//! Telling the kernel whether, and for how long, it may take writes to an open file.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::OpenFile;
+use crate::error::Result;
+use crate::fs::disks::check_room;
+use crate::fs::files::content::Content;
+use crate::fs::files::health::Health;
+use crate::fs::files::trust::{Grant, Occasion};
+use crate::storage::FileStorage;
+use crate::sys::Caller;
+
+/// The lifetime of attributes that only the daemon may end.
+const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+
+impl OpenFile {
+    /// Decides whether the kernel may go on with the call of `caller`, which is a write unless the
+    /// handle `also_reads`. Where it cannot be told from a read, it gets the benefit of the doubt.
+    pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
+        let status = self.status.lock();
+        let (health, storage) = (status.health, status.storage.upgrade());
+        let may_run_out = status.users.trust.may_run_out;
+        drop(status);
+        let has_room = |storage: Arc<FileStorage>| {
+            check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
+        };
+        let may_read = || also_reads && caller.is_reading().unwrap_or(may_run_out);
+        // During a long rewrite a writer waits here, where it holds nothing up.
+        let is_free = if self.is_being_rewritten() {
+            may_read()
+        } else {
+            health == Health::Sound && storage.is_some_and(has_room)
+        };
+        if is_free {
+            return Ok(());
+        }
+        match self.update(Content::admit) {
+            Err(_) if may_read() => Ok(()),
+            other => other,
+        }
+    }
+
+    /// How long the kernel may keep the attributes that it is about to get, while there are writers.
+    pub fn lifetime(&self, occasion: Occasion) -> Duration {
+        let mut status = self.status.lock();
+        let is_refusing = status.health != Health::Sound || self.is_being_rewritten();
+        let grant = status.users.trust.grant(occasion, is_refusing);
+        drop(status);
+        match grant {
+            Grant::ForEver => self.janitor.start(),
+            Grant::Disregarded => self.shared.kernel.expire_attributes(self.id),
+            Grant::RunOut => return Duration::ZERO,
+        }
+        FOR_EVER
+    }
+
+    /// Makes the kernel ask before the next write, if it has not had to for a while or `at_once`.
+    /// Returns whether there is still trust to withdraw later.
+    pub fn withdraw_trust(&self, at_once: bool) -> bool {
+        let mut status = self.status.lock();
+        let is_urgent = at_once || status.health != Health::Sound;
+        let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
+        let remains = status.users.trust.is_given();
+        drop(status);
+        if is_over {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+        remains
+    }
+
+    /// Sees to it that the kernel takes no more writes if they are being refused.
+    pub(super) fn bar_if_refusing(&self) {
+        if self.status.lock().health != Health::Sound {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+    }
+}

@@ -1,0 +1,72 @@
+//! The size and time that `stat` gets for an open file.
+
+use std::time::SystemTime;
+
+use rustix::fs::Stat;
+
+use super::OpenFile;
+use crate::error::{Error, Result};
+use crate::fs::files::health::Health;
+use crate::fs::inodes::Size;
+
+/// What `stat` shows of a regular file, apart from the backing inode's own.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::fs) struct Shown {
+    pub size: u64,
+    pub modified: Option<SystemTime>,
+    pub has_writers: bool,
+    /// Why the size is not the real one, if it is not.
+    pub doubt: Option<Doubt>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::fs) enum Doubt {
+    /// The header is damaged, or not for us to read.
+    Lasting,
+    /// The disk has failed to give the header, and may do better next time.
+    ReadError,
+}
+
+impl OpenFile {
+    /// What to show for the file, whose backing inode has `stat`.
+    pub(in crate::fs::files) fn shown(&self, stat: &Stat) -> Result<Shown> {
+        let watchful = self.shared.options.refresh.is_some();
+        let status = self.status.lock();
+        let has_writers = status.users.writers > 0;
+        let known = status.seen.filter(|seen| matches!(seen.size, Size::Known(_)));
+        let is_current = known.is_some_and(|seen| seen.matches(stat, watchful));
+        let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
+        drop(status);
+        let show = |(size, modified), doubt| Shown { size, modified, has_writers, doubt };
+        let content = match last {
+            Some(last) if is_current => return Ok(show(last, None)),
+            // Whoever has the content is the likely cause of the difference, and checks by itself.
+            Some(last) => match self.content.try_write() {
+                Some(content) => content,
+                None => return Ok(show(last, None)),
+            },
+            None => self.content.write(),
+        };
+        self.update_locked(content, |content| {
+            let error = match content.load().map(|file| file.modified()) {
+                Ok(modified) => return Ok(show((content.size(), modified), None)),
+                Err(error) => error,
+            };
+            let doubt = match error {
+                Error::Damaged(_) | Error::Newer(_) => Doubt::Lasting,
+                _ if [libc::EACCES, libc::EPERM, libc::EROFS].contains(&error.errno()) => {
+                    Doubt::Lasting
+                }
+                _ if error.errno() == libc::EIO => Doubt::ReadError,
+                _ => return Err(error),
+            };
+            let is_first_look = content.backing.seen().is_none();
+            let is_unknown =
+                matches!(content.backing.settle_for_unknown_size(stat)?.size, Size::Unknown(_));
+            if is_first_look {
+                log::warn!("the size of {:?} is unknown: {error}", content.backing.path());
+            }
+            Ok(show((content.size(), None), is_unknown.then_some(doubt)))
+        })
+    }
+}

@@ -1,0 +1,83 @@
+//! Serving a file while a long rewrite has its content.
+//!
+//! A rewrite is safe at every crash point, so at any moment the backing file can be opened a second
+//! time, and shows the same bytes. The kernel's writes wait in memory: unanswered, they would take up
+//! the few slots that it has for all files together.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::held::Held;
+use crate::error::Result;
+use crate::file::{BackingFile, Cache};
+use crate::storage::FileStorage;
+
+/// The changes that have come during the rewrite.
+#[derive(Default)]
+pub(super) struct Late {
+    pub writes: Held,
+    pub modified: Option<SystemTime>,
+}
+
+pub(super) struct StandIn {
+    storage: Arc<FileStorage>,
+    cache: Cache,
+    /// With the storage's turn in which it was opened.
+    view: Mutex<Option<(u64, Arc<BackingFile>)>>,
+    /// `None` once the content has them.
+    late: Mutex<Option<Late>>,
+}
+
+impl StandIn {
+    pub fn new(storage: Arc<FileStorage>, cache: Cache) -> Self {
+        Self { storage, cache, view: Mutex::default(), late: Mutex::new(Some(Late::default())) }
+    }
+
+    fn view(&self, turn: u64) -> Result<Arc<BackingFile>> {
+        let mut view = self.view.lock();
+        if let Some((_, file)) = view.as_ref().filter(|(opened, _)| *opened == turn) {
+            return Ok(file.clone());
+        }
+        let file = Arc::new(BackingFile::open(self.storage.clone(), &self.cache)?);
+        Ok(view.insert((turn, file)).1.clone())
+    }
+
+    /// Runs `look` on the file as it is stored. `None` if a commit came between.
+    pub fn look<T>(&self, look: impl FnOnce(&BackingFile) -> Result<T>) -> Option<Result<T>> {
+        let turn = self.storage.turn();
+        let result = turn.is_multiple_of(2).then(|| self.view(turn).and_then(|file| look(&file)));
+        result.filter(|_| self.storage.turn() == turn)
+    }
+
+    /// `None` if the rewrite is over.
+    pub fn read(&self, offset: u64, buf: &mut [u8]) -> Option<Result<usize>> {
+        loop {
+            let stored = self.look(|file| file.read_at(offset, buf));
+            let late = self.late.lock();
+            match (stored, late.as_ref()?) {
+                (Some(stored), late) => {
+                    return Some(stored.map(|stored| late.writes.complete(offset, buf, stored)));
+                }
+                (None, _) => drop(late),
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+
+    /// False if the write has to go to the content.
+    pub fn hold(&self, offset: u64, data: &[u8]) -> bool {
+        self.late.lock().as_mut().is_some_and(|late| late.writes.insert(offset, data))
+    }
+
+    /// False if the time has to go to the content.
+    pub fn hold_modified(&self, time: SystemTime) -> bool {
+        self.late.lock().as_mut().map(|late| late.modified = Some(time)).is_some()
+    }
+
+    /// Ends its service, and gives up the changes.
+    pub fn retire(&self) -> Late {
+        self.late.lock().take().unwrap_or_default()
+    }
+}

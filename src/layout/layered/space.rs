@@ -1,0 +1,221 @@
+//! Handing out room in the backing file, and taking it back.
+//!
+//! New bytes go where the committed file has none: on from a cursor, to a segment that is wholly
+//! free, or past the end. What a transaction frees is not handed out before the next.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use super::index::stored;
+use super::usage::{Counts, SEGMENT, Table, shares};
+use crate::error::Result;
+use crate::format::{PAGE, Salt};
+use crate::journal::Draft;
+
+/// Index nodes are replaced far sooner than chunks. Kept apart, their segments fall empty by themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Stream {
+    Chunks,
+    Nodes,
+}
+
+#[derive(Clone)]
+pub(super) struct Space {
+    /// Where the body starts.
+    start: u64,
+    /// Of chunks and index nodes.
+    pub counts: Counts,
+    pub table: Table,
+    /// Of the table.
+    pinned: Counts,
+    /// For each stream, from where the rest of a segment is free; or 0.
+    pub cursors: [u64; 2],
+    /// The plain bytes that a conversion has not come to, as of the last commit.
+    raw: Range<u64>,
+    /// The segments in which this transaction has freed something.
+    thinned: BTreeSet<u64>,
+    /// No segment before this one is free.
+    first_free: u64,
+}
+
+impl Space {
+    pub fn new(
+        start: u64,
+        counts: Counts,
+        table: Table,
+        cursors: [u64; 2],
+        raw: Range<u64>,
+    ) -> Self {
+        let mut pinned = Counts::default();
+        table.stored().for_each(|stored| pinned.add(stored));
+        Self { start, counts, table, pinned, cursors, raw, thinned: BTreeSet::new(), first_free: 0 }
+    }
+
+    pub fn used(&self, segment: u64) -> u32 {
+        self.counts.get(segment).saturating_add(self.pinned.get(segment))
+    }
+
+    fn is_empty(&self, segment: u64) -> bool {
+        let is_raw = !self.raw.is_empty()
+            && (self.raw.start / SEGMENT..self.raw.end.div_ceil(SEGMENT)).contains(&segment);
+        self.used(segment) == 0 && !is_raw
+    }
+
+    fn is_free(&self, segment: u64) -> bool {
+        self.is_empty(segment) && !self.thinned.contains(&segment)
+    }
+
+    fn start_of(&self, segment: u64) -> u64 {
+        self.start.max(segment * SEGMENT)
+    }
+
+    /// The segment that `cursor` is in the middle of.
+    fn open_segment(cursor: u64) -> Option<u64> {
+        (!cursor.is_multiple_of(SEGMENT)).then_some(cursor / SEGMENT)
+    }
+
+    pub fn is_open(&self, segment: u64) -> bool {
+        self.cursors.iter().any(|&cursor| Self::open_segment(cursor) == Some(segment))
+    }
+
+    /// Whether `len` bytes at `at` are free, given that the rest of segment `own` is.
+    fn fits(&self, draft: &Draft, at: u64, len: u64, own: Option<u64>) -> bool {
+        let tail = draft.committed_tail();
+        (at + len <= tail.start || at >= tail.end)
+            && shares(at..at + len)
+                .all(|(segment, _)| Some(segment) == own || self.is_free(segment))
+    }
+
+    fn find(&mut self, draft: &Draft, stream: Stream, len: u64) -> u64 {
+        let (cursor, tail) = (self.cursors[stream as usize], draft.committed_tail());
+        let own = Self::open_segment(cursor);
+        // Stepping over the copy of the header keeps a growing file in one piece.
+        let past_copy =
+            (cursor == tail.start && tail.end - tail.start < PAGE as u64).then_some(tail.end);
+        let mut near = [cursor].into_iter().chain(past_copy).filter(|_| cursor != 0);
+        let top = draft.end().max(tail.end).max(self.start);
+        let near = near.find(|&at| self.fits(draft, at, len, own));
+        // Going on within the file, or within the segment, is better than any jump.
+        if let Some(at) =
+            near.filter(|&at| at + len <= draft.end() || own == Some((at + len) / SEGMENT))
+        {
+            return at;
+        }
+        let segments = top / SEGMENT;
+        while self.first_free < segments && !self.is_empty(self.first_free) {
+            self.first_free += 1;
+        }
+        let mut starts = (self.first_free..segments).map(|segment| self.start_of(segment));
+        let hole = starts.find(|&at| at + len <= top && self.fits(draft, at, len, None));
+        let is_taken = Self::open_segment(top)
+            .is_some_and(|segment| Some(segment) != own && self.is_open(segment));
+        let wants_own_segment = is_taken || (stream == Stream::Nodes && own != Some(top / SEGMENT));
+        hole.or(near).unwrap_or(if wants_own_segment { top.next_multiple_of(SEGMENT) } else { top })
+    }
+
+    /// The caller writes there before it asks again.
+    fn take(&mut self, draft: &Draft, stream: Stream, len: u64) -> u64 {
+        let at = self.find(draft, stream, len);
+        self.cursors[stream as usize] = at + len;
+        at
+    }
+
+    pub fn allocate(&mut self, draft: &Draft, stream: Stream, len: u64) -> u64 {
+        let at = self.take(draft, stream, len);
+        self.counts.add(at..at + len);
+        shares(at..at + len).for_each(|(segment, _)| self.table.note_change(segment));
+        at
+    }
+
+    pub fn free(&mut self, stored: Range<u64>) {
+        self.counts.subtract(stored.clone());
+        for (segment, _) in shares(stored) {
+            self.table.note_change(segment);
+            self.thinned.insert(segment);
+        }
+    }
+
+    /// Makes the next allocations start in free segments, if the open ones are among `victims`.
+    pub fn leave(&mut self, is_victim: impl Fn(u64) -> bool) {
+        for cursor in self.cursors.iter_mut().filter(|cursor| is_victim(**cursor / SEGMENT)) {
+            *cursor = 0;
+        }
+    }
+
+    /// Whether a whole free segment lies before segment `limit`, or an open one with `len` bytes of room.
+    pub fn has_room_before(&self, limit: u64, len: u64) -> bool {
+        let cursor = self.cursors[Stream::Chunks as usize];
+        (cursor != 0 && cursor / SEGMENT < limit && SEGMENT - cursor % SEGMENT > len)
+            || (self.first_free..limit).any(|segment| self.is_free(segment))
+    }
+
+    /// The runs of empty segments before `end`.
+    pub fn empty_runs(&self, end: u64) -> impl Iterator<Item = Range<u64>> {
+        let edges = self.counts.iter().map(|(segment, _)| segment).chain([end / SEGMENT]);
+        let gaps = edges.scan(0, |from, used| Some(std::mem::replace(from, used + 1)..used));
+        gaps.flatten()
+            .filter(|&segment| self.is_free(segment))
+            .map(|segment| self.start_of(segment)..(segment + 1) * SEGMENT)
+    }
+
+    pub fn save_table(&mut self, draft: &mut Draft, salt: Salt, stream: Stream) -> Result<()> {
+        let (mut table, counts) = (std::mem::take(&mut self.table), self.counts.clone());
+        table.save(&counts, salt, &mut |old, bytes| {
+            if !old.is_null() {
+                self.pinned.subtract(stored(old));
+                self.thinned.extend(shares(stored(old)).map(|(segment, _)| segment));
+                draft.release(stored(old));
+            }
+            let len = bytes.len() as u64;
+            if len == 0 {
+                return Ok(0);
+            }
+            let at = self.take(draft, stream, len);
+            self.pinned.add(at..at + len);
+            draft.write(at, bytes).map(|()| at)
+        })?;
+        self.table = table;
+        Ok(())
+    }
+
+    /// Ends a transaction that leaves `raw` plain. Cuts the body to what is in use, and releases
+    /// the segments that have fallen empty.
+    pub fn finish(&mut self, draft: &mut Draft, raw: Range<u64>) {
+        let old_raw = std::mem::replace(&mut self.raw, raw.clone());
+        if old_raw != raw {
+            self.first_free = self.first_free.min(old_raw.start / SEGMENT);
+            draft.release(old_raw.start..if raw.is_empty() { old_raw.end } else { raw.start });
+            draft.release(raw.end.max(old_raw.start)..old_raw.end);
+        }
+        for segment in std::mem::take(&mut self.thinned) {
+            if self.is_empty(segment) {
+                draft.release(self.start_of(segment)..(segment + 1) * SEGMENT);
+                self.first_free = self.first_free.min(segment);
+            }
+        }
+        for index in 0..self.cursors.len() {
+            if self.used(self.cursors[index].saturating_sub(1) / SEGMENT) == 0 {
+                self.cursors[index] = 0;
+            }
+        }
+        let segments = self.counts.end().max(self.pinned.end());
+        let is_last =
+            |cursor: &&u64| Self::open_segment(**cursor).is_some_and(|open| open + 1 == segments);
+        let used_to = self
+            .cursors
+            .iter()
+            .find(is_last)
+            .copied()
+            .unwrap_or(draft.end().min(segments * SEGMENT));
+        draft.set_end(used_to.max(self.start).max(if raw.is_empty() { 0 } else { raw.end }));
+        let tail = draft.committed_tail();
+        let is_over_raw = !raw.is_empty() && tail.start < raw.start;
+        draft.release(
+            tail.start.max(self.start)..if is_over_raw {
+                raw.start
+            } else {
+                tail.end.min(draft.end())
+            },
+        );
+    }
+}

@@ -1,0 +1,302 @@
+//! Choosing the steps that merge, clean, shorten and recode a file.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+
+use super::index::Found;
+use super::leaf::{Entry, Leaf};
+use super::step::{Part, Step};
+use super::usage::{SEGMENT, shares};
+use super::{Layered, MAX_DUE, SMALL};
+use crate::error::{Error, Result};
+use crate::format::PAGE;
+use crate::journal::{Body, Draft};
+use crate::layout::BLOCK_LIMIT;
+
+/// A step ends once it holds this many bytes, or has looked at this many leaves.
+const STEP_BYTES: u64 = 4 << 20;
+const STEP_LEAVES: usize = 256;
+const NEGLIGIBLE_HIDDEN: u64 = 32 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// Whatever frees much for little work.
+    Tidy,
+    /// Freeing the room of hidden pages, which is worth it once nobody is hiding more.
+    Trim,
+    /// As small as a fresh copy.
+    Compact,
+    /// Finishing a conversion.
+    Recode,
+}
+
+/// One walk through the index.
+#[derive(Clone, Debug)]
+enum Pass {
+    /// Merges the chunks that are mostly hidden, in these windows or in all.
+    Merge(Option<BTreeSet<u64>>),
+    /// Merges the chunks of which an eighth is hidden.
+    Trim,
+    /// Merges every block that is not one chunk.
+    Flatten,
+    Recode,
+    /// Empties the segments that have fewer bytes in use than this.
+    Clean {
+        below: u32,
+    },
+    /// Moves the last segments' bytes to free ones. The limit is chosen when it begins.
+    Shorten {
+        limit: Option<u64>,
+    },
+}
+
+/// How far a goal has been reached.
+#[derive(Clone, Debug)]
+pub(crate) struct Upkeep {
+    goal: Goal,
+    passes: VecDeque<Pass>,
+    planned: usize,
+    /// The window at which the first pass goes on.
+    next: u64,
+    /// The first damage that tidying has passed over.
+    pub damage: Option<String>,
+}
+
+pub(super) fn is_mostly_hidden(entry: &Entry, visible: u16) -> bool {
+    2 * visible <= entry.pages
+}
+
+impl Upkeep {
+    /// Whether somebody has asked for it, and is waiting.
+    pub fn is_asked_for(&self) -> bool {
+        matches!(self.goal, Goal::Compact | Goal::Recode)
+    }
+
+    /// How much of a file of `size` bytes, in windows of `window`, is done. Most of the work is the first pass.
+    pub fn progress(&self, size: u64, window: u64) -> u64 {
+        if self.passes.len() < self.planned {
+            size
+        } else {
+            self.next.saturating_mul(window).min(size)
+        }
+    }
+
+    /// Goes on after `windows`, which a step has dealt with.
+    pub fn advance(&mut self, step: &Range<u64>) {
+        self.next = step.end;
+        if step.end == u64::MAX {
+            (self.next, _) = (0, self.passes.pop_front());
+        }
+    }
+}
+
+impl Step {
+    /// The windows that it deals with.
+    pub fn windows(&self) -> Range<u64> {
+        self.effects.windows.clone()
+    }
+}
+
+impl Layered {
+    /// The stored bytes, of `allocated` in all, that are neither in use nor punched out.
+    fn stranded(&self, allocated: u64) -> u64 {
+        allocated.saturating_sub(self.used())
+    }
+
+    /// Whether a fresh copy would be no better.
+    pub fn is_compact(&self, body: &Body) -> bool {
+        let (gaps, tally) = (body.end().saturating_sub(self.used()), self.map.root.tally);
+        let allowed =
+            if self.used() <= SMALL { self.used() / 8 } else { 2 * SEGMENT + self.used() / 32 };
+        tally.patches == 0 && tally.hidden == 0 && gaps <= allowed && !self.is_converting()
+    }
+
+    /// What is to be done for `goal`, if anything, in a body that takes `allocated` bytes of the
+    /// disk. The same goal has earlier failed to free `stuck` of them.
+    pub fn plan(&self, body: &Body, goal: Goal, allocated: u64, stuck: u64) -> Option<Upkeep> {
+        let clean = |share: u64| Pass::Clean { below: (SEGMENT - SEGMENT / share) as u32 };
+        let shorten = Pass::Shorten { limit: None };
+        let mut passes = VecDeque::new();
+        match goal {
+            Goal::Compact => passes.extend([Pass::Recode, Pass::Flatten, clean(32), shorten]),
+            Goal::Recode => passes.extend([Pass::Recode, clean(8), shorten]),
+            Goal::Trim => passes.extend(
+                (self.hidden() > self.used() / 8 + NEGLIGIBLE_HIDDEN + stuck).then_some(Pass::Trim),
+            ),
+            Goal::Tidy => {
+                let due = (self.due.len() < MAX_DUE).then(|| self.due.clone());
+                passes.extend((!self.due.is_empty()).then_some(Pass::Merge(due)));
+                let slack = self.used() / 6 + SEGMENT + stuck;
+                let is_stranded = self.stranded(allocated) > slack;
+                passes.extend(is_stranded.then(|| clean(8)));
+                // Holes cost nothing here, but they do in a copy of the store.
+                let is_hollow = body.end() > 2 * self.used() + 4 * SEGMENT + stuck;
+                passes.extend((is_stranded || is_hollow).then_some(shorten));
+            }
+        }
+        let planned = passes.len();
+        (planned > 0).then_some(Upkeep { goal, passes, planned, next: 0, damage: None })
+    }
+
+    /// What `goal` could not free, for the next [`Self::plan`].
+    pub fn stuck(&self, body: &Body, goal: Goal, allocated: u64) -> u64 {
+        if goal == Goal::Trim {
+            return self.hidden().saturating_sub(self.used() / 16);
+        }
+        let hollow = body.end().saturating_sub(2 * self.used() + 2 * SEGMENT);
+        self.stranded(allocated).saturating_sub(self.used() / 12).max(hollow)
+    }
+
+    /// The first segment from which all bytes would fit into the free segments before it.
+    fn shortest(&self, body: &Body) -> Result<u64> {
+        let space = self.map.space(body)?;
+        let (mut limit, mut kept, mut moved) =
+            (body.end().div_ceil(SEGMENT), space.counts.iter().count() as u64, 0);
+        for (segment, used) in space.counts.iter().rev() {
+            (kept, moved) = (kept - 1, moved + u64::from(used));
+            // The last chunk of a segment may not fit, and the index moves too.
+            let needed = kept + (moved + moved / 8).div_ceil(SEGMENT);
+            if needed > segment {
+                break;
+            }
+            limit = segment;
+        }
+        Ok(limit)
+    }
+
+    /// Reads what the next step needs. `None` once the goal is reached.
+    pub fn prepare(&self, body: &Body, upkeep: &mut Upkeep) -> Result<Option<Step>> {
+        match upkeep.passes.front_mut() {
+            Some(Pass::Shorten { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
+            Some(Pass::Recode) => upkeep.next = self.map.root.recode_from.unwrap_or(u64::MAX),
+            _ => {}
+        }
+        let Some(pass) = upkeep.passes.front() else { return Ok(None) };
+        let (mut step, mut from, mut weight) = (Step::new(&self.map), upkeep.next, 0);
+        for _ in 0..STEP_LEAVES {
+            let Some(found) = self.next_window(body, pass, from)? else {
+                from = u64::MAX;
+                break;
+            };
+            let gathered = match found {
+                Found::Lost { windows, error } => (windows.end, Err(error)),
+                Found::Leaf { window, leaf, path } => {
+                    (window + 1, self.gather(body, pass, window, &leaf, &path, &mut upkeep.damage))
+                }
+            };
+            from = gathered.0;
+            match gathered.1 {
+                Ok(part) => {
+                    weight += part.as_ref().map_or(0, Part::weight);
+                    step.parts.extend(part);
+                }
+                Err(Error::Damaged(reason)) if !upkeep.is_asked_for() => {
+                    _ = upkeep.damage.get_or_insert(reason)
+                }
+                Err(error) => return Err(error),
+            }
+            if weight >= STEP_BYTES {
+                break;
+            }
+        }
+        step.effects.windows = upkeep.next..from;
+        match *pass {
+            Pass::Recode => step.effects.recodes = self.is_converting(),
+            Pass::Clean { .. } => step.effects.sweeps = upkeep.next == 0,
+            Pass::Shorten { limit } => {
+                step.effects.limit = limit;
+                step.effects.sweeps =
+                    from == u64::MAX && limit.is_some_and(|limit| limit * SEGMENT < body.end());
+            }
+            Pass::Merge(_) | Pass::Trim | Pass::Flatten => {}
+        }
+        Ok(Some(step))
+    }
+
+    /// The next window from `from` on at which `pass` has to look.
+    fn next_window(&self, body: &Body, pass: &Pass, mut from: u64) -> Result<Option<Found>> {
+        if let Pass::Merge(Some(due)) = pass {
+            from = due.range(from..).next().copied().unwrap_or(u64::MAX);
+        }
+        if from >= BLOCK_LIMIT / self.map.root.window_pages() {
+            return Ok(None);
+        }
+        let found = self.map.next_leaf(body, from)?;
+        let raw = if let Pass::Recode = pass {
+            self.next_raw(body, from * self.window_blocks())?
+        } else {
+            None
+        };
+        let is_before = |raw: &u64| match &found {
+            Some(Found::Leaf { window, .. }) => raw < window,
+            Some(Found::Lost { windows, .. }) => *raw < windows.start,
+            None => true,
+        };
+        let raw = raw.map(|blocks| blocks.start / self.window_blocks()).filter(is_before);
+        Ok(raw
+            .map(|window| Found::Leaf { window, leaf: Default::default(), path: Vec::new() })
+            .or(found))
+    }
+
+    fn gather(
+        &self,
+        body: &Body,
+        pass: &Pass,
+        window: u64,
+        leaf: &Leaf,
+        path: &[Range<u64>],
+        damage: &mut Option<String>,
+    ) -> Result<Option<Part>> {
+        let (map, mut part) = (&self.map, Part::new(window, leaf));
+        let (block, visible) = (map.block_pages(), leaf.visible());
+        let blocks =
+            (0..map.root.window as usize / PAGE).step_by(block).map(|first| first..first + block);
+        let chunks = || leaf.entries.iter().zip(&visible).filter(|(entry, _)| !entry.is_hole());
+        let is_victim: Box<dyn Fn(u64) -> bool> = match *pass {
+            Pass::Clean { below } => {
+                let space = map.space(body)?;
+                Box::new(move |segment| space.used(segment) < below && !space.is_open(segment))
+            }
+            Pass::Shorten { limit: Some(limit) } if map.space(body)?.has_room_before(limit, 0) => {
+                Box::new(move |segment| segment >= limit)
+            }
+            _ => Box::new(|_| false),
+        };
+        let is_in_the_way =
+            |stored: &Range<u64>| shares(stored.clone()).any(|(segment, _)| is_victim(segment));
+        for pages in blocks {
+            let mut here = chunks().filter(|(entry, _)| entry.overlaps(&pages));
+            let is_wanted = match pass {
+                Pass::Recode => true,
+                Pass::Flatten => {
+                    here.any(|(entry, &visible)| entry.is_patch || visible < entry.pages)
+                }
+                Pass::Merge(_) => here.any(|(entry, &visible)| is_mostly_hidden(entry, visible)),
+                Pass::Trim => here.any(|(entry, &visible)| 8 * visible <= 7 * entry.pages),
+                Pass::Clean { .. } | Pass::Shorten { .. } => false,
+            };
+            let is_optional = matches!(pass, Pass::Merge(_) | Pass::Trim);
+            match is_wanted.then(|| part.merge(map, body, pages, is_optional)) {
+                Some(Err(Error::Damaged(reason))) if is_optional => {
+                    _ = damage.get_or_insert(reason)
+                }
+                merged => merged.unwrap_or(Ok(()))?,
+            }
+        }
+        for (entry, _) in chunks().filter(|(entry, _)| is_in_the_way(&entry.stored())) {
+            part.relocate(map, body, entry)?;
+        }
+        // Storing a leaf anew moves the nodes above it too.
+        Ok((!part.is_empty() || path.iter().any(is_in_the_way)).then_some(part))
+    }
+
+    /// Stores a step. False if it has to be taken again.
+    pub fn apply(&mut self, draft: &mut Draft, step: Step) -> Result<bool> {
+        step.apply(&mut self.map, draft)
+    }
+
+    /// Forgets which windows are in need of merging, once a plan has them.
+    pub fn note_planned(&mut self) {
+        self.due.clear();
+    }
+}

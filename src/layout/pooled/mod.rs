@@ -1,0 +1,319 @@
+//! De-duplication in layout 6. Its work and memory depend on what changes, not on the file's size.
+//!
+//! The inner layout holds a pool of unique pages, a map from logical pages to those, twice, and a
+//! count of the places that show each. A page whose count falls to zero becomes a hole.
+
+mod dictionary;
+mod sheets;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use byteorder::{ByteOrder, LE};
+use bytes::Bytes;
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use self::dictionary::{Dictionary, GENERATION};
+use super::layered::Layered;
+use super::{Change, Chunk, Extent, Geometry, Layout, Pages, Patch, Run, is_unreadable};
+use crate::blocks::copy_padded;
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::format::{MAX_FILE_SIZE, PAGE};
+use crate::journal::{Body, Draft};
+
+/// The numbers in one page of a table, which is a *sheet*.
+const SHEET: u64 = PAGE as u64 / 4;
+const POOL_PAGES: u64 = MAX_FILE_SIZE / PAGE as u64;
+/// The inner pages at which the tables start.
+const MAP: u64 = POOL_PAGES;
+const MAP_COPY: u64 = MAP + (1 << 22);
+const COUNTS: u64 = MAP_COPY + (1 << 22);
+/// How many sheets are kept in memory, of those that are stored and of those that are changed.
+const SHEETS_KEPT: usize = 256;
+/// Writing this many pages to a file opened anew is worth reading the pool's end for.
+const WORTH_PRIMING: usize = 64;
+const RECENT_BLOCKS: usize = 3;
+
+type Sheet = Arc<Vec<u32>>;
+
+pub(super) struct Pooled {
+    inner: Layered,
+    block_pages: u64,
+    codec: Codec,
+    pool_pages: u32,
+    /// The pool pages below this were there at opening, and are unknown to the dictionary.
+    unseen: u32,
+    pages_written: usize,
+    dictionary: Dictionary,
+    /// By inner page.
+    stored: Mutex<LruCache<u64, Sheet>>,
+    changed: BTreeMap<u64, Sheet>,
+    recent: Mutex<LruCache<u64, Bytes>>,
+}
+
+impl Pooled {
+    pub fn open(inner: Layered, geometry: Geometry, codec: Codec, root: &[u8]) -> Self {
+        let pool_pages = LE::read_u32(root);
+        Self {
+            inner,
+            block_pages: (geometry.block_size / PAGE) as u64,
+            codec,
+            pool_pages,
+            unseen: pool_pages,
+            pages_written: 0,
+            dictionary: Dictionary::new(),
+            stored: Mutex::new(LruCache::new(SHEETS_KEPT)),
+            changed: BTreeMap::new(),
+            recent: Mutex::new(LruCache::new(RECENT_BLOCKS)),
+        }
+    }
+
+    fn inner_pages(&self, body: &Body, pages: Range<u64>) -> Result<Vec<u8>> {
+        self.inner.get_pages(body, pages).unwrap_or(Ok(Vec::new()))
+    }
+
+    fn pool_page(&self, body: &Body, page: u32, out: &mut [u8]) -> Result<()> {
+        let (block, start) = (
+            u64::from(page) / self.block_pages,
+            (u64::from(page) % self.block_pages) as usize * PAGE,
+        );
+        let known = self.recent.lock().get(&block).cloned();
+        let bytes = match known {
+            Some(bytes) => bytes,
+            None => {
+                self.inner.get(body, block)?.map_or(Ok(Bytes::new()), |chunk| chunk.decode())?
+            }
+        };
+        copy_padded(&bytes, start, out);
+        self.recent.lock().insert(block, bytes);
+        // The pool never has a page of zeros.
+        if page >= self.pool_pages || out.iter().all(|&byte| byte == 0) {
+            return Err(Error::damaged("a page of de-duplicated data is missing"));
+        }
+        Ok(())
+    }
+
+    /// Shows the dictionary the end of the pool, so that data appended later finds what is there.
+    fn prime(&mut self, body: &Body) {
+        let (end, mut bytes) = (std::mem::take(&mut self.unseen), [0; PAGE]);
+        for page in end.saturating_sub(GENERATION as u32)..end {
+            if self.pool_page(body, page, &mut bytes).is_ok() {
+                self.dictionary.insert(self.dictionary.fingerprint(&bytes), page);
+            }
+        }
+    }
+
+    /// Maps a logical page to a pool page, or to none. Notes in `dead` one that no place shows now.
+    fn set(
+        &mut self,
+        body: &Body,
+        page: u64,
+        new: Option<u32>,
+        dead: &mut BTreeSet<u64>,
+    ) -> Result<()> {
+        let (old, new) = (self.number(body, MAP, page)?, new.map_or(0, |page| page + 1));
+        if old == new {
+            return Ok(());
+        }
+        *self.number_mut(body, MAP, page)? = new;
+        for (pool_page, change) in [(new, 1), (old, -1)]
+            .into_iter()
+            .filter_map(|(number, change)| Some((u64::from(number.checked_sub(1)?), change)))
+        {
+            let count = self.number_mut(body, COUNTS, pool_page)?;
+            *count = count.saturating_add_signed(change);
+            _ = if *count == 0 { dead.insert(pool_page) } else { dead.remove(&pool_page) };
+        }
+        Ok(())
+    }
+
+    fn bury(&mut self, draft: &mut Draft, dead: BTreeSet<u64>) -> Result<()> {
+        let dead: Vec<u64> = dead.into_iter().collect();
+        let runs =
+            dead.chunk_by(|page, next| page + 1 == *next && !next.is_multiple_of(self.block_pages));
+        let holes: Vec<Patch> = runs
+            .map(|run| Patch { pages: run[0]..run[0] + run.len() as u64, chunk: None })
+            .collect();
+        self.recent.get_mut().clear();
+        self.inner.put_pages(draft, &holes)?;
+        if self.changed.len() > SHEETS_KEPT { self.write_sheets(draft) } else { Ok(()) }
+    }
+
+    /// Adds `fresh` pages to the pool from page `first` on. Its last block is coded anew with them.
+    fn grow_pool(&mut self, draft: &mut Draft, first: u64, fresh: &[&[u8]]) -> Result<()> {
+        let (mut start, block_len) =
+            (first - first % self.block_pages, self.block_pages as usize * PAGE);
+        let mut bytes = match self.inner_pages(draft, start..first) {
+            Err(Error::Damaged(_)) => {
+                start = first;
+                Vec::new()
+            }
+            other => other?,
+        };
+        bytes.resize((first - start) as usize * PAGE, 0);
+        fresh.iter().for_each(|page| bytes.extend_from_slice(page));
+        let parts: Vec<_> =
+            crate::blocks::blocks_of(start * PAGE as u64, bytes.len(), block_len).collect();
+        let patch = |(block, offset, part): (u64, usize, Range<usize>)| Patch {
+            pages: block * self.block_pages + (offset / PAGE) as u64
+                ..(block + 1) * self.block_pages,
+            chunk: Chunk::encode(self.codec, &bytes[part]),
+        };
+        let patches: Vec<Patch> = parts.into_par_iter().map(patch).collect();
+        self.inner.put_pages(draft, &patches)
+    }
+}
+
+impl Layout for Pooled {
+    fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>> {
+        let pages = self.get_pages(body, block * self.block_pages..(block + 1) * self.block_pages);
+        Ok(pages.transpose()?.filter(|bytes| !bytes.is_empty()).map(Chunk::raw))
+    }
+
+    fn get_pages(&self, body: &Body, pages: Range<u64>) -> Option<Result<Vec<u8>>> {
+        let mut bytes = Vec::new();
+        let read = pages.enumerate().try_for_each(|(index, page)| {
+            let Some(pool_page) = self.number(body, MAP, page)?.checked_sub(1) else {
+                return Ok(());
+            };
+            bytes.resize((index + 1) * PAGE, 0);
+            self.pool_page(body, pool_page, &mut bytes[index * PAGE..])
+        });
+        Some(read.map(|()| bytes))
+    }
+
+    fn pages(&self) -> Pages {
+        Pages::Always
+    }
+
+    fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()> {
+        self.put_pages(draft, &Patch::of_blocks(changes, self.block_pages))
+    }
+
+    fn put_pages(&mut self, draft: &mut Draft, patches: &[Patch]) -> Result<()> {
+        let decode = |Patch { pages, chunk }: &Patch| {
+            let mut bytes = vec![0; (pages.end - pages.start) as usize * PAGE];
+            chunk.iter().try_for_each(|chunk| chunk.decode_into(&mut bytes)).map(|()| bytes)
+        };
+        let plain = patches.iter().map(decode).collect::<Result<Vec<_>>>()?;
+        let pages: Vec<(u64, &[u8])> = patches
+            .iter()
+            .zip(&plain)
+            .flat_map(|(patch, bytes)| patch.pages.clone().zip(bytes.chunks_exact(PAGE)))
+            .collect();
+        self.pages_written += pages.len();
+        if self.unseen > 0 && self.pages_written >= WORTH_PRIMING {
+            self.prime(draft);
+        }
+        let fingerprint = |(_, bytes): &(u64, &[u8])| {
+            bytes.iter().any(|&byte| byte != 0).then(|| self.dictionary.fingerprint(bytes))
+        };
+        let fingerprints: Vec<_> = pages.par_iter().map(fingerprint).collect();
+        let (first_fresh, mut fresh, mut dead) =
+            (self.pool_pages.into(), Vec::new(), BTreeSet::new());
+        for ((page, bytes), fingerprint) in pages.into_iter().zip(fingerprints) {
+            let mut pool_page =
+                fingerprint.and_then(|fingerprint| self.dictionary.get(&fingerprint));
+            if let Some(known) = pool_page.map(u64::from)
+                && !dead.contains(&known)
+                && self.number(draft, COUNTS, known)? == 0
+            {
+                pool_page = None;
+            }
+            if let Some(fingerprint) = fingerprint {
+                if pool_page.is_none() && u64::from(self.pool_pages) >= POOL_PAGES {
+                    return Err(Error::TooLarge);
+                }
+                let pool_page = *pool_page.get_or_insert_with(|| {
+                    fresh.push(bytes);
+                    self.pool_pages += 1;
+                    self.pool_pages - 1
+                });
+                self.dictionary.insert(fingerprint, pool_page);
+            }
+            self.set(draft, page, pool_page, &mut dead)?;
+        }
+        if !fresh.is_empty() {
+            self.grow_pool(draft, first_fresh, &fresh)?;
+        }
+        self.bury(draft, dead)
+    }
+
+    fn discard(&mut self, draft: &mut Draft, blocks: Range<u64>) -> Result<()> {
+        let pages =
+            blocks.start * self.block_pages..(blocks.end * self.block_pages).min(POOL_PAGES);
+        let (mut from, mut guard) = (pages.start / SHEET, self.walk_guard(draft)?);
+        while let Some((sheets, _)) =
+            self.next_sheet(draft, from)?.filter(|(sheets, _)| sheets.start * SHEET < pages.end)
+        {
+            let (sheet, mut dead) = (self.sheet(draft, MAP + sheets.start)?, BTreeSet::new());
+            let here =
+                pages.start.max(sheets.start * SHEET)..pages.end.min((sheets.start + 1) * SHEET);
+            for page in here.filter(|page| sheet[(page % SHEET) as usize] != 0) {
+                self.set(draft, page, None, &mut dead)?;
+            }
+            self.bury(draft, dead)?;
+            guard()?;
+            from = sheets.start + 1;
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self, draft: &mut Draft) -> Result<Vec<u8>> {
+        self.write_sheets(draft)?;
+        Ok([self.inner.finish(draft)?, self.pool_pages.to_le_bytes().to_vec(), vec![0; 4]].concat())
+    }
+
+    fn next_run(&self, body: &Body, from: u64) -> Result<Option<Run>> {
+        let (first, per_sheet) = (from * self.block_pages, SHEET / self.block_pages);
+        let (mut next, mut guard) = (first / SHEET, self.walk_guard(body)?);
+        while let Some((sheets, lost)) = self.next_sheet(body, next)? {
+            let start = sheets.start * per_sheet;
+            let sheet = match self.sheet(body, MAP + sheets.start) {
+                Err(error) if is_unreadable(&error) => {
+                    let end = if lost { sheets.end * per_sheet } else { start + per_sheet };
+                    return Ok(Some(Run { blocks: start.max(from)..end, lost: true }));
+                }
+                other => other?,
+            };
+            let has_data = |numbers: &[u32]| numbers.iter().any(|&number| number != 0);
+            let blocks = (start..).zip(sheet.chunks(self.block_pages as usize));
+            let mut stored =
+                blocks.skip_while(|(block, numbers)| *block < from || !has_data(numbers));
+            if let Some((block, _)) = stored.next() {
+                let more = stored.take_while(|(_, numbers)| has_data(numbers)).count() as u64;
+                return Ok(Some(Run::stored(block..block + 1 + more)));
+            }
+            guard()?;
+            next = sheets.start + 1;
+        }
+        Ok(None)
+    }
+
+    fn waste(&self, body: &Body) -> u64 {
+        self.inner.waste(body)
+    }
+
+    fn layered(&self) -> Option<&Layered> {
+        Some(&self.inner)
+    }
+
+    fn layered_mut(&mut self) -> Option<&mut Layered> {
+        Some(&mut self.inner)
+    }
+
+    fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
+        self.inner.survey(body, visit)?;
+        // Reading the file needs neither the map's copy nor the counts.
+        let mut from = MAP / self.block_pages;
+        while let Some(Run { blocks, .. }) = self.inner.next_run(body, from)? {
+            blocks.clone().try_for_each(|block| self.inner.get(body, block).map(drop))?;
+            from = blocks.end;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! The map and the counts: tables of numbers that lie in the inner layout, a page at a time.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use byteorder::{ByteOrder, LE};
+
+use super::{MAP, MAP_COPY, POOL_PAGES, Pooled, SHEET, Sheet};
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::format::PAGE;
+use crate::journal::{Body, Draft};
+use crate::layout::{Chunk, LEAF_ENTRY_LEN, Layout, Patch, is_unreadable};
+
+impl Pooled {
+    /// A sheet stores each number as the step from the one before, which makes runs compress.
+    fn read_sheet(&self, body: &Body, at: u64) -> Result<Sheet> {
+        let mut bytes = self.inner_pages(body, at..at + 1)?;
+        bytes.resize(PAGE, 0);
+        let sums = bytes.chunks_exact(4).scan(0u32, |last, step| {
+            *last = last.wrapping_add(LE::read_u32(step));
+            Some(*last)
+        });
+        Ok(Arc::new(sums.collect()))
+    }
+
+    pub(super) fn sheet(&self, body: &Body, at: u64) -> Result<Sheet> {
+        if let Some(sheet) =
+            self.changed.get(&at).cloned().or_else(|| self.stored.lock().get(&at).cloned())
+        {
+            return Ok(sheet);
+        }
+        let sheet = match self.read_sheet(body, at) {
+            Err(error) if is_unreadable(&error) && at < MAP_COPY => {
+                self.read_sheet(body, at + (MAP_COPY - MAP))
+            }
+            other => other,
+        }?;
+        self.stored.lock().insert(at, sheet.clone());
+        Ok(sheet)
+    }
+
+    pub(super) fn number(&self, body: &Body, table: u64, index: u64) -> Result<u32> {
+        Ok(self.sheet(body, table + index / SHEET)?[(index % SHEET) as usize])
+    }
+
+    pub(super) fn number_mut(&mut self, body: &Body, table: u64, index: u64) -> Result<&mut u32> {
+        let at = table + index / SHEET;
+        if !self.changed.contains_key(&at) {
+            let sheet = self.sheet(body, at)?;
+            self.stored.get_mut().remove(&at);
+            self.changed.insert(at, sheet);
+        }
+        Ok(&mut Arc::make_mut(self.changed.entry(at).or_default())[(index % SHEET) as usize])
+    }
+
+    pub(super) fn write_sheets(&mut self, draft: &mut Draft) -> Result<()> {
+        let mut patches = Vec::new();
+        for (at, sheet) in std::mem::take(&mut self.changed) {
+            let steps = sheet.iter().scan(0u32, |last, &number| {
+                Some(number.wrapping_sub(std::mem::replace(last, number)))
+            });
+            let chunk = Chunk::encode(
+                Codec::Zstd(1),
+                &steps.flat_map(u32::to_le_bytes).collect::<Vec<_>>(),
+            );
+            let places = [Some(at), (at < MAP_COPY).then_some(at + (MAP_COPY - MAP))];
+            patches.extend(
+                places
+                    .into_iter()
+                    .flatten()
+                    .map(|at| Patch { pages: at..at + 1, chunk: chunk.clone() }),
+            );
+            self.stored.get_mut().insert(at, sheet);
+        }
+        patches.sort_by_key(|patch| patch.pages.start);
+        self.inner.put_pages(draft, &patches)
+    }
+
+    /// A check to make for each sheet that a walk of the map visits. An index that points to the
+    /// same nodes again and again would lead it through millions.
+    pub(super) fn walk_guard(&self, body: &Body) -> Result<impl FnMut() -> Result<()> + use<>> {
+        let entries = body.held()? / LEAF_ENTRY_LEN + 1;
+        let mut allowance = entries * self.block_pages + (1 << 12);
+        Ok(move || {
+            allowance =
+                allowance.checked_sub(1).ok_or_else(|| Error::damaged("the index has a loop"))?;
+            Ok(())
+        })
+    }
+
+    /// The first sheet of the map from `from` on that may be stored, and whether it is lost.
+    pub(super) fn next_sheet(&self, body: &Body, from: u64) -> Result<Option<(Range<u64>, bool)>> {
+        let in_table = |table: u64| -> Result<_> {
+            let run = self.inner.next_run(body, (table + from) / self.block_pages)?;
+            let sheets = |blocks: Range<u64>| {
+                (blocks.start * self.block_pages).saturating_sub(table).max(from)
+                    ..(blocks.end * self.block_pages - table).min(POOL_PAGES / SHEET)
+            };
+            Ok(run
+                .map(|run| (sheets(run.blocks), run.lost))
+                .filter(|(sheets, _)| !sheets.is_empty()))
+        };
+        let stored = match in_table(MAP)? {
+            Some((_, true)) => in_table(MAP_COPY)?,
+            other => other,
+        };
+        let changed = self
+            .changed
+            .range(MAP + from..MAP_COPY)
+            .next()
+            .map(|(at, _)| (at - MAP..at - MAP + 1, false));
+        Ok(changed.into_iter().chain(stored).min_by_key(|(sheets, _)| sheets.start))
+    }
+}

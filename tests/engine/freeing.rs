@@ -1,0 +1,111 @@
+//! Room comes back, on a full disk too, and for little work.
+
+use std::sync::Arc;
+
+use fastrand::Rng;
+use pleatfs::{Algorithm, BackingFile, Codec, Settings};
+
+use crate::disk::{Disk, PAGE};
+use crate::support::*;
+
+const MIB: usize = 1 << 20;
+
+fn those_that_punch() -> impl Iterator<Item = Settings> {
+    let plain = [Algorithm::Chained, Algorithm::Packed, Algorithm::Layered];
+    let plain = plain.map(|algorithm| Settings::new(algorithm, Codec::Lz4));
+    plain.into_iter().chain([plain[2].with_dedup(true)])
+}
+
+/// Frees most of 24 MiB with `change`, which says how many bytes are left.
+fn assert_frees(change: fn(&mut BackingFile, &mut Vec<u8>) -> usize) {
+    for (settings, free) in those_that_punch().flat_map(|it| [(it, None), (it, Some(0))]) {
+        let mut content = noise(&mut Rng::with_seed(1), 24 * MIB);
+        let (disk, mut file) = stored(settings, &content);
+        let (before, case) = (disk.counts(), format!("{settings:?}, free: {free:?}"));
+        disk.set_free(free);
+        let left = change(&mut file, &mut content);
+        file.settle().unwrap();
+        assert!(disk.taken() < left + left / 8 + MIB / 4, "{} bytes, {case}", disk.taken());
+        let written = disk.counts().bytes_written - before.bytes_written;
+        assert!(written < 2 * MIB, "{written} bytes written, {case}");
+        assert!(content_of(&disk).unwrap() == content, "{case}");
+        assert_eq!(damage_in(&disk), [], "{case}");
+    }
+}
+
+#[test]
+fn a_punch_frees_its_room() {
+    assert_frees(|file, content| {
+        file.punch_hole(2 * MIB as u64, 20 * MIB as u64).unwrap();
+        content[2 * MIB..22 * MIB].fill(0);
+        4 * MIB
+    });
+}
+
+#[test]
+fn a_cut_frees_its_room() {
+    assert_frees(|file, content| {
+        file.set_size(MIB as u64 + 5).unwrap();
+        content.truncate(MIB + 5);
+        MIB
+    });
+}
+
+/// Holds the file's own account of its waste against what a fresh copy saves.
+#[track_caller]
+fn assert_knows_its_waste(disk: &Arc<Disk>, settings: Settings) {
+    let file = open(disk).unwrap();
+    let fresh = stored(settings, &read_all(&file).unwrap()).0.taken();
+    let (said, real) = (file.waste().unwrap() as usize, disk.taken().saturating_sub(fresh));
+    assert!(said.abs_diff(real) < MIB / 4 + real / 5, "{said} for {real}, {settings:?}");
+}
+
+#[test]
+fn waste_is_counted_truly() {
+    let mut rng = Rng::with_seed(1);
+    for settings in those_that_punch() {
+        let (disk, mut file) = stored(settings, &text(&mut rng, 8 * MIB));
+        store(&mut file, 0, &noise(&mut rng, 8 * MIB));
+        assert_knows_its_waste(&disk, settings);
+        for _ in 0..500 {
+            file.write_at((rng.usize(..2048) * PAGE) as u64, &noise(&mut rng, PAGE)).unwrap();
+        }
+        file.settle().unwrap();
+        assert_knows_its_waste(&disk, settings);
+        file.set_size(MIB as u64).unwrap();
+        file.settle().unwrap();
+        assert_knows_its_waste(&disk, settings);
+    }
+}
+
+#[test]
+fn overwriting_with_less_frees_the_difference() {
+    let mut rng = Rng::with_seed(1);
+    for settings in those_that_punch().filter(|it| it.algorithm() != Algorithm::Packed) {
+        let (disk, mut file) = stored(settings, &noise(&mut rng, 16 * MIB));
+        let mut thin = vec![b'a'; 16 * MIB];
+        thin.chunks_mut(PAGE).for_each(|page| rng.fill(&mut page[..8]));
+        store(&mut file, 0, &thin);
+        assert!(disk.taken() < 3 * MIB, "{} bytes, {settings:?}", disk.taken());
+    }
+}
+
+#[test]
+fn cleaning_never_makes_a_deduplicated_file_larger() {
+    let mut rng = Rng::with_seed(1);
+    // The repeats lie further apart than the dictionary of a rewrite reaches.
+    let mut copy = vec![b'a'; 70_000 * PAGE];
+    copy.chunks_mut(PAGE).for_each(|page| rng.fill(&mut page[..64]));
+    for algorithm in [Algorithm::Chained, Algorithm::Layered] {
+        let settings = Settings::new(algorithm, Codec::Lz4).with_dedup(true);
+        let (disk, mut file) = stored(settings, b"");
+        for (index, part) in copy.chunks(8 * MIB).enumerate() {
+            for start in [0, copy.len()] {
+                store(&mut file, start + index * 8 * MIB, part);
+            }
+        }
+        let before = disk.taken();
+        file.compact().unwrap();
+        assert!(disk.taken() <= before, "{before} became {}, {algorithm}", disk.taken());
+    }
+}

@@ -1,0 +1,135 @@
+//! Long work on one file, and who has to wait for it. The tests see what ends first, and time nothing.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::process::{Child, Stdio};
+
+use rustix::process::{Pid, Signal};
+
+use super::harness::{eventually, exit_code, needs};
+use super::read_errors::WITH_FAULTS;
+use crate::support::{Scratch, text};
+
+const MIB: usize = 1 << 20;
+/// At zstd's highest level this is minutes of work.
+const LARGE: usize = 96 * MIB;
+
+fn with_large_file(options: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.write("original", text(1, LARGE));
+    scratch.sh(&format!(
+        "pleatfs put --codec lz4 {options} store original large; echo other > store/other"
+    ));
+    scratch
+}
+
+fn read_so_far(scratch: &Scratch) -> usize {
+    scratch.daemon_counter("io", "rchar")
+}
+
+fn begin_slow_conversion(scratch: &Scratch, options: &str) -> Child {
+    let before = read_so_far(scratch);
+    let script = format!("exec pleatfs convert --codec zstd:19 {options} mnt/large");
+    let command = scratch.command(&script).stdout(Stdio::null()).spawn().unwrap();
+    eventually("the conversion begins", || read_so_far(scratch) > before + MIB / 8);
+    command
+}
+
+#[track_caller]
+fn interrupt(mut command: Child) {
+    assert_eq!(command.try_wait().unwrap(), None, "somebody had to wait for the conversion");
+    rustix::process::kill_process(Pid::from_child(&command), Signal::INT).unwrap();
+    assert_ne!(exit_code(command), Some(0));
+}
+
+const USE_OTHERS: &str = "cat mnt/other; echo hi > mnt/new; sync mnt/new; ls -l mnt";
+
+#[test]
+fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
+    needs!();
+    let scratch = with_large_file("");
+    scratch.mount("");
+    let command = begin_slow_conversion(&scratch, "");
+    scratch.sh(&format!(
+        "for f in original mnt/large; do dd if=/dev/zero of=$f bs=1M seek=1 count=12 conv=notrunc,fsync; done
+         {USE_OTHERS}; dd if=mnt/large iflag=direct bs=1M | cmp - original"
+    ));
+    interrupt(command);
+    scratch.await_idle();
+    scratch.sh("pleatfs convert --codec zstd:1 mnt/large");
+    scratch.remount("");
+    scratch.sh("cmp original mnt/large");
+    scratch.finish();
+}
+
+#[test]
+fn a_change_of_layout_holds_up_only_its_own_writers_and_stops_on_ctrl_c() {
+    needs!();
+    let scratch = with_large_file("--algorithm 3");
+    scratch.mount("");
+    let file = File::options().write(true).open(scratch.path("mnt/large")).unwrap();
+    // Enough in the kernel's cache to take all its slots for write-back.
+    let write = |file: &File| file.write_all_at(&vec![1; 12 * MIB], 0);
+    write(&File::options().write(true).open(scratch.path("original")).unwrap()).unwrap();
+    write(&file).unwrap();
+    let command = begin_slow_conversion(&scratch, "--algorithm 6");
+    std::thread::scope(|scope| {
+        scope.spawn(|| write(&file).and_then(|()| file.sync_all()).unwrap());
+        scratch.sh(&format!("{USE_OTHERS}; cmp -i 16M original mnt/large"));
+        interrupt(command);
+    });
+    drop(file);
+    assert_eq!(scratch.info("mnt/large")["codec"], "lz4");
+    scratch.remount("");
+    scratch.sh("cmp original mnt/large");
+    scratch.finish();
+}
+
+#[test]
+fn a_live_command_shows_progress_within_a_file() {
+    needs!("script");
+    let scratch = with_large_file("");
+    scratch.mount("");
+    let script = "TERM=xterm script -qfec 'echo $$ > pid; exec pleatfs convert --codec zstd:16 mnt/large' shown";
+    let command = scratch.command(script).stdout(Stdio::null()).spawn().unwrap();
+    eventually("a part of the file is shown as done", || {
+        let shown = std::fs::read(scratch.path("shown")).unwrap_or_default();
+        let shown = String::from_utf8_lossy(&shown);
+        let amounts =
+            shown.split(" MB of ").filter_map(|before| before.rsplit(' ').next()?.parse().ok());
+        amounts.into_iter().any(|done: f64| (1.0..90.0).contains(&done))
+    });
+    scratch.sh("kill -INT $(cat pid)");
+    assert_ne!(exit_code(command), Some(0));
+    scratch.finish();
+}
+
+#[test]
+fn info_reads_next_to_nothing_of_the_default_layout() {
+    needs!();
+    let scratch = with_large_file("");
+    scratch.mount("");
+    let before = read_so_far(&scratch);
+    assert_eq!(scratch.info("mnt/large")["algorithm"], 6);
+    assert!(read_so_far(&scratch) - before < 32 << 10, "{} bytes", read_so_far(&scratch) - before);
+    scratch.finish();
+}
+
+#[test]
+fn info_on_a_chained_file_holds_up_neither_its_readers_nor_its_writers() {
+    needs!("cc");
+    let scratch = with_large_file("--algorithm 3");
+    scratch.build_read_faults();
+    scratch.sh(&format!("READ_STALL=$PWD/stall {WITH_FAULTS} pleatfs mount --log log store mnt"));
+    let file = File::options().read(true).append(true).open(scratch.path("mnt/large")).unwrap();
+    file.read_exact_at(&mut [0], 0).unwrap();
+    scratch.write("stall", "");
+    let command = scratch.command("pleatfs info mnt/large").stdout(Stdio::null()).spawn().unwrap();
+    let ends_the_stall =
+        scopeguard::guard((), |()| _ = std::fs::remove_file(scratch.path("stall")));
+    eventually("info is at work", || !scratch.read("stall").is_empty());
+    scratch.sh("timeout 60 cmp original mnt/large; timeout 60 sh -c 'echo more >> mnt/large; sync mnt/large'");
+    drop((ends_the_stall, file));
+    assert_eq!(exit_code(command), Some(0));
+    scratch.finish();
+}
