@@ -14,7 +14,7 @@ use pleatfs::{Algorithm, BackingFile, Cache, Codec, MemoryStorage, Settings};
 const REQUEST: usize = 1 << 20;
 const PAGE: usize = 4096;
 const RECORD: usize = 64;
-const ALGORITHMS: [Algorithm; 7] = [
+const ALGORITHMS: [Algorithm; 8] = [
     Algorithm::Uncompressed,
     Algorithm::WholeFile,
     Algorithm::Contiguous,
@@ -22,6 +22,7 @@ const ALGORITHMS: [Algorithm; 7] = [
     Algorithm::Padded(0),
     Algorithm::Padded(128),
     Algorithm::Packed,
+    Algorithm::Layered,
 ];
 
 fn write(settings: Settings, data: &[u8]) -> Arc<MemoryStorage> {

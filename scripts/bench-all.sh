@@ -7,7 +7,7 @@
 #   --settings LIST       mounts, of defaults,report
 #   --runs N              report the median of N runs [1]
 #   --patience SECONDS    with the report's settings, skip a case that would take longer [10]
-#   --algorithms LIST     layouts [0,1,2,3,4,5,default]
+#   --algorithms LIST     layouts [0,1,2,3,4,5,6,default]
 #   --size LIST           file sizes [20K,130K,4M; addresses 1M; packets 4M]
 #   --data LIST           kinds of generated data [text,addresses,packets]
 #   --file FILE           use this file's bytes instead

@@ -3,12 +3,13 @@
 # under $TMPDIR (or /var/tmp). Needs root.
 #
 # Usage: scripts/bench-peers.sh [OPTIONS]
-#   --only LIST           rows, of write,space,read,random-read,overwrite,append,database,
-#                         untar,tree-read,tree-space
+#   --only LIST           rows, of write,space,read,read-without-root,random-read,overwrite,
+#                         sustained,append,database,sqlite,pgbench,untar,tree-read,tree-space
 #   --peers LIST          of ext4,btrfs,bindfs,pleatfs
 #   --runs N              report the median of N runs [5]
 #   --size SIZE           use this much of the data [256M]
 #   --data FILE           the large file [from Debian's linux-source-6.1]
+#   --long-data FILE      the file for the sustained overwrites [1 GiB of the same]
 #   --tree TAR            the tree [its fs, include, net and kernel folders]
 #   --mount-options TEXT  options for pleatfs mount
 #   --default-read-ahead  undo pleatfs's raise of the read-ahead, as for a daemon without root
@@ -17,9 +18,10 @@
 source "$(dirname "$0")/bench-lib.sh"
 
 all_peers=ext4,btrfs,bindfs,pleatfs
-all_rows=write,space,read,random-read,overwrite,append,database,untar,tree-read,tree-space
-only=$all_rows peers=$all_peers runs=5 size=256M data='' tree='' default_read_ahead=no
-parse_options "only peers runs size data tree mount-options default-read-ahead! output" "$@"
+all_rows=write,space,read,read-without-root,random-read,overwrite,sustained,append,database
+all_rows+=,sqlite,pgbench,untar,tree-read,tree-space
+only=$all_rows peers=$all_peers runs=5 size=256M data='' long_data='' tree='' default_read_ahead=no
+parse_options "only peers runs size data long-data tree mount-options default-read-ahead! output" "$@"
 check_choices "$only" $all_rows
 check_choices "$peers" $all_peers
 check_counts "$runs"
@@ -30,10 +32,22 @@ declare -A rows=(
     [write]="write with dd bs=1M conv=fsync|0.9"
     [space]="space for it|1.0"
     [read]="cold sequential read|1.0"
+    [read-without-root]="the same with the read-ahead of a daemon without root|1.0"
     [random-read]="3,000 cold random 4 KiB reads|1.0"
-    [overwrite]="2,000 random 4 KiB overwrites, fsync each 100|3.0"
+    [overwrite]="2,000 random 4 KiB overwrites, fsync each 100|1.5"
+    [sustained]="100,000 of them on 1 GiB, fdatasync each 32|1.0"
+    [sustained:cpu]="CPU of the whole machine for them|1.3"
+    [sustained:slowest]="their slowest batch|2"
+    [sustained:space]="space after them|0.65"
     [append]="2,000 appends of about 100 bytes, fsync each|1.0"
-    [database]="the database test on 4 MiB|1.5"
+    [database]="the database test on 4 MiB|1.2"
+    [sqlite:delete]="SQLite, 500 transactions of 5 updates, journal mode delete|0.8"
+    [sqlite:truncate]="the same, truncate|0.8"
+    [sqlite:persist]="the same, persist|0.8"
+    [sqlite:wal]="the same, wal|0.8"
+    [pgbench]="pgbench, 20,000 transactions|0.65"
+    [pgbench:slowest]="its slowest transaction|1.0"
+    [pgbench:space]="space for its cluster|0.45"
     [untar]="untar the tree|2.5"
     [tree-read]="read the tree cold|2.5"
     [tree-space]="space for the tree|1.3"
@@ -46,7 +60,7 @@ wanted() {
 
 # result ROW UNIT VALUE
 result() {
-    if wanted "$1"; then record sample "$table" "${rows[$1]%|*}" "$peer" "$2" "$3"; fi
+    if wanted "${1%:*}"; then record sample "$table" "${rows[$1]%|*}" "$peer" "$2" "$3"; fi
 }
 
 mounted() {
@@ -71,25 +85,37 @@ time_read() {
     result "$1" seconds "$seconds"
 }
 
+space_now() {
+    mount_stack
+    used_space
+    unmount_stack
+}
+
+# Formats the image, and leaves the space that it then uses in $empty.
+start_afresh() {
+    format_stack
+    empty=$(space_now)
+}
+
+result_space() { result "$1" bytes $(($(space_now) - empty)); }
+
 # time_first_write TIME_ROW SPACE_ROW COMMAND...
 time_first_write() {
-    local empty full
-    format_stack
-    mount_stack
-    empty=$(used_space)
-    unmount_stack
+    start_afresh
     time_write "$1" "${@:3}"
-    mount_stack
-    full=$(used_space)
-    unmount_stack
-    result "$2" bytes $((full - empty))
+    result_space "$2"
 }
+
+# The ticks for which any core has been busy.
+busy_ticks() { awk '/^cpu / { print $2 + $3 + $4 + $7 + $8 }' /proc/stat; }
 
 # The work, on $top. A row that changes a file is also run on a copy in $expected, to compare with.
 put() { write_file "$scratch/$1" "$top/$1"; }
 read_large() { read_file "$top/large"; }
 read_randomly() { seconds=$(workloads random-reads 3000 "$scratch/large" "$top/large"); }
 overwrite() { workloads overwrites 2000 "$scratch/large" "$top/large"; }
+sustain() { slowest=$(workloads sustained-overwrites 100000 "$long_data" "$top/long"); }
+put_long() { write_file "$long_data" "$top/long"; }
 append() { workloads synced-appends 2000 "$top/log"; }
 database() { workloads change-records "$scratch/records" "$top/records"; }
 untar() { tar -xf "$tree" -C "$top"; }
@@ -101,6 +127,9 @@ compare_tree() { diff -rq --no-dereference "$expected/tree" "$top"; }
 large_file_rows() {
     time_first_write write space put large
     if wanted read; then time_read read read_large; fi
+    if wanted read-without-root; then
+        default_read_ahead=yes time_read read-without-root read_large
+    fi
     if wanted random-read; then
         mounted read_randomly
         result random-read seconds "$seconds"
@@ -110,6 +139,20 @@ large_file_rows() {
         time_write overwrite overwrite
         mounted compare_file "$expected/large"
     fi
+}
+
+sustained_rows() {
+    local ticks
+    start_afresh
+    mounted put_long
+    mount_stack
+    ticks=$(busy_ticks)
+    timed and_unmount sustain
+    result sustained seconds "$seconds"
+    result sustained:cpu seconds "$(calculate "($(busy_ticks) - $ticks) / $(getconf CLK_TCK)")"
+    result sustained:slowest seconds "$slowest"
+    result_space sustained:space
+    mounted compare_file "$expected/long"
 }
 
 append_row() {
@@ -136,16 +179,22 @@ prepare_data() {
     local top=$expected
     groups=() largest=0
     mkdir "$expected"
-    if wanted write space read random-read overwrite database; then
+    if wanted write space read read-without-root random-read overwrite database sqlite; then
         [[ $data ]] || data=$("$repository/scripts/bench-data.sh" file)
     fi
-    if wanted write space read random-read overwrite; then
+    if wanted write space read read-without-root random-read overwrite; then
         head -c "$(bytes "$size")" "$data" >"$scratch/large"
         groups+=(large_file_rows) largest=$(stat -c %s "$scratch/large")
     fi
     if wanted overwrite; then
         put large
         overwrite
+    fi
+    if wanted sustained; then
+        [[ $long_data ]] || long_data=$("$repository/scripts/bench-data.sh" long)
+        put_long
+        sustain
+        groups+=(sustained_rows) largest=$((largest + $(stat -c %s "$long_data")))
     fi
     if wanted append; then
         append
@@ -156,6 +205,14 @@ prepare_data() {
         put records
         database
         groups+=(database_row)
+    fi
+    if wanted sqlite; then
+        prepare_sqlite
+        groups+=(sqlite_rows) largest=$((largest + (64 << 20)))
+    fi
+    if wanted pgbench; then
+        prepare_pgbench
+        groups+=(pgbench_rows) largest=$((largest + (1 << 30)))
     fi
     if wanted untar tree-read tree-space; then
         [[ $tree ]] || tree=$("$repository/scripts/bench-data.sh" tree)
@@ -173,6 +230,7 @@ need losetup mkfs.ext4
 find_programs
 make_scratch
 source "$(dirname "$0")/bench-stacks.sh"
+source "$(dirname "$0")/bench-servers.sh"
 expected=$scratch/expected
 prepare_data
 

@@ -9,7 +9,7 @@
 #                           listing   the daemon's memory for each file after ls -lR
 #                           compress  writing a prefixed file, beside compress(1)
 #                           formats   size and speed of each layout, each codec and --dedup
-#   --algorithms LIST     layouts [0,1,2,3,4,4:128,5,default]
+#   --algorithms LIST     layouts [0,1,2,3,4,4:128,5,6,default]
 #   --runs N              report the median of N runs for scaling, compress and formats [3]
 #   --size SIZE           of the data for scaling, compress and formats [256M]
 #   --memory-size SIZE    of the file for memory [1G]
@@ -23,7 +23,7 @@
 source "$(dirname "$0")/bench-lib.sh"
 
 all_parts=memory,scaling,idle,listing,compress,formats
-only=$all_parts algorithms=0,1,2,3,4,4:128,5,default runs=3 size=256M memory_size=1G
+only=$all_parts algorithms=0,1,2,3,4,4:128,5,6,default runs=3 size=256M memory_size=1G
 appends=500 files=500000 idle_seconds=10 data=''
 parse_options "only algorithms runs size memory-size appends files idle-seconds data \
 mount-options output" "$@"

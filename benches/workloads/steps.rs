@@ -1,8 +1,10 @@
 //! Single workloads on any filesystem. The scripts time them, since the unmount counts too.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use fastrand::Rng;
@@ -11,7 +13,6 @@ use crate::data::log_lines;
 use crate::operations::{Database, Patience, append_synced, open, open_to_change, timed};
 
 const PAGE: usize = 4096;
-const WRITES_PER_SYNC: usize = 100;
 
 #[derive(clap::Subcommand)]
 pub enum Step {
@@ -19,6 +20,8 @@ pub enum Step {
     RandomReads { count: usize, original: PathBuf, file: PathBuf },
     /// Overwrite random 4 KiB pages with random pages of the original, with fsync after each 100
     Overwrites { count: usize, original: PathBuf, file: PathBuf },
+    /// The same with fdatasync after each 32, and print the seconds of the slowest such batch
+    SustainedOverwrites { count: usize, original: PathBuf, file: PathBuf },
     /// Append lines of about 100 bytes, with fsync after each
     SyncedAppends { count: usize, file: PathBuf },
     /// Run the database test on a file that is a copy of the original
@@ -30,7 +33,13 @@ impl Step {
         let endless = Patience::new(None);
         match self {
             Self::RandomReads { count, original, file } => random_reads(count, &original, &file),
-            Self::Overwrites { count, original, file } => overwrites(count, &original, &file),
+            Self::Overwrites { count, original, file } => {
+                overwrites(count, &original, &file, 100, File::sync_all).map(drop)
+            }
+            Self::SustainedOverwrites { count, original, file } => {
+                let slowest = overwrites(count, &original, &file, 32, File::sync_data)?;
+                Ok(writeln!(io::stdout(), "{}", slowest.as_secs_f64())?)
+            }
             Self::SyncedAppends { count, file } => {
                 append_synced(&file, &log_lines().take(count).collect::<Vec<_>>(), &endless)
             }
@@ -64,14 +73,25 @@ fn random_reads(count: usize, original: &Path, path: &Path) -> Result<()> {
     Ok(writeln!(io::stdout(), "{}", time.as_secs_f64())?)
 }
 
-fn overwrites(count: usize, original: &Path, path: &Path) -> Result<()> {
-    let pages = read_pages(original, &random_page_offsets(original, count, 6)?)?;
-    let offsets = random_page_offsets(path, count, 7)?;
-    let writes: Vec<_> = pages.chunks(PAGE).zip(offsets).collect();
-    let file = open_to_change(path)?;
-    for batch in writes.chunks(WRITES_PER_SYNC) {
-        batch.iter().try_for_each(|&(page, offset)| file.write_all_at(page, offset))?;
-        file.sync_all()?;
+/// Returns the time of the slowest batch.
+fn overwrites(
+    count: usize,
+    original: &Path,
+    path: &Path,
+    batch_len: usize,
+    sync: fn(&File) -> io::Result<()>,
+) -> Result<Duration> {
+    let (sources, targets) =
+        (random_page_offsets(original, count, 6)?, random_page_offsets(path, count, 7)?);
+    let (file, mut slowest) = (open_to_change(path)?, Duration::ZERO);
+    for (sources, targets) in sources.chunks(batch_len).zip(targets.chunks(batch_len)) {
+        let pages = read_pages(original, sources)?;
+        let (time, ()) = timed(|| {
+            let mut writes = pages.chunks(PAGE).zip(targets);
+            writes.try_for_each(|(page, &offset)| file.write_all_at(page, offset))?;
+            Ok(sync(&file)?)
+        })?;
+        slowest = slowest.max(time);
     }
-    Ok(())
+    Ok(slowest)
 }

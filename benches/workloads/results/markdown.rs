@@ -27,7 +27,7 @@ fn grid(table: &Table) -> Vec<Vec<String>> {
             let verdict = if goal.holds { "yes" } else { "**no**" };
             line.extend([
                 format!("{:.2}", goal.ratio),
-                format!("{:.1}", goal.limit),
+                format!("{:?}", goal.limit),
                 verdict.into(),
             ]);
         }

@@ -18,7 +18,12 @@ pub struct Options {
     /// A directory in a pleatfs mount
     pub directory: PathBuf,
     /// The layouts to compare: N, 4:FORCED, or default for a name with no prefix
-    #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "0,1,2,3,4,5,default")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        default_value = "0,1,2,3,4,5,6,default"
+    )]
     pub algorithms: Vec<Layout>,
     /// File sizes [default: 20K,130K,4M; addresses 1M; packets 4M; all of a --file]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = parse_size)]
