@@ -12,11 +12,13 @@ pub(crate) struct Body {
     pub(super) storage: Arc<dyn Storage>,
     pub(super) overlay: Overlay,
     pub(super) end: u64,
+    /// What the overlay of a draft holds in memory.
+    pub(super) in_memory: u64,
 }
 
 impl Body {
     pub(super) fn new(storage: Arc<dyn Storage>, end: u64) -> Self {
-        Self { storage, overlay: Overlay::default(), end }
+        Self { storage, overlay: Overlay::default(), end, in_memory: 0 }
     }
 
     /// The offset after the layout's last byte.
@@ -24,10 +26,10 @@ impl Body {
         self.end
     }
 
-    /// How much of a committed body is really there. Unlike [`Self::end`], a header cannot inflate
+    /// How much of the body is really there. Unlike [`Self::end`], a header cannot inflate
     /// this, so it is what bounds a search.
     pub fn held(&self) -> Result<u64> {
-        Ok(self.storage.len()?.min(self.end))
+        Ok((self.storage.len()? + self.in_memory).min(self.end))
     }
 
     /// Reads `len` bytes. The caller bounds `len`; the offset may be anything read from disk.

@@ -37,7 +37,6 @@ pub(crate) struct Shift {
 pub(crate) struct Draft {
     body: Body,
     frontier: u64,
-    in_memory: u64,
     /// For a draft in place: what is committed past the body, the header's copy and the log.
     tail: Option<Range<u64>>,
     released: Released,
@@ -57,7 +56,7 @@ impl Draft {
     /// The storage must not be longer than `frontier`.
     pub(super) fn new(body: Body, frontier: u64) -> Self {
         let released = Released::default();
-        Self { body, frontier, in_memory: 0, tail: None, released, is_short_of_room: false }
+        Self { body, frontier, tail: None, released, is_short_of_room: false }
     }
 
     /// A draft in place, on storage of any length.
@@ -118,8 +117,8 @@ impl Draft {
         let data = data.into();
         let len = data.len() as u64;
         self.place(offset, Piece { len, source: Source::Memory(data) });
-        self.in_memory += len + PIECE_COST;
-        if self.in_memory > MEMORY_LIMIT {
+        self.body.in_memory += len + PIECE_COST;
+        if self.body.in_memory > MEMORY_LIMIT {
             self.spill()?;
         }
         Ok(())
@@ -168,11 +167,11 @@ impl Draft {
             Source::Memory(_) => piece.len + PIECE_COST,
             _ => 0,
         };
-        self.in_memory = self.body.overlay.iter().map(cost).sum();
+        self.body.in_memory = self.body.overlay.iter().map(cost).sum();
         // Parking bytes at the frontier blocks the way for appends, so a little stays in memory.
-        if self.in_memory > MEMORY_LIMIT / 2 {
+        if self.body.in_memory > MEMORY_LIMIT / 2 {
             self.park(0)?;
-            self.in_memory = 0;
+            self.body.in_memory = 0;
         }
         Ok(())
     }

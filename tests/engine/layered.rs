@@ -222,3 +222,13 @@ fn tidying_passes_over_a_damaged_chunk_and_says_so() {
     assert!(rest == content[16 * PAGE..]);
     assert_eq!(cost(&disk, || file.tidy().unwrap()).1, 0);
 }
+
+#[test]
+fn a_new_small_file_has_no_gaps() {
+    let source = source_text();
+    // Some of these only just spill into a disk block, and are coded twice.
+    for len in (10_000..65_000).step_by(500) {
+        let (_, file) = stored(Settings::default(), &source[..len]);
+        assert_eq!(file.waste().unwrap(), 0, "{len}");
+    }
+}
