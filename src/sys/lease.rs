@@ -11,6 +11,8 @@ use super::{FilesystemKind, ffi};
 
 /// A program that merely glances at the file is gone within this many pauses.
 const ATTEMPTS: u32 = 5;
+/// A thread of our own may take this many to let go of an older descriptor, on a busy machine.
+const OWN_ATTEMPTS: u32 = 250;
 const PAUSE: Duration = Duration::from_millis(4);
 
 /// Who has a file open, apart from the one open file that was asked about.
@@ -40,16 +42,19 @@ impl Drop for Lease {
 
 pub(crate) fn other_users(file: &File) -> io::Result<Users> {
     let lease = Lease(file.try_clone()?);
-    let attempts = if FilesystemKind::of(file)?.has_local_leases() { ATTEMPTS } else { 0 };
+    let (wanted, own) = (rustix::fs::fstat(file)?, std::process::id().to_string());
+    let attempts = if FilesystemKind::of(file)?.has_local_leases() { OWN_ATTEMPTS } else { 0 };
     for attempt in 1..=attempts {
+        // `file` and the lease's copy of it are two.
+        let is_last = attempt == attempts
+            || (attempt >= ATTEMPTS && count_descriptors("/proc/self".as_ref(), &wanted) <= 2);
         match ffi::set_lease(file, true) {
             Ok(()) => return Ok(Users::None(lease)),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => break,
-            Err(_) if attempt == attempts => return Ok(Users::Some),
+            Err(_) if is_last => return Ok(Users::Some),
             Err(_) => std::thread::sleep(PAUSE),
         }
     }
-    let (wanted, own) = (rustix::fs::fstat(file)?, std::process::id().to_string());
     let is_user = |process: std::fs::DirEntry| {
         process.file_name() != *own
             && process.file_name().to_str().is_some_and(|name| name.parse::<u32>().is_ok())
@@ -62,18 +67,42 @@ pub(crate) fn other_users(file: &File) -> io::Result<Users> {
     })
 }
 
-/// Whether the process with this directory in /proc has the file open or mapped.
-fn uses(process: &Path, wanted: &Stat) -> bool {
+/// How many descriptors of the file the process with this directory in /proc has.
+fn count_descriptors(process: &Path, wanted: &Stat) -> usize {
     let (major, minor) = (rustix::fs::major(wanted.st_dev), rustix::fs::minor(wanted.st_dev));
-    let is_it = |descriptor: std::fs::DirEntry| {
+    let is_it = |descriptor: &std::fs::DirEntry| {
         rustix::fs::statx(CWD, descriptor.path(), AtFlags::STATX_DONT_SYNC, StatxFlags::INO)
             .is_ok_and(|found| {
                 (found.stx_dev_major, found.stx_dev_minor, found.stx_ino)
                     == (major, minor, wanted.st_ino)
             })
     };
+    std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten().filter(is_it).count()
+}
+
+/// Whether it has the file open or mapped.
+fn uses(process: &Path, wanted: &Stat) -> bool {
+    let (major, minor) = (rustix::fs::major(wanted.st_dev), rustix::fs::minor(wanted.st_dev));
     let mapping = format!(" {major:02x}:{minor:02x} {} ", wanted.st_ino);
-    std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten().any(is_it)
+    count_descriptors(process, wanted) > 0
         || std::fs::read(process.join("maps"))
             .is_ok_and(|maps| String::from_utf8_lossy(&maps).contains(&mapping))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_descriptor_that_another_thread_is_slow_to_close_is_no_other_user() {
+        let named = tempfile::NamedTempFile::new().unwrap();
+        let older = File::open(named.path()).unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                std::thread::sleep(4 * ATTEMPTS * PAUSE);
+                drop(older);
+            });
+            assert!(!matches!(other_users(named.as_file()).unwrap(), Users::Some));
+        });
+    }
 }
