@@ -13,6 +13,8 @@ use crate::support::{Scratch, text};
 const MIB: usize = 1 << 20;
 /// At zstd's highest level this is minutes of work.
 const LARGE: usize = 96 * MIB;
+/// Goes before a command. A job in the background inherits a SIGINT that is ignored.
+const HEARS_CTRL_C: &str = "env --default-signal=INT";
 
 fn with_large_file(options: &str) -> Scratch {
     let scratch = Scratch::new();
@@ -29,7 +31,7 @@ fn read_so_far(scratch: &Scratch) -> usize {
 
 fn begin_slow_conversion(scratch: &Scratch, options: &str) -> Child {
     let before = read_so_far(scratch);
-    let script = format!("exec pleatfs convert --codec zstd:19 {options} mnt/large");
+    let script = format!("exec {HEARS_CTRL_C} pleatfs convert --codec zstd:19 {options} mnt/large");
     let command = scratch.command(&script).stdout(Stdio::null()).spawn().unwrap();
     eventually("the conversion begins", || read_so_far(scratch) > before + MIB / 8);
     command
@@ -64,21 +66,28 @@ fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
 
 #[test]
 fn a_change_of_layout_holds_up_only_its_own_writers_and_stops_on_ctrl_c() {
-    needs!();
+    needs!("python3");
     let scratch = with_large_file("--algorithm 3");
     scratch.mount("");
-    let file = File::options().write(true).open(scratch.path("mnt/large")).unwrap();
-    // Enough in the kernel's cache to take all its slots for write-back.
-    let write = |file: &File| file.write_all_at(&vec![1; 12 * MIB], 0);
-    write(&File::options().write(true).open(scratch.path("original")).unwrap()).unwrap();
-    write(&file).unwrap();
+    // Stores to a mapping cannot be held up, and these take all the kernel's slots for write-back.
+    // It is a process of its own: ours would close copies of its descriptor whenever it starts one.
+    let script = "exec python3 -c \"
+import mmap, os, time
+files = [open(name, 'r+b') for name in ('original', 'mnt/large')]
+maps = [mmap.mmap(file.fileno(), 12 << 20) for file in files]
+open('ready', 'w')
+while not os.path.exists('go'): time.sleep(0.01)
+for view in maps: view.write(b'1' * len(view))
+open('written', 'w')
+for view in maps: view.flush()\"";
+    let writer = scratch.command(script).spawn().unwrap();
+    eventually("the writer is ready", || scratch.path("ready").exists());
     let command = begin_slow_conversion(&scratch, "--algorithm 6");
-    std::thread::scope(|scope| {
-        scope.spawn(|| write(&file).and_then(|()| file.sync_all()).unwrap());
-        scratch.sh(&format!("{USE_OTHERS}; cmp -i 16M original mnt/large"));
-        interrupt(command);
-    });
-    drop(file);
+    scratch.write("go", "");
+    eventually("the writer has written", || scratch.path("written").exists());
+    scratch.sh(&format!("{USE_OTHERS}; cmp original mnt/large"));
+    interrupt(command);
+    assert_eq!(exit_code(writer), Some(0));
     assert_eq!(scratch.info("mnt/large")["codec"], "lz4");
     scratch.remount("");
     scratch.sh("cmp original mnt/large");
@@ -90,8 +99,10 @@ fn a_live_command_shows_progress_within_a_file() {
     needs!("script");
     let scratch = with_large_file("");
     scratch.mount("");
-    let script = "TERM=xterm script -qfec 'echo $$ > pid; exec pleatfs convert --codec zstd:16 mnt/large' shown";
-    let command = scratch.command(script).stdout(Stdio::null()).spawn().unwrap();
+    let script = format!(
+        "TERM=xterm script -qfec 'echo $$ > pid; exec {HEARS_CTRL_C} pleatfs convert --codec zstd:16 mnt/large' shown"
+    );
+    let command = scratch.command(&script).stdout(Stdio::null()).spawn().unwrap();
     eventually("a part of the file is shown as done", || {
         let shown = std::fs::read(scratch.path("shown")).unwrap_or_default();
         let shown = String::from_utf8_lossy(&shown);
