@@ -12,7 +12,36 @@ thread_local! {
     static DECODER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
+/// From this level on, a quick try costs little beside the search that it may spare.
+const PROBED_FROM: u8 = 6;
+const SAMPLES: usize = 1024;
+
 pub(super) fn compress(level: u8, input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
+    if level >= PROBED_FROM && is_hopeless(input, out)? {
+        return Err(GaveUp);
+    }
+    encode(level, false, input, out)
+}
+
+/// Whether neither uneven bytes nor long repeats promise a saving. `out` is left as it was.
+fn is_hopeless(input: &[u8], out: &mut Vec<u8>) -> Result<bool, GaveUp> {
+    let mut counts = [0usize; 256];
+    let stride = (input.len() / SAMPLES).max(1);
+    input.iter().step_by(stride).take(SAMPLES).for_each(|&byte| counts[usize::from(byte)] += 1);
+    // For random bytes this sum is about five times the samples.
+    if input.len() < 4 * SAMPLES
+        || counts.iter().map(|count| count * count).sum::<usize>() > 6 * SAMPLES
+    {
+        return Ok(false);
+    }
+    let start = out.len();
+    encode(1, true, input, out)?;
+    let len = out.len() - start;
+    out.truncate(start);
+    Ok(len >= input.len())
+}
+
+fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
     out.reserve(zstd_safe::compress_bound(input.len()));
     // Through a cursor zstd appends to spare capacity, which then needs no zeroing.
     let start = out.len() as u64;
@@ -30,6 +59,7 @@ pub(super) fn compress(level: u8, input: &[u8], out: &mut Vec<u8>) -> Result<(),
             CParameter::HashLog(table_log),
             CParameter::ChainLog(table_log),
             CParameter::CompressionLevel(level.into()),
+            CParameter::EnableLongDistanceMatching(looks_far),
             CParameter::ChecksumFlag(false),
             CParameter::ContentSizeFlag(false),
             CParameter::DictIdFlag(false),
@@ -48,4 +78,41 @@ pub(super) fn decompress(input: &[u8], out: &mut [u8]) -> Result<(), CodecError>
         .with_borrow_mut(|context| context.decompress(out, input))
         .map_err(|code| CodecError::Malformed(zstd_safe::get_error_name(code)))?;
     CodecError::check_length(written, out.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_hopeless;
+
+    fn noise(len: usize) -> Vec<u8> {
+        let mut bytes = vec![0; len];
+        fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
+        bytes
+    }
+
+    fn is_given_up(input: &[u8]) -> bool {
+        let mut out = vec![7];
+        let verdict = is_hopeless(input, &mut out).ok().unwrap();
+        assert_eq!(out, [7]);
+        verdict
+    }
+
+    #[test]
+    fn only_noise_is_given_up_after_the_quick_try() {
+        for len in [8 << 10, 64 << 10, 4 << 20] {
+            assert!(is_given_up(&noise(len)), "{len}");
+            assert!(
+                !is_given_up(&[noise(len * 3 / 4), noise(len * 3 / 4)[..len / 4].into()].concat()),
+                "{len}"
+            );
+            assert!(
+                !is_given_up(&noise(len).iter().map(|byte| byte >> 1).collect::<Vec<_>>()),
+                "{len}"
+            );
+            assert!(
+                !is_given_up(&[noise(len * 7 / 8), b"abcdefg\n".repeat(len / 64)].concat()),
+                "{len}"
+            );
+        }
+    }
 }
