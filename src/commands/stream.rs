@@ -92,13 +92,16 @@ fn for_each_stretch(
     let size = source.size()?;
     let mut buf = vec![0; size.min(source.step() as u64) as usize];
     let mut offset = 0;
+    // Some filesystems walk to the next hole page by page, so each stretch is asked for once.
     while let Some(data) = source.data_from(offset)?.filter(|data| data.start < data.end.min(size))
     {
-        let len = (data.end.min(size) - data.start).min(buf.len() as u64);
-        source.fill(data.start, &mut buf[..len as usize])?;
-        take(data.start, &buf[..len as usize])?;
-        progress(len);
-        offset = data.start + len;
+        offset = data.end.min(size);
+        for start in (data.start..offset).step_by(buf.len()) {
+            let len = (offset - start).min(buf.len() as u64);
+            source.fill(start, &mut buf[..len as usize])?;
+            take(start, &buf[..len as usize])?;
+            progress(len);
+        }
     }
     Ok(size)
 }
