@@ -69,7 +69,7 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
         !is_kept(name) && !meta.as_ref().is_ok_and(|meta| place.is_live(meta))
     });
     let bar = output::progress(Some(total_len(&files)));
-    let results = for_each(files, |name, meta| verify(&place, name, meta, &bar));
+    let results = for_each(files, place.pace(false), |name, meta| verify(&place, name, meta, &bar));
     drop(bar);
 
     let checked = results.iter().filter(|(_, result)| result.is_ok()).count();

@@ -107,7 +107,9 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
     }
     let mut summary = Summary { usage: place.tree.usage(), ..Summary::default() };
     for (name, report) in
-        for_each(place.files(&mut HashSet::new()), |name, meta| report(name, meta, false))
+        for_each(place.files(&mut HashSet::new()), place.pace(false), |name, meta| {
+            report(name, meta, false)
+        })
     {
         match report {
             Ok(report) => {

@@ -6,7 +6,6 @@ use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use anyhow::{Context, bail};
 use rustix::fs::{FileType, XattrFlags};
@@ -19,14 +18,10 @@ use crate::file::{BackingFile, Cache, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
-use crate::offline::{Directory, Meta, Name, Tree, walk};
+use crate::offline::{Directory, LARGE_FILE, Meta, Name, Pace, Tree, map_files, walk};
 use crate::storage::FileStorage;
 use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
 use crate::sys::MountEntry;
-
-/// Files below this size spend their time waiting for the disk, so many are worked on at once.
-/// A larger one keeps all cores busy by itself.
-const SMALL_FILE: u64 = 1 << 20;
 
 pub(super) struct Place {
     pub tree: Box<dyn Tree>,
@@ -96,6 +91,11 @@ impl Place {
         self.tree.usage().is_some()
     }
 
+    /// How a command that `writes` spends its time here.
+    pub fn pace(&self, writes: bool) -> Pace {
+        if writes && self.lock.is_some() && !self.is_image() { Pace::Syncing } else { Pace::Busy }
+    }
+
     /// Fails if this is an image that somebody else has open, or a link to outside `links`.
     pub fn check_image_unshared(&self, links: &Links) -> Result<()> {
         let Some(file) = self.lock.as_ref().and_then(StoreLock::file).filter(|_| self.is_image())
@@ -136,7 +136,7 @@ impl Place {
             BackingFile::peek_size(&*self.tree.open(name, Access::Read).ok()?.storage, meta.len)
                 .ok()?
         };
-        (meta.len >= SMALL_FILE && !self.is_live(meta)).then(peek).flatten().unwrap_or(meta.len)
+        (meta.len >= LARGE_FILE && !self.is_live(meta)).then(peek).flatten().unwrap_or(meta.len)
     }
 
     /// Runs `operation` on a file: here, or in the daemon that serves it. `progress` hears how many
@@ -202,38 +202,13 @@ pub(super) fn total_len(files: &[Found]) -> u64 {
 /// Runs `work` on each of `files` that was found, and returns the results in order.
 pub(super) fn for_each<T: Send>(
     files: Vec<Found>,
+    pace: Pace,
     work: impl Fn(&Name, &Meta) -> Result<T> + Sync,
 ) -> Vec<(Name, Result<T>)> {
-    let run = |small: bool, next: &AtomicUsize| {
-        let claimed = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
-            .map_while(|index| Some((index, files.get(index)?)));
-        let worked = claimed.filter_map(|(index, (name, meta))| {
-            meta.as_ref()
-                .ok()
-                .filter(|meta| (meta.len < SMALL_FILE) == small)
-                .map(|meta| (index, work(name, meta)))
-        });
-        worked.collect::<Vec<_>>()
-    };
-    let next = AtomicUsize::new(0);
-    let mut results: Vec<_> = std::thread::scope(|scope| {
-        let threads: Vec<_> = (0..files.len().min(4 * rayon::current_num_threads()))
-            .map(|_| scope.spawn(|| run(true, &next)))
-            .collect();
-        threads
-            .into_iter()
-            .flat_map(|thread| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })
-            .collect()
-    });
-    results.extend(run(false, &AtomicUsize::new(0)));
-    results.sort_unstable_by_key(|(index, _)| *index);
-    let mut results = results.into_iter().map(|(_, result)| result);
-    files
-        .into_iter()
-        .filter_map(|(name, meta)| {
-            Some((name, meta.map_or_else(|error| Some(Err(error)), |_| results.next())?))
-        })
-        .collect()
+    let len_of = |(_, meta): &Found| meta.as_ref().map_or(0, |meta| meta.len);
+    let results =
+        map_files(&files, len_of, pace, |(name, meta)| Some(work(name, meta.as_ref().ok()?)));
+    let outcome =
+        |((name, meta), result): (Found, _)| Some((name, meta.err().map(Err).or(result)?));
+    files.into_iter().zip(results).filter_map(outcome).collect()
 }

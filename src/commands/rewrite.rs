@@ -156,7 +156,7 @@ fn rewrite_place(
         );
         progress(size).and(outcome)
     };
-    let outcomes = for_each(files, run);
+    let outcomes = for_each(files, place.pace(operation(Path::new("")).writes()), run);
     drop(bar);
     for (name, outcome) in outcomes {
         tally.files += 1;

@@ -98,6 +98,7 @@ impl Data {
     /// Returns how much was written, which for a deferred write is all.
     pub fn write(&self, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
         let open = self.files.get(id)?;
+        self.files.relieve_pressure();
         let WriteMode::Direct { sync, unprivileged } = mode else {
             let taken = open.write_deferred(offset, data);
             return taken

@@ -1,5 +1,6 @@
 //! Work that no request waits for: saving writes, folding logs, and putting all of it on the disk.
 
+use std::collections::HashSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -8,10 +9,10 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Shared;
-use super::files::{Content, OpenFile, OpenFiles, Save};
+use super::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
 use super::timer::Timer;
 use super::upkeep::Upkeep;
+use super::{NodeId, Shared};
 use crate::error::Result;
 
 const TICK: Duration = Duration::from_millis(250);
@@ -52,10 +53,12 @@ impl Janitor {
 
     fn run_chores(&self) {
         while self.files.chores().wait(TICK) {
+            // A file that falls due later waits for the next batch.
+            let tried = self.fold_many(|open| self.is_due_to_fold(open));
             for open in self.files.all() {
                 let is_trusted = open.withdraw_trust(false);
                 if !open.is_being_rewritten() {
-                    self.do_due_chores(&open);
+                    self.do_due_chores(&open, tried.contains(&open.id));
                 }
                 if is_trusted || open.chores().any() {
                     self.files.chores().start();
@@ -96,16 +99,37 @@ impl Janitor {
         self.files.all().for_each(|open| _ = open.withdraw_trust(true));
     }
 
-    fn do_due_chores(&self, open: &OpenFile) {
-        let chores = open.chores();
-        let idle = chores.last_change.elapsed();
+    fn is_due_to_fold(&self, open: &OpenFile) -> bool {
         let is_pressed = !open.has_handles() || self.shared.options.cache.under_pressure();
         let patience = if is_pressed { FOLD_CLOSED_AFTER } else { FOLD_OPEN_AFTER };
+        let chores = open.chores();
+        chores.unsettled
+            && chores.unsaved_since.is_none()
+            && chores.last_change.elapsed() >= patience
+    }
+
+    /// Folds the files for which `is_due` holds by the batch, and returns them. It may leave some.
+    fn fold_many(&self, is_due: impl Fn(&OpenFile) -> bool) -> HashSet<NodeId> {
+        let mut tried = HashSet::new();
+        let mut due = self.files.all().filter(|open| is_due(open)).peekable();
+        while due.peek().is_some() {
+            let batch: Vec<_> = due.by_ref().take(4 * FOLDED_TOGETHER).collect();
+            fold_together(&batch.iter().map(|open| &***open).collect::<Vec<_>>());
+            tried.extend(batch.iter().map(|open| open.id));
+        }
+        tried
+    }
+
+    fn do_due_chores(&self, open: &OpenFile, may_fold: bool) {
+        let chores = open.chores();
         match chores.unsaved_since {
-            Some(since) if idle >= SAVE_IDLE_AFTER || since.elapsed() >= SAVE_AFTER => {
+            Some(since)
+                if chores.last_change.elapsed() >= SAVE_IDLE_AFTER
+                    || since.elapsed() >= SAVE_AFTER =>
+            {
                 _ = open.update(Content::retry)
             }
-            _ if chores.unsettled && idle >= patience => self.settle(open),
+            _ if may_fold && self.is_due_to_fold(open) => self.settle(open),
             _ => {}
         }
         self.upkeep.schedule(open);
@@ -170,6 +194,7 @@ impl Janitor {
     /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said
     /// it could not store do not make it fail.
     pub fn settle_and_sync(&self) -> Result<()> {
+        self.fold_many(|open| open.chores().unsettled);
         self.files.all().for_each(|open| self.do_all_chores(&open));
         self.save_and_sync()
     }
@@ -185,6 +210,7 @@ impl Janitor {
         self.files.chores().stop();
         self.checkpoint.stop();
         std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| _ = thread.join());
+        self.fold_many(|open| open.chores().unsettled);
         for open in self.files.all() {
             self.do_all_chores(&open);
             _ = open.update(Content::give_up);

@@ -15,7 +15,7 @@ use rustix::io::Errno;
 
 use super::{Content, Meta, Name, Opened, Placement, Tree};
 use crate::error::{Error, Result};
-use crate::storage::FileStorage;
+use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, LOCK_FILE, StoreLock, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
@@ -263,7 +263,7 @@ impl Tree for Directory {
                 fill(storage.clone())?;
                 apply_meta(storage.file(), meta)?;
                 if placement.sync || replaces {
-                    storage.file().sync_all()?;
+                    storage.sync_all()?;
                 }
                 return temporary
                     .map_or_else(|| Temporary::link(&dir, storage.file()), Ok)?

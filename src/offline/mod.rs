@@ -1,5 +1,6 @@
 //! Trees of files with no mount: a directory, or a disk image.
 
+mod batch;
 mod directory;
 pub(crate) mod image;
 mod name;
@@ -11,6 +12,7 @@ use std::time::SystemTime;
 
 use rustix::fs::FileType;
 
+pub(crate) use batch::{LARGE_FILE, Pace, map_files};
 pub(crate) use directory::Directory;
 pub(crate) use name::Name;
 pub(crate) use transfer::{Transfer, make_parents};

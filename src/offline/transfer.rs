@@ -2,17 +2,25 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{Content, Meta, Name, Placement, Tree, walk};
+use super::{Content, Meta, Name, Pace, Placement, Tree, map_files, walk};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 use crate::store::Access;
 
 /// Fills a new file from an old one. It is told the new file's name.
-pub(crate) type CopyFile<'a> = &'a dyn Fn(Arc<dyn Storage>, Arc<dyn Storage>, &Name) -> Result<()>;
+pub(crate) type CopyFile<'a> =
+    &'a (dyn Fn(Arc<dyn Storage>, Arc<dyn Storage>, &Name) -> Result<()> + Sync);
+
+/// This many files are gathered, and then copied side by side.
+const BATCH: usize = 1024;
+
+/// A file's old name, its new one and its attributes.
+type Pending = (Name, Name, Meta);
 
 pub(crate) struct Transfer<'a> {
     pub from: &'a dyn Tree,
@@ -56,6 +64,8 @@ impl Transfer<'_> {
     /// that exists. `failed` hears of each entry that cannot be copied, and says whether to go on.
     pub fn run(&self, source: &Name, target: &Name, failed: &mut dyn FnMut(&Name, Error) -> bool) {
         let (mut first_names, mut new_dirs) = (HashMap::new(), Vec::new());
+        // In an image, files that are written side by side would be interleaved.
+        let (mut batch, may_batch) = (Vec::new(), self.to.usage().is_none());
         // Listed in advance, in case the target lies inside the source.
         for (name, meta) in walk(self.from, source.clone()).collect::<Vec<_>>() {
             let new_name = name.rebased(source, target);
@@ -64,6 +74,14 @@ impl Transfer<'_> {
                 (self.accept)(&new_name)?;
                 if meta.kind == FileType::Directory {
                     new_dirs.extend(ensure_dir(self.to, &new_name)?.then(|| (name.clone(), meta)));
+                    return Ok(());
+                }
+                if may_batch
+                    && meta.kind == FileType::RegularFile
+                    && meta.links <= 1
+                    && !placement.sync
+                {
+                    batch.push((name.clone(), new_name, meta));
                     return Ok(());
                 }
                 let first_name = meta.identity.and_then(|identity| first_names.get(&identity));
@@ -75,16 +93,38 @@ impl Transfer<'_> {
                 }
                 Ok(())
             });
-            if copied.is_err_and(|error| !failed(&name, error)) {
+            if copied.is_err_and(|error| !failed(&name, error))
+                || (batch.len() == BATCH && !self.copy_all(&std::mem::take(&mut batch), failed))
+            {
                 break;
             }
         }
+        self.copy_all(&batch, failed);
         // Last, since filling a directory changes its time and may need rights that its mode lacks.
         for (name, meta) in new_dirs.iter().rev() {
             if let Err(error) = self.to.set_meta(&name.rebased(source, target), meta) {
                 failed(name, error);
             }
         }
+    }
+
+    /// Returns whether to go on.
+    fn copy_all(&self, batch: &[Pending], failed: &mut dyn FnMut(&Name, Error) -> bool) -> bool {
+        let (placement, is_full) =
+            (Placement { replace: self.replace, sync: false }, AtomicBool::new(false));
+        let copy = |(name, new_name, meta): &Pending| {
+            if is_full.load(Relaxed) {
+                return Err(Errno::NOSPC.into());
+            }
+            let copied = self.copy(name, new_name, meta, placement);
+            copied.inspect_err(|error| _ = is_full.fetch_or(error.is_disk_full(), Relaxed))
+        };
+        let pace = if self.replace { Pace::Syncing } else { Pace::Busy };
+        let results = map_files(batch, |(.., meta)| meta.len, pace, copy);
+        batch
+            .iter()
+            .zip(results)
+            .all(|((name, ..), copied)| copied.err().is_none_or(|error| failed(name, error)))
     }
 
     fn copy(&self, name: &Name, new_name: &Name, meta: &Meta, placement: Placement) -> Result<()> {

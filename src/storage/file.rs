@@ -9,8 +9,8 @@ use std::time::SystemTime;
 use rustix::fs::{Advice, FallocateFlags, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
-use super::Storage;
 use super::scattered::ScatteredReads;
+use super::{Storage, barrier};
 
 /// The extended attribute that holds the mark.
 pub(crate) const MARK_XATTR: &str = "user.pleatfs";
@@ -85,11 +85,11 @@ impl Storage for FileStorage {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        barrier::sync(&self.file, File::sync_data)
     }
 
     fn sync_all(&self) -> io::Result<()> {
-        self.file.sync_all()
+        barrier::sync(&self.file, File::sync_all)
     }
 
     fn reserve(&self, len: u64) -> io::Result<()> {

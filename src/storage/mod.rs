@@ -1,5 +1,6 @@
 //! Where a backing file's bytes live. All I/O of the layers above passes through [`Storage`].
 
+mod barrier;
 mod file;
 mod memory;
 mod scattered;
@@ -8,6 +9,7 @@ use std::io;
 use std::ops::Range;
 use std::time::SystemTime;
 
+pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs};
 pub use file::FileStorage;
 pub(crate) use file::{MARK_XATTR, bytes_written};
 pub use memory::MemoryStorage;

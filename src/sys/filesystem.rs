@@ -50,6 +50,11 @@ impl FilesystemKind {
         }
     }
 
+    /// Whether `syncfs` is known to do all that a sync of each file would.
+    pub fn syncs_as_a_whole(self) -> bool {
+        [EXT4, XFS, BTRFS].contains(&self.magic)
+    }
+
     /// Whether a lease is refused only for a file that is open elsewhere. Here the server decides.
     pub(super) fn has_local_leases(self) -> bool {
         ![NFS, CIFS, SMB2].contains(&self.magic)

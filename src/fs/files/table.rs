@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
-use super::{OpenFile, Shown};
+use super::{FOLDED_TOGETHER, OpenFile, Shown, fold_together};
 use crate::error::Result;
 use crate::file::BackingFile;
 use crate::format::Settings;
@@ -128,11 +128,36 @@ impl OpenFiles {
         let oldest: Vec<NodeId> = (0..excess).filter_map(|_| table.attached.pop_front()).collect();
         drop(table);
         for old in oldest.into_iter().filter_map(|id| self.find(id)) {
+            if old.chores().unsettled && Arc::strong_count(&old) <= 2 {
+                self.fold_oldest(Some(&old));
+            }
             if Arc::strong_count(&old) > 2 || !old.detach() {
                 self.table.lock().attached.insert(old.id);
             }
         }
         Ok(self.lend(file))
+    }
+
+    /// Folds a batch of the files that have gone unused for longest, and `first` with them.
+    fn fold_oldest(&self, first: Option<&OpenFile>) {
+        let table = self.table.lock();
+        let has_log =
+            |id: &&NodeId| table.files.get(*id).is_some_and(|file| file.chores().unsettled);
+        let ids: Vec<NodeId> =
+            table.attached.iter().filter(has_log).take(FOLDED_TOGETHER - 1).copied().collect();
+        drop(table);
+        let oldest: Vec<InUse> = ids.into_iter().filter_map(|id| self.find(id)).collect();
+        fold_together(
+            &first.into_iter().chain(oldest.iter().map(|open| &***open)).collect::<Vec<_>>(),
+        );
+    }
+
+    /// Frees memory if many files together have too much unwritten. Left to itself, each would make
+    /// a commit of its own at every write.
+    pub(in crate::fs) fn relieve_pressure(&self) {
+        if self.shared.options.cache.under_pressure() {
+            self.fold_oldest(None);
+        }
     }
 
     pub(in crate::fs) fn any_handles(&self) -> bool {

@@ -8,6 +8,7 @@ mod full_disk;
 mod harness;
 mod helper;
 mod maintenance;
+mod many_files;
 mod mixed;
 mod names;
 mod neighbours;

@@ -379,6 +379,14 @@ impl OpenFile {
         synced
     }
 
+    pub(super) fn fold_if_free(&self) {
+        if let Some(content) = self.content.try_write() {
+            _ = self
+                .update_locked(content, |content| content.retry().and_then(|()| content.settle()));
+            self.shared.kernel.expire_attributes(self.id);
+        }
+    }
+
     /// Gives up the descriptor, unless it is in use or something would be lost.
     pub(super) fn detach(&self) -> bool {
         let Some(content) = self.content.try_write() else { return false };

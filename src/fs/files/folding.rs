@@ -1,0 +1,19 @@
+//! Folding the logs of many files side by side, so that they share their syncs.
+
+use std::time::Duration;
+
+use super::OpenFile;
+use crate::storage::{WORTH_SHARING, map_sharing_syncs};
+
+/// The most files that are folded at a time. Each has a thread, and that a compressor.
+pub(in crate::fs) const FOLDED_TOGETHER: usize = 64;
+/// Their users wait meanwhile.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+/// Saves and folds `files`, if they are enough to gain from that. One that is busy or fails stays
+/// as it is, for the caller to deal with alone.
+pub(in crate::fs) fn fold_together(files: &[&OpenFile]) {
+    if files.len() >= WORTH_SHARING {
+        map_sharing_syncs(files, FOLDED_TOGETHER, PATIENCE, |open| open.fold_if_free());
+    }
+}

@@ -1,0 +1,133 @@
+//! What many small files cost, counted in system calls.
+
+use std::fs::File;
+use std::io::Write;
+
+use super::harness::needs;
+use crate::support::{Scratch, text};
+
+const FILES: usize = 2000;
+
+/// A store on ext4 in memory, where no other test's writes slow a sync down.
+fn on_quiet_disk() -> Scratch {
+    let scratch = Scratch::new();
+    scratch.sh("mkdir ram; mount -t tmpfs tmpfs ram; truncate -s 600M ram/image; mkfs.ext4 -q -b 4096 ram/image");
+    scratch.store_on("-o loop ram/image");
+    scratch
+}
+
+/// Goes before a command, whose `calls` are then listed in the file `trace`.
+fn traced(calls: &str) -> String {
+    format!("strace -f --seccomp-bpf -qq -e signal=none -e trace={calls} -o trace")
+}
+
+impl Scratch {
+    fn count_traced(&self, word: &str) -> usize {
+        let trace = String::from_utf8_lossy(&self.read("trace")).into_owned();
+        trace.lines().filter(|line| line.contains(word) && !line.contains("resumed")).count()
+    }
+
+    /// The syncs that a daemon makes during `work` and the unmount.
+    fn syncs_of_daemon(&self, options: &str, work: impl FnOnce()) -> usize {
+        let mount = format!("pleatfs mount --foreground --log log {options} store mnt");
+        let daemon = self.command(&format!("{} {mount}", traced(SYNCS))).spawn().unwrap();
+        super::harness::eventually("the mount", || self.is_mounted());
+        work();
+        self.unmount();
+        assert_eq!(super::harness::exit_code(daemon), Some(0));
+        self.count_traced("sync")
+    }
+
+    fn make_tree(&self, directory: &str) {
+        for n in 0..FILES {
+            self.write(&format!("{directory}/{}/{n}", n % 20), text(n as u64, 3000 + n));
+        }
+    }
+}
+
+const SYNCS: &str = "fsync,fdatasync,syncfs";
+
+#[test]
+fn commands_sync_a_tree_by_the_batch() {
+    needs!(root, "mkfs.ext4", "strace");
+    let scratch = on_quiet_disk();
+    scratch.make_tree("tree");
+    scratch.sh("cp -r tree store/");
+    let commands = [
+        "convert store/",
+        "convert --codec lz4 store/",
+        "put -f store/ tree",
+        "convert --plain store/",
+    ];
+    for command in commands {
+        scratch.sh(&format!("{} pleatfs {command}", traced(SYNCS)));
+        let syncs = scratch.count_traced("sync");
+        assert!((1..FILES).contains(&syncs), "{command}: {syncs} syncs");
+        scratch.sh("pleatfs check store/; pleatfs get store/ tree disk/out; diff -r tree disk/out; rm -r disk/out");
+    }
+    scratch.sh("diff -r tree store/tree");
+}
+
+#[test]
+fn a_power_cut_during_shared_syncs_leaves_every_file_whole() {
+    needs!(root, "mkfs.ext4", "xfs_io");
+    let scratch = Scratch::new();
+    scratch.make_tree("tree");
+    // In a namespace of its own, so that no other keeps the old mount of the disk alive.
+    let script = "mkdir disk ram; mount -t tmpfs tmpfs ram; cuts=0
+        truncate -s 200M ram/image; mkfs.ext4 -q -b 4096 ram/image; mount -o loop ram/image disk
+        cp -r tree disk/store; sync -f disk
+        for how in '' '' '' '--codec lz4' '--codec lzw' --plain --plain --plain; do
+            pleatfs convert $how disk/store >/dev/null 2>&1 &
+            sleep 0.$((10 + RANDOM % 30)); xfs_io -x -c shutdown disk
+            wait $! || cuts=$((cuts + 1))
+            umount disk; mount -o loop ram/image disk
+            pleatfs check disk/store; pleatfs get disk/store . ram/out; diff -r tree ram/out; rm -r ram/out
+        done
+        test $cuts -gt 0";
+    scratch.sh(&scratch.isolated(script));
+}
+
+#[test]
+fn a_line_appended_to_each_of_many_files_shares_its_syncs() {
+    needs!(root, "mkfs.ext4", "strace");
+    let scratch = on_quiet_disk();
+    scratch.make_tree("tree");
+    scratch.sh("pleatfs put store/ tree");
+    let append = "for f in tree/*/*; do echo one more line >> $f; done";
+    let syncs = scratch.syncs_of_daemon("", || _ = scratch.sh_in("mnt", append));
+    assert!(syncs < FILES, "{syncs} syncs");
+    scratch.mount("");
+    scratch.sh(&format!("{append}; diff -r tree mnt/tree"));
+    scratch.finish();
+}
+
+#[test]
+fn many_open_logs_that_outgrow_the_cache_share_their_syncs() {
+    needs!(root, "mkfs.ext4", "strace");
+    let (scratch, line, rounds) = (on_quiet_disk(), text(1, 16 << 10), 10);
+    let names: Vec<String> = (0..400).map(|n| format!("mnt/{n}")).collect();
+    let syncs = scratch.syncs_of_daemon("--cache 8M", || {
+        names.iter().for_each(|name| scratch.write(name, "start\n"));
+        let open = |name| File::options().append(true).open(scratch.path(name)).unwrap();
+        let logs: Vec<File> = names.iter().map(open).collect();
+        for mut log in logs.iter().cycle().take(rounds * logs.len()) {
+            log.write_all(&line).and_then(|()| log.try_clone()).unwrap();
+        }
+    });
+    assert!(syncs < rounds * names.len() / 2, "{syncs} syncs");
+    scratch.mount("");
+    let expected = [b"start\n".to_vec(), line.repeat(rounds)].concat();
+    assert!(names.iter().all(|name| scratch.read(name) == expected));
+    scratch.finish();
+}
+
+#[test]
+fn put_asks_once_where_a_stretch_of_data_ends() {
+    needs!("strace");
+    let scratch = Scratch::new();
+    scratch.write("large", text(1, 1 << 20).repeat(40));
+    scratch.sh(&format!("{} pleatfs put --codec lz4 store large", traced("lseek")));
+    assert!((1..4).contains(&scratch.count_traced("SEEK_HOLE")));
+    scratch.sh("pleatfs get store large - | cmp - large");
+}
