@@ -52,6 +52,9 @@ pub(crate) fn carry_out(
             piece.code();
             holder.change(|file| file.on_coded(|coded| coded.store_step(&mut upkeep, piece)))?;
         }
+        if upkeep.is_starved() {
+            holder.change(|file| file.on_coded(|coded| coded.force_step(&mut upkeep)))?;
+        }
     }
     holder.change(|file| file.on_coded(Coded::end_upkeep))?;
     upkeep.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
@@ -171,6 +174,43 @@ mod tests {
             self.meddle(30, self.turns % 3 == 1)?;
             change(&mut self.file)
         }
+    }
+
+    /// Punches every window and appends much, before each step is stored.
+    struct Spoiler(BackingFile, u64);
+
+    impl Holder for Spoiler {
+        fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
+            look(&self.0)
+        }
+
+        fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
+            let Self(file, turns) = self;
+            *turns += 1;
+            assert!(*turns < 60, "the upkeep makes no headway");
+            for window in (0..LEN as u64).step_by(1 << 20) {
+                file.punch_hole(window + (*turns << 14), 1 << 14)?;
+            }
+            for _ in 0..5 {
+                file.write_at(file.size() + (1 << 20), b"more")?;
+            }
+            file.settle()?;
+            change(file)
+        }
+    }
+
+    #[test]
+    fn a_conversion_ends_however_the_file_is_punched_and_extended() -> Result<()> {
+        let settings = |codec| Settings::new(Algorithm::Layered, codec).with_block_size(1 << 14);
+        let storage = Arc::new(MemoryStorage::default());
+        let mut file = BackingFile::create(storage, settings(Codec::Lz4)?, &Cache::default())?;
+        file.write_at(0, &vec![7; LEN]).and_then(|()| file.settle())?;
+        let upkeep = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
+        let mut spoiler = Spoiler(file, 0);
+        carry_out(&mut spoiler, upkeep, &|_| Ok(()))?;
+        let is_old =
+            |kind| matches!(kind, crate::ExtentKind::Chunk { codec: crate::CodecId::Lz4, .. });
+        spoiler.0.survey(&mut |extent| assert!(!is_old(extent.kind)))
     }
 
     #[test]

@@ -66,6 +66,11 @@ pub(crate) trait Layout: Send + Sync {
         None
     }
 
+    /// Where the data of a file of `size` bytes ends in that layout.
+    fn layered_len(&self, size: u64) -> u64 {
+        size
+    }
+
     /// Turns `blocks` into holes, in time that depends on what is stored there.
     fn discard(&mut self, draft: &mut Draft, blocks: Range<u64>) -> Result<()>;
 

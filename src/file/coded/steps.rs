@@ -35,7 +35,8 @@ impl Coded {
         let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
             return Ok(None);
         };
-        Ok(layered.plan(self.volume.body(), goal, self.allocated_body()?, stuck))
+        let len = self.layout()?.layered_len(self.size);
+        Ok(layered.plan(self.volume.body(), goal, len, self.allocated_body()?, stuck))
     }
 
     pub fn note_planned(&mut self) {
@@ -86,8 +87,18 @@ impl Coded {
         // Tidying does not come back for what a writer has got in the way of.
         if is_done || !upkeep.is_asked_for() {
             upkeep.advance(&windows);
+        } else {
+            upkeep.note_setback();
         }
         Ok(())
+    }
+
+    /// Reads, codes and stores the next step in one go.
+    pub fn force_step(&mut self, upkeep: &mut Upkeep) -> Result<()> {
+        self.close_void()?;
+        let Some(Some(mut piece)) = self.prepare_step(upkeep)? else { return Ok(()) };
+        piece.code();
+        self.store_step(upkeep, piece)
     }
 
     /// Cuts off what the steps have left past the end. For a file that is being written, a few

@@ -9,13 +9,15 @@ use super::step::{Part, Step};
 use super::usage::{SEGMENT, shares};
 use super::{Layered, MAX_DUE, SMALL};
 use crate::error::{Error, Result};
-use crate::format::PAGE;
+use crate::format::{MAX_FILE_SIZE, PAGE};
 use crate::journal::{Body, Draft};
 use crate::layout::BLOCK_LIMIT;
 
 /// A step ends once it holds this many bytes, or has looked at this many leaves.
 const STEP_BYTES: u64 = 4 << 20;
 const STEP_LEAVES: usize = 256;
+/// After a writer has undone a step, this many are of one window each.
+const SHORT_STEPS: u8 = 8;
 const NEGLIGIBLE_HIDDEN: u64 = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,15 +41,12 @@ enum Pass {
     Trim,
     /// Merges every block that is not one chunk.
     Flatten,
-    Recode,
+    /// Codes the windows before this one anew. What is added meanwhile needs none of that.
+    Recode { until: u64 },
     /// Empties the segments that have fewer bytes in use than this.
-    Clean {
-        below: u32,
-    },
+    Clean { below: u32 },
     /// Moves the last segments' bytes to free ones. The limit is chosen when it begins.
-    Shorten {
-        limit: Option<u64>,
-    },
+    Shorten { limit: Option<u64> },
 }
 
 /// How far a goal has been reached.
@@ -58,6 +57,8 @@ pub(crate) struct Upkeep {
     planned: usize,
     /// The window at which the first pass goes on.
     next: u64,
+    short_steps: u8,
+    is_starved: bool,
     /// The first damage that tidying has passed over.
     pub damage: Option<String>,
 }
@@ -81,8 +82,19 @@ impl Upkeep {
         }
     }
 
+    /// Whether writers have undone even a short step, so that the next has to shut them out.
+    pub fn is_starved(&self) -> bool {
+        self.is_starved
+    }
+
+    /// A step has to be taken again.
+    pub fn note_setback(&mut self) {
+        (self.is_starved, self.short_steps) = (self.short_steps > 0, SHORT_STEPS);
+    }
+
     /// Goes on after `windows`, which a step has dealt with.
     pub fn advance(&mut self, step: &Range<u64>) {
+        (self.short_steps, self.is_starved) = (self.short_steps.saturating_sub(1), false);
         self.next = step.end;
         if step.end == u64::MAX {
             (self.next, _) = (0, self.passes.pop_front());
@@ -112,14 +124,22 @@ impl Layered {
     }
 
     /// What is to be done for `goal`, if anything, in a body that takes `allocated` bytes of the
-    /// disk. The same goal has earlier failed to free `stuck` of them.
-    pub fn plan(&self, body: &Body, goal: Goal, allocated: u64, stuck: u64) -> Option<Upkeep> {
+    /// disk. The same goal has earlier failed to free `stuck` of them. The data ends at `len`.
+    pub fn plan(
+        &self,
+        body: &Body,
+        goal: Goal,
+        len: u64,
+        allocated: u64,
+        stuck: u64,
+    ) -> Option<Upkeep> {
         let clean = |share: u64| Pass::Clean { below: (SEGMENT - SEGMENT / share) as u32 };
         let shorten = Pass::Shorten { limit: None };
+        let recode = Pass::Recode { until: len.div_ceil(self.window()) };
         let mut passes = VecDeque::new();
         match goal {
-            Goal::Compact => passes.extend([Pass::Recode, Pass::Flatten, clean(32), shorten]),
-            Goal::Recode => passes.extend([Pass::Recode, clean(8), shorten]),
+            Goal::Compact => passes.extend([recode, Pass::Flatten, clean(32), shorten]),
+            Goal::Recode => passes.extend([recode, clean(8), shorten]),
             Goal::Trim => passes.extend(
                 (self.hidden() > self.used() / 8 + NEGLIGIBLE_HIDDEN + stuck).then_some(Pass::Trim),
             ),
@@ -135,7 +155,15 @@ impl Layered {
             }
         }
         let planned = passes.len();
-        (planned > 0).then_some(Upkeep { goal, passes, planned, next: 0, damage: None })
+        (planned > 0).then_some(Upkeep {
+            goal,
+            passes,
+            planned,
+            next: 0,
+            short_steps: 0,
+            is_starved: false,
+            damage: None,
+        })
     }
 
     /// What `goal` could not free, for the next [`Self::plan`].
@@ -168,7 +196,9 @@ impl Layered {
     pub fn prepare(&self, body: &Body, upkeep: &mut Upkeep) -> Result<Option<Step>> {
         match upkeep.passes.front_mut() {
             Some(Pass::Shorten { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
-            Some(Pass::Recode) => upkeep.next = self.map.root.recode_from.unwrap_or(u64::MAX),
+            Some(Pass::Recode { .. }) => {
+                upkeep.next = self.map.root.recode_from.unwrap_or(u64::MAX)
+            }
             _ => {}
         }
         let Some(pass) = upkeep.passes.front() else { return Ok(None) };
@@ -195,13 +225,13 @@ impl Layered {
                 }
                 Err(error) => return Err(error),
             }
-            if weight >= STEP_BYTES {
+            if weight >= STEP_BYTES || (upkeep.short_steps > 0 && !step.parts.is_empty()) {
                 break;
             }
         }
         step.effects.windows = upkeep.next..from;
         match *pass {
-            Pass::Recode => step.effects.recodes = self.is_converting(),
+            Pass::Recode { .. } => step.effects.recodes = self.is_converting(),
             Pass::Clean { .. } => step.effects.sweeps = upkeep.next == 0,
             Pass::Shorten { limit } => {
                 step.effects.limit = limit;
@@ -218,11 +248,15 @@ impl Layered {
         if let Pass::Merge(Some(due)) = pass {
             from = due.range(from..).next().copied().unwrap_or(u64::MAX);
         }
+        if matches!(pass, Pass::Recode { until } if from >= *until) {
+            // The tables of a de-duplicated file lie past all data.
+            from = from.max(MAX_FILE_SIZE / self.window());
+        }
         if from >= BLOCK_LIMIT / self.map.root.window_pages() {
             return Ok(None);
         }
         let found = self.map.next_leaf(body, from)?;
-        let raw = if let Pass::Recode = pass {
+        let raw = if let Pass::Recode { .. } = pass {
             self.next_raw(body, from * self.window_blocks())?
         } else {
             None
@@ -267,7 +301,7 @@ impl Layered {
         for pages in blocks {
             let mut here = chunks().filter(|(entry, _)| entry.overlaps(&pages));
             let is_wanted = match pass {
-                Pass::Recode => true,
+                Pass::Recode { .. } => true,
                 Pass::Flatten => {
                     here.any(|(entry, &visible)| entry.is_patch || visible < entry.pages)
                 }

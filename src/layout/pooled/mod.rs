@@ -306,6 +306,10 @@ impl Layout for Pooled {
         Some(&mut self.inner)
     }
 
+    fn layered_len(&self, _: u64) -> u64 {
+        u64::from(self.pool_pages) * PAGE as u64
+    }
+
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         self.inner.survey(body, visit)?;
         // Reading the file needs neither the map's copy nor the counts.
