@@ -312,7 +312,15 @@ impl BackingFile {
         {
             self.wrap_look_alike()?;
         }
-        self.change(|storage| storage.set_len(size), |coded| coded.set_size(size))
+        self.change(|storage| storage.set_len(size), |coded| coded.set_size(size, false))
+    }
+
+    /// Shortens the file in any layout and on a full disk, where the mark alone may then record it.
+    pub(crate) fn cut_regardless(&mut self, size: u64) -> Result<()> {
+        match &mut self.content {
+            Content::Coded(coded) if size > 0 && !self.stale => coded.set_size(size, true),
+            _ => self.set_size(size),
+        }
     }
 
     /// Zeroes `len` bytes from `offset` and frees what it can. The size stays.

@@ -49,8 +49,8 @@ impl Coded {
         Plan { holes: self.void_blocks(), cut, ..plan }
     }
 
-    /// Commits a plan that makes holes, on a full disk too.
-    pub(super) fn commit_freeing(&mut self, plan: Plan) -> Result<()> {
+    /// Commits a plan that makes holes, on a full disk too if that frees room or it is wanted `regardless`.
+    pub(super) fn commit_freeing(&mut self, plan: Plan, regardless: bool) -> Result<()> {
         let (holes, size) = (plan.holes.clone(), plan.size);
         let full = match self.commit(plan) {
             Err(error) if error.is_disk_full() => error,
@@ -64,7 +64,7 @@ impl Coded {
             let mut draft = self.volume.begin()?;
             layout.discard(&mut draft, holes).map(|()| draft)
         });
-        let released = draft.ok().and_then(|draft| self.volume.release_early(draft, void));
+        let released = self.volume.release_early(draft.ok(), void, regardless);
         if released.is_some() {
             self.enter_void(void);
             self.size = size;
@@ -77,5 +77,74 @@ impl Coded {
             Err(Error::Io(_)) if !self.volume.sync_failed() => Ok(()),
             other => other,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io;
+    use std::sync::Arc;
+
+    use crate::{BackingFile, Cache, Codec, MemoryStorage, Result, Settings, Storage};
+
+    /// Takes no byte past its end.
+    struct Full(Arc<MemoryStorage>);
+
+    impl Storage for Full {
+        fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+            self.0.read_at(offset, buf)
+        }
+
+        fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+            if offset + data.len() as u64 > self.len()? {
+                return Err(io::Error::from_raw_os_error(libc::ENOSPC));
+            }
+            self.0.write_at(offset, data)
+        }
+
+        fn len(&self) -> io::Result<u64> {
+            self.0.len()
+        }
+
+        fn set_len(&self, len: u64) -> io::Result<()> {
+            self.0.set_len(len)
+        }
+
+        fn sync(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn mark(&self) -> io::Result<Option<Vec<u8>>> {
+            self.0.mark()
+        }
+
+        fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
+            self.0.set_mark(mark)
+        }
+    }
+
+    #[test]
+    fn a_cut_that_frees_nothing_can_be_forced_on_a_full_disk_in_every_layout() -> Result<()> {
+        let content: Vec<u8> = (0..200_000u32).map(|at| (at / 7 % 250) as u8 + 1).collect();
+        for (layout, size) in (0..7).flat_map(|layout| [(layout, 199_000), (layout, 70_001)]) {
+            let (storage, cache) = (Arc::new(MemoryStorage::default()), Cache::default());
+            let settings = Settings::new(layout.to_string().parse()?, Codec::Lz4);
+            let mut file = BackingFile::create(storage.clone(), settings, &cache)?;
+            file.write_at(0, &content[..199_500]).and_then(|()| file.sync())?;
+            file.write_at(199_500, &content[199_500..]).and_then(|()| file.sync())?;
+            BackingFile::open(Arc::new(Full(storage.clone())), &cache)?
+                .cut_regardless(size as u64)?;
+
+            let mut found = vec![0; content.len()];
+            let mut file = BackingFile::open(storage.clone(), &cache)?;
+            assert_eq!(file.read_at(0, &mut found)?, size, "layout {layout}");
+            assert_eq!(crate::check(storage.clone(), &|_| {})?, [], "layout {layout}");
+            file.set_size(content.len() as u64).and_then(|()| file.settle())?;
+            BackingFile::open(storage, &cache)?.read_at(0, &mut found)?;
+            assert!(
+                found[..size] == content[..size] && found[size..].iter().all(|&byte| byte == 0)
+            );
+        }
+        Ok(())
     }
 }

@@ -77,17 +77,17 @@ impl Coded {
         first..data.len() - common_len(rest.rchunks(STRIDE).zip(data[first..].rchunks(STRIDE)))
     }
 
-    pub fn set_size(&mut self, size: u64) -> Result<()> {
+    /// With `regardless`, a cut that a full disk has no room for is left in the mark.
+    pub fn set_size(&mut self, size: u64, regardless: bool) -> Result<()> {
         self.volume.check_writable()?;
         self.close_void()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));
         if size < self.saved_size {
             let cut = (last < kept).then_some(last);
-            return self.commit_freeing(Plan {
-                holes: kept..BLOCK_LIMIT,
-                cut,
-                ..Plan::everything(size)
-            });
+            return self.commit_freeing(
+                Plan { holes: kept..BLOCK_LIMIT, cut, ..Plan::everything(size) },
+                regardless,
+            );
         }
         if size < self.size {
             let len = self.len_within(last, size);
@@ -119,7 +119,7 @@ impl Coded {
             frees = self.next_run(holes.start)?.is_some_and(|run| run.blocks.start < holes.end);
         }
         if frees {
-            self.commit_freeing(Plan { holes, ..Plan::everything(self.size) })?;
+            self.commit_freeing(Plan { holes, ..Plan::everything(self.size) }, false)?;
         } else if self.must_drain() {
             self.drain()?;
         }

@@ -447,7 +447,7 @@ impl Content {
         self.held.clear();
         let cut = self.backing.with_file(true, |file, _| {
             file.reload()?;
-            gap.filter(|&gap| gap < file.size()).map_or(Ok(()), |gap| file.set_size(gap))
+            gap.filter(|&gap| gap < file.size()).map_or(Ok(()), |gap| file.cut_regardless(gap))
         });
         if let Err(error) = &cut {
             log::error!("{:?} may have zeros in place of them: {error}", self.backing.path());

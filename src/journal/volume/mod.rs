@@ -304,11 +304,17 @@ impl Volume {
     }
 
     /// Frees the room of the chunks that `draft` would give up, and drops it. From then on `void`
-    /// stands for the change, even if this fails. `None` if it would free nothing.
-    pub fn release_early(&mut self, mut draft: Draft, void: Void) -> Option<Result<()>> {
-        let released = draft.take_released();
+    /// stands for the change, even if this fails. `None` if it would free nothing, unless the change
+    /// is to be made `regardless`.
+    pub fn release_early(
+        &mut self,
+        draft: Option<Draft>,
+        void: Void,
+        regardless: bool,
+    ) -> Option<Result<()>> {
+        let released = draft.map(|mut draft| draft.take_released()).unwrap_or_default();
         // The log that the mark goes with has to be on the disk before it.
-        if !released.has_data()
+        if !(regardless || released.has_data())
             || self.sync(false).is_err()
             || Mark::Void(void).set(self.storage()).is_err()
         {
