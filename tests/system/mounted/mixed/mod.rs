@@ -50,23 +50,26 @@ fn play_in(scratch: &Scratch, disk: &str, launch: impl Fn(&str) -> String) {
     print!("{said}");
 }
 
+const EXT4: &str = "truncate -s 400M image; mkfs.ext4 -q -m 0 image; mount -o loop image disk";
 const ROUNDS: &str = "./tests --ignored --exact --nocapture mounted::mixed::rounds";
 
 #[test]
 fn the_rules_hold_with_everything_at_once() {
     needs!(root, "cc", "mkfs.ext4");
     let scratch = Scratch::new();
-    let disk = "truncate -s 400M image; mkfs.ext4 -q -m 0 image; mount -o loop image disk";
-    play_in(&scratch, disk, |setup| scratch.isolated(&format!("{setup}\n{ROUNDS}")));
+    play_in(&scratch, EXT4, |setup| scratch.isolated(&format!("{setup}\n{ROUNDS}")));
 }
 
 #[test]
 fn the_rules_hold_with_everything_at_once_without_root() {
-    needs!(root, "cc", "setpriv");
+    needs!(root, "cc", "setpriv", "setfattr", "mkfs.ext4");
     let scratch = Scratch::new();
-    play_in(&scratch, "mount -t tmpfs -o size=400M tmpfs disk", |setup| {
-        scratch.unprivileged(setup, ROUNDS)
-    });
+    // Before Linux 6.6 tmpfs has no user xattrs, which conversions need.
+    let disk = format!(
+        "mount -t tmpfs -o size=400M tmpfs disk
+        setfattr -n user.trial disk || {{ umount disk; {EXT4}; }}"
+    );
+    play_in(&scratch, &disk, |setup| scratch.unprivileged(setup, ROUNDS));
 }
 
 #[test]
