@@ -162,9 +162,10 @@ pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
-/// Unlike `stat`, `statfs` is never answered from the kernel's cache.
+/// Unlike `stat`, `statfs` is never answered from the kernel's cache. It is aborted if the daemon is
+/// just dying.
 fn is_stale(path: &Path) -> bool {
-    matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN))
+    matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
 fn make_directory(path: &Path) -> Result<()> {
