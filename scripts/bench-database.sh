@@ -6,5 +6,4 @@
 # shellcheck source-path=SCRIPTDIR
 source "$(dirname "$0")/bench-lib.sh"
 
-find_programs
 workloads database "$@"

@@ -1,45 +1,55 @@
-//! The program behind `scripts/bench-*.sh`: workloads for a mounted filesystem, and their results.
+//! The program behind `scripts/bench-*.sh`.
+//!
+//! A workload in [`work`] is written once, against a [`trial::Trial`]. That runs it in any layout on
+//! any of the [`sites`], and measures each step. The [`plans`] choose what to compare.
+
+#[macro_use]
+mod programs;
 
 mod data;
-mod mount;
-mod operations;
+mod inputs;
+mod plans;
 mod results;
-mod steps;
-mod suite;
+mod scratch;
+mod sites;
 #[path = "../common/text.rs"]
 mod text;
+mod trial;
+mod work;
 
 use std::io::{self, Write};
-use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::{Parser, Subcommand};
 
-use self::mount::Mount;
+use self::plans::report::{self, Test};
+use self::plans::{page, peers, resources};
 
-/// Workloads for a mounted filesystem. The scripts/bench-*.sh run them
+/// Benchmarks of pleatfs. The scripts/bench-*.sh build and run them
 #[derive(Parser)]
+#[command(
+    after_help = "PLEATFS names the program to measure. Scratch files go under $TMPDIR, or /var/tmp."
+)]
 enum Command {
     /// Read a file once cold, then 100 times
-    Sequential(suite::Options),
+    Sequential(report::OnMount),
     /// Grow a file from empty by short lines, with fsync after each
-    Append(suite::Options),
+    Append(report::OnMount),
     /// Change random records and read the file; then the same with forced space
-    Database(suite::Options),
-    #[command(flatten)]
-    Step(steps::Step),
+    Database(report::OnMount),
+    /// Run those three on a scratch store: with defaults, and as the report did
+    All(report::OnScratch),
+    /// Compare pleatfs (on ext4) with ext4, btrfs (compress=zstd:3) and bindfs on a loop image, as root
+    Peers(peers::Options),
+    /// Measure what pleatfs costs besides time, on a scratch store
+    Resources(resources::Options),
+    /// Measure all that docs/benchmarks.md and the README show, and write it there, as root
+    Docs(page::Options),
     /// Print generated data
     Generate {
         kind: data::Kind,
         #[arg(value_parser = data::parse_size)]
         size: usize,
-    },
-    /// Print the process id of the daemon that serves a directory
-    Daemon { directory: PathBuf },
-    /// Turn the measurements on standard input into tables and a chart
-    Tabulate {
-        /// Write NAME.md, NAME.json and NAME.svg
-        name: PathBuf,
     },
 }
 
@@ -52,15 +62,13 @@ fn main() -> Result<()> {
         return Ok(());
     }
     match Command::parse_from(arguments) {
-        Command::Sequential(options) => suite::sequential::run(&options),
-        Command::Append(options) => suite::append::run(&options),
-        Command::Database(options) => suite::database::run(&options),
-        Command::Step(step) => step.run(),
+        Command::Sequential(options) => options.run(Test::Sequential),
+        Command::Append(options) => options.run(Test::Append),
+        Command::Database(options) => options.run(Test::Database),
+        Command::All(options) => options.run(),
+        Command::Peers(options) => options.run(),
+        Command::Resources(options) => options.run(),
+        Command::Docs(options) => options.run(),
         Command::Generate { kind, size } => Ok(io::stdout().write_all(&kind.generate(size))?),
-        Command::Daemon { directory } => {
-            let pid = Mount::containing(&directory)?.daemon().context("cannot find the daemon")?;
-            Ok(writeln!(io::stdout(), "{pid}")?)
-        }
-        Command::Tabulate { name } => results::parse(io::stdin().lock())?.publish(&name),
     }
 }

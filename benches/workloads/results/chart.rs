@@ -11,7 +11,7 @@ const MARGIN: i32 = 16;
 const LINE: i32 = 18;
 const NAME_WIDTH: i32 = 110;
 const BAR_WIDTH: i32 = 130;
-const PANEL_WIDTH: i32 = NAME_WIDTH + BAR_WIDTH + 130;
+const PANEL_WIDTH: i32 = NAME_WIDTH + BAR_WIDTH + 170;
 const BAR: RGBColor = RGBColor(0x3b, 0x75, 0xaf);
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -39,7 +39,7 @@ fn panels(table: &Table) -> Vec<Panel<'_>> {
     table.columns().into_iter().map(of_column).collect()
 }
 
-pub fn render(tables: &[Table]) -> Result<String> {
+pub fn render(tables: &[&Table]) -> Result<String> {
     let (mut headings, mut placed, mut top) = (Vec::new(), Vec::new(), MARGIN);
     for table in tables.iter().filter(|table| !table.rows.is_empty()) {
         headings.push((&table.title, top));

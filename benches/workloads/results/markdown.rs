@@ -1,48 +1,73 @@
-//! A table as Markdown, padded so that it reads well in a terminal too.
+//! Tables as Markdown.
 
-use super::table::{Cell, Row, Table};
+use anyhow::{Context, Result};
 
+use super::table::{Cell, Goal, Row, Table};
+
+type Grid = Vec<Vec<String>>;
+
+/// All of it, padded so that it reads well in a terminal too.
 pub fn render(table: &Table) -> String {
     let mut paragraphs = vec![format!("### {}", table.title)];
     if !table.rows.is_empty() {
-        paragraphs.push(align(&grid(table)));
+        paragraphs.push(draw(&grid(&Vec::from_iter(&table.rows), &table.columns(), true), true));
     }
     paragraphs.extend(table.baseline.iter().map(|row| format!("In brackets: time over {row}'s.")));
     paragraphs.extend(table.notes.iter().cloned());
     paragraphs.join("\n\n") + "\n\n"
 }
 
-fn grid(table: &Table) -> Vec<Vec<String>> {
-    let columns = table.columns();
-    let mut heading = [&[""], &columns[..]].concat();
-    if let Some(goal) = table.rows.iter().find_map(|row| row.goal.as_ref()) {
-        heading.extend([&goal.name, "at most", "holds"]);
+/// These columns and rows, or all if none are named, with ratios and no goals.
+pub fn excerpt(table: &Table, columns: &[&str], rows: &[&str]) -> Result<String> {
+    let (all, mut chosen) = (table.columns(), Vec::new());
+    for column in columns {
+        all.iter()
+            .find(|known| *known == column)
+            .with_context(|| format!("no column {column:?}"))?;
     }
-    let line = |row: &Row| {
+    for row in rows {
+        chosen.push(table.row(row).with_context(|| format!("no row {row:?}"))?);
+    }
+    chosen.extend(table.rows.iter().filter(|_| rows.is_empty()));
+    Ok(draw(&grid(&chosen, if columns.is_empty() { &all } else { columns }, false), false))
+}
+
+/// A row for each label, with nothing but its ratio.
+pub fn ratios(rows: &[(&str, &Goal)]) -> String {
+    let heading = rows.first().map(|(_, goal)| vec![String::new(), goal.name.clone()]);
+    let lines = rows.iter().map(|(label, goal)| vec![label.to_string(), goal.show()]);
+    draw(&heading.into_iter().chain(lines).collect(), false)
+}
+
+fn grid(rows: &[&Row], columns: &[&str], with_limits: bool) -> Grid {
+    let mut heading = [&[""], columns].concat();
+    if let Some(goal) = rows.iter().find_map(|row| row.goal.as_ref()) {
+        heading.push(&goal.name);
+        heading.extend(["at most", "holds"].into_iter().filter(|_| with_limits));
+    }
+    let line = |row: &&Row| {
         let mut line = vec![row.name.clone()];
         line.extend(
             columns.iter().map(|column| row.cell(column).map(Cell::show).unwrap_or_default()),
         );
         if let Some(goal) = &row.goal {
-            let verdict = if goal.holds { "yes" } else { "**no**" };
-            line.extend([
-                format!("{:.2}", goal.ratio),
-                format!("{:?}", goal.limit),
-                verdict.into(),
-            ]);
+            line.push(goal.show());
+            line.extend(goal.limit.map(|limit| format!("{limit:?}")));
+            line.extend(goal.holds.map(|holds| if holds { "yes" } else { "**no**" }.into()));
         }
         line.resize(heading.len(), String::new());
         line
     };
     let top = heading.iter().map(ToString::to_string).collect();
-    [top].into_iter().chain(table.rows.iter().map(line)).collect()
+    [top].into_iter().chain(rows.iter().map(line)).collect()
 }
 
-fn align(grid: &[Vec<String>]) -> String {
+fn draw(grid: &Grid, is_padded: bool) -> String {
     let mut lines = vec![String::from("|"); grid.len()];
     let mut rule = String::from("|");
-    for column in 0..grid[0].len() {
-        let width = grid.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    for column in 0..grid.first().map_or(0, Vec::len) {
+        let widths = grid.iter().map(|row| row[column].chars().count());
+        let width = widths.max().filter(|_| is_padded).unwrap_or(1);
         for (line, row) in lines.iter_mut().zip(grid) {
             let text = &row[column];
             *line += &if column == 0 {
@@ -54,6 +79,6 @@ fn align(grid: &[Vec<String>]) -> String {
         rule += &"-".repeat(width + 1);
         rule += if column == 0 { "-|" } else { ":|" };
     }
-    lines.insert(1, rule);
+    lines.insert(grid.len().min(1), rule);
     lines.join("\n")
 }

@@ -1,8 +1,7 @@
 //! Measurements, gathered into tables of medians and written as Markdown, JSON and SVG.
 
-mod chart;
-mod lines;
-mod markdown;
+pub mod chart;
+pub mod markdown;
 mod table;
 mod unit;
 
@@ -12,8 +11,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-pub use self::lines::parse;
-use self::table::Table;
+use self::table::Goal;
+pub use self::table::Table;
 pub use self::unit::Unit;
 
 #[derive(Default)]
@@ -27,12 +26,36 @@ impl Results {
         find_or_push(&mut self.tables, |table| table.title == title, || Table::new(title))
     }
 
+    pub fn find(&self, title: &str) -> Result<&Table> {
+        let table = self.tables.iter().find(|table| table.title == title);
+        table.with_context(|| format!("there is no table {title:?}"))
+    }
+
+    pub fn goal_of(&self, row: &str) -> Result<&Goal> {
+        let goal = self.tables.iter().find_map(|table| table.row(row)?.goal.as_ref());
+        goal.with_context(|| format!("no row {row:?} has a ratio"))
+    }
+
+    /// Adds the tables of `other`, with `suffix` after their titles.
+    pub fn take(&mut self, mut other: Self, suffix: &str) {
+        other.tables.iter_mut().for_each(|table| table.title += suffix);
+        self.tables.append(&mut other.tables);
+    }
+
+    /// What was published under `name`.
+    pub fn load(name: &Path) -> Result<Self> {
+        let path = name.with_extension("json");
+        let json = fs::read(&path).with_context(|| format!("cannot read {path:?}"))?;
+        Ok(Self { tables: serde_json::from_slice(&json)? })
+    }
+
     /// Prints the tables, and writes `name` with each of the three extensions.
-    pub fn publish(&self, name: &Path) -> Result<()> {
+    pub fn publish(mut self, name: &Path) -> Result<()> {
+        self.tables.retain(|table| !table.rows.is_empty() || !table.notes.is_empty());
         let markdown: String = self.tables.iter().map(markdown::render).collect();
         io::stdout().write_all(markdown.as_bytes())?;
         let json = serde_json::to_string_pretty(&self.tables)? + "\n";
-        let svg = chart::render(&self.tables)?;
+        let svg = chart::render(&Vec::from_iter(&self.tables))?;
         name.parent().map(fs::create_dir_all).transpose()?;
         for (extension, content) in [("md", markdown), ("json", json), ("svg", svg)] {
             let path = name.with_extension(extension);

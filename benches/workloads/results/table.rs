@@ -1,10 +1,10 @@
 //! One table of medians. Its fields are the JSON.
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Unit, find_or_push};
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Table {
     pub title: String,
     pub rows: Vec<Row>,
@@ -14,7 +14,7 @@ pub struct Table {
     pub baseline: Option<String>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Row {
     pub name: String,
     pub cells: Vec<Cell>,
@@ -22,7 +22,7 @@ pub struct Row {
     pub goal: Option<Goal>,
 }
 
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Cell {
     pub column: String,
     pub unit: Unit,
@@ -34,12 +34,14 @@ pub struct Cell {
 }
 
 /// The ratio of two cells of a row, and the most that it should be.
-#[derive(Serialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Goal {
     pub name: String,
     pub ratio: f64,
-    pub limit: f64,
-    pub holds: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub limit: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub holds: Option<bool>,
 }
 
 impl Table {
@@ -62,8 +64,8 @@ impl Table {
         cell.median = median(cell.samples.clone());
     }
 
-    pub fn note(&mut self, note: String) {
-        self.notes.push(note);
+    pub fn row(&self, name: &str) -> Option<&Row> {
+        self.rows.iter().find(|row| row.name == name)
     }
 
     pub fn columns(&self) -> Vec<&str> {
@@ -76,8 +78,8 @@ impl Table {
 
     /// Gives each time its ratio to the same column of the row `baseline`, if that was measured.
     pub fn relate_times_to(&mut self, baseline: &str) {
-        let Some(row) = self.rows.iter().find(|row| row.name == baseline) else { return };
-        let times = row.cells.iter().filter(|cell| cell.unit == Unit::Seconds);
+        let Some(row) = self.row(baseline) else { return };
+        let times = row.cells.iter().filter(|cell| cell.unit == Unit::Seconds && cell.median > 0.0);
         let times: Vec<_> = times.map(|cell| (cell.column.clone(), cell.median)).collect();
         for cell in self.rows.iter_mut().flat_map(|row| &mut row.cells) {
             let base = times.iter().find(|(column, _)| *column == cell.column);
@@ -87,11 +89,16 @@ impl Table {
     }
 
     /// Holds the ratio of two columns of a row against `limit`, if both were measured.
-    pub fn set_goal(&mut self, row: &str, over: &str, under: &str, limit: f64) {
+    pub fn set_goal(&mut self, row: &str, over: &str, under: &str, limit: Option<f64>) {
         let Some(row) = self.rows.iter_mut().find(|other| other.name == row) else { return };
         row.goal = row.cell(over).zip(row.cell(under)).map(|(top, bottom)| {
             let ratio = top.median / bottom.median;
-            Goal { name: format!("{over} / {under}"), ratio, limit, holds: ratio <= limit }
+            Goal {
+                name: format!("{over} / {under}"),
+                ratio,
+                limit,
+                holds: limit.map(|limit| ratio <= limit),
+            }
         });
     }
 }
@@ -102,10 +109,21 @@ impl Row {
     }
 }
 
-impl Cell {
+impl Goal {
     pub fn show(&self) -> String {
+        format!("{:.*}", if self.ratio < 2.0 { 2 } else { 1 }, self.ratio)
+    }
+}
+
+impl Cell {
+    /// The median, its spread if that shows, and its ratio. The spread is half the samples' range.
+    pub fn show(&self) -> String {
+        let extreme =
+            |pick: fn(f64, f64) -> f64| self.samples.iter().copied().fold(self.median, pick);
+        let percent = (50.0 * (extreme(f64::max) - extreme(f64::min)) / self.median.abs()).round();
+        let spread = (percent.is_finite() && percent > 0.0).then(|| format!(" ±{percent}%"));
         let ratio = self.ratio.map(|ratio| format!(" ({}×)", super::unit::three_digits(ratio)));
-        self.unit.show(self.median) + &ratio.unwrap_or_default()
+        self.unit.show(self.median) + &spread.unwrap_or_default() + &ratio.unwrap_or_default()
     }
 }
 

@@ -1,22 +1,17 @@
-//! Which layouts and data a test covers.
+//! Which layouts and data one of the report's tests covers.
 
-use std::fmt;
-use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::str::FromStr;
 
 use anyhow::{Context, Result, ensure};
-use pleatfs::Algorithm;
 
-use crate::data::{Kind, parse_size, show_size};
+use crate::data::{Kind, log_lines, parse_size, show_size};
+use crate::sites::Layout;
 use crate::text::fill;
 
-pub const REPORT_SIZES: [usize; 3] = [20 << 10, 130 << 10, 4 << 20];
+const REPORT_SIZES: [usize; 3] = [20 << 10, 130 << 10, 4 << 20];
 
 #[derive(clap::Args)]
-pub struct Options {
-    /// A directory in a pleatfs mount
-    pub directory: PathBuf,
+pub struct Choice {
     /// The layouts to compare: N, 4:FORCED, or default for a name with no prefix
     #[arg(
         long,
@@ -34,18 +29,6 @@ pub struct Options {
     /// Use this file's bytes, cut or repeated to each --size
     #[arg(long)]
     file: Option<PathBuf>,
-    /// Report the median of this many runs
-    #[arg(long, value_name = "N", default_value = "3")]
-    pub runs: NonZeroU32,
-    /// Skip, and say so, a case whose pace shows that it would take longer than this
-    #[arg(long, value_name = "SECONDS")]
-    pub patience: Option<u64>,
-    /// A bash command that mounts afresh, so that a cold read finds the daemon's cache empty too
-    #[arg(long, value_name = "COMMAND")]
-    pub remount: Option<String>,
-    /// Where to put the Markdown, JSON and SVG files
-    #[arg(long, value_name = "DIR", default_value = "target/bench-results")]
-    pub output: PathBuf,
 }
 
 pub struct Dataset {
@@ -53,14 +36,14 @@ pub struct Dataset {
     pub bytes: Vec<u8>,
 }
 
-impl Options {
+impl Choice {
     /// Whether the user asked for certain data.
     pub fn names_data(&self) -> bool {
         self.file.is_some() || !self.data.is_empty()
     }
 
     /// A dataset for each size asked for, or else for each of `usual_sizes`.
-    pub fn at_each_size(
+    fn at_each_size(
         &self,
         name: &str,
         usual_sizes: &[usize],
@@ -70,6 +53,17 @@ impl Options {
         let dataset =
             |&size| Dataset { name: format!("{name}, {}", show_size(size)), bytes: generate(size) };
         sizes.iter().map(dataset).collect()
+    }
+
+    /// For the append test, which has lines of its own.
+    pub fn logs(&self) -> Result<Vec<Dataset>> {
+        if self.names_data() {
+            return self.datasets();
+        }
+        Ok(self.at_each_size("log lines", &REPORT_SIZES, |size| {
+            let mut lines = log_lines();
+            fill(size, |log| log.extend(lines.next().unwrap_or_default().bytes()))
+        }))
     }
 
     pub fn datasets(&self) -> Result<Vec<Dataset>> {
@@ -91,40 +85,5 @@ impl Options {
             self.at_each_size(&kind.name(), sizes, |size| kind.generate(size))
         });
         Ok(datasets.collect())
-    }
-}
-
-/// What a file's name asks for.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Layout {
-    Prefixed(Algorithm),
-    Default,
-}
-
-impl Layout {
-    pub const BASELINE: Self = Self::Prefixed(Algorithm::Uncompressed);
-
-    pub fn file_name(self) -> String {
-        match self {
-            Self::Prefixed(algorithm) => format!("algorithm{algorithm}:data"),
-            Self::Default => "data".into(),
-        }
-    }
-}
-
-impl FromStr for Layout {
-    type Err = pleatfs::Error;
-
-    fn from_str(text: &str) -> pleatfs::Result<Self> {
-        if text == "default" { Ok(Self::Default) } else { text.parse().map(Self::Prefixed) }
-    }
-}
-
-impl fmt::Display for Layout {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Prefixed(algorithm) => write!(f, "algorithm {algorithm}"),
-            Self::Default => f.write_str("default"),
-        }
     }
 }

@@ -1,0 +1,143 @@
+//! The one run behind docs/benchmarks.md and the README's table.
+//!
+//! A page names what it wants in a comment, and all up to the next `<!-- end -->` is replaced:
+//!
+//! ```text
+//! <!-- table: TITLE | COLUMN; COLUMN | ROW; ROW -->    a list that is left out or empty means all
+//! <!-- ratios: ROW = LABEL; ROW = LABEL -->            the ratios of rows from any table
+//! ```
+
+use std::fs;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+
+use super::peers::{self, LARGE, ON_EXT4, SMALL, SUSTAINED};
+use super::report::{OnScratch, Setting};
+use super::resources;
+use crate::inputs::repository;
+use crate::results::{Results, chart, markdown};
+
+const END: &str = "<!-- end -->";
+const PAGES: [&str; 2] = ["docs/benchmarks.md", "README.md"];
+const CHARTS: [(&str, &[&str]); 2] = [
+    ("peers", &["Large files", "Sustained changes", "Small files"]),
+    (
+        "database-uncached",
+        &["Database: text, 4 MiB, as in the report", "Forced space: text, 4 MiB, as in the report"],
+    ),
+];
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The rounds of each workload
+    #[arg(long, value_name = "N", default_value = "5")]
+    runs: NonZeroU32,
+    /// Measure nothing, and use the figures that the last run left in the output directory
+    #[arg(long)]
+    redraw: bool,
+    /// Where all figures of the run go, as docs.md, .json and .svg
+    #[arg(long, value_name = "DIR", default_value = "target/bench-results")]
+    output: PathBuf,
+}
+
+impl Options {
+    pub fn run(self) -> Result<()> {
+        let name = self.output.join("docs");
+        if !self.redraw {
+            self.measure()?.publish(&name)?;
+        }
+        let results = Results::load(&name)?;
+        for page in PAGES.map(|page| repository().join(page)) {
+            let text =
+                fill(&fs::read_to_string(&page)?, &results).with_context(|| format!("{page:?}"))?;
+            fs::write(&page, text)?;
+        }
+        for (name, titles) in CHARTS {
+            let tables =
+                titles.iter().map(|title| results.find(title)).collect::<Result<Vec<_>>>()?;
+            fs::write(
+                repository().join(format!("docs/charts/{name}.svg")),
+                chart::render(&tables)?,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// The options of another script.
+    fn options<T: Parser>(&self, words: &str) -> T {
+        T::parse_from(format!("- --runs {} {words}", self.runs).split(' '))
+    }
+
+    fn measure(&self) -> Result<Results> {
+        let mut results = Results::default();
+        for (title, group, peers) in [
+            ("Large files", LARGE, "btrfs,pleatfs"),
+            ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
+            ("Small files", SMALL, "btrfs,pleatfs"),
+            ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
+        ] {
+            let options: peers::Options =
+                self.options(&format!("--peers {peers} --only {}", group.names().join(",")));
+            group.tabulate(&options.measure()?, results.table(title), |_| true);
+        }
+        let commands = self.options::<peers::Options>("--peers ext4 --only convert").measure()?;
+        peers::tabulate_commands(&commands, results.table("Commands"));
+
+        for tests in ["sequential,database --data text --size 4M", "append --size 130K"] {
+            let words = format!("--algorithms 0,1,2,3,4,5,6 --only {tests}");
+            self.options::<OnScratch>(&words).measure(|setting, _, tables| {
+                results.take(
+                    tables,
+                    if setting == Setting::Report { ", as in the report" } else { "" },
+                );
+                Ok(())
+            })?;
+        }
+        for parts in [
+            "formats --size 64M --algorithms 0,1,2,3,4,5,6",
+            "memory,listing --memory-size 256M --files 50000 --algorithms 1,3,5,default",
+        ] {
+            results.take(
+                self.options::<resources::Options>(&format!("--only {parts}")).measure()?,
+                "",
+            );
+        }
+        Ok(results)
+    }
+}
+
+fn fill(page: &str, results: &Results) -> Result<String> {
+    let (mut filled, mut rest) = (String::new(), page);
+    while let Some((before, after)) = rest.split_once("<!-- ") {
+        let (request, after) = after.split_once(" -->").context("a comment has no end")?;
+        let grid = answer(request, results).with_context(|| format!("cannot make {request:?}"))?;
+        filled += &format!("{before}<!-- {request} -->\n{grid}\n{END}");
+        rest = after.split_once(END).with_context(|| format!("{request:?} has no {END}"))?.1;
+    }
+    Ok(filled + rest)
+}
+
+fn list(text: &str) -> Vec<&str> {
+    text.split(';').map(str::trim).filter(|item| !item.is_empty()).collect()
+}
+
+fn answer(request: &str, results: &Results) -> Result<String> {
+    match request.split_once(':') {
+        Some(("table", parts)) => {
+            let mut parts = parts.split('|').map(str::trim);
+            let [title, columns, rows] = [(); 3].map(|()| parts.next().unwrap_or_default());
+            markdown::excerpt(results.find(title)?, &list(columns), &list(rows))
+        }
+        Some(("ratios", rows)) => {
+            let goals = list(rows).into_iter().map(|row| {
+                let (name, label) = row.rsplit_once(" = ").unwrap_or((row, row));
+                Ok((label, results.goal_of(name)?))
+            });
+            Ok(markdown::ratios(&goals.collect::<Result<Vec<_>>>()?))
+        }
+        _ => bail!("it asks for neither a table nor ratios"),
+    }
+}

@@ -1,0 +1,111 @@
+//! The rows that peers are compared in.
+
+use crate::plans::Measured;
+use crate::results::Table;
+use crate::trial::Metric::{self, Cpu, DiskReads, Room, Slowest, Time};
+
+/// Its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
+type Row = (&'static str, &'static str, Metric, &'static str, Option<f64>);
+
+/// Rows whose ratios are taken against one peer.
+#[derive(Clone, Copy)]
+pub struct Group {
+    peer: &'static str,
+    rows: &'static [Row],
+}
+
+#[rustfmt::skip]
+pub const LARGE: Group = Group { peer: "btrfs", rows: &[
+    ("write", "write", Time, "write with dd bs=1M conv=fsync", Some(0.9)),
+    ("space", "write", Room, "space for it", Some(1.0)),
+    ("read", "read", Time, "cold sequential read", Some(1.0)),
+    ("read-without-root", "read-without-root", Time, "the same with the read-ahead of a daemon without root", Some(1.0)),
+    ("random-read", "random-read", Time, "3,000 cold random 4 KiB reads", Some(1.0)),
+    ("overwrite", "overwrite", Time, "2,000 random 4 KiB overwrites, fsync each 100", Some(1.5)),
+    ("append", "append", Time, "2,000 appends of about 100 bytes, fsync each", Some(1.0)),
+    ("database", "database", Time, "the database test on 4 MiB", Some(1.2)),
+] };
+
+#[rustfmt::skip]
+pub const SUSTAINED: Group = Group { peer: "btrfs", rows: &[
+    ("sustained", "sustained", Time, "100,000 of them on 1 GiB, fdatasync each 32", Some(1.0)),
+    ("sustained", "sustained", Cpu, "CPU of the whole machine for them", Some(1.3)),
+    ("sustained", "sustained", Slowest, "their slowest batch", Some(2.0)),
+    ("sustained", "sustained", Room, "space after them", Some(0.65)),
+    ("sqlite", "sqlite:delete", Time, "SQLite, 500 transactions of 5 updates, journal mode delete", Some(0.8)),
+    ("sqlite", "sqlite:truncate", Time, "the same, truncate", Some(0.8)),
+    ("sqlite", "sqlite:persist", Time, "the same, persist", Some(0.8)),
+    ("sqlite", "sqlite:wal", Time, "the same, wal", Some(0.8)),
+    ("pgbench", "pgbench", Time, "pgbench, 20,000 transactions", Some(0.65)),
+    ("pgbench", "pgbench", Slowest, "its slowest transaction", Some(1.0)),
+    ("pgbench", "pgbench", Room, "space for its cluster", Some(0.45)),
+] };
+
+#[rustfmt::skip]
+pub const SMALL: Group = Group { peer: "btrfs", rows: &[
+    ("untar", "untar", Time, "untar the tree", Some(2.5)),
+    ("tree-space", "untar", Room, "space for the tree", Some(1.3)),
+    ("four", "four", Time, "untar four copies at once", Some(1.0)),
+    ("clone", "clone", Time, "git clone", Some(2.2)),
+    ("clone", "clone", Cpu, "CPU of the whole machine for it", Some(2.7)),
+    ("list", "list", Time, "cold ls -lR", Some(4.0)),
+    ("list", "list", DiskReads, "reads of the disk for it", None),
+    ("tree-read", "tree-read", Time, "read the tree cold", Some(2.5)),
+    ("grep", "grep", Time, "grep -r a second time", Some(5.0)),
+    ("remove", "remove", Time, "rm -r", Some(4.0)),
+    ("logs", "logs", Time, "30,000 lines over 300 logs, opened and closed for each", Some(7.0)),
+] };
+
+#[rustfmt::skip]
+pub const ON_EXT4: Group = Group { peer: "ext4", rows: &[
+    ("append-each", "append-each", Time, "one line appended to each file of the tree", Some(6.0)),
+    ("journal", "journal", Time, "20,000 entries through a map, with an ftruncate after each", None),
+] };
+
+fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let rows = [LARGE, SUSTAINED, SMALL, ON_EXT4].into_iter().flat_map(|group| group.rows);
+    rows.map(|row| (row.0, row.1)).chain([("convert", "convert")])
+}
+
+fn distinct(words: impl Iterator<Item = &'static str>) -> Vec<&'static str> {
+    let mut words: Vec<_> = words.collect();
+    words.dedup();
+    words
+}
+
+pub fn names() -> Vec<&'static str> {
+    distinct(all().map(|(name, _)| name))
+}
+
+/// The steps behind the rows that are wanted.
+pub fn steps(is_wanted: impl Fn(&str) -> bool) -> Vec<&'static str> {
+    distinct(all().filter(|(name, _)| is_wanted(name)).map(|(_, step)| step))
+}
+
+impl Group {
+    pub(in crate::plans) fn names(self) -> Vec<&'static str> {
+        distinct(self.rows.iter().map(|row| row.0))
+    }
+
+    pub(in crate::plans) fn tabulate(
+        self,
+        measured: &Measured,
+        table: &mut Table,
+        is_wanted: impl Fn(&str) -> bool,
+    ) {
+        for &(_, step, metric, title, limit) in self.rows.iter().filter(|row| is_wanted(row.0)) {
+            measured.add_row(table, (step, metric, title));
+            table.set_goal(title, "pleatfs", self.peer, limit);
+        }
+    }
+}
+
+pub(in crate::plans) fn tabulate_commands(measured: &Measured, table: &mut Table) {
+    const TITLE: &str = "compress the plain tree, with no mount";
+    for step in ["put", "convert"] {
+        measured
+            .samples(step, Time)
+            .for_each(|(_, time)| table.add(TITLE, step, Time.unit(), time));
+    }
+    table.set_goal(TITLE, "convert", "put", Some(2.0));
+}

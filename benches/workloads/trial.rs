@@ -1,0 +1,172 @@
+//! One run of one workload on one subject, and what is measured of its steps.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::results::Unit;
+use crate::sites::{Site, Subject};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Metric {
+    /// Until a read returns, or until a change is on the disk and compressed.
+    Time,
+    /// Of the whole machine, in that time.
+    Cpu,
+    /// What all files take of the disk afterwards.
+    Room,
+    /// The requests to read that the disk got.
+    DiskReads,
+    /// What the daemon wrote to the store.
+    Written,
+    /// The daemon's peak.
+    Memory,
+    Saving,
+    Fragments,
+    Speed,
+    /// The longest wait for one part of the work.
+    Slowest,
+}
+
+impl Metric {
+    pub fn unit(self) -> Unit {
+        match self {
+            Self::Time | Self::Cpu | Self::Slowest => Unit::Seconds,
+            Self::Room | Self::Written => Unit::Bytes,
+            Self::DiskReads | Self::Fragments => Unit::Count,
+            Self::Memory => Unit::Memory,
+            Self::Saving => Unit::Percent,
+            Self::Speed => Unit::BytesPerSecond,
+        }
+    }
+}
+
+pub type Readings = Vec<(Metric, f64)>;
+
+pub struct Figure {
+    pub step: &'static str,
+    pub metric: Metric,
+    pub value: f64,
+}
+
+pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(Duration, T)> {
+    let start = Instant::now();
+    work().map(|outcome| (start.elapsed(), outcome))
+}
+
+/// For how many seconds any core has been busy, to a hundredth.
+fn busy_seconds() -> Result<f64> {
+    let stat = fs::read_to_string("/proc/stat")?;
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).map_while(|n| n.parse().ok()).collect();
+    // User, nice, system, and both kinds of interrupt.
+    Ok([0, 1, 2, 5, 6].iter().filter_map(|&field| ticks.get(field)).sum::<f64>() / 100.0)
+}
+
+/// Each step starts with nothing cached, and is given the directory to work in.
+pub struct Trial<'a> {
+    subject: &'a Subject,
+    site: Box<dyn Site + 'a>,
+    /// The steps that are asked for, or none for all. A workload may leave others out.
+    wanted: &'a [&'a str],
+    /// Checks that take long are made only the first time.
+    pub is_first: bool,
+    pub figures: Vec<Figure>,
+}
+
+impl<'a> Trial<'a> {
+    pub fn new(subject: &'a Subject, wanted: &'a [&'a str], is_first: bool) -> Result<Self> {
+        Ok(Self { subject, site: subject.empty_site()?, wanted, is_first, figures: Vec::new() })
+    }
+
+    pub fn subject(&self) -> &Subject {
+        self.subject
+    }
+
+    pub fn wants(&self, steps: &[&str]) -> bool {
+        self.wanted.is_empty() || steps.iter().any(|step| self.wanted.contains(step))
+    }
+
+    /// Removes all that earlier steps have made.
+    pub fn start_over(&mut self) -> Result<()> {
+        self.site = self.subject.empty_site()?;
+        Ok(())
+    }
+
+    fn enter(&mut self) -> Result<PathBuf> {
+        let top = self.site.start()?.join(self.subject.layout.directory());
+        fs::create_dir_all(&top)?;
+        // Or the first sync of the step would pay for what came before it.
+        File::open(&top)?.sync_all()?;
+        Ok(top)
+    }
+
+    /// For preparing and checking.
+    pub fn untimed<T>(&mut self, work: impl FnOnce(&Path) -> Result<T>) -> Result<T> {
+        let outcome = work(&self.enter()?);
+        let stopped = self.site.stop();
+        outcome.and_then(|outcome| stopped.map(|()| outcome))
+    }
+
+    pub fn read<T>(
+        &mut self,
+        step: &'static str,
+        work: impl FnOnce(&Path) -> Result<T>,
+    ) -> Result<T> {
+        self.measure(step, false, |_| Ok(()), work)
+    }
+
+    /// Its time lasts until all is on the disk, so that work that was put off counts too.
+    pub fn change<T>(
+        &mut self,
+        step: &'static str,
+        work: impl FnOnce(&Path) -> Result<T>,
+    ) -> Result<T> {
+        self.measure(step, true, |_| Ok(()), work)
+    }
+
+    /// A [`Self::read`], or with `changes` a [`Self::change`], that finds cached what `warm_up` has used.
+    pub fn measure<T>(
+        &mut self,
+        step: &'static str,
+        changes: bool,
+        warm_up: impl FnOnce(&Path) -> Result<()>,
+        work: impl FnOnce(&Path) -> Result<T>,
+    ) -> Result<T> {
+        let top = self.enter()?;
+        warm_up(&top)?;
+        let (before, busy, start) = (self.site.counters()?, busy_seconds()?, Instant::now());
+        let outcome = work(&top);
+        let clocks = || Ok::<_, anyhow::Error>((start.elapsed(), busy_seconds()? - busy));
+        let (at_return, stopped, at_rest) = (clocks()?, self.site.stop(), clocks()?);
+        let outcome = outcome.and_then(|outcome| stopped.map(|()| outcome))?;
+        let (time, cpu) = if changes { at_rest } else { at_return };
+        let mut readings = vec![(Metric::Time, time.as_secs_f64()), (Metric::Cpu, cpu)];
+        let after = self.site.counters()?.into_iter().zip(before);
+        readings.extend(after.map(|((metric, after), (_, before))| (metric, after - before)));
+        readings.extend(self.site.gauges(changes)?);
+        readings.into_iter().for_each(|(metric, value)| self.note(step, metric, value));
+        Ok(outcome)
+    }
+
+    /// Adds a figure that the workload has taken itself, in place of the one that was measured.
+    pub fn note(&mut self, step: &'static str, metric: Metric, value: f64) {
+        self.figures.retain(|old| (old.step, old.metric) != (step, metric));
+        self.figures.push(Figure { step, metric, value });
+    }
+
+    pub fn figure(&self, step: &str, metric: Metric) -> Result<f64> {
+        let found = self.figures.iter().find(|it| (it.step, it.metric) == (step, metric));
+        Ok(found.with_context(|| format!("{step} has no {metric:?}"))?.value)
+    }
+
+    /// Works out the speed of a step that went through `len` bytes, and what storing them saved.
+    pub fn note_length(&mut self, step: &'static str, len: u64) -> Result<()> {
+        self.note(step, Metric::Speed, len as f64 / self.figure(step, Metric::Time)?);
+        if let Ok(room) = self.figure(step, Metric::Room) {
+            self.note(step, Metric::Saving, 100.0 * (1.0 - room / len as f64));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,148 @@
+//! Many small files, and the programs that people use on them.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+use super::logs::{append_once, check_content};
+use crate::inputs::files_below;
+use crate::programs::output_of;
+use crate::scratch::Scratch;
+use crate::trial::Trial;
+
+const LINE: &[u8] = b"one more line\n";
+
+pub struct Tree {
+    tar: PathBuf,
+    /// The tar unpacked, to compare with.
+    plain: PathBuf,
+    /// The names of its regular files.
+    files: Vec<PathBuf>,
+    /// One commit with all of it, if a clone is wanted.
+    repository: PathBuf,
+}
+
+/// Deaf to the user's settings.
+fn git(arguments: &str) -> Command {
+    let mut git = command!("git -c user.name=bench -c user.email= -c gc.auto=0");
+    git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
+    git.args(arguments.split(' '));
+    git
+}
+
+impl Tree {
+    pub fn prepare(scratch: &Scratch, tar: PathBuf, with_repository: bool) -> Result<Self> {
+        let (plain, repository) = (scratch.join("tree"), scratch.join("tree.git"));
+        let mut tree = Self { tar, plain, files: Vec::new(), repository };
+        tree.unpack(&tree.plain)?;
+        for file in files_below(&tree.plain)? {
+            tree.files.push(file.strip_prefix(&tree.plain)?.into());
+        }
+        let steps = ["init -q", "add -Af", "commit -qm tree", "repack -qad --window=0"];
+        for step in steps.into_iter().filter(|_| with_repository) {
+            let mut git = git(step);
+            output_of(git.env("GIT_DIR", &tree.repository).env("GIT_WORK_TREE", &tree.plain))?;
+        }
+        Ok(tree)
+    }
+
+    fn unpack(&self, into: &Path) -> Result<()> {
+        fs::create_dir_all(into)?;
+        run!("tar -xf", self.tar, "-C", into).map(drop)
+    }
+
+    fn compare(&self, trial: &mut Trial, name: &str) -> Result<()> {
+        let diff =
+            |top: &Path| run!("diff -rq --no-dereference -x .git", self.plain, top.join(name));
+        if trial.is_first { trial.untimed(diff).map(drop) } else { Ok(()) }
+    }
+
+    /// Unpacks the tree, takes those of the other steps that are wanted, and removes it.
+    pub fn life(&self, trial: &mut Trial) -> Result<()> {
+        trial.change("untar", |top| self.unpack(&top.join("tree")))?;
+        self.compare(trial, "tree")?;
+        if trial.wants(&["list"]) {
+            let listing = trial.read("list", |top| run!("ls -lR", top))?;
+            let listed = listing.lines().filter(|line| line.starts_with('-')).count();
+            let is_shown = |file: &&PathBuf| {
+                file.iter().all(|part| !part.as_encoded_bytes().starts_with(b"."))
+            };
+            ensure!(
+                listed == self.files.iter().filter(is_shown).count(),
+                "ls listed {listed} files"
+            );
+        }
+        if trial.wants(&["tree-read"]) {
+            trial.read("tree-read", read_all)?;
+        }
+        if trial.wants(&["grep"]) {
+            let grep = |top: &Path| run!("grep -rc MODULE_LICENSE", top).map(drop);
+            trial.measure("grep", false, grep, grep)?;
+        }
+        if trial.wants(&["append-each"]) {
+            self.append_to_each(trial)?;
+        }
+        if trial.wants(&["remove"]) {
+            trial.change("remove", |top| run!("rm -r", top.join("tree")))?;
+        }
+        Ok(())
+    }
+
+    fn append_to_each(&self, trial: &mut Trial) -> Result<()> {
+        let path = |top: &Path, file: &Path| top.join("tree").join(file);
+        trial.change("append-each", |top| {
+            self.files.iter().try_for_each(|file| append_once(&path(top, file), LINE))
+        })?;
+        let check = |top: &Path| {
+            self.files.iter().try_for_each(|file| {
+                check_content(&path(top, file), &[&fs::read(self.plain.join(file))?, LINE].concat())
+            })
+        };
+        if trial.is_first { trial.untimed(check) } else { Ok(()) }
+    }
+
+    pub fn clone_with_git(&self, trial: &mut Trial) -> Result<()> {
+        trial.change("clone", |top| {
+            output_of(git("clone -q --no-hardlinks").arg(&self.repository).arg(top.join("clone")))
+        })?;
+        self.compare(trial, "clone")
+    }
+
+    pub fn unpack_four_at_once(&self, trial: &mut Trial) -> Result<()> {
+        trial.change("four", |top| {
+            std::thread::scope(|scope| {
+                let unpack = |name| scope.spawn(move || self.unpack(&top.join(name)));
+                let mut threads = ["1", "2", "3", "4"].map(unpack).into_iter();
+                threads.try_for_each(|thread| thread.join().ok().context("a thread failed")?)
+            })
+        })?;
+        self.compare(trial, "4")
+    }
+
+    /// The commands that need no mount, on a tree that is in the cache.
+    pub fn compress_offline(&self, trial: &mut Trial) -> Result<()> {
+        trial.untimed(|top| self.unpack(&top.join("tree")))?;
+        let put = |top: &Path| run!("pleatfs put", top.join("store"), top.join("tree"));
+        let warm_up = |top: &Path| read_all(&top.join("tree"));
+        trial.measure("put", true, warm_up, put)?;
+        trial.measure("convert", true, warm_up, |top| run!("pleatfs convert", top.join("tree")))?;
+        if trial.is_first {
+            trial.untimed(|top| run!("pleatfs get", top.join("tree"), ".", top.join("back")))?;
+        }
+        self.compare(trial, "back")
+    }
+}
+
+fn read_all(top: &Path) -> Result<()> {
+    // Given /dev/null as its archive, tar would not read the files.
+    let mut tar = command!("tar -cf - -C", top, ".").stdout(Stdio::piped()).spawn()?;
+    io::copy(
+        &mut tar.stdout.take().context("tar has no output")?,
+        &mut File::create("/dev/null")?,
+    )?;
+    ensure!(tar.wait()?.success(), "tar failed");
+    Ok(())
+}
