@@ -52,8 +52,8 @@ impl Adapter {
     }
 
     /// Every handler begins with this. The turn ends after the reply, and may then wait.
-    fn turn(&self, request: &Request) -> Turn<'_> {
-        self.pacer.begin(request.pid(), false)
+    fn turn(&self) -> Turn<'_> {
+        self.pacer.begin(false)
     }
 
     fn call<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
@@ -78,7 +78,7 @@ impl Adapter {
         file: INodeNo,
         serve: impl FnOnce(&Self, Caller) + Send + 'static,
     ) {
-        let (_turn, caller) = (self.turn(request), caller(request));
+        let (_turn, caller) = (self.turn(), caller(request));
         self.aside_if(self.fs.files.is_being_rewritten(file.0), move |adapter| {
             serve(adapter, caller)
         });
@@ -129,8 +129,8 @@ impl fuser::Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn(request);
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turn();
         match self.call(|fs| fs.names.lookup(parent.0, name)) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == libc::ENOENT => {
@@ -197,8 +197,8 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turn(request);
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.turn();
         answer!(reply, self.call(|fs| fs.names.readlink(ino.0)), |target| reply.data(&target));
     }
 
@@ -213,7 +213,7 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         self.caching.entry(
             reply,
             self.change(|fs| {
@@ -232,20 +232,20 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         self.caching.entry(
             reply,
             self.change(|fs| fs.names.mkdir(parent.0, name, new_node(request, mode, umask))),
         );
     }
 
-    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turn();
         reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::empty())));
     }
 
-    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.turn();
         reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::REMOVEDIR)));
     }
 
@@ -258,7 +258,7 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         self.caching.entry(
             reply,
             self.change(|fs| fs.names.symlink(parent.0, name, target, caller(request))),
@@ -267,7 +267,7 @@ impl fuser::Filesystem for Adapter {
 
     fn rename(
         &self,
-        request: &Request,
+        _: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -276,7 +276,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
         reply_empty(
             reply,
@@ -284,15 +284,8 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn link(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        parent: INodeNo,
-        name: &OsStr,
-        reply: ReplyEntry,
-    ) {
-        let _turn = self.turn(request);
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.turn();
         self.caching.entry(reply, self.change(|fs| fs.names.link(ino.0, parent.0, name)));
     }
 
@@ -318,7 +311,7 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         match self
             .change(|fs| fs.names.create(parent.0, Some(name), new_node(request, mode, umask)))
         {
@@ -341,7 +334,7 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         let created =
             self.change(|fs| fs.names.create(parent.0, None, new_node(request, mode, umask)));
         // The kernel takes one link away from what it is told.
@@ -357,7 +350,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -366,7 +359,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.pacer.begin(request.pid(), offset >= BULK_FROM && size >= BULK_READ);
+        let _turn = self.pacer.begin(offset >= BULK_FROM && size >= BULK_READ);
         READ_BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             let read = self.call(|fs| fs.data.read(ino.0, offset, &mut buffer[..size as usize]));
@@ -386,8 +379,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn =
-            self.pacer.begin(request.pid(), offset >= BULK_FROM && data.len() >= BULK_WRITE);
+        let _turn = self.pacer.begin(offset >= BULK_FROM && data.len() >= BULK_WRITE);
         let direct = WriteMode::Direct {
             // Writes that bypass the kernel's cache altogether are followed by no fsync of its own.
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -449,34 +441,27 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn opendir(&self, request: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turn(request);
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let _turn = self.turn();
         answer!(reply, self.call(|fs| Ok(fs.listings.open())), |handle| reply
             .opened(FileHandle(handle), FopenFlags::empty()));
     }
 
-    fn releasedir(
-        &self,
-        request: &Request,
-        _: INodeNo,
-        fh: FileHandle,
-        _: OpenFlags,
-        reply: ReplyEmpty,
-    ) {
-        let _turn = self.turn(request);
+    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+        let _turn = self.turn();
         self.fs.listings.release(fh.0);
         reply.ok();
     }
 
     fn readdir(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         answer!(reply, self.call(|fs| fs.listings.read(ino.0, fh.0, offset)), |entries| {
             let is_full = |entry: &DirEntry| {
                 reply.add(INodeNo(entry.ino), entry.next, translate::kind(entry.kind), &entry.name)
@@ -488,13 +473,13 @@ impl fuser::Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         fh: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         let mut added = false;
         let add = |listed: &DirEntry, found: Option<&Attributes>| {
             let attributes = found.map_or_else(
@@ -518,13 +503,13 @@ impl fuser::Filesystem for Adapter {
         answer!(reply, if added { Ok(()) } else { listed }, |()| reply.ok());
     }
 
-    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turn(request);
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.turn();
         reply_empty(reply, self.call(|fs| fs.listings.sync(ino.0)));
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turn(request);
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.turn();
         answer!(reply, self.call(|fs| fs.metadata.statfs()), |disk| reply.statfs(
             disk.f_blocks,
             disk.f_bfree,
@@ -547,7 +532,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         let flags = XattrFlags::from_bits_retain(flags as u32);
         if name == PERMIT_XATTR {
             self.fs.control.permit(ino.0, caller(request));
@@ -563,20 +548,13 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn getxattr(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        name: &OsStr,
-        size: u32,
-        reply: ReplyXattr,
-    ) {
-        let _turn = self.turn(request);
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
+        let _turn = self.turn();
         reply_xattr(reply, size, self.call(|fs| fs.xattrs.get(ino.0, name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         reply_xattr(reply, size, self.call(|fs| fs.xattrs.list(ino.0, caller(request))));
     }
 
@@ -598,7 +576,7 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         if command != control::OPCODE {
             return reply.error(Errno::ENOTTY);
         }
@@ -639,7 +617,7 @@ impl fuser::Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turn(request);
+        let _turn = self.turn();
         let seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
         let caller = caller(request);
         // The answer waits for the file's writes, which need the threads that serve requests.

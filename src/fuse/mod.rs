@@ -9,7 +9,6 @@ mod kernel;
 mod pacer;
 mod replies;
 mod translate;
-mod warmer;
 
 use std::io;
 use std::os::fd::AsFd;

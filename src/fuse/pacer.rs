@@ -14,16 +14,14 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec};
 
-use super::warmer::Warmer;
-
 /// How long a thread polls for the next request before it sleeps.
 const POLL_FOR: Duration = Duration::from_micros(200);
 /// The longest that a request waits behind a slow one is two of these.
 const TICK: Duration = Duration::from_millis(1);
 /// Requests waiting at this many ticks in a row make a crowd.
 const CROWDED_TICKS: u32 = 3;
-/// This many requests in one tick make a burst.
-const BURST: u64 = 3;
+/// After polling has lost the core to another program for a tick, it is left off for this long.
+const GIVE_WAY_FOR: Duration = Duration::from_millis(200);
 /// How long after the last sign of a crowd all threads stay at work.
 const CROWDED_FOR: Duration = Duration::from_millis(20);
 /// The same after a request of a stream, whose next one comes soon if at all.
@@ -36,9 +34,8 @@ struct State {
     /// Parked threads that have been told to go on, and already count as listening.
     released: usize,
     requests: u64,
-    /// The thread that last sent a request of its own.
-    caller: u32,
     crowded_until: Instant,
+    gives_way_until: Instant,
     watchdog_asleep: bool,
     closed: bool,
 }
@@ -46,6 +43,7 @@ struct State {
 pub(super) struct Pacer {
     device: OnceLock<OwnedFd>,
     alarm: OwnedFd,
+    threads: usize,
     polls: bool,
     state: Mutex<State>,
     unparked: Condvar,
@@ -64,14 +62,15 @@ impl Pacer {
             parked: 0,
             released: 0,
             requests: 0,
-            caller: 0,
             crowded_until: Instant::now(),
+            gives_way_until: Instant::now(),
             watchdog_asleep: false,
             closed: false,
         };
         Ok(Self {
             device: OnceLock::new(),
             alarm: rustix::event::eventfd(0, EventfdFlags::CLOEXEC)?,
+            threads,
             polls,
             state: Mutex::new(state),
             unparked: Condvar::new(),
@@ -89,6 +88,17 @@ impl Pacer {
         self.device.get().is_none_or(|device| ready(device) != Ok(0))
     }
 
+    /// A thread that sleeps gets its core back as soon as a request comes. One that yields has to
+    /// wait for the other program's whole turn, so on a busy machine polling only loses.
+    fn poll(&self, since: Instant) {
+        while !self.is_ready() && since.elapsed() < POLL_FOR {
+            std::thread::yield_now();
+        }
+        if since.elapsed() > TICK {
+            self.state.lock().gives_way_until = Instant::now() + GIVE_WAY_FOR;
+        }
+    }
+
     fn release_one(&self, state: &mut State) {
         if state.parked > 0 {
             (state.parked, state.released, state.listening) =
@@ -98,13 +108,10 @@ impl Pacer {
     }
 
     /// A `bulk` request is one of a stream, whose data needs the cores more than polling does.
-    pub fn begin(&self, pid: u32, bulk: bool) -> Turn<'_> {
+    pub fn begin(&self, bulk: bool) -> Turn<'_> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         state.listening -= 1;
         state.requests += 1;
-        if pid != 0 {
-            state.caller = pid;
-        }
         if bulk {
             state.crowded_until = state.crowded_until.max(now + STREAMING_FOR);
         }
@@ -119,7 +126,7 @@ impl Pacer {
 
     /// For work that may be only part of a request, after which the thread must go straight on.
     pub fn begin_part(&self) -> Turn<'_> {
-        let mut turn = self.begin(0, false);
+        let mut turn = self.begin(false);
         turn.lingers = false;
         turn
     }
@@ -127,12 +134,15 @@ impl Pacer {
     /// Runs until the filesystem is unmounted, and then frees the parked threads so that they end.
     pub fn run_watchdog(&self, device: OwnedFd) {
         let device = self.device.get_or_init(|| device);
-        let mut warmer = self.polls.then(Warmer::start).flatten();
         let (mut seen, mut backlog) = (0, 0);
         loop {
             std::thread::sleep(TICK);
-            backlog = if self.is_ready() { backlog + 1 } else { 0 };
+            let is_ready = self.is_ready();
             let mut state = self.state.lock();
+            // A request of a single program also waits, while a thread wakes up for it.
+            let at_work = self.threads.saturating_sub(state.listening + state.parked);
+            let piles_up = is_ready && (state.listening == 0 || at_work > 1);
+            backlog = if piles_up { backlog + 1 } else { 0 };
             let arrived = state.requests - std::mem::replace(&mut seen, state.requests);
             let now = Instant::now();
             if backlog >= CROWDED_TICKS {
@@ -144,10 +154,7 @@ impl Pacer {
             // Whoever next leaves nobody listening sounds the alarm.
             let rests = arrived == 0 || state.parked == 0;
             state.watchdog_asleep = rests;
-            let in_burst = !rests && arrived >= BURST && now >= state.crowded_until;
-            let caller = in_burst.then_some(state.caller);
             drop(state);
-            warmer.iter_mut().for_each(|warmer| warmer.follow(caller));
             if rests && !self.sleep(device) {
                 break;
             }
@@ -181,9 +188,10 @@ impl Drop for Turn<'_> {
             return;
         }
         state.listening += 1;
+        let polls = lingers && now >= state.gives_way_until;
         drop(state);
-        while lingers && !pacer.is_ready() && now.elapsed() < POLL_FOR {
-            std::thread::yield_now();
+        if polls {
+            pacer.poll(now);
         }
     }
 }

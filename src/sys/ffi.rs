@@ -109,12 +109,6 @@ pub(crate) fn limit_heaps(count: libc::c_int) {
     let _ = count;
 }
 
-/// Lets this thread run only when a core has nothing else to do.
-pub(crate) fn enter_idle_class() -> io::Result<()> {
-    // SAFETY: sched_param is made of integers, for which zero is valid, and the call only reads it.
-    checked(unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &std::mem::zeroed()) }).map(drop)
-}
-
 fn byte_lock(
     fd: impl AsFd,
     command: libc::c_int,
