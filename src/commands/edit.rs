@@ -86,9 +86,10 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
             return Err(Error::Invalid("not a regular file".into()));
         }
         place.check_image_unshared(&links)?;
-        let (Opened { storage, file }, cache) =
+        let (Opened { storage, file: inode }, cache) =
             (place.tree.open(&name, Access::Write)?, Cache::default());
-        file.iter()
+        inode
+            .iter()
             .try_for_each(|file| links.sharing(&meta).check(file.file(), false).map(drop))?;
         let by_name = Policy::default().settings(name.prefix().ok().flatten());
         let mut file = match BackingFile::open_or(storage.clone(), &cache, || by_name) {
@@ -100,6 +101,7 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
         file.set_size(args.size)?;
         file.set_modified(SystemTime::now())?;
         file.settle()?;
+        inode.inspect(|inode| file.summarize(inode.file()));
         place.tree.commit()
     };
     resize().with_context(|| quoted(&place.show(&name)))?;

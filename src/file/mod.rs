@@ -9,6 +9,7 @@ mod patches;
 mod plain;
 mod rewrite;
 mod saving;
+mod summary;
 mod torn;
 mod upkeep;
 
@@ -20,6 +21,7 @@ use std::time::SystemTime;
 pub use cache::Cache;
 pub use check::{Damage, check, repair};
 pub(crate) use coded::Chunks;
+pub(crate) use summary::{restamp_mark, size_in_mark, summarize_unnamed};
 pub(crate) use upkeep::{Holder, carry_out};
 
 use self::coded::Coded;

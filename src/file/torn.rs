@@ -44,7 +44,9 @@ impl BackingFile {
         (self.dates_marks, self.mark_may_be_dated) = (true, true);
         let Content::Coded(coded) = &mut self.content else { return Ok(false) };
         let is_torn = coded.volume.is_cut_short()
-            && matches!(Mark::of(&*self.storage)?, Some(Mark::Unsynced { since }) if is_like_a_power_cut(stat, since));
+            && Mark::of(&*self.storage)?
+                .and_then(Mark::unsynced_since)
+                .is_some_and(|since| is_like_a_power_cut(stat, since));
         if !is_torn {
             return Ok(false);
         }
@@ -86,9 +88,10 @@ impl BackingFile {
     /// After a sync nothing excuses a short file.
     pub(super) fn undate_mark(&mut self) {
         if std::mem::take(&mut self.mark_may_be_dated)
-            && let Ok(Some(Mark::Unsynced { .. })) = Mark::of(&*self.storage)
+            && let Ok(Some(mark)) = Mark::of(&*self.storage)
+            && mark.unsynced_since().is_some()
         {
-            _ = Mark::Backing.set(&*self.storage);
+            _ = Mark::backing(mark.summary(), None).set(&*self.storage);
         }
     }
 }

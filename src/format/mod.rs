@@ -4,12 +4,14 @@
 mod checksum;
 mod header;
 mod identity;
+mod mark;
 mod settings;
 
 pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail};
 pub(crate) use identity::{
-    Identity, Mark, Void, identify, recover_header, resembles_backing_file, resembles_header,
+    Identity, identify, recover_header, resembles_backing_file, resembles_header,
 };
+pub(crate) use mark::{Mark, Summary, Void};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -15,6 +15,7 @@ use super::files::OpenFiles;
 use super::names::Names;
 use super::{Attributes, NodeId, ROOT, Shared};
 use crate::error::Result;
+use crate::file::size_in_mark;
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -152,14 +153,15 @@ impl Listings {
         loop {
             let (batch, mut fetched_to, mut added) = (self.read(parent, handle, offset)?, 0, false);
             for (index, listed) in batch.iter().enumerate() {
-                let started = Instant::now();
+                let (started, headers_read) = (Instant::now(), self.files.headers_read());
                 match self.add_looked_up(parent, listed, &mut add) {
                     Some(false) => return Ok(()),
                     taken => added |= taken.is_some(),
                 }
-                // Each file's size is in its header. Once one had to come from the disk, so will the
-                // next, and the disk is quicker with many at once.
-                if fetched_to > 0 || started.elapsed() > DISK_LATENCY {
+                // Once a file's size had to come from its header on the disk, so will the next one's,
+                // and the disk is quicker with many at once.
+                let was_slow = fetched_to > 0 || started.elapsed() > DISK_LATENCY;
+                if was_slow && self.files.headers_read() != headers_read {
                     let ahead = fetched_to.max(index + 1)..batch.len().min(index + FETCH_AHEAD);
                     fetched_to = ahead.end;
                     let is_closed_file = |next: &&DirEntry| {
@@ -181,6 +183,9 @@ impl Listings {
 
     fn fetch_start(&self, parent: NodeId, name: &OsStr) -> Result<()> {
         let file = self.dir(parent)?.open_with(name, OFlags::RDONLY, Mode::empty())?;
+        if size_in_mark(&file, &sys::stat(&file)?).is_some() {
+            return Ok(());
+        }
         Ok(rustix::fs::fadvise(file, 0, NonZeroU64::new(FETCH_LEN), Advice::WillNeed)?)
     }
 

@@ -160,19 +160,20 @@ impl Metadata {
     }
 
     fn current(&self, id: NodeId, occasion: Occasion) -> Result<Attributes> {
-        self.describe(id, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, occasion)
+        self.describe(id, None, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, occasion)
     }
 
     /// Turns the backing inode's `stat` into the node's.
     pub(super) fn describe(
         &self,
         id: NodeId,
+        inode: Option<BorrowedFd>,
         mut stat: Stat,
         occasion: Occasion,
     ) -> Result<Attributes> {
         let (mut lifetime, mut doubt) = (self.shared.options.lifetime(), None);
         if is_regular(&stat) {
-            let shown = self.files.shown(id, &stat)?;
+            let shown = self.files.shown(id, inode, &stat)?;
             (stat.st_size, doubt) = (shown.size as _, shown.doubt);
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
                 (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());

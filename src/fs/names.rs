@@ -1,6 +1,7 @@
 //! Looking up, making, moving and removing names.
 
 use std::ffi::OsStr;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -72,11 +73,13 @@ impl Names {
     }
 
     /// Completes a lookup that has been counted.
-    fn entry(&self, id: NodeId, stat: Stat) -> Result<Attributes> {
+    fn entry(&self, id: NodeId, inode: Option<BorrowedFd>, stat: Stat) -> Result<Attributes> {
         let occasion =
             Occasion::Entry { name_expires_soon: self.shared.options.names_expire_soon() };
-        let mut attributes =
-            self.metadata.describe(id, stat, occasion).inspect_err(|_| self.forget(id, 1))?;
+        let mut attributes = self
+            .metadata
+            .describe(id, inode, stat, occasion)
+            .inspect_err(|_| self.forget(id, 1))?;
         if attributes.stat.st_ino != id {
             // This reply has room for one number only. The kernel has to ask for the other.
             attributes.lifetime = Duration::ZERO;
@@ -99,7 +102,7 @@ impl Names {
             if found.is_mount_root {
                 self.shared.disks.add(&found.fd, &found.stat);
             }
-            self.entry(id, found.stat)
+            self.entry(id, Some(found.fd.as_fd()), found.stat)
         };
         // A file found to have changed has had its node retired, and gets a new one.
         match attempt() {
@@ -131,7 +134,7 @@ impl Names {
         let found = find(&names, &dir, &link)?;
         let id = names.enter(&found, link);
         drop(names);
-        self.entry(id, found.stat)
+        self.entry(id, None, found.stat)
     }
 
     fn directory_changed(&self, dir: &Dir) -> Result<()> {
@@ -171,7 +174,7 @@ impl Names {
         let entry = self
             .directory_changed(&dir)
             .inspect_err(|_| self.forget(id, 1))
-            .and_then(|()| self.entry(id, found.stat));
+            .and_then(|()| self.entry(id, None, found.stat));
         entry.inspect_err(|_| self.files.release(Handle::writer(id)))
     }
 

@@ -20,8 +20,6 @@ use crate::sys::{self, Caller};
 /// Not listed. On the mount's root it gives the bytes that the daemon has written to the store.
 const WRITTEN_XATTR: &str = "system.pleatfs.written";
 const ESCAPE: &[u8] = b".user";
-/// The most that Linux allows for a value, and for a list of names.
-const MAX_LEN: usize = 64 << 10;
 
 fn stored_name(name: &OsStr) -> Cow<'_, [u8]> {
     match name.as_bytes().strip_prefix(MARK_XATTR.as_bytes()) {
@@ -34,20 +32,6 @@ fn shown_name(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
     match stored.strip_prefix(MARK_XATTR.as_bytes()) {
         Some(rest) => Some([MARK_XATTR.as_bytes(), rest.strip_prefix(ESCAPE)?].concat().into()),
         None => Some(stored.into()),
-    }
-}
-
-/// Calls `read` with a small buffer, and with the largest if that does not do.
-fn read_value(
-    read: impl Fn(&mut [u8]) -> rustix::io::Result<usize>,
-) -> rustix::io::Result<Vec<u8>> {
-    let attempt = |len: usize| {
-        let mut value = vec![0; len];
-        read(&mut value).map(|len| value[..len].to_vec())
-    };
-    match attempt(256) {
-        Err(Errno::RANGE) => attempt(MAX_LEN),
-        other => other,
     }
 }
 
@@ -66,14 +50,7 @@ impl Xattrs {
         self.0.look_at(id, |inode| {
             // An ACL shows the mode, and the mode decides whether we may read.
             let _steady = sys::modes_steady();
-            let value =
-                read_value(|value| match rustix::fs::fgetxattr(inode, &*stored, &mut *value) {
-                    Err(Errno::BADF) => {
-                        rustix::fs::getxattr(sys::proc_path(inode), &*stored, value)
-                    }
-                    other => other,
-                });
-            Ok(match value {
+            Ok(match sys::xattr::get(inode, &stored) {
                 // The kernel asks for ACLs and capabilities on its own, and must hear that there are none.
                 Err(Errno::OPNOTSUPP) if !name.as_bytes().starts_with(b"user.") => {
                     Err(Errno::NODATA)
@@ -85,9 +62,7 @@ impl Xattrs {
 
     /// The names, each followed by a NUL.
     pub fn list(&self, id: NodeId, caller: Caller) -> Result<Vec<u8>> {
-        let stored = self.0.look_at(id, |inode| {
-            Ok(read_value(|list| rustix::fs::listxattr(sys::proc_path(inode), list))?)
-        })?;
+        let stored = self.0.look_at(id, |inode| Ok(sys::xattr::list(inode)?))?;
         let names = stored
             .split_inclusive(|&byte| byte == 0)
             .filter(|name| caller.is_root() || !name.starts_with(b"trusted."));
@@ -118,8 +93,6 @@ impl Xattrs {
     }
 
     pub fn remove(&self, id: NodeId, name: &OsStr) -> Result<()> {
-        self.0.change(id, false, |inode| {
-            Ok(rustix::fs::removexattr(sys::proc_path(inode), &*stored_name(name))?)
-        })
+        self.0.change(id, false, |inode| Ok(sys::xattr::remove(inode, stored_name(name))?))
     }
 }

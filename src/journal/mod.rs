@@ -15,4 +15,4 @@ mod volume;
 pub(crate) use body::Body;
 pub(crate) use draft::{Draft, Shift};
 pub(crate) use log::Record;
-pub(crate) use volume::{Recovered, Volume};
+pub(crate) use volume::{Certainty, Recovered, Volume};

@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::{Content, Meta, Name, Opened, Placement, Tree};
 use crate::error::{Error, Result};
+use crate::file::summarize_unnamed;
 use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, LOCK_FILE, StoreLock, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
@@ -262,6 +263,9 @@ impl Tree for Directory {
                 let storage = Arc::new(FileStorage::new(File::from(fd)));
                 fill(storage.clone())?;
                 apply_meta(storage.file(), meta)?;
+                if self.is_store {
+                    summarize_unnamed(&storage)?;
+                }
                 if placement.sync || replaces {
                     storage.sync_all()?;
                 }

@@ -99,7 +99,14 @@ impl Operation {
         sharing: Sharing,
         progress: Observer,
     ) -> Result<Outcome> {
-        self.run(&mut Alone { file, inode }, inode, sharing, progress)
+        let outcome = self.run(&mut Alone { file, inode }, inode, sharing, progress)?;
+        if let Some(inode) = inode.filter(|_| self.writes() && sharing.check_links().is_ok()) {
+            if matches!(self, Self::Compact) && file.lacks_summary(inode) {
+                file.sync()?;
+            }
+            file.summarize(inode);
+        }
+        Ok(outcome)
     }
 
     /// Runs on the file that `holder` has. `progress` hears how many logical bytes are done.

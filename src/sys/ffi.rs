@@ -71,11 +71,16 @@ pub(super) fn has_lease(fd: impl AsFd) -> bool {
 
 /// Writes a file's dirty pages back and waits for them, without taking its inode's lock.
 pub(crate) fn write_pages_back(fd: impl AsFd) -> io::Result<()> {
+    write_range_back(fd, 0)
+}
+
+/// The same for its first `len` bytes, or with 0 for all.
+pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
     // SAFETY: the call takes plain integers.
-    checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, 0, flags) }).map(drop)
+    checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, len as _, flags) }).map(drop)
 }
 
 /// A copy of a descriptor that this process was started with.

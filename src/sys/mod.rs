@@ -8,6 +8,7 @@ mod lease;
 mod mounts;
 mod owner;
 mod time;
+pub(crate) mod xattr;
 
 pub(crate) use caller::{Caller, keep_capabilities_as_others};
 pub(crate) use dir::{Dir, DirEntry, DirStream};

@@ -156,7 +156,11 @@ impl BackingFile {
                 return self.flush();
             }
         };
-        self.reopen(result)
+        self.reopen(result)?;
+        if let Content::Coded(coded) = &mut self.content {
+            coded.volume.vouch_for_header();
+        }
+        Ok(())
     }
 
     fn recode_all(

@@ -9,7 +9,7 @@ use rustix::fs::{OFlags, Stat};
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
-use crate::file::BackingFile;
+use crate::file::{BackingFile, restamp_mark};
 use crate::format::Settings;
 use crate::fs::inodes::{Identity, Seen, Size, Stamp};
 use crate::fs::{NodeId, Shared, prefixes};
@@ -37,14 +37,25 @@ pub(super) struct Backing {
     /// Setuid bits or capabilities were set after writes that may still be on their way. The
     /// store's filesystem would take them off again.
     pub keeps_privileges: bool,
+    /// The length or the time has changed since the mark was given the size.
+    mark_is_behind: bool,
 }
 
 impl Backing {
     pub fn new(shared: Arc<Shared>, id: NodeId) -> Result<Self> {
         let (identity, seen) = (shared.inodes.identity(id)?, shared.inodes.seen(id)?);
         shared.inodes.hold(id);
-        let (has_writers, keeps_privileges) = (false, false);
-        Ok(Self { shared, id, identity, attached: None, seen, has_writers, keeps_privileges })
+        let [has_writers, keeps_privileges, mark_is_behind] = [false; 3];
+        Ok(Self {
+            shared,
+            id,
+            identity,
+            attached: None,
+            seen,
+            has_writers,
+            keeps_privileges,
+            mark_is_behind,
+        })
     }
 
     pub fn storage(&self) -> Option<&Arc<FileStorage>> {
@@ -136,6 +147,7 @@ impl Backing {
     /// Records the inode as it is after a change of the daemon's own.
     fn restamp(&mut self, stat: &Stat) {
         let size = self.file().map(|file| Size::Known(file.size()));
+        self.mark_is_behind |= self.seen.is_none_or(|seen| !seen.matches(stat, false));
         match (self.seen, size) {
             (Some(seen), _) => {
                 let inode_has_time =
@@ -207,9 +219,11 @@ impl Backing {
             let size = Size::Known(file.size());
             let mut seen = self.shared.inodes.first_seen(self.id, Seen::new(&stat, size))?;
             if seen.size != size {
+                // If a mark gave the other, it must not be believed again.
+                self.shared.inodes.doubt_marks();
                 return Err(Errno::STALE.into());
             }
-            seen.inode_has_time = file.is_at_rest();
+            (seen.inode_has_time, seen.was_loaded) = (file.is_at_rest(), true);
             self.set_seen(seen);
             self.install(file)?;
         }
@@ -297,8 +311,27 @@ impl Backing {
         let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
         _ = self.loaded().map(BackingFile::note_attributes_changed);
         let result = change(fd);
-        self.restamp(&rustix::fs::fstat(fd)?);
+        let mut stat = rustix::fs::fstat(fd)?;
+        if let Some(seen) =
+            self.seen.filter(|seen| self.file().is_none() && !seen.matches(&stat, false))
+            && let Some(size) = seen.complete_size()
+        {
+            restamp_mark(fd, &stat, size);
+            stat = rustix::fs::fstat(fd)?;
+        }
+        self.restamp(&stat);
         result
+    }
+
+    /// Lets the mark give the size of a file that has been changed and has come to rest.
+    pub fn summarize(&mut self) {
+        if self.mark_is_behind && self.file().is_some_and(BackingFile::is_at_rest) {
+            _ = self.with_file(false, |file, inode| {
+                file.summarize(inode);
+                Ok(())
+            });
+            self.mark_is_behind = false;
+        }
     }
 }
 

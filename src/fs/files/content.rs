@@ -348,10 +348,19 @@ impl Content {
         Ok(())
     }
 
+    fn awaits_first_write(&self) -> bool {
+        self.backing.has_writers
+            && self.health == Health::Sound
+            && self.size() == 0
+            && !self.has_unsaved()
+    }
+
     fn save_what_can_be(&mut self, how: Save) -> Result<()> {
         self.store_held()?;
         let write = match how {
             Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
+            // The header of an empty file can wait for the bytes that a shell's `>` is about to send.
+            Save::Flush if self.awaits_first_write() => return Ok(()),
             // Syncing a file that a crash interrupted finishes that work, which takes writing.
             _ => !self.load()?.is_at_rest(),
         };
@@ -429,6 +438,9 @@ impl Content {
             _ if self.has_unsaved() => {}
             Health::Failed(_) => self.note(Event::Diverged),
             _ => self.note(Event::Cleared),
+        }
+        if self.health == Health::Sound {
+            self.backing.summarize();
         }
     }
 

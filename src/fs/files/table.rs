@@ -6,7 +6,10 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::ops::Deref;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
@@ -15,14 +18,17 @@ use rustix::fs::{Mode, OFlags, Stat};
 use super::rewriting::Rewriting;
 use super::{FOLDED_TOGETHER, OpenFile, Shown, fold_together};
 use crate::error::Result;
-use crate::file::BackingFile;
+use crate::file::{BackingFile, size_in_mark};
 use crate::format::Settings;
 use crate::fs::inodes::{Seen, Size};
 use crate::fs::timer::Timer;
 use crate::fs::{NodeId, Shared};
-use crate::storage::FileStorage;
+use crate::storage::{FileStorage, WORTH_SHARING};
 use crate::store::preserving_attributes;
 use crate::sys;
+
+/// Under pressure, the open files are searched for logs in vain no more often than this.
+const SEARCH_EVERY: Duration = Duration::from_millis(10);
 
 /// One `open` of a file. All state is the inode's; a handle only says what it may do.
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +50,8 @@ struct Table {
     files: HashMap<NodeId, Arc<OpenFile>>,
     /// Those that may hold a descriptor, least recently used first.
     attached: LinkedHashSet<NodeId>,
+    /// When too few of them last had a log to fold.
+    fruitless_search: Option<Instant>,
 }
 
 pub(crate) struct OpenFiles {
@@ -52,6 +60,7 @@ pub(crate) struct OpenFiles {
     table: Mutex<Table>,
     /// Started whenever a file has something for the janitor.
     chores: Arc<Timer>,
+    headers_read: AtomicU64,
 }
 
 /// Keeps a file in the table. Dropping it takes the file out, if nothing else keeps it there.
@@ -91,7 +100,8 @@ impl Drop for Sweep<'_> {
 
 impl OpenFiles {
     pub(in crate::fs) fn new(shared: Arc<Shared>, descriptors: usize) -> Self {
-        Self { shared, descriptors, table: Mutex::default(), chores: Arc::default() }
+        let (table, chores, headers_read) = Default::default();
+        Self { shared, descriptors, table, chores, headers_read }
     }
 
     pub(in crate::fs) fn chores(&self) -> &Timer {
@@ -140,11 +150,17 @@ impl OpenFiles {
 
     /// Folds a batch of the files that have gone unused for longest, and `first` with them.
     fn fold_oldest(&self, first: Option<&OpenFile>) {
-        let table = self.table.lock();
+        let mut table = self.table.lock();
+        if first.is_none()
+            && table.fruitless_search.is_some_and(|then| then.elapsed() < SEARCH_EVERY)
+        {
+            return;
+        }
         let has_log =
             |id: &&NodeId| table.files.get(*id).is_some_and(|file| file.chores().unsettled);
         let ids: Vec<NodeId> =
             table.attached.iter().filter(has_log).take(FOLDED_TOGETHER - 1).copied().collect();
+        table.fruitless_search = (ids.len() < WORTH_SHARING).then(Instant::now);
         drop(table);
         let oldest: Vec<InUse> = ids.into_iter().filter_map(|id| self.find(id)).collect();
         fold_together(
@@ -178,13 +194,18 @@ impl OpenFiles {
         self.table.lock().files.get(&id).is_some_and(|file| file.has_writers())
     }
 
-    /// What to show for the regular file `id`, whose backing inode has `stat`.
-    pub(in crate::fs) fn shown(&self, id: NodeId, stat: &Stat) -> Result<Shown> {
+    /// What to show for the regular file `id`, whose backing inode has `stat`, and may be at hand.
+    pub(in crate::fs) fn shown(
+        &self,
+        id: NodeId,
+        inode: Option<BorrowedFd>,
+        stat: &Stat,
+    ) -> Result<Shown> {
         if let Some(file) = self.find(id) {
             return file.shown(stat);
         }
         let seen = match self.shared.inodes.seen(id)? {
-            None => self.first_look(id, stat),
+            None => self.first_look(id, inode, stat),
             seen => seen,
         };
         let watchful = self.shared.options.refresh.is_some();
@@ -194,11 +215,18 @@ impl OpenFiles {
         }
     }
 
-    /// Reads no more than the header, which is enough for most files.
-    fn first_look(&self, id: NodeId, stat: &Stat) -> Option<Seen> {
-        let size = match stat.st_size as u64 {
-            0 => 0,
-            len => {
+    /// How often a file's size has had to be read from its header.
+    pub(in crate::fs) fn headers_read(&self) -> u64 {
+        self.headers_read.load(Relaxed)
+    }
+
+    /// Reads the mark, or else no more than the header, which is enough for most files.
+    fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<Seen> {
+        let inode = inode.filter(|_| stat.st_size > 0 && self.shared.inodes.believes_marks());
+        let size = match (inode.and_then(|inode| size_in_mark(inode, stat)), stat.st_size as u64) {
+            (Some(size), _) | (None, size @ 0) => size,
+            (None, len) => {
+                self.headers_read.fetch_add(1, Relaxed);
                 let (file, _) =
                     self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
                 BackingFile::peek_size(&FileStorage::new(file), len).ok()??

@@ -9,6 +9,7 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
@@ -31,6 +32,7 @@ pub(super) struct Inodes {
     numbering: Numbering,
     /// The mount's own device. A bind mount could bring it into the store.
     own_device: OnceLock<u64>,
+    marks_are_doubted: AtomicBool,
     /// Shared while a node is reached by name; exclusive while a name is removed or moved.
     namespace: RwLock<()>,
     table: Mutex<Table>,
@@ -72,6 +74,7 @@ impl Inodes {
             root: Arc::new(root),
             numbering,
             own_device: OnceLock::new(),
+            marks_are_doubted: AtomicBool::new(false),
             namespace: RwLock::new(()),
             table: Mutex::new(Table::new(identity)),
             dirs: Mutex::new(LruCache::new(descriptors)),
@@ -206,6 +209,15 @@ impl Inodes {
     /// Records a first look at a file, unless another thread has. Returns the one that counts.
     pub fn first_seen(&self, id: NodeId, seen: Seen) -> Result<Seen> {
         Ok(*self.table.lock().seen(id).ok_or(Errno::STALE)?.get_or_insert(seen))
+    }
+
+    /// A file has turned out to have another size than was seen. From now on headers are read.
+    pub fn doubt_marks(&self) {
+        self.marks_are_doubted.store(true, Relaxed);
+    }
+
+    pub fn believes_marks(&self) -> bool {
+        !self.marks_are_doubted.load(Relaxed)
     }
 
     pub fn set_seen(&self, id: NodeId, seen: Seen) {

@@ -38,13 +38,21 @@ pub(in crate::fs) struct Seen {
     pub size: Size,
     /// Whether the inode has the right modification time, and not a log that a crash left.
     pub inode_has_time: bool,
+    /// Whether the file has opened, and so has borne its size out.
+    pub was_loaded: bool,
     /// Whether the kernel's pages may differ from the file, and must go when it is next opened.
     pub pages_outdated: bool,
 }
 
 impl Seen {
     pub fn new(stat: &Stat, size: Size) -> Self {
-        Self { stamp: Stamp::of(stat), size, inode_has_time: true, pages_outdated: false }
+        Self {
+            stamp: Stamp::of(stat),
+            size,
+            inode_has_time: true,
+            was_loaded: false,
+            pages_outdated: false,
+        }
     }
 
     /// The size, if that and the inode are all there is to show.

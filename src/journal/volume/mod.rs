@@ -1,9 +1,11 @@
 //! The commit protocol.
 
 mod recovery;
+mod size_in_mark;
 
 use std::sync::Arc;
 
+pub(crate) use self::size_in_mark::Certainty;
 use super::log::{Log, Record};
 use super::{Body, Draft, table};
 use crate::error::{Error, Result};
@@ -44,6 +46,12 @@ pub(crate) struct Volume {
     has_scratch: bool,
     /// The mark may still be that of an interrupted conversion.
     mark_unchecked: bool,
+    /// The mark gives the size, and must stop doing so before the next commit.
+    mark_has_size: bool,
+    /// The disk may have a mark that gives the size, until a sync has covered the attributes.
+    mark_unsynced: bool,
+    /// How many headers have been committed with no sync since.
+    unsynced_commits: u32,
     /// Layout 6 writes the header's copy after the header, if something was in its way. Until it is
     /// on the disk, scratch has to stay as the sign of that.
     copy_unsynced: bool,
@@ -75,6 +83,9 @@ impl Volume {
             unsettled: false,
             has_scratch: false,
             mark_unchecked: front == Front::Header,
+            mark_has_size: false,
+            mark_unsynced: front == Front::Header,
+            unsynced_commits: 0,
             copy_unsynced: false,
             header_unsynced: front == Front::Header,
             sync_failed: false,
@@ -233,13 +244,14 @@ impl Volume {
         if self.sync_failed {
             return Err(Error::SyncFailed);
         }
+        let all = all || self.mark_unsynced;
         let result = if all { self.storage().sync_all() } else { self.storage().sync() };
         // After a failed sync Linux drops the unwritten pages' dirty state, and a second sync would
         // report success without writing them.
         self.sync_failed = result.is_err();
         result?;
         self.protect();
-        self.header_unsynced = false;
+        (self.header_unsynced, self.mark_unsynced, self.unsynced_commits) = (false, false, 0);
         if let Some(log) = &mut self.log {
             log.note_synced();
         }
@@ -279,6 +291,7 @@ impl Volume {
     /// Starts a transaction. To abandon it, drop the draft and call [`Self::tidy`].
     pub fn begin(&mut self) -> Result<Draft> {
         self.prepare()?;
+        self.unsize_mark()?;
         let in_place = self.copies_on_write() && self.front == Front::Header;
         if in_place && self.header_unsynced {
             self.barrier()?;
@@ -373,6 +386,7 @@ impl Volume {
         self.has_scratch =
             staged_end > header.stored_size() || !copies.is_empty() || may_have_more || defers_copy;
         self.copy_unsynced = defers_copy;
+        self.unsynced_commits = self.unsynced_commits.saturating_add((!self.durable).into());
         self.habit = self.log.as_ref().map_or(0, Log::habit);
         (self.body.overlay, self.body.end) = (copies, header.body_end);
         (self.header, self.frontier, self.front, self.log) =

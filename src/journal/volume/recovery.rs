@@ -58,7 +58,9 @@ impl Volume {
         }
         if self.mark_unchecked {
             // A later header could come to match the fingerprint.
-            let is_over = match Mark::of(self.storage())? {
+            let mark = Mark::of(self.storage())?;
+            self.mark_has_size = mark.and_then(Mark::summary).is_some();
+            let is_over = match mark {
                 Some(Mark::Void(void)) => void.header != Void::fingerprint(&self.header),
                 other => matches!(other, Some(Mark::Converting { .. })),
             };

@@ -27,15 +27,28 @@ impl Scratch {
         trace.lines().filter(|line| line.contains(word) && !line.contains("resumed")).count()
     }
 
-    /// The syncs that a daemon makes during `work` and the unmount.
-    fn syncs_of_daemon(&self, options: &str, work: impl FnOnce()) -> usize {
+    /// Lists the `calls` that a daemon makes during `work` and the unmount.
+    fn trace_daemon(&self, calls: &str, options: &str, work: impl FnOnce()) {
         let mount = format!("pleatfs mount --foreground --log log {options} store mnt");
-        let daemon = self.command(&format!("{} {mount}", traced(SYNCS))).spawn().unwrap();
+        let daemon = self.command(&format!("{} {mount}", traced(calls))).spawn().unwrap();
         super::harness::eventually("the mount", || self.is_mounted());
         work();
         self.unmount();
         assert_eq!(super::harness::exit_code(daemon), Some(0));
+    }
+
+    fn syncs_of_daemon(&self, options: &str, work: impl FnOnce()) -> usize {
+        self.trace_daemon(SYNCS, options, work);
         self.count_traced("sync")
+    }
+
+    /// Lists the tree in a new mount, where it must be as the plain one, and counts the reads.
+    fn reads_for_listing(&self) -> usize {
+        let list = "find tree -type f -printf '%p %s\\n' | sort";
+        self.trace_daemon("pread64,fadvise64", "", || {
+            assert!(self.sh_in("mnt", list) == self.sh(list), "the sizes differ");
+        });
+        self.count_traced("64(")
     }
 
     fn make_tree(&self, directory: &str) {
@@ -120,6 +133,54 @@ fn many_open_logs_that_outgrow_the_cache_share_their_syncs() {
     let expected = [b"start\n".to_vec(), line.repeat(rounds)].concat();
     assert!(names.iter().all(|name| scratch.read(name) == expected));
     scratch.finish();
+}
+
+/// `mount` reads the first 64 files, to see whether it knows their format.
+const READS_AT_MOUNT: usize = 300;
+
+#[test]
+fn a_listing_reads_no_file_however_that_was_stored() {
+    needs!(root, "mkfs.ext4", "strace", "rsync", "setfattr");
+    let scratch = on_quiet_disk();
+    scratch.make_tree("tree");
+    let mounted = |script: &str| format!("pleatfs mount store mnt; {script}; pleatfs unmount mnt");
+    let change =
+        "for f in {.,mnt}/tree/*/*[0-4]; do echo more >> $f; done; touch mnt/tree/*/*[3-9]";
+    for script in [
+        "pleatfs put store/ tree".into(),
+        "rm -r store/tree; cp -r tree store/; pleatfs convert store/".into(),
+        mounted("rm -r mnt/tree; rsync -a tree mnt"),
+        mounted(change),
+    ] {
+        scratch.sh(&script);
+        let reads = scratch.reads_for_listing();
+        assert!(reads < READS_AT_MOUNT, "{script}: {reads} reads");
+    }
+    // As an earlier release leaves them.
+    scratch.sh("setfattr -n user.pleatfs -v 1 store/tree/*/*");
+    assert!(scratch.reads_for_listing() >= FILES);
+    scratch.sh("pleatfs compact store/");
+    assert!(scratch.reads_for_listing() < READS_AT_MOUNT);
+}
+
+#[test]
+fn a_size_in_the_mark_that_is_no_longer_true_gives_no_wrong_bytes() {
+    needs!("setfattr");
+    let scratch = Scratch::new();
+    scratch.sh(
+        "head -c 9000 /dev/zero | tr '\\0' a > long; echo short > short; pleatfs put store long",
+    );
+    scratch
+        .sh("pleatfs put store short; getfattr -n user.pleatfs store/long | grep '1 size 9000 '");
+    // Other bytes under the same mark: first with another time, and then with the same.
+    scratch.sh("cp -a store/long store/same; cat store/short > store/long");
+    scratch.sh("mark=$(getfattr --only-values -n user.pleatfs store/same)
+        setfattr -n user.pleatfs -v \"${mark/ 9000 / 5000 }\" store/same");
+    scratch.mount("");
+    assert_eq!(scratch.sh("stat -c %s mnt/long mnt/same").trim(), "6\n5000");
+    scratch.sh("cmp mnt/long short; cmp mnt/same long");
+    assert_eq!(scratch.sh("stat -c %s mnt/same").trim(), "9000");
+    scratch.unmount();
 }
 
 #[test]

@@ -22,13 +22,15 @@ fn with_faults() -> Scratch {
     scratch.mount("");
     scratch.in_every_layout("cp $S/text f");
     scratch.unmount();
+    // With no size in the mark, `stat` has to read the header.
+    scratch.sh("find store -type f -exec setfattr -n user.pleatfs -v 1 {} +");
     scratch.sh(&format!("{WITH_FAULTS} pleatfs mount --log log store mnt"));
     scratch
 }
 
 #[test]
 fn a_read_error_during_a_listing_leaves_no_wrong_size() {
-    needs!("cc");
+    needs!("cc", "setfattr");
     let scratch = with_faults();
     scratch.sh("touch fault");
     let shown = scratch.in_every_layout("ls -l >/dev/null || true; stat -c %s f || echo unknown");
@@ -41,7 +43,7 @@ fn a_read_error_during_a_listing_leaves_no_wrong_size() {
 
 #[test]
 fn a_file_whose_header_cannot_be_read_can_be_removed() {
-    needs!("cc");
+    needs!("cc", "setfattr");
     let scratch = with_faults();
     scratch.sh("touch fault");
     assert_eq!(scratch.in_every_layout("unlink f; ls"), [""; 7]);
@@ -49,7 +51,7 @@ fn a_file_whose_header_cannot_be_read_can_be_removed() {
 
 #[test]
 fn writes_that_meet_a_read_error_are_stored_once_it_has_passed() {
-    needs!("cc");
+    needs!("cc", "setfattr");
     let (scratch, page) = (with_faults(), noise(3, 4096));
     for name in (1..5).map(|n| format!("mnt/algorithm{n}:d/f")) {
         let file = File::options().write(true).open(scratch.path(&name)).unwrap();

@@ -314,6 +314,7 @@ impl OpenFile {
     pub(super) fn open(&self, writer: bool) -> Result<bool> {
         let status = self.status.lock();
         let keeps_pages = status.seen.is_some_and(|seen| !seen.pages_outdated);
+        let was_loaded = status.seen.is_some_and(|seen| seen.was_loaded);
         let is_loaded = matches!(status.shown, Some((_, Some(_))));
         drop(status);
         if !writer && self.is_being_rewritten() {
@@ -327,8 +328,12 @@ impl OpenFile {
         {
             return Ok(true);
         }
+        // The kernel may have all the bytes, and then the header is never needed.
+        let is_known = was_loaded && self.shared.options.refresh.is_none();
         self.update(|content| {
-            if writer {
+            if !writer && is_known {
+                content.backing.attach(false)?;
+            } else if writer {
                 content.backing.attach(true)?;
                 // A file that takes no writes can still be opened in order to empty it.
                 if let Err(error) = content.admit()
@@ -397,6 +402,7 @@ impl OpenFile {
                     return Ok(false);
                 }
                 _ = content.protect().and_then(|()| content.settle());
+                content.backing.summarize();
             }
             content.backing.detach();
             Ok(true)

@@ -1,0 +1,47 @@
+//! Extended attributes, through a descriptor that may be one by `O_PATH`.
+
+use std::os::fd::AsFd;
+
+use rustix::fs::XattrFlags;
+use rustix::io::{Errno, Result};
+
+use super::proc_path;
+
+/// The most that Linux allows for a value, and for a list of names.
+const MAX_LEN: usize = 64 << 10;
+
+/// Calls `read` with a small buffer, and with the largest if that does not do.
+fn read_all(read: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
+    let attempt = |len: usize| {
+        let mut value = vec![0; len];
+        read(&mut value).map(|len| value[..len].to_vec())
+    };
+    match attempt(256) {
+        Err(Errno::RANGE) => attempt(MAX_LEN),
+        other => other,
+    }
+}
+
+pub(crate) fn get(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+    read_all(|value| match rustix::fs::fgetxattr(&inode, name.as_ref(), &mut *value) {
+        Err(Errno::BADF) => rustix::fs::getxattr(proc_path(&inode), name.as_ref(), value),
+        other => other,
+    })
+}
+
+pub(crate) fn set(inode: impl AsFd, name: impl AsRef<[u8]>, value: &[u8]) -> Result<()> {
+    let (name, flags) = (name.as_ref(), XattrFlags::empty());
+    match rustix::fs::fsetxattr(&inode, name, value, flags) {
+        Err(Errno::BADF) => rustix::fs::setxattr(proc_path(&inode), name, value, flags),
+        other => other,
+    }
+}
+
+pub(crate) fn remove(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<()> {
+    rustix::fs::removexattr(proc_path(inode), name.as_ref())
+}
+
+/// The names, each followed by a NUL.
+pub(crate) fn list(inode: impl AsFd) -> Result<Vec<u8>> {
+    read_all(|list| rustix::fs::listxattr(proc_path(&inode), list))
+}
