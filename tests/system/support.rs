@@ -42,6 +42,11 @@ pub fn skip(what: &str) {
     .unwrap();
 }
 
+/// The part of a long output that says why it ended.
+fn end_of(output: &[u8]) -> String {
+    String::from_utf8_lossy(&output[output.len().saturating_sub(16_000)..]).into_owned()
+}
+
 pub fn can_mount() -> bool {
     File::options().read(true).write(true).open("/dev/fuse").is_ok() && has_program("fusermount3")
 }
@@ -129,13 +134,12 @@ impl Scratch {
     #[track_caller]
     pub fn exits(&self, code: i32, script: &str) -> Output {
         let output = self.command(script).output().unwrap();
-        let [out, err] = [&output.stdout, &output.stderr]
-            .map(|bytes| String::from_utf8_lossy(&bytes[..bytes.len().min(8000)]));
+        let [out, err] = [&output.stdout, &output.stderr].map(|bytes| end_of(bytes));
         assert_eq!(
             output.status.code(),
             Some(code),
             "{script}\n--- stdout\n{out}\n--- stderr\n{err}\n--- log\n{}",
-            self.log()
+            end_of(self.log().as_bytes())
         );
         output
     }

@@ -38,6 +38,8 @@ pub struct User {
     unsaved: BTreeSet<usize>,
     /// The least size since then.
     saved_size: usize,
+    /// The sizes of the `ftruncate` calls that a dying daemon may have made without a reply.
+    unanswered: Vec<usize>,
     /// Calls that succeeded, and that were refused.
     pub counts: [u64; 2],
 }
@@ -106,6 +108,7 @@ impl User {
             content: Vec::new(),
             unsaved,
             saved_size: 0,
+            unanswered: Vec::new(),
             counts: [0; 2],
         }
     }
@@ -141,6 +144,12 @@ impl User {
             self.content[offset..end].copy_from_slice(data);
             self.unsaved.extend(offset / PAGE..end.div_ceil(PAGE));
         }
+    }
+
+    fn note_resized(&mut self, size: usize) {
+        self.content.resize(size, 0);
+        self.saved_size = self.saved_size.min(size);
+        self.unsaved.insert(size / PAGE);
     }
 
     fn call<T>(
@@ -222,9 +231,9 @@ impl User {
             (12, Habit::Edit) => {
                 let size = self.rng.usize(..self.max_edited);
                 if self.call(weather, "ftruncate", || file.set_len(size as u64)).is_some() {
-                    self.content.resize(size, 0);
-                    self.saved_size = self.saved_size.min(size);
-                    self.unsaved.insert(size / PAGE);
+                    self.note_resized(size);
+                } else if weather.is_death_expected() {
+                    self.unanswered.push(size);
                 }
             }
             (13, Habit::Edit) => {
@@ -291,7 +300,12 @@ impl User {
 
     /// Compares the file on a new mount. What was not saved may be missing, and is taken as it is.
     pub fn verify(&mut self, must_have_no_gap: bool) {
-        let (found, path) = (std::fs::read(&self.path).unwrap(), &self.path);
+        let found = std::fs::read(&self.path).unwrap();
+        if std::mem::take(&mut self.unanswered).contains(&found.len()) {
+            eprintln!("{} has the size of an ftruncate that got no reply", self.path);
+            self.note_resized(found.len());
+        }
+        let path = &self.path;
         assert!(
             found.len() >= self.saved_size,
             "{path} has {} of {} bytes",

@@ -60,7 +60,7 @@ impl Weather {
     pub fn excuses(&self, then: Moment, errno: i32) -> bool {
         let now = self.now();
         let was_bad = |n: usize| then.0[n] % 2 == 1 || now.0[n] != then.0[n];
-        self.dead.load(SeqCst)
+        self.is_death_expected()
             || (errno == libc::ENOSPC && was_bad(0))
             || ([libc::EIO, libc::EFAULT].contains(&errno) && was_bad(1))
     }
@@ -98,6 +98,10 @@ impl Weather {
 
     pub fn expect_death(&self) {
         self.dead.store(true, SeqCst);
+    }
+
+    pub fn is_death_expected(&self) -> bool {
+        self.dead.load(SeqCst)
     }
 
     pub fn stop_opening(&self) {
