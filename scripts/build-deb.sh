@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Builds a .deb with the binary, its man pages and shell completions, and prints its path.
+# Builds a .deb with the binary, its man pages, shell completions and a timer for `check`, and prints
+# its path.
 # It packages $PLEATFS if that is set, and otherwise a release build.
 #
 # usage: scripts/build-deb.sh [OUTPUT_DIRECTORY]
@@ -28,6 +29,9 @@ gzip -9n "$share"/man/man1/*
 for completion in bash:bash-completion/completions/pleatfs zsh:zsh/vendor-completions/_pleatfs \
     fish:fish/vendor_completions.d/pleatfs.fish; do
     "$binary" completions "${completion%%:*}" | install -D -m 644 /dev/stdin "$share/${completion#*:}"
+done
+for manager in system user; do
+    install -D -m 644 -t "$stage/usr/lib/systemd/$manager" "$source_dir"/scripts/systemd/*
 done
 install -D -m 644 "$source_dir/LICENSE" "$share/doc/pleatfs/copyright"
 cp -r "$source_dir/README.md" "$source_dir/docs" "$share/doc/pleatfs/"

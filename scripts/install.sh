@@ -1,8 +1,10 @@
 #!/usr/bin/env bash
 # Builds pleatfs and installs it with cargo, and fuse3 if that is missing.
-# Given a store and a mount point, with any mount options, it then mounts.
+# Given a store and a mount point, with any mount options, it then mounts. With --adopt it
+# compresses a directory where it is.
 #
 # usage: scripts/install.sh [[OPTIONS] STORE MOUNTPOINT]
+#        scripts/install.sh --adopt [OPTIONS] DIR
 set -euo pipefail
 source_dir=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -32,6 +34,8 @@ fi
 
 root=${CARGO_INSTALL_ROOT:-${CARGO_HOME:-$HOME/.cargo}}
 cargo install --locked --force --root "$root" --path "$source_dir"
-if [ $# -gt 0 ]; then
+if [ "${1-}" = --adopt ]; then
+    "$root/bin/pleatfs" adopt "${@:2}"
+elif [ $# -gt 0 ]; then
     "$root/bin/pleatfs" mount "$@"
 fi

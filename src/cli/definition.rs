@@ -8,10 +8,10 @@ use crate::commands;
 
 const OVERVIEW: &str = "\
 Examples:
+  pleatfs adopt ~/logs
+  pleatfs info ~/logs
+  pleatfs leave ~/logs
   pleatfs mount ~/store ~/files
-  cp big.log ~/files/
-  pleatfs info ~/files
-  pleatfs unmount ~/files
 
 A name's prefix picks the file's layout, with the LZW codec:
   algorithm0:x      uncompressed
@@ -36,6 +36,16 @@ pub(super) struct Cli {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
+    /// Compress a directory where it is, and mount it under the same path
+    #[command(
+        after_help = "The store is .NAME.pleatfs beside it. Run it again to finish an interrupted run, or to mount again.\n\nExamples:\n  pleatfs adopt ~/logs\n  pleatfs adopt --cold-after 7d /var/log/app"
+    )]
+    Adopt(commands::AdoptArgs),
+    /// Make an adopted directory an ordinary one again
+    #[command(
+        after_help = "Run it again to finish an interrupted run.\n\nExample:\n  pleatfs leave ~/logs"
+    )]
+    Leave(commands::LeaveArgs),
     /// Show a store at a mount point, and compress what is written there
     #[command(
         after_help = "Examples:\n  pleatfs mount ~/store ~/files\n  pleatfs mount --algorithm 2 --codec lz4 /srv/store /srv/logs\n  mount -t fuse.pleatfs /srv/store /srv/logs -o codec=lz4,allow_other"
@@ -44,6 +54,19 @@ pub(super) enum Command {
     /// Unmount, and wait until everything is on disk and the daemon is gone
     #[command(visible_alias = "umount", after_help = "Example:\n  pleatfs unmount ~/files")]
     Unmount(commands::UnmountArgs),
+    /// Show whether mounts are well, and what their daemons are doing
+    #[command(
+        after_help = "Exit codes: 0 all is well, 1 errors or refused writes, 4 damaged files, 8 no daemon answers.\n\nExamples:\n  pleatfs status\n  pleatfs status --json ~/files"
+    )]
+    Status(commands::StatusArgs),
+    /// Put everything written so far on disk, open files included
+    #[command(after_help = "Example:\n  pleatfs sync ~/files")]
+    Sync(commands::SyncArgs),
+    /// Keep the store whole and unchanging while a command runs, for a backup
+    #[command(
+        after_help = "Writers wait, so the command must not write to the mount. Its exit code is returned.\n\nExample:\n  pleatfs freeze ~/files -- rsync -aHAXS ~/store/ /backup/store/"
+    )]
+    Freeze(commands::FreezeArgs),
     /// Show how files are stored, and what that saves
     #[command(
         after_help = "Examples:\n  pleatfs info ~/files\n  pleatfs info --map ~/files/app.db"
@@ -52,14 +75,19 @@ pub(super) enum Command {
     /// Merge fragments and free waste
     #[command(after_help = "Example:\n  pleatfs compact ~/files/app.db")]
     Compact(commands::CompactArgs),
-    /// Recompress files in place, or make them plain again
+    /// Recompress files in place, store them as cold, or make them plain again
     #[command(
-        after_help = "A setting that is not given stays as each file has it.\n\nExamples:\n  pleatfs convert --dry-run --codec zstd:15 ~/files/archive\n  pleatfs convert --plain ~/store"
+        after_help = "A setting that is not given follows `pleatfs set`, or else stays as each file has it.\n\nExamples:\n  pleatfs convert --cold --older-than 30d ~/logs\n  pleatfs convert --dry-run --codec zstd:15 ~/files/archive\n  pleatfs convert --plain ~/store"
     )]
     Convert(commands::ConvertArgs),
-    /// Verify every header, index and chunk, with no mount
+    /// Choose how new files below a directory are stored
     #[command(
-        after_help = "Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.\n\nExamples:\n  pleatfs check ~/store\n  pleatfs check --repair ~/store/app.db"
+        after_help = "A setting that is not given stays as the directory has it. `pleatfs convert DIR` brings the files that are there into line.\n\nExamples:\n  pleatfs set --codec lz4 --block-size 8K ~/files/db\n  pleatfs set --clear ~/files/db"
+    )]
+    Set(commands::SetArgs),
+    /// Verify every header, index and chunk, mounted or not
+    #[command(
+        after_help = "Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.\n\nExamples:\n  pleatfs check ~/files\n  pleatfs check ~/store\n  pleatfs check --repair ~/store/app.db"
     )]
     Check(commands::CheckArgs),
     /// Copy a file or a tree into an unmounted store or an image

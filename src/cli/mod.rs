@@ -19,8 +19,11 @@ pub fn run_command_line() -> ExitCode {
         Err(reason) => Cli::command().error(clap::error::ErrorKind::InvalidValue, reason).exit(),
     };
     let command = Cli::parse_from(arguments).command;
-    let on_error =
-        if matches!(command, Command::Check(_)) { Status::CouldNotCheck } else { Status::Failed };
+    let on_error = if matches!(command, Command::Check(_) | Command::Status(_)) {
+        Status::CouldNotCheck
+    } else {
+        Status::Failed
+    };
     let status = run(command).unwrap_or_else(|error| {
         if output::is_closed_pipe(&error) {
             return Status::ClosedPipe;
@@ -36,11 +39,17 @@ fn run(command: Command) -> anyhow::Result<Status> {
         commands::logging::to_stderr();
     }
     match command {
+        Command::Adopt(args) => commands::adopt(&args),
+        Command::Leave(args) => commands::leave(&args),
         Command::Mount(args) => commands::mount(&args),
         Command::Unmount(args) => commands::unmount(&args),
+        Command::Status(args) => commands::status(&args),
+        Command::Sync(args) => commands::sync(&args),
+        Command::Freeze(args) => commands::freeze(&args),
         Command::Info(args) => commands::info(&args),
         Command::Compact(args) => commands::compact(&args),
         Command::Convert(args) => commands::convert(&args),
+        Command::Set(args) => commands::set(&args),
         Command::Check(args) => commands::check(&args),
         Command::Put(args) => commands::put(&args),
         Command::Get(args) => commands::get(&args),

@@ -42,7 +42,7 @@ const PAIRS: &[[&str; 2]] = &[
     ["sync", "async"],
 ];
 
-/// Rewrites a call from mount(8) as `pleatfs mount`, and each `-o` of that command as long options.
+/// Rewrites a call from mount(8) as `pleatfs mount`, and each `-o` of that or of `adopt` as long options.
 pub(super) fn translate(
     mut arguments: Vec<OsString>,
     cli: &clap::Command,
@@ -54,7 +54,8 @@ pub(super) fn translate(
     if !is_command && arguments.get(3).is_some_and(|third| third == "-o") {
         arguments.insert(1, "mount".into());
     }
-    let Some(mount) = cli.find_subcommand("mount").filter(|_| arguments[1] == "mount") else {
+    let takes_options = arguments[1] == "mount" || arguments[1] == "adopt";
+    let Some(mount) = cli.find_subcommand(&arguments[1]).filter(|_| takes_options) else {
         return Ok(arguments);
     };
 

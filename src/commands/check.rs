@@ -18,7 +18,7 @@ use super::{Status, stream};
 use crate::error::{Error, Result};
 use crate::file::{self, BackingFile, Damage};
 use crate::format::Mark;
-use crate::offline::{Content, Meta, Name, Placement};
+use crate::offline::{Content, Meta, Name, Placement, names_beside};
 use crate::storage::Storage;
 use crate::store::{Access, Sharing, preserving_attributes};
 
@@ -27,10 +27,10 @@ const KEPT_SUFFIX: &str = ".pleatfs-damaged";
 
 #[derive(clap::Args)]
 pub(crate) struct CheckArgs {
-    /// An unmounted store, a part of one, one backing file, or an image
-    #[arg(value_name = "STORE|FILE")]
+    /// A live mount or an unmounted store, a part of either, one file, or an image
+    #[arg(value_name = "PATH")]
     path: PathBuf,
-    /// Rewrite damaged files from all that verifies, with zeros for the rest; each original is kept as NAME.pleatfs-damaged
+    /// With no mount: rewrite damaged files from all that verifies, with zeros for the rest; each original is kept as NAME.pleatfs-damaged
     #[arg(long)]
     repair: bool,
     /// Print the findings as JSON
@@ -47,10 +47,12 @@ struct Finding {
 }
 
 pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
-    let place = match Place::unmounted(
-        &args.path,
-        if args.repair { Access::Write } else { Access::Read },
-    ) {
+    let path = &args.path;
+    let place = match if args.repair {
+        Place::unmounted(path, Access::Write)
+    } else {
+        Place::to_check(path)
+    } {
         Ok(place) => place,
         // An image whose own records are beyond use has been checked, and found damaged.
         Err(error) => match error.downcast_ref() {
@@ -66,7 +68,8 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
             && name.as_path().as_os_str().as_bytes().ends_with(KEPT_SUFFIX.as_bytes())
     };
     files.retain(|(name, meta)| {
-        !is_kept(name) && !meta.as_ref().is_ok_and(|meta| place.is_live(meta))
+        !is_kept(name)
+            && meta.as_ref().map_or(true, |meta| place.is_live(meta) == place.is_in_mount())
     });
     let bar = output::progress(Some(total_len(&files)));
     let results = for_each(files, place.pace(false), |name, meta| verify(&place, name, meta, &bar));
@@ -98,6 +101,7 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
                     Finding { path, damage, repaired: false, kept: None }
                 }
             }),
+            Err(error) if place.has_lost(&name, &error) => {}
             Err(error) => errors.push((path, error)),
         }
     }
@@ -112,6 +116,16 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
 }
 
 fn verify(place: &Place, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<Vec<Damage>> {
+    if place.is_in_mount() {
+        let shown = Cell::new(0);
+        let show = |done: u64| bar.inc(done.saturating_sub(shown.replace(done.max(shown.get()))));
+        let damage = place.scrub(name, &|done| {
+            show(done.min(meta.len));
+            Ok(())
+        });
+        show(meta.len);
+        return damage;
+    }
     let storage = place.tree.open(name, Access::Read)?.storage;
     // The bar counts stored bytes, which are known in advance, and the check reports logical ones.
     let logical =
@@ -129,15 +143,8 @@ fn verify(place: &Place, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<
 /// Copies the damaged file aside and repairs it in place. Returns the copy's name, and what was lost.
 fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage>)> {
     let (parent, entry) = name.split().unwrap_or((Name::default(), OsStr::new("")));
-    let stem = &entry.as_bytes()[..entry.len().min(255 - KEPT_SUFFIX.len() - 8)];
-    let numbered = |number: u32| {
-        if number == 1 { KEPT_SUFFIX.into() } else { format!(".{number}{KEPT_SUFFIX}") }
-    };
-    let names = (1..1_000_000).map(|number| {
-        parent.join(OsStr::from_bytes(&[stem, numbered(number).as_bytes()].concat()))
-    });
-    let kept = names
-        .into_iter()
+    let kept = names_beside(entry, KEPT_SUFFIX)
+        .map(|kept| parent.join(&kept))
         .find(|kept| place.tree.stat(kept).is_err())
         .ok_or(rustix::io::Errno::EXIST)?;
 

@@ -12,7 +12,7 @@ use super::Status;
 use super::logging::{self, LogFile};
 use super::output::quoted;
 use super::shutdown::Supervisor;
-use crate::fs::{Filesystem, Options};
+use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
 use crate::sys::{self, Dir, ffi};
@@ -29,15 +29,12 @@ pub(super) struct Plan {
     pub flags: MountFlags,
     pub foreground: bool,
     pub log: Option<Arc<LogFile>>,
+    pub incidents: Arc<Incidents>,
     pub _lock: StoreLock,
 }
 
 pub(super) fn run(plan: Plan) -> Result<Status> {
-    match plan.log.clone() {
-        Some(file) => logging::to_file(file),
-        None if plan.foreground => logging::to_stderr(),
-        None => logging::to_syslog(),
-    }
+    logging::for_daemon(plan.log.clone(), plan.foreground, plan.incidents.clone());
     if plan.foreground {
         return serve(&plan, &mut || Ok(())).map(|()| Status::Done);
     }
@@ -100,7 +97,8 @@ fn raise_read_ahead(device: u64) {
 fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     prepare_process()?;
     let supervisor = Supervisor::new(plan.log.clone())?;
-    let fs = Filesystem::new(Dir::open(&plan.store)?, plan.options.clone())?;
+    let fs =
+        Filesystem::new(Dir::open(&plan.store)?, plan.options.clone(), plan.incidents.clone())?;
     let mount =
         Mount::new(fs.clone(), &plan.store, &plan.mountpoint, plan.flags).map_err(|error| {
             anyhow!(

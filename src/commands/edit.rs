@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::image::Image;
 use crate::offline::{Name, Opened, walk};
-use crate::store::{Access, Policy, StoreLock};
+use crate::store::{Access, Policy, StoreLock, Wishes, own_prefix};
 
 #[derive(clap::Args)]
 pub(crate) struct RmArgs {
@@ -91,7 +91,8 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
         inode
             .iter()
             .try_for_each(|file| links.sharing(&meta).check(file.file(), false).map(drop))?;
-        let by_name = Policy::default().settings(name.prefix().ok().flatten());
+        let prefix = name.as_path().iter().rev().find_map(own_prefix);
+        let by_name = Policy::default().settings(Wishes::of_prefix(prefix));
         let mut file = match BackingFile::open_or(storage.clone(), &cache, || by_name) {
             Err(Error::Damaged(_)) if args.size == 0 => {
                 BackingFile::create(storage, by_name, &cache)

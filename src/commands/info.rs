@@ -11,8 +11,9 @@ use serde_json::{Value, json};
 use super::Status;
 use super::output::{self, print, saving, size};
 use super::place::{Place, for_each};
+use super::rules::{WishFinder, real, rule_json};
 use crate::error::{Error, Result};
-use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Sharing};
+use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Rule, Sharing};
 
 const MAP_WIDTH: usize = 64;
 
@@ -55,6 +56,8 @@ struct Summary {
     total: Totals,
     /// An image's bytes in use, and its capacity.
     usage: Option<(u64, u64)>,
+    /// What `pleatfs set` has asked for new files, here and above.
+    rule: Rule,
 }
 
 enum Findings {
@@ -106,6 +109,9 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
         _ => return Err(Error::Invalid("neither a regular file nor a directory".into())),
     }
     let mut summary = Summary { usage: place.tree.usage(), ..Summary::default() };
+    if !place.is_image() {
+        summary.rule = WishFinder::around(path).in_directory(&real(path)).rule;
+    }
     for (name, report) in
         for_each(place.files(&mut HashSet::new()), place.pace(false), |name, meta| {
             report(name, meta, false)
@@ -139,6 +145,7 @@ impl Findings {
                 };
                 let mut object = json!(summary.total);
                 object["groups"] = summary.groups.iter().map(group).collect();
+                object["rule"] = rule_json(summary.rule);
                 if let Some((used, capacity)) = summary.usage {
                     (object["used"], object["capacity"]) = (used.into(), capacity.into());
                 }
@@ -206,6 +213,9 @@ fn print_summary(summary: &Summary) -> io::Result<()> {
             &saving(logical, stored),
             &size(totals.waste),
         ])?;
+    }
+    if !summary.rule.is_empty() {
+        print(format_args!("  new files get {}", summary.rule))?;
     }
     summary.usage.map_or(Ok(()), |(used, capacity)| {
         print(format_args!("  {} of {} used", size(used), size(capacity)))

@@ -11,6 +11,7 @@ use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
+use crate::fs::Incidents;
 use crate::sys::{Dir, ffi};
 
 fn builder() -> Builder {
@@ -19,7 +20,7 @@ fn builder() -> Builder {
 }
 
 pub(crate) fn to_stderr() {
-    install(builder().build(), false);
+    install(Sink { logger: builder().build(), to_syslog: false, incidents: None });
 }
 
 /// The file of `--log`.
@@ -66,17 +67,19 @@ impl Write for LogWriter {
     }
 }
 
-pub(super) fn to_file(file: Arc<LogFile>) {
-    install(builder().target(Target::Pipe(Box::new(LogWriter(file)))).build(), false);
+/// To `file`, or else to standard error in the `foreground` and to syslog behind it. Whatever is
+/// logged, `incidents` hears of each error.
+pub(super) fn for_daemon(file: Option<Arc<LogFile>>, foreground: bool, incidents: Arc<Incidents>) {
+    let (mut builder, to_syslog) = (builder(), file.is_none() && !foreground);
+    if let Some(file) = file {
+        builder.target(Target::Pipe(Box::new(LogWriter(file))));
+    }
+    install(Sink { logger: builder.build(), to_syslog, incidents: Some(incidents) });
 }
 
-pub(super) fn to_syslog() {
-    install(builder().build(), true);
-}
-
-fn install(logger: env_logger::Logger, to_syslog: bool) {
-    log::set_max_level(logger.filter());
-    _ = log::set_boxed_logger(Box::new(Sink { logger, to_syslog }));
+fn install(sink: Sink) {
+    log::set_max_level(sink.logger.filter().max(log::LevelFilter::Error));
+    _ = log::set_boxed_logger(Box::new(sink));
 }
 
 /// An unmount ends the requests that nobody waits for, such as a release. Their replies are no loss.
@@ -88,6 +91,7 @@ fn is_late_reply(record: &Record) -> bool {
 struct Sink {
     logger: env_logger::Logger,
     to_syslog: bool,
+    incidents: Option<Arc<Incidents>>,
 }
 
 impl Log for Sink {
@@ -102,7 +106,14 @@ impl Log for Sink {
             Level::Info => libc::LOG_INFO,
             Level::Debug | Level::Trace => libc::LOG_DEBUG,
         };
-        if !self.logger.matches(record) || is_late_reply(record) {
+        if is_late_reply(record) {
+            return;
+        }
+        if let Some(incidents) = self.incidents.as_ref().filter(|_| record.level() == Level::Error)
+        {
+            incidents.note_error(record.args().to_string());
+        }
+        if !self.logger.matches(record) {
             return;
         }
         if self.to_syslog {

@@ -11,13 +11,14 @@ use rustix::fs::{FileType, StatVfsMountFlags};
 use rustix::io::Errno;
 
 use super::Status;
+use super::adoption::Pair;
 use super::daemon::{self, Plan};
 use super::logging::LogFile;
-use super::options::{LayoutArgs, parse_seconds, parse_size};
+use super::mount_options::MountOptions;
 use super::output::quoted;
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
-use crate::fs::Options;
+use crate::fs::{Incidents, Options};
 use crate::fuse::{MountFlags, find_fusermount};
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, StoreLock, live_mounts};
@@ -38,49 +39,13 @@ pub(crate) struct MountArgs {
     #[arg(long, short)]
     foreground: bool,
     #[command(flatten)]
-    layout: LayoutArgs,
-    /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the kernel too
-    #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_size)]
-    cache: u64,
-    /// Let other users in, as far as the files' owners and modes allow
-    #[arg(long)]
-    allow_other: bool,
-    /// Change nothing in the store
-    #[arg(long)]
-    read_only: bool,
-    /// Show what others change in the store within this time [default: 1 with --read-only or --cache 0, else a day]
-    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
-    refresh: Option<Duration>,
-    /// Take a prefix as a hint only: creating algorithm2:x makes a file named x
-    #[arg(long)]
-    strip_prefix: bool,
-    /// Never spin while waiting for requests: less CPU time, but slower on many small files
-    #[arg(long)]
-    no_polling: bool,
-    /// Append log lines to this file, instead of syslog or standard error
-    #[arg(long, value_name = "FILE")]
-    log: Option<PathBuf>,
-    /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec, noatime, sync, dirsync
-    // Rewritten as long options before parsing, so only its help is used.
-    #[arg(short = 'o', value_name = "OPTION,...")]
-    _options: Option<String>,
-    #[arg(long, hide = true)]
-    nosuid: bool,
-    #[arg(long, hide = true)]
-    nodev: bool,
-    #[arg(long, hide = true)]
-    noexec: bool,
-    #[arg(long, hide = true)]
-    noatime: bool,
-    #[arg(long, hide = true)]
-    sync: bool,
-    #[arg(long, hide = true)]
-    dirsync: bool,
+    options: MountOptions,
 }
 
 pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
     check_fuse()?;
     let (store, mountpoint) = (resolve(&args.store)?, resolve(&args.mountpoint)?);
+    let MountArgs { foreground, options: ref args, .. } = *args;
     if let Some(old) = live_mounts().into_iter().find(|old| old.target == mountpoint) {
         let at = quoted(&mountpoint);
         if is_stale(&mountpoint) {
@@ -100,6 +65,7 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
             quoted(&mountpoint)
         );
     }
+    let adopted = Pair::to_mount(&store, &mountpoint)?;
     make_directory(&store)?;
     let access = if args.read_only { Access::Read } else { Access::Write };
     let lock = StoreLock::acquire(&store, access)
@@ -124,9 +90,15 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
     let disk = rustix::fs::statvfs(&store)?.f_flag;
     let is_root = rustix::process::geteuid().is_root();
     let read_only = args.read_only || disk.contains(StatVfsMountFlags::RDONLY);
+    let incidents = Arc::<Incidents>::default();
+    if let Some(pair) = adopted {
+        let clashes = pair.take_in_strays(read_only)?;
+        clashes.into_iter().for_each(|clash| incidents.note_error(clash));
+    }
     daemon::run(Plan {
         log: args.log.as_ref().map(open_log).transpose()?,
-        foreground: args.foreground,
+        foreground,
+        incidents,
         flags: MountFlags {
             allow_other: args.allow_other,
             suid: is_root && !args.nosuid && !disk.contains(StatVfsMountFlags::NOSUID),
@@ -142,6 +114,8 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
             refresh: args
                 .refresh
                 .or((args.read_only || args.cache == 0).then_some(DEFAULT_REFRESH)),
+            cold_after: args.cold_after,
+            as_given: args.words(),
             strip_prefix: args.strip_prefix,
             no_atime: args.noatime,
             sync_dirs: args.dirsync || args.sync,
@@ -164,7 +138,7 @@ pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
 
 /// Unlike `stat`, `statfs` is never answered from the kernel's cache. It is aborted if the daemon is
 /// just dying.
-fn is_stale(path: &Path) -> bool {
+pub(super) fn is_stale(path: &Path) -> bool {
     matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
@@ -182,7 +156,7 @@ fn make_directory(path: &Path) -> Result<()> {
         .with_context(|| format!("cannot make the directory {}", quoted(path)))
 }
 
-fn check_fuse() -> Result<()> {
+pub(super) fn check_fuse() -> Result<()> {
     match File::options().read(true).write(true).open("/dev/fuse") {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
             bail!("/dev/fuse is closed to this user; ask for it to be given mode 0666")

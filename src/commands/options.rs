@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::codec::Codec;
 use crate::format::{Algorithm, Settings};
-use crate::store::Policy;
+use crate::store::{Policy, Rule};
 
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct LayoutArgs {
@@ -23,6 +23,11 @@ pub(crate) struct LayoutArgs {
 }
 
 impl LayoutArgs {
+    pub fn rule(self) -> Rule {
+        let Self { algorithm, codec, block_size, dedup } = self;
+        Rule { algorithm, codec, block_size, dedup: dedup.then_some(true) }
+    }
+
     pub fn policy(self) -> Policy {
         Policy {
             algorithm: self.algorithm,
@@ -30,6 +35,23 @@ impl LayoutArgs {
             block_size: self.block_size,
             dedup: self.dedup,
         }
+    }
+}
+
+/// For a command that changes settings, and so can turn de-duplication off too.
+#[derive(Clone, Copy, clap::Args)]
+pub(crate) struct SettingArgs {
+    #[command(flatten)]
+    layout: LayoutArgs,
+    /// Do without de-duplication
+    #[arg(long, conflicts_with = "dedup")]
+    no_dedup: bool,
+}
+
+impl SettingArgs {
+    pub fn rule(self) -> Rule {
+        let rule = self.layout.rule();
+        Rule { dedup: rule.dedup.or(self.no_dedup.then_some(false)), ..rule }
     }
 }
 
@@ -58,6 +80,26 @@ pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "give a number of seconds, like 5 or 0.5".into())
 }
 
+const UNITS: [(char, u64); 5] = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400), ('w', 604_800)];
+
+/// In the largest unit up to days that it has a whole number of.
+pub(super) fn show_age(age: Duration) -> String {
+    let fits = |(_, seconds): &&(char, u64)| age.as_secs().is_multiple_of(*seconds);
+    let (unit, seconds) = UNITS[..4].iter().rfind(fits).unwrap_or(&UNITS[0]);
+    format!("{}{unit}", age.as_secs() / seconds)
+}
+
+/// A whole number of seconds, minutes, hours, days or weeks.
+pub(super) fn parse_age(text: &str) -> Result<Duration, String> {
+    let in_unit = |&(unit, seconds): &(char, u64)| {
+        Some(u64::from(text.strip_suffix(unit)?.parse::<u32>().ok()?) * seconds)
+    };
+    let seconds = UNITS.iter().find_map(in_unit).filter(|seconds| *seconds < 1 << 32);
+    seconds
+        .map(Duration::from_secs)
+        .ok_or_else(|| "an age is a whole number with s, m, h, d or w, like 30s, 12h or 7d".into())
+}
+
 fn parse_block_size(text: &str) -> Result<u64, String> {
     let bytes = parse_size(text)?;
     Settings::default().with_block_size(bytes).map(|_| bytes).map_err(|error| error.to_string())
@@ -65,7 +107,17 @@ fn parse_block_size(text: &str) -> Result<u64, String> {
 
 #[cfg(test)]
 mod tests {
-    use super::parse_size;
+    use super::{parse_age, parse_size};
+
+    #[test]
+    fn an_age_needs_its_unit() {
+        let seconds =
+            ["0s", "30s", "5m", "12h", "7d", "2w"].map(|it| parse_age(it).unwrap().as_secs());
+        assert_eq!(seconds, [0, 30, 300, 43_200, 604_800, 1_209_600]);
+        for text in ["", "7", "d", "-1d", "1.5h", "7 d", "7y", "99999999w"] {
+            assert!(parse_age(text).is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn every_spelling_of_a_size_means_the_same() {

@@ -31,6 +31,13 @@ pub(super) fn quoted(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
+/// A path for a command that a message suggests.
+pub(super) fn shell_word(path: &Path) -> String {
+    let text = quoted(path);
+    let is_plain = |c: char| c.is_alphanumeric() || "/._-+:,=@".contains(c);
+    if text.chars().all(is_plain) { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}
+
 /// Prints a line that holds a name: escaped for a terminal, and byte for byte into a pipe.
 pub(super) fn print_named(
     before: impl Display,

@@ -13,8 +13,9 @@ use rustix::io::Errno;
 
 use super::links::Links;
 use super::output::quoted;
-use crate::error::{Error, Result};
-use crate::file::{BackingFile, Cache, Observer};
+use super::rules::real;
+use crate::error::Result;
+use crate::file::{BackingFile, Cache, Damage, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
@@ -28,13 +29,14 @@ pub(super) struct Place {
     /// What the path names in the tree.
     pub top: Name,
     path: PathBuf,
+    real_path: PathBuf,
     mounts: Vec<MountEntry>,
     lock: Option<StoreLock>,
 }
 
 pub(super) type Found = (Name, Result<Meta>);
 
-fn mount_holding(path: &Path) -> Option<MountEntry> {
+pub(super) fn mount_holding(path: &Path) -> Option<MountEntry> {
     let device = path.metadata().ok()?.dev();
     live_mounts().into_iter().find(|mount| mount.device == device)
 }
@@ -59,7 +61,14 @@ impl Place {
                 (Box::new(tree), top)
             }
         };
-        Ok(Self { tree, top, path: path.into(), mounts: live_mounts(), lock })
+        Ok(Self {
+            tree,
+            top,
+            path: path.into(),
+            real_path: real(path),
+            mounts: live_mounts(),
+            lock,
+        })
     }
 
     /// A file, a directory or an image, in a live mount or not.
@@ -87,13 +96,23 @@ impl Place {
         Self::unmounted(path, access)
     }
 
+    /// Like [`Self::any`] for reading. An image counts as unmounted wherever it lies.
+    pub fn to_check(path: &Path) -> anyhow::Result<Self> {
+        let is_live = mount_holding(path).is_some() && !is_image(path);
+        Self::new(path, Access::Read, is_live).with_context(|| quoted(path))
+    }
+
+    pub fn is_in_mount(&self) -> bool {
+        self.lock.is_none()
+    }
+
     pub fn is_image(&self) -> bool {
         self.tree.usage().is_some()
     }
 
     /// How a command that `writes` spends its time here.
     pub fn pace(&self, writes: bool) -> Pace {
-        if writes && self.lock.is_some() && !self.is_image() { Pace::Syncing } else { Pace::Busy }
+        if writes && !self.is_image() { Pace::Syncing } else { Pace::Busy }
     }
 
     /// Fails if this is an image that somebody else has open, or a link to outside `links`.
@@ -112,6 +131,11 @@ impl Place {
         if below.is_root() { self.path.clone() } else { self.path.join(below.as_path()) }
     }
 
+    /// The path of `name` from the root, with no links in it.
+    pub fn locate(&self, name: &Name) -> PathBuf {
+        self.real_path.iter().chain(name.rebased(&self.top, &Name::default()).as_path()).collect()
+    }
+
     /// The regular files at and below the path, and what could not be looked at. A file with several
     /// names comes once, and not at all if `seen` has it.
     pub fn files(&self, seen: &mut HashSet<(u64, u64)>) -> Vec<Found> {
@@ -122,6 +146,12 @@ impl Place {
         walk(&*self.tree, self.top.clone())
             .filter(|(_, meta)| meta.as_ref().map_or(true, &mut is_new_file))
             .collect()
+    }
+
+    /// Whether a program has removed or renamed a file of a live mount since it was listed.
+    pub fn has_lost(&self, name: &Name, error: &crate::error::Error) -> bool {
+        let is_gone = |error: &crate::error::Error| error.errno() == libc::ENOENT;
+        self.is_in_mount() && (is_gone(error) || self.tree.stat(name).is_err_and(|it| is_gone(&it)))
     }
 
     /// Whether a daemon serves the file, so that its bytes are logical ones.
@@ -173,7 +203,7 @@ impl Place {
             return Err(errno.into());
         }
         let is_linked = sharing == Sharing::LinkedElsewhere;
-        let mut reply = match ask_daemon(
+        let reply = match ask_daemon(
             file,
             &ControlRequest::Start { operation: operation.clone(), is_linked },
         ) {
@@ -183,14 +213,35 @@ impl Place {
             }
             other => other,
         }?;
-        while let ControlReply::Working(done) = reply {
-            progress(done)?;
-            reply = ask_daemon(file, &ControlRequest::LookIn)?;
+        await_outcome(file, reply, &*progress)
+    }
+
+    /// Has the daemon check a file of a live mount.
+    pub fn scrub(&self, name: &Name, progress: &dyn Fn(u64) -> Result<()>) -> Result<Vec<Damage>> {
+        let (parent, entry) = (self.tree.open_parent(name)?, name.split().ok_or(Errno::ISDIR)?.1);
+        let reply = ask_daemon(&parent, &ControlRequest::Check(entry.into()))?;
+        match await_outcome(&parent, reply, progress)? {
+            Outcome::Checked(faults) => {
+                Ok(faults.into_iter().map(|(logical, reason)| Damage { logical, reason }).collect())
+            }
+            other => Err(ControlReply::File(other).unexpected()),
         }
-        match reply {
-            ControlReply::File(outcome) => Ok(outcome),
-            other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
-        }
+    }
+}
+
+/// Follows the work that was started on `file` with `reply`.
+fn await_outcome(
+    file: &File,
+    mut reply: ControlReply,
+    progress: &dyn Fn(u64) -> Result<()>,
+) -> Result<Outcome> {
+    while let ControlReply::Working(done) = reply {
+        progress(done)?;
+        reply = ask_daemon(file, &ControlRequest::LookIn)?;
+    }
+    match reply {
+        ControlReply::File(outcome) => Ok(outcome),
+        other => Err(other.unexpected()),
     }
 }
 

@@ -1,21 +1,19 @@
 //! `pleatfs compact` and `pleatfs convert`.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::path::PathBuf;
+use std::time::Duration;
 
 use serde_json::json;
 
 use super::Status;
 use super::links::Links;
-use super::options::LayoutArgs;
+use super::options::{SettingArgs, parse_age};
 use super::output::{self, count, size};
-use super::place::{Place, for_each, total_len};
+use super::place::Place;
+use super::rewriting::{Choice, Tally, rewrite_files};
 use crate::error::{Error, Result};
-use crate::file::Observer;
-use crate::offline::{Meta, Name};
-use crate::store::{Access, Operation, Outcome, Target, nearest_prefix};
+use crate::store::{Access, Cold, Operation, Target, Wishes};
 
 #[derive(clap::Args)]
 pub(crate) struct CompactArgs {
@@ -32,10 +30,13 @@ pub(crate) struct ConvertArgs {
     #[command(flatten)]
     common: CompactArgs,
     #[command(flatten)]
-    layout: LayoutArgs,
-    /// Undo de-duplication
-    #[arg(long, conflicts_with = "dedup")]
-    no_dedup: bool,
+    settings: SettingArgs,
+    /// Store the data in chunks of 1 MiB with zstd:9, or with --codec; files with a prefix stay as they are
+    #[arg(long, conflicts_with_all = ["algorithm", "block_size", "plain"])]
+    cold: bool,
+    /// Take only files that were last modified this long ago, like 30s, 12h or 7d
+    #[arg(long, value_name = "AGE", value_parser = parse_age)]
+    older_than: Option<Duration>,
     /// Turn the files back into ordinary ones
     #[arg(long, conflicts_with_all = ["algorithm", "codec", "block_size", "dedup", "no_dedup"])]
     plain: bool,
@@ -44,134 +45,92 @@ pub(crate) struct ConvertArgs {
     dry_run: bool,
 }
 
-#[derive(Default)]
-struct Tally {
-    files: usize,
-    changed: usize,
-    failed: usize,
-    before: u64,
-    after: u64,
+pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Status> {
+    let run = Run { verb: "compacted", dry_run: false, to_plain: false, older_than: None };
+    run.over(args, &|_| Some(Operation::Compact))
 }
 
-pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Status> {
-    rewrite(args, "compacted", false, &|_| Operation::Compact)
+impl ConvertArgs {
+    fn target(&self, wishes: Wishes) -> Option<Target> {
+        let mut given = self.settings.rule();
+        if !self.cold {
+            let target = Target::following(Wishes { rule: given.or(wishes.rule), ..wishes });
+            return Some(Target { plain: self.plain, ..target });
+        }
+        let cold = Cold { codec: given.codec.take().map(|codec| codec.to_string()) };
+        wishes.allow_cooling().then(|| Target::cooled(given.or(wishes.rule), cold))
+    }
 }
 
 pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Status> {
-    let LayoutArgs { algorithm, codec, block_size, dedup } = args.layout;
-    let operation = |path: &Path| {
-        let prefix = nearest_prefix(&std::path::absolute(path).unwrap_or_default());
-        let target = Target {
-            plain: args.plain,
-            algorithm: algorithm.map(|algorithm| algorithm.to_string()),
-            codec: codec.map(|codec| codec.to_string()),
-            block_size,
-            dedup: (dedup || args.no_dedup).then_some(dedup),
-            prefix: prefix.map(|prefix| prefix.to_string()),
-        };
-        Operation::Convert { target, dry_run: args.dry_run }
-    };
-    rewrite(
-        &args.common,
-        if args.dry_run { "would be converted" } else { "converted" },
-        args.dry_run,
-        &operation,
-    )
+    let ConvertArgs { dry_run, plain: to_plain, older_than, .. } = *args;
+    let verb = if dry_run { "would be converted" } else { "converted" };
+    let choice = |wishes| args.target(wishes).map(|target| Operation::Convert { target, dry_run });
+    Run { verb, dry_run, to_plain, older_than }.over(&args.common, &choice)
 }
 
-fn rewrite(
-    args: &CompactArgs,
-    verb: &str,
+struct Run {
+    verb: &'static str,
     dry_run: bool,
-    operation: &(dyn Fn(&Path) -> Operation + Sync),
-) -> anyhow::Result<Status> {
-    let (mut tally, mut seen) = (Tally::default(), HashSet::new());
-    let links = Links::within(&args.paths);
-    for path in &args.paths {
-        let access = if dry_run { Access::Read } else { Access::Write };
-        let done = Place::any(path, access).and_then(|place| {
-            if !dry_run {
-                place.check_image_unshared(&links)?;
-            }
-            rewrite_place(&place, &links, &mut seen, &mut tally, operation)?;
-            if dry_run { Ok(()) } else { place.tree.commit() }
-        });
-        if let Err(error) = done {
-            output::complain_about(path, &error);
-            tally.failed += 1;
-        }
-    }
-    let Tally { files, changed, failed, before, after } = tally;
-    if args.json {
-        output::print_json(
-            &json!({"files": files, "changed": changed, "failed": failed, "before": before, "after": after, "dry_run": dry_run}),
-        )?;
-    } else {
-        let about = if dry_run { "about " } else { "" };
-        let failures = if failed > 0 { format!("; {failed} failed") } else { String::new() };
-        output::print(format_args!(
-            "{changed} of {} {verb}: {before} bytes ({}) before, {about}{after} bytes ({}) after{failures}",
-            count(files, "file"),
-            size(before),
-            size(after)
-        ))?;
-    }
-    Ok(Status::failed_if(failed > 0))
+    to_plain: bool,
+    older_than: Option<Duration>,
 }
 
-fn rewrite_place(
-    place: &Place,
-    links: &Links,
-    seen: &mut HashSet<(u64, u64)>,
-    tally: &mut Tally,
-    operation: &(dyn Fn(&Path) -> Operation + Sync),
-) -> Result<()> {
-    if place.is_image()
-        && matches!(
-            operation(Path::new("")),
-            Operation::Convert { target: Target { plain: true, .. }, .. }
-        )
-    {
-        return Err(Error::Invalid(
-            "an image holds backing files only; take them out with `pleatfs get`".into(),
-        ));
-    }
-    let files = place.files(seen);
-    let bar = output::progress(Some(total_len(&files)));
-    let run = |name: &Name, meta: &Meta| {
-        // The bar counts the lengths that a listing gives, which offline are stored ones.
-        let (len, shown, own_bar) = (meta.len, Arc::new(AtomicU64::new(0)), bar.clone());
-        let size = place.logical_size(name, meta).max(1);
-        let progress: Observer = Arc::new(move |done| {
-            let share = (u128::from(done.min(size)) * u128::from(len) / u128::from(size)) as u64;
-            own_bar.inc(share.saturating_sub(shown.fetch_max(share, Relaxed)));
-            Ok(())
-        });
-        let outcome = place.run(
-            name,
-            meta,
-            &operation(&place.show(name)),
-            links.sharing(meta),
-            progress.clone(),
-        );
-        progress(size).and(outcome)
-    };
-    let outcomes = for_each(files, place.pace(operation(Path::new("")).writes()), run);
-    drop(bar);
-    for (name, outcome) in outcomes {
-        tally.files += 1;
-        match outcome {
-            Ok(Outcome::Rewritten { before, after, changed }) => {
-                (tally.before, tally.after) =
-                    (tally.before + before, tally.after.saturating_add(after));
-                tally.changed += usize::from(changed);
-            }
-            Ok(Outcome::Inspected(_)) => {}
-            Err(error) => {
-                output::complain_about(&place.show(&name), &error);
+impl Run {
+    fn over(&self, args: &CompactArgs, choice: Choice) -> anyhow::Result<Status> {
+        let Self { verb, dry_run, .. } = *self;
+        let (mut tally, mut seen) = (Tally::default(), HashSet::new());
+        let links = Links::within(&args.paths);
+        for path in &args.paths {
+            let access = if dry_run { Access::Read } else { Access::Write };
+            let done = Place::any(path, access)
+                .and_then(|place| self.in_place(&place, &links, &mut seen, &mut tally, choice));
+            if let Err(error) = done {
+                output::complain_about(path, &error);
                 tally.failed += 1;
             }
         }
+        let Tally { files, changed, failed, before, after, .. } = tally;
+        if args.json {
+            output::print_json(
+                &json!({"files": files, "changed": changed, "failed": failed, "before": before, "after": after, "dry_run": dry_run}),
+            )?;
+        } else {
+            let about = if dry_run { "about " } else { "" };
+            let failures = if failed > 0 { format!("; {failed} failed") } else { String::new() };
+            output::print(format_args!(
+                "{changed} of {} {verb}: {before} bytes ({}) before, {about}{after} bytes ({}) after{failures}",
+                count(files, "file"),
+                size(before),
+                size(after)
+            ))?;
+        }
+        Ok(Status::failed_if(failed > 0))
     }
-    Ok(())
+
+    fn in_place(
+        &self,
+        place: &Place,
+        links: &Links,
+        seen: &mut HashSet<(u64, u64)>,
+        tally: &mut Tally,
+        choice: Choice,
+    ) -> Result<()> {
+        if !self.dry_run {
+            place.check_image_unshared(links)?;
+        }
+        if place.is_image() && self.to_plain {
+            return Err(Error::Invalid(
+                "an image holds backing files only; take them out with `pleatfs get`".into(),
+            ));
+        }
+        let mut files = place.files(seen);
+        if let Some(age) = self.older_than {
+            let is_young =
+                |modified: std::time::SystemTime| modified.elapsed().unwrap_or_default() < age;
+            files.retain(|(_, meta)| !meta.as_ref().is_ok_and(|meta| is_young(meta.modified)));
+        }
+        rewrite_files(place, files, links, !self.dry_run, choice, tally);
+        if self.dry_run { Ok(()) } else { place.tree.commit() }
+    }
 }

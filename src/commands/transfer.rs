@@ -12,13 +12,14 @@ use super::coding::fresh_file;
 use super::options::LayoutArgs;
 use super::output::{self, quoted};
 use super::place::Place;
+use super::rules::WishFinder;
 use super::stream::{self, Input, Source, Stored};
 use super::target::Sink;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Content, Directory, Name, Placement, Transfer, Tree, make_parents};
 use crate::storage::Storage;
-use crate::store::Access;
+use crate::store::{Access, Wishes};
 
 #[derive(clap::Args)]
 pub(crate) struct PutArgs {
@@ -86,15 +87,16 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Status> {
     let place = Place::store(&args.store, Access::Write)?;
     let (tree, target) = (&*place.tree, args.target(&*place.tree)?);
     target
-        .prefix()
-        .and_then(|_| make_parents(tree, &target))
+        .check_prefix()
+        .and_then(|()| make_parents(tree, &target))
         .with_context(|| quoted(&place.show(&target)))?;
 
     let bar = output::progress(None);
+    let finder = WishFinder::below(Some(place.locate(&place.top)));
     let compress = |input: &Input, new, name: &Name| {
-        stream::compress(input, new, args.layout.policy().settings(name.prefix()?), &|bytes| {
-            bar.inc(bytes)
-        })
+        let wishes = finder.for_file(&place.locate(name));
+        let wishes = Wishes { rule: wishes.rule.less(args.layout.rule()), ..wishes };
+        stream::compress(input, new, args.layout.policy().settings(wishes), &|bytes| bar.inc(bytes))
     };
     let mut failed = false;
     let mut fail = |path: &Path, error: Error| {
@@ -120,7 +122,7 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Status> {
             from: &from,
             to: tree,
             replace: args.force,
-            accept: |name| name.prefix().map(drop),
+            accept: Name::check_prefix,
             copy_file: &copy_file,
         };
         transfer.run(&source, &target, &mut |name, error| {

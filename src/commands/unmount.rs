@@ -29,15 +29,19 @@ pub(crate) struct UnmountArgs {
 }
 
 pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
-    let mountpoint = resolve(&args.mountpoint)?;
-    let at = quoted(&mountpoint);
+    unmount_at(&resolve(&args.mountpoint)?).map(|()| Status::Done)
+}
+
+/// `mountpoint` has no links in it.
+pub(super) fn unmount_at(mountpoint: &Path) -> Result<()> {
+    let at = quoted(mountpoint);
     let mount = live_mounts()
         .into_iter()
         .rfind(|mount| mount.target == mountpoint)
         .with_context(|| format!("{at} is not a pleatfs mount point"))?;
 
     // A stale mount has no daemon, and another user's does not answer us.
-    let root = File::open(&mountpoint).ok();
+    let root = File::open(mountpoint).ok();
     let pid = root.as_ref().and_then(|root| match ask_daemon(root, &ControlRequest::Identify) {
         Ok(ControlReply::Daemon { pid }) => Pid::from_raw(pid),
         _ => None,
@@ -47,7 +51,7 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
     let synced = root.as_ref().map(|root| ask_daemon(root, &ControlRequest::Sync)).transpose();
     let unsaved = root.and_then(|root| ask_daemon(&root, &ControlRequest::Unsaved).ok());
 
-    detach(&mountpoint).with_context(|| format!("cannot unmount {at}"))?;
+    detach(mountpoint).with_context(|| format!("cannot unmount {at}"))?;
     match daemon {
         Some(daemon) if !has_exited(&daemon)? => bail!(
             "{at} is unmounted and synced, but the daemon still serves a bind mount or another mount namespace"
@@ -69,7 +73,7 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
         ));
     }
     synced.with_context(|| format!("{at} is unmounted, but some writes could not be stored"))?;
-    Ok(Status::Done)
+    Ok(())
 }
 
 fn detach(mountpoint: &Path) -> Result<()> {

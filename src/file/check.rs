@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::format::{Identity, Mark, Settings, identify, recover_header};
 use crate::journal::{Recovered, Volume};
 use crate::layout::{Purpose, Run};
-use crate::parallel::map_on_all_cores;
+use crate::parallel::map_aside;
 use crate::storage::Storage;
 
 /// One fault in a backing file.
@@ -43,7 +43,11 @@ impl Damage {
 /// `progress` hears of each batch of logical bytes checked. A plain file has nothing to verify. A
 /// tail left by a crash is no damage. An error means that the check itself could not be made.
 pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Damage>> {
-    Ok(examine(storage, Purpose::Use, progress)?.1)
+    let progress = |bytes| {
+        progress(bytes);
+        Ok(())
+    };
+    Ok(examine(storage, Purpose::Use, &progress)?.1)
 }
 
 /// Rewrites a damaged file in place from all that verifies, with zeros for the rest, and returns
@@ -52,7 +56,7 @@ pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Da
 /// It may save more than [`check`] can read: in layouts 3 and 6 it searches for the chunks under a damaged
 /// index node. A hole there may then show what it held before it became one.
 pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
-    let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| {})?;
+    let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| Ok(()))?;
     match file {
         _ if damage.is_empty() => {}
         Some(mut file) => {
@@ -69,20 +73,19 @@ pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
     Ok(damage)
 }
 
-/// Opens as much of the file as can be opened, and lists its faults.
-fn examine(
-    storage: Arc<dyn Storage>,
+/// Opens as much of the file as can be opened, and lists the faults that keep a mount from that.
+pub(super) fn open_leniently(
+    storage: &Arc<dyn Storage>,
     purpose: Purpose,
-    progress: &dyn Fn(u64),
-) -> Result<(Option<BackingFile>, Vec<Damage>)> {
+) -> Result<(Option<Coded>, Vec<Damage>)> {
     let len = storage.len()?;
     let mut damage = Vec::new();
-    let header = match identify(&*storage, len) {
+    let header = match identify(&**storage, len) {
         Ok(Identity::Backing(header)) => Some(header),
         Ok(Identity::Plain { .. } | Identity::Blank) => None,
         Err(error @ Error::Damaged(_)) => {
             damage.push(Damage::blocking(&error));
-            recover_header(&*storage, len)?
+            recover_header(&**storage, len)?
         }
         Err(error) => return Err(error),
     };
@@ -90,30 +93,58 @@ fn examine(
 
     let Recovered { volume, records, loss } = Volume::open(storage.clone(), header, len)?;
     damage.extend(loss.as_ref().map(Damage::blocking));
-    let cache = Cache::new(0);
-    let mut coded = Coded::new(storage.clone(), volume, &cache);
+    let mut coded = Coded::new(storage.clone(), volume, &Cache::new(0));
     coded.purpose = purpose;
     coded.replay(&records);
     coded.recover_void()?;
-    let structure = coded.survey(&mut |_| {});
-    let lost = lost_ranges(&coded, progress)?;
-    let faults =
-        [coded.volume.check_writable().and_then(|()| coded.volume.verify_copy()), structure];
-    for error in faults.into_iter().filter_map(Result::err) {
-        let fault = Damage::new(None, &error);
-        if !lost.iter().any(|range| range.reason == fault.reason) {
-            damage.push(fault);
-        }
-    }
-    damage.extend(lost);
-    let modified = storage.modified();
-    Ok((Some(BackingFile::new(storage, &cache, Content::Coded(Box::new(coded)), modified)), damage))
+    Ok((Some(coded), damage))
 }
 
-/// Decodes every block, and returns the ranges that fail, with neighbours joined.
-fn lost_ranges(coded: &Coded, progress: &dyn Fn(u64)) -> Result<Vec<Damage>> {
+/// The faults of the index and of the header's copy.
+pub(super) fn structural_faults(coded: &Coded) -> Vec<Damage> {
+    let structure = coded.survey(&mut |_| {});
+    let faults =
+        [coded.volume.check_writable().and_then(|()| coded.volume.verify_copy()), structure];
+    faults.into_iter().filter_map(Result::err).map(|error| Damage::new(None, &error)).collect()
+}
+
+/// All faults in the order of a report. One that lost ranges show already is not listed twice.
+pub(super) fn in_order(
+    blocking: Vec<Damage>,
+    mut structural: Vec<Damage>,
+    lost: Vec<Damage>,
+) -> Vec<Damage> {
+    structural.retain(|fault| !lost.iter().any(|range| range.reason == fault.reason));
+    [blocking, structural, lost].concat()
+}
+
+/// Opens as much of the file as can be opened, and lists its faults. `progress` may call it off.
+pub(super) fn examine(
+    storage: Arc<dyn Storage>,
+    purpose: Purpose,
+    progress: &dyn Fn(u64) -> Result<()>,
+) -> Result<(Option<BackingFile>, Vec<Damage>)> {
+    let (coded, blocking) = open_leniently(&storage, purpose)?;
+    let Some(coded) = coded else { return Ok((None, blocking)) };
+    let (structural, mut lost, mut from) = (structural_faults(&coded), Vec::new(), Some(0));
+    while let Some(logical) = from {
+        let (checked, next) = check_batch(&coded, logical, &mut lost)?;
+        progress(checked)?;
+        from = next;
+    }
+    let (content, modified) = (Content::Coded(Box::new(coded)), storage.modified());
+    let file = BackingFile::new(storage, &Cache::new(0), content, modified);
+    Ok((Some(file), in_order(blocking, structural, lost)))
+}
+
+/// Decodes a batch of blocks from offset `logical` on, and adds the ranges that fail to `lost`, with
+/// neighbours joined. Returns how many bytes that was, and where to go on.
+pub(super) fn check_batch(
+    coded: &Coded,
+    logical: u64,
+    lost: &mut Vec<Damage>,
+) -> Result<(u64, Option<u64>)> {
     let block_size = u64::from(coded.settings().block_size());
-    let mut lost: Vec<Damage> = Vec::new();
     let mut add = |blocks: Range<u64>, error: Error| {
         if let Error::Newer(_) = error {
             return Err(error);
@@ -129,7 +160,7 @@ fn lost_ranges(coded: &Coded, progress: &dyn Fn(u64)) -> Result<Vec<Damage>> {
         let start = block * block_size;
         coded.read(start, &mut vec![0; (coded.size() - start).min(block_size) as usize]).err()
     };
-    let (mut from, mut batch) = (0, Vec::new());
+    let (mut from, mut batch) = (logical / block_size, Vec::new());
     loop {
         let (blocks, error) = match coded.next_run(from) {
             Ok(Some(Run { blocks, lost: false })) => (Some(blocks), None),
@@ -147,19 +178,15 @@ fn lost_ranges(coded: &Coded, progress: &dyn Fn(u64)) -> Result<Vec<Damage>> {
                 continue;
             }
         }
-        for (&block, error) in batch.iter().zip(map_on_all_cores(&batch, read)) {
+        for (&block, error) in batch.iter().zip(map_aside(&batch, read)) {
             error.map_or(Ok(()), |error| add(block..block + 1, error))?;
         }
-        progress(batch.len() as u64 * block_size);
-        batch.clear();
-        match (blocks, error) {
-            (None, _) => return Ok(lost),
-            (Some(blocks), Some(error)) => {
-                from = blocks.end;
-                add(blocks, error)?;
-            }
-            (Some(_), None) => {}
-        }
+        let next = match (blocks, error) {
+            (Some(blocks), Some(error)) => add(blocks.clone(), error).map(|()| Some(blocks.end))?,
+            (blocks, _) => blocks.map(|_| from),
+        };
+        let next = next.map(|block| block * block_size).filter(|&next| next < coded.size());
+        return Ok((batch.len() as u64 * block_size, next));
     }
 }
 

@@ -9,6 +9,7 @@ mod patches;
 mod plain;
 mod rewrite;
 mod saving;
+mod scrub;
 mod summary;
 mod torn;
 mod upkeep;
@@ -21,6 +22,8 @@ use std::time::SystemTime;
 pub use cache::Cache;
 pub use check::{Damage, check, repair};
 pub(crate) use coded::Chunks;
+pub(crate) use rewrite::Growth;
+pub(crate) use scrub::scrub;
 pub(crate) use summary::{restamp_mark, size_in_mark, summarize_unnamed};
 pub(crate) use upkeep::{Holder, carry_out};
 
@@ -392,7 +395,7 @@ impl BackingFile {
         }
     }
 
-    fn restore_modified(&self) {
+    pub(crate) fn restore_modified(&self) {
         self.modified.inspect(|&time| self.storage.set_modified(time));
     }
 

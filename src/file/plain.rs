@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use crate::error::{Error, Result};
 use crate::format::{Mark, SECTOR, resembles_backing_file, resembles_header};
@@ -54,7 +55,7 @@ impl Plain {
         &mut self,
         change: impl FnOnce(&dyn Storage) -> std::io::Result<()>,
     ) -> Result<()> {
-        self.finish_conversion()?;
+        self.finish_conversion(None)?;
         // Behind this mark the disk may still hold a conversion's, which a change would falsify.
         if self.mark_unchecked && Mark::of(&*self.storage)? == Some(Mark::Plain) {
             self.sync()?;
@@ -81,8 +82,8 @@ impl Plain {
         Ok(())
     }
 
-    /// Cuts off a conversion's scratch and removes its mark.
-    pub fn finish_conversion(&mut self) -> Result<()> {
+    /// Cuts off a conversion's scratch and removes its mark, once it has its `time` back.
+    pub fn finish_conversion(&mut self, time: Option<SystemTime>) -> Result<()> {
         if self.interrupted {
             // The first sector that makes this file plain may be in the page cache only.
             let mut start = vec![0; self.len.min(SECTOR) as usize];
@@ -96,6 +97,7 @@ impl Plain {
                 return Err(error);
             }
             self.storage.set_len(self.len)?;
+            time.inspect(|&time| self.storage.set_modified(time));
             self.sync()?;
             // Whoever finds no mark must be able to count on the conversion's being off the disk.
             Mark::Plain.set(&*self.storage)?;

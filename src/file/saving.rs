@@ -27,7 +27,7 @@ impl BackingFile {
         self.flush()?;
         if self.is_interrupted() {
             let resumed = match &mut self.content {
-                Content::Plain(plain) => plain.finish_conversion(),
+                Content::Plain(plain) => plain.finish_conversion(self.modified),
                 Content::Coded(coded) => coded.volume.tidy(),
             };
             self.restore_modified();
@@ -60,7 +60,7 @@ impl BackingFile {
         match &mut self.content {
             Content::Coded(coded) if !coded.volume.is_blank() => coded.settle(),
             Content::Plain(plain) if !plain.is_at_rest() => {
-                let result = plain.finish_conversion().and_then(|()| plain.flush());
+                let result = plain.finish_conversion(self.modified).and_then(|()| plain.flush());
                 self.restore_modified();
                 result
             }
@@ -80,6 +80,11 @@ impl BackingFile {
         self.coded().is_some_and(|coded| {
             coded.has_unsaved() && !(coded.size() == 0 && coded.volume.is_blank())
         })
+    }
+
+    /// How many written bytes are in memory only.
+    pub(crate) fn unsaved_bytes(&self) -> u64 {
+        self.coded().map_or(0, |coded| coded.unsaved_bytes())
     }
 
     pub(crate) fn sync_failed(&self) -> bool {

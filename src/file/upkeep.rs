@@ -3,7 +3,7 @@
 use super::coded::Coded;
 use super::{BackingFile, Content};
 use crate::error::{Error, Result};
-use crate::layout::{Goal, Layered, Upkeep};
+use crate::layout::{Cooling, Goal, Layered, Upkeep};
 
 /// Whoever lends a file out, one piece of work at a time.
 pub(crate) trait Holder {
@@ -69,6 +69,36 @@ impl BackingFile {
         let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
             .map(|goal| self.begin_upkeep(goal, 0).and_then(|upkeep| self.finish_upkeep(upkeep)));
         results.into_iter().collect()
+    }
+
+    /// In layout 6, stores the data in large chunks at a high level of zstd, a few megabytes at a
+    /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
+    pub fn cool(&mut self) -> Result<()> {
+        self.settle()?;
+        let upkeep = self.begin_cooling(Cooling::default())?;
+        self.finish_upkeep(upkeep)
+    }
+
+    pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<Upkeep>> {
+        self.protect();
+        self.plan_upkeep(Goal::Cool(cooling), 0)
+    }
+
+    /// Whether `cooling` would find work.
+    pub(crate) fn is_warm(&self, cooling: Cooling) -> Result<bool> {
+        self.check_fresh()?;
+        self.coded().map_or(Ok(false), |coded| coded.is_warm(cooling))
+    }
+
+    pub(super) fn has_cold(&self) -> Result<bool> {
+        let body = self.coded().map(|coded| coded.volume.body());
+        self.layered()?.zip(body).map_or(Ok(false), |(layered, body)| layered.has_cold(body))
+    }
+
+    /// In layout 6: the salt, which tells the file from what the inode held before, and the generation.
+    pub(crate) fn generation(&self) -> Result<Option<(u32, u32)>> {
+        let salt = self.coded().map(|coded| coded.volume.header().salt.0);
+        Ok(salt.zip(self.layered()?.map(Layered::generation)))
     }
 
     pub(super) fn finish_upkeep(&mut self, upkeep: Option<Upkeep>) -> Result<()> {
@@ -170,7 +200,7 @@ mod tests {
 
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
             self.turns += 1;
-            assert!(self.turns < 200, "the upkeep makes no headway");
+            assert!(self.turns < 400, "the upkeep makes no headway");
             self.meddle(30, self.turns % 3 == 1)?;
             change(&mut self.file)
         }
@@ -231,7 +261,8 @@ mod tests {
             let converting = file.begin_conversion(settings)?;
             let mut meddler = Meddler { file, model, rng, turns: 0 };
             converting.map_or(Ok(()), |upkeep| carry_out(&mut meddler, upkeep, &|_| Ok(())))?;
-            for goal in [Goal::Tidy, Goal::Trim, Goal::Compact] {
+            let cool = Goal::Cool(Cooling::default());
+            for goal in [Goal::Tidy, cool, Goal::Trim, Goal::Tidy, cool, Goal::Compact] {
                 meddler.meddle(300, true)?;
                 meddler.file.settle()?;
                 let upkeep = meddler.file.begin_upkeep(goal, 0)?;

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::files::{Content, OpenFile, OpenFiles};
 use super::metadata::drop_privileges;
-use super::{NodeId, Probed, Shared};
+use super::{NodeId, Probed, Shared, is_frozen};
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::format::MAX_FILE_SIZE;
@@ -101,9 +101,11 @@ impl Data {
         self.files.relieve_pressure();
         let WriteMode::Direct { sync, unprivileged } = mode else {
             let taken = open.write_deferred(offset, data);
-            return taken
-                .map(|()| data.len())
-                .inspect_err(|_| self.shared.disks.note_lost_writes());
+            return taken.map(|()| data.len()).inspect_err(|error| {
+                if !is_frozen(error) {
+                    self.shared.disks.note_lost_writes()
+                }
+            });
         };
         unprivileged.into_iter().try_for_each(|caller| self.drop_privileges(&open, caller))?;
         open.update_in_turn(|content| {

@@ -31,6 +31,8 @@ struct Failures {
     disk: Option<Errno>,
     /// Whether a write that a program was told had succeeded has been dropped.
     lost_writes: bool,
+    /// The same, since somebody last asked.
+    lost_lately: bool,
 }
 
 impl Disks {
@@ -78,7 +80,13 @@ impl Disks {
     }
 
     pub fn note_lost_writes(&self) {
-        self.failures.lock().lost_writes = true;
+        let mut failures = self.failures.lock();
+        (failures.lost_writes, failures.lost_lately) = (true, true);
+    }
+
+    /// True once for any loss, as `syncfs` reports an error once.
+    pub fn take_late_loss(&self) -> bool {
+        std::mem::take(&mut self.failures.lock().lost_lately)
     }
 
     pub fn has_lost_writes(&self) -> bool {

@@ -9,7 +9,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::cooler::Cooler;
 use super::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
+use super::freezer::{Stage, is_frozen};
 use super::timer::Timer;
 use super::upkeep::Upkeep;
 use super::{NodeId, Shared};
@@ -33,31 +35,44 @@ pub(crate) struct Janitor {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     upkeep: Arc<Upkeep>,
+    cooler: Option<Cooler>,
     checkpoint: Timer,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Janitor {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, cooler: Option<Cooler>) -> Self {
         let upkeep = Arc::new(Upkeep::new(shared.clone(), files.clone()));
-        Self { shared, files, upkeep, checkpoint: Timer::default(), threads: Mutex::default() }
+        Self {
+            shared,
+            files,
+            upkeep,
+            cooler,
+            checkpoint: Timer::default(),
+            threads: Mutex::default(),
+        }
     }
 
     /// Starts its threads. With nothing to do they never wake.
     pub fn start(self: &Arc<Self>) {
-        for run in [Self::run_chores, Self::run_checkpoints] {
+        for run in [Self::run_chores, Self::run_checkpoints, Self::run_cooler] {
             let janitor = self.clone();
             self.threads.lock().push(std::thread::spawn(move || run(&janitor)));
         }
     }
 
+    fn run_cooler(&self) {
+        self.cooler.iter().for_each(Cooler::run);
+    }
+
     fn run_chores(&self) {
         while self.files.chores().wait(TICK) {
             // A file that falls due later waits for the next batch.
-            let tried = self.fold_many(|open| self.is_due_to_fold(open));
+            let tried =
+                self.fold_many(|open| self.shared.freezer.is_thawed() && self.is_due_to_fold(open));
             for open in self.files.all() {
                 let is_trusted = open.withdraw_trust(false);
-                if !open.is_being_rewritten() {
+                if !open.is_being_rewritten() && self.shared.freezer.is_thawed() {
                     self.do_due_chores(&open, tried.contains(&open.id));
                 }
                 if is_trusted || open.chores().any() {
@@ -70,20 +85,29 @@ impl Janitor {
     /// Something has changed, or may have in the kernel's cache, and has to reach the disk in time.
     pub fn note_change(&self) {
         self.checkpoint.start();
+        self.cooler.iter().for_each(Cooler::note_change);
     }
 
     /// The kernel does not pass `sync` on, so nothing else bounds what a power cut takes.
     fn run_checkpoints(&self) {
         while self.checkpoint.wait(CHECKPOINT_AFTER) {
+            // The thaw starts the timer again.
+            if !self.shared.freezer.is_thawed() {
+                continue;
+            }
             self.collect_writes();
             // A file that is being rewritten must not delay the others, and gets the next one.
             let is_free = |open: &OpenFile| !open.is_being_rewritten();
             if !self.files.all().all(|open| is_free(&open)) {
                 self.note_change();
             }
-            if let Err(error) = self.save_and_sync_where(is_free) {
+            if let Err(error) = self.save_where(is_free, true) {
                 log::log!(
-                    if error.is_disk_full() { log::Level::Info } else { log::Level::Error },
+                    if error.is_disk_full() || is_frozen(&error) {
+                        log::Level::Info
+                    } else {
+                        log::Level::Error
+                    },
                     "not all writes are on the disk: {error}"
                 );
             }
@@ -92,11 +116,30 @@ impl Janitor {
 
     /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
     pub fn collect_writes(&self) {
-        self.shared
-            .kernel
-            .write_back(self.files.all().filter_map(|open| open.cached(None)).collect());
+        _ = self.collect_writes_within(None).inspect_err(|error| log::warn!("{error}"));
+    }
+
+    pub(super) fn collect_writes_within(&self, patience: Option<Duration>) -> Result<()> {
+        let cached = self.files.all().filter_map(|open| open.cached(None)).collect();
+        let collected = self.shared.kernel.write_back(cached, patience);
         // So that the next write is noticed.
         self.files.all().for_each(|open| _ = open.withdraw_trust(true));
+        Ok(collected?)
+    }
+
+    /// Puts on the disk all that programs have written. Not for a thread that serves requests.
+    pub(super) fn sync_for_programs(&self) -> Result<()> {
+        if self.shared.freezer.check_before(Stage::Frozen).is_ok() {
+            self.collect_writes_within(None)?;
+        }
+        self.save_all()?;
+        self.shared.disks.sync()?;
+        match self.shared.disks.take_late_loss() {
+            true => {
+                Err(io::Error::other("some could not be stored; the log names the files").into())
+            }
+            false => Ok(()),
+        }
     }
 
     fn is_due_to_fold(&self, open: &OpenFile) -> bool {
@@ -146,7 +189,10 @@ impl Janitor {
         {
             return;
         }
-        if let Err(error) = open.update(Content::settle) {
+        if let Err(error) = open.update(Content::settle)
+            && !is_frozen(&error)
+        {
+            self.shared.note_if_damage(open.id, &error);
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
             open.edit_chores(|chores| chores.unsettled = false);
         }
@@ -163,16 +209,22 @@ impl Janitor {
         self.bring_up_to_date(open);
         self.upkeep.clean(open, false);
         // Another thread may be in the middle of its work.
-        drop(open.lend());
+        drop(open.lend("saving"));
         self.settle(open);
     }
 
     /// Puts on the disk all that the daemon has been sent.
     pub fn save_and_sync(&self) -> Result<()> {
-        self.save_and_sync_where(|_| true)
+        self.save_where(|_| true, true)
     }
 
-    fn save_and_sync_where(&self, is_wanted: impl Fn(&OpenFile) -> bool) -> Result<()> {
+    /// Stores all that the daemon has been sent, and fails unless it could.
+    pub(super) fn save_all(&self) -> Result<()> {
+        self.save_where(|_| true, false)
+    }
+
+    /// With `sync` it then syncs, and passes over the writes of which a `close` has told.
+    fn save_where(&self, is_wanted: impl Fn(&OpenFile) -> bool, sync: bool) -> Result<()> {
         if self.shared.options.read_only {
             return Ok(());
         }
@@ -184,11 +236,11 @@ impl Janitor {
         {
             let result =
                 open.update(|content| content.save(Save::Flush).map(|()| _ = content.protect()));
-            if open.has_unreported() {
+            if open.has_unreported() || (!sync && open.chores().unsaved_since.is_some()) {
                 saved = saved.and(result);
             }
         }
-        self.shared.disks.sync().and(saved)
+        if sync { self.shared.disks.sync().and(saved) } else { saved }
     }
 
     /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said
@@ -207,6 +259,8 @@ impl Janitor {
 
     /// The last thing to do. It fails unless every write that was ever accepted is on the disk.
     pub fn close_store(&self) -> Result<()> {
+        self.shared.freezer.move_to(Stage::Thawed);
+        self.cooler.iter().for_each(Cooler::stop);
         self.files.chores().stop();
         self.checkpoint.stop();
         std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| _ = thread.join());

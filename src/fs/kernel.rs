@@ -1,7 +1,9 @@
 //! The kernel's copies of a mount's files.
 
 use std::ffi::OsString;
+use std::io;
 use std::sync::OnceLock;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -34,7 +36,7 @@ pub(crate) trait KernelCache: Send + Sync {
     fn expire_attributes(&self, id: NodeId);
 
     /// Has the kernel send all the writes and times that it holds.
-    fn write_back(&self, files: Vec<CachedFile>);
+    fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()>;
 
     /// Like [`Self::write_back`] for a file whose inode a request keeps locked, where it may fail.
     fn probe(&self, file: CachedFile) -> Option<Probed>;
@@ -53,10 +55,9 @@ impl Kernel {
         self.0.get().inspect(|cache| cache.expire_attributes(id));
     }
 
-    pub fn write_back(&self, files: Vec<CachedFile>) {
-        if let Some(cache) = self.0.get().filter(|_| !files.is_empty()) {
-            cache.write_back(files);
-        }
+    pub fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()> {
+        let cache = self.0.get().filter(|_| !files.is_empty());
+        cache.map_or(Ok(()), |cache| cache.write_back(files, patience))
     }
 
     pub fn probe(&self, file: CachedFile) -> Option<Probed> {

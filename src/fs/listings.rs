@@ -20,6 +20,9 @@ use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
 const DISK_LATENCY: Duration = Duration::from_micros(80);
+/// Bits of a handle.
+const OF_DIRECTORY: u64 = 1 << 63;
+const UNNOTICED: u64 = 1 << 62;
 const FETCH_AHEAD: usize = 32;
 /// What the kernel would read for a header anyway. For most small files it is all.
 const FETCH_LEN: u64 = 16 << 10;
@@ -76,9 +79,9 @@ impl Listings {
         Self { shared, names, files, cursors, opened, released }
     }
 
-    /// Returns a handle.
-    pub fn open(&self) -> u64 {
-        self.opened.fetch_add(1, Relaxed)
+    /// Returns a handle, which no file has. With `unnoticed` it leaves the access time alone.
+    pub fn open(&self, unnoticed: bool) -> u64 {
+        self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if unnoticed { UNNOTICED } else { 0 }
     }
 
     pub fn release(&self, handle: u64) {
@@ -106,8 +109,9 @@ impl Listings {
         let cursor = match known {
             Some(cursor) => cursor,
             None => {
-                let (stream, device) =
-                    (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);
+                let is_unnoticed = handle & UNNOTICED != 0 || !self.shared.notes_access();
+                let open = || if is_unnoticed { dir.unnoticed_stream() } else { dir.stream() };
+                let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {
                     stream,
                     device,

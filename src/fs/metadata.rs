@@ -8,6 +8,7 @@ use rustix::fs::{AtFlags, CWD, Gid, Mode, Stat, StatVfs, Timespec, Timestamps, U
 use rustix::io::Errno;
 
 use super::files::{Content, Doubt, Occasion, OpenFiles};
+use super::freezer::FROZEN;
 use super::{Handle, NodeId, Shared};
 use crate::error::{Error, Result};
 use crate::sys::{self, Caller, is_regular};
@@ -36,6 +37,24 @@ pub(crate) struct Changes {
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
     pub drop_privileges: bool,
+}
+
+impl Changes {
+    /// Whether it may be the kernel's own report of earlier writes or renames.
+    pub fn is_only_modified(&self) -> bool {
+        matches!(
+            self,
+            Self {
+                mode: None,
+                uid: None,
+                gid: None,
+                size: None,
+                accessed: None,
+                drop_privileges: false,
+                ..
+            }
+        )
+    }
 }
 
 /// The setuid bit, and the setgid bit unless it grants nothing and `caller` could have set it.
@@ -149,6 +168,9 @@ impl Metadata {
         handle: Option<Handle>,
         caller: Caller,
     ) -> Result<Attributes> {
+        if self.shared.freezer.has_turned_back(caller.pid) {
+            return Err(FROZEN.into());
+        }
         let writer = handle.filter(|handle| handle.writer);
         writer.iter().try_for_each(|handle| self.files.get(id)?.admit(caller, handle.reader))?;
         let attributes = self.current(id, writer.map_or(Occasion::Stat, |_| Occasion::Admitted))?;
@@ -185,6 +207,9 @@ impl Metadata {
             } else if doubt.is_some() {
                 lifetime = Duration::ZERO;
             }
+        } else if !self.shared.freezer.is_thawed() {
+            // A call that is turned back has to ask for its directory's.
+            lifetime = Duration::ZERO;
         }
         stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
         Ok(Attributes { id, stat, lifetime, doubt })
@@ -199,16 +224,19 @@ impl Metadata {
         let open = self.files.find(id).filter(|open| open.storage().is_some());
         let (Some(open), Some(modified)) = (open, modified) else {
             // After a link, a rename or an unlink the kernel sends the time that the file has.
-            return self.change(id, false, |inode| {
+            let is_needless = |inode: BorrowedFd| {
                 let stat = rustix::fs::fstat(inode)?;
                 let has = (stat.st_mtime, stat.st_mtime_nsec as u32);
                 let is_same =
                     matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
-                if is_same && accessed.is_none() {
-                    Ok(())
-                } else {
-                    set_times(inode, accessed, modified)
-                }
+                Ok(is_same && accessed.is_none())
+            };
+            let _pass = match self.shared.freezer.enter() {
+                Err(_) if self.look_at(id, is_needless)? => return Ok(()),
+                other => other?,
+            };
+            return self.change(id, false, |inode| {
+                if is_needless(inode)? { Ok(()) } else { set_times(inode, accessed, modified) }
             });
         };
         let time = if let Time::At(time) = modified { time } else { SystemTime::now() };

@@ -4,10 +4,14 @@
 //! `docs/design.md` gives their order.
 
 mod control;
+mod cooler;
 mod crew;
 mod data;
 mod disks;
 mod files;
+mod freezer;
+mod freezing;
+mod incidents;
 mod inodes;
 mod janitor;
 mod jobs;
@@ -15,31 +19,38 @@ mod kernel;
 mod listings;
 mod metadata;
 mod names;
-mod prefixes;
+mod report;
 mod timer;
 mod upkeep;
+mod wishes;
 mod xattr;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use control::{ControlReply, ControlRequest, PERMIT_XATTR};
+pub(crate) use control::{Asker, ControlReply, ControlRequest, PERMIT_XATTR};
 pub(crate) use data::{Seek, WriteMode};
 pub(crate) use files::Handle;
+pub(crate) use freezer::is_frozen;
+pub(crate) use incidents::Incidents;
 pub(crate) use kernel::{CachedFile, KernelCache, Probed};
 pub(crate) use metadata::{Attributes, Changes, Time};
 pub(crate) use names::NewNode;
+pub(crate) use report::MountReport;
 
 use self::control::Control;
+use self::cooler::Cooler;
 use self::data::Data;
 use self::disks::Disks;
 use self::files::OpenFiles;
+use self::freezer::{Freezer, Stage};
 use self::inodes::Inodes;
 use self::janitor::Janitor;
 use self::kernel::Kernel;
 use self::listings::Listings;
 use self::metadata::Metadata;
 use self::names::Names;
+use self::wishes::Rules;
 use self::xattr::Xattrs;
 use crate::error::{Error, Result};
 use crate::file::Cache;
@@ -67,6 +78,10 @@ pub(crate) struct Options {
     pub sync_dirs: bool,
     /// How soon a change that others make in the store has to show.
     pub refresh: Option<Duration>,
+    /// Data is cooled once nobody has changed it for this long.
+    pub cold_after: Option<Duration>,
+    /// All options, as mount(8) takes them.
+    pub as_given: Vec<String>,
 }
 
 impl Options {
@@ -86,10 +101,25 @@ struct Shared {
     inodes: Inodes,
     disks: Disks,
     kernel: Kernel,
+    rules: Rules,
+    freezer: Freezer,
+    incidents: Arc<Incidents>,
 }
 
 impl Shared {
+    /// Whether a program's read moves the access time in the store.
+    fn notes_access(&self) -> bool {
+        !self.options.no_atime && !self.options.read_only && self.freezer.is_thawed()
+    }
+
+    fn note_if_damage(&self, id: NodeId, error: &Error) {
+        if let Error::Damaged(_) = error {
+            self.incidents.note_damage(self.inodes.path_of(id), true);
+        }
+    }
+
     fn log_failure(&self, id: NodeId, action: &str, offset: u64, error: &Error) {
+        self.note_if_damage(id, error);
         let needs_explaining = error.errno() == libc::EIO || matches!(error, Error::Unsafe(_));
         let level = if needs_explaining { log::Level::Error } else { log::Level::Info };
         log::log!(
@@ -115,22 +145,32 @@ pub(crate) struct Filesystem {
 
 impl Filesystem {
     /// The caller holds the store's lock, and starts the janitor.
-    pub fn new(root: Dir, options: Options) -> Result<Arc<Self>> {
+    pub fn new(root: Dir, options: Options, incidents: Arc<Incidents>) -> Result<Arc<Self>> {
         let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile)
             .current
             .unwrap_or(u64::MAX);
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
-        let (disks, kernel) = (Disks::new(&root)?, Kernel::default());
-        let shared = Arc::new(Shared { options, inodes: Inodes::new(root, share)?, disks, kernel });
+        let shared = Arc::new(Shared {
+            options,
+            disks: Disks::new(&root)?,
+            inodes: Inodes::new(root, share)?,
+            kernel: Kernel::default(),
+            rules: Rules::default(),
+            freezer: Freezer::default(),
+            incidents,
+        });
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
         let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
         let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));
-        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone()));
+        let cold_after = shared.options.cold_after.filter(|_| !shared.options.read_only);
+        let cooler =
+            cold_after.map(|age| Cooler::new(shared.clone(), files.clone(), names.clone(), age));
+        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler));
         Ok(Arc::new(Self {
-            xattrs: Xattrs::new(metadata.clone()),
+            xattrs: Xattrs::new(shared.clone(), metadata.clone()),
             listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
             data: Data::new(shared.clone(), files.clone()),
-            control: Control::new(shared.clone(), files.clone(), janitor.clone()),
+            control: Control::new(shared.clone(), files.clone(), names.clone(), janitor.clone()),
             names,
             metadata,
             files,
@@ -141,6 +181,19 @@ impl Filesystem {
 
     pub fn options(&self) -> &Options {
         &self.shared.options
+    }
+
+    pub fn freezer(&self) -> &Freezer {
+        &self.shared.freezer
+    }
+
+    /// Whether a change to the names in directory `dir`, by thread `pid`, is to get ESTALE.
+    pub fn turns_back(&self, dir: NodeId, pid: u32) -> bool {
+        let turns = self.shared.freezer.turns_back(pid);
+        if turns {
+            self.shared.kernel.expire_attributes(dir);
+        }
+        turns
     }
 
     /// Says who keeps copies of this filesystem's files, and under which device number.

@@ -12,10 +12,10 @@ use rustix::io::Errno;
 use super::files::{Occasion, OpenFiles};
 use super::inodes::{Found, Link, Namespace};
 use super::metadata::Metadata;
-use super::{Attributes, Handle, NodeId, Shared, prefixes};
+use super::{Attributes, Handle, NodeId, Shared, wishes};
 use crate::error::Result;
 use crate::format::{Algorithm, Settings};
-use crate::store::{LOCK_FILE, own_prefix, parse_prefix};
+use crate::store::{LOCK_FILE, Wishes, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
 /// What the caller asks of a new inode.
@@ -151,9 +151,6 @@ impl Names {
         let names = self.shared.inodes.steady();
         let dir = names.dir(parent)?;
         let (name, prefix) = name.map(|name| self.new_name(&dir, name)).transpose()?.unzip();
-        let stripped = || prefixes::stripped(&self.shared, &names, parent);
-        let prefix =
-            prefix.flatten().or_else(|| self.shared.options.strip_prefix.then(stripped).flatten());
         let flags = OFlags::RDWR
             | if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
         let link = Link::new(parent, name.unwrap_or(".".as_ref()));
@@ -167,7 +164,8 @@ impl Names {
         };
         drop(names);
 
-        let settings = prefixes::settings_for(&self.shared, parent, prefix);
+        let settings =
+            self.shared.options.policy.settings(self.shared.wishes_in(parent, prefix.flatten()));
         self.files
             .create(id, found.fd.into(), settings, node.caller.pid)
             .inspect_err(|_| self.forget(id, 1))?;
@@ -202,7 +200,7 @@ impl Names {
         self.make(parent, name, |dir, name, prefix| {
             node.caller
                 .create(node.mode, node.umask, |mode| rustix::fs::mkdirat(dir, name, mode))?;
-            prefixes::keep_stripped(dir, name, prefix);
+            wishes::keep_stripped(dir, name, prefix);
             Ok(())
         })
     }
@@ -292,7 +290,7 @@ impl Names {
             }
             names.moved(&moved, &old, new);
         }
-        prefixes::keep_stripped(&to_dir, new_name, prefix);
+        wishes::keep_stripped(&to_dir, new_name, prefix);
         drop(names);
 
         self.convert_for_name(&moved.stat, prefix);
@@ -313,7 +311,7 @@ impl Names {
                 || open.is_being_rewritten()
                 || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
-                let wanted = self.shared.options.policy.settings(prefix);
+                let wanted = self.shared.options.policy.settings(Wishes::of_prefix(prefix));
                 open.edit_chores(|chores| chores.conversion = Some(wanted));
             }
             Ok(())

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::crew::Crew;
 use super::files::{Loan, OpenFile, OpenFiles};
+use super::freezer::{Stage, is_frozen};
 use super::{NodeId, Shared};
 use crate::error::Result;
 use crate::file::{BackingFile, Holder, carry_out};
@@ -64,9 +65,14 @@ impl Upkeep {
 
     /// Makes the conversion that a rename has asked for, or waits for it.
     pub fn convert(&self, open: &OpenFile) {
-        let Some(mut loan) = open.chores().conversion.map(|_| open.lend()) else { return };
+        let Some(mut loan) = open.chores().conversion.map(|_| open.lend("converting")) else {
+            return;
+        };
         let Some(settings) = open.chores().conversion else { return };
         let converted = self.convert_to(open.id, &mut loan, settings);
+        if converted.as_ref().is_err_and(is_frozen) {
+            return;
+        }
         open.edit_chores(|chores| _ = chores.conversion.take_if(|wanted| *wanted == settings));
         if let Err(error) = converted {
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
@@ -81,16 +87,23 @@ impl Upkeep {
             && sys::stat(storage.file())?.st_nlink > self.shared.inodes.known_links(id) as u64;
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
         let operation = Operation::Convert { target: Target::exactly(settings), dry_run: false };
-        operation.run(loan, Some(storage.file()), sharing, Arc::new(|_| Ok(()))).map(drop)
+        let shared = self.shared.clone();
+        let observer = Arc::new(move |_| shared.freezer.check_before(Stage::Quieting));
+        operation.run(loan, Some(storage.file()), sharing, observer).map(drop)
     }
 
     /// Takes back the room that changes have left unused, where that is worth it. With `has_time`
     /// it also does what takes longer than the changes did, or leaves that for a quieter moment.
     pub fn clean(&self, open: &OpenFile, has_time: bool) {
-        let Some(loan) = open.chores().untidy.then(|| open.lend()) else { return };
+        let lend =
+            || if has_time { open.lend_if_free("cleaning") } else { Some(open.lend("cleaning")) };
+        let Some(loan) = open.chores().untidy.then(lend).flatten() else { return };
         let before = self.left.lock().get(&open.id).copied().unwrap_or_default();
         let mut cleaning = Cleaning { open, loan, left: before, has_worked: false };
         let cleaned = cleaning.run(has_time);
+        if cleaned.as_ref().is_err_and(is_frozen) {
+            return open.edit_chores(|chores| chores.untidy = true);
+        }
         if !cleaning.has_worked {
             return;
         }
@@ -101,6 +114,7 @@ impl Upkeep {
         let left = Left { waste, by_failure: cleaned.is_err(), ..cleaning.left };
         self.left.lock().insert(open.id, left);
         if let Err(error) = cleaned {
+            self.shared.note_if_damage(open.id, &error);
             let level = if before.by_failure { log::Level::Info } else { log::Level::Warn };
             let path = self.shared.inodes.path_of(open.id);
             log::log!(level, "{path:?} cannot be cleaned: {error}");

@@ -1,53 +1,51 @@
 //! Extended attributes, which carry POSIX ACLs too.
 //!
-//! They are the backing inode's, less our own mark. A user's attribute whose name starts like the
-//! mark's is stored under a longer name, so that a store can be copied into a mount.
+//! They are the backing inode's, less our own.
 
-use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, XattrFlags};
+use rustix::fs::{FileType, Mode, XattrFlags};
 use rustix::io::Errno;
 
 use super::metadata::Metadata;
-use super::{NodeId, ROOT};
+use super::{NodeId, ROOT, Shared};
 use crate::error::Result;
-use crate::storage::{MARK_XATTR, bytes_written};
+use crate::storage::bytes_written;
+use crate::store::{LIVE_RULE_XATTR, shown_xattr, stored_xattr};
 use crate::sys::{self, Caller};
 
 /// Not listed. On the mount's root it gives the bytes that the daemon has written to the store.
 const WRITTEN_XATTR: &str = "system.pleatfs.written";
-const ESCAPE: &[u8] = b".user";
 
-fn stored_name(name: &OsStr) -> Cow<'_, [u8]> {
-    match name.as_bytes().strip_prefix(MARK_XATTR.as_bytes()) {
-        Some(rest) => [MARK_XATTR.as_bytes(), ESCAPE, rest].concat().into(),
-        None => name.as_bytes().into(),
-    }
+pub(crate) struct Xattrs {
+    shared: Arc<Shared>,
+    metadata: Arc<Metadata>,
 }
-
-fn shown_name(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
-    match stored.strip_prefix(MARK_XATTR.as_bytes()) {
-        Some(rest) => Some([MARK_XATTR.as_bytes(), rest.strip_prefix(ESCAPE)?].concat().into()),
-        None => Some(stored.into()),
-    }
-}
-
-pub(crate) struct Xattrs(Arc<Metadata>);
 
 impl Xattrs {
-    pub(super) fn new(metadata: Arc<Metadata>) -> Self {
-        Self(metadata)
+    pub(super) fn new(shared: Arc<Shared>, metadata: Arc<Metadata>) -> Self {
+        Self { shared, metadata }
+    }
+
+    /// The owner of `id`, which has to be a directory to have a rule.
+    fn owner_of_directory(&self, id: NodeId) -> Result<u32> {
+        let stat = self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?))?;
+        let is_dir = FileType::from_raw_mode(stat.st_mode).is_dir();
+        if is_dir { Ok(stat.st_uid) } else { Err(Errno::NOTDIR.into()) }
     }
 
     pub fn get(&self, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
         if id == ROOT && name == WRITTEN_XATTR {
             return Ok(bytes_written().to_string().into_bytes());
         }
-        let stored = stored_name(name);
-        self.0.look_at(id, |inode| {
+        if name == LIVE_RULE_XATTR {
+            self.owner_of_directory(id)?;
+            return Ok(self.shared.rule_of(id)?.to_string().into_bytes());
+        }
+        let stored = stored_xattr(name);
+        self.metadata.look_at(id, |inode| {
             // An ACL shows the mode, and the mode decides whether we may read.
             let _steady = sys::modes_steady();
             Ok(match sys::xattr::get(inode, &stored) {
@@ -62,11 +60,11 @@ impl Xattrs {
 
     /// The names, each followed by a NUL.
     pub fn list(&self, id: NodeId, caller: Caller) -> Result<Vec<u8>> {
-        let stored = self.0.look_at(id, |inode| Ok(sys::xattr::list(inode)?))?;
+        let stored = self.metadata.look_at(id, |inode| Ok(sys::xattr::list(inode)?))?;
         let names = stored
             .split_inclusive(|&byte| byte == 0)
             .filter(|name| caller.is_root() || !name.starts_with(b"trusted."));
-        Ok(names.filter_map(shown_name).collect::<Vec<_>>().concat())
+        Ok(names.filter_map(shown_xattr).collect::<Vec<_>>().concat())
     }
 
     pub fn set(
@@ -77,9 +75,16 @@ impl Xattrs {
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
-        self.0.change(id, name == sys::CAPABILITY_XATTR, |inode| {
+        if name == LIVE_RULE_XATTR {
+            // The kernel leaves it to us who may set a `system.` attribute.
+            if ![0, self.owner_of_directory(id)?].contains(&caller.uid) {
+                return Err(Errno::PERM.into());
+            }
+            return self.shared.set_rule(id, String::from_utf8_lossy(value).parse()?);
+        }
+        self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode| {
             let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());
-            rustix::fs::setxattr(&path, &*stored_name(name), value, flags)?;
+            rustix::fs::setxattr(&path, &*stored_xattr(name), value, flags)?;
             // Setting an ACL is a chmod, and as root we are spared its rule for the setgid bit.
             if name == "system.posix_acl_access" && !caller.is_root() {
                 let stat = rustix::fs::fstat(inode)?;
@@ -93,6 +98,6 @@ impl Xattrs {
     }
 
     pub fn remove(&self, id: NodeId, name: &OsStr) -> Result<()> {
-        self.0.change(id, false, |inode| Ok(sys::xattr::remove(inode, stored_name(name))?))
+        self.metadata.change(id, false, |inode| Ok(sys::xattr::remove(inode, stored_xattr(name))?))
     }
 }

@@ -3,9 +3,7 @@
 use std::cell::RefCell;
 use std::ffi::OsStr;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
-use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
@@ -18,13 +16,11 @@ use fuser::{
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
 use super::control;
-use super::gate::Gate;
-use super::pacer::{Pacer, Turn};
-use super::replies::{Caching, answer, reply_attributes, reply_empty, reply_xattr};
+use super::dispatch::Adapter;
+use super::replies::{answer, reply_attributes, reply_empty, reply_xattr};
 use super::translate::{self, caller, handle, new_node};
-use crate::error::Result;
-use crate::fs::{Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
-use crate::sys::{Caller, DirEntry};
+use crate::fs::{Asker, Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
+use crate::sys::DirEntry;
 
 const MAX_WRITE: u32 = 1 << 20;
 /// Requests this large and this far into a file are taken for part of a stream.
@@ -34,72 +30,6 @@ const BULK_WRITE: usize = 256 << 10;
 
 thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
-}
-
-#[derive(Clone)]
-pub(super) struct Adapter {
-    fs: Arc<Filesystem>,
-    pacer: Arc<Pacer>,
-    gate: Arc<Gate>,
-    threads: usize,
-    caching: Caching,
-}
-
-impl Adapter {
-    pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, gate: Arc<Gate>, threads: usize) -> Self {
-        let caching = Caching::new(fs.options());
-        Self { fs, pacer, gate, threads, caching }
-    }
-
-    /// Every handler begins with this. The turn ends after the reply, and may then wait.
-    fn turn(&self) -> Turn<'_> {
-        self.pacer.begin(false)
-    }
-
-    fn call<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
-        guarded(&self.gate, || call(&self.fs))
-    }
-
-    /// Runs a handler that may have to wait on a thread of its own, so that ours stay free. With no
-    /// thread the reply is dropped, which answers EIO.
-    fn aside_if(&self, may_wait: bool, serve: impl FnOnce(&Self) + Send + 'static) {
-        if may_wait {
-            let adapter = self.clone();
-            _ = std::thread::Builder::new().spawn(move || serve(&adapter));
-        } else {
-            serve(self);
-        }
-    }
-
-    /// Runs a handler that needs the content of `file` to itself.
-    fn on_file(
-        &self,
-        request: &Request,
-        file: INodeNo,
-        serve: impl FnOnce(&Self, Caller) + Send + 'static,
-    ) {
-        let (_turn, caller) = (self.turn(), caller(request));
-        self.aside_if(self.fs.files.is_being_rewritten(file.0), move |adapter| {
-            serve(adapter, caller)
-        });
-    }
-
-    /// Like [`Self::call`], for a request that changes something or announces a write.
-    fn change<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
-        if self.fs.options().read_only {
-            // The kernel sees to this, unless the mount has been made writable behind our back.
-            return Err(rustix::io::Errno::ROFS.into());
-        }
-        let result = self.call(call);
-        self.fs.janitor.note_change();
-        result
-    }
-}
-
-/// A bug that one file trips must not take the thread from the others.
-fn guarded<T>(gate: &Gate, call: impl FnOnce() -> Result<T>) -> Result<T> {
-    let _pass = gate.enter().ok_or(rustix::io::Errno::NOTCONN)?;
-    catch_unwind(AssertUnwindSafe(call)).unwrap_or_else(|_| Err(rustix::io::Errno::IO.into()))
 }
 
 impl fuser::Filesystem for Adapter {
@@ -154,7 +84,7 @@ impl fuser::Filesystem for Adapter {
             let handle = fh.map(|fh| handle(ino, fh));
             let get = |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller);
             let may_write = handle.is_some_and(|handle| handle.writer);
-            reply_attributes(reply, if may_write { this.change(get) } else { this.call(get) });
+            reply_attributes(reply, if may_write { this.announce(get) } else { this.call(get) });
         });
     }
 
@@ -193,7 +123,11 @@ impl fuser::Filesystem for Adapter {
         self.on_file(request, ino, move |this, caller| {
             let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
             let changes = Changes { mode, uid, gid, size, accessed, modified, drop_privileges };
-            reply_attributes(reply, this.change(|fs| fs.metadata.setattr(ino.0, caller, changes)));
+            let set = |fs: &Filesystem| fs.metadata.setattr(ino.0, caller, changes);
+            reply_attributes(
+                reply,
+                if changes.is_only_modified() { this.announce(set) } else { this.change(set) },
+            );
         });
     }
 
@@ -213,13 +147,11 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn();
-        self.caching.entry(
-            reply,
-            self.change(|fs| {
-                fs.names.mknod(parent.0, name, new_node(request, mode, umask), rdev.into())
-            }),
-        );
+        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
+        // A socket is made by `bind`, which does not try again.
+        let dir = (FileType::from_raw_mode(mode) != FileType::Socket).then_some(parent);
+        let make = move |fs: &Filesystem| fs.names.mknod(parent.0, &name, node, rdev.into());
+        self.on_names(request, dir, make, |caching, made| caching.entry(reply, made));
     }
 
     fn mkdir(
@@ -232,21 +164,21 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn();
-        self.caching.entry(
-            reply,
-            self.change(|fs| fs.names.mkdir(parent.0, name, new_node(request, mode, umask))),
-        );
+        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
+        let make = move |fs: &Filesystem| fs.names.mkdir(parent.0, &name, node);
+        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn();
-        reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::empty())));
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::empty());
+        self.on_names(request, Some(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.turn();
-        reply_empty(reply, self.change(|fs| fs.names.remove(parent.0, name, AtFlags::REMOVEDIR)));
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = name.to_owned();
+        let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::REMOVEDIR);
+        self.on_names(request, Some(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
     fn symlink(
@@ -258,16 +190,14 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.turn();
-        self.caching.entry(
-            reply,
-            self.change(|fs| fs.names.symlink(parent.0, name, target, caller(request))),
-        );
+        let (name, target, caller) = (name.to_owned(), target.to_owned(), caller(request));
+        let make = move |fs: &Filesystem| fs.names.symlink(parent.0, &name, &target, caller);
+        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -276,24 +206,36 @@ impl fuser::Filesystem for Adapter {
         _: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn();
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
-        reply_empty(
-            reply,
-            self.change(|fs| fs.names.rename((parent.0, name), (new_parent.0, new_name), flags)),
-        );
+        let (old, new) = (name.to_owned(), new_name.to_owned());
+        let rename =
+            move |fs: &Filesystem| fs.names.rename((parent.0, &old), (new_parent.0, &new), flags);
+        self.on_names(request, Some(parent), rename, |_, renamed| reply_empty(reply, renamed));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn();
-        self.caching.entry(reply, self.change(|fs| fs.names.link(ino.0, parent.0, name)));
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let name = name.to_owned();
+        let make = move |fs: &Filesystem| fs.names.link(ino.0, parent.0, &name);
+        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.on_file(request, ino, move |this, caller| {
             let handle = translate::new_handle(ino.0, flags);
             let open = |fs: &Filesystem| fs.files.open(handle, caller.pid);
-            let opened = if handle.writer { this.change(open) } else { this.call(open) };
+            let opened = match (handle.writer, handle.reader) {
+                (false, _) => this.call(open),
+                // A database is opened like this in order to read it, too.
+                (true, true) => this.announce(open),
+                (true, false) => this.change(open),
+            };
             answer!(reply, opened, |keeps_pages| reply
                 .opened(translate::file_handle(handle), this.caching.open_flags(keeps_pages)));
         });
@@ -311,16 +253,15 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn();
-        match self
-            .change(|fs| fs.names.create(parent.0, Some(name), new_node(request, mode, umask)))
-        {
+        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
+        let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node);
+        self.on_names(request, Some(parent), make, move |caching, made| match made {
             // The name appeared behind the kernel's back. This makes it look again, and check access.
             Err(error) if error.errno() == libc::EEXIST && flags & libc::O_EXCL == 0 => {
                 reply.error(Errno::ESTALE)
             }
-            result => self.caching.created(reply, flags, result),
-        }
+            made => caching.created(reply, flags, made),
+        });
     }
 
     fn tmpfile(
@@ -334,18 +275,16 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.turn();
-        let created =
-            self.change(|fs| fs.names.create(parent.0, None, new_node(request, mode, umask)));
-        // The kernel takes one link away from what it is told.
-        self.caching.created(
-            reply,
-            flags,
-            created.map(|mut entry| {
-                entry.stat.st_nlink = 1;
-                entry
-            }),
-        );
+        let node = new_node(request, mode, umask);
+        let make = move |fs: &Filesystem| {
+            let mut entry = fs.names.create(parent.0, None, node)?;
+            // The kernel takes one link away from what it is told.
+            entry.stat.st_nlink = 1;
+            Ok(entry)
+        };
+        self.on_names(request, None, make, move |caching, made| {
+            caching.created(reply, flags, made)
+        });
     }
 
     fn read(
@@ -389,12 +328,13 @@ impl fuser::Filesystem for Adapter {
         };
         let mode =
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) { WriteMode::Deferred } else { direct };
+        let is_direct = matches!(mode, WriteMode::Direct { .. });
         let serve = move |this: &Self, data: &[u8]| {
-            answer!(reply, this.change(|fs| fs.data.write(ino.0, offset, data, mode)), |count| {
-                reply.written(count as u32)
-            });
+            let write = |fs: &Filesystem| fs.data.write(ino.0, offset, data, mode);
+            let written = if is_direct { this.change(write) } else { this.announce(write) };
+            answer!(reply, written, |count| reply.written(count as u32));
         };
-        if matches!(mode, WriteMode::Direct { .. }) && self.fs.files.is_being_rewritten(ino.0) {
+        if is_direct && self.may_wait_for(ino) {
             let data = data.to_vec();
             self.aside_if(true, move |this| serve(this, &data));
         } else {
@@ -441,16 +381,19 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        let _turn = self.turn();
-        answer!(reply, self.call(|fs| Ok(fs.listings.open())), |handle| reply
+    fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+        let (_turn, unnoticed) = (self.turn(), flags.0 & libc::O_NOATIME != 0);
+        answer!(reply, self.call(|fs| Ok(fs.listings.open(unnoticed))), |handle| reply
             .opened(FileHandle(handle), FopenFlags::empty()));
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
         let _turn = self.turn();
-        self.fs.listings.release(fh.0);
-        reply.ok();
+        self.aside_if(self.fs.control.is_freezing(fh.0), move |this| {
+            this.fs.control.release(fh.0);
+            this.fs.listings.release(fh.0);
+            reply.ok();
+        });
     }
 
     fn readdir(
@@ -481,7 +424,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _turn = self.turn();
         let mut added = false;
-        let add = |listed: &DirEntry, found: Option<&Attributes>| {
+        let mut add = |listed: &DirEntry, found: Option<&Attributes>| {
             let attributes = found.map_or_else(
                 || translate::no_attributes(listed.ino, listed.kind),
                 translate::entry,
@@ -498,7 +441,8 @@ impl fuser::Filesystem for Adapter {
             added |= taken;
             taken
         };
-        let listed = self.call(|fs| fs.listings.read_with_attributes(ino.0, fh.0, offset, add));
+        let listed =
+            self.call(|fs| fs.listings.read_with_attributes(ino.0, fh.0, offset, &mut add));
         // The entries added have been counted, so they must arrive. The error will recur.
         answer!(reply, if added { Ok(()) } else { listed }, |()| reply.ok());
     }
@@ -540,7 +484,7 @@ impl fuser::Filesystem for Adapter {
             return reply.error(Errno::from_i32(libc::ECANCELED));
         }
         let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
-        self.aside_if(self.fs.files.is_being_rewritten(ino.0), move |this| {
+        self.aside_if(self.may_wait_for(ino), move |this| {
             reply_empty(
                 reply,
                 this.change(|fs| fs.xattrs.set(ino.0, caller, &name, &value, flags)),
@@ -580,11 +524,11 @@ impl fuser::Filesystem for Adapter {
         if command != control::OPCODE {
             return reply.error(Errno::ENOTTY);
         }
-        let file = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| (handle(ino, fh), fh.0));
-        let (asked, caller) = (control::decode(data), caller(request));
+        let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
+        let (asker, data) =
+            (Asker { caller: caller(request), id: ino.0, owner: fh.0, handle }, data.to_vec());
         self.aside_if(true, move |this| {
-            let answered =
-                this.call(|fs| control::encode(&fs.control.answer(file, caller, &asked?)));
+            let answered = this.call(|fs| this.desk.answer(fs, asker, &data));
             answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
         });
     }

@@ -1,5 +1,6 @@
 //! Reaching the kernel's cache of the mount, other than by a reply.
 
+use std::io;
 use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
@@ -22,10 +23,10 @@ impl KernelCache for Kernel {
         _ = self.notifier.inval_inode(INodeNo(id), -1, 0);
     }
 
-    fn write_back(&self, files: Vec<CachedFile>) {
-        if let Err(error) = Errand::WriteBack(files).send(&self.mount, None) {
-            log::warn!("cannot collect the writes in the kernel's cache: {error}");
-        }
+    fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()> {
+        Errand::WriteBack(files).send(&self.mount, patience).map(drop).map_err(|error| {
+            io::Error::other(format!("cannot collect the writes in the kernel's cache: {error}"))
+        })
     }
 
     fn probe(&self, file: CachedFile) -> Option<Probed> {

@@ -3,6 +3,7 @@
 mod adapter;
 mod control;
 mod device;
+mod dispatch;
 mod errand;
 mod gate;
 mod kernel;
@@ -23,7 +24,7 @@ pub(crate) use control::ask_daemon;
 pub(crate) use device::{find_fusermount, unmount};
 pub(crate) use errand::run_errand_if_sent;
 
-use self::adapter::Adapter;
+use self::dispatch::Adapter;
 use self::errand::{Errand, MountAddress};
 use self::gate::Gate;
 use self::kernel::Kernel;

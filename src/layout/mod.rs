@@ -17,7 +17,7 @@ mod whole_file;
 use std::ops::Range;
 
 pub(crate) use chunk::Chunk;
-pub(crate) use layered::{Goal, Layered, Step, Upkeep};
+pub(crate) use layered::{COLD_CODEC, Cooling, Goal, Layered, Step, Upkeep};
 
 use crate::codec::{Codec, CodecId};
 use crate::error::{Error, Result};

@@ -9,7 +9,7 @@ use crate::storage::map_sharing_syncs;
 /// A file of this size keeps all cores busy by itself.
 pub(crate) const LARGE_FILE: u64 = 1 << 20;
 /// How many bytes of smaller files are under way at a time, and may be on the disk twice.
-const UNDER_WAY: u64 = 16 << 20;
+pub(crate) const UNDER_WAY: u64 = 16 << 20;
 const DESCRIPTORS_FOR_EACH: u64 = 6;
 
 /// What the work on a small file spends its time on.

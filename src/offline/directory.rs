@@ -79,6 +79,12 @@ impl Directory {
         name.as_path().iter().try_fold(self.top.try_clone()?, descend)
     }
 
+    /// An `O_PATH` descriptor of an entry of any kind.
+    pub fn pin(&self, name: &Name) -> Result<OwnedFd> {
+        let (dir, entry) = self.locate(name)?;
+        Ok(dir.pin(entry)?)
+    }
+
     /// Fails unless a new entry of `kind` may be called `name`. Returns whether it replaces one.
     fn check_free(&self, name: &Name, kind: FileType, placement: Placement) -> Result<bool> {
         match self.stat(name) {
@@ -215,11 +221,7 @@ impl Tree for Directory {
                 "skipped: it is a store that another pleatfs process is using".into(),
             ));
         }
-        let (mut stream, mut entries) = (dir.stream()?, Vec::new());
-        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
-            entries
-                .extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
-        }
+        let mut entries = dir.names()?;
         if entries.iter().any(|entry| entry == LOCK_FILE) && FilesystemKind::of(&dir)?.is_shared() {
             entries.retain(|entry| entry != LOCK_FILE);
         }
@@ -247,6 +249,10 @@ impl Tree for Directory {
         };
         let file = Arc::new(FileStorage::new(file));
         Ok(Opened { storage: file.clone(), file: Some(file) })
+    }
+
+    fn open_parent(&self, name: &Name) -> Result<File> {
+        Ok(self.locate(name)?.0.readable()?.into())
     }
 
     fn make_dir(&self, name: &Name) -> Result<()> {
@@ -298,8 +304,7 @@ impl Tree for Directory {
     }
 
     fn set_meta(&self, name: &Name, meta: &Meta) -> Result<()> {
-        let (dir, entry) = self.locate(name)?;
-        apply_meta(dir.pin(entry)?, meta)
+        apply_meta(self.pin(name)?, meta)
     }
 
     fn remove(&self, name: &Name) -> Result<()> {

@@ -12,9 +12,9 @@ use std::time::SystemTime;
 
 use rustix::fs::FileType;
 
-pub(crate) use batch::{LARGE_FILE, Pace, map_files};
+pub(crate) use batch::{LARGE_FILE, Pace, UNDER_WAY, map_files};
 pub(crate) use directory::Directory;
-pub(crate) use name::Name;
+pub(crate) use name::{Name, names_beside};
 pub(crate) use transfer::{Transfer, make_parents};
 
 use crate::error::{Error, Result};
@@ -117,6 +117,11 @@ pub(crate) trait Tree: Sync {
 
     /// Opens a regular file.
     fn open(&self, name: &Name, access: Access) -> Result<Opened>;
+
+    /// Opens the directory that holds `name`, if that is one of the system's.
+    fn open_parent(&self, _name: &Name) -> Result<std::fs::File> {
+        Err(rustix::io::Errno::NOTTY.into())
+    }
 
     /// Makes a directory that only its owner can use until [`Self::set_meta`].
     fn make_dir(&self, name: &Name) -> Result<()>;

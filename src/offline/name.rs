@@ -1,11 +1,11 @@
 //! A path inside a tree.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Component, Path, PathBuf};
 
 use crate::error::{Error, Result};
-use crate::format::Algorithm;
-use crate::store::{nearest_prefix, parse_prefix};
+use crate::store::parse_prefix;
 
 /// A relative path with no `.` or `..` in it. The empty one is the tree's root. Names sort so that
 /// what is below a directory follows it at once.
@@ -47,9 +47,17 @@ impl Name {
         Self(to.0.iter().chain(self.0.iter().skip(from.0.iter().count())).collect())
     }
 
-    /// The layout that the nearest prefix asks for. The last part's must make sense.
-    pub fn prefix(&self) -> Result<Option<Algorithm>> {
-        self.0.file_name().map(parse_prefix).transpose()?;
-        Ok(nearest_prefix(&self.0))
+    /// Fails if its last part has the shape of a prefix, and no meaning.
+    pub fn check_prefix(&self) -> Result<()> {
+        self.0.file_name().map(parse_prefix).transpose().map(drop)
     }
+}
+
+/// Names that end in `suffix`, for a file that is to be kept beside `entry`.
+pub(crate) fn names_beside(entry: &OsStr, suffix: &str) -> impl Iterator<Item = OsString> {
+    let stem = &entry.as_bytes()[..entry.len().min(255 - suffix.len() - 8)];
+    (1..1_000_000).map(move |number| {
+        let number = if number == 1 { String::new() } else { format!(".{number}") };
+        OsString::from_vec([stem, number.as_bytes(), suffix.as_bytes()].concat())
+    })
 }

@@ -50,7 +50,7 @@ pub(crate) fn make_parents(tree: &dyn Tree, name: &Name) -> Result<()> {
     for part in name.as_path().parent().into_iter().flatten() {
         at = at.join(part);
         if tree.stat(&at).is_err() {
-            at.prefix()?;
+            at.check_prefix()?;
         }
         if ensure_dir(tree, &at)? {
             tree.set_meta(&at, &Meta::fresh(FileType::Directory, 0o777))?;

@@ -111,6 +111,20 @@ pub(super) fn sync(file: &File, alone: fn(&File) -> io::Result<()>) -> io::Resul
     }
 }
 
+/// Runs `work`, which shares its syncs with whichever other threads are in here meanwhile.
+pub(crate) fn sharing_syncs<T>(patience: Duration, work: impl FnOnce() -> T) -> T {
+    static COMMON: OnceLock<Arc<Barrier>> = OnceLock::new();
+    let barrier = COMMON.get_or_init(|| {
+        Arc::new(Barrier { state: Mutex::default(), all_came: Condvar::new(), patience })
+    });
+    barrier.state.lock().members += 1;
+    let member = Member(barrier.clone());
+    JOINED.set(Some(member.0.clone()));
+    let result = work();
+    JOINED.set(None);
+    result
+}
+
 /// Maps `items` on up to `threads` threads, whose files share their syncs. If one of those takes
 /// longer than `patience`, as beside a program that writes much, each file makes its own.
 pub(crate) fn map_sharing_syncs<T: Sync, U: Send>(

@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
 
-use rustix::fs::{Advice, FallocateFlags, SeekFrom, XattrFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, XattrFlags};
 use rustix::io::Errno;
 
+use super::kept_time::EarlierNote;
 use super::scattered::ScatteredReads;
 use super::{Storage, barrier};
 
@@ -28,12 +29,22 @@ pub struct FileStorage {
     file: File,
     scattered: ScatteredReads,
     turns: AtomicU64,
+    shows_reads: AtomicBool,
+    note: EarlierNote,
 }
 
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        Self { file, scattered: ScatteredReads::default(), turns: AtomicU64::new(0) }
+        let (scattered, turns, shows_reads, note) = Default::default();
+        Self { file, scattered, turns, shows_reads, note }
+    }
+
+    /// From now on reading moves the access time, though the file was opened with `O_NOATIME`.
+    pub(crate) fn let_reads_show(&self) {
+        if !self.shows_reads.swap(true, Relaxed) {
+            _ = rustix::fs::fcntl_setfl(&self.file, OFlags::empty());
+        }
     }
 
     pub(crate) fn file(&self) -> &File {
@@ -158,7 +169,11 @@ impl Storage for FileStorage {
     }
 
     fn modified(&self) -> Option<SystemTime> {
-        self.file.metadata().and_then(|meta| meta.modified()).ok()
+        // Once it is plain, any program may have changed it since the note.
+        let is_ours =
+            |_: &SystemTime| self.mark().is_ok_and(|mark| mark.is_some_and(|it| it != b"plain"));
+        let noted = self.note.time(&self.file).filter(is_ours);
+        noted.or_else(|| self.file.metadata().and_then(|meta| meta.modified()).ok())
     }
 
     fn set_modified(&self, time: SystemTime) {
@@ -166,5 +181,6 @@ impl Storage for FileStorage {
         if let Err(error) = self.file.set_modified(time) {
             log::debug!("cannot set a modification time: {error}");
         }
+        self.note.discard(&self.file);
     }
 }

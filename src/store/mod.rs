@@ -1,20 +1,28 @@
 //! What the daemon and the offline commands both know about a store: what names mean, who may use
 //! it at a time, and how one of its files is inspected or rewritten.
 
+mod attributes;
 mod lock;
 mod lock_file;
 mod maintain;
 mod name;
+mod own_xattrs;
 mod policy;
 mod report;
+mod room;
+mod rule;
 mod sharing;
+mod target;
 
+pub(crate) use attributes::{maintaining, preserving_attributes};
 pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mounts};
 pub(crate) use lock_file::{LOCK_FILE, remove_unused_lock_file};
-pub(crate) use maintain::{
-    NEGLIGIBLE_WASTE, Operation, Outcome, Target, is_worth_rewriting, preserving_attributes,
-};
-pub(crate) use name::{nearest_prefix, own_prefix, parse_prefix};
+pub(crate) use maintain::{Operation, Outcome};
+pub(crate) use name::{own_prefix, parse_prefix};
+pub(crate) use own_xattrs::{shown_xattr, stored_xattr};
 pub(crate) use policy::Policy;
 pub(crate) use report::{FileReport, MAP_LEGEND};
+pub(crate) use room::{NEGLIGIBLE_WASTE, free_space, is_worth_rewriting};
+pub(crate) use rule::{LIVE_RULE_XATTR, RULE_XATTR, Rule, Wishes};
 pub(crate) use sharing::{Sharing, claim_for_writing, release_claim};
+pub(crate) use target::{Cold, Target};

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 
 use crate::error::{Error, Result};
 use crate::format::Algorithm;
@@ -49,11 +48,6 @@ pub(crate) fn parse_prefix(name: &OsStr) -> Result<Option<Prefixed<'_>>> {
 /// The layout that `name` itself asks for, if it has a prefix that makes sense.
 pub(crate) fn own_prefix(name: &OsStr) -> Option<Algorithm> {
     Some(parse_prefix(name).ok()??.algorithm)
-}
-
-/// The layout that the last part of `path` with a prefix asks for.
-pub(crate) fn nearest_prefix(path: &Path) -> Option<Algorithm> {
-    path.iter().rev().find_map(own_prefix)
 }
 
 #[cfg(test)]

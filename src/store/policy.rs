@@ -1,5 +1,6 @@
 //! Choosing the settings of a new file.
 
+use super::Wishes;
 use crate::codec::Codec;
 use crate::format::{Algorithm, Settings};
 
@@ -15,13 +16,15 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    /// The settings for a file whose nearest prefix, its own or a directory's, is `prefix`.
-    pub fn settings(self, prefix: Option<Algorithm>) -> Settings {
+    /// The settings for a file for which names and rules have these `wishes`.
+    pub fn settings(self, Wishes { rule, prefix }: Wishes) -> Settings {
         let unprefixed = Settings::default();
-        let algorithm = prefix.or(self.algorithm).unwrap_or(unprefixed.algorithm());
-        let codec =
-            self.codec.unwrap_or(if prefix.is_some() { Codec::Lzw } else { unprefixed.codec() });
-        let settings = Settings::new(algorithm, codec).with_dedup(self.dedup);
-        self.block_size.and_then(|bytes| settings.with_block_size(bytes).ok()).unwrap_or(settings)
+        let algorithm =
+            rule.algorithm.or(prefix).or(self.algorithm).unwrap_or(unprefixed.algorithm());
+        let usual = if prefix.is_some() { Codec::Lzw } else { unprefixed.codec() };
+        let settings = Settings::new(algorithm, rule.codec.or(self.codec).unwrap_or(usual))
+            .with_dedup(rule.dedup.unwrap_or(self.dedup));
+        let block_size = rule.block_size.or(self.block_size);
+        block_size.and_then(|bytes| settings.with_block_size(bytes).ok()).unwrap_or(settings)
     }
 }

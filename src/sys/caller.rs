@@ -9,6 +9,11 @@ use rustix::thread::CapabilitiesSecureBits;
 
 use super::ffi;
 
+const READS: [libc::c_long; 5] =
+    [libc::SYS_read, libc::SYS_pread64, libc::SYS_readv, libc::SYS_preadv, libc::SYS_preadv2];
+const WRITES: [libc::c_long; 5] =
+    [libc::SYS_write, libc::SYS_pwrite64, libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2];
+
 /// The process behind a request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Caller {
@@ -88,23 +93,26 @@ impl Caller {
         create(Mode::from_raw_mode(mode))
     }
 
-    /// Whether the call that the caller is waiting in reads or writes, if we may look and can tell.
-    pub fn is_reading(self) -> Option<bool> {
-        use libc::{
-            SYS_pread64, SYS_preadv, SYS_preadv2, SYS_pwrite64, SYS_pwritev, SYS_pwritev2,
-            SYS_read, SYS_readv, SYS_write, SYS_writev,
-        };
+    /// The number of the system call that the caller is waiting in, if we may look.
+    fn system_call(self) -> Option<libc::c_long> {
         let look = || {
             std::thread::yield_now();
             std::fs::read_to_string(format!("/proc/{}/syscall", self.pid)).ok()
         };
         // It may not have gone to sleep yet.
         let call = std::iter::from_fn(look).take(100).find(|call| !call.starts_with("running"))?;
-        let number = call.split(' ').next()?.parse().ok()?;
-        let reads = [SYS_read, SYS_pread64, SYS_readv, SYS_preadv, SYS_preadv2].contains(&number);
-        let writes =
-            [SYS_write, SYS_pwrite64, SYS_writev, SYS_pwritev, SYS_pwritev2].contains(&number);
-        (reads || writes).then_some(reads)
+        call.split(' ').next()?.parse().ok()
+    }
+
+    /// Whether that call reads or writes, if it does either.
+    pub fn is_reading(self) -> Option<bool> {
+        let number = self.system_call()?;
+        (READS.contains(&number) || WRITES.contains(&number)).then_some(READS.contains(&number))
+    }
+
+    /// Whether that call writes, or does anything else.
+    pub fn is_writing(self) -> Option<bool> {
+        self.system_call().map(|number| WRITES.contains(&number))
     }
 
     /// Whether the caller is in group `gid`, as far as can be told.

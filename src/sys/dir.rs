@@ -95,6 +95,22 @@ impl Dir {
     pub fn stream(&self) -> Result<DirStream> {
         Ok(DirStream(Self(self.readable()?)))
     }
+
+    /// The names of all its entries but "." and "..".
+    pub fn names(&self) -> Result<Vec<OsString>> {
+        let (mut stream, mut names) = (self.unnoticed_stream()?, Vec::new());
+        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
+            names.extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
+        }
+        Ok(names)
+    }
+
+    /// Like [`Self::stream`], and leaves the access time alone if we may.
+    pub fn unnoticed_stream(&self) -> Result<DirStream> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::NOATIME;
+        let opened = rustix::fs::openat(&self.0, ".", flags, Mode::empty());
+        opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.stream())
+    }
 }
 
 /// An open listing. Some filesystems end one where the directory ended when it was opened or last

@@ -4,6 +4,10 @@
 use std::ffi::CString;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use rustix::process::Signal;
 
 fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -16,6 +20,13 @@ pub(crate) fn fork() -> io::Result<bool> {
     }
     // SAFETY: with one thread, no lock is held that the child could not release.
     Ok(checked(unsafe { libc::fork() })? == 0)
+}
+
+/// Has the child get SIGTERM when the thread that starts it ends.
+pub(crate) fn ending_with_us(command: &mut Command) -> &mut Command {
+    let ask = || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
+    // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
+    unsafe { command.pre_exec(ask) }
 }
 
 /// Sets the ids with which this thread, and no other, reaches files. False if it may not.

@@ -7,6 +7,7 @@ mod filesystem;
 mod lease;
 mod mounts;
 mod owner;
+mod programs;
 mod time;
 pub(crate) mod xattr;
 
@@ -15,7 +16,10 @@ pub(crate) use dir::{Dir, DirEntry, DirStream};
 pub(crate) use filesystem::{FilesystemKind, Location, is_regular};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use mounts::{MountEntry, mounts};
-pub(crate) use owner::{as_owner, modes_steady, pin, proc_path, reopen, stat};
+pub(crate) use owner::{
+    as_owner, as_owner_of_attributes, modes_steady, pin, proc_path, reopen, stat,
+};
+pub(crate) use programs::{Program, programs_using};
 pub(crate) use time::{join_time, split_time, timespec};
 
 /// The extended attribute that holds a file's capabilities.

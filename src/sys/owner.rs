@@ -27,6 +27,22 @@ pub(crate) fn proc_path(fd: impl AsFd) -> String {
 /// with `u+rx` on a directory.
 pub(crate) fn as_owner<T>(
     fd: impl AsFd,
+    action: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    lifting(fd, Mode::RUSR | Mode::XUSR, action)
+}
+
+/// Like [`as_owner`], for a change that takes the right to write to a directory too.
+pub(crate) fn as_owner_of_attributes<T>(
+    fd: impl AsFd,
+    action: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    lifting(fd, Mode::RWXU, action)
+}
+
+fn lifting<T>(
+    fd: impl AsFd,
+    on_directory: Mode,
     mut action: impl FnMut() -> Result<T, Errno>,
 ) -> Result<T, Errno> {
     match action() {
@@ -38,7 +54,7 @@ pub(crate) fn as_owner<T>(
     let raw = rustix::fs::fstat(&fd)?.st_mode;
     let mode = Mode::from_raw_mode(raw);
     let lifted = match FileType::from_raw_mode(raw) {
-        FileType::Directory => Mode::RUSR | Mode::XUSR,
+        FileType::Directory => on_directory,
         _ => Mode::RUSR | Mode::WUSR,
     };
     if mode.contains(lifted) {

@@ -17,6 +17,7 @@ const MIB: usize = 1 << 20;
 const SMALL: [&str; 5] = ["lzw", "zstd", "zstd-dedup", "patches", "pending-log"];
 const LARGE: [&str; 6] =
     ["segments", "segments-dedup", "half-converted", "half-recoded", "void", "void-chained"];
+const LONG: [&str; 2] = ["cold", "half-plain"];
 
 fn path(name: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "tests/frozen/v1-layered", name].iter().collect()
@@ -30,7 +31,8 @@ fn thaw(name: &str) -> Image {
 
 #[test]
 fn each_reads_takes_changes_and_is_compacted() {
-    for (names, content) in [(&SMALL[..], "content"), (&LARGE[..], "large-content")] {
+    let groups = [(&SMALL[..], "content"), (&LARGE, "large-content"), (&LONG, "long-content")];
+    for (names, content) in groups {
         for name in names {
             let (disk, mut content) = (Disk::new(thaw(name)), thaw(content).bytes);
             let assert_holds = |content: &[u8]| {
@@ -135,6 +137,30 @@ fn generate_large() {
         };
         freeze(name, killed(&disk, is_punched));
     }
+}
+
+#[test]
+#[ignore = "adds to the frozen store, once"]
+fn generate_long() {
+    assert!(!path("long-content.zst").exists(), "a frozen store is never overwritten");
+    let page = text(&mut Rng::with_seed(2), PAGE - 4);
+    let mut content: Vec<u8> =
+        (0..3000u32).flat_map(|number| [&number.to_le_bytes()[..], &page].concat()).collect();
+    let (disk, mut file) = stored(layered(Codec::ZSTD), &content);
+    file.cool().unwrap();
+    content[3 * MIB + 5] ^= 1;
+    file.write_at(3 * MIB as u64, &content[3 * MIB..][..PAGE])
+        .and_then(|()| file.settle())
+        .unwrap();
+    freeze("cold", disk.image());
+
+    let disk = Disk::new(disk.image());
+    open(&disk).unwrap().make_plain().unwrap();
+    let has_begun_second_step = |image: &Image| {
+        image.bytes.get(10 * MIB..10 * MIB + PAGE) == Some(&content[10 * MIB..][..PAGE])
+    };
+    freeze("half-plain", killed(&disk, has_begun_second_step));
+    freeze("long-content", Image { bytes: content, mark: None });
 }
 
 #[test]

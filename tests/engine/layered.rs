@@ -17,19 +17,19 @@ fn quick() -> Settings {
 /// Bytes that shrink to a half.
 fn loose(rng: &mut Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![b' '; len];
-    bytes.chunks_mut(PAGE).for_each(|page| rng.fill(&mut page[..PAGE / 2]));
+    bytes.chunks_mut(PAGE).for_each(|page| rng.fill(page.split_at_mut(page.len() / 2).0));
     bytes
 }
 
 /// The bytes that `work` reads and writes.
-fn cost(disk: &Disk, work: impl FnOnce()) -> (usize, usize) {
+pub fn cost(disk: &Disk, work: impl FnOnce()) -> (usize, usize) {
     let before = disk.counts();
     work();
     let after = disk.counts();
     (after.bytes_read - before.bytes_read, after.bytes_written - before.bytes_written)
 }
 
-fn scatter(file: &mut BackingFile, content: &mut [u8], rng: &mut Rng, count: usize) {
+pub fn scatter(file: &mut BackingFile, content: &mut [u8], rng: &mut Rng, count: usize) {
     for done in 1..=count {
         let offset = rng.usize(..content.len() / PAGE) * PAGE;
         content[offset..][..PAGE].copy_from_slice(&loose(rng, PAGE));
@@ -109,6 +109,46 @@ fn a_plain_file_is_converted_recoded_and_compacted_with_little_free() {
         assert!(disk.taken() < fresh + fresh / 20, "{} for {fresh}", disk.taken());
         assert!(content_of(&disk).unwrap() == content);
         assert_eq!(damage_in(&disk), []);
+    }
+}
+
+#[test]
+fn a_file_is_made_plain_with_little_more_room_than_it_then_takes() {
+    let mut rng = Rng::with_seed(1);
+    let mut with_holes =
+        [vec![0; 3 * MIB], loose(&mut rng, 30 * MIB), vec![0; 20 * MIB + 5]].concat();
+    with_holes[10 * MIB..19 * MIB].fill(0);
+    for content in [loose(&mut rng, 80 * MIB + 77), noise(&mut rng, 50 * MIB), with_holes] {
+        let (disk, mut file) = stored(quick(), &content);
+        let data =
+            content.chunks(PAGE).filter(|page| page.iter().any(|&byte| byte != 0)).count() * PAGE;
+        disk.set_free(Some(data.saturating_sub(disk.taken()) + 12 * MIB));
+        file.make_plain().unwrap();
+        assert!(file.settings().is_none() && disk.image().mark.is_none());
+        assert!(disk.image().bytes == content && disk.taken() < data + MIB);
+    }
+}
+
+#[test]
+fn a_file_half_way_to_plain_takes_writes_and_goes_either_way() {
+    let mut rng = Rng::with_seed(1);
+    let original = loose(&mut rng, 40 * MIB);
+    let (whole, mut file) = stored(quick(), &original);
+    file.sync().unwrap();
+    let start = whole.now();
+    file.make_plain().unwrap();
+    for (tenths, writes, goes_on) in [(2, 50, true), (7, 0, true), (7, 50, true), (7, 50, false)] {
+        let disk = whole.after_kill(start + (whole.now() - start) * tenths / 10, &mut rng);
+        let (mut file, mut content) = (open(&disk).unwrap(), original.clone());
+        scatter(&mut file, &mut content, &mut rng, writes);
+        assert_eq!((file.settings().is_some(), damage_in(&disk)), (true, vec![]));
+        if goes_on {
+            file.make_plain().unwrap();
+            assert!(disk.image().bytes == content);
+        } else {
+            file.convert(quick()).unwrap();
+            assert!(disk.taken() < 24 * MIB && content_of(&disk).unwrap() == content);
+        }
     }
 }
 

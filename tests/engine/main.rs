@@ -1,5 +1,6 @@
 //! Backing files with no mount, through the library's public interface.
 
+mod cold;
 mod crash;
 mod damage;
 mod dedup;

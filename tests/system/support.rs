@@ -167,6 +167,12 @@ impl Scratch {
             .take()
     }
 
+    /// What a script prints as JSON, before it exits with `code`.
+    #[track_caller]
+    pub fn json(&self, code: i32, script: &str) -> serde_json::Value {
+        serde_json::from_slice(&self.exits(code, script).stdout).unwrap()
+    }
+
     #[track_caller]
     pub fn mount(&self, options: &str) {
         self.sh(&format!("pleatfs mount --log log {options} store mnt"));

@@ -14,11 +14,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 
-use super::peers::{self, LARGE, ON_EXT4, SMALL, SUSTAINED};
+use super::peers::{self, COLD, Group, LARGE, ON_EXT4, SMALL, SUSTAINED};
 use super::report::{OnScratch, Setting};
 use super::resources;
 use crate::inputs::repository;
-use crate::results::{Results, chart, markdown};
+use crate::results::{Results, Table, chart, markdown};
 
 const END: &str = "<!-- end -->";
 const PAGES: [&str; 2] = ["docs/benchmarks.md", "README.md"];
@@ -30,6 +30,16 @@ const CHARTS: [(&str, &[&str]); 2] = [
     ),
 ];
 
+/// A title, its rows, and the two that are compared.
+type PeerTable = (&'static str, Group, &'static str);
+const BESIDE_PEERS: [PeerTable; 5] = [
+    ("Large files", LARGE, "btrfs,pleatfs"),
+    ("Cold data", COLD, "btrfs,pleatfs"),
+    ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
+    ("Small files", SMALL, "btrfs,pleatfs"),
+    ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
+];
+
 #[derive(clap::Args)]
 pub struct Options {
     /// The rounds of each workload
@@ -38,6 +48,9 @@ pub struct Options {
     /// Measure nothing, and use the figures that the last run left in the output directory
     #[arg(long)]
     redraw: bool,
+    /// Measure only this table beside a peer, and keep the other figures of the last run
+    #[arg(long, value_name = "TITLE", conflicts_with = "redraw")]
+    only: Option<String>,
     /// Where all figures of the run go, as docs.md, .json and .svg
     #[arg(long, value_name = "DIR", default_value = "target/bench-results")]
     output: PathBuf,
@@ -46,7 +59,12 @@ pub struct Options {
 impl Options {
     pub fn run(self) -> Result<()> {
         let name = self.output.join("docs");
-        if !self.redraw {
+        if let Some(title) = &self.only {
+            let mut results = Results::load(&name)?;
+            let table = BESIDE_PEERS.iter().find(|table| table.0 == title);
+            self.measure_beside_peer(table.context("there is no such table")?, &mut results)?;
+            results.publish(&name)?;
+        } else if !self.redraw {
             self.measure()?.publish(&name)?;
         }
         let results = Results::load(&name)?;
@@ -71,18 +89,22 @@ impl Options {
         T::parse_from(format!("- --runs {} {words}", self.runs).split(' '))
     }
 
+    fn measure_beside_peer(
+        &self,
+        &(title, group, peers): &PeerTable,
+        results: &mut Results,
+    ) -> Result<()> {
+        let options: peers::Options =
+            self.options(&format!("--peers {peers} --only {}", group.names().join(",")));
+        let (measured, table) = (options.measure()?, results.table(title));
+        *table = Table::new(title);
+        group.tabulate(&measured, table, |_| true);
+        Ok(())
+    }
+
     fn measure(&self) -> Result<Results> {
         let mut results = Results::default();
-        for (title, group, peers) in [
-            ("Large files", LARGE, "btrfs,pleatfs"),
-            ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
-            ("Small files", SMALL, "btrfs,pleatfs"),
-            ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
-        ] {
-            let options: peers::Options =
-                self.options(&format!("--peers {peers} --only {}", group.names().join(",")));
-            group.tabulate(&options.measure()?, results.table(title), |_| true);
-        }
+        BESIDE_PEERS.iter().try_for_each(|table| self.measure_beside_peer(table, &mut results))?;
         let commands = self.options::<peers::Options>("--peers ext4 --only convert").measure()?;
         peers::tabulate_commands(&commands, results.table("Commands"));
 

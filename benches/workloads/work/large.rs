@@ -52,9 +52,21 @@ pub fn all_in_turn(trial: &mut Trial, source: &Path) -> Result<()> {
         read_without_root(trial)?;
     }
     if trial.wants(&["random-read"]) {
-        read_at_random(trial, source, 3000)?;
+        read_at_random(trial, "random-read", source, 3000)?;
     }
     if trial.wants(&["overwrite"]) { Overwrites::few(2000).run(trial, source) } else { Ok(()) }
+}
+
+/// The file stored as cold, and then read. Another filesystem keeps it as it was written.
+pub fn cold(trial: &mut Trial, source: &Path) -> Result<()> {
+    trial.change("cold", |top| copy(source, &file_in(top)))?;
+    if trial.subject().is_pleatfs() {
+        trial.change("cold", |top| run!("pleatfs convert --cold", file_in(top)).map(drop))?;
+    }
+    trial.note_length("cold", len_of(source)?)?;
+    trial.read("cold:read", read)?;
+    read_at_random(trial, "cold:random-read", source, 3000)?;
+    Overwrites { step: "cold:overwrite", ..Overwrites::few(2000) }.run(trial, source)
 }
 
 fn read_without_root(trial: &mut Trial) -> Result<()> {
@@ -79,10 +91,14 @@ fn read_pages(file: &File, offsets: &[u64]) -> Result<Vec<u8>> {
     Ok(pages)
 }
 
-fn read_at_random(trial: &mut Trial, source: &Path, count: usize) -> Result<()> {
+fn read_at_random(
+    trial: &mut Trial,
+    step: &'static str,
+    source: &Path,
+    count: usize,
+) -> Result<()> {
     let offsets = random_offsets(source, count, 5)?;
-    let pages =
-        trial.read("random-read", |top| read_pages(&File::open(file_in(top))?, &offsets))?;
+    let pages = trial.read(step, |top| read_pages(&File::open(file_in(top))?, &offsets))?;
     ensure!(pages == read_pages(&File::open(source)?, &offsets)?, "wrong bytes were read");
     Ok(())
 }

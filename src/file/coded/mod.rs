@@ -171,6 +171,11 @@ impl Coded {
         self.dirty.has_unlogged() || self.size != self.saved_size || self.volume.is_blank()
     }
 
+    pub fn unsaved_bytes(&self) -> u64 {
+        let writes = self.dirty.unlogged().flat_map(|(_, patches)| patches.unlogged());
+        writes.map(|(_, data)| data.len() as u64).sum()
+    }
+
     pub fn first_unsaved(&self, logical: u64) -> Option<u64> {
         let writes = self.dirty.unlogged().flat_map(|(block, patches)| {
             patches

@@ -1,10 +1,12 @@
 //! The commits that make up the upkeep of layout 6.
 
+use std::ops::Range;
+
 use super::Coded;
 use super::commit::Plan;
 use crate::error::Result;
 use crate::format::{Header, Settings};
-use crate::layout::{Goal, Layered, Step, Upkeep};
+use crate::layout::{Cooling, Goal, Layered, Step, Upkeep};
 
 /// A step, from its reading to its storing.
 pub(crate) struct Piece {
@@ -37,6 +39,12 @@ impl Coded {
         };
         let len = self.layout()?.layered_len(self.size);
         Ok(layered.plan(self.volume.body(), goal, len, self.allocated_body()?, stuck))
+    }
+
+    pub fn is_warm(&self, cooling: Cooling) -> Result<bool> {
+        let len = self.layout()?.layered_len(self.size);
+        self.layered()?
+            .map_or(Ok(false), |layered| layered.is_warm(self.volume.body(), len, cooling))
     }
 
     pub fn note_planned(&mut self) {
@@ -113,6 +121,22 @@ impl Coded {
         let tidied = self.volume.tidy();
         self.restore_modified();
         tidied
+    }
+
+    /// Puts `logical` at the same offsets of the backing file, where nothing is in use, and drops its
+    /// chunks. `data` is all of it that is no hole.
+    pub fn expand(&mut self, logical: Range<u64>, data: Vec<(u64, Vec<u8>)>) -> Result<()> {
+        let (storage, size) = (self.storage.clone(), self.size);
+        self.commit_with(Plan::everything(size), |layout, draft, _| {
+            let stored_end = storage.len()?.min(logical.end);
+            if logical.start < stored_end {
+                storage.zero(logical.start, stored_end - logical.start)?;
+            }
+            data.into_iter().try_for_each(|(offset, bytes)| draft.write(offset, bytes))?;
+            layout
+                .layered_mut()
+                .map_or(Ok(()), |layered| layered.yield_to_plain(draft, logical, size))
+        })
     }
 
     /// Gives the file `settings`, which its chunks are yet to follow. It has to be opened anew.

@@ -1,7 +1,9 @@
 //! Rewriting a whole file inside its own inode, to compact, convert or repair it.
 
+mod expansion;
 mod plain;
 
+pub(crate) use self::expansion::Growth;
 use super::check::is_listed;
 use super::coded::batch_len;
 use super::{BackingFile, Content, Damage, Observer};
@@ -72,7 +74,7 @@ impl BackingFile {
             Content::Coded(_) if is_begun => self.settle(),
             Content::Coded(coded) => coded.begin_recoding(settings),
             Content::Plain(plain) => {
-                plain.finish_conversion()?;
+                plain.finish_conversion(self.modified)?;
                 self.replace_plain(Header::empty(settings, layout::root_len(settings)), Self::adopt)
             }
         };
@@ -93,7 +95,9 @@ impl BackingFile {
         let fits = self
             .layered()?
             .is_some_and(|layered| u64::from(settings.block_size()) <= layered.window());
-        Ok(is_large && fits && current.dedup() == settings.dedup())
+        // Taken a block at a time, cold chunks would lose what they have gained.
+        let keeps_cold = || Ok::<_, Error>(current == settings && self.has_cold()?);
+        Ok(fits && current.dedup() == settings.dedup() && (is_large || keeps_cold()?))
     }
 
     /// Has `observer` follow every rewrite from now on.
@@ -129,7 +133,7 @@ impl BackingFile {
         self.flush()?;
         self.protect();
         if let Content::Plain(plain) = &mut self.content {
-            plain.finish_conversion()?;
+            plain.finish_conversion(self.modified)?;
         }
         let mut header = Header::empty(settings, layout::root_len(settings));
         if gap > 0 {

@@ -12,48 +12,59 @@ use crate::layout::{self, Purpose};
 use crate::storage::{STREAM_STEP, write_again};
 
 impl BackingFile {
-    /// Turns the file into an ordinary one. It needs room for two plain copies for a moment.
+    /// Turns the file into an ordinary one. With under 8 MiB of data it needs room for two plain
+    /// copies for a moment. With more it goes by way of layout 6, and then needs little more than one.
     pub fn make_plain(&mut self) -> Result<()> {
         self.settle()?;
         let Some(settings) = self.settings() else { return Ok(()) };
-        let size = self.size();
+        let was_staged = self.is_staged()?;
         self.set_mark(Mark::Backing)?;
-        // First the raw bytes are put behind a gap in which a copy of them fits. With only its
-        // first sector missing, that copy is then one atomic write from being the file.
-        let is_staged = settings.algorithm() == Algorithm::Uncompressed
-            && !settings.dedup()
-            && self.waste()? >= size;
-        if size > 0 && !is_staged {
-            let gap = size.max(self.stored_size()?).max(SECTOR);
-            self.rewrite(Settings::new(Algorithm::Uncompressed, Codec::None), gap, OnDamage::Fail)?;
-        }
-        let result = self.unwrap_staged();
+        let gap = if self.expands_in_steps()? { self.expand(settings) } else { Ok(self.stage()?) };
+        let result = gap.and_then(|gap| self.unwrap_from(gap));
         self.reopen(result).inspect_err(|error| {
             // Half way it takes the most room of all.
-            if error.is_disk_full() && !is_staged && self.settings().is_some() {
+            if error.is_disk_full() && !was_staged && self.settings().is_some() {
                 _ = self.convert(settings);
             }
         })
     }
 
-    fn unwrap_staged(&mut self) -> Result<()> {
+    /// Whether the raw bytes lie behind a gap in which a copy of them fits.
+    pub(super) fn is_staged(&self) -> Result<bool> {
+        let is_raw = |it: Settings| it.algorithm() == Algorithm::Uncompressed && !it.dedup();
+        Ok(self.settings().is_some_and(is_raw) && self.waste()? >= self.size())
+    }
+
+    /// Makes it so, and returns where the gap ends.
+    fn stage(&mut self) -> Result<u64> {
+        if self.size() > 0 && !self.is_staged()? {
+            let gap = self.size().max(self.stored_size()?).max(SECTOR);
+            self.rewrite(Settings::new(Algorithm::Uncompressed, Codec::None), gap, OnDamage::Fail)?;
+        }
+        self.waste()
+    }
+
+    /// Fills the free room up to `gap` with the bytes that belong there. With only its first sector
+    /// missing, the plain file is then one atomic write away.
+    fn unwrap_from(&mut self, gap: u64) -> Result<()> {
         let size = self.size();
         let mut first_sector = vec![0; size.min(SECTOR) as usize];
         self.read_at(0, &mut first_sector)?;
         if size > SECTOR {
-            self.copy_into_gap().inspect_err(|_| _ = self.storage.zero(SECTOR, size - SECTOR))?;
+            let clear = || self.storage.zero(SECTOR, gap.saturating_sub(SECTOR));
+            clear()?;
+            self.copy_into_gap(gap).inspect_err(|_| _ = clear())?;
         }
         self.set_mark(Mark::converting(size, &first_sector))?;
         self.sync()?;
         Ok(self.storage.write_at(0, &first_sector)?)
     }
 
-    fn copy_into_gap(&self) -> Result<()> {
-        self.storage.zero(SECTOR, self.waste()?.saturating_sub(SECTOR))?;
-        let mut buf = vec![0; STREAM_STEP as usize];
+    fn copy_into_gap(&self, gap: u64) -> Result<()> {
+        let mut buf = vec![0; self.size().min(STREAM_STEP) as usize];
         let mut offset = SECTOR;
-        while let Some(data) = self.next_data(offset)? {
-            let part = &mut buf[..(data.end - data.start).min(STREAM_STEP) as usize];
+        while let Some(data) = self.next_data(offset)?.filter(|data| data.start < gap) {
+            let part = &mut buf[..(data.end.min(gap) - data.start).min(STREAM_STEP) as usize];
             self.read_at(data.start, part)?;
             self.storage.write_at(data.start, part)?;
             offset = data.start + part.len() as u64;

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, restamp_mark};
 use crate::format::Settings;
 use crate::fs::inodes::{Identity, Seen, Size, Stamp};
-use crate::fs::{NodeId, Shared, prefixes};
+use crate::fs::{NodeId, Shared, Stage};
 use crate::storage::FileStorage;
 use crate::store::{claim_for_writing, preserving_attributes, release_claim};
 use crate::sys;
@@ -151,7 +151,7 @@ impl Backing {
         match (self.seen, size) {
             (Some(seen), _) => {
                 let inode_has_time =
-                    seen.inode_has_time || self.file().is_some_and(BackingFile::is_at_rest);
+                    seen.inode_has_time || self.file().is_some_and(|file| has_time(stat, file));
                 let (stamp, size) = (Stamp::of(stat), size.unwrap_or(seen.size));
                 self.set_seen(Seen { stamp, size, inode_has_time, ..seen })
             }
@@ -167,8 +167,8 @@ impl Backing {
             return Err(Errno::ROFS.into());
         }
         if self.attached.as_ref().is_none_or(|attached| write && !attached.writable) {
-            let mut flags = if write { OFlags::RDWR } else { OFlags::RDONLY };
-            flags.set(OFlags::NOATIME, options.no_atime || options.read_only);
+            // Only a program's read is to move the access time.
+            let flags = OFlags::NOATIME | if write { OFlags::RDWR } else { OFlags::RDONLY };
             let file = match self.storage() {
                 Some(old) => sys::reopen(old.file(), flags)
                     .or_else(|_| sys::reopen(old.file(), OFlags::RDWR))?,
@@ -200,7 +200,7 @@ impl Backing {
     }
 
     fn default_settings(&self) -> Settings {
-        prefixes::settings_for(&self.shared, self.id, None)
+        self.shared.options.policy.settings(self.shared.wishes_for(self.id))
     }
 
     /// Reads the file's state, unless that has been done.
@@ -223,7 +223,7 @@ impl Backing {
                 self.shared.inodes.doubt_marks();
                 return Err(Errno::STALE.into());
             }
-            (seen.inode_has_time, seen.was_loaded) = (file.is_at_rest(), true);
+            (seen.inode_has_time, seen.was_loaded) = (has_time(&stat, &file), true);
             self.set_seen(seen);
             self.install(file)?;
         }
@@ -248,12 +248,17 @@ impl Backing {
         Ok(*self.seen.insert(self.shared.inodes.first_seen(self.id, unknown)?))
     }
 
+    pub fn check_unfrozen(&self) -> Result<()> {
+        self.shared.freezer.check_before(Stage::Frozen)
+    }
+
     /// Runs `action` on the file, which is open for writing if `write`.
     pub fn with_file<T>(
         &mut self,
         write: bool,
         action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
     ) -> Result<T> {
+        self.check_unfrozen()?;
         let (storage, keeps_privileges) = (self.attach(write)?.clone(), self.keeps_privileges);
         let (file, inode) = (self.load(write)?, storage.file());
         let result = match keeps_privileges {
@@ -304,6 +309,7 @@ impl Backing {
 
     /// Runs a change to the inode's attributes, which needs no right to open it.
     pub fn with_inode<T>(&mut self, change: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
+        self.check_unfrozen()?;
         let storage = self.storage().cloned();
         let pin = storage.is_none().then(|| self.shared.inodes.pin(self.id)).transpose()?;
         pin.iter().try_for_each(|pin| self.compare(&pin.stat))?;
@@ -325,7 +331,8 @@ impl Backing {
 
     /// Lets the mark give the size of a file that has been changed and has come to rest.
     pub fn summarize(&mut self) {
-        if self.mark_is_behind && self.file().is_some_and(BackingFile::is_at_rest) {
+        let is_at_rest = self.file().is_some_and(BackingFile::is_at_rest);
+        if self.mark_is_behind && is_at_rest && self.check_unfrozen().is_ok() {
             _ = self.with_file(false, |file, inode| {
                 file.summarize(inode);
                 Ok(())
@@ -340,4 +347,10 @@ impl Drop for Backing {
         self.attached = None;
         self.shared.inodes.let_go(self.id);
     }
+}
+
+/// Whether the inode shows the file's modification time, which a log or a note may know better.
+fn has_time(stat: &Stat, file: &BackingFile) -> bool {
+    let inode_time = sys::join_time(stat.st_mtime, stat.st_mtime_nsec as u32);
+    file.is_at_rest() && file.modified().is_none_or(|time| Some(time) == inode_time)
 }

@@ -17,8 +17,9 @@ use super::held::Held;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::fs::disks::{check_room, free_blocks};
+use crate::fs::freezer::{FROZEN, is_frozen};
 use crate::fs::inodes::Size;
-use crate::store::preserving_attributes;
+use crate::store::{maintaining, preserving_attributes};
 
 /// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -36,6 +37,8 @@ pub(in crate::fs) struct Content {
     health: Health,
     /// Newer than all that the backing file has.
     held: Held,
+    /// A modification time that has come while the store was frozen.
+    held_time: Option<SystemTime>,
     /// Where a write first began past the end, since all was last saved for a program. It may have
     /// overtaken another.
     skipped_from: Option<u64>,
@@ -50,7 +53,7 @@ fn errno_of(error: &Error) -> Errno {
 impl Content {
     pub(super) fn new(backing: Backing) -> Self {
         let (health, held) = (Health::Sound, Held::default());
-        Self { backing, health, held, skipped_from: None, last_retry: None }
+        Self { backing, health, held, held_time: None, skipped_from: None, last_retry: None }
     }
 
     pub(super) fn health(&self) -> Health {
@@ -74,7 +77,18 @@ impl Content {
 
     /// Whether a killed daemon would lose something.
     pub fn has_unsaved(&self) -> bool {
-        !self.held.is_empty() || self.file().is_some_and(BackingFile::has_unsaved)
+        !self.held.is_empty()
+            || self.held_time.is_some()
+            || self.file().is_some_and(BackingFile::has_unsaved)
+    }
+
+    pub fn unsaved_bytes(&self) -> u64 {
+        self.held.bytes() + self.file().map_or(0, BackingFile::unsaved_bytes)
+    }
+
+    fn drop_held(&mut self) {
+        self.held.clear();
+        self.held_time = None;
     }
 
     pub(super) fn note(&mut self, event: Event) {
@@ -93,7 +107,7 @@ impl Content {
                 shared.disks.note_lost_writes();
             }
             let (shared, id) = (shared.clone(), *id);
-            self.held.clear();
+            self.drop_held();
             self.backing.detach();
             shared.inodes.retire(id);
         }
@@ -118,6 +132,7 @@ impl Content {
 
     fn lose(&mut self, action: &str, offset: u64, error: &Error) {
         log::error!("cannot {action} {:?} at offset {offset}: {error}", self.backing.path());
+        self.backing.shared.note_if_damage(self.backing.id, error);
         self.note(Event::Lost(errno_of(error)));
     }
 
@@ -154,10 +169,14 @@ impl Content {
     }
 
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
-        let file = self.load()?;
-        if file.modified() == Some(time) {
+        let must_hold = self.backing.check_unfrozen().is_err();
+        let is_new = self.load()?.modified() != Some(time);
+        // The kernel sends it at a reader's `close` too, which is not to wait.
+        self.held_time = (is_new && must_hold).then_some(time);
+        if !is_new || must_hold {
             return Ok(());
         }
+        let file = self.load()?;
         // A log holds the time too.
         let write = !file.is_at_rest() && file.check_writable().is_ok();
         self.with_file(write, |file, _| file.set_modified(time))
@@ -185,7 +204,7 @@ impl Content {
     /// is in memory only.
     pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
         self.save(Save::Flush)?;
-        self.with_file(true, |file, inode| preserving_attributes(inode, || work(file)))
+        self.with_file(true, |file, inode| maintaining(file, inode, work))
     }
 
     /// Call before setting setuid bits or capabilities, which earlier writes must not take away.
@@ -196,6 +215,8 @@ impl Content {
 
     /// Reads from a file that is loaded, and returns the count, which is short only at the end.
     pub fn read(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
+        let noted = self.backing.storage().filter(|_| self.backing.shared.notes_access());
+        noted.inspect(|storage| storage.let_reads_show());
         let stored = self.file().ok_or(Errno::BADF)?.read_at(offset, buf)?;
         Ok(self.held.complete(offset, buf, stored))
     }
@@ -210,7 +231,9 @@ impl Content {
             return Ok(());
         }
         let error = self.health.check_accepting().err().unwrap_or(Errno::NOMEM).into();
-        self.lose("hold a write to", offset, &error);
+        if !is_frozen(&error) {
+            self.lose("hold a write to", offset, &error);
+        }
         Err(error)
     }
 
@@ -310,7 +333,7 @@ impl Content {
     pub fn set_size(&mut self, size: u64) -> Result<()> {
         if size == 0 {
             self.backing.empty()?;
-            self.held.clear();
+            self.drop_held();
             self.skipped_from = None;
             self.note(Event::Emptied);
         }
@@ -356,7 +379,16 @@ impl Content {
     }
 
     fn save_what_can_be(&mut self, how: Save) -> Result<()> {
+        if let Err(frozen) = self.backing.check_unfrozen() {
+            return match how {
+                _ if self.has_unsaved() => Err(frozen),
+                Save::Flush => Ok(()),
+                Save::Sync => self.backing.shared.disks.sync(),
+            };
+        }
         self.store_held()?;
+        // A log that has no room for it will get it with the next save.
+        self.held_time.take().inspect(|&time| _ = self.set_modified(time));
         let write = match how {
             Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
             // The header of an empty file can wait for the bytes that a shell's `>` is about to send.
@@ -451,12 +483,13 @@ impl Content {
             return Ok(());
         }
         log::error!("{:?} has lost its last writes", self.backing.path());
-        self.note(Event::Lost(self.health.check_accepting().err().unwrap_or(Errno::IO)));
+        let cause = self.health.check_accepting().err().filter(|errno| *errno != FROZEN);
+        self.note(Event::Lost(cause.unwrap_or(Errno::IO)));
         let gap = self.skipped_from.and_then(|from| {
             let in_memory = self.file().and_then(|file| file.first_unsaved(from));
             in_memory.into_iter().chain(self.held.first_from(from)).min()
         });
-        self.held.clear();
+        self.drop_held();
         let cut = self.backing.with_file(true, |file, _| {
             file.reload()?;
             gap.filter(|&gap| gap < file.size()).map_or(Ok(()), |gap| file.cut_regardless(gap))
@@ -471,7 +504,7 @@ impl Content {
 
     /// Forgets all about a file that is deleted.
     pub(super) fn discard(&mut self) {
-        self.held.clear();
+        self.drop_held();
         self.backing.detach();
         self.backing.forgive();
         self.note(Event::Emptied);

@@ -8,7 +8,7 @@ use crate::storage::{WORTH_SHARING, map_sharing_syncs};
 /// The most files that are folded at a time. Each has a thread, and that a compressor.
 pub(in crate::fs) const FOLDED_TOGETHER: usize = 64;
 /// Their users wait meanwhile.
-const PATIENCE: Duration = Duration::from_millis(200);
+pub(in crate::fs) const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Saves and folds `files`, if they are enough to gain from that. One that is busy or fails stays
 /// as it is, for the caller to deal with alone.

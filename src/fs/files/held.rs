@@ -24,6 +24,10 @@ impl Held {
         self.0.is_empty()
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.0.values().map(|data| data.len() as u64).sum()
+    }
+
     pub fn end(&self) -> u64 {
         self.0.last_key_value().map_or(0, |(start, data)| start + data.len() as u64)
     }

@@ -17,7 +17,7 @@ mod table;
 mod trust;
 
 pub(super) use content::{Content, Save};
-pub(super) use folding::{FOLDED_TOGETHER, fold_together};
+pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
 pub(super) use open_file::{Doubt, OpenFile, Shown};
 pub(super) use rewriting::Loan;
 pub(crate) use table::{Handle, OpenFiles};

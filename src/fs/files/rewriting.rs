@@ -24,6 +24,8 @@ static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 pub(super) struct Rewriting {
     turn: Mutex<()>,
     waiting: AtomicUsize,
+    /// What the holder of the turn is doing.
+    work: Mutex<Option<&'static str>>,
     stand_in: Mutex<Option<Arc<StandIn>>>,
 }
 
@@ -47,16 +49,38 @@ impl Rewriting {
 
 pub(in crate::fs) struct Loan<'a> {
     open: &'a OpenFile,
-    _turn: Option<MutexGuard<'a, ()>>,
+    turn: Option<MutexGuard<'a, ()>>,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        if self.turn.is_some() {
+            *self.open.rewriting.work.lock() = None;
+        }
+    }
 }
 
 impl OpenFile {
-    /// Waits until nobody else is rewriting the file.
-    pub fn lend(&self) -> Loan<'_> {
+    /// Waits until nobody else is rewriting the file. A status names the `work`.
+    pub fn lend(&self, work: &'static str) -> Loan<'_> {
         self.rewriting.waiting.fetch_add(1, SeqCst);
         let turn = self.rewriting.turn.lock();
         self.rewriting.waiting.fetch_sub(1, SeqCst);
-        Loan { open: self, _turn: Some(turn) }
+        self.loan(turn, work)
+    }
+
+    pub fn lend_if_free(&self, work: &'static str) -> Option<Loan<'_>> {
+        Some(self.loan(self.rewriting.turn.try_lock()?, work))
+    }
+
+    fn loan<'a>(&'a self, turn: MutexGuard<'a, ()>, work: &'static str) -> Loan<'a> {
+        *self.rewriting.work.lock() = Some(work);
+        Loan { open: self, turn: Some(turn) }
+    }
+
+    /// What it is lent for, if it is.
+    pub fn work(&self) -> Option<&'static str> {
+        *self.rewriting.work.lock()
     }
 
     /// Whether somebody is waiting in [`Self::lend`].
@@ -66,7 +90,7 @@ impl OpenFile {
 
     /// For work that changes nothing.
     pub fn lend_to_look(&self) -> Loan<'_> {
-        Loan { open: self, _turn: None }
+        Loan { open: self, turn: None }
     }
 
     /// Takes the time of earlier writes without waiting, if a rewrite has the content. The kernel

@@ -23,7 +23,7 @@ use crate::format::Settings;
 use crate::fs::inodes::{Seen, Size};
 use crate::fs::timer::Timer;
 use crate::fs::{NodeId, Shared};
-use crate::storage::{FileStorage, WORTH_SHARING};
+use crate::storage::{FileStorage, WORTH_SHARING, noted_time};
 use crate::store::preserving_attributes;
 use crate::sys;
 
@@ -229,6 +229,9 @@ impl OpenFiles {
                 self.headers_read.fetch_add(1, Relaxed);
                 let (file, _) =
                     self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
+                if noted_time(&file).is_some() {
+                    return None;
+                }
                 BackingFile::peek_size(&FileStorage::new(file), len).ok()??
             }
         };

@@ -10,6 +10,7 @@ use crate::error::{Error, Result};
 const PAGES_BITS: u32 = 11;
 const PATCH_BIT: u16 = 1 << PAGES_BITS;
 const CODEC_SHIFT: u32 = PAGES_BITS + 1;
+const COLD_BIT: u16 = 1 << 15;
 
 /// One chunk, or with no place a hole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,6 +20,8 @@ pub(in crate::layout) struct Entry {
     pub pages: u16,
     /// It was written over part of a block.
     pub is_patch: bool,
+    /// Cooling has made it, or could not make it smaller.
+    pub is_cold: bool,
     pub codec: u8,
     pub place: u64,
     /// Of its frame.
@@ -90,7 +93,8 @@ impl Leaf {
                 first: LE::read_u16(bytes),
                 pages: kind & (PATCH_BIT - 1),
                 is_patch: kind & PATCH_BIT != 0,
-                codec: (kind >> CODEC_SHIFT) as u8,
+                is_cold: kind & COLD_BIT != 0,
+                codec: ((kind & !COLD_BIT) >> CODEC_SHIFT) as u8,
                 place: LE::read_u48(&bytes[4..]),
                 len: LE::read_u24(&bytes[10..]),
                 checksum: LE::read_u32(&bytes[13..]),
@@ -109,10 +113,11 @@ impl Leaf {
         let mut bytes = vec![0; self.entries.len() * Entry::LEN];
         for (entry, bytes) in self.entries.iter().zip(bytes.chunks_exact_mut(Entry::LEN)) {
             let patch = if entry.is_patch { PATCH_BIT } else { 0 };
+            let cold = if entry.is_cold { COLD_BIT } else { 0 };
             LE::write_u16(bytes, entry.first);
             LE::write_u16(
                 &mut bytes[2..],
-                entry.pages | patch | u16::from(entry.codec) << CODEC_SHIFT,
+                entry.pages | patch | cold | u16::from(entry.codec) << CODEC_SHIFT,
             );
             LE::write_u48(&mut bytes[4..], entry.place);
             LE::write_u24(&mut bytes[10..], entry.len);

@@ -5,9 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use hashlink::LruCache;
-use parking_lot::Mutex;
 
+use super::decoded::Decoded;
 use super::frame::{self, HEAD_LEN, Head};
 use super::index::{Found, Index, NodeRoom};
 use super::leaf::{Entry, Leaf, Tally};
@@ -24,8 +23,6 @@ const MAX_PENDING: usize = 1024;
 /// A transaction that changes this many leaves of a file of [`SPREAD_FROM`] is one of scattered writes.
 const SCATTERED: usize = 16;
 const SPREAD_FROM: u64 = 16 * SEGMENT;
-/// How many chunks larger than a block are kept decoded, for the reads of their other blocks.
-const DECODED: usize = 3;
 
 pub(super) struct Map {
     pub geometry: Geometry,
@@ -37,7 +34,7 @@ pub(super) struct Map {
     /// Read when the file is first changed.
     space: OnceLock<Space>,
     stream_of_nodes: Stream,
-    decoded: Mutex<LruCache<(u64, u32), Bytes>>,
+    decoded: Decoded,
 }
 
 struct Nodes<'a> {
@@ -68,7 +65,7 @@ impl Map {
             pending: BTreeMap::new(),
             space: OnceLock::new(),
             stream_of_nodes: Stream::Chunks,
-            decoded: Mutex::new(LruCache::new(DECODED)),
+            decoded: Decoded::new(),
         })
     }
 
@@ -128,15 +125,17 @@ impl Map {
     }
 
     fn decode(&self, body: &Body, window: u64, entry: &Entry) -> Result<Bytes> {
-        let key = (self.page_of(window, entry.first.into()), entry.checksum);
-        if let Some(plain) = self.decoded.lock().get(&key) {
-            return Ok(plain.clone());
+        let decode = || self.chunk(body, window, entry)?.decode();
+        if usize::from(entry.pages) <= self.block_pages() {
+            return decode();
         }
-        let plain = self.chunk(body, window, entry)?.decode()?;
-        if usize::from(entry.pages) > self.block_pages() {
-            self.decoded.lock().insert(key, plain.clone());
-        }
-        Ok(plain)
+        self.decoded.get_or(self.page_of(window, entry.first.into()), entry.checksum, decode)
+    }
+
+    /// The generation in which the chunk of `entry` was stored, unless its head is damaged.
+    pub fn generation_of(&self, body: &Body, entry: &Entry) -> Result<Option<u32>> {
+        let head = Head::parse(self.geometry.salt, &body.read(entry.place, HEAD_LEN)?);
+        Ok(head.map(|head| head.generation))
     }
 
     /// The bytes of `pages` of a window, or `None` if they are all hole.
@@ -217,6 +216,11 @@ impl Map {
         };
         let space = Space::new(self.geometry.start, counts, table, cursors, self.root.raw.clone());
         Ok(self.space.get_or_init(|| space))
+    }
+
+    /// Whether the start of the backing file is being kept free for plain bytes.
+    pub fn has_floor(&self) -> bool {
+        self.space.get().is_some_and(Space::has_floor)
     }
 
     pub fn space_mut(&mut self, body: &Body) -> Result<&mut Space> {

@@ -1,12 +1,15 @@
 //! Algorithm 6: copy on write. A page that is overwritten becomes a small chunk that lies over the
 //! old one, and room that falls out of use is punched out and used again.
 
+mod cooling;
+mod decoded;
 mod frame;
 mod index;
 mod leaf;
 mod map;
 mod rescue;
 mod root;
+mod selection;
 mod space;
 mod step;
 mod upkeep;
@@ -16,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use cooling::{COLD_CODEC, Cooling};
 pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;
 pub(crate) use upkeep::{Goal, Upkeep};
@@ -101,6 +105,44 @@ impl Layered {
         self.map.root.raw = self.window()..len;
         self.map.root.recode_from = Some(1);
         draft.set_end(len);
+    }
+
+    /// It rises with each batch of writes.
+    pub fn generation(&self) -> u32 {
+        self.map.root.generation
+    }
+
+    /// How far a file of `size` bytes is on its way to plain: from the second window to here, the
+    /// backing file has its bytes and no chunk hides them. `None` if others lie plain.
+    pub fn plain_to(&self, body: &Body, size: u64) -> Result<Option<u64>> {
+        let (raw, window) = (&self.map.root.raw, self.window());
+        if raw.is_empty() {
+            return Ok(Some(window));
+        }
+        let is_bare = match self.map.next_leaf(body, 1)? {
+            Some(Found::Leaf { window: next, .. }) => next * window >= raw.end,
+            Some(Found::Lost { error, .. }) => return Err(error),
+            None => true,
+        };
+        let can_go_on = raw.end.is_multiple_of(window) || raw.end == size;
+        Ok((raw.start == window && is_bare && can_go_on).then_some(raw.end))
+    }
+
+    /// Drops the chunks of `logical`, which starts at [`Self::plain_to`], for the bytes that the
+    /// caller puts at the same offsets. All chunks of the file lie past its `size`.
+    pub fn yield_to_plain(
+        &mut self,
+        draft: &mut Draft,
+        logical: Range<u64>,
+        size: u64,
+    ) -> Result<()> {
+        let block_size = self.map.geometry.block_size as u64;
+        self.map.space_mut(draft)?.keep_clear_to(size);
+        self.discard(draft, logical.start / block_size..logical.end.div_ceil(block_size))?;
+        self.map.root.raw = self.window()..logical.end;
+        self.map.root.recode_from = Some(1);
+        draft.set_end(draft.end().max(logical.end));
+        Ok(())
     }
 
     fn leaf(&self, body: &Body, window: u64) -> Result<Arc<Leaf>> {
@@ -189,7 +231,7 @@ impl Layered {
         let new = Leaf { entries: [&old.entries[..], &entries].concat() };
         let new = self.map.replace_leaf(draft, window, &old, new)?;
         let is_mostly_hidden = |(entry, visible): (&Entry, u16)| {
-            !entry.is_hole() && upkeep::is_mostly_hidden(entry, visible)
+            !entry.is_hole() && selection::is_mostly_hidden(entry, visible)
         };
         if self.due.len() < MAX_DUE && new.entries.iter().zip(new.visible()).any(is_mostly_hidden) {
             self.due.insert(window);
@@ -290,7 +332,7 @@ impl Layout for Layered {
         // A body that is built anew is all in memory, so there it costs nothing.
         let allowed = if draft.is_in_place() { self.used() / 8 } else { 0 };
         let is_small = self.map.root.raw.is_empty() && self.used() <= SMALL;
-        if is_small && gaps > allowed && !draft.is_short_of_room {
+        if is_small && gaps > allowed && !draft.is_short_of_room && !self.map.has_floor() {
             match self.map.repack(draft) {
                 // Nothing has been changed yet, and the gaps do no harm.
                 Err(Error::Damaged(_)) => {}

@@ -39,6 +39,7 @@ pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
             first: first as u16,
             pages: head.pages,
             is_patch: false,
+            is_cold: false,
             codec: head.codec,
             place,
             len: head.frame_len() as u32,

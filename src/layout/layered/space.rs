@@ -36,6 +36,8 @@ pub(super) struct Space {
     thinned: BTreeSet<u64>,
     /// No segment before this one is free.
     first_free: u64,
+    /// No segment before this one is handed out.
+    floor: u64,
 }
 
 impl Space {
@@ -48,7 +50,19 @@ impl Space {
     ) -> Self {
         let mut pinned = Counts::default();
         table.stored().for_each(|stored| pinned.add(stored));
-        Self { start, counts, table, pinned, cursors, raw, thinned: BTreeSet::new(), first_free: 0 }
+        let (thinned, first_free, floor) = Default::default();
+        Self { start, counts, table, pinned, cursors, raw, thinned, first_free, floor }
+    }
+
+    /// From now on no room is handed out before stored offset `end`.
+    pub fn keep_clear_to(&mut self, end: u64) {
+        let floor = end.div_ceil(SEGMENT);
+        self.floor = floor;
+        self.leave(|segment| segment < floor);
+    }
+
+    pub fn has_floor(&self) -> bool {
+        self.floor > 0
     }
 
     pub fn used(&self, segment: u64) -> u32 {
@@ -62,7 +76,7 @@ impl Space {
     }
 
     fn is_free(&self, segment: u64) -> bool {
-        self.is_empty(segment) && !self.thinned.contains(&segment)
+        segment >= self.floor && self.is_empty(segment) && !self.thinned.contains(&segment)
     }
 
     fn start_of(&self, segment: u64) -> u64 {
@@ -93,7 +107,7 @@ impl Space {
         let past_copy =
             (cursor == tail.start && tail.end - tail.start < PAGE as u64).then_some(tail.end);
         let mut near = [cursor].into_iter().chain(past_copy).filter(|_| cursor != 0);
-        let top = draft.end().max(tail.end).max(self.start);
+        let top = draft.end().max(tail.end).max(self.start_of(self.floor));
         let near = near.find(|&at| self.fits(draft, at, len, own));
         // Going on within the file, or within the segment, is better than any jump.
         if let Some(at) =
@@ -105,7 +119,8 @@ impl Space {
         while self.first_free < segments && !self.is_empty(self.first_free) {
             self.first_free += 1;
         }
-        let mut starts = (self.first_free..segments).map(|segment| self.start_of(segment));
+        let mut starts =
+            (self.first_free.max(self.floor)..segments).map(|segment| self.start_of(segment));
         let hole = starts.find(|&at| at + len <= top && self.fits(draft, at, len, None));
         let is_taken = Self::open_segment(top)
             .is_some_and(|segment| Some(segment) != own && self.is_open(segment));
@@ -182,7 +197,7 @@ impl Space {
     /// the segments that have fallen empty.
     pub fn finish(&mut self, draft: &mut Draft, raw: Range<u64>) {
         let old_raw = std::mem::replace(&mut self.raw, raw.clone());
-        if old_raw != raw {
+        if old_raw != raw && !old_raw.is_empty() {
             self.first_free = self.first_free.min(old_raw.start / SEGMENT);
             draft.release(old_raw.start..if raw.is_empty() { old_raw.end } else { raw.start });
             draft.release(raw.end.max(old_raw.start)..old_raw.end);

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::COLD_CODEC;
 use super::frame::HEAD_LEN;
 use super::leaf::{Entry, Leaf};
 use super::map::Map;
@@ -17,11 +18,28 @@ use crate::journal::{Body, Draft};
 use crate::layout::Chunk;
 use crate::parallel::map_aside;
 
+/// What some pages are to become.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Aim {
+    Block,
+    BlockIfSmaller,
+    Cold,
+    /// If that gains too little, the chunks that they have count as cold.
+    ColdIfSmaller,
+}
+
+impl Aim {
+    pub fn is_cold(self) -> bool {
+        matches!(self, Self::Cold | Self::ColdIfSmaller)
+    }
+}
+
 /// Pages that are to become one chunk.
 struct Merge {
     pages: Range<usize>,
     plain: Vec<u8>,
     chunk: Option<Chunk>,
+    is_cold: bool,
     /// It is not worth storing at more than this many bytes.
     worth: u64,
 }
@@ -50,27 +68,23 @@ impl Part {
         self.merges.iter().map(|merge| merge.plain.len()).chain(moved).sum::<usize>() as u64
     }
 
-    /// Reads `pages` for a chunk of their own. With `must_shrink` it has to take less than they do now.
-    pub fn merge(
-        &mut self,
-        map: &Map,
-        body: &Body,
-        pages: Range<usize>,
-        must_shrink: bool,
-    ) -> Result<()> {
+    /// Reads `pages` for a chunk of their own.
+    pub fn merge(&mut self, map: &Map, body: &Body, pages: Range<usize>, aim: Aim) -> Result<()> {
         let share = |entry: &Entry| {
             let inside = entry.span().end.min(pages.end) - entry.span().start.max(pages.start);
             (u64::from(entry.len) * inside as u64).div_ceil(entry.pages.into()) + Entry::LEN as u64
         };
-        let now = self.leaf.entries.iter().filter(|entry| entry.overlaps(&pages)).map(share).sum();
+        let now: u64 =
+            self.leaf.entries.iter().filter(|entry| entry.overlaps(&pages)).map(share).sum();
         let plain = map.read(body, self.window, &self.leaf, pages.clone())?.unwrap_or_default();
         if now > 0 || !plain.is_empty() {
-            self.merges.push(Merge {
-                pages,
-                plain,
-                chunk: None,
-                worth: if must_shrink { now } else { u64::MAX },
-            });
+            let worth = match aim {
+                Aim::Block | Aim::Cold => u64::MAX,
+                Aim::BlockIfSmaller => now,
+                // A large chunk makes a small read slower.
+                Aim::ColdIfSmaller => now - now / 64,
+            };
+            self.merges.push(Merge { pages, plain, chunk: None, is_cold: aim.is_cold(), worth });
         }
         Ok(())
     }
@@ -113,16 +127,13 @@ impl Part {
             match self.position(&old, &merge.pages) {
                 Some(position) if (len + Entry::LEN) as u64 <= merge.worth => {
                     let page = map.page_of(self.window, merge.pages.start);
-                    inserts.push((
-                        position,
-                        map.store(
-                            draft,
-                            page,
-                            merge.pages.len(),
-                            generation,
-                            merge.chunk.as_ref(),
-                        )?,
-                    ));
+                    let (pages, chunk) = (merge.pages.len(), merge.chunk.as_ref());
+                    let entry = map.store(draft, page, pages, generation, chunk)?;
+                    inserts.push((position, Entry { is_cold: merge.is_cold, ..entry }));
+                }
+                Some(position) if merge.is_cold => {
+                    let read = new.entries[..position].iter_mut();
+                    read.filter(|it| it.overlaps(&merge.pages)).for_each(|it| it.is_cold = true);
                 }
                 Some(_) => {}
                 None => is_complete = false,
@@ -149,6 +160,8 @@ pub(super) struct Effects {
     pub recodes: bool,
     /// No new bytes are to go to this segment or a later one.
     pub limit: Option<u64>,
+    /// No new bytes are to go before this stored offset.
+    pub clear_to: Option<u64>,
     /// It writes the table of used room anew, and punches out every empty segment.
     pub sweeps: bool,
 }
@@ -156,6 +169,7 @@ pub(super) struct Effects {
 pub(crate) struct Step {
     pub(super) parts: Vec<Part>,
     pub(super) effects: Effects,
+    pub(super) cold_codec: Codec,
     salt: Salt,
     generation: u32,
     raw_end: u64,
@@ -165,7 +179,8 @@ impl Step {
     pub(super) fn new(map: &Map) -> Self {
         let (salt, generation, raw_end) =
             (map.geometry.salt, map.root.generation, map.root.raw.end);
-        Self { parts: Vec::new(), effects: Effects::default(), salt, generation, raw_end }
+        let (parts, effects) = Default::default();
+        Self { parts, effects, cold_codec: COLD_CODEC, salt, generation, raw_end }
     }
 
     /// Whether there is nothing to store.
@@ -173,11 +188,14 @@ impl Step {
         self.parts.is_empty() && !self.effects.recodes && !self.effects.sweeps
     }
 
-    /// Codes the new chunks, on all cores if somebody is waiting for them.
+    /// Codes the new chunks, with `codec` unless they are cold, on all cores if somebody is waiting.
     pub fn code(&mut self, codec: Codec, in_parallel: bool) {
+        let cold_codec = self.cold_codec;
         let merges: Vec<&mut Merge> =
             self.parts.iter_mut().flat_map(|part| &mut part.merges).collect();
-        let code = |merge: &&mut Merge| Chunk::encode(codec, &merge.plain);
+        let code = |merge: &&mut Merge| {
+            Chunk::encode(if merge.is_cold { cold_codec } else { codec }, &merge.plain)
+        };
         let chunks =
             if in_parallel { map_aside(&merges, code) } else { merges.iter().map(code).collect() };
         for (merge, chunk) in merges.into_iter().zip(chunks) {
@@ -190,9 +208,10 @@ impl Step {
         if (self.salt, self.raw_end) != (map.geometry.salt, map.root.raw.end) {
             return Ok(false);
         }
-        let Effects { windows, recodes, limit, sweeps } = self.effects;
+        let Effects { windows, recodes, limit, clear_to, sweeps } = self.effects;
         let space = map.space_mut(draft)?;
         space.leave(|segment| limit.is_some_and(|limit| segment >= limit));
+        clear_to.into_iter().for_each(|end| space.keep_clear_to(end));
         if sweeps {
             space.table.note_all_changed();
             space.empty_runs(draft.end()).for_each(|empty| draft.release(empty));

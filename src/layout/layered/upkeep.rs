@@ -1,15 +1,14 @@
-//! Choosing the steps that merge, clean, shorten and recode a file.
+//! Choosing the steps that merge, clean, shorten, cool and recode a file.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 
 use super::index::Found;
-use super::leaf::{Entry, Leaf};
 use super::step::{Part, Step};
-use super::usage::{SEGMENT, shares};
-use super::{Layered, MAX_DUE, SMALL};
+use super::usage::SEGMENT;
+use super::{Cooling, Layered, MAX_DUE, SMALL};
 use crate::error::{Error, Result};
-use crate::format::{MAX_FILE_SIZE, PAGE};
+use crate::format::MAX_FILE_SIZE;
 use crate::journal::{Body, Draft};
 use crate::layout::BLOCK_LIMIT;
 
@@ -30,11 +29,14 @@ pub(crate) enum Goal {
     Compact,
     /// Finishing a conversion.
     Recode,
+    Cool(Cooling),
+    /// Freeing the place at which each byte would lie in a plain file.
+    MakeWay,
 }
 
 /// One walk through the index.
 #[derive(Clone, Debug)]
-enum Pass {
+pub(super) enum Pass {
     /// Merges the chunks that are mostly hidden, in these windows or in all.
     Merge(Option<BTreeSet<u64>>),
     /// Merges the chunks of which an eighth is hidden.
@@ -43,6 +45,10 @@ enum Pass {
     Flatten,
     /// Codes the windows before this one anew. What is added meanwhile needs none of that.
     Recode { until: u64 },
+    /// Makes each window before this one a single chunk, as far as it has no holes.
+    Cool { until: u64, cooling: Cooling },
+    /// Moves all that lies before this stored offset past it.
+    Evacuate { end: u64 },
     /// Empties the segments that have fewer bytes in use than this.
     Clean { below: u32 },
     /// Moves the last segments' bytes to free ones. The limit is chosen when it begins.
@@ -63,14 +69,10 @@ pub(crate) struct Upkeep {
     pub damage: Option<String>,
 }
 
-pub(super) fn is_mostly_hidden(entry: &Entry, visible: u16) -> bool {
-    2 * visible <= entry.pages
-}
-
 impl Upkeep {
     /// Whether somebody has asked for it, and is waiting.
     pub fn is_asked_for(&self) -> bool {
-        matches!(self.goal, Goal::Compact | Goal::Recode)
+        !matches!(self.goal, Goal::Tidy | Goal::Trim)
     }
 
     /// How much of a file of `size` bytes, in windows of `window`, is done. Most of the work is the first pass.
@@ -140,6 +142,11 @@ impl Layered {
         match goal {
             Goal::Compact => passes.extend([recode, Pass::Flatten, clean(32), shorten]),
             Goal::Recode => passes.extend([recode, clean(8), shorten]),
+            Goal::Cool(cooling) => {
+                passes.push_back(Pass::Cool { until: cooling.until(len, self.window()), cooling });
+                passes.extend([clean(8), shorten].into_iter().filter(|_| cooling.up_to.is_none()));
+            }
+            Goal::MakeWay => passes.push_back(Pass::Evacuate { end: len }),
             Goal::Trim => passes.extend(
                 (self.hidden() > self.used() / 8 + NEGLIGIBLE_HIDDEN + stuck).then_some(Pass::Trim),
             ),
@@ -238,6 +245,12 @@ impl Layered {
                 step.effects.sweeps =
                     from == u64::MAX && limit.is_some_and(|limit| limit * SEGMENT < body.end());
             }
+            Pass::Cool { cooling, .. } => {
+                step.cold_codec = cooling.codec.unwrap_or(step.cold_codec)
+            }
+            Pass::Evacuate { end } => {
+                (step.effects.clear_to, step.effects.sweeps) = (Some(end), from == u64::MAX)
+            }
             Pass::Merge(_) | Pass::Trim | Pass::Flatten => {}
         }
         Ok(Some(step))
@@ -252,7 +265,8 @@ impl Layered {
             // The tables of a de-duplicated file lie past all data.
             from = from.max(MAX_FILE_SIZE / self.window());
         }
-        if from >= BLOCK_LIMIT / self.map.root.window_pages() {
+        let is_past = matches!(pass, Pass::Cool { until, .. } if from >= *until);
+        if is_past || from >= BLOCK_LIMIT / self.map.root.window_pages() {
             return Ok(None);
         }
         let found = self.map.next_leaf(body, from)?;
@@ -270,58 +284,6 @@ impl Layered {
         Ok(raw
             .map(|window| Found::Leaf { window, leaf: Default::default(), path: Vec::new() })
             .or(found))
-    }
-
-    fn gather(
-        &self,
-        body: &Body,
-        pass: &Pass,
-        window: u64,
-        leaf: &Leaf,
-        path: &[Range<u64>],
-        damage: &mut Option<String>,
-    ) -> Result<Option<Part>> {
-        let (map, mut part) = (&self.map, Part::new(window, leaf));
-        let (block, visible) = (map.block_pages(), leaf.visible());
-        let blocks =
-            (0..map.root.window as usize / PAGE).step_by(block).map(|first| first..first + block);
-        let chunks = || leaf.entries.iter().zip(&visible).filter(|(entry, _)| !entry.is_hole());
-        let is_victim: Box<dyn Fn(u64) -> bool> = match *pass {
-            Pass::Clean { below } => {
-                let space = map.space(body)?;
-                Box::new(move |segment| space.used(segment) < below && !space.is_open(segment))
-            }
-            Pass::Shorten { limit: Some(limit) } if map.space(body)?.has_room_before(limit, 0) => {
-                Box::new(move |segment| segment >= limit)
-            }
-            _ => Box::new(|_| false),
-        };
-        let is_in_the_way =
-            |stored: &Range<u64>| shares(stored.clone()).any(|(segment, _)| is_victim(segment));
-        for pages in blocks {
-            let mut here = chunks().filter(|(entry, _)| entry.overlaps(&pages));
-            let is_wanted = match pass {
-                Pass::Recode { .. } => true,
-                Pass::Flatten => {
-                    here.any(|(entry, &visible)| entry.is_patch || visible < entry.pages)
-                }
-                Pass::Merge(_) => here.any(|(entry, &visible)| is_mostly_hidden(entry, visible)),
-                Pass::Trim => here.any(|(entry, &visible)| 8 * visible <= 7 * entry.pages),
-                Pass::Clean { .. } | Pass::Shorten { .. } => false,
-            };
-            let is_optional = matches!(pass, Pass::Merge(_) | Pass::Trim);
-            match is_wanted.then(|| part.merge(map, body, pages, is_optional)) {
-                Some(Err(Error::Damaged(reason))) if is_optional => {
-                    _ = damage.get_or_insert(reason)
-                }
-                merged => merged.unwrap_or(Ok(()))?,
-            }
-        }
-        for (entry, _) in chunks().filter(|(entry, _)| is_in_the_way(&entry.stored())) {
-            part.relocate(map, body, entry)?;
-        }
-        // Storing a leaf anew moves the nodes above it too.
-        Ok((!part.is_empty() || path.iter().any(is_in_the_way)).then_some(part))
     }
 
     /// Stores a step. False if it has to be taken again.

@@ -22,6 +22,7 @@ pub enum Step {
     Convert(Settings),
     MakePlain,
     Tidy,
+    Cool,
     /// Leaves this many bytes of the disk free.
     Limit(Option<usize>),
 }
@@ -83,6 +84,7 @@ impl Run {
             (Step::Compact, Some(file)) => file.compact()?,
             (Step::Convert(settings), Some(file)) => file.convert(*settings)?,
             (Step::Tidy, Some(file)) => file.tidy()?,
+            (Step::Cool, Some(file)) => file.cool()?,
             (Step::MakePlain, Some(file)) => file.make_plain()?,
         }
         Ok(())

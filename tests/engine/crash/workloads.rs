@@ -214,7 +214,8 @@ pub fn freeing_on_a_full_disk(rng: &mut Rng, settings: Settings) -> Workload {
 }
 
 /// Those with which layout 6 takes several steps.
-pub const IN_STEPS: [Recipe; 3] = [merging_and_cleaning, recoding, converting_in_place];
+pub const IN_STEPS: [Recipe; 5] =
+    [merging_and_cleaning, recoding, converting_in_place, cooling, expanding_in_place];
 
 /// Bytes that shrink to about a third.
 fn loose(rng: &mut Rng, len: usize) -> Vec<u8> {
@@ -256,4 +257,32 @@ fn recoding(rng: &mut Rng, settings: Settings) -> Workload {
 fn converting_in_place(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![Open, Convert(settings.with_dedup(false)), Write(0, noise(rng, 300)), Sync];
     Workload { plain: loose(rng, (9 << 20) + 100), budget: Cache::DEFAULT_BYTES, steps }
+}
+
+fn cooling(rng: &mut Rng, settings: Settings) -> Workload {
+    let steps = vec![
+        Create(settings),
+        Write(0, loose(rng, (5 << 20) + 100)),
+        Sync,
+        Cool,
+        Write(1 << 20, noise(rng, 600_000)),
+        Write(3 << 20, noise(rng, 100)),
+        Sync,
+        Tidy,
+        Cool,
+        Sync,
+    ];
+    Workload { plain: Vec::new(), budget: Cache::DEFAULT_BYTES, steps }
+}
+
+fn expanding_in_place(rng: &mut Rng, settings: Settings) -> Workload {
+    let steps = vec![
+        Create(settings),
+        Write(100, loose(rng, (10 << 20) + 100)),
+        Punch(2 << 20, 200_000),
+        Sync,
+        MakePlain,
+        Sync,
+    ];
+    Workload { plain: Vec::new(), budget: Cache::DEFAULT_BYTES, steps }
 }

@@ -3,9 +3,10 @@
 use super::json;
 use crate::support::{Scratch, has_program, require, text};
 
-const COMMANDS: [&str; 14] = [
+const COMMANDS: [&str; 20] = [
     "mount", "unmount", "info", "compact", "convert", "check", "put", "get", "ls", "rm",
-    "truncate", "encode", "decode", "new-disk",
+    "truncate", "encode", "decode", "new-disk", "adopt", "leave", "set", "status", "sync",
+    "freeze",
 ];
 
 #[test]
@@ -13,7 +14,9 @@ fn every_command_has_help_with_an_example_and_refuses_no_arguments() {
     let scratch = Scratch::new();
     for command in COMMANDS {
         assert!(scratch.sh(&format!("pleatfs {command} --help")).contains("Example"), "{command}");
-        scratch.fails(2, &format!("pleatfs {command}"), "required");
+        if command != "status" {
+            scratch.fails(2, &format!("pleatfs {command}"), "required");
+        }
         scratch.fails(2, &format!("pleatfs {command} --no-such-option"), "--no-such-option");
     }
     scratch.fails(2, "pleatfs frobnicate", "frobnicate");
@@ -32,8 +35,8 @@ fn bad_values_are_refused_with_the_cause() {
         ("--block-size 5000", "power of two"),
         ("--block-size big", "whole number"),
     ] {
-        for command in ["mount", "put", "encode", "convert"] {
-            scratch.fails(2, &format!("pleatfs {command} {option} a b"), cause);
+        for command in ["mount b", "put b", "encode b", "convert", "adopt", "set"] {
+            scratch.fails(2, &format!("pleatfs {command} {option} a"), cause);
         }
     }
     assert_eq!(scratch.sh("ls -A"), "");

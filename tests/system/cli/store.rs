@@ -178,5 +178,5 @@ fn a_mounted_store_is_refused_with_its_mount_point() {
         scratch.fails(1, &format!("pleatfs {command}"), &mountpoint);
     }
     scratch.fails(8, "pleatfs check store", &mountpoint);
-    scratch.fails(8, "pleatfs check mnt", &mountpoint);
+    scratch.fails(8, "pleatfs check --repair mnt", &mountpoint);
 }

@@ -1,9 +1,12 @@
 //! What programs see on a mount, and what survives.
 
+mod adoption;
+mod cold;
 mod concurrency;
 mod crashes;
 mod damage;
 mod data;
+mod freezing;
 mod full_disk;
 mod harness;
 mod helper;
@@ -23,8 +26,10 @@ mod read_errors;
 mod refusals;
 mod resources;
 mod room;
+mod rules;
 mod snapshot;
 mod stalls;
+mod status;
 mod stopping;
 mod stores;
 mod unprivileged;

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 
-pub(super) use self::rows::{LARGE, ON_EXT4, SMALL, SUSTAINED, tabulate_commands};
+pub(super) use self::rows::{COLD, Group, LARGE, ON_EXT4, SMALL, SUSTAINED, tabulate_commands};
 use super::{Common, Measured};
 use crate::data::{log_lines, parse_size};
 use crate::inputs::{self, len_of};
@@ -76,7 +76,7 @@ impl Options {
         let (measured, mut results) = (self.measure()?, Results::default());
         let is_wanted = |name: &str| self.is_wanted(name);
         for (title, groups) in
-            [("Beside peers", &[LARGE, SUSTAINED, SMALL][..]), ("Beside ext4", &[ON_EXT4])]
+            [("Beside peers", &[LARGE, COLD, SUSTAINED, SMALL][..]), ("Beside ext4", &[ON_EXT4])]
         {
             groups
                 .iter()
@@ -148,7 +148,8 @@ impl Options {
         let input = |kind, named: &Option<PathBuf>, users: &[&str]| {
             wants(users).then(|| inputs::real(kind, named.as_deref())).transpose()
         };
-        let data = input("file", &self.data, &[ON_LARGE, &["database", "sqlite"]].concat())?;
+        let data =
+            input("file", &self.data, &[ON_LARGE, &["cold", "database", "sqlite"]].concat())?;
         let long = input("long", &self.long_data, &["sustained"])?;
         let tar = input("tree", &self.tree, &[ON_TREE, &["clone", "four", "convert"]].concat())?;
         let postgres = wants(&["pgbench"]).then(|| Postgres::prepare(&scratch)).transpose()?;
@@ -173,6 +174,7 @@ impl Options {
         if let Some(data) = &data {
             let source = inputs::repeat_into(scratch.join("large"), data, size)?;
             run_on(&peers, ON_LARGE, &|trial| large::all_in_turn(trial, &source))?;
+            run_on(&peers, &["cold"], &|trial| large::cold(trial, &source))?;
             let records = inputs::start_of(data, 4 << 20)?;
             run_on(&peers, &["database"], &|trial| Database::PLAIN.run(trial, &records, None))?;
             if wants(&["sqlite"]) {

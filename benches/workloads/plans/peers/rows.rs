@@ -2,7 +2,7 @@
 
 use crate::plans::Measured;
 use crate::results::Table;
-use crate::trial::Metric::{self, Cpu, DiskReads, Room, Slowest, Time};
+use crate::trial::Metric::{self, Cpu, DiskReads, Room, Slowest, Speed, Time};
 
 /// Its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
 type Row = (&'static str, &'static str, Metric, &'static str, Option<f64>);
@@ -57,13 +57,23 @@ pub const SMALL: Group = Group { peer: "btrfs", rows: &[
 ] };
 
 #[rustfmt::skip]
+pub const COLD: Group = Group { peer: "btrfs", rows: &[
+    ("cold", "cold", Room, "space for it after convert --cold", Some(0.75)),
+    ("cold", "cold", Speed, "speed of that, beside btrfs's write", None),
+    ("cold", "cold:read", Time, "sequential read of it", None),
+    ("cold", "cold:random-read", Time, "3,000 random 4 KiB reads of it", None),
+    ("cold", "cold:overwrite", Time, "2,000 random 4 KiB overwrites of it, fsync each 100", Some(1.5)),
+    ("cold", "cold:overwrite", Room, "space after those", None),
+] };
+
+#[rustfmt::skip]
 pub const ON_EXT4: Group = Group { peer: "ext4", rows: &[
     ("append-each", "append-each", Time, "one line appended to each file of the tree", Some(6.0)),
     ("journal", "journal", Time, "20,000 entries through a map, with an ftruncate after each", None),
 ] };
 
 fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let rows = [LARGE, SUSTAINED, SMALL, ON_EXT4].into_iter().flat_map(|group| group.rows);
+    let rows = [LARGE, COLD, SUSTAINED, SMALL, ON_EXT4].into_iter().flat_map(|group| group.rows);
     rows.map(|row| (row.0, row.1)).chain([("convert", "convert")])
 }
 

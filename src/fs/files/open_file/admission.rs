@@ -9,6 +9,7 @@ use crate::fs::disks::check_room;
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
 use crate::fs::files::trust::{Grant, Occasion};
+use crate::fs::freezer::FROZEN;
 use crate::storage::FileStorage;
 use crate::sys::Caller;
 
@@ -23,6 +24,10 @@ impl OpenFile {
         let (health, storage) = (status.health, status.storage.upgrade());
         let may_run_out = status.users.trust.may_run_out;
         drop(status);
+        if !self.shared.freezer.is_thawed() {
+            let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
+            return if is_writing { Err(FROZEN.into()) } else { Ok(()) };
+        }
         let has_room = |storage: Arc<FileStorage>| {
             check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
         };
@@ -45,7 +50,11 @@ impl OpenFile {
     /// How long the kernel may keep the attributes that it is about to get, while there are writers.
     pub fn lifetime(&self, occasion: Occasion) -> Duration {
         let mut status = self.status.lock();
-        let is_refusing = status.health != Health::Sound || self.is_being_rewritten();
+        let is_frozen = !self.shared.freezer.is_thawed();
+        let is_refusing = status.health != Health::Sound || self.is_being_rewritten() || is_frozen;
+        // During a freeze no write is let pass.
+        let occasion =
+            if is_frozen && occasion == Occasion::Admitted { Occasion::Stat } else { occasion };
         let grant = status.users.trust.grant(occasion, is_refusing);
         drop(status);
         match grant {
@@ -60,7 +69,8 @@ impl OpenFile {
     /// Returns whether there is still trust to withdraw later.
     pub fn withdraw_trust(&self, at_once: bool) -> bool {
         let mut status = self.status.lock();
-        let is_urgent = at_once || status.health != Health::Sound;
+        let is_urgent =
+            at_once || status.health != Health::Sound || !self.shared.freezer.is_thawed();
         let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
         let remains = status.users.trust.is_given();
         drop(status);
@@ -72,7 +82,7 @@ impl OpenFile {
 
     /// Sees to it that the kernel takes no more writes if they are being refused.
     pub(super) fn bar_if_refusing(&self) {
-        if self.status.lock().health != Health::Sound {
+        if self.status.lock().health != Health::Sound || !self.shared.freezer.is_thawed() {
             self.shared.kernel.expire_attributes(self.id);
         }
     }

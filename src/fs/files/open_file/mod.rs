@@ -21,6 +21,7 @@ use super::rewriting::Rewriting;
 use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
+use crate::fs::freezer::FROZEN;
 use crate::fs::inodes::Seen;
 use crate::fs::timer::Timer;
 use crate::fs::{CachedFile, NodeId, Shared};
@@ -250,6 +251,22 @@ impl OpenFile {
         let shown =
             (self.is_being_rewritten() && !self.has_writers()).then(|| self.status.lock().shown);
         shown.flatten().map(|(size, _)| size)
+    }
+
+    /// Nothing changes the backing file while the result lasts.
+    pub fn hold_still(&self) -> impl Sized {
+        self.content.read()
+    }
+
+    /// How many written bytes are in memory only, or none if the content stays busy.
+    pub fn unsaved_bytes(&self) -> u64 {
+        let content = self.content.try_read_for(Duration::from_millis(20));
+        content.map_or(0, |content| content.unsaved_bytes())
+    }
+
+    /// Why it refuses writes, if it does for another reason than a freeze.
+    pub fn refusal(&self) -> Option<Errno> {
+        self.status.lock().health.check_accepting().err().filter(|errno| *errno != FROZEN)
     }
 
     /// The backing file's descriptor, if it has one now.

@@ -64,6 +64,7 @@ impl OpenFile {
             let is_unknown =
                 matches!(content.backing.settle_for_unknown_size(stat)?.size, Size::Unknown(_));
             if is_first_look {
+                self.shared.note_if_damage(self.id, &error);
                 log::warn!("the size of {:?} is unknown: {error}", content.backing.path());
             }
             Ok(show((content.size(), None), is_unknown.then_some(doubt)))

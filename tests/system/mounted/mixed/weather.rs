@@ -10,8 +10,9 @@ use fastrand::Rng;
 
 const FILL: &str = "fallocate -l $(df --output=avail -k disk | tail -1)k disk/filler || true
                     for step in 1M 4k; do dd if=/dev/zero bs=$step >> disk/filler || true; done";
-const COMMANDS: [&str; 12] = [
+const COMMANDS: [&str; 13] = [
     "info",
+    "convert --cold --codec zstd:2",
     "compact",
     "convert --plain",
     "convert --algorithm 0",

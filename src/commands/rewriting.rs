@@ -1,0 +1,75 @@
+//! Rewriting many files, with a progress bar and a tally.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use super::links::Links;
+use super::output;
+use super::place::{Found, Place, for_each, total_len};
+use super::rules::WishFinder;
+use crate::file::Observer;
+use crate::offline::{Meta, Name};
+use crate::store::{Operation, Outcome, Sharing, Wishes};
+
+/// What to do with a file for which names and rules have these wishes, if anything.
+pub(super) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
+
+#[derive(Default)]
+pub(super) struct Tally {
+    pub files: usize,
+    pub changed: usize,
+    pub failed: usize,
+    /// Of those that failed, the ones with a hard link outside.
+    pub linked: usize,
+    /// The lengths that a listing gives, of those that did not fail.
+    pub listed: u64,
+    pub before: u64,
+    pub after: u64,
+}
+
+/// Names each file that fails on standard error, and goes on.
+pub(super) fn rewrite_files(
+    place: &Place,
+    files: Vec<Found>,
+    links: &Links,
+    writes: bool,
+    choice: Choice,
+    tally: &mut Tally,
+) {
+    let (bar, finder) =
+        (output::progress(Some(total_len(&files))), WishFinder::around(&place.show(&place.top)));
+    let run = |name: &Name, meta: &Meta| {
+        // The bar counts the lengths that a listing gives, which offline are stored ones.
+        let (len, shown, own_bar) = (meta.len, Arc::new(AtomicU64::new(0)), bar.clone());
+        let size = place.logical_size(name, meta).max(1);
+        let progress: Observer = Arc::new(move |done| {
+            let share = (u128::from(done.min(size)) * u128::from(len) / u128::from(size)) as u64;
+            own_bar.inc(share.saturating_sub(shown.fetch_max(share, Relaxed)));
+            Ok(())
+        });
+        let operation = choice(finder.for_file(&place.locate(name)));
+        let operation = operation.unwrap_or(Operation::Inspect { map: false });
+        let outcome = place.run(name, meta, &operation, links.sharing(meta), progress.clone());
+        progress(size).and(outcome).map(|outcome| (len, outcome))
+    };
+    let outcomes = for_each(files, place.pace(writes), run);
+    drop(bar);
+    for (name, outcome) in outcomes {
+        tally.listed = tally.listed.saturating_add(outcome.as_ref().map_or(0, |(len, _)| *len));
+        let (before, after, changed) = match outcome.map(|(_, outcome)| outcome) {
+            Ok(Outcome::Rewritten { before, after, changed }) => (before, after, changed),
+            Ok(Outcome::Inspected(report)) => (report.stored_size, report.stored_size, false),
+            Ok(_) => continue,
+            Err(error) if place.has_lost(&name, &error) => continue,
+            Err(error) => {
+                output::complain_about(&place.show(&name), &error);
+                let is_linked = |meta| links.sharing(&meta) == Sharing::LinkedElsewhere;
+                tally.failed += 1;
+                tally.linked += usize::from(place.tree.stat(&name).is_ok_and(is_linked));
+                (0, 0, false)
+            }
+        };
+        (tally.files, tally.changed) = (tally.files + 1, tally.changed + usize::from(changed));
+        (tally.before, tally.after) = (tally.before + before, tally.after.saturating_add(after));
+    }
+}

@@ -1,0 +1,238 @@
+//! `pleatfs status`.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::{Duration, UNIX_EPOCH};
+
+use serde_json::{Value, json};
+
+use super::Status;
+use super::mount::resolve;
+use super::output::{self, count, print, quoted, shell_word, size};
+use super::quiesce::ask_new_daemon;
+use crate::error::Error;
+use crate::fs::{ControlReply, ControlRequest, MountReport};
+use crate::store::live_mounts;
+use crate::sys::MountEntry;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(clap::Args)]
+pub(crate) struct StatusArgs {
+    /// A mount point, or anything in the mount [default: all mounts]
+    #[arg(value_name = "MOUNT")]
+    mount: Option<PathBuf>,
+    /// Forget the errors and damaged files, after showing them
+    #[arg(long)]
+    clear: bool,
+    /// Print a JSON array with an object for each mount
+    #[arg(long)]
+    json: bool,
+}
+
+enum State {
+    Running(Box<MountReport>),
+    Dead,
+    Silent,
+    /// It is another user's.
+    Closed,
+    Unknown(String),
+    Unmounted,
+}
+
+struct Finding {
+    mountpoint: PathBuf,
+    store: Option<PathBuf>,
+    state: State,
+}
+
+/// `None` if `work` hangs, as any call on a mount does whose daemon is stopped.
+fn with_patience<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || sender.send(work()));
+    receiver.recv_timeout(PATIENCE).ok()
+}
+
+fn ask(mountpoint: &Path, clear: bool) -> State {
+    let reply = File::open(mountpoint)
+        .map_err(|error| Error::from(error).into())
+        .and_then(|top| ask_new_daemon(&top, &ControlRequest::Status { clear }));
+    match reply {
+        Ok(ControlReply::Status(report)) => State::Running(report),
+        Ok(other) => State::Unknown(other.unexpected().to_string()),
+        Err(error) => match error.downcast_ref().map(Error::errno) {
+            Some(libc::ENOTCONN | libc::ECONNABORTED) => State::Dead,
+            Some(libc::EACCES) => State::Closed,
+            _ => State::Unknown(error.to_string()),
+        },
+    }
+}
+
+impl Finding {
+    fn of_mount(mount: MountEntry, clear: bool) -> Self {
+        let mountpoint = mount.target.clone();
+        let state = with_patience(move || ask(&mountpoint, clear)).unwrap_or(State::Silent);
+        Self { mountpoint: mount.target, store: Some(mount.source), state }
+    }
+
+    fn of_path(path: &Path, clear: bool) -> anyhow::Result<Self> {
+        let (absolute, mounts) = (std::path::absolute(path)?, live_mounts());
+        let asked = absolute.clone();
+        let mountpoint = match mounts.iter().any(|mount| mount.target == absolute) {
+            true => absolute,
+            false => with_patience(move || resolve(&asked)).unwrap_or(Ok(absolute))?,
+        };
+        let above = mounts.into_iter().filter(|mount| mountpoint.starts_with(&mount.target));
+        Ok(match above.max_by_key(|mount| mount.target.as_os_str().len()) {
+            Some(mount) => Self::of_mount(mount, clear),
+            None => Self {
+                store: super::adoption::store_of(&mountpoint),
+                mountpoint,
+                state: State::Unmounted,
+            },
+        })
+    }
+
+    /// Its word, and the exit code.
+    fn verdict(&self) -> (&'static str, u8) {
+        match &self.state {
+            State::Running(report) if !report.troubles.damaged.is_empty() => ("damaged", 4),
+            State::Running(report) if !report.stalled.is_empty() => ("stalled", 1),
+            State::Running(report) if report.troubles.error_count > 0 => ("errors", 1),
+            State::Running(_) => ("ok", 0),
+            State::Dead => ("dead", 8),
+            State::Silent => ("hung", 8),
+            State::Closed => ("closed", 8),
+            State::Unknown(_) => ("unknown", 8),
+            State::Unmounted => ("unmounted", 8),
+        }
+    }
+
+    fn advice(&self) -> Option<String> {
+        let at = shell_word(&self.mountpoint);
+        let store = self.store.as_deref().map_or("STORE".into(), shell_word);
+        let mount = format!("`pleatfs mount {store} {at}`");
+        Some(match (&self.state, self.verdict().0) {
+            (State::Unknown(reason), _) => reason.clone(),
+            (_, "damaged") => format!(
+                "`pleatfs check {at}` lists the lost bytes; restore the files from a backup, or unmount and run `pleatfs check --repair {store}`"
+            ),
+            (_, "stalled") => {
+                "free room on the store's disk, or mend it; held writes are then stored".into()
+            }
+            (_, "errors") => format!("see the log; `pleatfs status --clear {at}` forgets them"),
+            (State::Running(_), _) => return None,
+            (State::Dead, _) => format!(
+                "the daemon is gone, and what was closed or synced is in the store; run `pleatfs unmount {at}` and then {mount}"
+            ),
+            (State::Silent, _) => format!(
+                "the daemon has not answered in {} seconds; see whether it is stopped or the store's disk hangs",
+                PATIENCE.as_secs()
+            ),
+            (State::Closed, _) => {
+                "it is closed to this user; ask as the user who mounted it".into()
+            }
+            (State::Unmounted, _) => format!("no pleatfs is mounted there; run {mount}"),
+        })
+    }
+
+    fn to_json(&self) -> Value {
+        let store = self.store.as_deref().map(|store| output::with_path(store, json!({})));
+        let mut object =
+            json!({"store": store, "state": self.verdict().0, "advice": self.advice()});
+        if let State::Running(report) = &self.state {
+            let named = |key: &str, files: &[(OsString, String)]| -> Value {
+                files
+                    .iter()
+                    .map(|(path, text)| output::with_path(path.as_ref(), json!({key: text})))
+                    .collect()
+            };
+            let (errors, damaged) = (report.troubles.errors.iter(), report.troubles.damaged.iter());
+            let more = json!({
+                "pid": report.pid,
+                "version": report.version,
+                "options": report.options,
+                "frozen": report.is_frozen,
+                "unsaved_bytes": report.unsaved_bytes,
+                "open_for_writing": report.open_for_writing,
+                "stalled": named("reason", &report.stalled),
+                "working": named("work", &report.at_work),
+                "waiting": report.waiting,
+                "error_count": report.troubles.error_count,
+                "errors": errors.map(|(time, message)| json!({"time": time, "message": message})).collect::<Value>(),
+                "damaged": damaged.map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
+            });
+            more.as_object()
+                .into_iter()
+                .flatten()
+                .for_each(|(key, value)| object[key] = value.clone());
+        }
+        output::with_path(&self.mountpoint, object)
+    }
+
+    fn print(&self) -> io::Result<()> {
+        output::print_named("", &self.mountpoint, format_args!(": {}", self.verdict().0))?;
+        self.store.iter().try_for_each(|store| row("store", &quoted(store)))?;
+        if let State::Running(report) = &self.state {
+            print_report(report)?;
+        }
+        self.advice().iter().try_for_each(|advice| row("to do", advice))
+    }
+}
+
+fn row(label: &str, text: &str) -> io::Result<()> {
+    print(format_args!("  {label:<10}{}", quoted(text.as_ref())))
+}
+
+fn print_report(report: &MountReport) -> io::Result<()> {
+    let options = report.options.join(",");
+    row("options", if options.is_empty() { "defaults" } else { &options })?;
+    let frozen = if report.is_frozen { ", frozen" } else { "" };
+    row("daemon", &format!("process {}, version {}{frozen}", report.pid, report.version))?;
+    let written = count(report.open_for_writing, "file");
+    row("unsaved", &format!("{}; {written} open for writing", size(report.unsaved_bytes)))?;
+    for (path, work) in &report.at_work {
+        row("work", &format!("{work} {}", quoted(path.as_ref())))?;
+    }
+    match report.waiting {
+        0 if report.at_work.is_empty() => row("work", "none")?,
+        0 => {}
+        waiting => row("work", &format!("{} waiting", count(waiting, "file")))?,
+    }
+    for (path, reason) in &report.stalled {
+        row("stalled", &format!("{}: {reason}", quoted(path.as_ref())))?;
+    }
+    row("errors", &report.troubles.error_count.to_string())?;
+    let now = UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs());
+    for (time, message) in &report.troubles.errors {
+        let ago = indicatif::HumanDuration(Duration::from_secs(now.saturating_sub(*time)));
+        row("", &format!("{ago} ago: {message}"))?;
+    }
+    report.troubles.damaged.iter().try_for_each(|path| row("damaged", &quoted(path.as_ref())))
+}
+
+pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Status> {
+    let findings = match &args.mount {
+        Some(path) => vec![Finding::of_path(path, args.clear)?],
+        None => {
+            let mut mounts = live_mounts();
+            let mut daemons = std::collections::HashSet::new();
+            mounts.retain(|mount| daemons.insert(mount.device));
+            mounts.into_iter().map(|mount| Finding::of_mount(mount, args.clear)).collect()
+        }
+    };
+    if args.json {
+        output::print_json(&findings.iter().map(Finding::to_json).collect())?;
+    } else if findings.is_empty() {
+        print("nothing is mounted")?;
+    } else {
+        findings.iter().try_for_each(Finding::print)?;
+    }
+    // A monitor of all mounts is not to fail for those of other users.
+    let counts =
+        |finding: &&Finding| args.mount.is_some() || !matches!(finding.state, State::Closed);
+    Ok(Status::Exactly(findings.iter().filter(counts).map(|it| it.verdict().1).max().unwrap_or(0)))
+}

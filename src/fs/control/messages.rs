@@ -1,0 +1,72 @@
+//! What travels between a command and a daemon, which may be of different releases.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::Error;
+use crate::fs::MountReport;
+use crate::store::{Operation, Outcome};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum ControlRequest {
+    /// Which process serves the mount.
+    Identify,
+    /// Put everything on the disk.
+    Sync,
+    /// Which files have writes that could not be stored.
+    Unsaved,
+    File(Operation),
+    /// The same, for a file with a link outside the store.
+    LinkedFile(Operation),
+    /// Like those two, with an early reply if it takes long. Closing the file calls it off.
+    Start {
+        operation: Operation,
+        is_linked: bool,
+    },
+    /// How the operation is getting on.
+    LookIn,
+    /// Like `Sync`, for what the kernel holds too, and with no tidying.
+    SyncAll,
+    /// With `clear`, the errors and the damaged files are then forgotten.
+    Status {
+        clear: bool,
+    },
+    /// Until `Thaw`, or until the directory is closed.
+    Freeze,
+    Thaw,
+    /// Start checking this file of the directory, which need not be one that opens.
+    Check(OsString),
+    /// The part of the last, long reply from this byte on.
+    Rest(usize),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum ControlReply {
+    Daemon {
+        pid: i32,
+    },
+    Synced,
+    Unsaved {
+        count: usize,
+        first: Vec<String>,
+    },
+    File(Outcome),
+    /// With this many logical bytes done.
+    Working(u64),
+    Failed(String),
+    /// The file has been removed.
+    Gone,
+    Status(Box<MountReport>),
+    /// With the reason, if the store may lack some writes.
+    Frozen(Option<String>),
+    /// The reply has this many bytes, which is too many for one buffer.
+    Long(usize),
+}
+
+impl ControlReply {
+    /// The error for a reply that does not go with its request.
+    pub fn unexpected(&self) -> Error {
+        Error::Invalid(format!("the daemon answered {self:?}"))
+    }
+}

@@ -1,0 +1,187 @@
+//! What the `pleatfs` command asks of a running daemon. A request is made on an open file or
+//! directory of the mount, so the kernel has checked that the caller may reach it.
+
+mod messages;
+mod work;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+pub(crate) use self::messages::{ControlReply, ControlRequest};
+use super::files::OpenFiles;
+use super::freezer::is_frozen;
+use super::freezing::Freezing;
+use super::janitor::Janitor;
+use super::jobs::{Jobs, Owner, Progress};
+use super::names::Names;
+use super::{Handle, MountReport, NodeId, Shared};
+use crate::error::{Error, Result};
+use crate::store::Sharing;
+use crate::sys::Caller;
+
+/// The kernel lets an ioctl through a read-only view of the mount, but not a `setxattr`. So a
+/// thread that wants a file rewritten first tries to set this on it. Nothing is stored.
+pub(crate) const PERMIT_XATTR: &str = "system.pleatfs.permit";
+/// The permits that can wait to be used at one time.
+const MAX_PERMITS: usize = 4096;
+/// Work that waits for a thaw looks this often whether its caller is still there.
+const LOOK_EVERY: Duration = Duration::from_millis(200);
+/// The reply has to fit the buffer of a command of any release.
+const MAX_NAMES: usize = 3;
+const MAX_NAME_CHARS: usize = 200;
+
+/// Who makes a request, and on what.
+#[derive(Clone, Copy)]
+pub(crate) struct Asker {
+    pub caller: Caller,
+    pub id: NodeId,
+    pub owner: Owner,
+    /// `None` for a directory.
+    pub handle: Option<Handle>,
+}
+
+impl Asker {
+    /// Whether it is the daemon's own user, or root.
+    fn runs_the_mount(self) -> bool {
+        self.caller.is_root() || self.caller.uid == rustix::process::geteuid().as_raw()
+    }
+
+    fn check_runs_the_mount(self) -> Result<()> {
+        let refusal = || Error::Invalid("only root and the user who mounted it may".into());
+        self.runs_the_mount().then_some(()).ok_or_else(refusal)
+    }
+}
+
+pub(crate) struct Control {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    names: Arc<Names>,
+    janitor: Arc<Janitor>,
+    freezing: Freezing,
+    jobs: Jobs,
+    /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
+    permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
+}
+
+impl Control {
+    pub(super) fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        names: Arc<Names>,
+        janitor: Arc<Janitor>,
+    ) -> Self {
+        Self {
+            freezing: Freezing::new(shared.clone(), files.clone(), janitor.clone()),
+            shared,
+            files,
+            names,
+            janitor,
+            jobs: Jobs::default(),
+            permits: Mutex::new(LruCache::new(MAX_PERMITS)),
+        }
+    }
+
+    /// `caller` has shown that it sees node `id` through a mount that it may write to.
+    pub fn permit(&self, id: NodeId, caller: Caller) {
+        let (mut permits, key) = (self.permits.lock(), (id, caller.pid, caller.uid));
+        let count = permits.remove(&key).unwrap_or(0);
+        permits.insert(key, count.saturating_add(1));
+    }
+
+    fn use_permit(&self, id: NodeId, caller: Caller) -> bool {
+        let (mut permits, key) = (self.permits.lock(), (id, caller.pid, caller.uid));
+        let count = permits.remove(&key);
+        count.filter(|&count| count > 1).inspect(|count| _ = permits.insert(key, count - 1));
+        count.is_some()
+    }
+
+    /// The open file description `owner` is gone.
+    pub fn release(&self, owner: Owner) {
+        self.jobs.cancel(owner);
+        if self.is_freezing(owner) {
+            self.freezing.thaw(owner);
+        }
+    }
+
+    /// Whether releasing `owner` ends a freeze, which takes a while.
+    pub fn is_freezing(&self, owner: Owner) -> bool {
+        !self.shared.freezer.is_thawed() && self.freezing.is_held_by(owner)
+    }
+
+    pub fn answer(&self, asker: Asker, request: &ControlRequest) -> ControlReply {
+        self.try_to_answer(asker, request).unwrap_or_else(|error| match error {
+            _ if is_frozen(&error) => ControlReply::Failed("the mount is frozen".into()),
+            _ if error.errno() == libc::ENOENT => ControlReply::Gone,
+            _ => ControlReply::Failed(error.to_string()),
+        })
+    }
+
+    fn try_to_answer(&self, asker: Asker, request: &ControlRequest) -> Result<ControlReply> {
+        let Asker { caller, owner, .. } = asker;
+        let prepare = |operation, sharing| {
+            self.prepare(asker.handle.ok_or(Errno::ISDIR)?, caller, operation, sharing)
+        };
+        let on_file = |operation, sharing| {
+            prepare(operation, sharing)?(Arc::new(|_| Ok(()))).map(ControlReply::File)
+        };
+        let look_in = || {
+            Ok(match self.jobs.look_in(owner)? {
+                Progress::Working(done) => ControlReply::Working(done),
+                Progress::Finished(outcome) => ControlReply::File(outcome),
+            })
+        };
+        match request {
+            ControlRequest::Identify => Ok(ControlReply::Daemon { pid: std::process::id() as i32 }),
+            ControlRequest::Sync => self.janitor.settle_and_sync().map(|()| ControlReply::Synced),
+            ControlRequest::Unsaved => Ok(self.unsaved(asker)),
+            ControlRequest::File(operation) => on_file(operation, Sharing::Unknown),
+            ControlRequest::LinkedFile(operation) => on_file(operation, Sharing::LinkedElsewhere),
+            ControlRequest::Start { operation, is_linked } => {
+                let sharing = if *is_linked { Sharing::LinkedElsewhere } else { Sharing::Unknown };
+                self.jobs.start(owner, prepare(operation, sharing)?).and_then(|()| look_in())
+            }
+            ControlRequest::Check(name) => {
+                self.jobs.start(owner, self.prepare_check(asker, name)?).and_then(|()| look_in())
+            }
+            ControlRequest::LookIn => look_in(),
+            ControlRequest::SyncAll => match self.janitor.sync_for_programs() {
+                Err(error) if is_frozen(&error) => {
+                    self.shared.freezer.await_thaw(LOOK_EVERY);
+                    Ok(ControlReply::Working(0))
+                }
+                other => other.map(|()| ControlReply::Synced),
+            },
+            &ControlRequest::Status { clear } => {
+                clear.then(|| asker.check_runs_the_mount()).transpose()?;
+                let report = MountReport::of(&self.shared, &self.files, clear);
+                let report = if asker.runs_the_mount() { report } else { report.without_names() };
+                Ok(ControlReply::Status(report.into()))
+            }
+            ControlRequest::Freeze => {
+                asker.check_runs_the_mount()?;
+                Ok(ControlReply::Frozen(self.freezing.freeze(owner).err().map(|it| it.to_string())))
+            }
+            ControlRequest::Thaw => {
+                self.release(owner);
+                Ok(ControlReply::Synced)
+            }
+            ControlRequest::Rest(_) => Err(Errno::INVAL.into()),
+        }
+    }
+
+    fn unsaved(&self, asker: Asker) -> ControlReply {
+        let paths = self.janitor.unsaved();
+        let shorten = |path: &std::path::PathBuf| {
+            path.to_string_lossy().chars().take(MAX_NAME_CHARS).collect()
+        };
+        let shown = if asker.runs_the_mount() { MAX_NAMES } else { 0 };
+        ControlReply::Unsaved {
+            count: paths.len(),
+            first: paths.iter().take(shown).map(shorten).collect(),
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The work that a live command has done on one file, and who may ask for it.
+
+use std::ffi::OsStr;
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::{Asker, Control, LOOK_EVERY};
+use crate::error::Result;
+use crate::file::{Holder, Observer, scrub};
+use crate::fs::files::PATIENCE;
+use crate::fs::{Handle, Stage, is_frozen};
+use crate::storage::sharing_syncs;
+use crate::store::{Operation, Outcome, Sharing};
+use crate::sys::{self, Caller};
+
+/// A command sends many files below this size at once.
+const SMALL: u64 = 1 << 20;
+
+impl Control {
+    pub(super) fn prepare_check(
+        &self,
+        asker: Asker,
+        name: &OsStr,
+    ) -> Result<impl FnOnce(Observer) -> Result<Outcome> + use<>> {
+        let (shared, files, names) = (self.shared.clone(), self.files.clone(), self.names.clone());
+        let name = name.to_owned();
+        Ok(move |progress: Observer| {
+            let found = names.lookup(asker.id, &name)?;
+            let check = || {
+                if !sys::is_regular(&found.stat) {
+                    return Err(Errno::INVAL.into());
+                }
+                if !asker.runs_the_mount() && asker.caller.uid != found.stat.st_uid {
+                    return Err(Errno::ACCESS.into());
+                }
+                let open = files.get(found.id)?;
+                let damage =
+                    scrub(open.lend_to_look().storage(false)?, || open.hold_still(), &*progress)?;
+                shared.incidents.note_damage(shared.inodes.path_of(found.id), !damage.is_empty());
+                Ok(Outcome::Checked(damage.into_iter().map(|it| (it.logical, it.reason)).collect()))
+            };
+            let checked = check();
+            names.forget(found.id, 1);
+            checked
+        })
+    }
+
+    /// Checks that `caller` may have `operation` run, and returns the work.
+    pub(super) fn prepare(
+        &self,
+        handle: Handle,
+        caller: Caller,
+        operation: &Operation,
+        sharing: Sharing,
+    ) -> Result<impl FnOnce(Observer) -> Result<Outcome> + use<>> {
+        let writes = operation.writes();
+        if writes && !handle.writer {
+            if !self.use_permit(handle.id, caller) {
+                return Err(Errno::ROFS.into());
+            }
+            let owner =
+                sys::stat(self.files.get(handle.id)?.lend_to_look().storage(false)?.file())?.st_uid;
+            if !caller.is_root() && caller.uid != owner {
+                return Err(Errno::ACCESS.into());
+            }
+        }
+        let (shared, files, janitor, operation) =
+            (self.shared.clone(), self.files.clone(), self.janitor.clone(), operation.clone());
+        Ok(move |progress: Observer| {
+            let open = files.get(handle.id)?;
+            let attempt = |observer: Observer| {
+                observer(0)?;
+                janitor.bring_up_to_date(&open);
+                let mut loan =
+                    if writes { open.lend(operation.activity()) } else { open.lend_to_look() };
+                let storage = loan.storage(writes)?;
+                let is_small = writes && loan.look(|file| Ok(file.size() < SMALL))?;
+                let run = || operation.run(&mut loan, Some(storage.file()), sharing, observer);
+                if is_small { sharing_syncs(PATIENCE, run) } else { run() }
+            };
+            let (watched, told) = (shared.clone(), progress.clone());
+            let until_freeze: Observer = Arc::new(move |done| {
+                told(done).and_then(|()| watched.freezer.check_before(Stage::Quieting))
+            });
+            let outcome = loop {
+                match attempt(if writes { until_freeze.clone() } else { progress.clone() }) {
+                    Err(error) if is_frozen(&error) => _ = shared.freezer.await_thaw(LOOK_EVERY),
+                    other => break other,
+                }
+            };
+            if writes {
+                janitor.note_change();
+            }
+            shared.kernel.expire_attributes(handle.id);
+            outcome.inspect_err(|error| shared.note_if_damage(handle.id, error))
+        })
+    }
+}

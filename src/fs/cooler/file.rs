@@ -1,0 +1,169 @@
+//! Cooling one file: all of it, or the part that has stayed as it was while the rest changed.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, UNIX_EPOCH};
+
+use rustix::io::Errno;
+
+use super::Cooler;
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::file::{BackingFile, Holder, Observer, carry_out};
+use crate::format::{Algorithm, Settings};
+use crate::fs::NodeId;
+use crate::fs::files::{Loan, OpenFile};
+use crate::fs::freezer::{Stage, is_frozen};
+use crate::layout::Cooling;
+use crate::store::{Cold, Operation, Sharing, Target};
+use crate::sys::{self, xattr};
+
+/// On a file that keeps changing: its salt, a generation, and a second by which it had that one.
+const AGED_XATTR: &str = "user.pleatfs.aged";
+
+/// When a file has to be looked at again, if nobody changes it.
+pub(super) enum Next {
+    Never,
+    Within(Duration),
+}
+
+fn parse_stamp(value: &[u8]) -> Option<(u32, u32, u64)> {
+    let mut words = std::str::from_utf8(value).ok()?.split(' ');
+    Some((words.next()?.parse().ok()?, words.next()?.parse().ok()?, words.next()?.parse().ok()?))
+}
+
+fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
+    open.update(|content| {
+        content.with_inode(|inode| {
+            let set = || match stamp {
+                Some(stamp) => xattr::set(inode, AGED_XATTR, stamp.as_bytes()),
+                None => xattr::remove(inode, AGED_XATTR),
+            };
+            Ok(sys::as_owner(inode, set)?)
+        })
+    })
+}
+
+impl Cooler {
+    /// Cools what is due of file `id`, which by its inode's time `is_old` as a whole.
+    pub(super) fn cool(&self, id: NodeId, is_old: bool) -> Next {
+        let is_thawed = self.shared.freezer.check_before(Stage::Quieting);
+        let cooled = is_thawed.and_then(|()| self.try_to_cool(id, is_old));
+        cooled.unwrap_or_else(|error| self.after_failure(id, &error))
+    }
+
+    fn after_failure(&self, id: NodeId, error: &Error) -> Next {
+        if is_frozen(error) || error.errno() == libc::ECANCELED {
+            return Next::Within(Duration::ZERO);
+        }
+        let is_busy =
+            matches!(error, Error::Io(io) if io.kind() == std::io::ErrorKind::ResourceBusy);
+        let may_pass = is_busy || error.is_disk_full();
+        let is_grave = !may_pass && error.errno() == libc::EIO;
+        let level = if is_grave { log::Level::Warn } else { log::Level::Info };
+        log::log!(level, "{:?} cannot be cooled: {error}", self.shared.inodes.path_of(id));
+        self.shared.note_if_damage(id, error);
+        if may_pass { Next::Within(self.age) } else { Next::Never }
+    }
+
+    fn try_to_cool(&self, id: NodeId, is_old: bool) -> Result<Next> {
+        let wishes = self.shared.wishes_for(id);
+        if !wishes.allow_cooling() {
+            return Ok(Next::Never);
+        }
+        // The kernel keeps the time of a file that is being written to itself.
+        let is_written =
+            |open: &OpenFile| open.has_writers() && open.chores().last_write.elapsed() < self.age;
+        let is_old = is_old && !self.files.find(id).is_some_and(|open| is_written(&open));
+        let open = self.files.get(id)?;
+        let mut loan = open.lend_if_free("cooling").ok_or(Errno::CANCELED)?;
+        let (current, usual) =
+            (loan.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
+        let is_layered = |settings: Settings| settings.algorithm() == Algorithm::Layered;
+        // Only a prefix gives these unasked, and the name may have lost it since.
+        let had_prefix = |it: Settings| {
+            it.algorithm() == Algorithm::Uncompressed
+                || (it.codec() == Codec::Lzw && usual.codec() != Codec::Lzw)
+        };
+        let target = match current {
+            Some(settings) if had_prefix(settings) => return Ok(Next::Never),
+            Some(settings) if is_layered(settings) => Target::default(),
+            _ if is_layered(usual) => Target::exactly(usual),
+            _ => return Ok(Next::Never),
+        };
+        let observer = self.observer(&open);
+        let storage = loan.storage(false)?;
+        let stamp = sys::as_owner(storage.file(), || xattr::get(storage.file(), AGED_XATTR)).ok();
+        drop(storage);
+        let cooled = if is_old {
+            stamp.iter().try_for_each(|_| set_stamp(&open, None))?;
+            cool_whole(&mut loan, target, current.is_none(), observer).map(|()| Next::Never)
+        } else {
+            self.cool_old_part(&open, &mut loan, stamp.as_deref().and_then(parse_stamp), &observer)
+        };
+        self.shared.kernel.expire_attributes(id);
+        cooled
+    }
+
+    /// It gives way to a command, a freeze or an unmount.
+    fn observer(&self, open: &Arc<OpenFile>) -> Observer {
+        let (open, shared, stopped) =
+            (Arc::downgrade(open), self.shared.clone(), self.is_stopped.clone());
+        Arc::new(move |_| {
+            let is_awaited = open.upgrade().is_some_and(|open| open.is_awaited());
+            if is_awaited || stopped.load(SeqCst) {
+                return Err(Errno::CANCELED.into());
+            }
+            shared.freezer.check_before(Stage::Quieting)
+        })
+    }
+
+    fn cool_old_part(
+        &self,
+        open: &OpenFile,
+        loan: &mut Loan,
+        stamp: Option<(u32, u32, u64)>,
+        observer: &Observer,
+    ) -> Result<Next> {
+        let Some((salt, generation)) = loan.look(|file| file.generation())? else {
+            return Ok(Next::Within(self.age));
+        };
+        let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+        let second = now.as_secs() + 1;
+        if let Some((_, up_to, then)) =
+            stamp.filter(|&(its, _, then)| its == salt && then <= second)
+        {
+            if let Some(delay) = (Duration::from_secs(then) + self.age).checked_sub(now) {
+                return Ok(Next::Within(delay));
+            }
+            let cooling = Cooling { codec: None, up_to: Some(up_to) };
+            if loan.scan(|file| file.is_warm(cooling))? {
+                let upkeep = loan.change(|file| file.begin_cooling(cooling))?;
+                upkeep.map_or(Ok(()), |upkeep| carry_out(loan, upkeep, &**observer))?;
+            }
+        }
+        match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {
+            Err(error) if error.errno() != libc::EOPNOTSUPP => Err(error),
+            _ => Ok(Next::Within(self.age)),
+        }
+    }
+}
+
+fn cool_whole(loan: &mut Loan, target: Target, is_plain: bool, observer: Observer) -> Result<()> {
+    let is_done = |file: &BackingFile| {
+        Ok(target.algorithm.is_none()
+            && !file.is_converting()?
+            && !file.is_warm(Cooling::default())?)
+    };
+    if loan.scan(is_done)? {
+        return Ok(());
+    }
+    let storage = loan.storage(true)?;
+    // Another name may be outside the store, and there the file must stay plain.
+    if is_plain && sys::stat(storage.file())?.st_nlink > 1 {
+        return Ok(());
+    }
+    let target = Target { cold: Some(Cold::default()), ..target };
+    let operation = Operation::Convert { target, dry_run: false };
+    operation.run(loan, Some(storage.file()), Sharing::Unknown, observer).map(drop)
+}

@@ -1,0 +1,124 @@
+//! One walk through the store, which opens only the files that may have something due.
+
+use std::collections::HashSet;
+use std::ffi::{OsStr, OsString};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
+
+use super::Cooler;
+use super::file::Next;
+use crate::error::Result;
+use crate::format::PAGE;
+use crate::fs::{NodeId, ROOT};
+use crate::parallel::at_leisure;
+use crate::store::own_prefix;
+use crate::sys::{self, Dir, DirStream};
+
+/// A smaller backing file has no old part worth cooling by itself.
+const HAS_PARTS_FROM: u64 = 16 << 10;
+
+type Inode = (u32, u32, u64);
+
+pub(super) struct Sweep<'a> {
+    cooler: &'a Cooler,
+    began: SystemTime,
+    /// When the last sweep began, and what it left.
+    last: Option<(SystemTime, HashSet<Inode>)>,
+    /// The files that looked due and are not done.
+    left: HashSet<Inode>,
+    /// The time that it has spent on directories.
+    pub walking: Duration,
+}
+
+fn time(stamp: StatxTimestamp) -> SystemTime {
+    sys::join_time(stamp.tv_sec, stamp.tv_nsec).unwrap_or(UNIX_EPOCH)
+}
+
+/// The next entries with no prefix. `None` at the end.
+fn next_entries(dir: &Dir, stream: &mut DirStream) -> Option<Vec<(OsString, Statx)>> {
+    let batch = stream.next_batch().ok().filter(|batch| !batch.is_empty())?;
+    // A bind mount may lead back into the mount, which must not be asked.
+    let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT;
+    let look = |name: OsString| {
+        let found =
+            rustix::fs::statx(dir, &name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME);
+        Some((name, found.ok()?))
+    };
+    let wanted = batch.into_iter().filter(|it| !it.is_dot() && own_prefix(&it.name).is_none());
+    Some(wanted.filter_map(|entry| look(entry.name)).collect())
+}
+
+impl<'a> Sweep<'a> {
+    pub fn after(cooler: &'a Cooler, last: Option<Self>) -> Self {
+        let (last, left) = (last.map(|last| (last.began, last.left)), HashSet::new());
+        // A file's times come from a clock that may be a tick behind.
+        let began = SystemTime::now() - Duration::from_millis(20);
+        Self { cooler, began, last, left, walking: Duration::ZERO }
+    }
+
+    pub fn run(mut self) -> Self {
+        let mut directories = vec![ROOT];
+        while let Some(id) = directories.pop() {
+            if let Err(error) = self.visit(id, &mut directories) {
+                let path = self.cooler.shared.inodes.path_of(id);
+                log::info!("{path:?} cannot be searched for cold data: {error}");
+            }
+            if id != ROOT {
+                self.cooler.names.forget(id, 1);
+            }
+        }
+        self
+    }
+
+    /// Deals with the files of a directory, and looks up its directories into `below`.
+    fn visit(&mut self, id: NodeId, below: &mut Vec<NodeId>) -> Result<()> {
+        let dir = self.cooler.shared.inodes.steady().dir(id)?;
+        let mut stream = dir.unnoticed_stream()?;
+        loop {
+            let start = Instant::now();
+            let entries = at_leisure(|| next_entries(&dir, &mut stream));
+            self.walking += start.elapsed();
+            let Some(entries) = entries.filter(|_| !self.cooler.is_stopped()) else {
+                return Ok(());
+            };
+            for (name, found) in entries {
+                match FileType::from_raw_mode(found.stx_mode.into()) {
+                    FileType::Directory => {
+                        below.extend(self.cooler.names.lookup(id, &name).map(|it| it.id))
+                    }
+                    FileType::RegularFile if found.stx_size > PAGE as u64 => {
+                        self.consider(id, &name, &found)
+                    }
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    fn consider(&mut self, dir: NodeId, name: &OsStr, found: &Statx) {
+        let (cooler, inode) =
+            (self.cooler, (found.stx_dev_major, found.stx_dev_minor, found.stx_ino));
+        let (touched, age) = (time(found.stx_ctime), cooler.age);
+        let changed = time(found.stx_mtime).min(touched);
+        let is_done = |(then, left): &(SystemTime, HashSet<Inode>)| {
+            touched.max(changed + age) < *then && !left.contains(&inode)
+        };
+        if self.last.as_ref().is_some_and(is_done) || cooler.is_stopped() {
+            return;
+        }
+        let young_for = (changed + age).duration_since(SystemTime::now()).ok();
+        young_for.into_iter().for_each(|delay| cooler.sweep_within(delay));
+        let born = (found.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(found.stx_btime));
+        let keeps_changing = born.is_none_or(|born| born + age / 4 < changed);
+        if young_for.is_some() && !(keeps_changing && found.stx_size >= HAS_PARTS_FROM) {
+            return;
+        }
+        let Ok(node) = cooler.names.lookup(dir, name) else { return };
+        if let Next::Within(delay) = cooler.cool(node.id, young_for.is_none()) {
+            self.left.insert(inode);
+            cooler.sweep_within(delay);
+        }
+        cooler.names.forget(node.id, 1);
+    }
+}

@@ -1,0 +1,51 @@
+//! What has gone wrong since the mount, or since somebody cleared the list.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::UNIX_EPOCH;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+const MAX_ERRORS: usize = 20;
+const MAX_DAMAGED: usize = 1000;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Troubles {
+    pub error_count: u64,
+    /// The last ones that were logged, each with its second of the epoch.
+    pub errors: VecDeque<(u64, String)>,
+    /// The first ones, below the mount point.
+    pub damaged: BTreeSet<OsString>,
+}
+
+#[derive(Default)]
+pub(crate) struct Incidents(Mutex<Troubles>);
+
+impl Incidents {
+    pub fn note_error(&self, message: String) {
+        let mut troubles = self.0.lock();
+        troubles.error_count += 1;
+        troubles.errors.retain(|(_, earlier)| *earlier != message);
+        if troubles.errors.len() == MAX_ERRORS {
+            troubles.errors.pop_front();
+        }
+        troubles.errors.push_back((UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs()), message));
+    }
+
+    pub(super) fn note_damage(&self, path: PathBuf, is_damaged: bool) {
+        let damaged = &mut self.0.lock().damaged;
+        if !is_damaged {
+            damaged.remove(path.as_os_str());
+        } else if damaged.len() < MAX_DAMAGED {
+            damaged.insert(path.into());
+        }
+    }
+
+    /// With `clear`, they are then forgotten.
+    pub(super) fn list(&self, clear: bool) -> Troubles {
+        let mut troubles = self.0.lock();
+        if clear { std::mem::take(&mut troubles) } else { troubles.clone() }
+    }
+}

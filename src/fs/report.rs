@@ -1,0 +1,66 @@
+//! What a daemon tells `pleatfs status`. Making it waits for no file.
+
+use std::ffi::OsString;
+
+use serde::{Deserialize, Serialize};
+
+use super::Shared;
+use super::files::OpenFiles;
+use super::incidents::Troubles;
+
+/// No list has more entries than this.
+const MAX_LISTED: usize = 100;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct MountReport {
+    pub pid: u32,
+    pub version: String,
+    pub options: Vec<String>,
+    pub is_frozen: bool,
+    /// In the daemon's memory only. The kernel may hold more, for the files that are being written.
+    pub unsaved_bytes: u64,
+    pub open_for_writing: usize,
+    /// The files that refuse writes, each with the reason.
+    pub stalled: Vec<(OsString, String)>,
+    /// The files that are being worked on, each with the kind of work.
+    pub at_work: Vec<(OsString, String)>,
+    /// How many files have work waiting.
+    pub waiting: usize,
+    pub troubles: Troubles,
+}
+
+impl MountReport {
+    pub(super) fn of(shared: &Shared, files: &OpenFiles, clear: bool) -> Self {
+        let mut report = Self {
+            pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            options: shared.options.as_given.clone(),
+            is_frozen: !shared.freezer.is_thawed(),
+            troubles: shared.incidents.list(clear),
+            ..Self::default()
+        };
+        for open in files.all() {
+            let (chores, path) = (open.chores(), || shared.inodes.path_of(open.id).into());
+            if chores.unsaved_since.is_some() {
+                report.unsaved_bytes += open.unsaved_bytes();
+            }
+            report.open_for_writing += usize::from(open.has_writers());
+            report.stalled.extend(open.refusal().map(|errno| (path(), errno.to_string())));
+            match open.work() {
+                Some(work) => report.at_work.push((path(), work.into())),
+                None => report.waiting += usize::from(chores.any()),
+            }
+        }
+        report.stalled.truncate(MAX_LISTED);
+        report.at_work.truncate(MAX_LISTED);
+        report
+    }
+
+    /// For a user who may not be able to see the files.
+    pub(super) fn without_names(mut self) -> Self {
+        self.stalled.iter_mut().chain(&mut self.at_work).for_each(|(path, _)| path.clear());
+        self.troubles.errors.clear();
+        self.troubles.damaged = self.troubles.damaged.iter().map(|_| OsString::new()).collect();
+        self
+    }
+}

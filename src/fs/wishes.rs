@@ -1,0 +1,85 @@
+//! What the prefixes and rules of a node's directories ask for.
+
+use std::ffi::OsStr;
+
+use hashlink::LruCache;
+use parking_lot::Mutex;
+
+use super::inodes::Identity;
+use super::{NodeId, ROOT, Shared};
+use crate::error::Result;
+use crate::format::Algorithm;
+use crate::storage::MARK_XATTR;
+use crate::store::{Rule, Wishes, own_prefix};
+use crate::sys::{Dir, xattr};
+
+const REMEMBERED: usize = 4096;
+
+/// What the attributes of the directories in use say.
+pub(super) struct Rules(Mutex<LruCache<Identity, Wishes>>);
+
+impl Default for Rules {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::new(REMEMBERED)))
+    }
+}
+
+impl Shared {
+    /// The rule of directory `id`, and the prefix that `--strip-prefix` took off its name.
+    fn kept_on(&self, id: NodeId) -> Result<Wishes> {
+        let (identity, dir) = (self.inodes.identity(id)?, self.inodes.steady().dir(id)?);
+        let stripped = || String::from_utf8(xattr::get(&*dir, MARK_XATTR).ok()?).ok()?.parse().ok();
+        let read = || Wishes {
+            rule: Rule::of(&*dir, false),
+            prefix: self.options.strip_prefix.then(stripped).flatten(),
+        };
+        if self.options.names_expire_soon() || identity.generation == 0 {
+            return Ok(read());
+        }
+        // Read under the lock, so that a rule that is just being replaced is not kept.
+        let mut known = self.rules.0.lock();
+        let kept = known.get(&identity).copied().unwrap_or_else(read);
+        known.insert(identity, kept);
+        Ok(kept)
+    }
+
+    pub(super) fn rule_of(&self, dir: NodeId) -> Result<Rule> {
+        Ok(self.kept_on(dir)?.rule)
+    }
+
+    pub(super) fn set_rule(&self, dir: NodeId, rule: Rule) -> Result<()> {
+        let (identity, dir) = (self.inodes.identity(dir)?, self.inodes.steady().dir(dir)?);
+        let put = rule.put_on(&*dir);
+        self.rules.0.lock().remove(&identity);
+        put.and_then(|()| Ok(dir.sync()?))
+    }
+
+    fn wishes(&self, own: Option<Algorithm>, above: &[(NodeId, Option<Algorithm>)]) -> Wishes {
+        let level = |&(dir, named): &(NodeId, Option<Algorithm>)| {
+            let kept = self.kept_on(dir).unwrap_or_default();
+            Wishes { prefix: named.or(kept.prefix), ..kept }
+        };
+        let above = above.iter().chain(&[(ROOT, None)]).map(level);
+        Wishes::gather([Wishes::of_prefix(own)].into_iter().chain(above))
+    }
+
+    /// For a new file in directory `dir`, whose own name asks for `prefix`.
+    pub(super) fn wishes_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> Wishes {
+        self.wishes(prefix, &self.inodes.ancestry(dir, own_prefix))
+    }
+
+    pub(super) fn wishes_for(&self, file: NodeId) -> Wishes {
+        let levels = self.inodes.ancestry(file, own_prefix);
+        self.wishes(levels.first().and_then(|own| own.1), levels.get(1..).unwrap_or_default())
+    }
+}
+
+/// Gives a directory whose name has lost its `prefix` the attribute that stands in for it.
+pub(super) fn keep_stripped(dir: &Dir, name: &OsStr, prefix: Option<Algorithm>) {
+    if let Some(prefix) = prefix.filter(|_| own_prefix(name).is_none())
+        && let Ok(child) = dir.child(name)
+        && let Err(errno) = xattr::set(&child, MARK_XATTR, prefix.to_string().as_bytes())
+    {
+        log::warn!("files in {name:?} will not inherit its prefix: {errno}");
+    }
+}

@@ -1,0 +1,87 @@
+//! Which data is due to go into large chunks at a high level.
+
+use super::Layered;
+use super::index::Found;
+use super::leaf::Leaf;
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::journal::Body;
+
+/// Higher levels gain a few percent, at a fraction of the speed.
+pub(crate) const COLD_CODEC: Codec = Codec::Zstd(9);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Cooling {
+    /// In place of [`COLD_CODEC`]. What is cold already is then coded anew.
+    pub codec: Option<Codec>,
+    /// For a file that is still being changed: only what was stored up to this generation.
+    pub up_to: Option<u32>,
+}
+
+impl Cooling {
+    /// The window after the last to look at, where the data ends at `len`.
+    pub(super) fn until(self, len: u64, window: u64) -> u64 {
+        // The last window of a file that grows would soon be undone.
+        if self.up_to.is_some() { len / window } else { len.div_ceil(window) }
+    }
+}
+
+impl Layered {
+    pub(super) fn is_due_to_cool(
+        &self,
+        body: &Body,
+        leaf: &Leaf,
+        cooling: Cooling,
+    ) -> Result<bool> {
+        let is_warm = |is_cold: bool| !is_cold || cooling.codec.is_some();
+        let mut warm = leaf
+            .entries
+            .iter()
+            .filter(|entry| !entry.is_hole() && is_warm(entry.is_cold))
+            .peekable();
+        let Some(up_to) = cooling.up_to.filter(|_| warm.peek().is_some()) else {
+            return Ok(warm.peek().is_some());
+        };
+        for entry in warm.rev() {
+            let is_old = |generation: u32| up_to.wrapping_sub(generation) < 1 << 31;
+            if !self.map.generation_of(body, entry)?.is_some_and(is_old) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether `holds` is true of any leaf before window `until`.
+    fn any_leaf(
+        &self,
+        body: &Body,
+        until: u64,
+        holds: impl Fn(&Leaf) -> Result<bool>,
+    ) -> Result<bool> {
+        let mut from = 0;
+        // Each leaf takes some bytes, so no sound index has more than this.
+        for _ in 0..=body.held()? {
+            match self.map.next_leaf(body, from)? {
+                Some(Found::Leaf { window, leaf, .. }) if window < until => {
+                    if holds(&leaf)? {
+                        return Ok(true);
+                    }
+                    from = window + 1;
+                }
+                Some(Found::Lost { error, .. }) => return Err(error),
+                _ => return Ok(false),
+            }
+        }
+        Err(Error::damaged("the index has a loop"))
+    }
+
+    /// Whether `cooling` would find work in data that ends at `len`.
+    pub fn is_warm(&self, body: &Body, len: u64, cooling: Cooling) -> Result<bool> {
+        let until = cooling.until(len, self.window());
+        self.any_leaf(body, until, |leaf| self.is_due_to_cool(body, leaf, cooling))
+    }
+
+    pub fn has_cold(&self, body: &Body) -> Result<bool> {
+        self.any_leaf(body, u64::MAX, |leaf| Ok(leaf.entries.iter().any(|entry| entry.is_cold)))
+    }
+}

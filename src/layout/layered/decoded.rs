@@ -1,0 +1,46 @@
+//! Chunks larger than a block, kept decoded for the reads of their other blocks.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use hashlink::LruCache;
+use parking_lot::Mutex;
+
+use crate::error::Result;
+
+/// Which open file, the chunk's first page, and its checksum.
+type Key = (u64, u64, u32);
+type Slot = Arc<Mutex<Option<Bytes>>>;
+
+/// One for all files, so that a thousand open ones take no more memory than a few.
+static KEPT: LazyLock<Mutex<LruCache<Key, Slot>>> = LazyLock::new(|| {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Mutex::new(LruCache::new((2 * cores).clamp(16, 64)))
+});
+
+/// One open file's share.
+pub(super) struct Decoded(u64);
+
+impl Decoded {
+    pub fn new() -> Self {
+        static COUNT: AtomicU64 = AtomicU64::new(0);
+        Self(COUNT.fetch_add(1, Relaxed))
+    }
+
+    /// Of the threads that want a chunk at one time, only the first decodes it.
+    pub fn get_or(
+        &self,
+        page: u64,
+        checksum: u32,
+        decode: impl FnOnce() -> Result<Bytes>,
+    ) -> Result<Bytes> {
+        let (key, mut kept) = ((self.0, page, checksum), KEPT.lock());
+        let slot = kept.get(&key).cloned().unwrap_or_default();
+        kept.insert(key, slot.clone());
+        drop(kept);
+        let mut slot = slot.lock();
+        let plain = slot.clone().map_or_else(decode, Ok)?;
+        Ok(slot.insert(plain).clone())
+    }
+}

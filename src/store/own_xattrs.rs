@@ -1,0 +1,25 @@
+//! Keeping our extended attributes apart from the user's. One of theirs whose name starts like the
+//! mark's is stored under a longer name, so that a store can be copied into a mount.
+
+use std::borrow::Cow;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+
+use crate::storage::MARK_XATTR;
+
+const ESCAPE: &[u8] = b".user";
+
+pub(crate) fn stored_xattr(name: &OsStr) -> Cow<'_, [u8]> {
+    match name.as_bytes().strip_prefix(MARK_XATTR.as_bytes()) {
+        Some(rest) => [MARK_XATTR.as_bytes(), ESCAPE, rest].concat().into(),
+        None => name.as_bytes().into(),
+    }
+}
+
+/// `None` for one of ours.
+pub(crate) fn shown_xattr(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
+    match stored.strip_prefix(MARK_XATTR.as_bytes()) {
+        Some(rest) => Some([MARK_XATTR.as_bytes(), rest.strip_prefix(ESCAPE)?].concat().into()),
+        None => Some(stored.into()),
+    }
+}

@@ -1,0 +1,65 @@
+//! How much room a rewrite would take or free.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::file::{BackingFile, Cache};
+use crate::format::Settings;
+use crate::storage::MemoryStorage;
+
+/// Below this, waste is not worth a rewrite.
+pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
+const SAMPLES: u64 = 16;
+const SAMPLE_LEN: u64 = 256 << 10;
+
+/// The bytes that this process could still write to the disk of `inode`.
+pub(crate) fn free_space(inode: impl AsFd) -> Result<u64> {
+    let disk = rustix::fs::fstatvfs(inode)?;
+    Ok(if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail }
+        .saturating_mul(disk.f_frsize))
+}
+
+/// Running out half way would leave the file whole, but uncompressed.
+pub(super) fn check_room_for_plain(file: &BackingFile, inode: &File) -> Result<()> {
+    let (needed, free) = (file.growth_to_plain()?.free_bytes_needed(), free_space(inode)?);
+    if free >= needed {
+        return Ok(());
+    }
+    let reason = format!(
+        "no space left on the disk: making it plain in place takes {needed} free bytes, and {free} are free"
+    );
+    Err(io::Error::new(io::ErrorKind::StorageFull, reason).into())
+}
+
+/// The stored size that `file` would have with `settings`, from evenly spread samples.
+pub(super) fn estimate(file: &BackingFile, settings: Option<Settings>) -> Result<u64> {
+    let Some(settings) = settings else { return Ok(file.size()) };
+    let mut sample =
+        BackingFile::create(Arc::new(MemoryStorage::default()), settings, &Cache::default())?;
+    let sample_len = SAMPLE_LEN.max(settings.block_size().into());
+    let mut buf = vec![0; sample_len.min(file.size()) as usize];
+    let stride = (file.size() / SAMPLES).next_multiple_of(sample_len).max(sample_len);
+    let mut offset = 0;
+    while let Some(data) = file.next_data(offset)? {
+        let len = file.read_at(data.start, &mut buf)?;
+        sample.write_at(sample.size(), &buf[..len])?;
+        offset = data.start + stride;
+    }
+    sample.settle()?;
+    let scale = file.data_len()?.max(1) as f64 / sample.size().max(1) as f64;
+    Ok((sample.stored_size()? as f64 * scale).round() as u64)
+}
+
+/// Whether `file`, in a layout that is cleaned by rewriting it, is over a quarter waste, and the disk
+/// has room to spare for the copy. An earlier try has left `stuck` bytes of waste.
+pub(crate) fn is_worth_rewriting(file: &BackingFile, inode: &File, stuck: u64) -> Result<bool> {
+    let waste = file.waste()?;
+    if waste < NEGLIGIBLE_WASTE.max(2 * stuck) || file.is_compact()?.is_some() {
+        return Ok(false);
+    }
+    let stored = file.stored_size()?;
+    Ok(waste > stored / 4 && free_space(inode)? > 2 * stored.saturating_sub(waste))
+}
