@@ -39,25 +39,6 @@ expected_failures = []
 entries = [["nobody", "$(id -gn nobody)"], ["daemon", "$(id -gn daemon)"]]
 END
 
-cat >fsx.toml <<END
-flen = 4500000
-[weights]
-close_open = 1
-read = 10
-write = 10
-mapread = 10
-mapwrite = 10
-invalidate = 1
-truncate = 2
-fsync = 1
-fdatasync = 1
-posix_fallocate = 1
-punch_hole = 2
-sendfile = 1
-posix_fadvise = 2
-copy_file_range = 2
-END
-
 mount_store() {
     "$PLEATFS" mount --log log "$@" store mnt
 }
@@ -88,7 +69,7 @@ run_fsx() {
     local count=$1 before
     shift
     mount_store "$@"
-    fsx -f fsx.toml -N "$count" -S "${SEED:-1}" -P . mnt/file >report 2>&1 ||
+    fsx -f "$scripts/fsx.toml" -N "$count" -S "${SEED:-1}" -P . mnt/file >report 2>&1 ||
         die "fsx failed with $*: $(tail -n 30 report)"
     before=$(cksum <mnt/file)
     "$PLEATFS" unmount mnt

@@ -22,7 +22,7 @@ clean_up() {
     local status=$? target
     [ "$status" = 0 ] || tail -n 20 "$work/log" >&2 || true
     cd /
-    for target in "$work/mnt" "$work/disk"; do
+    for target in $(findmnt --raw --noheadings --output TARGET | grep "^$work/" | tac); do
         if findmnt --mountpoint "$target" >/dev/null; then
             "$PLEATFS" unmount "$target" 2>/dev/null || umount --lazy "$target" || true
         fi

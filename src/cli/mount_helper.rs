@@ -17,12 +17,8 @@ const IGNORED: &[&str] = &[
     "_netdev",
     "comment",
     "default_permissions",
-    "relatime",
     "norelatime",
-    "strictatime",
     "nostrictatime",
-    "diratime",
-    "nodiratime",
     "lazytime",
     "nolazytime",
     "iversion",
@@ -30,6 +26,8 @@ const IGNORED: &[&str] = &[
     "silent",
     "loud",
     "nonempty",
+    "user_id",
+    "group_id",
 ];
 
 /// Flags that have an opposite. Of a pair, the last one given counts.
@@ -39,6 +37,8 @@ const PAIRS: &[[&str; 2]] = &[
     ["nodev", "dev"],
     ["noexec", "exec"],
     ["noatime", "atime"],
+    ["strictatime", "relatime"],
+    ["nodiratime", "diratime"],
     ["sync", "async"],
 ];
 

@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
+use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit};
 
 use super::Status;
@@ -30,7 +31,7 @@ pub(super) struct Plan {
     pub foreground: bool,
     pub log: Option<Arc<LogFile>>,
     pub incidents: Arc<Incidents>,
-    pub _lock: StoreLock,
+    pub _lock: Arc<Mutex<StoreLock>>,
 }
 
 pub(super) fn run(plan: Plan) -> Result<Status> {

@@ -19,6 +19,7 @@ use crate::file::{BackingFile, Cache};
 use crate::offline::image::Image;
 use crate::offline::{Name, Opened, walk};
 use crate::store::{Access, Policy, StoreLock, Wishes, own_prefix};
+use crate::sys;
 
 #[derive(clap::Args)]
 pub(crate) struct RmArgs {
@@ -102,7 +103,9 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
         file.set_size(args.size)?;
         file.set_modified(SystemTime::now())?;
         file.settle()?;
-        inode.inspect(|inode| file.summarize(inode.file()));
+        if let Some(inode) = inode {
+            file.summarize(inode.file(), sys::ctime(&sys::stat(inode.file())?));
+        }
         place.tree.commit()
     };
     resize().with_context(|| quoted(&place.show(&name)))?;

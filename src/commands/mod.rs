@@ -15,6 +15,7 @@ mod options;
 pub(crate) mod output;
 mod place;
 mod quiesce;
+mod remount;
 mod rewrite;
 mod rewriting;
 mod rules;

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use rustix::fs::{FileType, StatVfsMountFlags};
+use parking_lot::Mutex;
+use rustix::fs::FileType;
 use rustix::io::Errno;
 
 use super::Status;
@@ -19,7 +20,7 @@ use super::output::quoted;
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
 use crate::fs::{Incidents, Options};
-use crate::fuse::{MountFlags, find_fusermount};
+use crate::fuse::find_fusermount;
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, StoreLock, live_mounts};
 
@@ -38,11 +39,16 @@ pub(crate) struct MountArgs {
     /// Stay in the foreground, and log to standard error
     #[arg(long, short)]
     foreground: bool,
+    #[arg(long, hide = true)]
+    remount: bool,
     #[command(flatten)]
     options: MountOptions,
 }
 
 pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
+    if args.remount {
+        return super::remount::remount(&resolve(&args.mountpoint)?, &args.options);
+    }
     check_fuse()?;
     let (store, mountpoint) = (resolve(&args.store)?, resolve(&args.mountpoint)?);
     let MountArgs { foreground, options: ref args, .. } = *args;
@@ -86,38 +92,28 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
     let open_log = |path: &PathBuf| {
         LogFile::open(path).map(Arc::new).with_context(|| format!("cannot log to {}", quoted(path)))
     };
-    // The mount grants no more than the store's own filesystem does.
-    let disk = rustix::fs::statvfs(&store)?.f_flag;
-    let is_root = rustix::process::geteuid().is_root();
-    let read_only = args.read_only || disk.contains(StatVfsMountFlags::RDONLY);
+    let ((mode, flags), lock) = (args.on(&store)?, Arc::new(Mutex::new(lock)));
     let incidents = Arc::<Incidents>::default();
     if let Some(pair) = adopted {
-        let clashes = pair.take_in_strays(read_only)?;
+        let clashes = pair.take_in_strays(mode.read_only)?;
         clashes.into_iter().for_each(|clash| incidents.note_error(clash));
     }
     daemon::run(Plan {
         log: args.log.as_ref().map(open_log).transpose()?,
         foreground,
         incidents,
-        flags: MountFlags {
-            allow_other: args.allow_other,
-            suid: is_root && !args.nosuid && !disk.contains(StatVfsMountFlags::NOSUID),
-            dev: is_root && !args.nodev && !disk.contains(StatVfsMountFlags::NODEV),
-            exec: !args.noexec && !disk.contains(StatVfsMountFlags::NOEXEC),
-            sync: args.sync,
-            polling: !args.no_polling,
-        },
+        flags,
         options: Options {
             policy: args.layout.policy(),
             cache: Cache::new(usize::try_from(args.cache).unwrap_or(usize::MAX)),
-            read_only,
+            mode,
+            store_lock: Arc::downgrade(&lock),
             refresh: args
                 .refresh
                 .or((args.read_only || args.cache == 0).then_some(DEFAULT_REFRESH)),
             cold_after: args.cold_after,
             as_given: args.words(),
             strip_prefix: args.strip_prefix,
-            no_atime: args.noatime,
             sync_dirs: args.dirsync || args.sync,
         },
         store,

@@ -1,9 +1,13 @@
 //! The options of a mount.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use rustix::fs::StatVfsMountFlags;
+
 use super::options::{LayoutArgs, parse_age, parse_seconds, parse_size, show_age};
+use crate::fs::{Atime, MountMode};
+use crate::fuse::MountFlags;
 
 const DEFAULT_CACHE: &str = "64M";
 
@@ -35,10 +39,10 @@ pub(super) struct MountOptions {
     /// Append log lines to this file, instead of syslog or standard error
     #[arg(long, value_name = "FILE")]
     pub log: Option<PathBuf>,
-    /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec, noatime, sync, dirsync
+    /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec, noatime, strictatime, nodiratime, sync, dirsync, remount
     // Rewritten as long options before parsing, so only its help is used.
     #[arg(short = 'o', value_name = "OPTION,...")]
-    _options: Option<String>,
+    pub(super) _options: Option<String>,
     #[arg(long, hide = true)]
     pub nosuid: bool,
     #[arg(long, hide = true)]
@@ -48,12 +52,37 @@ pub(super) struct MountOptions {
     #[arg(long, hide = true)]
     pub noatime: bool,
     #[arg(long, hide = true)]
+    pub strictatime: bool,
+    #[arg(long, hide = true)]
+    pub nodiratime: bool,
+    #[arg(long, hide = true)]
     pub sync: bool,
     #[arg(long, hide = true)]
     pub dirsync: bool,
 }
 
 impl MountOptions {
+    /// What they come to for `store`. The mount grants no more than the store's own filesystem does.
+    pub fn on(&self, store: &Path) -> rustix::io::Result<(MountMode, MountFlags)> {
+        let (disk, is_root) =
+            (rustix::fs::statvfs(store)?.f_flag, rustix::process::geteuid().is_root());
+        let atime = match (self.strictatime, self.noatime) {
+            (true, _) => Atime::Strict,
+            (_, true) => Atime::Never,
+            _ => Atime::Relative,
+        };
+        let read_only = self.read_only || disk.contains(StatVfsMountFlags::RDONLY);
+        let flags = MountFlags {
+            allow_other: self.allow_other,
+            suid: is_root && !self.nosuid && !disk.contains(StatVfsMountFlags::NOSUID),
+            dev: is_root && !self.nodev && !disk.contains(StatVfsMountFlags::NODEV),
+            exec: !self.noexec && !disk.contains(StatVfsMountFlags::NOEXEC),
+            sync: self.sync,
+            polling: !self.no_polling,
+        };
+        Ok((MountMode { read_only, atime, dir_atime: !self.nodiratime }, flags))
+    }
+
     /// Those that differ from the defaults, as mount(8) takes them.
     pub fn words(&self) -> Vec<String> {
         let LayoutArgs { algorithm, codec, block_size, dedup } = self.layout;
@@ -77,6 +106,8 @@ impl MountOptions {
             ("nodev", self.nodev),
             ("noexec", self.noexec),
             ("noatime", self.noatime),
+            ("strictatime", self.strictatime),
+            ("nodiratime", self.nodiratime),
             ("sync", self.sync),
             ("dirsync", self.dirsync),
         ];

@@ -13,7 +13,7 @@ use super::Status;
 use super::mount::{is_stale, resolve};
 use super::output::{self, quoted};
 use super::place::mount_holding;
-use crate::fs::{ControlReply, ControlRequest};
+use crate::fs::{ControlReply, ControlRequest, MountReport};
 use crate::fuse::ask_daemon;
 use crate::sys::{MountEntry, ffi};
 
@@ -53,6 +53,13 @@ pub(super) fn ask_new_daemon(top: &File, request: &ControlRequest) -> Result<Con
             bail!("its daemon is an older version of pleatfs; unmount and mount again")
         }
         other => Ok(other?),
+    }
+}
+
+pub(super) fn report_of(top: &File) -> Result<MountReport> {
+    match ask_new_daemon(top, &ControlRequest::Status { clear: false })? {
+        ControlReply::Status(report) => Ok(*report),
+        other => Err(other.unexpected().into()),
     }
 }
 

@@ -24,7 +24,7 @@ pub use check::{Damage, check, repair};
 pub(crate) use coded::Chunks;
 pub(crate) use rewrite::Growth;
 pub(crate) use scrub::scrub;
-pub(crate) use summary::{restamp_mark, size_in_mark, summarize_unnamed};
+pub(crate) use summary::{Marked, summarize_unnamed};
 pub(crate) use upkeep::{Holder, carry_out};
 
 use self::coded::Coded;
@@ -279,6 +279,27 @@ impl BackingFile {
             Content::Coded(coded) => coded.next_data(offset)?,
         };
         Ok(data.filter(|data| !data.is_empty()))
+    }
+
+    /// What `SEEK_DATA` gives.
+    pub(crate) fn seek_data(&self, offset: u64) -> Result<Option<u64>> {
+        self.check_fresh()?;
+        match self.coded() {
+            Some(coded) => coded.seek_data(offset),
+            None => Ok(self.next_data(offset)?.map(|data| data.start)),
+        }
+    }
+
+    /// What `SEEK_HOLE` gives, from an offset inside the file.
+    pub(crate) fn seek_hole(&self, offset: u64) -> Result<u64> {
+        self.check_fresh()?;
+        match self.coded() {
+            Some(coded) => coded.seek_hole(offset),
+            None => Ok(self
+                .next_data(offset)?
+                .filter(|data| data.start == offset)
+                .map_or(offset, |data| data.end)),
+        }
     }
 
     /// Writes all of `data` at a logical offset.

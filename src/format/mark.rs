@@ -41,6 +41,32 @@ pub(crate) struct Summary {
     pub stamp: u32,
 }
 
+/// May follow a backing file's mark: when a program last changed the file, where upkeep has moved
+/// the inode's ctime since. Both are in nanoseconds of the epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Changed {
+    pub at: u64,
+    /// It counts while the inode's ctime is no later. Writing it moves that, so it cannot be exact.
+    pub until: u64,
+}
+
+impl Changed {
+    const SEPARATOR: &str = " @";
+    const MILLISECOND: u64 = 1_000_000;
+
+    pub fn parse(mark: &[u8]) -> Option<Self> {
+        let (at, span) =
+            std::str::from_utf8(mark).ok()?.split_once(Self::SEPARATOR)?.1.split_once(' ')?;
+        let (at, span) = (u64::from_str_radix(at, 16).ok()?, u64::from_str_radix(span, 16).ok()?);
+        Some(Self { at, until: at.checked_add(span.checked_mul(Self::MILLISECOND)?)? })
+    }
+
+    pub fn text(self) -> String {
+        let span = self.until.saturating_sub(self.at).div_ceil(Self::MILLISECOND);
+        format!("{}{:x} {span:x}", Self::SEPARATOR, self.at)
+    }
+}
+
 fn numbers(text: &str) -> Option<Vec<u64>> {
     text.split(' ').map(|number| number.parse().ok()).collect()
 }
@@ -135,6 +161,7 @@ impl Mark {
 
     pub fn parse(bytes: &[u8]) -> Self {
         let text = String::from_utf8_lossy(bytes);
+        let text = text.split(Changed::SEPARATOR).next().unwrap_or_default();
         let converting = || {
             let (len, fingerprint) = text.strip_prefix("plain ")?.split_once(' ')?;
             Some(Self::Converting {
@@ -181,6 +208,10 @@ mod tests {
         ] {
             assert_eq!((Mark::parse(text.as_bytes()), &*mark.text()), (mark, text));
         }
+        let changed = Changed { at: 255, until: 16_000_255 };
+        assert_eq!((Changed::parse(b"1 56 @ff 10"), &*changed.text()), (Some(changed), " @ff 10"));
+        assert_eq!(Mark::parse(b"1 56 @ff 10"), Mark::Unsynced { since: 56 });
+        assert_eq!(Changed::parse(b"1 @ff ffffffffffffffff"), None);
         for text in ["", "1 size 12", "1 size 12 4294967296", "1 size 99999999999999 34", "2"] {
             assert_eq!(Mark::parse(text.as_bytes()), Mark::Backing, "{text}");
         }

@@ -12,6 +12,6 @@ pub(crate) use header::{Header, SECTOR, Tail};
 pub(crate) use identity::{
     Identity, identify, recover_header, resembles_backing_file, resembles_header,
 };
-pub(crate) use mark::{Mark, Summary, Void};
+pub(crate) use mark::{Changed, Mark, Summary, Void};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

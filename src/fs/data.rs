@@ -1,5 +1,6 @@
 //! Reading, writing, searching, zeroing and copying a file's bytes.
 
+use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -48,17 +49,31 @@ fn seek_in_solid(size: u64, offset: u64, seek: Seek) -> Result<u64> {
 }
 
 fn seek_in(file: &BackingFile, offset: u64, seek: Seek) -> Result<u64> {
-    if offset >= file.size() {
-        return Err(Errno::NXIO.into());
+    match seek {
+        _ if offset >= file.size() => Err(Errno::NXIO.into()),
+        Seek::Data => Ok(file.seek_data(offset)?.ok_or(Errno::NXIO)?),
+        Seek::Hole => file.seek_hole(offset),
     }
-    if seek == Seek::Data {
-        return Ok(file.next_data(offset)?.ok_or(Errno::NXIO)?.start);
+}
+
+/// Fails unless the holes in `range` of `file` would fit the disk uncompressed.
+fn check_room_for(
+    file: &BackingFile,
+    inode: &File,
+    range: Range<u64>,
+    caller: Caller,
+) -> Result<()> {
+    let disk = rustix::fs::fstatvfs(inode)?;
+    let free =
+        if caller.is_root() { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize);
+    let (mut needed, mut from) = (range.end - range.start, range.start);
+    while needed > free && disk.f_blocks > 0 {
+        let data =
+            file.next_data(from)?.filter(|data| data.start < range.end).ok_or(Errno::NOSPC)?;
+        from = data.end;
+        needed -= data.end.min(range.end) - data.start;
     }
-    let mut at = offset;
-    while let Some(data) = file.next_data(at)?.filter(|data| data.start == at) {
-        at = data.end;
-    }
-    Ok(at)
+    Ok(())
 }
 
 impl Data {
@@ -118,7 +133,9 @@ impl Data {
     }
 
     fn drop_privileges(&self, open: &OpenFile, caller: Caller) -> Result<()> {
-        if open.update(|content| content.with_inode(|inode| drop_privileges(inode, caller)))? {
+        if open
+            .update(|content| content.with_inode(None, |inode| drop_privileges(inode, caller)))?
+        {
             self.shared.kernel.expire_attributes(open.id);
         }
         Ok(())
@@ -158,6 +175,7 @@ impl Data {
     }
 
     /// Space cannot be reserved for bytes whose compressed size is unknown, so only a plain file does.
+    /// Any file is refused if there is no room now.
     pub fn fallocate(
         &self,
         id: NodeId,
@@ -176,6 +194,11 @@ impl Data {
             return Err(Error::TooLarge);
         }
         self.for_change_by(id, caller)?.update(|content| {
+            if !only_punches {
+                content.with_file(false, |file, inode| {
+                    check_room_for(file, inode, offset..end, caller)
+                })?;
+            }
             if mode.intersects(zeroes) {
                 content.punch(offset..end)?;
             }
@@ -226,6 +249,7 @@ impl Data {
                 if !from.is_being_rewritten()
                     && let Some(chunks) = from.inspect(export)?
                     && to.update(|content| {
+                        content.check_unprotected()?;
                         content.change(|file, _| file.import(write_at, &chunks))
                     })?
                 {

@@ -110,7 +110,10 @@ impl Freezer {
         let mut state = self.state.lock();
         let is_first_try = state.turned_back.remove(&pid).is_none();
         // Threads of another pid namespace are all 0.
-        let turns = is_first_try && pid != 0 && state.stage >= Stage::Saving;
+        // The kernel's own, which have no program, would pass the error on to an NFS client.
+        let is_program =
+            || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
+        let turns = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
         if turns {
             state.turned_back.insert(pid, None);
         }

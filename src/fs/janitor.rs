@@ -225,7 +225,7 @@ impl Janitor {
 
     /// With `sync` it then syncs, and passes over the writes of which a `close` has told.
     fn save_where(&self, is_wanted: impl Fn(&OpenFile) -> bool, sync: bool) -> Result<()> {
-        if self.shared.options.read_only {
+        if self.shared.mode().read_only {
             return Ok(());
         }
         let mut saved = Ok(());

@@ -15,7 +15,7 @@ use super::files::OpenFiles;
 use super::names::Names;
 use super::{Attributes, NodeId, ROOT, Shared};
 use crate::error::Result;
-use crate::file::size_in_mark;
+use crate::file::Marked;
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -109,7 +109,9 @@ impl Listings {
         let cursor = match known {
             Some(cursor) => cursor,
             None => {
-                let is_unnoticed = handle & UNNOTICED != 0 || !self.shared.notes_access();
+                let is_unnoticed = handle & UNNOTICED != 0
+                    || !self.shared.notes_access()
+                    || !self.shared.mode().dir_atime;
                 let open = || if is_unnoticed { dir.unnoticed_stream() } else { dir.stream() };
                 let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {
@@ -187,7 +189,7 @@ impl Listings {
 
     fn fetch_start(&self, parent: NodeId, name: &OsStr) -> Result<()> {
         let file = self.dir(parent)?.open_with(name, OFlags::RDONLY, Mode::empty())?;
-        if size_in_mark(&file, &sys::stat(&file)?).is_some() {
+        if Marked::of(&file, &sys::stat(&file)?).size().is_some() {
             return Ok(());
         }
         Ok(rustix::fs::fadvise(file, 0, NonZeroU64::new(FETCH_LEN), Advice::WillNeed)?)

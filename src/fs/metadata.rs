@@ -4,7 +4,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, CWD, Gid, Mode, Stat, StatVfs, Timespec, Timestamps, UTIME_NOW, Uid};
+use rustix::fs::{
+    AtFlags, CWD, Gid, Mode, Stat, StatVfs, StatxFlags, Timespec, Timestamps, UTIME_NOW, Uid,
+};
 use rustix::io::Errno;
 
 use super::files::{Content, Doubt, Occasion, OpenFiles};
@@ -15,6 +17,8 @@ use crate::sys::{self, Caller, is_regular};
 
 pub(crate) struct Attributes {
     pub id: NodeId,
+    /// In a reply that names the node: what tells it from earlier ones of its id.
+    pub generation: u32,
     /// With the mount's inode number, the logical size, and the stored blocks.
     pub stat: Stat,
     /// How long the kernel may keep them.
@@ -36,6 +40,8 @@ pub(crate) struct Changes {
     pub size: Option<u64>,
     pub accessed: Option<Time>,
     pub modified: Option<Time>,
+    /// The ctime that the kernel shows from now on, where it keeps its own.
+    pub changed: Option<SystemTime>,
     pub drop_privileges: bool,
 }
 
@@ -90,7 +96,7 @@ pub(super) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool>
 }
 
 fn set_times(fd: impl AsFd, accessed: Option<Time>, modified: Option<Time>) -> Result<()> {
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+    let (now, _steady) = (Timespec { tv_sec: 0, tv_nsec: UTIME_NOW }, sys::modes_steady());
     let spec = |time| match time {
         Some(Time::Now) => now,
         Some(Time::At(time)) => sys::timespec(Some(time)),
@@ -150,6 +156,16 @@ impl Metadata {
         grants: bool,
         change: impl FnOnce(BorrowedFd) -> Result<T>,
     ) -> Result<T> {
+        self.change_at(id, grants, SystemTime::now(), change)
+    }
+
+    fn change_at<T>(
+        &self,
+        id: NodeId,
+        grants: bool,
+        time: SystemTime,
+        change: impl FnOnce(BorrowedFd) -> Result<T>,
+    ) -> Result<T> {
         if !self.is_file(id)? {
             return self.look_at(id, change);
         }
@@ -157,7 +173,7 @@ impl Metadata {
             if grants {
                 content.keep_privileges();
             }
-            content.with_inode(change)
+            content.with_inode(Some(time), change)
         })
     }
 
@@ -181,6 +197,15 @@ impl Metadata {
         }
     }
 
+    /// When the inode was made, if the store's filesystem keeps that.
+    pub fn born(&self, id: NodeId) -> Result<Option<SystemTime>> {
+        let found = self.look_at(id, |inode| {
+            Ok(rustix::fs::statx(inode, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME)?)
+        })?;
+        let is_kept = found.stx_mask & StatxFlags::BTIME.bits() != 0;
+        Ok(sys::join_time(found.stx_btime.tv_sec, found.stx_btime.tv_nsec).filter(|_| is_kept))
+    }
+
     fn current(&self, id: NodeId, occasion: Occasion) -> Result<Attributes> {
         self.describe(id, None, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, occasion)
     }
@@ -200,6 +225,10 @@ impl Metadata {
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
                 (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());
             }
+            if let Some(changed) = shown.changed.map(Duration::from_nanos) {
+                (stat.st_ctime, stat.st_ctime_nsec) =
+                    (changed.as_secs() as _, changed.subsec_nanos().into());
+            }
             if shown.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
                 stat.st_blocks = stat.st_blocks.max(1);
@@ -212,7 +241,7 @@ impl Metadata {
             lifetime = Duration::ZERO;
         }
         stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
-        Ok(Attributes { id, stat, lifetime, doubt })
+        Ok(Attributes { id, generation: 0, stat, lifetime, doubt })
     }
 
     fn change_times(
@@ -220,6 +249,7 @@ impl Metadata {
         id: NodeId,
         accessed: Option<Time>,
         modified: Option<Time>,
+        changed: SystemTime,
     ) -> Result<()> {
         let open = self.files.find(id).filter(|open| open.storage().is_some());
         let (Some(open), Some(modified)) = (open, modified) else {
@@ -235,7 +265,7 @@ impl Metadata {
                 Err(_) if self.look_at(id, is_needless)? => return Ok(()),
                 other => other?,
             };
-            return self.change(id, false, |inode| {
+            return self.change_at(id, false, changed, |inode| {
                 if is_needless(inode)? { Ok(()) } else { set_times(inode, accessed, modified) }
             });
         };
@@ -243,37 +273,54 @@ impl Metadata {
         if accessed.is_none() && open.hold_modified(time) {
             return Ok(());
         }
-        open.update(|content| match content.set_modified(time) {
-            Ok(()) if accessed.is_none() => Ok(()),
-            Err(error @ Error::SyncFailed) => Err(error),
-            // A file that is damaged, or whose log is on a full disk, still has an inode.
-            _ => content.with_inode(|inode| set_times(inode, accessed, Some(Time::At(time)))),
+        // A writer's times look the same as any other, and a `touch` is allowed on an append-only file.
+        let is_by_choice =
+            matches!(accessed, Some(Time::At(_))) || (accessed.is_none() && !open.has_writers());
+        open.update(|content| {
+            let is_new = content.file().and_then(|file| file.modified()) != Some(time);
+            if is_by_choice && is_new {
+                content.check_unprotected()?;
+            }
+            match content.set_modified(time) {
+                Ok(()) if accessed.is_none() => content.set_changed(changed),
+                Err(error @ Error::SyncFailed) => return Err(error),
+                // A file that is damaged, or whose log is on a full disk, still has an inode.
+                _ => content.with_inode(Some(changed), |inode| {
+                    set_times(inode, accessed, Some(Time::At(time)))
+                })?,
+            }
+            Ok(())
         })
     }
 
     pub fn setattr(&self, id: NodeId, caller: Caller, changes: Changes) -> Result<Attributes> {
         let open = self.is_file(id)?.then(|| self.files.get(id)).transpose()?;
+        let changed = changes.changed.unwrap_or_else(SystemTime::now);
         if let Some(size) = changes.size {
-            open.as_ref()
-                .ok_or(Errno::INVAL)?
-                .update(|content: &mut Content| content.set_size(size))?;
+            let cut = |content: &mut Content| {
+                content.set_size(size).map(|()| content.set_changed(changed))
+            };
+            open.as_ref().ok_or(Errno::INVAL)?.update(cut)?;
         }
         if changes.drop_privileges
-            && self.change(id, false, |inode| drop_privileges(inode, caller))?
+            && self.change_at(id, false, changed, |inode| drop_privileges(inode, caller))?
         {
             self.shared.kernel.expire_attributes(id);
         }
         if changes.uid.is_some() || changes.gid.is_some() {
             let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
-            self.change(id, false, |inode| {
+            self.change_at(id, false, changed, |inode| {
+                let _steady = sys::modes_steady();
                 Ok(rustix::fs::chownat(inode, "", uid, gid, AtFlags::EMPTY_PATH)?)
             })?;
         }
         if let Some(mode) = changes.mode.map(Mode::from_raw_mode) {
-            self.change(id, mode.intersects(Mode::SUID | Mode::SGID), |inode| chmod(inode, mode))?;
+            self.change_at(id, mode.intersects(Mode::SUID | Mode::SGID), changed, |inode| {
+                chmod(inode, mode)
+            })?;
         }
         if changes.accessed.is_some() || changes.modified.is_some() {
-            self.change_times(id, changes.accessed, changes.modified)?;
+            self.change_times(id, changes.accessed, changes.modified, changed)?;
         }
         self.current(id, Occasion::Change)
     }

@@ -9,8 +9,10 @@ mod crew;
 mod data;
 mod disks;
 mod files;
+mod flags;
 mod freezer;
 mod freezing;
+mod handles;
 mod incidents;
 mod inodes;
 mod janitor;
@@ -18,6 +20,7 @@ mod jobs;
 mod kernel;
 mod listings;
 mod metadata;
+mod mode;
 mod names;
 mod report;
 mod timer;
@@ -25,8 +28,10 @@ mod upkeep;
 mod wishes;
 mod xattr;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 pub(crate) use control::{Asker, ControlReply, ControlRequest, PERMIT_XATTR};
 pub(crate) use data::{Seek, WriteMode};
@@ -35,6 +40,7 @@ pub(crate) use freezer::is_frozen;
 pub(crate) use incidents::Incidents;
 pub(crate) use kernel::{CachedFile, KernelCache, Probed};
 pub(crate) use metadata::{Attributes, Changes, Time};
+pub(crate) use mode::{Atime, MountMode};
 pub(crate) use names::NewNode;
 pub(crate) use report::MountReport;
 
@@ -43,7 +49,9 @@ use self::cooler::Cooler;
 use self::data::Data;
 use self::disks::Disks;
 use self::files::OpenFiles;
+use self::flags::Flags;
 use self::freezer::{Freezer, Stage};
+use self::handles::Handles;
 use self::inodes::Inodes;
 use self::janitor::Janitor;
 use self::kernel::Kernel;
@@ -54,7 +62,7 @@ use self::wishes::Rules;
 use self::xattr::Xattrs;
 use crate::error::{Error, Result};
 use crate::file::Cache;
-use crate::store::Policy;
+use crate::store::{Policy, StoreLock};
 use crate::sys::Dir;
 
 /// What the kernel calls an inode in its requests. It is the inode's number, unless the kernel
@@ -71,9 +79,10 @@ const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 pub(crate) struct Options {
     pub policy: Policy,
     pub cache: Cache,
-    pub read_only: bool,
+    /// As it is at first.
+    pub mode: MountMode,
+    pub store_lock: Weak<Mutex<StoreLock>>,
     pub strip_prefix: bool,
-    pub no_atime: bool,
     /// Sync a directory after each change to it.
     pub sync_dirs: bool,
     /// How soon a change that others make in the store has to show.
@@ -104,12 +113,19 @@ struct Shared {
     rules: Rules,
     freezer: Freezer,
     incidents: Arc<Incidents>,
+    /// The mode, and all options as mount(8) takes them.
+    remounted: Mutex<(MountMode, Vec<String>)>,
 }
 
 impl Shared {
     /// Whether a program's read moves the access time in the store.
     fn notes_access(&self) -> bool {
-        !self.options.no_atime && !self.options.read_only && self.freezer.is_thawed()
+        let mode = self.mode();
+        mode.atime != Atime::Never && !mode.read_only && self.freezer.is_thawed()
+    }
+
+    fn mode(&self) -> MountMode {
+        self.remounted.lock().0
     }
 
     fn note_if_damage(&self, id: NodeId, error: &Error) {
@@ -135,6 +151,8 @@ pub(crate) struct Filesystem {
     pub names: Arc<Names>,
     pub metadata: Arc<Metadata>,
     pub xattrs: Xattrs,
+    pub flags: Flags,
+    pub handles: Handles,
     pub listings: Listings,
     pub files: Arc<OpenFiles>,
     pub data: Data,
@@ -151,6 +169,7 @@ impl Filesystem {
             .unwrap_or(u64::MAX);
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
         let shared = Arc::new(Shared {
+            remounted: Mutex::new((options.mode, options.as_given.clone())),
             options,
             disks: Disks::new(&root)?,
             inodes: Inodes::new(root, share)?,
@@ -162,13 +181,15 @@ impl Filesystem {
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
         let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
         let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));
-        let cold_after = shared.options.cold_after.filter(|_| !shared.options.read_only);
+        let cold_after = shared.options.cold_after;
         let cooler =
             cold_after.map(|age| Cooler::new(shared.clone(), files.clone(), names.clone(), age));
         let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler));
         Ok(Arc::new(Self {
             xattrs: Xattrs::new(shared.clone(), metadata.clone()),
             listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
+            flags: Flags::new(shared.clone(), files.clone(), metadata.clone()),
+            handles: Handles::new(shared.clone(), names.clone()),
             data: Data::new(shared.clone(), files.clone()),
             control: Control::new(shared.clone(), files.clone(), names.clone(), janitor.clone()),
             names,
@@ -181,6 +202,10 @@ impl Filesystem {
 
     pub fn options(&self) -> &Options {
         &self.shared.options
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.shared.mode().read_only
     }
 
     pub fn freezer(&self) -> &Freezer {

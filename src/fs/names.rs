@@ -6,13 +6,13 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, CWD, FileType, OFlags, RenameFlags, Stat};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
 use super::files::{Occasion, OpenFiles};
 use super::inodes::{Found, Link, Namespace};
 use super::metadata::Metadata;
-use super::{Attributes, Handle, NodeId, Shared, wishes};
+use super::{Attributes, Handle, NodeId, ROOT, Shared, wishes};
 use crate::error::Result;
 use crate::format::{Algorithm, Settings};
 use crate::store::{LOCK_FILE, Wishes, own_prefix, parse_prefix};
@@ -80,6 +80,8 @@ impl Names {
             .metadata
             .describe(id, inode, stat, occasion)
             .inspect_err(|_| self.forget(id, 1))?;
+        let identity = self.shared.inodes.identity(id).ok().filter(|_| id != ROOT);
+        attributes.generation = identity.map_or(0, |identity| identity.generation as u32);
         if attributes.stat.st_ino != id {
             // This reply has room for one number only. The kernel has to ask for the other.
             attributes.lifetime = Duration::ZERO;
@@ -109,6 +111,12 @@ impl Names {
             Err(error) if error.errno() == libc::ESTALE => attempt(),
             other => other,
         }
+    }
+
+    /// Looks up a node that the daemon knows, by no name.
+    pub(super) fn look_up_again(&self, id: NodeId) -> Result<Attributes> {
+        let found = self.shared.inodes.enter_again(id)?;
+        self.entry(id, Some(found.fd.as_fd()), found.stat)
     }
 
     /// The kernel has dropped `count` lookups of a node.
@@ -225,6 +233,7 @@ impl Names {
         let inode = self.metadata.look_at(id, |inode| Ok(inode.try_clone_to_owned()?))?;
         let stat = sys::stat(&inode)?;
         let entry = self.make(parent, name, |dir, name, _| {
+            let _steady = sys::modes_steady();
             Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
         })?;
         // The next sync has to cover the count of links.
@@ -242,7 +251,10 @@ impl Names {
         let dir = names.dir(parent)?;
         let link = Link::new(parent, self.stored_name(&dir, name)?);
         let doomed = find(&names, &dir, &link)?;
-        let unlink = || rustix::fs::unlinkat(&*dir, &*link.name, flags);
+        let unlink = || {
+            let _steady = sys::modes_steady();
+            rustix::fs::unlinkat(&*dir, &*link.name, flags)
+        };
         match unlink() {
             // A daemon that was killed may have left a lock file, which nobody here can see.
             Err(Errno::NOTEMPTY) if self.shared.inodes.is_shared(doomed.stat.st_dev) => {
@@ -261,8 +273,10 @@ impl Names {
         from: (NodeId, &OsStr),
         to: (NodeId, &OsStr),
         flags: RenameFlags,
+        caller: Caller,
     ) -> Result<()> {
-        if !(RenameFlags::NOREPLACE | RenameFlags::EXCHANGE).contains(flags) {
+        if !(RenameFlags::NOREPLACE | RenameFlags::EXCHANGE | RenameFlags::WHITEOUT).contains(flags)
+        {
             return Err(Errno::INVAL.into());
         }
         let names = self.shared.inodes.exclusive();
@@ -275,7 +289,16 @@ impl Names {
             Err(error) if error.errno() == libc::ENOENT => None,
             other => Some(other?),
         };
-        rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)?;
+        let rename = |_| {
+            let _steady = sys::modes_steady();
+            rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)
+        };
+        // A whiteout is a new inode, and the caller's.
+        if flags.contains(RenameFlags::WHITEOUT) {
+            caller.create(0, 0, rename)
+        } else {
+            rename(Mode::empty())
+        }?;
 
         let exchanged = displaced
             .as_ref()

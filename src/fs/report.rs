@@ -34,7 +34,7 @@ impl MountReport {
         let mut report = Self {
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
-            options: shared.options.as_given.clone(),
+            options: shared.remounted.lock().1.clone(),
             is_frozen: !shared.freezer.is_thawed(),
             troubles: shared.incidents.list(clear),
             ..Self::default()

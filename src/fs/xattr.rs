@@ -98,6 +98,9 @@ impl Xattrs {
     }
 
     pub fn remove(&self, id: NodeId, name: &OsStr) -> Result<()> {
-        self.metadata.change(id, false, |inode| Ok(sys::xattr::remove(inode, stored_xattr(name))?))
+        self.metadata.change(id, false, |inode| {
+            let _steady = sys::modes_steady();
+            Ok(sys::xattr::remove(inode, stored_xattr(name))?)
+        })
     }
 }

@@ -10,15 +10,15 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo,
     InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
     ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask,
-    TimeOrNow, WriteFlags,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
-use super::control;
 use super::dispatch::Adapter;
 use super::replies::{answer, reply_attributes, reply_empty, reply_xattr};
 use super::translate::{self, caller, handle, new_node};
+use super::{chattr, control};
 use crate::fs::{Asker, Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
 use crate::sys::DirEntry;
 
@@ -47,6 +47,7 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         _ = config.add_capabilities(wanted & config.capabilities());
         // Before Linux 6.6 such a file could not be mapped. Writes go through its pages there.
@@ -61,6 +62,14 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _turn = self.turn();
+        // The kernel asks for these two when it follows a file handle.
+        if name == "." {
+            return self.aside_if(true, move |this| {
+                this.caching.entry(reply, this.call(|fs| fs.handles.revive(parent.0)))
+            });
+        } else if name == ".." {
+            return self.caching.entry(reply, self.call(|fs| fs.handles.parent_of(parent.0)));
+        }
         match self.call(|fs| fs.names.lookup(parent.0, name)) {
             // Inode 0 lets the kernel remember that there is no such name.
             Err(error) if error.errno() == libc::ENOENT => {
@@ -88,17 +97,25 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    /// It would add only the birth time, at the price of a second request for each file listed.
+    /// The kernel sends it only for a program that asks for the birth time.
     fn statx(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        reply.error(Errno::ENOSYS);
+        self.on_file(request, ino, move |this, caller| {
+            let found = this.call(|fs| {
+                Ok((fs.metadata.getattr(ino.0, None, caller)?, fs.metadata.born(ino.0)?))
+            });
+            answer!(reply, found, |(found, btime)| reply.statx(
+                &found.lifetime,
+                &StatxAttr { btime, ..translate::attributes(&found).into() }
+            ));
+        });
     }
 
     fn setattr(
@@ -111,7 +128,7 @@ impl fuser::Filesystem for Adapter {
         size: Option<u64>,
         atime: Option<TimeOrNow>,
         mtime: Option<TimeOrNow>,
-        _ctime: Option<SystemTime>,
+        changed: Option<SystemTime>,
         _: Option<FileHandle>,
         _crtime: Option<SystemTime>,
         _chgtime: Option<SystemTime>,
@@ -122,7 +139,8 @@ impl fuser::Filesystem for Adapter {
     ) {
         self.on_file(request, ino, move |this, caller| {
             let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
-            let changes = Changes { mode, uid, gid, size, accessed, modified, drop_privileges };
+            let changes =
+                Changes { mode, uid, gid, size, accessed, modified, changed, drop_privileges };
             let set = |fs: &Filesystem| fs.metadata.setattr(ino.0, caller, changes);
             reply_attributes(
                 reply,
@@ -207,9 +225,10 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
-        let (old, new) = (name.to_owned(), new_name.to_owned());
-        let rename =
-            move |fs: &Filesystem| fs.names.rename((parent.0, &old), (new_parent.0, &new), flags);
+        let (old, new, caller) = (name.to_owned(), new_name.to_owned(), caller(request));
+        let rename = move |fs: &Filesystem| {
+            fs.names.rename((parent.0, &old), (new_parent.0, &new), flags, caller)
+        };
         self.on_names(request, Some(parent), rename, |_, renamed| reply_empty(reply, renamed));
     }
 
@@ -229,7 +248,8 @@ impl fuser::Filesystem for Adapter {
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         self.on_file(request, ino, move |this, caller| {
             let handle = translate::new_handle(ino.0, flags);
-            let open = |fs: &Filesystem| fs.files.open(handle, caller.pid);
+            let open =
+                |fs: &Filesystem| fs.files.open(handle, caller.pid, flags.0 & libc::O_NOATIME != 0);
             let opened = match (handle.writer, handle.reader) {
                 (false, _) => this.call(open),
                 // A database is opened like this in order to read it, too.
@@ -436,7 +456,7 @@ impl fuser::Filesystem for Adapter {
                 &listed.name,
                 &lifetime,
                 &attributes,
-                Generation(0),
+                Generation(found.map_or(0, |found| found.generation.into())),
             );
             added |= taken;
             taken
@@ -517,11 +537,22 @@ impl fuser::Filesystem for Adapter {
         flags: IoctlFlags,
         command: u32,
         data: &[u8],
-        _: u32,
+        room: u32,
         reply: ReplyIoctl,
     ) {
         let _turn = self.turn();
-        if command != control::OPCODE {
+        if chattr::is_get(command) {
+            let found = self.call(|fs| fs.flags.get(ino.0));
+            return answer!(reply, found, |found| reply
+                .ioctl(0, &chattr::encode(command, found, room)));
+        } else if chattr::is_set(command) {
+            let (wanted, caller) = (chattr::decode(command, data), caller(request));
+            return self.aside_if(true, move |this| {
+                let set =
+                    wanted.and_then(|wanted| this.change(|fs| fs.flags.set(ino.0, wanted, caller)));
+                answer!(reply, set, |()| reply.ioctl(0, &[]));
+            });
+        } else if command != control::OPCODE {
             return reply.error(Errno::ENOTTY);
         }
         let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));

@@ -17,7 +17,8 @@ use rustix::mount::{MountFlags as Flags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 
 /// An option that the kernel's generic code takes, by name from `fusermount3` and as a flag from us.
-pub(super) type Flag = (&'static str, Flags);
+/// One with no name is unknown to some versions of that, and only the daemon needs it.
+pub(super) type Flag = (Option<&'static str>, Flags);
 
 /// The setuid program that mounts for a user without root.
 pub(crate) fn find_fusermount() -> Option<std::path::PathBuf> {
@@ -70,7 +71,8 @@ pub(super) fn mount(
     }
 
     let source = store.to_string_lossy().replace('\\', "\\\\").replace(',', "\\,");
-    let names: String = flags.iter().flat_map(|flag| [",", flag.0]).collect();
+    let names: String =
+        flags.iter().filter_map(|flag| flag.0).flat_map(|name| [",", name]).collect();
     let (ours, theirs) = UnixStream::pair()?;
     run(fusermount()?
         .args(["-o", &format!("fsname={source},{own}{names}"), "--"])

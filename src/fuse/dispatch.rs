@@ -56,7 +56,7 @@ impl Adapter {
     /// Like [`Self::call`], for a request that tells of writes, past or to come. The file decides
     /// whether it has to wait during a freeze.
     pub fn announce<T>(&self, call: impl FnMut(&Filesystem) -> Result<T>) -> Result<T> {
-        if self.fs.options().read_only {
+        if self.fs.is_read_only() {
             // The kernel sees to this, unless the mount has been made writable behind our back.
             return Err(Errno::ROFS.into());
         }

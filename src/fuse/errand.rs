@@ -107,7 +107,11 @@ pub(crate) fn run_errand_if_sent() {
 fn open_for_write_back(path: &Path) -> Option<File> {
     let open =
         |flags| rustix::fs::open(path, flags | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty());
-    open(OFlags::RDONLY).or_else(|_| open(OFlags::WRONLY)).ok().map(File::from)
+    open(OFlags::RDONLY | OFlags::NOATIME)
+        .or_else(|_| open(OFlags::RDONLY))
+        .or_else(|_| open(OFlags::WRONLY))
+        .ok()
+        .map(File::from)
 }
 
 fn waits_for_writes() -> bool {

@@ -1,6 +1,7 @@
 //! The only user of `fuser`: it mounts, unpacks requests, calls the filesystem and replies.
 
 mod adapter;
+mod chattr;
 mod control;
 mod device;
 mod dispatch;
@@ -29,7 +30,7 @@ use self::errand::{Errand, MountAddress};
 use self::gate::Gate;
 use self::kernel::Kernel;
 use self::pacer::Pacer;
-use crate::fs::Filesystem;
+use crate::fs::{Atime, Filesystem, MountMode};
 use crate::store::live_mounts;
 
 /// What the kernel enforces on the mount, and how its requests are awaited.
@@ -41,6 +42,29 @@ pub(crate) struct MountFlags {
     pub exec: bool,
     pub sync: bool,
     pub polling: bool,
+}
+
+impl MountFlags {
+    fn for_kernel(self, mode: MountMode) -> Vec<device::Flag> {
+        let generic = [
+            (mode.read_only, (Some("ro"), Flags::RDONLY)),
+            (mode.atime == Atime::Never, (Some("noatime"), Flags::NOATIME)),
+            (mode.atime == Atime::Strict, (None, Flags::STRICTATIME)),
+            (mode.atime == Atime::Relative, (None, Flags::RELATIME)),
+            (!mode.dir_atime, (None, Flags::NODIRATIME)),
+            (!self.suid, (Some("nosuid"), Flags::NOSUID)),
+            (!self.dev, (Some("nodev"), Flags::NODEV)),
+            (!self.exec, (Some("noexec"), Flags::NOEXEC)),
+            (self.sync, (Some("sync"), Flags::SYNCHRONOUS)),
+        ];
+        generic.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect()
+    }
+
+    /// Gives them to the mount at `mountpoint`. Only root can.
+    pub fn remount(self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
+        let bits = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
+        rustix::mount::mount_remount(mountpoint, bits, "")
+    }
 }
 
 /// A mounted filesystem whose requests are not being served yet.
@@ -65,16 +89,7 @@ impl Mount {
         mountpoint: &Path,
         flags: MountFlags,
     ) -> io::Result<Self> {
-        let generic = [
-            (fs.options().read_only, ("ro", Flags::RDONLY)),
-            (fs.options().no_atime, ("noatime", Flags::NOATIME)),
-            (!flags.suid, ("nosuid", Flags::NOSUID)),
-            (!flags.dev, ("nodev", Flags::NODEV)),
-            (!flags.exec, ("noexec", Flags::NOEXEC)),
-            (flags.sync, ("sync", Flags::SYNCHRONOUS)),
-        ];
-        let generic: Vec<_> =
-            generic.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect();
+        let generic = flags.for_kernel(fs.options().mode);
         // More threads than cores, since a request that waits for the disk holds one.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let threads = (2 * cores).clamp(12, 32);

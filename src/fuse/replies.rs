@@ -60,7 +60,7 @@ impl Caching {
             &found.lifetime,
             &self.name_lifetime,
             &translate::entry(&found),
-            Generation(0)
+            Generation(found.generation.into())
         ));
     }
 
@@ -68,10 +68,11 @@ impl Caching {
         answer!(reply, result, |found| reply.created(
             &self.entry_lifetime(&found),
             &translate::entry(&found),
-            Generation(0),
+            Generation(found.generation.into()),
             // It counts as a writer's, whatever was asked for.
             translate::file_handle(Handle {
                 writer: true,
+                appends: false,
                 ..translate::new_handle(found.id, OpenFlags(flags))
             }),
             self.open_flags(true)

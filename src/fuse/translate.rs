@@ -28,18 +28,26 @@ pub(super) fn new_node(request: &Request, mode: u32, umask: u32) -> NewNode {
 
 pub(super) fn new_handle(id: u64, flags: OpenFlags) -> Handle {
     let access = flags.acc_mode();
-    Handle { id, reader: access != OpenAccMode::O_WRONLY, writer: access != OpenAccMode::O_RDONLY }
+    Handle {
+        id,
+        reader: access != OpenAccMode::O_WRONLY,
+        writer: access != OpenAccMode::O_RDONLY,
+        appends: flags.0 & libc::O_APPEND != 0,
+    }
 }
 
 pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
-    Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0 }
+    Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0, appends: fh.0 & 4 != 0 }
 }
 
 /// No two are the same.
 pub(super) fn file_handle(handle: Handle) -> FileHandle {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     FileHandle(
-        COUNT.fetch_add(1, Relaxed) << 2 | u64::from(handle.reader) << 1 | u64::from(handle.writer),
+        COUNT.fetch_add(1, Relaxed) << 3
+            | u64::from(handle.appends) << 2
+            | u64::from(handle.reader) << 1
+            | u64::from(handle.writer),
     )
 }
 

@@ -6,6 +6,7 @@ use bytes::Bytes;
 
 use crate::codec::{self, Codec, CodecId};
 use crate::error::{Error, Result};
+use crate::format::PAGE;
 
 /// A coded block. It stands for `plain_len` bytes; the rest of the block is zeros, so a file can
 /// be extended without touching its last chunk.
@@ -16,6 +17,8 @@ pub(crate) struct Chunk {
     pub data: Bytes,
     /// It was put together from several for a reader, and is raw whatever the file's codec.
     pub is_composed: bool,
+    /// It is known to have a whole page of zeros.
+    pub has_gap: bool,
 }
 
 thread_local! {
@@ -34,7 +37,8 @@ impl Chunk {
             SCRATCH.with_borrow_mut(|scratch| {
                 scratch.clear();
                 let codec = codec::compress(codec, plain, scratch);
-                Self::coded(codec, plain.len(), Bytes::copy_from_slice(scratch))
+                let chunk = Self::coded(codec, plain.len(), Bytes::copy_from_slice(scratch));
+                Self { has_gap: has_gap(plain), ..chunk }
             })
         })
     }
@@ -42,11 +46,11 @@ impl Chunk {
     pub fn raw(plain: impl Into<Bytes>) -> Self {
         let mut data: Bytes = plain.into();
         data.truncate(without_trailing_zeros(&data).len());
-        Self::coded(CodecId::Raw, data.len(), data)
+        Self { has_gap: has_gap(&data), ..Self::coded(CodecId::Raw, data.len(), data) }
     }
 
     pub(super) fn coded(codec: CodecId, plain_len: usize, data: Bytes) -> Self {
-        Self { codec, plain_len, data, is_composed: false }
+        Self { codec, plain_len, data, is_composed: false, has_gap: false }
     }
 
     pub(super) fn composed(plain: Vec<u8>) -> Self {
@@ -73,6 +77,10 @@ impl Chunk {
         self.decode_into(&mut plain)?;
         Ok(plain.into())
     }
+}
+
+fn has_gap(plain: &[u8]) -> bool {
+    plain.chunks(PAGE).any(|page| without_trailing_zeros(page).is_empty())
 }
 
 pub(super) fn without_trailing_zeros(bytes: &[u8]) -> &[u8] {

@@ -6,12 +6,13 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
 
-use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, XattrFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps, XattrFlags};
 use rustix::io::Errno;
 
 use super::kept_time::EarlierNote;
 use super::scattered::ScatteredReads;
 use super::{Storage, barrier};
+use crate::sys;
 
 /// The extended attribute that holds the mark.
 pub(crate) const MARK_XATTR: &str = "user.pleatfs";
@@ -64,6 +65,15 @@ impl FileStorage {
         result
     }
 
+    fn insisting<T>(&self, change: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
+        sys::past_append_only(&self.file, change)
+    }
+
+    fn punch(&self, offset: u64, len: u64) -> Result<(), Errno> {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        self.insisting(|| rustix::fs::fallocate(&self.file, punch, offset, len))
+    }
+
     fn change_mark(&self, mark: Option<&[u8]>) -> Result<(), Errno> {
         match mark {
             Some(mark) => rustix::fs::fsetxattr(&self.file, MARK_XATTR, mark, XattrFlags::empty()),
@@ -92,7 +102,9 @@ impl Storage for FileStorage {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        self.turning(|| self.file.set_len(len))
+        Ok(self.turning(|| {
+            self.insisting(|| rustix::io::retry_on_intr(|| rustix::fs::ftruncate(&self.file, len)))
+        })?)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -114,16 +126,14 @@ impl Storage for FileStorage {
         if len == 0 {
             return Ok(());
         }
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        match rustix::fs::fallocate(&self.file, punch, offset, len) {
+        match self.punch(offset, len) {
             Err(Errno::OPNOTSUPP) => super::write_zeros(self, offset, len),
             other => Ok(other?),
         }
     }
 
     fn free(&self, offset: u64, len: u64) -> io::Result<()> {
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        Ok(rustix::fs::fallocate(&self.file, punch, offset, len)?)
+        Ok(self.punch(offset, len)?)
     }
 
     fn punched(&self) -> io::Result<u64> {
@@ -150,9 +160,9 @@ impl Storage for FileStorage {
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
-        let mut buf = [0; 64];
+        let mut buf = [0; 128];
         let read = || rustix::fs::fgetxattr(&self.file, MARK_XATTR, &mut buf[..]);
-        match crate::sys::as_owner(&self.file, read) {
+        match sys::as_owner(&self.file, read) {
             Ok(len) => Ok(Some(buf[..len].to_vec())),
             Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
             // Longer than any mark of ours, yet a mark.
@@ -162,7 +172,9 @@ impl Storage for FileStorage {
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        match self.turning(|| crate::sys::as_owner(&self.file, || self.change_mark(mark))) {
+        match self
+            .turning(|| sys::as_owner(&self.file, || self.insisting(|| self.change_mark(mark))))
+        {
             Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
             other => Ok(other?),
         }
@@ -178,7 +190,11 @@ impl Storage for FileStorage {
 
     fn set_modified(&self, time: SystemTime) {
         // Only the owner may set a time. For others the time of the write itself has to do.
-        if let Err(error) = self.file.set_modified(time) {
+        let times = Timestamps {
+            last_access: sys::timespec(None),
+            last_modification: sys::timespec(Some(time)),
+        };
+        if let Err(error) = self.insisting(|| rustix::fs::futimens(&self.file, &times)) {
             log::debug!("cannot set a modification time: {error}");
         }
         self.note.discard(&self.file);

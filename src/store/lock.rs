@@ -37,6 +37,7 @@ const BELOW: i64 = HERE + 2;
 /// Lasts until it is dropped or the process ends.
 #[derive(Debug)]
 pub(crate) struct StoreLock {
+    path: PathBuf,
     access: Access,
     /// What was locked comes first.
     held: Vec<File>,
@@ -127,6 +128,22 @@ impl StoreLock {
         }
     }
 
+    /// Makes a reader's lock a writer's, or else leaves it one.
+    pub fn claim_for_writing(&mut self) -> Result<()> {
+        if self.access == Access::Write {
+            return Ok(());
+        }
+        // It would be its own rival.
+        (self.held, self.lock_files) = Default::default();
+        let (path, mounts) = (self.path.clone(), sys::mounts());
+        if let Ok(Some(lock)) = Self::attempt(&path, Access::Write, &mounts) {
+            *self = lock;
+            return Ok(());
+        }
+        Self::attempt(&path, Access::Read, &mounts)?.into_iter().for_each(|lock| *self = lock);
+        Err(Error::Invalid("the store is in use by another pleatfs process".into()))
+    }
+
     /// What was locked. If it is a regular file, this is open as the access asked for.
     pub fn file(&self) -> Option<&File> {
         self.held.first()
@@ -134,7 +151,7 @@ impl StoreLock {
 
     /// Announces first and looks second, so that of two rivals at least one sees the other.
     fn attempt(path: &Path, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
-        let mut lock = Self { access, held: Vec::new(), lock_files: Vec::new() };
+        let mut lock = Self { path: path.into(), access, held: Vec::new(), lock_files: Vec::new() };
         let (tops, mut known) = (tops(path, mounts), HashSet::new());
         let mut is_new = |file: &File| {
             rustix::fs::fstat(file).is_ok_and(|stat| known.insert((stat.st_dev, stat.st_ino)))

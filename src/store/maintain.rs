@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::room::{check_room_for_plain, estimate};
 use super::{FileReport, Sharing, Target, maintaining};
 use crate::error::Result;
-use crate::file::{BackingFile, Growth, Holder, Observer, carry_out};
+use crate::file::{BackingFile, Growth, Holder, Marked, Observer, carry_out};
 use crate::format::{Algorithm, PAGE, Settings};
 use crate::layout::{COLD_CODEC, Cooling};
+use crate::sys;
 
 const COLD_CHUNK: u64 = 1 << 20;
 
@@ -65,12 +66,15 @@ impl Operation {
         sharing: Sharing,
         progress: Observer,
     ) -> Result<Outcome> {
+        let changed_of = |inode| sys::stat(inode).map(|stat| Marked::of(inode, &stat).changed);
+        let changed = inode.filter(|_| self.writes()).map(changed_of).transpose()?;
         let outcome = self.run(&mut Alone { file, inode }, inode, sharing, progress)?;
-        if let Some(inode) = inode.filter(|_| self.writes() && sharing.check_links().is_ok()) {
+        if let Some((inode, changed)) = inode.zip(changed).filter(|_| sharing.check_links().is_ok())
+        {
             if matches!(self, Self::Compact) && file.lacks_summary(inode) {
                 file.sync()?;
             }
-            file.summarize(inode);
+            file.summarize(inode, changed);
         }
         Ok(outcome)
     }

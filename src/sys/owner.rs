@@ -5,15 +5,16 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard};
-use rustix::fs::{FileType, Mode, OFlags, Stat};
+use rustix::fs::{FileType, IFlags, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
-/// Held exclusively while some file has a mode that is not its own.
+/// Held exclusively while some file has a mode or flags that are not its own.
 static LIFTED: RwLock<()> = RwLock::new(());
 
-/// Hold this around a `stat` or `chmod`, so that it neither sees nor loses to a lifted mode.
+/// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that it meets none that are lifted.
 pub(crate) fn modes_steady() -> RwLockReadGuard<'static, ()> {
     LIFTED.read()
 }
@@ -68,9 +69,34 @@ fn lifting<T>(
 
 /// Opens the regular file that `fd` holds, whatever its owner's permission bits are.
 pub(crate) fn reopen(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
-    let path = proc_path(&fd);
-    as_owner(&fd, || rustix::fs::open(&path, flags | OFlags::CLOEXEC, Mode::empty()))
-        .map(File::from)
+    as_owner(&fd, || open_again(&fd, flags))
+}
+
+/// Opens the file that `fd` holds, if its mode allows.
+pub(crate) fn open_again(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
+    rustix::fs::open(proc_path(fd), flags | OFlags::CLOEXEC, Mode::empty()).map(File::from)
+}
+
+/// Runs `action`. If the flag of `chattr +a` denies it, root runs it again with the flag off for
+/// that instant: even an append changes a backing file's header.
+pub(crate) fn past_append_only<T>(
+    fd: impl AsFd,
+    mut action: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    match action() {
+        Err(Errno::PERM) if rustix::process::geteuid().is_root() => {}
+        other => return other,
+    }
+    // This thread may have the lock already, for a root that lacks the right to pass over modes.
+    let _exclusive = LIFTED.try_write_for(Duration::from_secs(10)).ok_or(Errno::PERM)?;
+    let file = open_again(&fd, OFlags::RDONLY)?;
+    let flags = rustix::fs::ioctl_getflags(&file).ok();
+    let flags = flags.filter(|it| it.contains(IFlags::APPEND) && !it.contains(IFlags::IMMUTABLE));
+    let flags = flags.ok_or(Errno::PERM)?;
+    rustix::fs::ioctl_setflags(&file, flags - IFlags::APPEND)?;
+    let result = action();
+    rustix::fs::ioctl_setflags(&file, flags)?;
+    result
 }
 
 /// Holds on to the inode of `fd` without having it open for I/O.

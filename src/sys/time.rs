@@ -29,3 +29,12 @@ pub(crate) fn timespec(time: Option<SystemTime>) -> Timespec {
         time.map(split_time).map_or((0, UTIME_OMIT), |(seconds, nanos)| (seconds, nanos.into()));
     Timespec { tv_sec, tv_nsec }
 }
+
+/// In nanoseconds of the epoch. A ctime is never before that, nor centuries after it.
+pub(crate) fn nanoseconds(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
+}
+
+pub(crate) fn ctime(stat: &rustix::fs::Stat) -> u64 {
+    join_time(stat.st_ctime, stat.st_ctime_nsec as u32).map_or(0, nanoseconds)
+}

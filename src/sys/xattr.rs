@@ -43,5 +43,8 @@ pub(crate) fn remove(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<()> {
 
 /// The names, each followed by a NUL.
 pub(crate) fn list(inode: impl AsFd) -> Result<Vec<u8>> {
-    read_all(|list| rustix::fs::listxattr(proc_path(&inode), list))
+    read_all(|list| match rustix::fs::flistxattr(&inode, &mut *list) {
+        Err(Errno::BADF) => rustix::fs::listxattr(proc_path(&inode), list),
+        other => other,
+    })
 }

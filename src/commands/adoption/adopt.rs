@@ -18,10 +18,9 @@ use crate::commands::mount::{check_fuse, is_stale, resolve};
 use crate::commands::mount_options::MountOptions;
 use crate::commands::output::{self, count, quoted, saving, size};
 use crate::commands::place::{Place, mount_holding};
-use crate::commands::quiesce::{ask_new_daemon, sync_mount};
+use crate::commands::quiesce::{report_of, sync_mount};
 use crate::commands::rewriting::{Tally, rewrite_files};
 use crate::commands::unmount::unmount_at;
-use crate::fs::{ControlReply, ControlRequest};
 use crate::store::{Access, Operation, StoreLock, Target};
 use crate::sys::{self, Dir, xattr};
 
@@ -173,13 +172,7 @@ impl Pair {
 
     /// With the options of the mount as it is, which an earlier run may have made.
     fn recipe(&self, program: &Path) -> Result<Recipe> {
-        let options = match ask_new_daemon(
-            &File::open(&self.directory)?,
-            &ControlRequest::Status { clear: false },
-        )? {
-            ControlReply::Status(report) => report.options,
-            other => return Err(other.unexpected().into()),
-        };
+        let options = report_of(&File::open(&self.directory)?)?.options;
         Ok(if is_root() {
             self.fstab_line(program, &options)
         } else {

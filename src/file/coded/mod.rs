@@ -1,6 +1,7 @@
 //! An open backing file: its layout, under the writes that have not reached it.
 
 mod commit;
+mod holes;
 mod pages;
 mod read;
 mod steps;

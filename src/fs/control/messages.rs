@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::fs::MountReport;
+use crate::fs::{MountMode, MountReport};
 use crate::store::{Operation, Outcome};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -35,6 +35,8 @@ pub(crate) enum ControlRequest {
     /// Until `Thaw`, or until the directory is closed.
     Freeze,
     Thaw,
+    /// With all options that the mount then has.
+    Remount(MountMode, Vec<String>),
     /// Start checking this file of the directory, which need not be one that opens.
     Check(OsString),
     /// The part of the last, long reply from this byte on.

@@ -165,6 +165,17 @@ impl Control {
                 asker.check_runs_the_mount()?;
                 Ok(ControlReply::Frozen(self.freezing.freeze(owner).err().map(|it| it.to_string())))
             }
+            ControlRequest::Remount(mode, options) => {
+                asker.check_runs_the_mount()?;
+                super::mode::remount(
+                    &self.shared,
+                    &self.files,
+                    &self.janitor,
+                    *mode,
+                    options.clone(),
+                )?;
+                Ok(ControlReply::Synced)
+            }
             ControlRequest::Thaw => {
                 self.release(owner);
                 Ok(ControlReply::Synced)

@@ -34,12 +34,12 @@ fn parse_stamp(value: &[u8]) -> Option<(u32, u32, u64)> {
 
 fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
     open.update(|content| {
-        content.with_inode(|inode| {
+        content.with_inode(None, |inode| {
             let set = || match stamp {
                 Some(stamp) => xattr::set(inode, AGED_XATTR, stamp.as_bytes()),
                 None => xattr::remove(inode, AGED_XATTR),
             };
-            Ok(sys::as_owner(inode, set)?)
+            Ok(sys::as_owner(inode, || sys::past_append_only(inode, set))?)
         })
     })
 }
@@ -58,7 +58,7 @@ impl Cooler {
         }
         let is_busy =
             matches!(error, Error::Io(io) if io.kind() == std::io::ErrorKind::ResourceBusy);
-        let may_pass = is_busy || error.is_disk_full();
+        let may_pass = is_busy || error.is_disk_full() || error.errno() == libc::EROFS;
         let is_grave = !may_pass && error.errno() == libc::EIO;
         let level = if is_grave { log::Level::Warn } else { log::Level::Info };
         log::log!(level, "{:?} cannot be cooled: {error}", self.shared.inodes.path_of(id));

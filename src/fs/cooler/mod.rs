@@ -84,6 +84,9 @@ impl Cooler {
         crate::parallel::give_way();
         let (mut earliest, mut last) = (Instant::now(), None);
         while self.wait(earliest) {
+            if self.shared.mode().read_only {
+                continue;
+            }
             let sweep = Sweep::after(self, last).run();
             let rest = (self.age / 8).max(SHORTEST_REST).max(sweep.walking * REST_FOR_WALK);
             (earliest, last) = (Instant::now() + rest, Some(sweep));

@@ -4,12 +4,13 @@
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use rustix::fs::{OFlags, Stat};
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, restamp_mark};
+use crate::file::{BackingFile, Marked};
 use crate::format::Settings;
 use crate::fs::inodes::{Identity, Seen, Size, Stamp};
 use crate::fs::{NodeId, Shared, Stage};
@@ -37,7 +38,7 @@ pub(super) struct Backing {
     /// Setuid bits or capabilities were set after writes that may still be on their way. The
     /// store's filesystem would take them off again.
     pub keeps_privileges: bool,
-    /// The length or the time has changed since the mark was given the size.
+    /// The length or a time has changed since the mark was brought up to date.
     mark_is_behind: bool,
 }
 
@@ -122,7 +123,17 @@ impl Backing {
         stat.map_or(Ok(()), |stat| self.compare(&stat))
     }
 
+    /// A program has changed the file at `time`.
+    pub fn set_changed(&mut self, time: SystemTime) {
+        let changed = sys::nanoseconds(time);
+        self.mark_is_behind |= self.seen.is_some_and(|seen| seen.changed != changed);
+        self.edit_seen(|seen| seen.changed = changed);
+    }
+
     fn compare(&mut self, stat: &Stat) -> Result<()> {
+        if self.seen.is_some_and(|seen| !seen.has_same_ctime(stat)) {
+            self.edit_seen(|seen| seen.changed = sys::ctime(stat));
+        }
         let watchful = self.shared.options.refresh.is_some();
         let Some(seen) = self.seen.filter(|seen| !seen.matches(stat, watchful)) else {
             return Ok(());
@@ -147,7 +158,7 @@ impl Backing {
     /// Records the inode as it is after a change of the daemon's own.
     fn restamp(&mut self, stat: &Stat) {
         let size = self.file().map(|file| Size::Known(file.size()));
-        self.mark_is_behind |= self.seen.is_none_or(|seen| !seen.matches(stat, false));
+        self.mark_is_behind |= self.seen.is_none_or(|seen| !seen.matches(stat, true));
         match (self.seen, size) {
             (Some(seen), _) => {
                 let inode_has_time =
@@ -155,32 +166,48 @@ impl Backing {
                 let (stamp, size) = (Stamp::of(stat), size.unwrap_or(seen.size));
                 self.set_seen(Seen { stamp, size, inode_has_time, ..seen })
             }
-            (None, Some(size)) => self.set_seen(Seen::new(stat, size)),
+            (None, Some(size)) => self.set_seen(Seen { was_loaded: true, ..Seen::new(stat, size) }),
             (None, None) => {}
         }
     }
 
     /// Gets a descriptor, and one for writing if `write`.
     pub fn attach(&mut self, write: bool) -> Result<&Arc<FileStorage>> {
-        let options = &self.shared.options;
-        if write && options.read_only {
+        if write && self.shared.mode().read_only {
             return Err(Errno::ROFS.into());
         }
         if self.attached.as_ref().is_none_or(|attached| write && !attached.writable) {
             // Only a program's read is to move the access time.
             let flags = OFlags::NOATIME | if write { OFlags::RDWR } else { OFlags::RDONLY };
-            let file = match self.storage() {
-                Some(old) => sys::reopen(old.file(), flags)
-                    .or_else(|_| sys::reopen(old.file(), OFlags::RDWR))?,
-                None => {
-                    let (file, stat) = self.shared.inodes.open(self.id, flags)?;
-                    self.compare(&stat)?;
-                    file
-                }
+            let file = match self.storage().cloned() {
+                Some(old) => self.reopen(old.file(), flags)?,
+                None => match self.shared.inodes.open(self.id, flags) {
+                    // Its mode or its flags are in the way.
+                    Err(error) if [libc::EACCES, libc::EPERM].contains(&error.errno()) => {
+                        let pin = self.shared.inodes.pin(self.id)?;
+                        self.compare(&pin.stat)?;
+                        self.reopen(pin.fd, flags)?
+                    }
+                    other => other.and_then(|(file, stat)| self.compare(&stat).map(|()| file))?,
+                },
             };
             self.adopt(file, write)?;
         }
         Ok(self.storage().ok_or(Errno::BADF)?)
+    }
+
+    /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
+    fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<File> {
+        let open = |flags| {
+            sys::as_owner(&inode, || {
+                sys::past_append_only(&inode, || sys::open_again(&inode, flags))
+            })
+        };
+        let file = open(flags).or_else(|_| open(flags - OFlags::NOATIME))?;
+        let stat = rustix::fs::fstat(&file)?;
+        self.mark_is_behind |= self.seen.is_some_and(|seen| !seen.has_same_ctime(&stat));
+        self.edit_seen(|seen| seen.stamp.inode = Stamp::of(&stat).inode);
+        Ok(file)
     }
 
     /// Takes a descriptor of the file.
@@ -208,7 +235,8 @@ impl Backing {
         let storage = self.attach(write)?.clone();
         if self.file().is_none() {
             let (cache, stat) = (&self.shared.options.cache, sys::stat(storage.file())?);
-            let mut file = BackingFile::open_or(storage, cache, || self.default_settings())?;
+            let mut file =
+                BackingFile::open_or(storage.clone(), cache, || self.default_settings())?;
             if file.allow_for_power_cut(&stat)? && self.seen.is_none() {
                 let (path, size) = (self.path(), file.size());
                 log::warn!("{path:?} had no sync before a power cut, and has kept {size} bytes");
@@ -217,7 +245,11 @@ impl Backing {
                 file.distrust();
             }
             let size = Size::Known(file.size());
-            let mut seen = self.shared.inodes.first_seen(self.id, Seen::new(&stat, size))?;
+            let first = self.seen.unwrap_or_else(|| Seen {
+                changed: Marked::of(storage.file(), &stat).changed,
+                ..Seen::new(&stat, size)
+            });
+            let mut seen = self.shared.inodes.first_seen(self.id, first)?;
             if seen.size != size {
                 // If a mark gave the other, it must not be believed again.
                 self.shared.inodes.doubt_marks();
@@ -307,8 +339,13 @@ impl Backing {
         self.shared.disks.forgive(self.identity);
     }
 
-    /// Runs a change to the inode's attributes, which needs no right to open it.
-    pub fn with_inode<T>(&mut self, change: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
+    /// Runs a change to the inode's attributes, which needs no right to open it. If a program makes
+    /// it, the file counts as `changed` at that time.
+    pub fn with_inode<T>(
+        &mut self,
+        changed: Option<SystemTime>,
+        change: impl FnOnce(BorrowedFd) -> Result<T>,
+    ) -> Result<T> {
         self.check_unfrozen()?;
         let storage = self.storage().cloned();
         let pin = storage.is_none().then(|| self.shared.inodes.pin(self.id)).transpose()?;
@@ -317,24 +354,25 @@ impl Backing {
         let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
         _ = self.loaded().map(BackingFile::note_attributes_changed);
         let result = change(fd);
+        changed.filter(|_| result.is_ok()).into_iter().for_each(|time| self.set_changed(time));
         let mut stat = rustix::fs::fstat(fd)?;
-        if let Some(seen) =
-            self.seen.filter(|seen| self.file().is_none() && !seen.matches(&stat, false))
+        if let Some(seen) = self.seen.filter(|_| self.file().is_none())
             && let Some(size) = seen.complete_size()
         {
-            restamp_mark(fd, &stat, size);
+            Marked::of(fd, &stat).update(fd, size, false, seen.changed);
             stat = rustix::fs::fstat(fd)?;
         }
         self.restamp(&stat);
         result
     }
 
-    /// Lets the mark give the size of a file that has been changed and has come to rest.
+    /// Lets the mark give the size and ctime of a file that has been changed and has come to rest.
     pub fn summarize(&mut self) {
         let is_at_rest = self.file().is_some_and(BackingFile::is_at_rest);
-        if self.mark_is_behind && is_at_rest && self.check_unfrozen().is_ok() {
+        let may_write = || self.check_unfrozen().is_ok() && !self.shared.mode().read_only;
+        if let Some(seen) = self.seen.filter(|_| self.mark_is_behind && is_at_rest && may_write()) {
             _ = self.with_file(false, |file, inode| {
-                file.summarize(inode);
+                file.summarize(inode, seen.changed);
                 Ok(())
             });
             self.mark_is_behind = false;

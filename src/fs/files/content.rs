@@ -35,6 +35,8 @@ pub(in crate::fs) enum Save {
 pub(in crate::fs) struct Content {
     pub(super) backing: Backing,
     health: Health,
+    /// The file is append-only, and all its writers have opened it since.
+    pub(super) only_appends: bool,
     /// Newer than all that the backing file has.
     held: Held,
     /// A modification time that has come while the store was frozen.
@@ -53,7 +55,15 @@ fn errno_of(error: &Error) -> Errno {
 impl Content {
     pub(super) fn new(backing: Backing) -> Self {
         let (health, held) = (Health::Sound, Held::default());
-        Self { backing, health, held, held_time: None, skipped_from: None, last_retry: None }
+        Self {
+            backing,
+            health,
+            only_appends: false,
+            held,
+            held_time: None,
+            skipped_from: None,
+            last_retry: None,
+        }
     }
 
     pub(super) fn health(&self) -> Health {
@@ -183,8 +193,17 @@ impl Content {
     }
 
     /// Runs a change to the inode's attributes.
-    pub fn with_inode<T>(&mut self, change: impl FnOnce(BorrowedFd) -> Result<T>) -> Result<T> {
-        self.backing.with_inode(change)
+    pub fn with_inode<T>(
+        &mut self,
+        changed: Option<SystemTime>,
+        change: impl FnOnce(BorrowedFd) -> Result<T>,
+    ) -> Result<T> {
+        self.backing.with_inode(changed, change)
+    }
+
+    /// A program has changed the file at `time`.
+    pub fn set_changed(&mut self, time: SystemTime) {
+        self.backing.set_changed(time);
     }
 
     /// Ends the time in which a new file's commits skip their syncs.
@@ -223,6 +242,8 @@ impl Content {
 
     /// Takes a deferred write. It fails only if the write can never be stored.
     pub fn write_deferred(&mut self, offset: u64, data: &[u8]) -> Result<()> {
+        self.check_appends(offset, data)
+            .inspect_err(|error| self.lose("overwrite", offset, error))?;
         self.note_skip_to(offset);
         if self.held.is_empty() && self.store(offset, data)? {
             return Ok(());
@@ -276,6 +297,7 @@ impl Content {
 
     /// Makes a write for a program that is waiting for it, and returns how much of it was made.
     pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<usize> {
+        self.check_appends(offset, data)?;
         let end = self.size().max(offset);
         match self.change(|file, _| file.write_at(offset, data)) {
             Ok(()) => Ok(data.len()),
@@ -303,18 +325,20 @@ impl Content {
         change: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
     ) -> Result<T> {
         let is_ours_to_set = self.backing.shared.options.cache.writes_through();
-        self.with_file(true, |file, inode| {
+        let now = is_ours_to_set.then(SystemTime::now);
+        let result = self.with_file(true, |file, inode| {
             let result = change(file, inode)?;
-            if is_ours_to_set {
-                file.set_modified(SystemTime::now())?;
-            }
+            now.map(|now| file.set_modified(now)).transpose()?;
             Ok(result)
-        })
+        })?;
+        now.into_iter().for_each(|now| self.set_changed(now));
+        Ok(result)
     }
 
     /// Zeroes a range. That may free room, so a stalled file is not refused.
     pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
         self.health.check_nothing_lost()?;
+        self.check_unprotected()?;
         let punched = self.stamped(|file, _| file.punch_hole(range.start, range.end - range.start));
         if punched.is_err() {
             // Part of it may be done, and the kernel keeps its pages.
@@ -331,6 +355,7 @@ impl Content {
     }
 
     pub fn set_size(&mut self, size: u64) -> Result<()> {
+        self.check_unprotected()?;
         if size == 0 {
             self.backing.empty()?;
             self.drop_held();

@@ -9,6 +9,7 @@ mod folding;
 mod health;
 mod held;
 mod open_file;
+mod protection;
 mod queue;
 mod read_ahead;
 mod rewriting;

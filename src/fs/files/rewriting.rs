@@ -158,7 +158,10 @@ impl Holder for Loan<'_> {
                 // The file's health keeps a failure for the writers.
                 _ = content.write_deferred(offset, &data);
             }
-            late.modified.inspect(|&time| _ = content.set_modified(time));
+            late.modified.inspect(|&time| {
+                content.set_changed(time);
+                _ = content.set_modified(time)
+            });
             result
         });
         if open.rewriting.stand_in().is_some_and(|stand_in| !stand_in.retire().writes.is_empty()) {

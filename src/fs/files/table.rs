@@ -18,7 +18,7 @@ use rustix::fs::{Mode, OFlags, Stat};
 use super::rewriting::Rewriting;
 use super::{FOLDED_TOGETHER, OpenFile, Shown, fold_together};
 use crate::error::Result;
-use crate::file::{BackingFile, size_in_mark};
+use crate::file::{BackingFile, Marked};
 use crate::format::Settings;
 use crate::fs::inodes::{Seen, Size};
 use crate::fs::timer::Timer;
@@ -36,12 +36,13 @@ pub(crate) struct Handle {
     pub id: NodeId,
     pub reader: bool,
     pub writer: bool,
+    pub appends: bool,
 }
 
 impl Handle {
     /// The handle that making a file gives. Where it matters, it is taken to read too.
     pub fn writer(id: NodeId) -> Self {
-        Self { id, reader: true, writer: true }
+        Self { id, reader: true, writer: true, appends: false }
     }
 }
 
@@ -180,6 +181,11 @@ impl OpenFiles {
         self.table.lock().files.values().any(|file| file.has_handles())
     }
 
+    /// Has every file give up its descriptor, if it can. One that is needed is opened anew.
+    pub(in crate::fs) fn detach_all(&self) {
+        self.all().for_each(|file| _ = file.detach());
+    }
+
     pub fn any_writers(&self) -> bool {
         self.table.lock().files.values().any(|file| file.has_writers())
     }
@@ -210,7 +216,11 @@ impl OpenFiles {
         };
         let watchful = self.shared.options.refresh.is_some();
         match seen.filter(|seen| seen.matches(stat, watchful)).and_then(Seen::complete_size) {
-            Some(size) => Ok(Shown { size, modified: None, has_writers: false, doubt: None }),
+            Some(size) => {
+                let changed =
+                    seen.filter(|seen| seen.has_same_ctime(stat)).map(|seen| seen.changed);
+                Ok(Shown { size, modified: None, changed, has_writers: false, doubt: None })
+            }
             None => self.get(id)?.shown(stat),
         }
     }
@@ -222,8 +232,9 @@ impl OpenFiles {
 
     /// Reads the mark, or else no more than the header, which is enough for most files.
     fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<Seen> {
-        let inode = inode.filter(|_| stat.st_size > 0 && self.shared.inodes.believes_marks());
-        let size = match (inode.and_then(|inode| size_in_mark(inode, stat)), stat.st_size as u64) {
+        let marked = inode.map(|inode| Marked::of(inode, stat));
+        let believed = marked.as_ref().filter(|_| self.shared.inodes.believes_marks());
+        let size = match (believed.and_then(Marked::size), stat.st_size as u64) {
             (Some(size), _) | (None, size @ 0) => size,
             (None, len) => {
                 self.headers_read.fetch_add(1, Relaxed);
@@ -235,15 +246,22 @@ impl OpenFiles {
                 BackingFile::peek_size(&FileStorage::new(file), len).ok()??
             }
         };
-        self.shared.inodes.first_seen(id, Seen::new(stat, Size::Known(size))).ok()
+        let seen = Seen::new(stat, Size::Known(size));
+        let changed = marked.map_or(seen.changed, |marked| marked.changed);
+        self.shared.inodes.first_seen(id, Seen { changed, ..seen }).ok()
     }
 
-    /// Opens a file for process `pid`. Returns whether the kernel may keep its pages.
-    pub fn open(&self, handle: Handle, pid: u32) -> Result<bool> {
+    /// Opens a file for process `pid`, which with `unnoticed` leaves the access time alone. Returns
+    /// whether the kernel may keep its pages.
+    pub fn open(&self, handle: Handle, pid: u32, unnoticed: bool) -> Result<bool> {
         let file = self.get(handle.id)?;
-        file.add_handle(handle.writer, pid);
-        let opened = file.open(handle.writer);
-        opened.inspect_err(|_| file.remove_handle(handle.writer))
+        file.add_handle(handle, pid);
+        let may_be_cached = file.may_be_cached();
+        let keeps_pages = file.open(handle).inspect_err(|_| file.remove_handle(handle))?;
+        if !handle.writer && !unnoticed {
+            _ = file.note_access(may_be_cached);
+        }
+        Ok(keeps_pages)
     }
 
     /// Opens the empty inode `fd`, which was just made, as a new backing file.
@@ -255,7 +273,7 @@ impl OpenFiles {
         pid: u32,
     ) -> Result<()> {
         let file = self.get(id)?;
-        file.add_handle(true, pid);
+        file.add_handle(Handle::writer(id), pid);
         let stat = sys::stat(&fd)?;
         let started = file.update(|content| {
             content.backing.adopt(fd, true)?;
@@ -272,11 +290,11 @@ impl OpenFiles {
             _ = content.admit();
             Ok(())
         });
-        started.inspect_err(|_| file.remove_handle(true))
+        started.inspect_err(|_| file.remove_handle(Handle::writer(id)))
     }
 
     pub fn release(&self, handle: Handle) {
-        self.find(handle.id).inspect(|file| file.remove_handle(handle.writer));
+        self.find(handle.id).inspect(|file| file.remove_handle(handle));
     }
 
     /// A `close`.
@@ -285,7 +303,7 @@ impl OpenFiles {
     }
 
     pub fn fsync(&self, id: NodeId) -> Result<()> {
-        if self.shared.options.read_only {
+        if self.shared.mode().read_only {
             return Ok(());
         }
         self.get(id)?.sync()

@@ -2,6 +2,7 @@
 //! other inode passes for the one that is meant.
 
 mod numbering;
+mod places;
 mod seen;
 mod table;
 
@@ -22,6 +23,7 @@ pub(super) use seen::{Seen, Size, Stamp};
 pub(super) use table::Link;
 
 use self::numbering::Numbering;
+use self::places::Places;
 use self::table::{Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::Result;
@@ -37,6 +39,7 @@ pub(super) struct Inodes {
     namespace: RwLock<()>,
     table: Mutex<Table>,
     dirs: Mutex<LruCache<NodeId, Arc<Dir>>>,
+    pub places: Places,
 }
 
 /// An inode of the store, held by a descriptor.
@@ -78,6 +81,7 @@ impl Inodes {
             namespace: RwLock::new(()),
             table: Mutex::new(Table::new(identity)),
             dirs: Mutex::new(LruCache::new(descriptors)),
+            places: Places::default(),
         })
     }
 
@@ -133,27 +137,23 @@ impl Inodes {
         self.confirm(id, identity, fd)
     }
 
-    /// Opens the regular file `id`, whatever its owner's permission bits are.
+    /// Opens the regular file `id`, if its mode and flags allow.
     pub fn open(&self, id: NodeId, flags: OFlags) -> Result<(File, Stat)> {
         let names = self.steady();
-        if let (identity, Route::Named(link)) = self.route(id)? {
-            let dir = names.dir(link.parent)?;
-            let opened = match dir.open_with(&link.name, flags, Mode::empty()) {
-                // Only a file's owner may leave its access time alone.
-                Err(Errno::PERM) => {
-                    dir.open_with(&link.name, flags - OFlags::NOATIME, Mode::empty())
-                }
-                other => other,
-            };
-            if !matches!(opened, Err(Errno::ACCESS)) {
-                let found = self.confirm(id, identity, opened.map_err(outdated)?)?;
-                return Ok((found.fd.into(), found.stat));
+        let (identity, route) = self.route(id)?;
+        let open = |flags| match &route {
+            Route::Named(link) => {
+                Ok(names.dir(link.parent)?.open_with(&link.name, flags, Mode::empty()))
             }
-        }
-        drop(names);
-        let file = sys::reopen(self.pin(id)?.fd, flags - OFlags::NOATIME)?;
-        let stat = sys::stat(&file)?;
-        Ok((file, stat))
+            Route::Pinned(pin) => Result::Ok(sys::open_again(&**pin, flags).map(OwnedFd::from)),
+        };
+        let opened = match open(flags)? {
+            // Only a file's owner may leave its access time alone.
+            Err(Errno::PERM) => open(flags - OFlags::NOATIME)?,
+            other => other,
+        };
+        let found = self.confirm(id, identity, opened.map_err(outdated)?)?;
+        Ok((found.fd.into(), found.stat))
     }
 
     /// The directory in which node `id` has a name.
@@ -222,6 +222,22 @@ impl Inodes {
 
     pub fn set_seen(&self, id: NodeId, seen: Seen) {
         self.table.lock().seen(id).into_iter().for_each(|known| *known = Some(seen));
+    }
+
+    /// `link` with its directory's number, if the places are being kept.
+    fn place(&self, link: &Link) -> Option<Link> {
+        let parent = self.places.is_in_use().then(|| self.identity(link.parent).ok())??;
+        Some(Link::new(parent.number, &link.name))
+    }
+
+    /// Counts another lookup of a known node, unless it is deleted.
+    pub fn enter_again(&self, id: NodeId) -> Result<Found> {
+        let (found, mut table) = (self.pin(id)?, self.table.lock());
+        if found.stat.st_nlink == 0 || table.identity(id) != Some(found.identity) {
+            return Err(Errno::STALE.into());
+        }
+        table.enter(found.identity);
+        Ok(found)
     }
 
     /// Changes the table, and lets go of what that drops.
@@ -297,6 +313,10 @@ impl<Guard> Namespace<'_, Guard> {
 
     /// Counts a lookup of `found`, which `link` names, and returns its node.
     pub fn enter(&self, found: &Found, link: Link) -> NodeId {
+        self.inodes
+            .place(&link)
+            .into_iter()
+            .for_each(|it| self.inodes.places.add(found.identity.number, it));
         self.inodes.edit(|table| {
             // With no generation to go by, a changed file under a name that is new for it may be
             // another. If it has just one name, it is at least not the file of the old name.
@@ -331,11 +351,20 @@ impl Namespace<'_, RwLockWriteGuard<'_, ()>> {
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
     pub fn unlinked(&self, found: Found, link: &Link) {
         let Found { fd, identity, .. } = found;
+        self.inodes.place(link).inspect(|it| self.inodes.places.remove(identity.number, it));
         self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(fd)));
     }
 
     /// Records that `found` has another name in place of `from`.
     pub fn moved(&self, found: &Found, from: &Link, to: Link) {
+        if let Some((from, to)) = self.inodes.place(from).zip(self.inodes.place(&to)) {
+            let (places, number) = (&self.inodes.places, found.identity.number);
+            places.add(number, to);
+            places.remove(number, &from);
+            if !sys::is_regular(&found.stat) {
+                places.note_moved_directory();
+            }
+        }
         self.inodes.edit(|table| table.move_link(table.id_of(found.identity.number), from, to));
     }
 }

@@ -36,6 +36,8 @@ pub(in crate::fs) enum Size {
 pub(in crate::fs) struct Seen {
     pub stamp: Stamp,
     pub size: Size,
+    /// When a program last changed it, in nanoseconds of the epoch. Upkeep moves the inode's ctime only.
+    pub changed: u64,
     /// Whether the inode has the right modification time, and not a log that a crash left.
     pub inode_has_time: bool,
     /// Whether the file has opened, and so has borne its size out.
@@ -49,6 +51,7 @@ impl Seen {
         Self {
             stamp: Stamp::of(stat),
             size,
+            changed: crate::sys::ctime(stat),
             inode_has_time: true,
             was_loaded: false,
             pages_outdated: false,
@@ -61,6 +64,11 @@ impl Seen {
             Size::Known(size) if self.inode_has_time => Some(size),
             _ => None,
         }
+    }
+
+    /// Whether ctime is as it was, so that `changed` still holds.
+    pub fn has_same_ctime(&self, stat: &Stat) -> bool {
+        Stamp::of(stat).inode == self.stamp.inode
     }
 
     /// Whether nothing has changed the inode since. Only a `watchful` mount minds a change of ctime.

@@ -89,5 +89,6 @@ pub(super) fn open(salt: Salt, page: u64, entry: &Entry, frame: Bytes) -> Result
             && Checksum(head.checksum).matches(entry.checksum)
     };
     let head = Head::parse(salt, &frame).filter(is_meant);
-    head.ok_or_else(|| Error::damaged("a chunk's head fails its checksum"))?.chunk(frame)
+    let head = head.ok_or_else(|| Error::damaged("a chunk's head fails its checksum"))?;
+    Ok(Chunk { has_gap: entry.has_gap, ..head.chunk(frame)? })
 }

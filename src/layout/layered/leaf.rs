@@ -11,6 +11,8 @@ const PAGES_BITS: u32 = 11;
 const PATCH_BIT: u16 = 1 << PAGES_BITS;
 const CODEC_SHIFT: u32 = PAGES_BITS + 1;
 const COLD_BIT: u16 = 1 << 15;
+/// In the field of the first page.
+const GAP_BIT: u16 = 1 << 15;
 
 /// One chunk, or with no place a hole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,6 +24,8 @@ pub(in crate::layout) struct Entry {
     pub is_patch: bool,
     /// Cooling has made it, or could not make it smaller.
     pub is_cold: bool,
+    /// Some of its pages are all zeros.
+    pub has_gap: bool,
     pub codec: u8,
     pub place: u64,
     /// Of its frame.
@@ -90,7 +94,8 @@ impl Leaf {
         let entry = |bytes: &[u8]| {
             let kind = LE::read_u16(&bytes[2..]);
             Entry {
-                first: LE::read_u16(bytes),
+                first: LE::read_u16(bytes) & !GAP_BIT,
+                has_gap: LE::read_u16(bytes) & GAP_BIT != 0,
                 pages: kind & (PATCH_BIT - 1),
                 is_patch: kind & PATCH_BIT != 0,
                 is_cold: kind & COLD_BIT != 0,
@@ -114,7 +119,7 @@ impl Leaf {
         for (entry, bytes) in self.entries.iter().zip(bytes.chunks_exact_mut(Entry::LEN)) {
             let patch = if entry.is_patch { PATCH_BIT } else { 0 };
             let cold = if entry.is_cold { COLD_BIT } else { 0 };
-            LE::write_u16(bytes, entry.first);
+            LE::write_u16(bytes, entry.first | if entry.has_gap { GAP_BIT } else { 0 });
             LE::write_u16(
                 &mut bytes[2..],
                 entry.pages | patch | cold | u16::from(entry.codec) << CODEC_SHIFT,

@@ -256,6 +256,7 @@ impl Map {
         let (place, len) = self.write(draft, [head.into(), chunk.data.clone()])?;
         Ok(Entry {
             is_patch: pages < self.block_pages(),
+            has_gap: chunk.has_gap || chunk.plain_len.div_ceil(PAGE) < pages,
             codec: chunk.codec as u8,
             place,
             len,

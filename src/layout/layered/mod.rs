@@ -225,6 +225,27 @@ impl Layered {
             .map(|data| data.start / block_size..data.end.min(raw.end).div_ceil(block_size)))
     }
 
+    /// The first of `blocks`, which hold data, that may have a page of zeros.
+    pub fn next_with_gap(&self, body: &Body, blocks: Range<u64>) -> Result<Option<u64>> {
+        let (per_window, root) = (self.window_blocks(), &self.map.root);
+        for window in (blocks.start / per_window..blocks.end.div_ceil(per_window))
+            .filter(|it| !root.is_raw(*it))
+        {
+            let leaf = self.leaf(body, window)?;
+            let is_solid = |shown: &Option<usize>| {
+                shown.map(|at| &leaf.entries[at]).is_some_and(|it| !it.is_hole() && !it.has_gap)
+            };
+            let shown = leaf.shown(0..root.window_pages() as usize);
+            let mut all = (window * per_window..).zip(shown.chunks(self.map.block_pages()));
+            if let Some((block, _)) =
+                all.find(|(block, pages)| blocks.contains(block) && !pages.iter().all(is_solid))
+            {
+                return Ok(Some(block));
+            }
+        }
+        Ok(None)
+    }
+
     /// Lays `entries` over the leaf of `window`.
     fn add(&mut self, draft: &mut Draft, window: u64, entries: Vec<Entry>) -> Result<()> {
         let old = self.map.leaf(draft, window)?;

@@ -40,6 +40,7 @@ pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
             pages: head.pages,
             is_patch: false,
             is_cold: false,
+            has_gap: false,
             codec: head.codec,
             place,
             len: head.frame_len() as u32,

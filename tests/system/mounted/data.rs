@@ -222,3 +222,35 @@ fn du_shows_the_stored_size_and_df_the_disk_of_the_store() {
     assert_eq!(scratch.sh("df --output=size mnt"), scratch.sh("df --output=size store"));
     scratch.finish();
 }
+
+#[test]
+fn holes_are_found_to_the_page_in_the_default_layout() {
+    needs!("xfs_io");
+    let scratch = Scratch::mounted("");
+    let write = "xfs_io -f -c 'pwrite -q 4k 4k' -c 'pwrite -q 16k 100k' -c 'pwrite -q 1100k 2m' -c 'fpunch 2m 8k' -c 'truncate 5m'";
+    let expected = "HOLE 0 DATA 4096 HOLE 8192 DATA 16384 HOLE 118784 DATA 1126400 HOLE 2097152 DATA 2105344 HOLE 3223552\n";
+    let seek = |name: &str| {
+        scratch.sh(&format!("xfs_io -r -c 'seek -a -r 0' mnt/{name} | tail -n +2 | xargs"))
+    };
+    scratch.sh(&format!("{write} mnt/f; cp --sparse=never mnt/f mnt/copy"));
+    assert_eq!(seek("f"), expected);
+    scratch.remount("");
+    assert_eq!([seek("f"), seek("copy")], [expected; 2]);
+    scratch.sh("pleatfs convert --cold mnt; pleatfs compact mnt");
+    assert_eq!(seek("f"), expected);
+    scratch.finish();
+}
+
+#[test]
+fn fallocate_is_refused_where_the_range_would_not_fit_uncompressed() {
+    needs!(root);
+    let scratch = Scratch::new();
+    scratch.store_on("-t tmpfs -o size=8M tmpfs");
+    scratch.mount("");
+    scratch.sh("fallocate -l 7M mnt/f; yes | head -c 20M > mnt/g || true; fallocate -l 26M mnt/g");
+    for command in ["-l 9M mnt/f", "-n -l 1T mnt/f", "-z -l 40M mnt/g"] {
+        scratch.fails(1, &format!("fallocate {command}"), "No space");
+    }
+    assert_eq!(scratch.sh("stat -c %s mnt/f mnt/g; head -n 1 mnt/g"), "7340032\n27262976\ny\n");
+    scratch.finish();
+}

@@ -1,6 +1,7 @@
 //! What programs see on a mount, and what survives.
 
 mod adoption;
+mod chattr;
 mod cold;
 mod concurrency;
 mod crashes;
@@ -8,6 +9,7 @@ mod damage;
 mod data;
 mod freezing;
 mod full_disk;
+mod handles;
 mod harness;
 mod helper;
 mod maintenance;
@@ -17,6 +19,7 @@ mod names;
 mod neighbours;
 mod options;
 mod outside_changes;
+mod overlay;
 mod permissions;
 mod power_cuts;
 mod prefixes;
@@ -24,6 +27,7 @@ mod programs;
 mod random;
 mod read_errors;
 mod refusals;
+mod remount;
 mod resources;
 mod room;
 mod rules;
@@ -32,4 +36,5 @@ mod stalls;
 mod status;
 mod stopping;
 mod stores;
+mod times;
 mod unprivileged;

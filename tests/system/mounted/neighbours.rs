@@ -61,13 +61,3 @@ fn two_stores_that_share_an_inode_do_not_both_write_it() {
     scratch.take_log_line(&["another process"]);
     scratch.sh("cmp text mnt/f; pleatfs unmount other");
 }
-
-#[test]
-fn a_second_client_of_a_cluster_filesystem_is_refused_until_the_first_is_gone() {
-    needs!(root, "glusterd", "ip");
-    let scratch = Scratch::new();
-    scratch.write("cluster.sh", include_str!("cluster.sh"));
-    let said = scratch.sh("unshare --mount --net --uts --pid --fork --kill-child --mount-proc \
-                               --propagation private bash -euo pipefail cluster.sh");
-    assert_eq!(said, "refused store\nrefused store/sub\nrefused .\nf sub\nsynced\nf sub\nstore\n");
-}

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::io::Errno;
+
 use super::OpenFile;
 use crate::error::Result;
 use crate::fs::disks::check_room;
@@ -22,11 +24,12 @@ impl OpenFile {
     pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
         let status = self.status.lock();
         let (health, storage) = (status.health, status.storage.upgrade());
-        let may_run_out = status.users.trust.may_run_out;
+        let (may_run_out, is_immutable) = (status.users.trust.may_run_out, status.is_immutable);
         drop(status);
-        if !self.shared.freezer.is_thawed() {
+        if is_immutable || !self.shared.freezer.is_thawed() {
             let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
-            return if is_writing { Err(FROZEN.into()) } else { Ok(()) };
+            let refusal = if is_immutable { Errno::PERM } else { FROZEN };
+            return if is_writing { Err(refusal.into()) } else { Ok(()) };
         }
         let has_room = |storage: Arc<FileStorage>| {
             check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
@@ -51,7 +54,7 @@ impl OpenFile {
     pub fn lifetime(&self, occasion: Occasion) -> Duration {
         let mut status = self.status.lock();
         let is_frozen = !self.shared.freezer.is_thawed();
-        let is_refusing = status.health != Health::Sound || self.is_being_rewritten() || is_frozen;
+        let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
         // During a freeze no write is let pass.
         let occasion =
             if is_frozen && occasion == Occasion::Admitted { Occasion::Stat } else { occasion };
@@ -69,8 +72,7 @@ impl OpenFile {
     /// Returns whether there is still trust to withdraw later.
     pub fn withdraw_trust(&self, at_once: bool) -> bool {
         let mut status = self.status.lock();
-        let is_urgent =
-            at_once || status.health != Health::Sound || !self.shared.freezer.is_thawed();
+        let is_urgent = at_once || status.is_refusing() || !self.shared.freezer.is_thawed();
         let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
         let remains = status.users.trust.is_given();
         drop(status);
@@ -80,9 +82,15 @@ impl OpenFile {
         remains
     }
 
+    /// Refuses the writes of those who have it open, or takes them again.
+    pub fn set_immutable(&self, is_immutable: bool) {
+        self.status.lock().is_immutable = is_immutable;
+        self.withdraw_trust(true);
+    }
+
     /// Sees to it that the kernel takes no more writes if they are being refused.
     pub(super) fn bar_if_refusing(&self) {
-        if self.status.lock().health != Health::Sound || !self.shared.freezer.is_thawed() {
+        if self.status.lock().is_refusing() || !self.shared.freezer.is_thawed() {
             self.shared.kernel.expire_attributes(self.id);
         }
     }

@@ -1,5 +1,6 @@
 //! A regular file that is in use. All its handles and hard links share one.
 
+mod access;
 mod admission;
 mod shown;
 
@@ -18,6 +19,7 @@ use super::health::{Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
+use super::table::Handle;
 use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
@@ -46,6 +48,8 @@ pub(in crate::fs) struct OpenFile {
 struct Users {
     handles: u32,
     writers: u32,
+    /// Those among them that did not open it to append.
+    overwriters: u32,
     /// The process that last opened it for writing.
     writer_pid: u32,
     trust: Trust,
@@ -55,12 +59,20 @@ struct Users {
 
 struct Status {
     users: Users,
+    /// It has had `chattr +i` while it was open.
+    is_immutable: bool,
     // The next five are copies of the content's, as of its last change.
     health: Health,
     storage: Weak<FileStorage>,
     seen: Option<Seen>,
     shown: Option<(u64, Option<SystemTime>)>,
     chores: Chores,
+}
+
+impl Status {
+    fn is_refusing(&self) -> bool {
+        self.health != Health::Sound || self.is_immutable
+    }
 }
 
 /// What is left for the janitor.
@@ -97,6 +109,7 @@ impl OpenFile {
             conversion: None,
         };
         let status = Status {
+            is_immutable: false,
             users: Users::default(),
             health: Health::Sound,
             storage: Weak::new(),
@@ -274,6 +287,11 @@ impl OpenFile {
         self.status.lock().storage.upgrade()
     }
 
+    /// Whether the kernel or the block cache may have some of its bytes.
+    pub(super) fn may_be_cached(&self) -> bool {
+        self.status.lock().seen.is_some_and(|seen| seen.was_loaded)
+    }
+
     pub fn has_handles(&self) -> bool {
         self.status.lock().users.handles > 0
     }
@@ -313,12 +331,13 @@ impl OpenFile {
     }
 
     /// Counts a handle of process `pid`.
-    pub(super) fn add_handle(&self, writer: bool, pid: u32) {
+    pub(super) fn add_handle(&self, Handle { writer, appends, .. }: Handle, pid: u32) {
         let Status { users, seen, .. } = &mut *self.status.lock();
         let is_new = seen.is_none();
         users.handles += 1;
         if writer {
             (users.writers, users.writer_pid) = (users.writers + 1, pid);
+            users.overwriters += u32::from(!appends);
             users.trust.assume();
             // The kernel has no attributes at all of a file that is being made.
             users.trust.may_run_out |=
@@ -328,10 +347,11 @@ impl OpenFile {
     }
 
     /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
-    pub(super) fn open(&self, writer: bool) -> Result<bool> {
+    pub(super) fn open(&self, Handle { writer, appends, .. }: Handle) -> Result<bool> {
         let status = self.status.lock();
         let keeps_pages = status.seen.is_some_and(|seen| !seen.pages_outdated);
         let was_loaded = status.seen.is_some_and(|seen| seen.was_loaded);
+        let all_append = status.users.overwriters == 0;
         let is_loaded = matches!(status.shown, Some((_, Some(_))));
         drop(status);
         if !writer && self.is_being_rewritten() {
@@ -351,7 +371,7 @@ impl OpenFile {
             if !writer && is_known {
                 content.backing.attach(false)?;
             } else if writer {
-                content.backing.attach(true)?;
+                content.check_writer(appends, all_append)?;
                 // A file that takes no writes can still be opened in order to empty it.
                 if let Err(error) = content.admit()
                     && error.errno() == libc::ESTALE
@@ -372,11 +392,12 @@ impl OpenFile {
     }
 
     /// With its last writer gone, this saves what a memory map wrote after the last `close`.
-    pub(super) fn remove_handle(&self, writer: bool) {
+    pub(super) fn remove_handle(&self, Handle { writer, appends, .. }: Handle) {
         let mut status = self.status.lock();
         let users = &mut status.users;
         users.handles = users.handles.saturating_sub(1);
         users.writers = users.writers.saturating_sub(writer.into());
+        users.overwriters = users.overwriters.saturating_sub((writer && !appends).into());
         let was_last_writer = writer && users.writers == 0;
         drop(status);
         if was_last_writer {

@@ -7,13 +7,15 @@ use rustix::fs::Stat;
 use super::OpenFile;
 use crate::error::{Error, Result};
 use crate::fs::files::health::Health;
-use crate::fs::inodes::Size;
+use crate::fs::inodes::{Seen, Size};
 
 /// What `stat` shows of a regular file, apart from the backing inode's own.
 #[derive(Clone, Copy, Debug)]
 pub(in crate::fs) struct Shown {
     pub size: u64,
     pub modified: Option<SystemTime>,
+    /// In nanoseconds of the epoch, where it may differ from the inode's ctime.
+    pub changed: Option<u64>,
     pub has_writers: bool,
     /// Why the size is not the real one, if it is not.
     pub doubt: Option<Doubt>,
@@ -37,7 +39,10 @@ impl OpenFile {
         let is_current = known.is_some_and(|seen| seen.matches(stat, watchful));
         let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
         drop(status);
-        let show = |(size, modified), doubt| Shown { size, modified, has_writers, doubt };
+        let is_steady =
+            |seen: &Seen| seen.has_same_ctime(stat) || self.content.is_locked_exclusive();
+        let changed = known.filter(is_steady).map(|seen| seen.changed);
+        let show = |(size, modified), doubt| Shown { size, modified, changed, has_writers, doubt };
         let content = match last {
             Some(last) if is_current => return Ok(show(last, None)),
             // Whoever has the content is the likely cause of the difference, and checks by itself.
@@ -49,7 +54,10 @@ impl OpenFile {
         };
         self.update_locked(content, |content| {
             let error = match content.load().map(|file| file.modified()) {
-                Ok(modified) => return Ok(show((content.size(), modified), None)),
+                Ok(modified) => {
+                    let changed = content.backing.seen().map(|seen| seen.changed);
+                    return Ok(Shown { changed, ..show((content.size(), modified), None) });
+                }
                 Err(error) => error,
             };
             let doubt = match error {

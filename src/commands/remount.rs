@@ -1,0 +1,62 @@
+//! `mount -o remount`.
+
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
+
+use super::Status;
+use super::mount_options::MountOptions;
+use super::output::quoted;
+use super::quiesce::{ask_new_daemon, report_of, sync_mount};
+use crate::fs::{ControlRequest, MountMode};
+use crate::store::live_mounts;
+
+const CHANGEABLE: [&str; 7] =
+    ["read_only", "nosuid", "nodev", "noexec", "noatime", "strictatime", "nodiratime"];
+
+fn is_changeable(word: &String) -> bool {
+    CHANGEABLE.contains(&&**word)
+}
+
+pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Status> {
+    try_to_remount(mountpoint, options)
+        .with_context(|| format!("cannot remount {}", quoted(mountpoint)))?;
+    Ok(Status::Done)
+}
+
+fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
+    let mount = live_mounts().into_iter().rfind(|mount| mount.target == mountpoint);
+    let store = mount.context("it is not a pleatfs mount point")?.source;
+    if !rustix::process::geteuid().is_root() {
+        bail!("only root can; unmount and mount again");
+    }
+    let top = File::open(mountpoint)?;
+    let (old, (new, fixed)): (_, (Vec<_>, Vec<_>)) =
+        (report_of(&top)?.options, options.words().into_iter().partition(is_changeable));
+    if let Some(word) = fixed.iter().find(|word| !old.contains(word)) {
+        bail!("{word} takes a new mount; unmount first");
+    }
+    let is_sync = old.iter().any(|word| word == "sync");
+    let (mode, flags) = MountOptions { sync: is_sync, ..options.clone() }.on(&store)?;
+    if mode.read_only && !options.read_only {
+        bail!("the store's filesystem is read-only");
+    }
+    let words: Vec<_> = old.into_iter().filter(|word| !is_changeable(word)).chain(new).collect();
+    let tell_daemon =
+        || ask_new_daemon(&top, &ControlRequest::Remount(mode, words.clone())).map(drop);
+    let tell_kernel = |mode| match flags.remount(mountpoint, mode) {
+        Err(Errno::BUSY) => {
+            bail!("it is busy: a file is open for writing, or deleted and still open")
+        }
+        other => Ok(other?),
+    };
+    // The kernel never takes a write that the daemon would refuse.
+    if !mode.read_only {
+        return tell_daemon().and_then(|()| tell_kernel(mode));
+    }
+    sync_mount(mountpoint)?;
+    tell_kernel(mode)?;
+    tell_daemon().inspect_err(|_| _ = tell_kernel(MountMode { read_only: false, ..mode }))
+}

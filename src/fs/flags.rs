@@ -1,0 +1,64 @@
+//! The flags of `chattr`, which are the backing inode's.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use rustix::fs::{IFlags, OFlags};
+use rustix::io::Errno;
+
+use super::files::{Content, OpenFiles, Save};
+use super::metadata::Metadata;
+use super::{NodeId, Shared};
+use crate::error::Result;
+use crate::sys::{self, Caller};
+
+const PROTECTING: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
+/// The others say how the store's filesystem keeps the backing file.
+const OFFERED: IFlags = PROTECTING.union(IFlags::NODUMP).union(IFlags::NOATIME);
+
+pub(crate) struct Flags {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    metadata: Arc<Metadata>,
+}
+
+fn replace(inode: BorrowedFd, new: IFlags, caller: Caller) -> Result<()> {
+    let (file, owner) = (sys::reopen(inode, OFlags::RDONLY)?, sys::stat(inode)?.st_uid);
+    let _steady = sys::modes_steady();
+    let old = rustix::fs::ioctl_getflags(&file)?;
+    if !caller.is_root() && (caller.uid != owner || (old ^ new).intersects(PROTECTING)) {
+        return Err(Errno::PERM.into());
+    }
+    Ok(rustix::fs::ioctl_setflags(&file, (old - OFFERED) | new)?)
+}
+
+impl Flags {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, metadata: Arc<Metadata>) -> Self {
+        Self { shared, files, metadata }
+    }
+
+    pub fn get(&self, id: NodeId) -> Result<IFlags> {
+        let file = self.metadata.look_at(id, |inode| Ok(sys::reopen(inode, OFlags::RDONLY)?))?;
+        let _steady = sys::modes_steady();
+        Ok(rustix::fs::ioctl_getflags(file)? & OFFERED)
+    }
+
+    /// It may wait for the file's writes, so it is not for a thread that serves requests.
+    pub fn set(&self, id: NodeId, flags: IFlags, caller: Caller) -> Result<()> {
+        if !OFFERED.contains(flags) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        let (open, is_immutable) = (self.files.find(id), flags.contains(IFlags::IMMUTABLE));
+        if let Some(open) = open.as_ref().filter(|_| is_immutable) {
+            open.cached(Some(caller.pid)).map(|cached| self.shared.kernel.probe(cached));
+            let _loan = open.lend("saving");
+            open.update(|content| {
+                content.save(Save::Flush).and_then(|()| Content::settle(content))
+            })?;
+            open.edit_chores(|chores| chores.untidy = false);
+        }
+        self.metadata.change(id, false, |inode| replace(inode, flags, caller))?;
+        open.inspect(|open| open.set_immutable(is_immutable));
+        Ok(())
+    }
+}

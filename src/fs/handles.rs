@@ -1,0 +1,112 @@
+//! From a file handle to a node, as NFS export and `open_by_handle_at` need.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+
+use super::inodes::Link;
+use super::names::Names;
+use super::{Attributes, NodeId, ROOT, Shared};
+use crate::error::Result;
+use crate::sys;
+
+/// Names that lead in a circle are given up after this many.
+const MAX_DEPTH: usize = 2048;
+/// Handles of deleted files must not keep the daemon walking.
+const REST_FOR_WALK: u32 = 20;
+
+pub(crate) struct Handles {
+    shared: Arc<Shared>,
+    names: Arc<Names>,
+    /// Until when the last walk of the store counts.
+    walked: Mutex<Option<Instant>>,
+}
+
+impl Handles {
+    pub(super) fn new(shared: Arc<Shared>, names: Arc<Names>) -> Self {
+        Self { shared, names, walked: Mutex::default() }
+    }
+
+    /// Counts a lookup of the directory above node `id`.
+    pub fn parent_of(&self, id: NodeId) -> Result<Attributes> {
+        let parent =
+            self.shared.inodes.ancestry(id, |_| ()).get(1).map_or(ROOT, |(parent, ())| *parent);
+        self.shared.inodes.identity(id).and_then(|_| self.names.look_up_again(parent))
+    }
+
+    /// Counts a lookup of the node that had `id`, in this mount or an earlier one. The kernel checks
+    /// its generation. This may take as long as a walk of the store.
+    pub fn revive(&self, id: NodeId) -> Result<Attributes> {
+        let find = || self.names.look_up_again(id).ok().or_else(|| self.reach(id, 0));
+        let found = find().or_else(|| {
+            self.walk_if_due();
+            find()
+        });
+        match found.ok_or(Errno::STALE)? {
+            found if found.id == id => Ok(found),
+            other => {
+                self.names.forget(other.id, 1);
+                Err(Errno::STALE.into())
+            }
+        }
+    }
+
+    /// Looks up each name on a way to the inode of this `number`.
+    fn reach(&self, number: u64, depth: usize) -> Option<Attributes> {
+        if number == ROOT {
+            return self.names.look_up_again(ROOT).ok();
+        }
+        let follow = |link: Link| {
+            let dir = self.reach(link.parent, depth + 1)?.id;
+            let found = self.names.lookup(dir, &link.name);
+            self.names.forget(dir, 1);
+            let found = found.ok()?;
+            if found.stat.st_ino != number {
+                self.names.forget(found.id, 1);
+                return None;
+            }
+            Some(found)
+        };
+        let links = self.shared.inodes.places.of(number);
+        // Only a file has several names that count, and a directory's last is the newest.
+        let tried = if depth == 0 { links.len() } else { usize::from(depth < MAX_DEPTH) };
+        links.into_iter().rev().take(tried).find_map(follow)
+    }
+
+    fn walk_if_due(&self) {
+        let (mut walked, places) = (self.walked.lock(), &self.shared.inodes.places);
+        let start = Instant::now();
+        if walked.is_some_and(|until| start < until) {
+            return;
+        }
+        places.begin_walk();
+        let mut directories = vec![(ROOT, ROOT)];
+        while let Some((id, number)) = directories.pop() {
+            _ = self.visit(id, number, &mut directories);
+            self.names.forget(id, 1);
+        }
+        let lasts =
+            if places.has_moves() { Duration::ZERO } else { self.shared.options.lifetime() };
+        *walked = Some(Instant::now() + lasts.max(start.elapsed() * REST_FOR_WALK));
+    }
+
+    /// Notes the entries of a directory, and looks up its directories into `below`.
+    fn visit(&self, id: NodeId, number: u64, below: &mut Vec<(NodeId, u64)>) -> Result<()> {
+        let (inodes, dir) = (&self.shared.inodes, self.shared.inodes.steady().dir(id)?);
+        let (mut stream, device) =
+            (sys::as_owner(&*dir, || dir.unnoticed_stream())?, sys::stat(&*dir)?.st_dev);
+        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
+            for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
+                let found =
+                    entry.kind.is_dir().then(|| self.names.lookup(id, &entry.name).ok()).flatten();
+                let own =
+                    found.as_ref().map_or(inodes.number(device, entry.ino), |it| it.stat.st_ino);
+                inodes.places.add(own, Link::new(number, &entry.name));
+                below.extend(found.map(|found| (found.id, own)));
+            }
+        }
+        Ok(())
+    }
+}

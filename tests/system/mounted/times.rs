@@ -1,0 +1,94 @@
+//! Birth, change and access times.
+
+use super::harness::{needs, with_samples};
+
+const CTIMES: &str = "stat -c '%n %z' mnt/*";
+const MAKE_FILES: &str = "cd mnt; for f in new moded renamed.old linked touched logged algorithm2:shifted closed; do cp ../text $f; done
+    cp -p ../noise copied; chmod 600 moded; mv renamed.old renamed; ln linked second; touch -d 2001-01-01 touched
+    for f in logged algorithm2:shifted; do sync $f; echo more >> $f; done; chmod 444 closed; : > empty; cd ..";
+
+#[test]
+fn ctime_stays_through_upkeep_and_remounts_with_and_without_root() {
+    needs!(root, "setpriv");
+    for options in ["", "--cache 0"] {
+        let script = format!(
+            "mount() {{ pleatfs mount --log log {options} store mnt; }}; remount() {{ pleatfs unmount mnt; mount; }}
+            same() {{ {CTIMES} | diff - before || echo moved by $1; }}
+            mkdir store; cp text store/plain; mount; {MAKE_FILES}; {CTIMES} > before; sleep 0.1
+            remount; same folding
+            pleatfs convert --cold mnt > /dev/null; cat mnt/* > /dev/null; remount; same cooling
+            pleatfs unmount mnt; pleatfs convert --algorithm 3 store > /dev/null; mount; same converting
+            sleep 0.1; chmod 640 mnt/new; echo x >> mnt/logged; mv mnt/renamed mnt/x; mv mnt/x mnt/renamed
+            pleatfs unmount mnt; chmod 640 store/moded; mount
+            {CTIMES} | diff - before | grep '^<' | cut -d' ' -f2 | xargs || true; pleatfs unmount mnt"
+        );
+        for is_root in [true, false] {
+            let scratch = with_samples();
+            let command = if is_root { script.clone() } else { scratch.unprivileged("", &script) };
+            assert_eq!(
+                scratch.sh(&command),
+                "mnt/logged mnt/moded mnt/new mnt/renamed\n",
+                "{options} {is_root}"
+            );
+            assert_eq!(scratch.log(), "");
+        }
+    }
+}
+
+#[test]
+fn keeping_ctime_takes_no_block_of_the_disk() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -I 256", "64M");
+    scratch.mount("");
+    scratch.sh("head -c 9000 text > mnt/f; chmod 600 mnt/f");
+    scratch.finish();
+    assert_eq!(scratch.taken("store/f"), 4096);
+}
+
+#[test]
+fn the_atime_options_do_what_they_say() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
+    for (option, expected) in [
+        ("relatime", "YN Y"),
+        ("noatime", "NN N"),
+        ("strictatime", "YY Y"),
+        ("nodiratime", "YN N"),
+        ("ro,strictatime", "NN N"),
+    ] {
+        scratch.mount("");
+        scratch.sh("rm -rf mnt/d; mkdir mnt/d; cp text mnt/d/f");
+        scratch.sh(&format!("pleatfs mount store mnt -o remount,{option}"));
+        let script = r#"moves() { a=$(stat -c %x $2); sleep 0.03; $1 $2 > /dev/null; [ "$a" = "$(stat -c %x $2)" ] && echo N || echo Y; }
+            echo $(moves cat mnt/d/f)$(moves cat mnt/d/f) $(moves ls mnt/d)"#;
+        let ctime = scratch.sh("stat -c %z mnt/d/f");
+        assert_eq!(scratch.sh(script).trim(), expected, "{option}");
+        scratch.remount("");
+        assert_eq!(scratch.sh("stat -c %z mnt/d/f"), ctime, "{option}");
+        scratch.finish();
+    }
+}
+
+#[test]
+fn a_read_from_the_kernels_cache_moves_atime() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
+    scratch.mount("");
+    let before = scratch.sh("cp text mnt/f; stat -c %x mnt/f");
+    assert_ne!(scratch.sh("sleep 0.03; cat mnt/f > /dev/null; stat -c %x mnt/f"), before);
+    scratch.finish();
+}
+
+#[test]
+fn birth_time_is_the_stores_and_a_listing_does_not_ask_for_it() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
+    scratch.sh("pleatfs put store/ text d/f; RUST_LOG=fuser=debug pleatfs mount --log log store mnt; ls -lR mnt");
+    assert!(scratch.log().contains("READDIR") && !scratch.log().contains("STATX"));
+    let born = scratch.sh("stat -c %w mnt/d mnt/d/f");
+    assert!(born.starts_with("2") && born == scratch.sh("stat -c %w store/d store/d/f"), "{born}");
+}
