@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::definition::{Cli, Command};
-use crate::commands::{self, Status, output};
+use crate::commands::{self, Exit, output};
 
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
@@ -20,21 +20,21 @@ pub fn run_command_line() -> ExitCode {
     };
     let command = Cli::parse_from(arguments).command;
     let on_error = if matches!(command, Command::Check(_) | Command::Status(_)) {
-        Status::CouldNotCheck
+        Exit::CouldNotCheck
     } else {
-        Status::Failed
+        Exit::Failed
     };
-    let status = run(command).unwrap_or_else(|error| {
+    let exit = run(command).unwrap_or_else(|error| {
         if output::is_closed_pipe(&error) {
-            return Status::ClosedPipe;
+            return Exit::ClosedPipe;
         }
         output::complain(format_args!("{error:#}"));
         on_error
     });
-    ExitCode::from(status.code())
+    ExitCode::from(exit.code())
 }
 
-fn run(command: Command) -> anyhow::Result<Status> {
+fn run(command: Command) -> anyhow::Result<Exit> {
     if !matches!(command, Command::Mount(_)) {
         commands::logging::to_stderr();
     }
@@ -62,7 +62,7 @@ fn run(command: Command) -> anyhow::Result<Status> {
         Command::Man { directory: Some(directory) } => {
             std::fs::create_dir_all(&directory)?;
             clap_mangen::generate_to(Cli::command(), directory)?;
-            Ok(Status::Done)
+            Ok(Exit::Done)
         }
         Command::Man { directory: None } => {
             print(|page| clap_mangen::Man::new(Cli::command()).render(page))
@@ -75,9 +75,9 @@ fn run(command: Command) -> anyhow::Result<Status> {
 }
 
 /// Renders to memory first, since the generators panic on a closed pipe.
-fn print(render: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> anyhow::Result<Status> {
+fn print(render: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> anyhow::Result<Exit> {
     let mut text = Vec::new();
     render(&mut text)?;
     std::io::stdout().write_all(&text)?;
-    Ok(Status::Done)
+    Ok(Exit::Done)
 }

@@ -1,4 +1,4 @@
-//! What decoding can report.
+//! How encoding and decoding can fail.
 
 use std::cmp::Ordering;
 
@@ -26,3 +26,6 @@ impl CodecError {
         }
     }
 }
+
+/// An encoder stopped without finishing its stream, and may have left part of it in the output.
+pub(super) struct GaveUp;

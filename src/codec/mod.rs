@@ -26,9 +26,7 @@ mod zstd;
 
 pub use choice::{Codec, CodecId, ParseCodecError};
 pub use error::CodecError;
-
-/// An encoder stopped without finishing its stream, and may have left part of it in the output.
-struct GaveUp;
+use error::GaveUp;
 
 /// Appends the compressed form of `input` to `out`, and returns the id that decodes it.
 ///

@@ -11,14 +11,15 @@ use anyhow::Context;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
-use super::links::Links;
-use super::output::{self, count, quoted};
-use super::place::{Place, for_each, total_len};
-use super::{Status, stream};
+use super::Exit;
+use super::common::links::Links;
+use super::common::output::{self, count, quoted};
+use super::common::place::{Place, for_each, total_len};
+use super::common::stream;
 use crate::error::{Error, Result};
 use crate::file::{self, BackingFile, Damage};
 use crate::format::Mark;
-use crate::offline::{Content, Meta, Name, Placement, names_beside};
+use crate::offline::{Meta, Name, NewEntry, Placement, names_beside};
 use crate::storage::Storage;
 use crate::store::{Access, Sharing, preserving_attributes};
 
@@ -46,7 +47,7 @@ struct Finding {
     kept: Option<PathBuf>,
 }
 
-pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Status> {
+pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Exit> {
     let path = &args.path;
     let place = match if args.repair {
         Place::unmounted(path, Access::Write)
@@ -162,7 +163,7 @@ fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage
     place.tree.make(
         &kept,
         &Meta { mode: meta.mode & 0o666, ..meta },
-        Content::File(&mut fill),
+        NewEntry::File(&mut fill),
         Placement { replace: false, sync: true },
     )?;
     let rewrite = || file::repair(opened.storage.clone());
@@ -217,7 +218,7 @@ fn report(
     checked: usize,
     findings: &[Finding],
     errors: &[(PathBuf, Error)],
-) -> anyhow::Result<Status> {
+) -> anyhow::Result<Exit> {
     let repaired = findings.iter().filter(|finding| finding.repaired).count();
     errors.iter().for_each(|(path, error)| {
         output::complain(format_args!("cannot check {}: {error}", quoted(path)))
@@ -240,9 +241,9 @@ fn report(
         output::print(format_args!("{} checked: {verdict}", count(checked, "file")))?;
     }
     Ok(match (findings.len() - repaired, errors.len(), repaired) {
-        (1.., ..) => Status::DamageLeft,
-        (_, 1.., _) => Status::CouldNotCheck,
-        (.., 1..) => Status::Repaired,
-        _ => Status::Done,
+        (1.., ..) => Exit::DamageLeft,
+        (_, 1.., _) => Exit::CouldNotCheck,
+        (.., 1..) => Exit::Repaired,
+        _ => Exit::Done,
     })
 }

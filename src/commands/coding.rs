@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
-use rustix::fs::FileType;
 
-use super::Status;
-use super::options::LayoutArgs;
-use super::output::{self, quoted};
-use super::stream::{self, Input, Stored};
-use super::target::Sink;
+use super::Exit;
+use super::common::options::LayoutArgs;
+use super::common::output::{self, quoted};
+use super::common::sink::Sink;
+use super::common::stream::fresh_file;
+use super::common::stream::{self, Input, Stored};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Directory, Meta, Tree};
@@ -49,23 +49,19 @@ fn open_regular(path: &Path) -> Result<(Arc<dyn Storage>, Meta)> {
     ))
 }
 
-pub(super) fn fresh_file() -> Meta {
-    Meta::fresh(FileType::RegularFile, 0o666)
-}
-
 impl DecodeArgs {
-    fn finish(&self, verb: &str, result: Result<()>) -> anyhow::Result<Status> {
+    fn finish(&self, verb: &str, result: Result<()>) -> anyhow::Result<Exit> {
         if result.as_ref().is_err_and(|error| error.errno() == libc::EEXIST) {
             anyhow::bail!("{} exists; use --force to overwrite it", quoted(&self.output));
         }
         result.with_context(|| {
             format!("cannot {verb} {} to {}", quoted(&self.input), quoted(&self.output))
         })?;
-        Ok(Status::Done)
+        Ok(Exit::Done)
     }
 }
 
-pub(crate) fn encode(args: &EncodeArgs) -> anyhow::Result<Status> {
+pub(crate) fn encode(args: &EncodeArgs) -> anyhow::Result<Exit> {
     let DecodeArgs { input, output, force } = &args.files;
     let bar = output::progress(None);
     let write = |input: Input, meta: &Meta| {
@@ -95,7 +91,7 @@ fn spool(mut stream: File) -> Result<Arc<dyn Storage>> {
     Ok(Arc::new(FileStorage::new(copy)))
 }
 
-pub(crate) fn decode(args: &DecodeArgs) -> anyhow::Result<Status> {
+pub(crate) fn decode(args: &DecodeArgs) -> anyhow::Result<Exit> {
     let run = || {
         let (_lock, (storage, meta)) = match stream::open_stream(&args.input)? {
             Some(stream) => (None, (spool(stream)?, fresh_file())),

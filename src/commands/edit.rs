@@ -1,4 +1,4 @@
-//! `pleatfs rm`, `pleatfs truncate` and `pleatfs new-disk`.
+//! `pleatfs rm` and `pleatfs truncate`.
 
 use std::path::PathBuf;
 use std::time::SystemTime;
@@ -6,19 +6,16 @@ use std::time::SystemTime;
 use anyhow::{Context, bail};
 use rustix::fs::FileType;
 
-use super::Status;
-use super::coding::fresh_file;
-use super::links::Links;
-use super::options::parse_size;
-use super::output::quoted;
-use super::place::Place;
-use super::stream;
-use super::target::Sink;
+use super::Exit;
+use super::common::links::Links;
+use super::common::options::parse_size;
+use super::common::output::quoted;
+use super::common::place::Place;
+use super::common::wishes::WishFinder;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
-use crate::offline::image::Image;
 use crate::offline::{Name, Opened, walk};
-use crate::store::{Access, Policy, StoreLock, Wishes, own_prefix};
+use crate::store::{Access, Policy};
 use crate::sys;
 
 #[derive(clap::Args)]
@@ -43,19 +40,7 @@ pub(crate) struct TruncateArgs {
     size: u64,
 }
 
-#[derive(clap::Args)]
-pub(crate) struct NewDiskArgs {
-    /// The file to make
-    image: PathBuf,
-    /// Its size, a multiple of 4K
-    #[arg(long, default_value = "32M", value_parser = parse_size)]
-    size: u64,
-    /// Overwrite IMAGE if it exists
-    #[arg(long, short)]
-    force: bool,
-}
-
-pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Status> {
+pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Write)?;
     let name = Name::parse(&args.name)?;
     if name.is_root() {
@@ -74,10 +59,10 @@ pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Status> {
         meta.and_then(|_| place.tree.remove(&name)).with_context(|| quoted(&place.show(&name)))?;
     }
     place.tree.commit()?;
-    Ok(Status::Done)
+    Ok(Exit::Done)
 }
 
-pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
+pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Write)?;
     let name = Name::parse(&args.name)?;
     let resize = || -> Result<()> {
@@ -92,8 +77,9 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
         inode
             .iter()
             .try_for_each(|file| links.sharing(&meta).check(file.file(), false).map(drop))?;
-        let prefix = name.as_path().iter().rev().find_map(own_prefix);
-        let by_name = Policy::default().settings(Wishes::of_prefix(prefix));
+        let wishes =
+            WishFinder::below(Some(place.locate(&place.top))).for_file(&place.locate(&name));
+        let by_name = Policy::default().settings(wishes);
         let mut file = match BackingFile::open_or(storage.clone(), &cache, || by_name) {
             Err(Error::Damaged(_)) if args.size == 0 => {
                 BackingFile::create(storage, by_name, &cache)
@@ -109,23 +95,5 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Status> {
         place.tree.commit()
     };
     resize().with_context(|| quoted(&place.show(&name)))?;
-    Ok(Status::Done)
-}
-
-pub(crate) fn new_disk(args: &NewDiskArgs) -> anyhow::Result<Status> {
-    let exists = args.image.exists();
-    if exists && (!args.image.is_file() || Sink::at(&args.image).is_some()) {
-        bail!("{} is not a regular file, so it cannot be an image", quoted(&args.image));
-    }
-    if exists && !args.force {
-        bail!("{} exists; use --force to overwrite it", quoted(&args.image));
-    }
-    let make = || {
-        let _lock = exists.then(|| StoreLock::acquire(&args.image, Access::Write)).transpose()?;
-        stream::make_file(&args.image, &fresh_file(), args.force, &mut |storage| {
-            Image::format(storage, args.size)
-        })
-    };
-    make().with_context(|| format!("cannot make {}", quoted(&args.image)))?;
-    Ok(Status::Done)
+    Ok(Exit::Done)
 }

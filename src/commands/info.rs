@@ -8,10 +8,11 @@ use rustix::fs::FileType;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Status;
-use super::output::{self, print, saving, size};
-use super::place::{Place, for_each};
-use super::rules::{WishFinder, real, rule_json};
+use super::Exit;
+use super::common::output::{self, print, saving, size};
+use super::common::paths::real;
+use super::common::place::{Place, for_each};
+use super::common::wishes::{WishFinder, rule_json};
 use crate::error::{Error, Result};
 use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Rule, Sharing};
 
@@ -65,7 +66,7 @@ enum Findings {
     Tree(Summary),
 }
 
-pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Status> {
+pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Exit> {
     let (mut failed, mut objects) = (false, Vec::new());
     let mut fail = |path: &Path, error: &Error| {
         output::complain_about(path, error);
@@ -87,7 +88,7 @@ pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Status> {
     if args.json {
         output::print_json(&objects.into())?;
     }
-    Ok(Status::failed_if(failed))
+    Ok(Exit::failed_if(failed))
 }
 
 fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Result<Findings> {

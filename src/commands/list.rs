@@ -7,9 +7,9 @@ use anyhow::Context;
 use rustix::fs::FileType;
 use serde_json::{Value, json};
 
-use super::Status;
-use super::output::{self, count, quoted, saving, size};
-use super::place::Place;
+use super::Exit;
+use super::common::output::{self, count, quoted, saving, size};
+use super::common::place::Place;
 use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Meta, Name, walk};
@@ -53,7 +53,7 @@ fn kind_name(kind: FileType) -> &'static str {
     }
 }
 
-pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Status> {
+pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Read)?;
     let top = Name::parse(args.dir.as_deref().unwrap_or(Path::new("")))?;
     let entries = place.tree.stat(&top).and_then(|meta| match meta.kind {
@@ -110,7 +110,7 @@ pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Status> {
         }
     }
     print_total(args.json.then_some(objects), &total, place.tree.usage())?;
-    Ok(Status::failed_if(failed))
+    Ok(Exit::failed_if(failed))
 }
 
 /// With `entries`, prints the whole listing as JSON.

@@ -9,14 +9,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 use rustix::fs::FileType;
-use rustix::io::Errno;
 
-use super::Status;
+use super::Exit;
 use super::adoption::Pair;
+use super::common::mount_options::MountOptions;
+use super::common::output::quoted;
+use super::common::paths::{is_stale, resolve};
+use super::daemon::logging::LogFile;
 use super::daemon::{self, Plan};
-use super::logging::LogFile;
-use super::mount_options::MountOptions;
-use super::output::quoted;
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
 use crate::fs::{Incidents, Options};
@@ -45,7 +45,7 @@ pub(crate) struct MountArgs {
     options: MountOptions,
 }
 
-pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
+pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
     if args.remount {
         return super::remount::remount(&resolve(&args.mountpoint)?, &args.options);
     }
@@ -120,22 +120,6 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Status> {
         mountpoint,
         _lock: lock,
     })
-}
-
-/// The absolute path with no links in it, whose end may be missing or be a stale mount.
-pub(super) fn resolve(path: &Path) -> Result<PathBuf> {
-    let absolute = std::path::absolute(path).with_context(|| format!("cannot use {path:?}"))?;
-    match (absolute.canonicalize(), absolute.parent(), absolute.file_name()) {
-        (Ok(resolved), ..) => Ok(resolved),
-        (Err(_), Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
-        (Err(error), ..) => Err(error).with_context(|| quoted(path)),
-    }
-}
-
-/// Unlike `stat`, `statfs` is never answered from the kernel's cache. It is aborted if the daemon is
-/// just dying.
-pub(super) fn is_stale(path: &Path) -> bool {
-    matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
 fn make_directory(path: &Path) -> Result<()> {

@@ -1,21 +1,19 @@
 //! `pleatfs sync` and `pleatfs freeze`.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io;
 use std::os::unix::process::ExitStatusExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-use super::Status;
-use super::mount::{is_stale, resolve};
-use super::output::{self, quoted};
-use super::place::mount_holding;
-use crate::fs::{ControlReply, ControlRequest, MountReport};
+use super::Exit;
+use super::common::client::{ask_new_daemon, open_mount, sync_mount};
+use super::common::output::{self, quoted};
+use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::ask_daemon;
-use crate::sys::{MountEntry, ffi};
+use crate::sys::ffi;
 
 #[derive(clap::Args)]
 pub(crate) struct SyncArgs {
@@ -34,50 +32,11 @@ pub(crate) struct FreezeArgs {
     command: Vec<OsString>,
 }
 
-/// The mount that `path` is in, and its top directory.
-fn open_mount(path: &Path) -> Result<(MountEntry, File)> {
-    let path = resolve(path)?;
-    if is_stale(&path) {
-        bail!("the daemon of {0} is gone; `pleatfs status {0}` says what to do", quoted(&path));
-    }
-    let mount = mount_holding(&path)
-        .with_context(|| format!("{} is in no pleatfs mount", quoted(&path)))?;
-    let top = File::open(&mount.target).with_context(|| quoted(&mount.target))?;
-    Ok((mount, top))
+pub(crate) fn sync(args: &SyncArgs) -> Result<Exit> {
+    sync_mount(&args.mount).map(|()| Exit::Done)
 }
 
-/// A daemon answers EINVAL to a request that it does not know.
-pub(super) fn ask_new_daemon(top: &File, request: &ControlRequest) -> Result<ControlReply> {
-    match ask_daemon(top, request) {
-        Err(error) if error.errno() == libc::EINVAL => {
-            bail!("its daemon is an older version of pleatfs; unmount and mount again")
-        }
-        other => Ok(other?),
-    }
-}
-
-pub(super) fn report_of(top: &File) -> Result<MountReport> {
-    match ask_new_daemon(top, &ControlRequest::Status { clear: false })? {
-        ControlReply::Status(report) => Ok(*report),
-        other => Err(other.unexpected().into()),
-    }
-}
-
-pub(super) fn sync_mount(path: &Path) -> Result<()> {
-    let (mount, top) = open_mount(path)?;
-    let ask = || {
-        ask_new_daemon(&top, &ControlRequest::SyncAll)
-            .with_context(|| format!("not all writes to {} are on the disk", quoted(&mount.target)))
-    };
-    while let ControlReply::Working(_) = ask()? {}
-    Ok(())
-}
-
-pub(crate) fn sync(args: &SyncArgs) -> Result<Status> {
-    sync_mount(&args.mount).map(|()| Status::Done)
-}
-
-pub(crate) fn freeze(args: &FreezeArgs) -> Result<Status> {
+pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let (mount, top) = open_mount(&args.mount)?;
     let at = quoted(&mount.target);
     let frozen = ask_new_daemon(&top, &ControlRequest::Freeze)
@@ -96,7 +55,7 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Status> {
         ));
     }
     // These are the codes that a shell gives.
-    Ok(Status::Exactly(match ran {
+    Ok(Exit::Exactly(match ran {
         Ok(status) => {
             status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
         }

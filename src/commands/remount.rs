@@ -6,10 +6,10 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 
-use super::Status;
-use super::mount_options::MountOptions;
-use super::output::quoted;
-use super::quiesce::{ask_new_daemon, report_of, sync_mount};
+use super::Exit;
+use super::common::client::{ask_new_daemon, report_of, sync_mount};
+use super::common::mount_options::MountOptions;
+use super::common::output::quoted;
 use crate::fs::{ControlRequest, MountMode};
 use crate::store::live_mounts;
 
@@ -20,10 +20,10 @@ fn is_changeable(word: &String) -> bool {
     CHANGEABLE.contains(&&**word)
 }
 
-pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Status> {
+pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Exit> {
     try_to_remount(mountpoint, options)
         .with_context(|| format!("cannot remount {}", quoted(mountpoint)))?;
-    Ok(Status::Done)
+    Ok(Exit::Done)
 }
 
 fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {

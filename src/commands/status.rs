@@ -9,10 +9,10 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use serde_json::{Value, json};
 
-use super::Status;
-use super::mount::resolve;
-use super::output::{self, count, print, quoted, shell_word, size};
-use super::quiesce::ask_new_daemon;
+use super::Exit;
+use super::common::client::ask_new_daemon;
+use super::common::output::{self, count, print, quoted, shell_word, size};
+use super::common::paths::resolve;
 use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest, MountReport};
 use crate::store::live_mounts;
@@ -214,7 +214,7 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     report.troubles.damaged.iter().try_for_each(|path| row("damaged", &quoted(path.as_ref())))
 }
 
-pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Status> {
+pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Exit> {
     let findings = match &args.mount {
         Some(path) => vec![Finding::of_path(path, args.clear)?],
         None => {
@@ -234,5 +234,5 @@ pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Status> {
     // A monitor of all mounts is not to fail for those of other users.
     let counts =
         |finding: &&Finding| args.mount.is_some() || !matches!(finding.state, State::Closed);
-    Ok(Status::Exactly(findings.iter().filter(counts).map(|it| it.verdict().1).max().unwrap_or(0)))
+    Ok(Exit::Exactly(findings.iter().filter(counts).map(|it| it.verdict().1).max().unwrap_or(0)))
 }

@@ -7,17 +7,17 @@ use std::sync::Arc;
 use anyhow::{Context, bail};
 use rustix::fs::FileType;
 
-use super::Status;
-use super::coding::fresh_file;
-use super::options::LayoutArgs;
-use super::output::{self, quoted};
-use super::place::Place;
-use super::rules::WishFinder;
-use super::stream::{self, Input, Source, Stored};
-use super::target::Sink;
+use super::Exit;
+use super::common::options::LayoutArgs;
+use super::common::output::{self, quoted};
+use super::common::place::Place;
+use super::common::sink::Sink;
+use super::common::stream::fresh_file;
+use super::common::stream::{self, Input, Source, Stored};
+use super::common::wishes::WishFinder;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
-use crate::offline::{Content, Directory, Name, Placement, Transfer, Tree, make_parents};
+use crate::offline::{Directory, Name, NewEntry, Placement, Transfer, Tree, make_parents};
 use crate::storage::Storage;
 use crate::store::{Access, Wishes};
 
@@ -78,7 +78,7 @@ impl PutArgs {
     }
 }
 
-pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Status> {
+pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Exit> {
     let stream = stream::open_stream(&args.source).with_context(|| quoted(&args.source))?;
     if !args.store.exists() {
         std::fs::create_dir_all(&args.store)
@@ -109,7 +109,7 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Status> {
         let made = tree.make(
             &target,
             &fresh_file(),
-            Content::File(&mut fill),
+            NewEntry::File(&mut fill),
             Placement { replace: args.force, sync: true },
         );
         _ = made.map_err(|error| fail(&place.show(&target), error));
@@ -133,7 +133,7 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Status> {
         bail!("{} is left as it was", quoted(&args.store));
     }
     tree.commit().with_context(|| quoted(&args.store))?;
-    Ok(Status::failed_if(failed))
+    Ok(Exit::failed_if(failed))
 }
 
 impl GetArgs {
@@ -159,7 +159,7 @@ impl GetArgs {
     }
 }
 
-pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Status> {
+pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Read)?;
     let name = Name::parse(&args.name)?;
     let shown = || quoted(&place.show(&name));
@@ -180,7 +180,7 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Status> {
             stream::deliver(source, &dest, &meta, args.force, &progress)
         })
         .with_context(shown)?;
-        return Ok(Status::Done);
+        return Ok(Exit::Done);
     }
 
     let (to, target) = Directory::around(&dest).with_context(|| quoted(&dest))?;
@@ -208,5 +208,5 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Status> {
         !error.is_disk_full()
     });
     to.commit()?;
-    Ok(Status::failed_if(failed))
+    Ok(Exit::failed_if(failed))
 }

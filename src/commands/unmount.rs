@@ -10,9 +10,9 @@ use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 
-use super::Status;
-use super::mount::resolve;
-use super::output::{self, quoted};
+use super::Exit;
+use super::common::output::{self, quoted};
+use super::common::paths::resolve;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::{self, ask_daemon};
 use crate::store::{Access, StoreLock, live_mounts};
@@ -28,8 +28,8 @@ pub(crate) struct UnmountArgs {
     mountpoint: PathBuf,
 }
 
-pub(crate) fn unmount(args: &UnmountArgs) -> Result<Status> {
-    unmount_at(&resolve(&args.mountpoint)?).map(|()| Status::Done)
+pub(crate) fn unmount(args: &UnmountArgs) -> Result<Exit> {
+    unmount_at(&resolve(&args.mountpoint)?).map(|()| Exit::Done)
 }
 
 /// `mountpoint` has no links in it.

@@ -1,42 +1,17 @@
-//! Finding damage in a backing file, and saving what it spared.
+//! Finding damage in a backing file.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::Damage;
 use super::coded::{Coded, batch_len};
-use super::rewrite::OnDamage;
-use super::{BackingFile, Cache, Content};
+use super::{BackingFile, Cache, Form};
 use crate::error::{Error, Result};
-use crate::format::{Identity, Mark, Settings, identify, recover_header};
+use crate::format::{Verdict, identify, recover_header};
 use crate::journal::{Recovered, Volume};
 use crate::layout::{Purpose, Run};
 use crate::parallel::map_aside;
 use crate::storage::Storage;
-
-/// One fault in a backing file.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The logical bytes that cannot be read. `None` if the fault lies in no particular bytes: the
-    /// reason then says whether it blocks the whole file, as a damaged header does.
-    pub logical: Option<Range<u64>>,
-    /// What is wrong.
-    pub reason: String,
-}
-
-impl Damage {
-    pub(crate) fn new(logical: Option<Range<u64>>, error: &Error) -> Self {
-        let reason =
-            if let Error::Damaged(reason) = error { reason.clone() } else { error.to_string() };
-        Self { logical, reason }
-    }
-
-    fn blocking(error: &Error) -> Self {
-        let mut damage = Self::new(None, error);
-        damage.reason += ", so the file does not open";
-        damage
-    }
-}
 
 /// Verifies the header, the index and every chunk in `storage`, on all cores. It writes nothing.
 ///
@@ -50,29 +25,6 @@ pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Da
     Ok(examine(storage, Purpose::Use, &progress)?.1)
 }
 
-/// Rewrites a damaged file in place from all that verifies, with zeros for the rest, and returns
-/// the damage that it found. If even the header is beyond recovery, the file becomes empty.
-///
-/// It may save more than [`check`] can read: in layouts 3 and 6 it searches for the chunks under a damaged
-/// index node. A hole there may then show what it held before it became one.
-pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
-    let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| Ok(()))?;
-    match file {
-        _ if damage.is_empty() => {}
-        Some(mut file) => {
-            if let Content::Coded(coded) = &mut file.content {
-                coded.volume.overlook_defect();
-                let settings = coded.settings();
-                _ = Mark::Backing.set(&*storage);
-                file.rewrite(settings, 0, OnDamage::Zero(&damage))?;
-            }
-            file.sync()?;
-        }
-        None => BackingFile::create(storage, Settings::default(), &Cache::new(0))?.sync()?,
-    }
-    Ok(damage)
-}
-
 /// Opens as much of the file as can be opened, and lists the faults that keep a mount from that.
 pub(super) fn open_leniently(
     storage: &Arc<dyn Storage>,
@@ -81,8 +33,8 @@ pub(super) fn open_leniently(
     let len = storage.len()?;
     let mut damage = Vec::new();
     let header = match identify(&**storage, len) {
-        Ok(Identity::Backing(header)) => Some(header),
-        Ok(Identity::Plain { .. } | Identity::Blank) => None,
+        Ok(Verdict::Backing(header)) => Some(header),
+        Ok(Verdict::Plain { .. } | Verdict::Blank) => None,
         Err(error @ Error::Damaged(_)) => {
             damage.push(Damage::blocking(&error));
             recover_header(&**storage, len)?
@@ -132,8 +84,8 @@ pub(super) fn examine(
         progress(checked)?;
         from = next;
     }
-    let (content, modified) = (Content::Coded(Box::new(coded)), storage.modified());
-    let file = BackingFile::new(storage, &Cache::new(0), content, modified);
+    let (form, modified) = (Form::Coded(Box::new(coded)), storage.modified());
+    let file = BackingFile::new(storage, &Cache::new(0), form, modified);
     Ok((Some(file), in_order(blocking, structural, lost)))
 }
 
@@ -187,37 +139,5 @@ pub(super) fn check_batch(
         };
         let next = next.map(|block| block * block_size).filter(|&next| next < coded.size());
         return Ok((batch.len() as u64 * block_size, next));
-    }
-}
-
-/// Whether `damage`, in the order in which a check gives it, takes in the byte at `logical`.
-pub(super) fn is_listed(damage: &[Damage], logical: u64) -> bool {
-    let is_before = |fault: &Damage| fault.logical.as_ref().is_none_or(|lost| lost.end <= logical);
-    let next = damage.get(damage.partition_point(is_before));
-    next.and_then(|fault| fault.logical.as_ref()).is_some_and(|lost| lost.contains(&logical))
-}
-
-impl BackingFile {
-    /// The first blocks from `from` on in which something may be left to save. It passes over only
-    /// what `damage` lists.
-    pub(super) fn next_salvageable(
-        &self,
-        mut from: u64,
-        damage: &[Damage],
-    ) -> Result<Option<Range<u64>>> {
-        let Some(coded) = self.coded() else { return Ok(None) };
-        let block_size = u64::from(coded.settings().block_size());
-        let listed = |blocks: Range<u64>| {
-            [blocks.start, blocks.end - 1].iter().all(|block| is_listed(damage, block * block_size))
-        };
-        loop {
-            match coded.next_run(from) {
-                Ok(Some(Run { blocks, lost: true })) if listed(blocks.clone()) => from = blocks.end,
-                Err(_) if listed(from..coded.size().div_ceil(block_size)) => {
-                    return Ok(coded.next_dirty(from));
-                }
-                other => return Ok(other?.map(|run| run.blocks)),
-            }
-        }
     }
 }

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::Cache;
-use super::patches::Patches;
+use super::dirty_block::DirtyBlock;
 
 const MANY_BLOCKS: usize = 512;
 
 pub(super) struct Dirty {
-    blocks: BTreeMap<u64, Patches>,
+    blocks: BTreeMap<u64, DirtyBlock>,
     /// The blocks with bytes that the log lacks.
     unlogged: BTreeSet<u64>,
     bytes: usize,
@@ -30,7 +30,7 @@ impl Dirty {
         self.blocks.len() >= MANY_BLOCKS && self.bytes < self.blocks.len() * block_size / 2
     }
 
-    pub fn get(&self, block: u64) -> Option<&Patches> {
+    pub fn get(&self, block: u64) -> Option<&DirtyBlock> {
         self.blocks.get(&block)
     }
 
@@ -38,7 +38,7 @@ impl Dirty {
         self.blocks.range(blocks).map(|(&block, _)| block)
     }
 
-    pub fn unlogged(&self) -> impl Iterator<Item = (u64, &Patches)> {
+    pub fn unlogged(&self) -> impl Iterator<Item = (u64, &DirtyBlock)> {
         self.unlogged.iter().filter_map(|block| Some((*block, self.blocks.get(block)?)))
     }
 
@@ -48,7 +48,7 @@ impl Dirty {
 
     pub fn note_logged(&mut self) {
         for block in std::mem::take(&mut self.unlogged) {
-            self.blocks.entry(block).and_modify(Patches::note_logged);
+            self.blocks.entry(block).and_modify(DirtyBlock::note_logged);
         }
     }
 
@@ -57,11 +57,11 @@ impl Dirty {
         self.cache.account_dirty(before, after);
     }
 
-    pub fn change(&mut self, block: u64, change: impl FnOnce(&mut Patches)) {
-        let patches = self.blocks.entry(block).or_default();
-        let before = patches.cost();
-        change(patches);
-        let (after, is_empty) = (patches.cost(), patches.is_empty());
+    pub fn change(&mut self, block: u64, change: impl FnOnce(&mut DirtyBlock)) {
+        let writes = self.blocks.entry(block).or_default();
+        let before = writes.cost();
+        change(writes);
+        let (after, is_empty) = (writes.cost(), writes.is_empty());
         self.account(before, after);
         self.unlogged.insert(block);
         if is_empty {
@@ -71,7 +71,7 @@ impl Dirty {
 
     pub fn remove(&mut self, blocks: Range<u64>) {
         for block in self.blocks_in(blocks).collect::<Vec<_>>() {
-            let freed = self.blocks.remove(&block).map_or(0, |patches| patches.cost());
+            let freed = self.blocks.remove(&block).map_or(0, |writes| writes.cost());
             self.account(freed, 0);
             self.unlogged.remove(&block);
         }

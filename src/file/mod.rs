@@ -3,10 +3,12 @@
 mod cache;
 mod check;
 mod coded;
-mod content;
+mod damage;
 mod dirty;
-mod patches;
+mod dirty_block;
+mod form;
 mod plain;
+mod repair;
 mod rewrite;
 mod saving;
 mod scrub;
@@ -20,18 +22,20 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 pub use cache::Cache;
-pub use check::{Damage, check, repair};
+pub use check::check;
 pub(crate) use coded::Chunks;
+pub use damage::Damage;
+pub use repair::repair;
 pub(crate) use rewrite::Growth;
 pub(crate) use scrub::scrub;
 pub(crate) use summary::{Marked, summarize_unnamed};
 pub(crate) use upkeep::{Holder, carry_out};
 
 use self::coded::Coded;
-use self::content::Content;
+use self::form::Form;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Identity, MAX_FILE_SIZE, Mark, Settings, Tail, Void, identify};
+use crate::format::{Algorithm, MAX_FILE_SIZE, Mark, Settings, Tail, Verdict, Void, identify};
 use crate::layout::{Extent, ExtentKind, Layered};
 use crate::storage::Storage;
 
@@ -58,12 +62,12 @@ use crate::storage::Storage;
 pub struct BackingFile {
     storage: Arc<dyn Storage>,
     cache: Cache,
-    content: Content,
+    form: Form,
     /// Writing to the storage never changes the modification time; only `set_modified` does.
     modified: Option<SystemTime>,
     /// The next sync has to cover the attributes too.
     attributes_changed: bool,
-    /// The storage may have changed form and could not be read anew, so `content` is not to be used.
+    /// The storage may have changed form and could not be read anew, so `form` is not to be used.
     stale: bool,
     /// Whether an emptied file is marked as [`Mark::Unsynced`], and the next sync looks for that mark.
     dates_marks: bool,
@@ -78,14 +82,14 @@ impl BackingFile {
     fn new(
         storage: Arc<dyn Storage>,
         cache: &Cache,
-        content: Content,
+        form: Form,
         modified: Option<SystemTime>,
     ) -> Self {
         let cache = cache.clone();
         let mut file = Self {
             storage,
             cache,
-            content,
+            form,
             modified,
             attributes_changed: true,
             stale: false,
@@ -99,7 +103,7 @@ impl BackingFile {
 
     /// Gives new content the file's time, unless its log knows better.
     fn share_modified(&mut self) {
-        if let Content::Coded(coded) = &mut self.content {
+        if let Form::Coded(coded) = &mut self.form {
             self.modified = coded.modified.or(self.modified);
             coded.modified = self.modified;
         }
@@ -119,8 +123,8 @@ impl BackingFile {
         if !storage.is_empty()? {
             storage.set_len(0)?;
         }
-        let content = Content::blank_over_any(&storage, settings, cache, mark)?;
-        Ok(Self::new(storage, cache, content, None))
+        let form = Form::blank_over_any(&storage, settings, cache, mark)?;
+        Ok(Self::new(storage, cache, form, None))
     }
 
     /// Opens a backing file or a plain file. The storage keeps its modification time.
@@ -134,17 +138,17 @@ impl BackingFile {
         cache: &Cache,
         if_blank: impl FnOnce() -> Settings,
     ) -> Result<Self> {
-        let content = Content::open(&storage, cache, if_blank)?;
+        let form = Form::open(&storage, cache, if_blank)?;
         let modified = storage.modified();
-        Ok(Self::new(storage, cache, content, modified))
+        Ok(Self::new(storage, cache, form, modified))
     }
 
     /// The logical size of the `len` bytes in `storage`, if the header alone gives it.
     pub(crate) fn peek_size(storage: &dyn Storage, len: u64) -> Result<Option<u64>> {
         Ok(match identify(storage, len)? {
-            Identity::Plain { len, .. } => Some(len),
-            Identity::Blank => Some(0),
-            Identity::Backing(header) => {
+            Verdict::Plain { len, .. } => Some(len),
+            Verdict::Blank => Some(0),
+            Verdict::Backing(header) => {
                 let is_whole = len >= header.stored_size();
                 (is_whole
                     && !matches!(header.tail, Tail::Log { .. })
@@ -168,7 +172,7 @@ impl BackingFile {
 
     /// Drops what was concluded from a read error, which may have passed.
     pub(crate) fn forget_read_errors(&mut self) {
-        if let Content::Coded(coded) = &mut self.content {
+        if let Form::Coded(coded) = &mut self.form {
             coded.forget_read_errors();
         }
     }
@@ -176,16 +180,16 @@ impl BackingFile {
     /// Whether the storage still holds the file that was opened, as far as its form and header tell.
     pub(crate) fn is_current(&self) -> Result<bool> {
         let len = self.storage.len()?;
-        match &self.content {
-            Content::Coded(coded) => coded.volume.is_current(len),
-            Content::Plain(_) => {
-                Ok(matches!(identify(&*self.storage, len), Ok(Identity::Plain { .. })))
+        match &self.form {
+            Form::Coded(coded) => coded.volume.is_current(len),
+            Form::Plain(_) => {
+                Ok(matches!(identify(&*self.storage, len), Ok(Verdict::Plain { .. })))
             }
         }
     }
 
     fn coded(&self) -> Option<&Coded> {
-        if let Content::Coded(coded) = &self.content { Some(coded) } else { None }
+        if let Form::Coded(coded) = &self.form { Some(coded) } else { None }
     }
 
     /// How the file is stored, or `None` for a plain file.
@@ -195,9 +199,9 @@ impl BackingFile {
 
     /// The logical size.
     pub fn size(&self) -> u64 {
-        match &self.content {
-            Content::Plain(plain) => plain.len,
-            Content::Coded(coded) => coded.size(),
+        match &self.form {
+            Form::Plain(plain) => plain.len,
+            Form::Coded(coded) => coded.size(),
         }
     }
 
@@ -257,10 +261,10 @@ impl BackingFile {
     pub fn read_at(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
         self.check_fresh()?;
         let len = self.size().saturating_sub(offset).min(buf.len() as u64) as usize;
-        match &self.content {
+        match &self.form {
             _ if len == 0 => {}
-            Content::Plain(_) => self.storage.read_at(offset, &mut buf[..len])?,
-            Content::Coded(coded) => coded.read(offset, &mut buf[..len])?,
+            Form::Plain(_) => self.storage.read_at(offset, &mut buf[..len])?,
+            Form::Coded(coded) => coded.read(offset, &mut buf[..len])?,
         }
         Ok(len)
     }
@@ -273,10 +277,10 @@ impl BackingFile {
     /// The first bytes from `offset` on that are in no hole. More may follow them at once.
     pub fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
         self.check_fresh()?;
-        let data = match &self.content {
+        let data = match &self.form {
             _ if offset >= self.size() => None,
-            Content::Plain(plain) => plain.next_data(offset)?,
-            Content::Coded(coded) => coded.next_data(offset)?,
+            Form::Plain(plain) => plain.next_data(offset)?,
+            Form::Coded(coded) => coded.next_data(offset)?,
         };
         Ok(data.filter(|data| !data.is_empty()))
     }
@@ -308,7 +312,7 @@ impl BackingFile {
             return Ok(());
         }
         check_size(offset, data.len() as u64)?;
-        if let Content::Plain(plain) = &self.content
+        if let Form::Plain(plain) = &self.form
             && plain.would_resemble_header(offset, data)?
         {
             self.wrap_look_alike()?;
@@ -328,12 +332,12 @@ impl BackingFile {
         if let (0, Some(settings)) = (size, self.settings()) {
             self.storage.set_len(0)?;
             let mark = self.mark_of_emptied();
-            self.content = Content::blank(&self.storage, settings, &self.cache, mark);
+            self.form = Form::blank(&self.storage, settings, &self.cache, mark);
             (self.attributes_changed, self.stale) = (true, false);
             self.share_modified();
             return self.flush();
         }
-        if let Content::Plain(plain) = &self.content
+        if let Form::Plain(plain) = &self.form
             && plain.would_resemble_cut_header(size)?
         {
             self.wrap_look_alike()?;
@@ -343,8 +347,8 @@ impl BackingFile {
 
     /// Shortens the file in any layout and on a full disk, where the mark alone may then record it.
     pub(crate) fn cut_regardless(&mut self, size: u64) -> Result<()> {
-        match &mut self.content {
-            Content::Coded(coded) if size > 0 && !self.stale => coded.set_size(size, true),
+        match &mut self.form {
+            Form::Coded(coded) if size > 0 && !self.stale => coded.set_size(size, true),
             _ => self.set_size(size),
         }
     }
@@ -370,7 +374,7 @@ impl BackingFile {
     pub(crate) fn import(&mut self, offset: u64, chunks: &Chunks) -> Result<bool> {
         check_size(offset, chunks.len)?;
         self.check_fresh()?;
-        if let Content::Coded(coded) = &mut self.content {
+        if let Form::Coded(coded) = &mut self.form {
             coded.import(offset, chunks)
         } else {
             Ok(false)
@@ -383,13 +387,13 @@ impl BackingFile {
         on_coded: impl FnOnce(&mut Coded) -> Result<()>,
     ) -> Result<()> {
         self.check_fresh()?;
-        match &mut self.content {
-            Content::Plain(plain) => {
+        match &mut self.form {
+            Form::Plain(plain) => {
                 let result = plain.change(on_plain);
                 self.restore_modified();
                 result
             }
-            Content::Coded(coded) => {
+            Form::Coded(coded) => {
                 on_coded(coded)?;
                 if !self.cache.writes_through() {
                     return Ok(());
@@ -407,9 +411,9 @@ impl BackingFile {
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
         self.check_fresh()?;
         self.modified = Some(time);
-        match &mut self.content {
-            Content::Coded(coded) => coded.set_modified(time),
-            Content::Plain(_) => {
+        match &mut self.form {
+            Form::Coded(coded) => coded.set_modified(time),
+            Form::Plain(_) => {
                 self.restore_modified();
                 Ok(())
             }

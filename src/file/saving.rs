@@ -1,6 +1,6 @@
 //! Getting a file's changes to the storage and to the disk, and what follows when that fails.
 
-use super::{BackingFile, Content};
+use super::{BackingFile, Form};
 use crate::error::Result;
 use crate::format::Settings;
 
@@ -8,9 +8,9 @@ impl BackingFile {
     /// Makes every change so far survive the death of this process.
     pub fn flush(&mut self) -> Result<()> {
         self.check_fresh()?;
-        match &mut self.content {
-            Content::Plain(plain) => plain.flush(),
-            Content::Coded(coded) => match coded.flush() {
+        match &mut self.form {
+            Form::Plain(plain) => plain.flush(),
+            Form::Coded(coded) => match coded.flush() {
                 // An empty file needs no header, only its settings do.
                 Err(error)
                     if error.is_disk_full() && coded.size() == 0 && coded.volume.is_blank() =>
@@ -26,17 +26,17 @@ impl BackingFile {
     pub fn sync(&mut self) -> Result<()> {
         self.flush()?;
         if self.is_interrupted() {
-            let resumed = match &mut self.content {
-                Content::Plain(plain) => plain.finish_conversion(self.modified),
-                Content::Coded(coded) => coded.volume.tidy(),
+            let resumed = match &mut self.form {
+                Form::Plain(plain) => plain.finish_conversion(self.modified),
+                Form::Coded(coded) => coded.volume.drop_scratch(),
             };
             self.restore_modified();
             resumed?;
         }
-        match &mut self.content {
-            Content::Plain(plain) => plain.sync()?,
+        match &mut self.form {
+            Form::Plain(plain) => plain.sync()?,
             // A log record holds the modification time, so the inode need not be written for that.
-            Content::Coded(coded) => {
+            Form::Coded(coded) => {
                 coded.volume.sync(self.attributes_changed || !coded.volume.has_log())?
             }
         }
@@ -47,9 +47,9 @@ impl BackingFile {
 
     /// Whether a crash or an error left a state that a sync alone might not bring to the disk.
     fn is_interrupted(&self) -> bool {
-        match &self.content {
-            Content::Plain(plain) => plain.interrupted,
-            Content::Coded(coded) => coded.volume.is_interrupted(),
+        match &self.form {
+            Form::Plain(plain) => plain.interrupted,
+            Form::Coded(coded) => coded.volume.is_interrupted(),
         }
     }
 
@@ -57,9 +57,9 @@ impl BackingFile {
     /// journal. It also finishes what a crash interrupted.
     pub fn settle(&mut self) -> Result<()> {
         self.check_fresh()?;
-        match &mut self.content {
-            Content::Coded(coded) if !coded.volume.is_blank() => coded.settle(),
-            Content::Plain(plain) if !plain.is_at_rest() => {
+        match &mut self.form {
+            Form::Coded(coded) if !coded.volume.is_blank() => coded.settle(),
+            Form::Plain(plain) if !plain.is_at_rest() => {
                 let result = plain.finish_conversion(self.modified).and_then(|()| plain.flush());
                 self.restore_modified();
                 result
@@ -70,9 +70,9 @@ impl BackingFile {
 
     /// Whether [`settle`](Self::settle) has nothing to do.
     pub fn is_at_rest(&self) -> bool {
-        match &self.content {
-            Content::Plain(plain) => plain.is_at_rest(),
-            Content::Coded(coded) => coded.is_at_rest(),
+        match &self.form {
+            Form::Plain(plain) => plain.is_at_rest(),
+            Form::Coded(coded) => coded.is_at_rest(),
         }
     }
 
@@ -88,24 +88,24 @@ impl BackingFile {
     }
 
     pub(crate) fn sync_failed(&self) -> bool {
-        match &self.content {
-            Content::Plain(plain) => plain.sync_failed,
-            Content::Coded(coded) => coded.volume.sync_failed(),
+        match &self.form {
+            Form::Plain(plain) => plain.sync_failed,
+            Form::Coded(coded) => coded.volume.sync_failed(),
         }
     }
 
     /// Fails every later change and sync, because an earlier sync of this file failed.
     pub(crate) fn distrust(&mut self) {
-        match &mut self.content {
-            Content::Plain(plain) => plain.sync_failed = true,
-            Content::Coded(coded) => coded.volume.distrust(),
+        match &mut self.form {
+            Form::Plain(plain) => plain.sync_failed = true,
+            Form::Coded(coded) => coded.volume.distrust(),
         }
     }
 
     /// Ends the time in which a new file's commits skip their syncs.
-    pub(crate) fn protect(&mut self) {
-        if let Content::Coded(coded) = &mut self.content {
-            coded.volume.protect();
+    pub(crate) fn require_syncs(&mut self) {
+        if let Form::Coded(coded) = &mut self.form {
+            coded.volume.require_syncs();
         }
     }
 
@@ -126,11 +126,11 @@ impl BackingFile {
             Some(coded) if self.storage.is_empty()? => {
                 let settings = coded.settings();
                 let mark = self.mark_of_emptied();
-                Ok(Content::blank(&self.storage, settings, &self.cache, mark))
+                Ok(Form::blank(&self.storage, settings, &self.cache, mark))
             }
-            _ => Content::open(&self.storage, &self.cache, Settings::default),
+            _ => Form::open(&self.storage, &self.cache, Settings::default),
         };
-        let result = reloaded.map(|content| self.content = content);
+        let result = reloaded.map(|form| self.form = form);
         self.stale = result.is_err();
         if distrusted {
             self.distrust();

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::Stat;
 
-use super::{BackingFile, Content};
+use super::{BackingFile, Form};
 use crate::error::Result;
 use crate::format::{Changed, Checksum, Mark, SECTOR, Summary};
 use crate::journal::Certainty;
@@ -112,7 +112,7 @@ impl BackingFile {
     /// If the file is at rest, gives the mark the time at which it was `changed`, and the size unless
     /// a power cut could make that untrue.
     pub(crate) fn summarize(&mut self, inode: &File, changed: u64) {
-        let Content::Coded(coded) = &mut self.content else { return };
+        let Form::Coded(coded) = &mut self.form else { return };
         let is_sound = !self.stale && coded.is_at_rest() && coded.volume.check_writable().is_ok();
         let (true, Ok(stat)) = (is_sound, rustix::fs::fstat(inode)) else { return };
         let is_certain = match coded.volume.certainty() {

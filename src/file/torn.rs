@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::fs::Stat;
 
 use super::rewrite::OnDamage;
-use super::{BackingFile, Cache, Content};
+use super::{BackingFile, Cache, Form};
 use crate::error::{Error, Result};
 use crate::format::{Mark, PAGE, Settings};
 use crate::storage::Storage;
@@ -42,7 +42,7 @@ impl BackingFile {
     /// it, it ends from now on before its first lost block, and the result is true.
     pub(crate) fn allow_for_power_cut(&mut self, stat: &Stat) -> Result<bool> {
         (self.dates_marks, self.mark_may_be_dated) = (true, true);
-        let Content::Coded(coded) = &mut self.content else { return Ok(false) };
+        let Form::Coded(coded) = &mut self.form else { return Ok(false) };
         let is_torn = coded.volume.is_cut_short()
             && Mark::of(&*self.storage)?
                 .and_then(Mark::unsynced_since)
@@ -69,9 +69,9 @@ impl BackingFile {
 
     /// Stores a torn file as the short one that it shows, so that it can be changed again.
     pub(crate) fn mend_if_torn(&mut self) -> Result<()> {
-        match &mut self.content {
-            Content::Coded(coded) if coded.is_torn && coded.size() == 0 => self.set_size(0),
-            Content::Coded(coded) if coded.is_torn => {
+        match &mut self.form {
+            Form::Coded(coded) if coded.is_torn && coded.size() == 0 => self.set_size(0),
+            Form::Coded(coded) if coded.is_torn => {
                 coded.volume.overlook_defect();
                 let settings = coded.settings();
                 self.rewrite(settings, 0, OnDamage::Fail).inspect_err(|_| self.stale = true)

@@ -1,9 +1,9 @@
 //! Merging, cleaning and recoding a file of layout 6 in short steps, between which others may use it.
 
 use super::coded::Coded;
-use super::{BackingFile, Content};
+use super::{BackingFile, Form};
 use crate::error::{Error, Result};
-use crate::layout::{Cooling, Goal, Layered, Upkeep};
+use crate::layout::{Agenda, Cooling, Goal, Layered};
 
 /// Whoever lends a file out, one piece of work at a time.
 pub(crate) trait Holder {
@@ -33,31 +33,31 @@ impl Holder for BackingFile {
     }
 }
 
-/// Takes the steps of `upkeep`. `observer` hears how many logical bytes are done, and calls the rest
+/// Takes the steps of `agenda`. `observer` hears how many logical bytes are done, and calls the rest
 /// off with an error. Damage that tidying has had to pass over is an error at the end.
 pub(crate) fn carry_out(
     holder: &mut impl Holder,
-    mut upkeep: Upkeep,
+    mut agenda: Agenda,
     observer: &dyn Fn(u64) -> Result<()>,
 ) -> Result<()> {
     loop {
         let (next, done) = holder.look(|file| {
             let window = file.layered()?.map_or(0, Layered::window);
-            let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut upkeep))?;
-            Ok((next, upkeep.progress(file.size(), window)))
+            let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut agenda))?;
+            Ok((next, agenda.progress(file.size(), window)))
         })?;
         let Some(next) = next else { break };
         observer(done)?;
         if let Some(mut piece) = next {
             piece.code();
-            holder.change(|file| file.on_coded(|coded| coded.store_step(&mut upkeep, piece)))?;
+            holder.change(|file| file.on_coded(|coded| coded.store_step(&mut agenda, piece)))?;
         }
-        if upkeep.is_starved() {
-            holder.change(|file| file.on_coded(|coded| coded.force_step(&mut upkeep)))?;
+        if agenda.is_starved() {
+            holder.change(|file| file.on_coded(|coded| coded.force_step(&mut agenda)))?;
         }
     }
     holder.change(|file| file.on_coded(Coded::end_upkeep))?;
-    upkeep.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
+    agenda.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
 }
 
 impl BackingFile {
@@ -67,7 +67,7 @@ impl BackingFile {
         self.settle()?;
         // Merging leaves gaps for cleaning.
         let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
-            .map(|goal| self.begin_upkeep(goal, 0).and_then(|upkeep| self.finish_upkeep(upkeep)));
+            .map(|goal| self.begin_upkeep(goal, 0).and_then(|agenda| self.finish_upkeep(agenda)));
         results.into_iter().collect()
     }
 
@@ -75,12 +75,12 @@ impl BackingFile {
     /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
     pub fn cool(&mut self) -> Result<()> {
         self.settle()?;
-        let upkeep = self.begin_cooling(Cooling::default())?;
-        self.finish_upkeep(upkeep)
+        let agenda = self.begin_cooling(Cooling::default())?;
+        self.finish_upkeep(agenda)
     }
 
-    pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<Upkeep>> {
-        self.protect();
+    pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<Agenda>> {
+        self.require_syncs();
         self.plan_upkeep(Goal::Cool(cooling), 0)
     }
 
@@ -101,13 +101,13 @@ impl BackingFile {
         Ok(salt.zip(self.layered()?.map(Layered::generation)))
     }
 
-    pub(super) fn finish_upkeep(&mut self, upkeep: Option<Upkeep>) -> Result<()> {
-        upkeep.map_or(Ok(()), |upkeep| carry_out(self, upkeep, &|_| Ok(())))
+    pub(super) fn finish_upkeep(&mut self, agenda: Option<Agenda>) -> Result<()> {
+        agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| Ok(())))
     }
 
     fn on_coded(&mut self, change: impl FnOnce(&mut Coded) -> Result<()>) -> Result<()> {
         self.check_fresh()?;
-        if let Content::Coded(coded) = &mut self.content { change(coded) } else { Ok(()) }
+        if let Form::Coded(coded) = &mut self.form { change(coded) } else { Ok(()) }
     }
 
     pub(super) fn layered(&self) -> Result<Option<&Layered>> {
@@ -116,7 +116,7 @@ impl BackingFile {
     }
 
     /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
-    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Upkeep>> {
+    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
         self.check_fresh()?;
         self.coded().map_or(Ok(None), |coded| coded.plan_upkeep(goal, stuck))
     }
@@ -127,12 +127,12 @@ impl BackingFile {
     }
 
     /// Like [`Self::plan_upkeep`], for a caller who will carry the plan out.
-    pub(crate) fn begin_upkeep(&mut self, goal: Goal, stuck: u64) -> Result<Option<Upkeep>> {
-        let upkeep = self.plan_upkeep(goal, stuck)?;
-        if let (Content::Coded(coded), Goal::Tidy) = (&mut self.content, goal) {
+    pub(crate) fn begin_upkeep(&mut self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
+        let agenda = self.plan_upkeep(goal, stuck)?;
+        if let (Form::Coded(coded), Goal::Tidy) = (&mut self.form, goal) {
             coded.note_planned();
         }
-        Ok(upkeep)
+        Ok(agenda)
     }
 
     /// What `goal` has just failed to free.
@@ -200,7 +200,7 @@ mod tests {
 
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
             self.turns += 1;
-            assert!(self.turns < 400, "the upkeep makes no headway");
+            assert!(self.turns < 400, "the agenda makes no headway");
             self.meddle(30, self.turns % 3 == 1)?;
             change(&mut self.file)
         }
@@ -217,7 +217,7 @@ mod tests {
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
             let Self(file, turns) = self;
             *turns += 1;
-            assert!(*turns < 60, "the upkeep makes no headway");
+            assert!(*turns < 60, "the agenda makes no headway");
             for window in (0..LEN as u64).step_by(1 << 20) {
                 file.punch_hole(window + (*turns << 14), 1 << 14)?;
             }
@@ -235,9 +235,9 @@ mod tests {
         let storage = Arc::new(MemoryStorage::default());
         let mut file = BackingFile::create(storage, settings(Codec::Lz4)?, &Cache::default())?;
         file.write_at(0, &vec![7; LEN]).and_then(|()| file.settle())?;
-        let upkeep = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
+        let agenda = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
         let mut spoiler = Spoiler(file, 0);
-        carry_out(&mut spoiler, upkeep, &|_| Ok(()))?;
+        carry_out(&mut spoiler, agenda, &|_| Ok(()))?;
         let is_old =
             |kind| matches!(kind, crate::ExtentKind::Chunk { codec: crate::CodecId::Lz4, .. });
         spoiler.0.survey(&mut |extent| assert!(!is_old(extent.kind)))
@@ -260,13 +260,13 @@ mod tests {
             file.write_at(0, &model)?;
             let converting = file.begin_conversion(settings)?;
             let mut meddler = Meddler { file, model, rng, turns: 0 };
-            converting.map_or(Ok(()), |upkeep| carry_out(&mut meddler, upkeep, &|_| Ok(())))?;
+            converting.map_or(Ok(()), |agenda| carry_out(&mut meddler, agenda, &|_| Ok(())))?;
             let cool = Goal::Cool(Cooling::default());
             for goal in [Goal::Tidy, cool, Goal::Trim, Goal::Tidy, cool, Goal::Compact] {
                 meddler.meddle(300, true)?;
                 meddler.file.settle()?;
-                let upkeep = meddler.file.begin_upkeep(goal, 0)?;
-                upkeep.map_or(Ok(()), |upkeep| carry_out(&mut meddler, upkeep, &|_| Ok(())))?;
+                let agenda = meddler.file.begin_upkeep(goal, 0)?;
+                agenda.map_or(Ok(()), |agenda| carry_out(&mut meddler, agenda, &|_| Ok(())))?;
             }
             assert!(meddler.turns > 5 && !meddler.file.is_converting()?);
             meddler.file.settle()?;

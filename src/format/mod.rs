@@ -3,14 +3,14 @@
 
 mod checksum;
 mod header;
-mod identity;
+mod identify;
 mod mark;
 mod settings;
 
 pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail};
-pub(crate) use identity::{
-    Identity, identify, recover_header, resembles_backing_file, resembles_header,
+pub(crate) use identify::{
+    Verdict, identify, recover_header, resembles_backing_file, resembles_header,
 };
 pub(crate) use mark::{Changed, Mark, Summary, Void};
 pub(crate) use settings::PAGE;

@@ -1,137 +1,70 @@
-//! Whether the store may change, and who is waiting for that.
-//!
-//! What may not be done fails with [`FROZEN`], before it has any effect. The request then waits for
-//! the thaw and is served anew, so no program sees that error.
+//! Taking the store through the stages of a freeze, and back.
 
-use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::time::{Duration, Instant};
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
-use rustix::io::Errno;
+use parking_lot::Mutex;
 
-use crate::error::{Error, Result};
+use super::Shared;
+use super::files::{Content, OpenFiles};
+use super::freeze::Stage;
+use super::janitor::Janitor;
+use super::jobs::Owner;
+use crate::error::Result;
 
-/// No filesystem gives it.
-pub(super) const FROZEN: Errno = Errno::RESTART;
-/// This long after the thaw, a call that was turned back has come again, or never will.
-const RETURNS_WITHIN: Duration = Duration::from_secs(60);
+/// A program that was taken for a writer may be waiting with a lock that the collector needs.
+const COLLECT_WITHIN: Duration = Duration::from_secs(30);
 
-pub(crate) fn is_frozen(error: &Error) -> bool {
-    error.errno() == FROZEN.raw_os_error()
+pub(super) struct Freezer {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+    janitor: Arc<Janitor>,
+    /// The open directories on which a freeze was asked for. It lasts while there is one.
+    holders: Mutex<HashSet<Owner>>,
+    /// Held for a whole freeze or thaw. True while the store is frozen.
+    turn: Mutex<bool>,
 }
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Stage {
-    #[default]
-    Thawed,
-    /// Long work stops, and `write` waits, while the kernel sends what it has cached.
-    Quieting,
-    /// All changes by programs wait, while the daemon saves what it holds.
-    Saving,
-    /// Nothing touches the store. What the kernel still sends is held.
-    Frozen,
-}
-
-#[derive(Default)]
-struct State {
-    stage: Stage,
-    /// The changes that are being served.
-    inside: usize,
-    /// The threads that were turned back, and when their freeze ended, if it has.
-    turned_back: HashMap<u32, Option<Instant>>,
-}
-
-#[derive(Default)]
-pub(crate) struct Freezer {
-    state: Mutex<State>,
-    changed: Condvar,
-    is_engaged: AtomicBool,
-}
-
-/// A change that is being served.
-pub(crate) struct Pass<'a>(&'a Freezer);
 
 impl Freezer {
-    pub fn is_thawed(&self) -> bool {
-        !self.is_engaged.load(SeqCst)
+    pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, janitor: Arc<Janitor>) -> Self {
+        Self { shared, files, janitor, holders: Mutex::default(), turn: Mutex::default() }
     }
 
-    /// Fails from `stage` on.
-    pub fn check_before(&self, stage: Stage) -> Result<()> {
-        if self.is_thawed() || self.state.lock().stage < stage {
-            Ok(())
-        } else {
-            Err(FROZEN.into())
+    /// The store is frozen and whole even after an error, which says why it may lack some writes.
+    pub fn freeze(&self, holder: Owner) -> Result<()> {
+        let (freeze, mut is_frozen) = (&self.shared.freeze, self.turn.lock());
+        self.holders.lock().insert(holder);
+        if std::mem::replace(&mut is_frozen, true) {
+            return Ok(());
         }
+        freeze.move_to(Stage::Quieting);
+        self.files.all().for_each(|open| _ = open.withdraw_trust(true));
+        let collected = self.janitor.collect_writes_within(Some(COLLECT_WITHIN));
+        freeze.move_to(Stage::Saving);
+        let saved = self.janitor.save_all();
+        freeze.move_to(Stage::Frozen);
+        // Whoever had a file's content has now left it.
+        self.files.all().for_each(|open| _ = open.update(Content::require_syncs));
+        collected.and(saved).and(self.shared.disks.sync())
     }
 
-    pub fn enter(&self) -> Result<Pass<'_>> {
-        let mut state = self.state.lock();
-        if state.stage >= Stage::Saving {
-            return Err(FROZEN.into());
+    pub fn is_held_by(&self, holder: Owner) -> bool {
+        self.holders.lock().contains(&holder)
+    }
+
+    pub fn thaw(&self, holder: Owner) {
+        let mut is_frozen = self.turn.lock();
+        let mut holders = self.holders.lock();
+        if !holders.remove(&holder) || !holders.is_empty() {
+            return;
         }
-        state.inside += 1;
-        Ok(Pass(self))
-    }
-
-    /// Returns once the changes that `stage` forbids have ended.
-    pub(super) fn move_to(&self, stage: Stage) {
-        let mut state = self.state.lock();
-        state.stage = stage;
-        self.is_engaged.store(stage != Stage::Thawed, SeqCst);
-        if stage == Stage::Thawed {
-            state
-                .turned_back
-                .retain(|_, since| since.is_none_or(|it| it.elapsed() < RETURNS_WITHIN));
-            state
-                .turned_back
-                .values_mut()
-                .for_each(|since| _ = since.get_or_insert_with(Instant::now));
-        }
-        self.changed.notify_all();
-        self.changed
-            .wait_while(&mut state, |state| state.stage >= Stage::Saving && state.inside > 0);
-    }
-
-    /// False if there is none within `patience`.
-    pub fn await_thaw(&self, patience: Duration) -> bool {
-        let is_engaged = |state: &mut State| state.stage != Stage::Thawed;
-        let mut state = self.state.lock();
-        self.changed.wait_while_for(&mut state, is_engaged, patience);
-        !is_engaged(&mut state)
-    }
-
-    /// Whether to answer a change of names by thread `pid` with ESTALE.
-    ///
-    /// Waiting in that request would keep the directory locked, and its readers out. On ESTALE the
-    /// kernel walks the path again, once, and asks for the directory's attributes with no lock held.
-    pub fn turns_back(&self, pid: u32) -> bool {
-        let mut state = self.state.lock();
-        let is_first_try = state.turned_back.remove(&pid).is_none();
-        // Threads of another pid namespace are all 0.
-        // The kernel's own, which have no program, would pass the error on to an NFS client.
-        let is_program =
-            || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
-        let turns = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
-        if turns {
-            state.turned_back.insert(pid, None);
-        }
-        turns
-    }
-
-    /// Whether thread `pid` is on that second walk, and should wait where it is.
-    pub fn has_turned_back(&self, pid: u32) -> bool {
-        !self.is_thawed() && self.state.lock().turned_back.get(&pid) == Some(&None)
-    }
-}
-
-impl Drop for Pass<'_> {
-    fn drop(&mut self) {
-        let mut state = self.0.state.lock();
-        state.inside -= 1;
-        if state.stage >= Stage::Saving {
-            self.0.changed.notify_all();
-        }
+        drop(holders);
+        *is_frozen = false;
+        self.shared.freeze.move_to(Stage::Saving);
+        let held = self.files.all().filter(|open| open.chores().unsaved_since.is_some());
+        held.for_each(|open| _ = open.update(Content::retry));
+        self.shared.freeze.move_to(Stage::Thawed);
+        self.janitor.note_change();
     }
 }

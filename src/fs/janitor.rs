@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::cooler::Cooler;
 use super::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
-use super::freezer::{Stage, is_frozen};
+use super::freeze::{Stage, is_frozen};
 use super::timer::Timer;
 use super::upkeep::Upkeep;
 use super::{NodeId, Shared};
@@ -69,10 +69,10 @@ impl Janitor {
         while self.files.chores().wait(TICK) {
             // A file that falls due later waits for the next batch.
             let tried =
-                self.fold_many(|open| self.shared.freezer.is_thawed() && self.is_due_to_fold(open));
+                self.fold_many(|open| self.shared.freeze.is_thawed() && self.is_due_to_fold(open));
             for open in self.files.all() {
                 let is_trusted = open.withdraw_trust(false);
-                if !open.is_being_rewritten() && self.shared.freezer.is_thawed() {
+                if !open.is_being_rewritten() && self.shared.freeze.is_thawed() {
                     self.do_due_chores(&open, tried.contains(&open.id));
                 }
                 if is_trusted || open.chores().any() {
@@ -92,7 +92,7 @@ impl Janitor {
     fn run_checkpoints(&self) {
         while self.checkpoint.wait(CHECKPOINT_AFTER) {
             // The thaw starts the timer again.
-            if !self.shared.freezer.is_thawed() {
+            if !self.shared.freeze.is_thawed() {
                 continue;
             }
             self.collect_writes();
@@ -129,7 +129,7 @@ impl Janitor {
 
     /// Puts on the disk all that programs have written. Not for a thread that serves requests.
     pub(super) fn sync_for_programs(&self) -> Result<()> {
-        if self.shared.freezer.check_before(Stage::Frozen).is_ok() {
+        if self.shared.freeze.check_before(Stage::Frozen).is_ok() {
             self.collect_writes_within(None)?;
         }
         self.save_all()?;
@@ -234,8 +234,8 @@ impl Janitor {
             .all()
             .filter(|open| is_wanted(open) && (open.chores().any() || open.has_writers()))
         {
-            let result =
-                open.update(|content| content.save(Save::Flush).map(|()| _ = content.protect()));
+            let result = open
+                .update(|content| content.save(Save::Flush).map(|()| _ = content.require_syncs()));
             if open.has_unreported() || (!sync && open.chores().unsaved_since.is_some()) {
                 saved = saved.and(result);
             }
@@ -259,7 +259,7 @@ impl Janitor {
 
     /// The last thing to do. It fails unless every write that was ever accepted is on the disk.
     pub fn close_store(&self) -> Result<()> {
-        self.shared.freezer.move_to(Stage::Thawed);
+        self.shared.freeze.move_to(Stage::Thawed);
         self.cooler.iter().for_each(Cooler::stop);
         self.files.chores().stop();
         self.checkpoint.stop();

@@ -10,7 +10,7 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::files::{Content, Doubt, Occasion, OpenFiles};
-use super::freezer::FROZEN;
+use super::freeze::FROZEN;
 use super::{Handle, NodeId, Shared};
 use crate::error::{Error, Result};
 use crate::sys::{self, Caller, is_regular};
@@ -184,7 +184,7 @@ impl Metadata {
         handle: Option<Handle>,
         caller: Caller,
     ) -> Result<Attributes> {
-        if self.shared.freezer.has_turned_back(caller.pid) {
+        if self.shared.freeze.has_turned_back(caller.pid) {
             return Err(FROZEN.into());
         }
         let writer = handle.filter(|handle| handle.writer);
@@ -236,7 +236,7 @@ impl Metadata {
             } else if doubt.is_some() {
                 lifetime = Duration::ZERO;
             }
-        } else if !self.shared.freezer.is_thawed() {
+        } else if !self.shared.freeze.is_thawed() {
             // A call that is turned back has to ask for its directory's.
             lifetime = Duration::ZERO;
         }
@@ -261,7 +261,7 @@ impl Metadata {
                     matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
                 Ok(is_same && accessed.is_none())
             };
-            let _pass = match self.shared.freezer.enter() {
+            let _pass = match self.shared.freeze.enter() {
                 Err(_) if self.look_at(id, is_needless)? => return Ok(()),
                 other => other?,
             };

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::files::{Occasion, OpenFiles};
 use super::inodes::{Found, Link, Namespace};
 use super::metadata::Metadata;
-use super::{Attributes, Handle, NodeId, ROOT, Shared, wishes};
+use super::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::error::Result;
 use crate::format::{Algorithm, Settings};
 use crate::store::{LOCK_FILE, Wishes, own_prefix, parse_prefix};
@@ -172,8 +172,11 @@ impl Names {
         };
         drop(names);
 
-        let settings =
-            self.shared.options.policy.settings(self.shared.wishes_in(parent, prefix.flatten()));
+        let settings = self
+            .shared
+            .options
+            .policy
+            .settings(self.shared.rules.wishes_in(parent, prefix.flatten()));
         self.files
             .create(id, found.fd.into(), settings, node.caller.pid)
             .inspect_err(|_| self.forget(id, 1))?;
@@ -208,7 +211,7 @@ impl Names {
         self.make(parent, name, |dir, name, prefix| {
             node.caller
                 .create(node.mode, node.umask, |mode| rustix::fs::mkdirat(dir, name, mode))?;
-            wishes::keep_stripped(dir, name, prefix);
+            rules::keep_stripped(dir, name, prefix);
             Ok(())
         })
     }
@@ -313,7 +316,7 @@ impl Names {
             }
             names.moved(&moved, &old, new);
         }
-        wishes::keep_stripped(&to_dir, new_name, prefix);
+        rules::keep_stripped(&to_dir, new_name, prefix);
         drop(names);
 
         self.convert_for_name(&moved.stat, prefix);

@@ -35,7 +35,7 @@ impl MountReport {
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
             options: shared.remounted.lock().1.clone(),
-            is_frozen: !shared.freezer.is_thawed(),
+            is_frozen: !shared.freeze.is_thawed(),
             troubles: shared.incidents.list(clear),
             ..Self::default()
         };

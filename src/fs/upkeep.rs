@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use super::crew::Crew;
 use super::files::{Loan, OpenFile, OpenFiles};
-use super::freezer::{Stage, is_frozen};
+use super::freeze::{Stage, is_frozen};
 use super::{NodeId, Shared};
 use crate::error::Result;
 use crate::file::{BackingFile, Holder, carry_out};
@@ -88,7 +88,7 @@ impl Upkeep {
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
         let operation = Operation::Convert { target: Target::exactly(settings), dry_run: false };
         let shared = self.shared.clone();
-        let observer = Arc::new(move |_| shared.freezer.check_before(Stage::Quieting));
+        let observer = Arc::new(move |_| shared.freeze.check_before(Stage::Quieting));
         operation.run(loan, Some(storage.file()), sharing, observer).map(drop)
     }
 
@@ -160,8 +160,8 @@ impl Cleaning<'_> {
             return Ok(());
         }
         self.has_worked = true;
-        let upkeep = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
-        upkeep.map_or(Ok(()), |upkeep| carry_out(&mut self.loan, upkeep, observer))
+        let agenda = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
+        agenda.map_or(Ok(()), |agenda| carry_out(&mut self.loan, agenda, observer))
     }
 
     /// It gives way to a writer, a command or an unmount.

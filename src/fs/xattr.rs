@@ -42,7 +42,7 @@ impl Xattrs {
         }
         if name == LIVE_RULE_XATTR {
             self.owner_of_directory(id)?;
-            return Ok(self.shared.rule_of(id)?.to_string().into_bytes());
+            return Ok(self.shared.rules.rule_of(id)?.to_string().into_bytes());
         }
         let stored = stored_xattr(name);
         self.metadata.look_at(id, |inode| {
@@ -80,7 +80,7 @@ impl Xattrs {
             if ![0, self.owner_of_directory(id)?].contains(&caller.uid) {
                 return Err(Errno::PERM.into());
             }
-            return self.shared.set_rule(id, String::from_utf8_lossy(value).parse()?);
+            return self.shared.rules.set_rule(id, String::from_utf8_lossy(value).parse()?);
         }
         self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode| {
             let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());

@@ -65,10 +65,10 @@ impl fuser::Filesystem for Adapter {
         // The kernel asks for these two when it follows a file handle.
         if name == "." {
             return self.aside_if(true, move |this| {
-                this.caching.entry(reply, this.call(|fs| fs.handles.revive(parent.0)))
+                this.caching.entry(reply, this.call(|fs| fs.export.revive(parent.0)))
             });
         } else if name == ".." {
-            return self.caching.entry(reply, self.call(|fs| fs.handles.parent_of(parent.0)));
+            return self.caching.entry(reply, self.call(|fs| fs.export.parent_of(parent.0)));
         }
         match self.call(|fs| fs.names.lookup(parent.0, name)) {
             // Inode 0 lets the kernel remember that there is no such name.

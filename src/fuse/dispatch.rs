@@ -46,7 +46,7 @@ impl Adapter {
             drop(pass);
             match result.unwrap_or_else(|_| Err(Errno::IO.into())) {
                 Err(error) if is_frozen(&error) => {
-                    while !self.fs.freezer().await_thaw(Duration::MAX) {}
+                    while !self.fs.freeze().await_thaw(Duration::MAX) {}
                 }
                 other => return other,
             }
@@ -67,7 +67,7 @@ impl Adapter {
 
     /// Like [`Self::call`], for a request that changes something.
     pub fn change<T>(&self, mut call: impl FnMut(&Filesystem) -> Result<T>) -> Result<T> {
-        self.announce(|fs| fs.freezer().enter().and_then(|_pass| call(fs)))
+        self.announce(|fs| fs.freeze().enter().and_then(|_pass| call(fs)))
     }
 
     /// Runs a handler that may have to wait on a thread of its own, so that ours stay free. With no
@@ -83,7 +83,7 @@ impl Adapter {
 
     /// Whether a request for `file`, other than a read, may have a long wait ahead.
     pub fn may_wait_for(&self, file: INodeNo) -> bool {
-        !self.fs.freezer().is_thawed() || self.fs.files.is_being_rewritten(file.0)
+        !self.fs.freeze().is_thawed() || self.fs.files.is_being_rewritten(file.0)
     }
 
     /// Runs a handler that needs the content of `file` to itself.
@@ -110,7 +110,7 @@ impl Adapter {
         if dir.is_some_and(|dir| self.fs.turns_back(dir.0, request.pid())) {
             return reply(self.caching, Err(Errno::STALE.into()));
         }
-        self.aside_if(!self.fs.freezer().is_thawed(), move |this| {
+        self.aside_if(!self.fs.freeze().is_thawed(), move |this| {
             reply(this.caching, this.change(change))
         });
     }

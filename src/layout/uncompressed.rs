@@ -11,6 +11,11 @@ use crate::journal::{Body, Draft};
 
 pub(super) const ROOT_LEN: usize = 8;
 
+/// The root of an uncompressed file whose bytes start `gap` bytes after the header.
+pub(crate) fn uncompressed_root(gap: u64) -> Vec<u8> {
+    gap.to_le_bytes().to_vec()
+}
+
 pub(super) struct Uncompressed {
     /// Unused bytes after the header. Only a file half way to becoming plain has any.
     gap: u64,
@@ -69,7 +74,7 @@ impl Layout for Uncompressed {
     }
 
     fn finish(&mut self, _: &mut Draft) -> Result<Vec<u8>> {
-        Ok(super::uncompressed_root(self.gap))
+        Ok(uncompressed_root(self.gap))
     }
 
     fn next_run(&self, body: &Body, mut from: u64) -> Result<Option<Run>> {

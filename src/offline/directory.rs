@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Timestamps, Uid};
 use rustix::io::Errno;
 
-use super::{Content, Meta, Name, Opened, Placement, Tree};
+use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
 use crate::error::{Error, Result};
 use crate::file::summarize_unnamed;
 use crate::storage::{FileStorage, Storage};
@@ -260,11 +260,17 @@ impl Tree for Directory {
         Ok(rustix::fs::mkdirat(&dir, entry, Mode::RWXU)?)
     }
 
-    fn make(&self, name: &Name, meta: &Meta, content: Content, placement: Placement) -> Result<()> {
+    fn make(
+        &self,
+        name: &Name,
+        meta: &Meta,
+        content: NewEntry,
+        placement: Placement,
+    ) -> Result<()> {
         let (dir, entry) = self.locate_to_change(name)?;
         let replaces = self.check_free(name, meta.kind, placement)?;
         let temporary = match content {
-            Content::File(fill) => {
+            NewEntry::File(fill) => {
                 let (temporary, fd) = unnamed_file(&dir)?;
                 let storage = Arc::new(FileStorage::new(File::from(fd)));
                 fill(storage.clone())?;
@@ -279,10 +285,10 @@ impl Tree for Directory {
                     .map_or_else(|| Temporary::link(&dir, storage.file()), Ok)?
                     .place(entry, placement);
             }
-            Content::Symlink(target) => {
+            NewEntry::Symlink(target) => {
                 Temporary::make(&dir, |name| rustix::fs::symlinkat(&target, &dir, name))?.0
             }
-            Content::Special => {
+            NewEntry::Special => {
                 Temporary::make(&dir, |name| {
                     rustix::fs::mknodat(&dir, name, meta.kind, PRIVATE, meta.rdev)
                 })?

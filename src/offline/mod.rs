@@ -89,7 +89,7 @@ pub(crate) struct Opened {
 }
 
 /// What a new entry is, apart from its [`Meta`].
-pub(crate) enum Content<'a> {
+pub(crate) enum NewEntry<'a> {
     /// A regular file, which this fills.
     File(&'a mut dyn FnMut(Arc<dyn Storage>) -> Result<()>),
     Symlink(OsString),
@@ -127,7 +127,8 @@ pub(crate) trait Tree: Sync {
     fn make_dir(&self, name: &Name) -> Result<()>;
 
     /// Makes anything but a directory. It appears whole or not at all.
-    fn make(&self, name: &Name, meta: &Meta, content: Content, placement: Placement) -> Result<()>;
+    fn make(&self, name: &Name, meta: &Meta, content: NewEntry, placement: Placement)
+    -> Result<()>;
 
     /// Makes a hard link. False if this tree has none.
     fn link(&self, existing: &Name, name: &Name, placement: Placement) -> Result<bool>;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rustix::fs::FileType;
 use rustix::io::Errno;
 
-use super::{Content, Meta, Name, Pace, Placement, Tree, map_files, walk};
+use super::{Meta, Name, NewEntry, Pace, Placement, Tree, map_files, walk};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 use crate::store::Access;
@@ -131,9 +131,9 @@ impl Transfer<'_> {
         let mut fill =
             |new| (self.copy_file)(self.from.open(name, Access::Read)?.storage, new, new_name);
         let content = match meta.kind {
-            FileType::RegularFile => Content::File(&mut fill),
-            FileType::Symlink => Content::Symlink(self.from.read_link(name)?),
-            _ => Content::Special,
+            FileType::RegularFile => NewEntry::File(&mut fill),
+            FileType::Symlink => NewEntry::Symlink(self.from.read_link(name)?),
+            _ => NewEntry::Special,
         };
         self.to.make(new_name, meta, content, placement)
     }

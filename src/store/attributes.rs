@@ -53,8 +53,7 @@ pub(crate) fn preserving_attributes<T>(
         rustix::fs::fsetxattr(inode, CAPABILITY_XATTR, &capability[..len], XattrFlags::empty())?;
     }
     if (after.st_atime, after.st_atime_nsec) != (before.st_atime, before.st_atime_nsec) {
-        let last_access =
-            sys::timespec(sys::join_time(before.st_atime, before.st_atime_nsec as u32));
+        let last_access = sys::timespec(sys::atime(&before));
         _ = rustix::fs::futimens(
             inode,
             &Timestamps { last_access, last_modification: sys::timespec(None) },

@@ -129,7 +129,7 @@ impl StoreLock {
     }
 
     /// Makes a reader's lock a writer's, or else leaves it one.
-    pub fn claim_for_writing(&mut self) -> Result<()> {
+    pub fn upgrade(&mut self) -> Result<()> {
         if self.access == Access::Write {
             return Ok(());
         }

@@ -39,11 +39,7 @@ impl Sharing {
     /// expects it to stay plain, so for one that `is_plain` the observer then calls the work off.
     pub fn check(self, inode: &File, is_plain: bool) -> Result<Option<Observer>> {
         self.check_links()?;
-        let is_ours = || {
-            Ok::<_, Errno>(
-                [0, sys::stat(inode)?.st_uid].contains(&rustix::process::geteuid().as_raw()),
-            )
-        };
+        let is_ours = || sys::stat(inode).map(|stat| sys::has_rights_of(stat.st_uid));
         match sys::other_users(inode)? {
             Users::Some => {
                 Err(busy("another program has it open; run this again once it is closed"))

@@ -109,3 +109,8 @@ pub(crate) fn stat(fd: impl AsFd) -> Result<Stat, Errno> {
     let _steady = modes_steady();
     rustix::fs::fstat(fd)
 }
+
+/// Whether this process runs as user `uid`, or as root.
+pub(crate) fn has_rights_of(uid: u32) -> bool {
+    [0, uid].contains(&rustix::process::geteuid().as_raw())
+}

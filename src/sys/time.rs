@@ -38,3 +38,11 @@ pub(crate) fn nanoseconds(time: SystemTime) -> u64 {
 pub(crate) fn ctime(stat: &rustix::fs::Stat) -> u64 {
     join_time(stat.st_ctime, stat.st_ctime_nsec as u32).map_or(0, nanoseconds)
 }
+
+pub(crate) fn mtime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
+    join_time(stat.st_mtime, stat.st_mtime_nsec as u32)
+}
+
+pub(crate) fn atime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
+    join_time(stat.st_atime, stat.st_atime_nsec as u32)
+}

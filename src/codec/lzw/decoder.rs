@@ -6,8 +6,9 @@
 use std::fmt;
 use std::hint::select_unpredictable;
 
+use super::codes::{CLEAR, CODE_LIMIT, FIRST_PHRASE};
 use super::packing::{self, BATCH, GROUP};
-use super::{CLEAR, CODE_LIMIT, CodecError, FIRST_PHRASE};
+use crate::codec::CodecError;
 
 /// Short phrases are copied as this many bytes, and later ones overwrite the excess.
 const WIDE: usize = 16;

@@ -8,8 +8,8 @@
 //! the low eight bits of the index, and probing leaves those bits alone. So two phrases with one
 //! prefix never visit the same slot, and a matching prefix proves a matching byte.
 
+use super::codes::{CLEAR, CODE_LIMIT, FIRST_PHRASE};
 use super::packing::{BATCH, Batch};
-use super::{CLEAR, CODE_LIMIT, FIRST_PHRASE};
 
 /// No phrase has `CLEAR` as its prefix, so this matches nothing.
 const EMPTY: u32 = CLEAR as u32;

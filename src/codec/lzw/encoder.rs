@@ -2,9 +2,10 @@
 
 use std::fmt;
 
+use super::codes::CLEAR;
 use super::dictionary::Dictionary;
 use super::packing::{self, BATCH, GROUP};
-use super::{CLEAR, GaveUp};
+use crate::codec::GaveUp;
 
 /// Stored bytes over which a full dictionary's recent ratio is taken.
 const WINDOW: usize = 2048;

@@ -2,6 +2,7 @@
 //!
 //! With the bytes `1f 9d 90` in front, a stream is a `.Z` file that `gzip -d` reads.
 
+mod codes;
 mod decoder;
 mod dictionary;
 mod encoder;
@@ -13,13 +14,6 @@ pub use decoder::Decoder;
 pub use encoder::Encoder;
 
 use super::{CodecError, GaveUp};
-
-/// The code that empties the dictionary. Those below it stand for single bytes.
-const CLEAR: u16 = 256;
-/// The code of the first phrase learned.
-const FIRST_PHRASE: usize = 257;
-/// One more than the largest code.
-const CODE_LIMIT: usize = 1 << 16;
 
 thread_local! {
     static ENCODER: RefCell<Encoder> = RefCell::default();

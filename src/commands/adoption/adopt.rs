@@ -11,15 +11,19 @@ use serde_json::json;
 
 use super::boot::{Recipe, long_option};
 use super::marks::LookAlikes;
-use super::{IN_USE, Pair, Stage, check_unused, drop_foreign, role_of, set_role};
-use crate::commands::Status;
-use crate::commands::links::Links;
-use crate::commands::mount::{check_fuse, is_stale, resolve};
-use crate::commands::mount_options::MountOptions;
-use crate::commands::output::{self, count, quoted, saving, size};
-use crate::commands::place::{Place, mount_holding};
-use crate::commands::quiesce::{report_of, sync_mount};
-use crate::commands::rewriting::{Tally, rewrite_files};
+use super::others::{check_unused, drop_foreign};
+use super::pair::{Pair, Stage};
+use super::placeholder::{IN_USE, role_of, set_role};
+use crate::commands::Exit;
+use crate::commands::common::bulk::{Tally, rewrite_files};
+use crate::commands::common::client::{report_of, sync_mount};
+use crate::commands::common::links::Links;
+use crate::commands::common::mount_options::MountOptions;
+use crate::commands::common::output::{self, count, quoted, saving, size};
+use crate::commands::common::paths::mount_holding;
+use crate::commands::common::paths::{is_stale, resolve};
+use crate::commands::common::place::Place;
+use crate::commands::mount::check_fuse;
 use crate::commands::unmount::unmount_at;
 use crate::store::{Access, Operation, StoreLock, Target};
 use crate::sys::{self, Dir, xattr};
@@ -181,7 +185,7 @@ impl Pair {
     }
 }
 
-pub(crate) fn adopt(args: &AdoptArgs) -> Result<Status> {
+pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
     let program = std::env::current_exe()?;
     // Those who used the directory go on using it.
     let mut options = args.options.clone();
@@ -215,7 +219,7 @@ pub(crate) fn adopt(args: &AdoptArgs) -> Result<Status> {
             "boot": {"kind": recipe.kind, "text": recipe.text},
         });
         output::print_json(&output::with_path(&pair.directory, fields))?;
-        return Ok(Status::failed_if(failed > 0));
+        return Ok(Exit::failed_if(failed > 0));
     }
     let done = count(files - tally.failed, "file");
     let sizes = format!(
@@ -239,5 +243,5 @@ pub(crate) fn adopt(args: &AdoptArgs) -> Result<Status> {
     }
     output::print_named("Its store is ", &pair.hidden, ".")?;
     output::print(format_args!("\n{}\n\n{}", recipe.instruction, recipe.text))?;
-    Ok(Status::failed_if(failed > 0))
+    Ok(Exit::failed_if(failed > 0))
 }

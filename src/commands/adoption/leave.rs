@@ -7,13 +7,15 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail};
 use serde_json::json;
 
-use super::{IN_USE, Pair, Stage, check_unused, drop_foreign, role_of, set_role};
-use crate::commands::Status;
-use crate::commands::links::Links;
-use crate::commands::mount::is_stale;
-use crate::commands::output::{self, count, quoted, shell_word, size};
-use crate::commands::place::{Found, Place, for_each};
-use crate::commands::rewriting::{Tally, rewrite_files};
+use super::others::{check_unused, drop_foreign};
+use super::pair::{Pair, Stage};
+use super::placeholder::{IN_USE, role_of, set_role};
+use crate::commands::Exit;
+use crate::commands::common::bulk::{Tally, rewrite_files};
+use crate::commands::common::links::Links;
+use crate::commands::common::output::{self, count, quoted, shell_word, size};
+use crate::commands::common::paths::is_stale;
+use crate::commands::common::place::{Found, Place, for_each};
 use crate::commands::unmount::unmount_at;
 use crate::file::Growth;
 use crate::fs::ControlReply;
@@ -107,7 +109,7 @@ impl Pair {
     }
 }
 
-pub(crate) fn leave(args: &LeaveArgs) -> Result<Status> {
+pub(crate) fn leave(args: &LeaveArgs) -> Result<Exit> {
     let mut tally = Tally::default();
     let mut run = || {
         let pair = Pair::of(&args.directory)?;
@@ -139,5 +141,5 @@ pub(crate) fn leave(args: &LeaveArgs) -> Result<Status> {
         )?;
         output::print("Remove its line in /etc/fstab or its user unit, if it has one.")?;
     }
-    Ok(Status::Done)
+    Ok(Exit::Done)
 }

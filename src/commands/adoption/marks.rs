@@ -7,8 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
 
-use super::{ROLE_XATTR, is_foreign};
-use crate::commands::output::quoted;
+use super::others::is_foreign;
+use super::placeholder::ROLE_XATTR;
+use crate::commands::common::output::quoted;
 use crate::format::{Mark, resembles_backing_file};
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::storage::MARK_XATTR;

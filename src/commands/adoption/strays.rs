@@ -3,13 +3,11 @@
 use std::ffi::OsStr;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use rustix::fs::{AtFlags, RenameFlags};
 use rustix::io::Errno;
 
-use super::marks::LookAlikes;
-use super::{Pair, has_entries, name_programs};
-use crate::commands::output::{self, count, quoted};
+use crate::commands::common::output::{self, count, quoted};
 use crate::offline::names_beside;
 use crate::sys::{self, Dir};
 
@@ -69,34 +67,4 @@ pub(super) fn merge(from: &Path, to: &Path) -> Result<Vec<String>> {
     }
     merger.clashes.iter().for_each(output::complain);
     merged.map(|()| merger.clashes)
-}
-
-impl Pair {
-    /// Moves the strays into the store, whose lock the caller holds, before a mount hides them.
-    pub fn take_in_strays(&self, read_only: bool) -> Result<Vec<String>> {
-        let (at, programs) = (quoted(&self.directory), sys::programs_using(&self.directory));
-        let (inside, standing): (Vec<_>, _) =
-            programs.into_iter().partition(|it| it.uses != self.directory);
-        let take_in = || {
-            if read_only {
-                bail!("a read-only mount cannot take them in; mount it for writing once");
-            }
-            if !inside.is_empty() {
-                bail!("{}; stop them, and mount again", name_programs(&inside));
-            }
-            LookAlikes::find(&self.directory)?.mark_plain()?;
-            merge(&self.directory, &self.hidden)
-        };
-        let clashes = has_entries(&self.directory).then(take_in).transpose();
-        let clashes = clashes.with_context(|| {
-            format!("{at} has files that were written while it was not mounted")
-        })?;
-        if !standing.is_empty() {
-            output::complain(format_args!(
-                "warning: {}; what is written from there shows only at the next mount",
-                name_programs(&standing)
-            ));
-        }
-        Ok(clashes.unwrap_or_default())
-    }
 }

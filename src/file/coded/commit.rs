@@ -9,7 +9,7 @@ use crate::blocks::copy_padded;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::cache::Epoch;
-use crate::file::patches::Patches;
+use crate::file::dirty_block::DirtyBlock;
 use crate::format::{Algorithm, Header, PAGE, Settings};
 use crate::journal::{Body, Draft, Record};
 use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout, Pages};
@@ -67,7 +67,7 @@ impl Coded {
             self.commit_below(BLOCK_LIMIT)?;
         }
         if !self.volume.is_at_rest() {
-            let tidied = self.volume.tidy();
+            let tidied = self.volume.drop_scratch();
             self.restore_modified();
             tidied?;
         }
@@ -89,7 +89,7 @@ impl Coded {
     }
 
     fn fits_log(&self) -> bool {
-        let writes = self.dirty.unlogged().flat_map(|(_, patches)| patches.unlogged());
+        let writes = self.dirty.unlogged().flat_map(|(_, writes)| writes.unlogged());
         let (count, bytes) =
             writes.fold((0, 0), |(count, bytes), (_, data)| (count + 1, bytes + data.len()));
         let most = if self.is_layered() { LAYERED_LOG_LIMIT } else { u64::MAX };
@@ -98,11 +98,11 @@ impl Coded {
     }
 
     fn log(&mut self) -> Result<()> {
-        // Bytes in the log must be foldable later, so the chunks that they patch are checked now.
-        self.drop_patches_on_damage()?;
+        // Bytes in the log must be foldable later, so the chunks under them are checked now.
+        self.drop_writes_on_damage()?;
         let mut record = Record::new(self.size, self.modified.unwrap_or_else(SystemTime::now));
-        for (block, patches) in self.dirty.unlogged() {
-            patches.unlogged().for_each(|(start, data)| {
+        for (block, writes) in self.dirty.unlogged() {
+            writes.unlogged().for_each(|(start, data)| {
                 record.push(self.block_start(block) + start as u64, data)
             });
         }
@@ -116,13 +116,13 @@ impl Coded {
 
     /// A write to part of a damaged block can never be stored. This drops such writes and reports
     /// them, so that they do not hold up the rest of the file.
-    fn drop_patches_on_damage(&mut self) -> Result<()> {
+    fn drop_writes_on_damage(&mut self) -> Result<()> {
         if self.is_layered() {
             return self.drop_pages_on_damage();
         }
-        let needs_chunk = |&(block, patches): &(u64, &Patches)| {
-            !patches.logged
-                && patches.from(0).len() < self.stored_len(block)
+        let needs_chunk = |&(block, writes): &(u64, &DirtyBlock)| {
+            !writes.logged
+                && writes.from(0).len() < self.stored_len(block)
                 && !self.clean.contains((self.epoch, block))
         };
         let blocks: Vec<u64> =
@@ -149,7 +149,7 @@ impl Coded {
         });
         for (block, (page, error)) in failures.collect::<Vec<_>>() {
             if let Error::Damaged(_) = error {
-                self.dirty.change(block, |patches| patches.remove(page));
+                self.dirty.change(block, |writes| writes.remove(page));
             }
             result = Err(error);
         }
@@ -169,7 +169,7 @@ impl Coded {
     fn first_gap(&self) -> u64 {
         let is_written = |block: u64| {
             let start = self.len_within(block, self.saved_size);
-            let written = self.dirty.get(block).map_or(0, |patches| patches.from(start).len());
+            let written = self.dirty.get(block).map_or(0, |writes| writes.from(start).len());
             start + written == self.block_size()
         };
         let mut block = self.saved_size / self.block_size() as u64;
@@ -190,7 +190,7 @@ impl Coded {
         let error = match self.commit(self.plan_below(below)) {
             Err(error) if error.is_disk_full() && self.has_void() => return Err(error),
             Err(error) if error.is_disk_full() => error,
-            Err(error @ Error::Damaged(_)) => return self.drop_patches_on_damage().and(Err(error)),
+            Err(error @ Error::Damaged(_)) => return self.drop_writes_on_damage().and(Err(error)),
             other => return other,
         };
         let below = below.min(self.first_gap() + 1);
@@ -227,7 +227,7 @@ impl Coded {
         let result = self.transact(&mut *layout, &plan, &blocks, begin);
         if result.is_err() {
             // Gives the space back. If this fails too, the next change tries again.
-            _ = self.volume.tidy();
+            _ = self.volume.drop_scratch();
         }
         self.restore_modified();
         result?;
@@ -327,7 +327,7 @@ impl Coded {
         for &block in blocks {
             let whole =
                 self.dirty.get(block).filter(|_| self.len_within(block, size) == self.block_size());
-            match whole.and_then(|patches| patches.compressed()) {
+            match whole.and_then(|writes| writes.compressed()) {
                 Some(chunk) => changes.push((block, Ok(chunk))),
                 None => rest.push(block),
             }
@@ -339,7 +339,7 @@ impl Coded {
         changes
     }
 
-    /// Codes `block` with its patches, as part of a file of `size` bytes.
+    /// Codes `block` with its writes, as part of a file of `size` bytes.
     pub(super) fn merge(
         &self,
         layout: &dyn Layout,
@@ -349,8 +349,8 @@ impl Coded {
     ) -> Result<Option<Chunk>> {
         let codec = layout::chunk_codec(self.settings());
         let len = self.len_within(block, size);
-        let patches = self.dirty.get(block);
-        let written = patches.map_or(&[][..], |patches| patches.from(0));
+        let writes = self.dirty.get(block);
+        let written = writes.map_or(&[][..], |writes| writes.from(0));
         if written.len() >= len {
             return Ok(Chunk::encode(codec, &written[..len]));
         }
@@ -361,7 +361,7 @@ impl Coded {
                 None => layout::read_block(layout, body, block, &mut bytes)?,
             }
         }
-        patches.inspect(|patches| patches.apply(0, &mut bytes));
+        writes.inspect(|writes| writes.apply(0, &mut bytes));
         Ok(Chunk::encode(codec, &bytes[..len]))
     }
 }

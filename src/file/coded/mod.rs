@@ -88,8 +88,7 @@ impl Coded {
         for record in records {
             for (logical, data) in record.writes() {
                 for (block, start, part) in blocks_of(logical, data.len(), block_size) {
-                    self.dirty
-                        .change(block, |patches| patches.write(start, &data[part], block_size));
+                    self.dirty.change(block, |writes| writes.write(start, &data[part], block_size));
                 }
             }
             self.size = self.size.max(record.logical_size);
@@ -173,13 +172,13 @@ impl Coded {
     }
 
     pub fn unsaved_bytes(&self) -> u64 {
-        let writes = self.dirty.unlogged().flat_map(|(_, patches)| patches.unlogged());
+        let writes = self.dirty.unlogged().flat_map(|(_, writes)| writes.unlogged());
         writes.map(|(_, data)| data.len() as u64).sum()
     }
 
     pub fn first_unsaved(&self, logical: u64) -> Option<u64> {
-        let writes = self.dirty.unlogged().flat_map(|(block, patches)| {
-            patches
+        let writes = self.dirty.unlogged().flat_map(|(block, writes)| {
+            writes
                 .unlogged()
                 .map(move |(start, data)| (self.block_start(block) + start as u64, data))
         });

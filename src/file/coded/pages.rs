@@ -20,7 +20,7 @@ impl Coded {
 
     /// Whether the dirty bytes of `block` leave nothing to read of `part`.
     pub(super) fn is_overwritten(&self, block: u64, part: &Range<usize>) -> bool {
-        let written = self.dirty.get(block).map_or(0, |patches| patches.from(part.start).len());
+        let written = self.dirty.get(block).map_or(0, |writes| writes.from(part.start).len());
         part.start + written >= part.end.min(self.stored_len(block))
     }
 
@@ -50,7 +50,7 @@ impl Coded {
                 }
             }
         }
-        self.dirty.get(block).inspect(|patches| patches.apply(part.start, &mut bytes));
+        self.dirty.get(block).inspect(|writes| writes.apply(part.start, &mut bytes));
         Ok(bytes)
     }
 
@@ -62,11 +62,11 @@ impl Coded {
         block: u64,
         plan: &Plan,
     ) -> bool {
-        let Some(patches) = self.dirty.get(block).filter(|_| plan.cut != Some(block)) else {
+        let Some(writes) = self.dirty.get(block).filter(|_| plan.cut != Some(block)) else {
             return false;
         };
         let len = self.len_within(block, plan.size);
-        let is_few = || 2 * patches.page_runs().iter().map(Range::len).sum::<usize>() < len;
+        let is_few = || 2 * writes.page_runs().iter().map(Range::len).sum::<usize>() < len;
         // The block is coded anew as long as it grows, which keeps a log small.
         let is_stored = || {
             self.stored_len(block) == len
@@ -91,7 +91,7 @@ impl Coded {
     ) -> Result<Vec<Patch>> {
         let runs_of = |&block: &u64| {
             let (runs, len) = (
-                self.dirty.get(block).map(|patches| patches.page_runs()),
+                self.dirty.get(block).map(|writes| writes.page_runs()),
                 self.len_within(block, size),
             );
             runs.into_iter().flatten().map(move |run| (block, run.start..run.end.min(len)))
@@ -114,7 +114,7 @@ impl Coded {
         layout: &dyn Layout,
         block: u64,
     ) -> Vec<(Range<usize>, Error)> {
-        let runs = self.dirty.get(block).map(|patches| patches.page_runs()).unwrap_or_default();
+        let runs = self.dirty.get(block).map(|writes| writes.page_runs()).unwrap_or_default();
         let pages =
             runs.into_iter().flat_map(|run| run.step_by(PAGE)).map(|start| start..start + PAGE);
         let failure = |page: Range<usize>| {

@@ -66,13 +66,13 @@ impl Coded {
     }
 
     fn read_via_block(&self, block: u64, start: usize, out: &mut [u8]) -> Result<()> {
-        let patches = self.dirty.get(block);
+        let writes = self.dirty.get(block);
         let stored_len = self.stored_len(block);
         let key = (self.epoch, block);
         // Whoever reads a whole block will not be back soon, so it is not kept.
         let whole = start == 0 && out.len() >= stored_len;
-        if patches.is_some_and(|patches| {
-            start + patches.from(start).len() >= stored_len.min(start + out.len())
+        if writes.is_some_and(|writes| {
+            start + writes.from(start).len() >= stored_len.min(start + out.len())
         }) {
             out.fill(0);
         } else if whole && !self.clean.contains(key) {
@@ -86,8 +86,8 @@ impl Coded {
                 self.clean.forget(key);
             }
         }
-        if let Some(patches) = patches {
-            patches.apply(start, out);
+        if let Some(writes) = writes {
+            writes.apply(start, out);
         }
         Ok(())
     }
@@ -175,7 +175,7 @@ impl Coded {
                     self.read_part(block, index * PAGE, page).unwrap_or_else(|_| page.fill(0));
                 }
             }
-            self.dirty.get(block).inspect(|patches| patches.apply(0, &mut bytes));
+            self.dirty.get(block).inspect(|writes| writes.apply(0, &mut bytes));
         } else if let Ok(chunk) = self.chunk(block) {
             return chunk;
         }

@@ -6,7 +6,7 @@ use super::Coded;
 use super::commit::Plan;
 use crate::error::Result;
 use crate::format::{Header, Settings};
-use crate::layout::{Cooling, Goal, Layered, Step, Upkeep};
+use crate::layout::{Agenda, Cooling, Goal, Layered, Step};
 
 /// A step, from its reading to its storing.
 pub(crate) struct Piece {
@@ -33,16 +33,16 @@ impl Coded {
     }
 
     /// What is to be done for `goal`, which has earlier failed to free `stuck` bytes.
-    pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Upkeep>> {
+    pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
         let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
             return Ok(None);
         };
-        let len = self.layout()?.layered_len(self.size);
+        let len = self.layout()?.len_beneath(self.size);
         Ok(layered.plan(self.volume.body(), goal, len, self.allocated_body()?, stuck))
     }
 
     pub fn is_warm(&self, cooling: Cooling) -> Result<bool> {
-        let len = self.layout()?.layered_len(self.size);
+        let len = self.layout()?.len_beneath(self.size);
         self.layered()?
             .map_or(Ok(false), |layered| layered.is_warm(self.volume.body(), len, cooling))
     }
@@ -68,20 +68,20 @@ impl Coded {
 
     /// Reads the next step that has something to store, or passes over one that has not.
     /// `None` once the goal is reached.
-    pub fn prepare_step(&self, upkeep: &mut Upkeep) -> Result<Option<Option<Piece>>> {
+    pub fn prepare_step(&self, agenda: &mut Agenda) -> Result<Option<Option<Piece>>> {
         let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
             return Ok(None);
         };
-        let Some(step) = layered.prepare(self.volume.body(), upkeep)? else { return Ok(None) };
+        let Some(step) = layered.prepare(self.volume.body(), agenda)? else { return Ok(None) };
         if step.is_idle() {
-            upkeep.advance(&step.windows());
+            agenda.advance(&step.windows());
             return Ok(Some(None));
         }
-        Ok(Some(Some(Piece { step, settings: self.settings(), is_awaited: upkeep.is_asked_for() })))
+        Ok(Some(Some(Piece { step, settings: self.settings(), is_awaited: agenda.is_asked_for() })))
     }
 
     /// Stores `piece`, and with it all that is dirty.
-    pub fn store_step(&mut self, upkeep: &mut Upkeep, piece: Piece) -> Result<()> {
+    pub fn store_step(&mut self, agenda: &mut Agenda, piece: Piece) -> Result<()> {
         self.close_void()?;
         let (windows, mut is_done) = (piece.step.windows(), false);
         if piece.settings == self.settings() {
@@ -93,20 +93,20 @@ impl Coded {
             })?;
         }
         // Tidying does not come back for what a writer has got in the way of.
-        if is_done || !upkeep.is_asked_for() {
-            upkeep.advance(&windows);
+        if is_done || !agenda.is_asked_for() {
+            agenda.advance(&windows);
         } else {
-            upkeep.note_setback();
+            agenda.note_setback();
         }
         Ok(())
     }
 
     /// Reads, codes and stores the next step in one go.
-    pub fn force_step(&mut self, upkeep: &mut Upkeep) -> Result<()> {
+    pub fn force_step(&mut self, agenda: &mut Agenda) -> Result<()> {
         self.close_void()?;
-        let Some(Some(mut piece)) = self.prepare_step(upkeep)? else { return Ok(()) };
+        let Some(Some(mut piece)) = self.prepare_step(agenda)? else { return Ok(()) };
         piece.code();
-        self.store_step(upkeep, piece)
+        self.store_step(agenda, piece)
     }
 
     /// Cuts off what the steps have left past the end. For a file that is being written, a few
@@ -118,7 +118,7 @@ impl Coded {
         if self.storage.len()? < self.volume.header().stored_size() + (8 << 20) {
             return Ok(());
         }
-        let tidied = self.volume.tidy();
+        let tidied = self.volume.drop_scratch();
         self.restore_modified();
         tidied
     }

@@ -69,7 +69,7 @@ impl Coded {
             self.enter_void(void);
             self.size = size;
         }
-        _ = self.volume.tidy();
+        _ = self.volume.drop_scratch();
         self.restore_modified();
         released.unwrap_or(Err(full))?;
         // It is safe as it is, and whatever comes next tries again.
@@ -125,25 +125,23 @@ mod tests {
 
     #[test]
     fn a_cut_that_frees_nothing_can_be_forced_on_a_full_disk_in_every_layout() -> Result<()> {
-        let content: Vec<u8> = (0..200_000u32).map(|at| (at / 7 % 250) as u8 + 1).collect();
+        let form: Vec<u8> = (0..200_000u32).map(|at| (at / 7 % 250) as u8 + 1).collect();
         for (layout, size) in (0..7).flat_map(|layout| [(layout, 199_000), (layout, 70_001)]) {
             let (storage, cache) = (Arc::new(MemoryStorage::default()), Cache::default());
             let settings = Settings::new(layout.to_string().parse()?, Codec::Lz4);
             let mut file = BackingFile::create(storage.clone(), settings, &cache)?;
-            file.write_at(0, &content[..199_500]).and_then(|()| file.sync())?;
-            file.write_at(199_500, &content[199_500..]).and_then(|()| file.sync())?;
+            file.write_at(0, &form[..199_500]).and_then(|()| file.sync())?;
+            file.write_at(199_500, &form[199_500..]).and_then(|()| file.sync())?;
             BackingFile::open(Arc::new(Full(storage.clone())), &cache)?
                 .cut_regardless(size as u64)?;
 
-            let mut found = vec![0; content.len()];
+            let mut found = vec![0; form.len()];
             let mut file = BackingFile::open(storage.clone(), &cache)?;
             assert_eq!(file.read_at(0, &mut found)?, size, "layout {layout}");
             assert_eq!(crate::check(storage.clone(), &|_| {})?, [], "layout {layout}");
-            file.set_size(content.len() as u64).and_then(|()| file.settle())?;
+            file.set_size(form.len() as u64).and_then(|()| file.settle())?;
             BackingFile::open(storage, &cache)?.read_at(0, &mut found)?;
-            assert!(
-                found[..size] == content[..size] && found[size..].iter().all(|&byte| byte == 0)
-            );
+            assert!(found[..size] == form[..size] && found[size..].iter().all(|&byte| byte == 0));
         }
         Ok(())
     }

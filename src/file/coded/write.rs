@@ -45,10 +45,10 @@ impl Coded {
             if changed.is_empty() {
                 continue;
             }
-            self.dirty.change(block, |patches| {
-                patches.write(start + changed.start, &data[changed], block_size);
+            self.dirty.change(block, |writes| {
+                writes.write(start + changed.start, &data[changed], block_size);
                 if start + data.len() == block_size && codec != Codec::None {
-                    patches.compress_ahead(codec, block_size);
+                    writes.compress_ahead(codec, block_size);
                 }
             });
         }
@@ -61,16 +61,16 @@ impl Coded {
         if data.len() > 2 * PAGE || data.len() == self.block_size() || !self.volume.is_durable() {
             return 0..data.len();
         }
-        let patches = self.dirty.get(block);
+        let writes = self.dirty.get(block);
         let mut old = [0; 2 * PAGE];
         let old = match self.clean.peek((self.epoch, block)) {
             Some(clean) => {
                 let old = &mut old[..data.len()];
                 copy_padded(&clean, start, old);
-                patches.inspect(|patches| patches.apply(start, old));
+                writes.inspect(|writes| writes.apply(start, old));
                 &*old
             }
-            None => patches.map_or(&[][..], |patches| patches.from(start)),
+            None => writes.map_or(&[][..], |writes| writes.from(start)),
         };
         let first = common_len(old.chunks(STRIDE).zip(data.chunks(STRIDE)));
         let rest = old.get(first..data.len()).unwrap_or_default();
@@ -91,7 +91,7 @@ impl Coded {
         }
         if size < self.size {
             let len = self.len_within(last, size);
-            self.dirty.change(last, |patches| patches.truncate(len));
+            self.dirty.change(last, |writes| writes.truncate(len));
             self.dirty.remove(kept..BLOCK_LIMIT);
         }
         self.size = size;

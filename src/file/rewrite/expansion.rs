@@ -3,7 +3,7 @@
 use super::IN_STEPS_FROM;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Content, carry_out};
+use crate::file::{BackingFile, Form, carry_out};
 use crate::format::{Algorithm, PAGE, Settings};
 use crate::layout::{Goal, Layered};
 
@@ -72,15 +72,15 @@ impl BackingFile {
     pub(super) fn expand(&mut self, settings: Settings) -> Result<u64> {
         let observer = self.observer.clone();
         let report = move |done| observer.iter().try_for_each(|observer| observer(done));
-        self.protect();
+        self.require_syncs();
         if self.plain_to()?.is_none() {
             let other = Settings::new(Algorithm::Layered, Codec::ZSTD);
-            let upkeep =
+            let agenda =
                 self.begin_conversion(if has_plain_part(settings) { settings } else { other })?;
-            upkeep.map_or(Ok(()), |upkeep| carry_out(self, upkeep, &|_| report(0)))?;
+            agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| report(0)))?;
         }
-        let upkeep = self.plan_upkeep(Goal::MakeWay, 0)?;
-        upkeep.map_or(Ok(()), |upkeep| carry_out(self, upkeep, &|_| report(0)))?;
+        let agenda = self.plan_upkeep(Goal::MakeWay, 0)?;
+        agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| report(0)))?;
 
         let (mut from, window) = self
             .plain_to()?
@@ -101,7 +101,7 @@ impl BackingFile {
                     break;
                 }
             }
-            if let Content::Coded(coded) = &mut self.content {
+            if let Form::Coded(coded) = &mut self.form {
                 coded.expand(from..end, data)?;
             }
             from = end;

@@ -3,14 +3,17 @@
 mod expansion;
 mod plain;
 
+use std::ops::Range;
+
 pub(crate) use self::expansion::Growth;
-use super::check::is_listed;
 use super::coded::batch_len;
-use super::{BackingFile, Content, Damage, Observer};
+use super::damage::is_listed;
+use super::{BackingFile, Damage, Form, Observer};
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Mark, PAGE, Settings};
 use crate::journal::Draft;
-use crate::layout::{self, Change, Chunk, Goal, Purpose, Upkeep};
+use crate::layout::Run;
+use crate::layout::{self, Agenda, Change, Chunk, Goal, Purpose};
 use crate::parallel::map_aside;
 
 /// What a rewrite does about blocks that cannot be read.
@@ -28,8 +31,8 @@ impl BackingFile {
     /// Rewrites the file as a fresh copy would be. A plain file stays, and so does a de-duplicated
     /// one that would grow. Only layout 6 recompresses, the blocks that are in several chunks.
     pub fn compact(&mut self) -> Result<()> {
-        let upkeep = self.begin_compaction()?;
-        self.finish_upkeep(upkeep)
+        let agenda = self.begin_compaction()?;
+        self.finish_upkeep(agenda)
     }
 
     /// Rewrites the file, plain or not, with other settings. After a failure or a crash the file is
@@ -39,16 +42,16 @@ impl BackingFile {
     /// to layout 6, with no change in de-duplication. That is done in place, a few megabytes at a
     /// time, and if it is broken off, the next call goes on from there.
     pub fn convert(&mut self, settings: Settings) -> Result<()> {
-        let upkeep = self.begin_conversion(settings)?;
-        self.finish_upkeep(upkeep)
+        let agenda = self.begin_conversion(settings)?;
+        self.finish_upkeep(agenda)
     }
 
     /// Does as much of [`Self::compact`] as cannot be done in steps, and returns the rest.
-    pub(crate) fn begin_compaction(&mut self) -> Result<Option<Upkeep>> {
+    pub(crate) fn begin_compaction(&mut self) -> Result<Option<Agenda>> {
         let Some(settings) = self.settings() else { return Ok(None) };
         if self.goes_in_steps(Some(settings))? {
             self.settle()?;
-            self.protect();
+            self.require_syncs();
             return self.plan_upkeep(Goal::Compact, 0);
         }
         // Only a write finds the repeats that lie far apart.
@@ -64,18 +67,21 @@ impl BackingFile {
     }
 
     /// Does as much of [`Self::convert`] as cannot be done in steps, and returns the rest.
-    pub(crate) fn begin_conversion(&mut self, settings: Settings) -> Result<Option<Upkeep>> {
+    pub(crate) fn begin_conversion(&mut self, settings: Settings) -> Result<Option<Agenda>> {
         if !self.goes_in_steps(Some(settings))? {
             return self.rewrite(settings, 0, OnDamage::Fail).map(|()| None);
         }
         let is_begun = self.is_converting()? && self.settings() == Some(settings);
-        self.protect();
-        let begun = match &mut self.content {
-            Content::Coded(_) if is_begun => self.settle(),
-            Content::Coded(coded) => coded.begin_recoding(settings),
-            Content::Plain(plain) => {
+        self.require_syncs();
+        let begun = match &mut self.form {
+            Form::Coded(_) if is_begun => self.settle(),
+            Form::Coded(coded) => coded.begin_recoding(settings),
+            Form::Plain(plain) => {
                 plain.finish_conversion(self.modified)?;
-                self.replace_plain(Header::empty(settings, layout::root_len(settings)), Self::adopt)
+                self.replace_plain(
+                    Header::empty(settings, layout::root_len(settings)),
+                    Self::lay_over,
+                )
             }
         };
         // A failure to settle must not cost the writes that are in memory.
@@ -131,37 +137,37 @@ impl BackingFile {
         most: u64,
     ) -> Result<()> {
         self.flush()?;
-        self.protect();
-        if let Content::Plain(plain) = &mut self.content {
+        self.require_syncs();
+        if let Form::Plain(plain) = &mut self.form {
             plain.finish_conversion(self.modified)?;
         }
         let mut header = Header::empty(settings, layout::root_len(settings));
         if gap > 0 {
             header.root = layout::uncompressed_root(gap);
         }
-        let result = match &mut self.content {
-            Content::Plain(plain) if plain.len > 0 => self
+        let result = match &mut self.form {
+            Form::Plain(plain) if plain.len > 0 => self
                 .replace_plain(header, |file, volume, header| {
                     file.build(volume.begin()?, header, 0, OnDamage::Fail, most)
                 }),
-            Content::Coded(coded) if !coded.volume.is_blank() => {
-                let draft = coded.volume.tidy().and_then(|()| coded.volume.begin());
+            Form::Coded(coded) if !coded.volume.is_blank() => {
+                let draft = coded.volume.drop_scratch().and_then(|()| coded.volume.begin());
                 let built = draft.and_then(|draft| self.build(draft, header, gap, on_damage, most));
-                let Content::Coded(coded) = &mut self.content else { return built.map(drop) };
+                let Form::Coded(coded) = &mut self.form else { return built.map(drop) };
                 built
                     .and_then(|(draft, header)| coded.volume.commit(draft, header))
                     .inspect_err(|_| coded.volume.abandon())
             }
             _ => {
-                self.content =
-                    Content::blank_over_any(&self.storage, settings, &self.cache, Mark::Backing)?;
+                self.form =
+                    Form::blank_over_any(&self.storage, settings, &self.cache, Mark::Backing)?;
                 self.attributes_changed = true;
                 self.share_modified();
                 return self.flush();
             }
         };
         self.reopen(result)?;
-        if let Content::Coded(coded) = &mut self.content {
+        if let Form::Coded(coded) = &mut self.form {
             coded.volume.vouch_for_header();
         }
         Ok(())
@@ -228,6 +234,25 @@ impl BackingFile {
             blocks.extend((data.start / block_size..from).take(wanted - blocks.len()));
         }
         Ok(blocks)
+    }
+
+    /// The first blocks from `from` on in which something may be left to save. It passes over only
+    /// what `damage` lists.
+    fn next_salvageable(&self, mut from: u64, damage: &[Damage]) -> Result<Option<Range<u64>>> {
+        let Some(coded) = self.coded() else { return Ok(None) };
+        let block_size = u64::from(coded.settings().block_size());
+        let listed = |blocks: Range<u64>| {
+            [blocks.start, blocks.end - 1].iter().all(|block| is_listed(damage, block * block_size))
+        };
+        loop {
+            match coded.next_run(from) {
+                Ok(Some(Run { blocks, lost: true })) if listed(blocks.clone()) => from = blocks.end,
+                Err(_) if listed(from..coded.size().div_ceil(block_size)) => {
+                    return Ok(coded.next_dirty(from));
+                }
+                other => return Ok(other?.map(|run| run.blocks)),
+            }
+        }
     }
 
     fn recode(&self, block: u64, settings: Settings, on_damage: OnDamage) -> Result<Option<Chunk>> {

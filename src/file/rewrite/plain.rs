@@ -109,11 +109,15 @@ impl BackingFile {
     }
 
     /// Lays layout 6 over a plain file. Only its first window is coded, to make way for the header.
-    pub(super) fn adopt(&self, volume: &mut Volume, mut header: Header) -> Result<(Draft, Header)> {
+    pub(super) fn lay_over(
+        &self,
+        volume: &mut Volume,
+        mut header: Header,
+    ) -> Result<(Draft, Header)> {
         let (settings, mut draft) = (header.settings, volume.begin_past_plain());
         let mut layout = layout::open(&header, &draft, Purpose::Use)?;
         let window = layout.layered_mut().map_or(0, |layered| {
-            layered.adopt_plain(&mut draft, self.size());
+            layered.lie_over_plain(&mut draft, self.size());
             layered.window()
         });
         let blocks: Vec<u64> = (0..window / u64::from(settings.block_size())).collect();

@@ -13,8 +13,8 @@ use rustix::io::Errno;
 
 pub(crate) use self::messages::{ControlReply, ControlRequest};
 use super::files::OpenFiles;
-use super::freezer::is_frozen;
-use super::freezing::Freezing;
+use super::freeze::is_frozen;
+use super::freezer::Freezer;
 use super::janitor::Janitor;
 use super::jobs::{Jobs, Owner, Progress};
 use super::names::Names;
@@ -61,7 +61,7 @@ pub(crate) struct Control {
     files: Arc<OpenFiles>,
     names: Arc<Names>,
     janitor: Arc<Janitor>,
-    freezing: Freezing,
+    freezer: Freezer,
     jobs: Jobs,
     /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
     permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
@@ -75,7 +75,7 @@ impl Control {
         janitor: Arc<Janitor>,
     ) -> Self {
         Self {
-            freezing: Freezing::new(shared.clone(), files.clone(), janitor.clone()),
+            freezer: Freezer::new(shared.clone(), files.clone(), janitor.clone()),
             shared,
             files,
             names,
@@ -103,13 +103,13 @@ impl Control {
     pub fn release(&self, owner: Owner) {
         self.jobs.cancel(owner);
         if self.is_freezing(owner) {
-            self.freezing.thaw(owner);
+            self.freezer.thaw(owner);
         }
     }
 
     /// Whether releasing `owner` ends a freeze, which takes a while.
     pub fn is_freezing(&self, owner: Owner) -> bool {
-        !self.shared.freezer.is_thawed() && self.freezing.is_held_by(owner)
+        !self.shared.freeze.is_thawed() && self.freezer.is_held_by(owner)
     }
 
     pub fn answer(&self, asker: Asker, request: &ControlRequest) -> ControlReply {
@@ -150,7 +150,7 @@ impl Control {
             ControlRequest::LookIn => look_in(),
             ControlRequest::SyncAll => match self.janitor.sync_for_programs() {
                 Err(error) if is_frozen(&error) => {
-                    self.shared.freezer.await_thaw(LOOK_EVERY);
+                    self.shared.freeze.await_thaw(LOOK_EVERY);
                     Ok(ControlReply::Working(0))
                 }
                 other => other.map(|()| ControlReply::Synced),
@@ -163,11 +163,11 @@ impl Control {
             }
             ControlRequest::Freeze => {
                 asker.check_runs_the_mount()?;
-                Ok(ControlReply::Frozen(self.freezing.freeze(owner).err().map(|it| it.to_string())))
+                Ok(ControlReply::Frozen(self.freezer.freeze(owner).err().map(|it| it.to_string())))
             }
             ControlRequest::Remount(mode, options) => {
                 asker.check_runs_the_mount()?;
-                super::mode::remount(
+                super::remount::remount(
                     &self.shared,
                     &self.files,
                     &self.janitor,

@@ -81,11 +81,11 @@ impl Control {
             };
             let (watched, told) = (shared.clone(), progress.clone());
             let until_freeze: Observer = Arc::new(move |done| {
-                told(done).and_then(|()| watched.freezer.check_before(Stage::Quieting))
+                told(done).and_then(|()| watched.freeze.check_before(Stage::Quieting))
             });
             let outcome = loop {
                 match attempt(if writes { until_freeze.clone() } else { progress.clone() }) {
-                    Err(error) if is_frozen(&error) => _ = shared.freezer.await_thaw(LOOK_EVERY),
+                    Err(error) if is_frozen(&error) => _ = shared.freeze.await_thaw(LOOK_EVERY),
                     other => break other,
                 }
             };

@@ -1,19 +1,18 @@
 //! Cooling one file: all of it, or the part that has stayed as it was while the rest changed.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::io::Errno;
 
-use super::Cooler;
+use super::schedule::Schedule;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
 use crate::format::{Algorithm, Settings};
-use crate::fs::NodeId;
-use crate::fs::files::{Loan, OpenFile};
-use crate::fs::freezer::{Stage, is_frozen};
+use crate::fs::files::{Loan, OpenFile, OpenFiles};
+use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::{NodeId, Shared};
 use crate::layout::Cooling;
 use crate::store::{Cold, Operation, Sharing, Target};
 use crate::sys::{self, xattr};
@@ -44,10 +43,17 @@ fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
     })
 }
 
-impl Cooler {
+pub(super) struct FileCooler {
+    pub shared: Arc<Shared>,
+    pub files: Arc<OpenFiles>,
+    pub schedule: Arc<Schedule>,
+    pub age: Duration,
+}
+
+impl FileCooler {
     /// Cools what is due of file `id`, which by its inode's time `is_old` as a whole.
     pub(super) fn cool(&self, id: NodeId, is_old: bool) -> Next {
-        let is_thawed = self.shared.freezer.check_before(Stage::Quieting);
+        let is_thawed = self.shared.freeze.check_before(Stage::Quieting);
         let cooled = is_thawed.and_then(|()| self.try_to_cool(id, is_old));
         cooled.unwrap_or_else(|error| self.after_failure(id, &error))
     }
@@ -67,7 +73,7 @@ impl Cooler {
     }
 
     fn try_to_cool(&self, id: NodeId, is_old: bool) -> Result<Next> {
-        let wishes = self.shared.wishes_for(id);
+        let wishes = self.shared.rules.wishes_for(id);
         if !wishes.allow_cooling() {
             return Ok(Next::Never);
         }
@@ -107,14 +113,14 @@ impl Cooler {
 
     /// It gives way to a command, a freeze or an unmount.
     fn observer(&self, open: &Arc<OpenFile>) -> Observer {
-        let (open, shared, stopped) =
-            (Arc::downgrade(open), self.shared.clone(), self.is_stopped.clone());
+        let (open, shared, schedule) =
+            (Arc::downgrade(open), self.shared.clone(), self.schedule.clone());
         Arc::new(move |_| {
             let is_awaited = open.upgrade().is_some_and(|open| open.is_awaited());
-            if is_awaited || stopped.load(SeqCst) {
+            if is_awaited || schedule.is_stopped() {
                 return Err(Errno::CANCELED.into());
             }
-            shared.freezer.check_before(Stage::Quieting)
+            shared.freeze.check_before(Stage::Quieting)
         })
     }
 
@@ -138,8 +144,8 @@ impl Cooler {
             }
             let cooling = Cooling { codec: None, up_to: Some(up_to) };
             if loan.scan(|file| file.is_warm(cooling))? {
-                let upkeep = loan.change(|file| file.begin_cooling(cooling))?;
-                upkeep.map_or(Ok(()), |upkeep| carry_out(loan, upkeep, &**observer))?;
+                let agenda = loan.change(|file| file.begin_cooling(cooling))?;
+                agenda.map_or(Ok(()), |agenda| carry_out(loan, agenda, &**observer))?;
             }
         }
         match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {

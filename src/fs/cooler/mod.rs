@@ -4,14 +4,14 @@
 //! when the oldest data that the last sweep left falls due.
 
 mod file;
+mod schedule;
 mod sweep;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
-
+use self::file::FileCooler;
+use self::schedule::Schedule;
 use self::sweep::Sweep;
 use super::Shared;
 use super::files::OpenFiles;
@@ -22,14 +22,8 @@ const SHORTEST_REST: Duration = Duration::from_secs(1);
 const REST_FOR_WALK: u32 = 20;
 
 pub(super) struct Cooler {
-    shared: Arc<Shared>,
-    files: Arc<OpenFiles>,
     names: Arc<Names>,
-    age: Duration,
-    /// The time of the next sweep.
-    due: Mutex<Option<Instant>>,
-    is_stopped: Arc<AtomicBool>,
-    changed: Condvar,
+    cooler: FileCooler,
 }
 
 impl Cooler {
@@ -39,56 +33,29 @@ impl Cooler {
         names: Arc<Names>,
         age: Duration,
     ) -> Self {
-        let (due, is_stopped) = (Mutex::new(Some(Instant::now())), Arc::default());
-        let (age, changed) = (age.max(SHORTEST_REST), Condvar::new());
-        Self { shared, files, names, age, due, is_stopped, changed }
+        let (schedule, age) = (Arc::new(Schedule::new()), age.max(SHORTEST_REST));
+        Self { names, cooler: FileCooler { shared, files, schedule, age } }
     }
 
-    fn sweep_within(&self, delay: Duration) {
-        let (mut due, time) = (self.due.lock(), Instant::now() + delay);
-        if due.is_none_or(|due| time < due) {
-            *due = Some(time);
-            self.changed.notify_all();
-        }
+    pub fn stop(&self) {
+        self.cooler.schedule.stop();
     }
 
     /// The sweep comes well before the change is due, to date the data of files that keep changing.
     pub fn note_change(&self) {
-        self.sweep_within(self.age / 4);
-    }
-
-    pub fn stop(&self) {
-        let _due = self.due.lock();
-        self.is_stopped.store(true, SeqCst);
-        self.changed.notify_all();
-    }
-
-    fn is_stopped(&self) -> bool {
-        self.is_stopped.load(SeqCst)
-    }
-
-    /// Sleeps until a sweep is due, and at least until `earliest`. False once it is stopped.
-    fn wait(&self, earliest: Instant) -> bool {
-        let mut due = self.due.lock();
-        while !self.is_stopped() {
-            match due.map(|due| due.max(earliest)) {
-                None => self.changed.wait(&mut due),
-                Some(time) if Instant::now() < time => _ = self.changed.wait_until(&mut due, time),
-                Some(_) => return due.take().is_some(),
-            }
-        }
-        false
+        self.cooler.schedule.sweep_within(self.cooler.age / 4);
     }
 
     pub fn run(&self) {
         crate::parallel::give_way();
+        let FileCooler { shared, schedule, age, .. } = &self.cooler;
         let (mut earliest, mut last) = (Instant::now(), None);
-        while self.wait(earliest) {
-            if self.shared.mode().read_only {
+        while schedule.wait(earliest) {
+            if shared.mode().read_only {
                 continue;
             }
-            let sweep = Sweep::after(self, last).run();
-            let rest = (self.age / 8).max(SHORTEST_REST).max(sweep.walking * REST_FOR_WALK);
+            let sweep = Sweep::after(&self.cooler, &self.names, last).run();
+            let rest = (*age / 8).max(SHORTEST_REST).max(sweep.walking * REST_FOR_WALK);
             (earliest, last) = (Instant::now() + rest, Some(sweep));
         }
     }

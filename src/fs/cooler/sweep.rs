@@ -6,10 +6,10 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
 
-use super::Cooler;
-use super::file::Next;
+use super::file::{FileCooler, Next};
 use crate::error::Result;
 use crate::format::PAGE;
+use crate::fs::names::Names;
 use crate::fs::{NodeId, ROOT};
 use crate::parallel::at_leisure;
 use crate::store::own_prefix;
@@ -21,7 +21,8 @@ const HAS_PARTS_FROM: u64 = 16 << 10;
 type Inode = (u32, u32, u64);
 
 pub(super) struct Sweep<'a> {
-    cooler: &'a Cooler,
+    cooler: &'a FileCooler,
+    names: &'a Names,
     began: SystemTime,
     /// When the last sweep began, and what it left.
     last: Option<(SystemTime, HashSet<Inode>)>,
@@ -50,11 +51,11 @@ fn next_entries(dir: &Dir, stream: &mut DirStream) -> Option<Vec<(OsString, Stat
 }
 
 impl<'a> Sweep<'a> {
-    pub fn after(cooler: &'a Cooler, last: Option<Self>) -> Self {
+    pub fn after(cooler: &'a FileCooler, names: &'a Names, last: Option<Self>) -> Self {
         let (last, left) = (last.map(|last| (last.began, last.left)), HashSet::new());
         // A file's times come from a clock that may be a tick behind.
         let began = SystemTime::now() - Duration::from_millis(20);
-        Self { cooler, began, last, left, walking: Duration::ZERO }
+        Self { cooler, names, began, last, left, walking: Duration::ZERO }
     }
 
     pub fn run(mut self) -> Self {
@@ -65,7 +66,7 @@ impl<'a> Sweep<'a> {
                 log::info!("{path:?} cannot be searched for cold data: {error}");
             }
             if id != ROOT {
-                self.cooler.names.forget(id, 1);
+                self.names.forget(id, 1);
             }
         }
         self
@@ -79,13 +80,13 @@ impl<'a> Sweep<'a> {
             let start = Instant::now();
             let entries = at_leisure(|| next_entries(&dir, &mut stream));
             self.walking += start.elapsed();
-            let Some(entries) = entries.filter(|_| !self.cooler.is_stopped()) else {
+            let Some(entries) = entries.filter(|_| !self.cooler.schedule.is_stopped()) else {
                 return Ok(());
             };
             for (name, found) in entries {
                 match FileType::from_raw_mode(found.stx_mode.into()) {
                     FileType::Directory => {
-                        below.extend(self.cooler.names.lookup(id, &name).map(|it| it.id))
+                        below.extend(self.names.lookup(id, &name).map(|it| it.id))
                     }
                     FileType::RegularFile if found.stx_size > PAGE as u64 => {
                         self.consider(id, &name, &found)
@@ -104,21 +105,21 @@ impl<'a> Sweep<'a> {
         let is_done = |(then, left): &(SystemTime, HashSet<Inode>)| {
             touched.max(changed + age) < *then && !left.contains(&inode)
         };
-        if self.last.as_ref().is_some_and(is_done) || cooler.is_stopped() {
+        if self.last.as_ref().is_some_and(is_done) || cooler.schedule.is_stopped() {
             return;
         }
         let young_for = (changed + age).duration_since(SystemTime::now()).ok();
-        young_for.into_iter().for_each(|delay| cooler.sweep_within(delay));
+        young_for.into_iter().for_each(|delay| cooler.schedule.sweep_within(delay));
         let born = (found.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(found.stx_btime));
         let keeps_changing = born.is_none_or(|born| born + age / 4 < changed);
         if young_for.is_some() && !(keeps_changing && found.stx_size >= HAS_PARTS_FROM) {
             return;
         }
-        let Ok(node) = cooler.names.lookup(dir, name) else { return };
+        let Ok(node) = self.names.lookup(dir, name) else { return };
         if let Next::Within(delay) = cooler.cool(node.id, young_for.is_none()) {
             self.left.insert(inode);
-            cooler.sweep_within(delay);
+            cooler.schedule.sweep_within(delay);
         }
-        cooler.names.forget(node.id, 1);
+        self.names.forget(node.id, 1);
     }
 }

@@ -191,7 +191,7 @@ impl Backing {
                     other => other.and_then(|(file, stat)| self.compare(&stat).map(|()| file))?,
                 },
             };
-            self.adopt(file, write)?;
+            self.attach_to(file, write)?;
         }
         Ok(self.storage().ok_or(Errno::BADF)?)
     }
@@ -211,7 +211,7 @@ impl Backing {
     }
 
     /// Takes a descriptor of the file.
-    pub fn adopt(&mut self, file: File, writable: bool) -> Result<()> {
+    pub fn attach_to(&mut self, file: File, writable: bool) -> Result<()> {
         if writable {
             claim_for_writing(&file).inspect_err(|_| {
                 log::warn!("{:?} is being written by another process", self.path())
@@ -227,7 +227,7 @@ impl Backing {
     }
 
     fn default_settings(&self) -> Settings {
-        self.shared.options.policy.settings(self.shared.wishes_for(self.id))
+        self.shared.options.policy.settings(self.shared.rules.wishes_for(self.id))
     }
 
     /// Reads the file's state, unless that has been done.
@@ -274,14 +274,14 @@ impl Backing {
     }
 
     /// Gives the kernel the stored length for a file whose size cannot be read, unless it has one.
-    pub fn settle_for_unknown_size(&mut self, stat: &Stat) -> Result<Seen> {
+    pub fn accept_unknown_size(&mut self, stat: &Stat) -> Result<Seen> {
         self.compare(stat)?;
         let unknown = Seen::new(stat, Size::Unknown(stat.st_size as u64));
         Ok(*self.seen.insert(self.shared.inodes.first_seen(self.id, unknown)?))
     }
 
     pub fn check_unfrozen(&self) -> Result<()> {
-        self.shared.freezer.check_before(Stage::Frozen)
+        self.shared.freeze.check_before(Stage::Frozen)
     }
 
     /// Runs `action` on the file, which is open for writing if `write`.
@@ -389,6 +389,6 @@ impl Drop for Backing {
 
 /// Whether the inode shows the file's modification time, which a log or a note may know better.
 fn has_time(stat: &Stat, file: &BackingFile) -> bool {
-    let inode_time = sys::join_time(stat.st_mtime, stat.st_mtime_nsec as u32);
+    let inode_time = sys::mtime(stat);
     file.is_at_rest() && file.modified().is_none_or(|time| Some(time) == inode_time)
 }

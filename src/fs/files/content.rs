@@ -17,7 +17,7 @@ use super::held::Held;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::fs::disks::{check_room, free_blocks};
-use crate::fs::freezer::{FROZEN, is_frozen};
+use crate::fs::freeze::{FROZEN, is_frozen};
 use crate::fs::inodes::Size;
 use crate::store::{maintaining, preserving_attributes};
 
@@ -207,8 +207,8 @@ impl Content {
     }
 
     /// Ends the time in which a new file's commits skip their syncs.
-    pub fn protect(&mut self) -> Result<()> {
-        self.backing.loaded().map(BackingFile::protect)
+    pub fn require_syncs(&mut self) -> Result<()> {
+        self.backing.loaded().map(BackingFile::require_syncs)
     }
 
     /// Leaves the backing file with no log, if it is open for writing.

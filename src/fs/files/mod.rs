@@ -6,8 +6,10 @@
 mod backing;
 mod content;
 mod folding;
+mod handle;
 mod health;
 mod held;
+mod loan;
 mod open_file;
 mod protection;
 mod queue;
@@ -19,7 +21,8 @@ mod trust;
 
 pub(super) use content::{Content, Save};
 pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
+pub(crate) use handle::Handle;
+pub(super) use loan::Loan;
 pub(super) use open_file::{Doubt, OpenFile, Shown};
-pub(super) use rewriting::Loan;
-pub(crate) use table::{Handle, OpenFiles};
+pub(crate) use table::OpenFiles;
 pub(super) use trust::Occasion;

@@ -1,31 +1,21 @@
-//! Lending an open file to upkeep and to live commands, without keeping its users waiting.
+//! Who has the turn to rewrite an open file, and what serves the file meanwhile.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::time::SystemTime;
 
-use parking_lot::{Mutex, MutexGuard};
-use rustix::io::Errno;
+use parking_lot::Mutex;
 
 use super::stand_in::StandIn;
-use super::{OpenFile, Save};
-use crate::error::Result;
-use crate::file::{BackingFile, Holder};
-use crate::storage::{FileStorage, Storage};
-
-/// A look through a smaller backing file is over too soon to be in anybody's way.
-const LARGE: u64 = 8 << 20;
 
 /// How many files of the process have a stand-in.
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
-/// What an open file keeps for this.
 #[derive(Default)]
 pub(super) struct Rewriting {
-    turn: Mutex<()>,
-    waiting: AtomicUsize,
+    pub turn: Mutex<()>,
+    pub waiting: AtomicUsize,
     /// What the holder of the turn is doing.
-    work: Mutex<Option<&'static str>>,
+    pub work: Mutex<Option<&'static str>>,
     stand_in: Mutex<Option<Arc<StandIn>>>,
 }
 
@@ -39,135 +29,10 @@ impl Rewriting {
         Self::any().then(|| self.stand_in.lock().clone()).flatten()
     }
 
-    fn set(&self, stand_in: Option<Arc<StandIn>>) {
+    pub fn set(&self, stand_in: Option<Arc<StandIn>>) {
         let added = usize::from(stand_in.is_some());
         let removed =
             usize::from(std::mem::replace(&mut *self.stand_in.lock(), stand_in).is_some());
         UNDER_WAY.fetch_add(added.wrapping_sub(removed), SeqCst);
-    }
-}
-
-pub(in crate::fs) struct Loan<'a> {
-    open: &'a OpenFile,
-    turn: Option<MutexGuard<'a, ()>>,
-}
-
-impl Drop for Loan<'_> {
-    fn drop(&mut self) {
-        if self.turn.is_some() {
-            *self.open.rewriting.work.lock() = None;
-        }
-    }
-}
-
-impl OpenFile {
-    /// Waits until nobody else is rewriting the file. A status names the `work`.
-    pub fn lend(&self, work: &'static str) -> Loan<'_> {
-        self.rewriting.waiting.fetch_add(1, SeqCst);
-        let turn = self.rewriting.turn.lock();
-        self.rewriting.waiting.fetch_sub(1, SeqCst);
-        self.loan(turn, work)
-    }
-
-    pub fn lend_if_free(&self, work: &'static str) -> Option<Loan<'_>> {
-        Some(self.loan(self.rewriting.turn.try_lock()?, work))
-    }
-
-    fn loan<'a>(&'a self, turn: MutexGuard<'a, ()>, work: &'static str) -> Loan<'a> {
-        *self.rewriting.work.lock() = Some(work);
-        Loan { open: self, turn: Some(turn) }
-    }
-
-    /// What it is lent for, if it is.
-    pub fn work(&self) -> Option<&'static str> {
-        *self.rewriting.work.lock()
-    }
-
-    /// Whether somebody is waiting in [`Self::lend`].
-    pub fn is_awaited(&self) -> bool {
-        self.rewriting.waiting.load(SeqCst) > 0
-    }
-
-    /// For work that changes nothing.
-    pub fn lend_to_look(&self) -> Loan<'_> {
-        Loan { open: self, turn: None }
-    }
-
-    /// Takes the time of earlier writes without waiting, if a rewrite has the content. The kernel
-    /// sends it at any `close`, a reader's too.
-    pub fn hold_modified(&self, time: SystemTime) -> bool {
-        self.rewriting.stand_in().is_some_and(|stand_in| stand_in.hold_modified(time))
-    }
-
-    /// Whether all but reading has a long wait ahead.
-    pub fn is_being_rewritten(&self) -> bool {
-        self.rewriting.stand_in().is_some()
-    }
-}
-
-impl Loan<'_> {
-    /// The backing file's descriptor, which is open for writing if `write`.
-    pub fn storage(&self, write: bool) -> Result<Arc<FileStorage>> {
-        let known = self.open.storage().filter(|_| !write);
-        known.map_or_else(|| self.open.update(|content| content.backing.attach(write).cloned()), Ok)
-    }
-
-    fn stand_in(&self, storage: Arc<FileStorage>) -> StandIn {
-        StandIn::new(storage, self.open.shared.options.cache.clone())
-    }
-}
-
-impl Holder for Loan<'_> {
-    fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
-        self.open.inspect(|content| look(content.file().ok_or(Errno::BADF)?))
-    }
-
-    fn scan<T>(&mut self, mut scan: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
-        let is_worth_it = |storage: &Arc<FileStorage>| {
-            self.open.chores().unsaved_since.is_none()
-                && storage.len().is_ok_and(|len| len >= LARGE)
-        };
-        let stand_in =
-            self.open.storage().filter(is_worth_it).map(|storage| self.stand_in(storage));
-        // Only a file that keeps changing, or has a fault, has to be held still.
-        match stand_in
-            .and_then(|stand_in| stand_in.look(&mut scan).or_else(|| stand_in.look(&mut scan)))
-        {
-            Some(Ok(found)) => Ok(found),
-            _ => self.look(scan),
-        }
-    }
-
-    fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-        self.open.update(|content| content.maintain(change))
-    }
-
-    fn rewrite<T>(&mut self, rewrite: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-        let open = self.open;
-        let writes = open.writes.wait();
-        let result = open.update(|content| {
-            content.save(Save::Flush)?;
-            content.with_file(true, |_, _| Ok(()))?;
-            let stand_in = Arc::new(self.stand_in(content.backing.attach(true)?.clone()));
-            open.rewriting.set(Some(stand_in.clone()));
-            drop(writes);
-            open.withdraw_trust(true);
-            let result = content.maintain(rewrite);
-            let mut late = stand_in.retire();
-            while let Some((offset, data)) = late.writes.pop() {
-                // The file's health keeps a failure for the writers.
-                _ = content.write_deferred(offset, &data);
-            }
-            late.modified.inspect(|&time| {
-                content.set_changed(time);
-                _ = content.set_modified(time)
-            });
-            result
-        });
-        if open.rewriting.stand_in().is_some_and(|stand_in| !stand_in.retire().writes.is_empty()) {
-            open.shared.disks.note_lost_writes();
-        }
-        open.rewriting.set(None);
-        result
     }
 }

@@ -77,7 +77,7 @@ impl StandIn {
     }
 
     /// Ends its service, and gives up the changes.
-    pub fn retire(&self) -> Late {
+    pub fn hand_over(&self) -> Late {
         self.late.lock().take().unwrap_or_default()
     }
 }

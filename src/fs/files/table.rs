@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
-use super::{FOLDED_TOGETHER, OpenFile, Shown, fold_together};
+use super::{FOLDED_TOGETHER, Handle, OpenFile, Shown, fold_together};
 use crate::error::Result;
 use crate::file::{BackingFile, Marked};
 use crate::format::Settings;
@@ -29,22 +29,6 @@ use crate::sys;
 
 /// Under pressure, the open files are searched for logs in vain no more often than this.
 const SEARCH_EVERY: Duration = Duration::from_millis(10);
-
-/// One `open` of a file. All state is the inode's; a handle only says what it may do.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Handle {
-    pub id: NodeId,
-    pub reader: bool,
-    pub writer: bool,
-    pub appends: bool,
-}
-
-impl Handle {
-    /// The handle that making a file gives. Where it matters, it is taken to read too.
-    pub fn writer(id: NodeId) -> Self {
-        Self { id, reader: true, writer: true, appends: false }
-    }
-}
 
 #[derive(Default)]
 struct Table {
@@ -68,10 +52,10 @@ pub(crate) struct OpenFiles {
 pub(in crate::fs) struct InUse<'a> {
     file: Arc<OpenFile>,
     // Dropped after `file`, so that of two users one finds the other gone.
-    _sweep: Sweep<'a>,
+    _eviction: Eviction<'a>,
 }
 
-struct Sweep<'a>(&'a OpenFiles, NodeId);
+struct Eviction<'a>(&'a OpenFiles, NodeId);
 
 impl Deref for InUse<'_> {
     type Target = Arc<OpenFile>;
@@ -81,13 +65,13 @@ impl Deref for InUse<'_> {
     }
 }
 
-impl Drop for Sweep<'_> {
+impl Drop for Eviction<'_> {
     fn drop(&mut self) {
         let Self(files, id) = *self;
         let mut table = files.table.lock();
         let Some(file) = table.files.get(&id).filter(|file| file.is_unused()) else { return };
         if Arc::strong_count(file) > 1 {
-            // The other user may be a worker, which does not sweep.
+            // The other user may be a worker, which evicts nothing.
             return files.chores.start();
         }
         table.attached.remove(&id);
@@ -110,7 +94,7 @@ impl OpenFiles {
     }
 
     fn lend(&self, file: Arc<OpenFile>) -> InUse<'_> {
-        InUse { _sweep: Sweep(self, file.id), file }
+        InUse { _eviction: Eviction(self, file.id), file }
     }
 
     /// The open file for `id`, if there is one.
@@ -276,11 +260,10 @@ impl OpenFiles {
         file.add_handle(Handle::writer(id), pid);
         let stat = sys::stat(&fd)?;
         let started = file.update(|content| {
-            content.backing.adopt(fd, true)?;
+            content.backing.attach_to(fd, true)?;
             content.backing.start_afresh(Some(settings))?;
             content.with_file(true, |file, inode| {
-                sys::join_time(stat.st_mtime, stat.st_mtime_nsec as u32)
-                    .map_or(Ok(()), |time| file.set_modified(time))?;
+                sys::mtime(&stat).map_or(Ok(()), |time| file.set_modified(time))?;
                 // Writing the header later would cost the file these bits.
                 match Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
                     true => preserving_attributes(inode, || file.flush()),

@@ -40,7 +40,7 @@ pub(crate) struct Volume {
     /// syncs, which still protects against a killed process.
     durable: bool,
     /// The disk may hold another header than `header`, or an unapplied journal. Nothing past the
-    /// frontier may be touched until [`Self::tidy`] has dealt with that.
+    /// frontier may be touched until [`Self::drop_scratch`] has dealt with that.
     unsettled: bool,
     /// The storage may be longer than the frontier.
     has_scratch: bool,
@@ -159,7 +159,7 @@ impl Volume {
     }
 
     /// From now on a power cut must leave the file whole, once what it holds has reached the disk.
-    pub fn protect(&mut self) {
+    pub fn require_syncs(&mut self) {
         self.durable = !self.is_blank();
     }
 
@@ -177,7 +177,7 @@ impl Volume {
         !self.unsettled && !self.has_scratch && self.log.is_none()
     }
 
-    /// Whether [`Self::tidy`] has something to finish or undo, and may.
+    /// Whether [`Self::drop_scratch`] has something to finish or undo, and may.
     pub fn is_interrupted(&self) -> bool {
         self.unsettled && self.defect.is_none()
     }
@@ -250,7 +250,7 @@ impl Volume {
         // report success without writing them.
         self.sync_failed = result.is_err();
         result?;
-        self.protect();
+        self.require_syncs();
         (self.header_unsynced, self.mark_unsynced, self.unsynced_commits) = (false, false, 0);
         if let Some(log) = &mut self.log {
             log.note_synced();
@@ -288,7 +288,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Starts a transaction. To abandon it, drop the draft and call [`Self::tidy`].
+    /// Starts a transaction. To abandon it, drop the draft and call [`Self::drop_scratch`].
     pub fn begin(&mut self) -> Result<Draft> {
         self.prepare()?;
         self.unsize_mark()?;
@@ -392,12 +392,12 @@ impl Volume {
         (self.header, self.frontier, self.front, self.log) =
             (header, frontier, Front::Header, None);
         // The change is safe now. If it cannot be applied yet, reads go through the journal.
-        match self.finish() {
+        match self.complete_commit() {
             Ok(()) => released.punch(self.storage(), false),
             Err(error) => log::warn!("a committed change stays in the journal for now: {error}"),
         }
         if defers_copy {
-            // Tidying writes it again.
+            // It is written again before the scratch is dropped.
             _ = self.write_copy();
         }
         Ok(())

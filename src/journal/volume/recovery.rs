@@ -10,7 +10,7 @@ use crate::storage::{disk_holds, write_again};
 
 impl Volume {
     /// Finishes or undoes whatever a crash or an error interrupted, and drops scratch bytes.
-    pub fn tidy(&mut self) -> Result<()> {
+    pub fn drop_scratch(&mut self) -> Result<()> {
         self.recover()?;
         if self.copy_unsynced {
             // Most of the scratch goes first, in case the disk is full.
@@ -36,7 +36,7 @@ impl Volume {
         if self.copies_on_write() && self.front == Front::Header {
             self.recover()
         } else {
-            self.tidy()
+            self.drop_scratch()
         }
     }
 
@@ -87,7 +87,7 @@ impl Volume {
 
     /// Cuts off the scratch of a draft that was dropped, unless a header may name it.
     pub fn abandon(&mut self) {
-        if !self.unsettled && !self.sync_failed && self.finish().is_ok() {
+        if !self.unsettled && !self.sync_failed && self.complete_commit().is_ok() {
             // btrfs keeps a whole extent of the scratch for as long as the last block is part of it.
             _ = self
                 .storage()
@@ -97,7 +97,7 @@ impl Volume {
     }
 
     /// With the header on the disk: applies its journal, if it has one, and cuts the scratch off.
-    pub(super) fn finish(&mut self) -> Result<()> {
+    pub(super) fn complete_commit(&mut self) -> Result<()> {
         self.apply_journal()?;
         if self.copy_unsynced { Ok(()) } else { self.cut_scratch() }
     }

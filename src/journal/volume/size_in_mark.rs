@@ -32,7 +32,7 @@ impl Volume {
     /// The mark has been given the size. From now on commits need their syncs.
     pub fn note_size_in_mark(&mut self) {
         self.mark_has_size = true;
-        self.protect();
+        self.require_syncs();
     }
 
     /// The commit's first sync puts this on the disk, before the header that outdates the size.

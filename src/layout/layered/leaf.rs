@@ -37,6 +37,11 @@ pub(in crate::layout) struct Entry {
 impl Entry {
     pub const LEN: usize = 17;
 
+    /// Whether it is, if `visible` of its pages show.
+    pub fn is_mostly_hidden(&self, visible: u16) -> bool {
+        2 * visible <= self.pages
+    }
+
     pub fn is_hole(&self) -> bool {
         self.place == 0
     }

@@ -15,6 +15,7 @@ mod step;
 mod upkeep;
 mod usage;
 
+use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 pub(crate) use cooling::{COLD_CODEC, Cooling};
 pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;
-pub(crate) use upkeep::{Goal, Upkeep};
+pub(crate) use upkeep::{Agenda, Goal};
 
 use self::index::Found;
 pub(super) use self::leaf::Entry;
@@ -101,7 +102,7 @@ impl Layered {
 
     /// Takes the plain file of `len` bytes that an empty layout lies over for its content, from
     /// the second window on. The caller then puts the first.
-    pub fn adopt_plain(&mut self, draft: &mut Draft, len: u64) {
+    pub fn lie_over_plain(&mut self, draft: &mut Draft, len: u64) {
         self.map.root.raw = self.window()..len;
         self.map.root.recode_from = Some(1);
         draft.set_end(len);
@@ -251,13 +252,24 @@ impl Layered {
         let old = self.map.leaf(draft, window)?;
         let new = Leaf { entries: [&old.entries[..], &entries].concat() };
         let new = self.map.replace_leaf(draft, window, &old, new)?;
-        let is_mostly_hidden = |(entry, visible): (&Entry, u16)| {
-            !entry.is_hole() && selection::is_mostly_hidden(entry, visible)
-        };
+        let is_mostly_hidden =
+            |(entry, visible): (&Entry, u16)| !entry.is_hole() && entry.is_mostly_hidden(visible);
         if self.due.len() < MAX_DUE && new.entries.iter().zip(new.visible()).any(is_mostly_hidden) {
             self.due.insert(window);
         }
         Ok(())
+    }
+}
+
+impl dyn Layout {
+    /// The layout 6 that it is or lies on, whose upkeep goes in steps.
+    pub fn layered(&self) -> Option<&Layered> {
+        (self.beneath().unwrap_or(self) as &dyn Any).downcast_ref()
+    }
+
+    pub fn layered_mut(&mut self) -> Option<&mut Layered> {
+        let lowest = if self.beneath().is_some() { self.beneath_mut()? } else { self };
+        (lowest as &mut dyn Any).downcast_mut()
     }
 }
 
@@ -374,14 +386,6 @@ impl Layout for Layered {
 
     fn waste(&self, body: &Body) -> u64 {
         body.end().saturating_sub(self.used()) + self.hidden()
-    }
-
-    fn layered(&self) -> Option<&Layered> {
-        Some(self)
-    }
-
-    fn layered_mut(&mut self) -> Option<&mut Layered> {
-        Some(self)
     }
 
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {

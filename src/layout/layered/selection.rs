@@ -10,10 +10,6 @@ use super::usage::{SEGMENT, shares};
 use crate::error::{Error, Result};
 use crate::journal::Body;
 
-pub(super) fn is_mostly_hidden(entry: &Entry, visible: u16) -> bool {
-    2 * visible <= entry.pages
-}
-
 impl Layered {
     /// The pages that are to become one chunk each, in order.
     fn merges(
@@ -34,7 +30,7 @@ impl Layered {
                 |_, _| true
             }
             Pass::Flatten => |entry, visible| entry.is_patch || visible < entry.pages,
-            Pass::Merge(_) => is_mostly_hidden,
+            Pass::Merge(_) => Entry::is_mostly_hidden,
             Pass::Trim => |entry, visible| 8 * visible <= 7 * entry.pages,
             _ => return Ok(Vec::new()),
         };

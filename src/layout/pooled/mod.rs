@@ -298,15 +298,15 @@ impl Layout for Pooled {
         self.inner.waste(body)
     }
 
-    fn layered(&self) -> Option<&Layered> {
+    fn beneath(&self) -> Option<&dyn Layout> {
         Some(&self.inner)
     }
 
-    fn layered_mut(&mut self) -> Option<&mut Layered> {
+    fn beneath_mut(&mut self) -> Option<&mut dyn Layout> {
         Some(&mut self.inner)
     }
 
-    fn layered_len(&self, _: u64) -> u64 {
+    fn len_beneath(&self, _: u64) -> u64 {
         u64::from(self.pool_pages) * PAGE as u64
     }
 

@@ -17,7 +17,7 @@ use crate::journal::{Body, Draft, Shift};
 const ENTRY_LEN: usize = 11;
 
 /// How much room a frame takes.
-pub(super) trait Spacing: Send + Sync {
+pub(super) trait Spacing: Send + Sync + 'static {
     /// Frames start at multiples of this.
     const ALIGN: u64;
 

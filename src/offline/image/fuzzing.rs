@@ -6,7 +6,7 @@ use rustix::fs::FileType;
 
 use super::{Image, MIN_SIZE};
 use crate::error::Result;
-use crate::offline::{Content, Meta, Name, Placement, Tree, walk};
+use crate::offline::{Meta, Name, NewEntry, Placement, Tree, walk};
 use crate::storage::Storage;
 use crate::store::Access;
 
@@ -33,7 +33,7 @@ pub fn exercise_image(storage: Arc<dyn Storage>) -> Result<()> {
     image.make(
         &name,
         &Meta::fresh(FileType::RegularFile, 0o644),
-        Content::File(&mut fill),
+        NewEntry::File(&mut fill),
         placement,
     )?;
     image.commit()

@@ -2,6 +2,8 @@
 //!
 //! A command writes only to chunks that the last commit left free, and commits once, at its end.
 
+use self::space::MAX_SIZE;
+
 mod catalog;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
@@ -23,15 +25,12 @@ use self::catalog::{Inode, Inodes};
 use self::inner_file::InnerFile;
 use self::space::{Bitmap, CHUNK, Space};
 use self::superblock::Superblock;
-use super::{Content, Meta, Name, Opened, Placement, Tree};
+use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 use crate::store::Access;
 
 const MIN_SIZE: u64 = 64 << 10;
-/// The bitmap is rewritten at every commit, and at this size takes 32 MiB.
-const MAX_SIZE: u64 = 1 << 40;
-const MAX_CHUNKS: u32 = (MAX_SIZE / CHUNK as u64) as u32;
 const MAX_NAME_LEN: usize = 255;
 
 struct State {
@@ -156,20 +155,26 @@ impl Tree for Image {
         Ok(())
     }
 
-    fn make(&self, name: &Name, meta: &Meta, content: Content, placement: Placement) -> Result<()> {
+    fn make(
+        &self,
+        name: &Name,
+        meta: &Meta,
+        content: NewEntry,
+        placement: Placement,
+    ) -> Result<()> {
         self.state.lock().vet(name, placement.replace)?;
         self.stat(name).map_or(Ok(()), |old| old.check_replaceable(meta.kind, true))?;
         let mut inode = Inode::new(meta.clone());
         match content {
-            Content::File(fill) => {
+            NewEntry::File(fill) => {
                 let file = Arc::new(InnerFile::new(self.space.clone(), &inode));
                 fill(file.clone())?;
                 file.save_to(&mut inode);
             }
-            Content::Symlink(target) => {
+            NewEntry::Symlink(target) => {
                 (inode.meta.len, inode.target) = (target.len() as u64, target)
             }
-            Content::Special => {}
+            NewEntry::Special => {}
         }
         let mut state = self.state.lock();
         state.changing.remove(name);

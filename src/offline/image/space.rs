@@ -10,6 +10,9 @@ use crate::storage::Storage;
 pub(super) const CHUNK: usize = 4096;
 /// Chunks 0 and 1 hold the superblock and its copy.
 pub(super) const FIRST_FREE: u32 = 2;
+/// The bitmap is rewritten at every commit, and at this size takes 32 MiB.
+pub(super) const MAX_SIZE: u64 = 1 << 40;
+pub(super) const MAX_CHUNKS: u32 = (MAX_SIZE / CHUNK as u64) as u32;
 
 /// A bit for each chunk, lowest first.
 #[derive(Clone, Debug, PartialEq, Eq)]

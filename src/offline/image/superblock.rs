@@ -71,7 +71,7 @@ impl Superblock {
             (Ok(first), Ok(second)) if second.sequence > first.sequence => (second, Ok(first)),
             (Ok(good), other) | (other, Ok(good)) => (good, other),
         };
-        if newest.chunks > super::MAX_CHUNKS || newest.chunks <= FIRST_FREE {
+        if newest.chunks > space::MAX_CHUNKS || newest.chunks <= FIRST_FREE {
             return Err(Error::damaged("the image has an impossible size"));
         }
         if space::offset(newest.chunks) > file.len()? {

@@ -67,7 +67,7 @@ fn command(disk: Arc<Disk>, mut files: Files, rng: &mut Rng) -> Result<Files> {
             image.make(
                 &name,
                 &meta,
-                Content::File(&mut fill),
+                NewEntry::File(&mut fill),
                 Placement { replace: true, sync: false },
             )?;
             files.insert(name, bytes);

@@ -26,10 +26,9 @@ impl OpenFile {
             })?;
         } else {
             let stat = rustix::fs::fstat(storage.file())?;
-            let time = |seconds, nanos| sys::join_time(seconds, nanos as u32).unwrap_or(UNIX_EPOCH);
-            let accessed = time(stat.st_atime, stat.st_atime_nsec);
+            let accessed = sys::atime(&stat).unwrap_or(UNIX_EPOCH);
             let changed = self.status.lock().seen.map_or(0, |seen| seen.changed);
-            let is_current = accessed > time(stat.st_mtime, stat.st_mtime_nsec)
+            let is_current = Some(accessed) > sys::mtime(&stat)
                 && sys::nanoseconds(accessed) > changed
                 && SystemTime::now() - DAY < accessed;
             if is_current {

@@ -11,7 +11,7 @@ use crate::fs::disks::check_room;
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
 use crate::fs::files::trust::{Grant, Occasion};
-use crate::fs::freezer::FROZEN;
+use crate::fs::freeze::FROZEN;
 use crate::storage::FileStorage;
 use crate::sys::Caller;
 
@@ -26,7 +26,7 @@ impl OpenFile {
         let (health, storage) = (status.health, status.storage.upgrade());
         let (may_run_out, is_immutable) = (status.users.trust.may_run_out, status.is_immutable);
         drop(status);
-        if is_immutable || !self.shared.freezer.is_thawed() {
+        if is_immutable || !self.shared.freeze.is_thawed() {
             let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
             let refusal = if is_immutable { Errno::PERM } else { FROZEN };
             return if is_writing { Err(refusal.into()) } else { Ok(()) };
@@ -53,7 +53,7 @@ impl OpenFile {
     /// How long the kernel may keep the attributes that it is about to get, while there are writers.
     pub fn lifetime(&self, occasion: Occasion) -> Duration {
         let mut status = self.status.lock();
-        let is_frozen = !self.shared.freezer.is_thawed();
+        let is_frozen = !self.shared.freeze.is_thawed();
         let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
         // During a freeze no write is let pass.
         let occasion =
@@ -72,7 +72,7 @@ impl OpenFile {
     /// Returns whether there is still trust to withdraw later.
     pub fn withdraw_trust(&self, at_once: bool) -> bool {
         let mut status = self.status.lock();
-        let is_urgent = at_once || status.is_refusing() || !self.shared.freezer.is_thawed();
+        let is_urgent = at_once || status.is_refusing() || !self.shared.freeze.is_thawed();
         let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
         let remains = status.users.trust.is_given();
         drop(status);
@@ -90,7 +90,7 @@ impl OpenFile {
 
     /// Sees to it that the kernel takes no more writes if they are being refused.
     pub(super) fn bar_if_refusing(&self) {
-        if self.status.lock().is_refusing() || !self.shared.freezer.is_thawed() {
+        if self.status.lock().is_refusing() || !self.shared.freeze.is_thawed() {
             self.shared.kernel.expire_attributes(self.id);
         }
     }

@@ -15,15 +15,15 @@ pub(in crate::fs) use shown::{Doubt, Shown};
 
 use super::backing::Backing;
 use super::content::{Content, Save};
+use super::handle::Handle;
 use super::health::{Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
-use super::table::Handle;
 use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
-use crate::fs::freezer::FROZEN;
+use crate::fs::freeze::FROZEN;
 use crate::fs::inodes::Seen;
 use crate::fs::timer::Timer;
 use crate::fs::{CachedFile, NodeId, Shared};
@@ -403,7 +403,7 @@ impl OpenFile {
         if was_last_writer {
             _ = self.update(|content| {
                 _ = content.retry();
-                content.protect()
+                content.require_syncs()
             });
         }
     }
@@ -439,7 +439,7 @@ impl OpenFile {
                 if content.has_unsaved() {
                     return Ok(false);
                 }
-                _ = content.protect().and_then(|()| content.settle());
+                _ = content.require_syncs().and_then(|()| content.settle());
                 content.backing.summarize();
             }
             content.backing.detach();

@@ -70,7 +70,7 @@ impl OpenFile {
             };
             let is_first_look = content.backing.seen().is_none();
             let is_unknown =
-                matches!(content.backing.settle_for_unknown_size(stat)?.size, Size::Unknown(_));
+                matches!(content.backing.accept_unknown_size(stat)?.size, Size::Unknown(_));
             if is_first_look {
                 self.shared.note_if_damage(self.id, &error);
                 log::warn!("the size of {:?} is unknown: {error}", content.backing.path());

@@ -7,17 +7,17 @@ use crate::codec::Codec;
 use crate::format::PAGE;
 use crate::layout::Chunk;
 
-/// What a patch costs besides its bytes.
-const PATCH_COST: usize = 128;
+/// What a span costs besides its bytes.
+const SPAN_COST: usize = 128;
 
-struct Patch {
+struct Span {
     start: usize,
     bytes: Arc<Vec<u8>>,
-    /// Spans the bytes that the log lacks, as offsets in the block.
+    /// Covers the bytes that the log lacks, as offsets in the block.
     unlogged: Option<Range<usize>>,
 }
 
-impl Patch {
+impl Span {
     fn end(&self) -> usize {
         self.start + self.bytes.len()
     }
@@ -39,40 +39,40 @@ impl Job {
 /// Ascending byte ranges that neither overlap nor touch. Keeping ranges, not whole blocks, means
 /// that a write needs no read and that a small one takes little memory.
 #[derive(Default)]
-pub(super) struct Patches {
-    patches: Vec<Patch>,
+pub(super) struct DirtyBlock {
+    spans: Vec<Span>,
     job: Option<Arc<Job>>,
     /// Some of these bytes are in the log, so they must not be dropped.
     pub logged: bool,
 }
 
-impl Patches {
+impl DirtyBlock {
     pub fn cost(&self) -> usize {
-        self.patches.iter().map(|patch| patch.bytes.capacity() + PATCH_COST).sum()
+        self.spans.iter().map(|span| span.bytes.capacity() + SPAN_COST).sum()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.patches.is_empty()
+        self.spans.is_empty()
     }
 
     pub fn write(&mut self, start: usize, data: &[u8], block_size: usize) {
         self.job = None;
         let end = start + data.len();
-        let touched = self.patches.partition_point(|patch| patch.end() < start)
-            ..self.patches.partition_point(|patch| patch.start <= end);
-        let mut absorbed = self.patches.drain(touched.clone()).peekable();
-        let mut merged = absorbed.next_if(|first| first.start <= start).unwrap_or(Patch {
+        let touched = self.spans.partition_point(|span| span.end() < start)
+            ..self.spans.partition_point(|span| span.start <= end);
+        let mut absorbed = self.spans.drain(touched.clone()).peekable();
+        let mut merged = absorbed.next_if(|first| first.start <= start).unwrap_or(Span {
             start,
             bytes: Arc::default(),
             unlogged: None,
         });
-        let span =
+        let widen =
             |known: Option<Range<usize>>, more: Range<usize>| {
                 Some(known.map_or(more.clone(), |known| {
                     known.start.min(more.start)..known.end.max(more.end)
                 }))
             };
-        merged.unlogged = span(merged.unlogged, start..end);
+        merged.unlogged = widen(merged.unlogged, start..end);
 
         let bytes = Arc::make_mut(&mut merged.bytes);
         let (over, beyond) = data.split_at(data.len().min(merged.start + bytes.len() - start));
@@ -87,17 +87,17 @@ impl Patches {
         for later in absorbed {
             bytes.extend_from_slice(later.bytes.get(end - later.start..).unwrap_or_default());
             if let Some(unlogged) = later.unlogged {
-                merged.unlogged = span(merged.unlogged, unlogged);
+                merged.unlogged = widen(merged.unlogged, unlogged);
             }
         }
-        self.patches.insert(touched.start, merged);
+        self.spans.insert(touched.start, merged);
     }
 
     /// Drops everything from offset `len` on.
     pub fn truncate(&mut self, len: usize) {
         self.job = None;
-        self.patches.retain(|patch| patch.start < len);
-        if let Some(last) = self.patches.last_mut().filter(|last| last.end() > len) {
+        self.spans.retain(|span| span.start < len);
+        if let Some(last) = self.spans.last_mut().filter(|last| last.end() > len) {
             Arc::make_mut(&mut last.bytes).truncate(len - last.start);
             last.unlogged = last
                 .unlogged
@@ -110,32 +110,31 @@ impl Patches {
     /// Drops the bytes in `part`.
     pub fn remove(&mut self, part: Range<usize>) {
         self.job = None;
-        let piece = |patch: &Patch, kept: Range<usize>| {
+        let piece = |span: &Span, kept: Range<usize>| {
             let within = |range: Range<usize>| {
                 Some(range.start.max(kept.start)..range.end.min(kept.end))
                     .filter(|left| !left.is_empty())
             };
-            let left = within(patch.start..patch.end())?;
-            let bytes =
-                patch.bytes[left.start - patch.start..left.end - patch.start].to_vec().into();
-            Some(Patch {
+            let left = within(span.start..span.end())?;
+            let bytes = span.bytes[left.start - span.start..left.end - span.start].to_vec().into();
+            Some(Span {
                 start: left.start,
                 bytes,
-                unlogged: patch.unlogged.clone().and_then(within),
+                unlogged: span.unlogged.clone().and_then(within),
             })
         };
         let pieces = self
-            .patches
+            .spans
             .iter()
-            .flat_map(|patch| [piece(patch, 0..part.start), piece(patch, part.end..usize::MAX)]);
-        self.patches = pieces.flatten().collect();
+            .flat_map(|span| [piece(span, 0..part.start), piece(span, part.end..usize::MAX)]);
+        self.spans = pieces.flatten().collect();
     }
 
     /// The runs of whole pages that have been written to, as offsets.
     pub fn page_runs(&self) -> Vec<Range<usize>> {
         let mut runs: Vec<Range<usize>> = Vec::new();
-        for patch in &self.patches {
-            let pages = patch.start / PAGE * PAGE..patch.end().next_multiple_of(PAGE);
+        for span in &self.spans {
+            let pages = span.start / PAGE * PAGE..span.end().next_multiple_of(PAGE);
             match runs.last_mut() {
                 Some(last) if last.end >= pages.start => last.end = pages.end,
                 _ => runs.push(pages),
@@ -146,44 +145,40 @@ impl Patches {
 
     /// The written bytes that follow on from offset `start` without a gap.
     pub fn from(&self, start: usize) -> &[u8] {
-        let patch = self.patches.get(self.patches.partition_point(|patch| patch.end() <= start));
-        patch
-            .filter(|patch| patch.start <= start)
-            .map_or(&[], |patch| &patch.bytes[start - patch.start..])
+        let span = self.spans.get(self.spans.partition_point(|span| span.end() <= start));
+        span.filter(|span| span.start <= start)
+            .map_or(&[], |span| &span.bytes[start - span.start..])
     }
 
-    /// Lays the patches over `out`, which holds the block from offset `start` on.
+    /// Lays the spans over `out`, which holds the block from offset `start` on.
     pub fn apply(&self, start: usize, out: &mut [u8]) {
         let end = start + out.len();
-        let first = self.patches.partition_point(|patch| patch.end() <= start);
-        for patch in self.patches[first..].iter().take_while(|patch| patch.start < end) {
-            let (from, to) = (patch.start.max(start), patch.end().min(end));
+        let first = self.spans.partition_point(|span| span.end() <= start);
+        for span in self.spans[first..].iter().take_while(|span| span.start < end) {
+            let (from, to) = (span.start.max(start), span.end().min(end));
             out[from - start..to - start]
-                .copy_from_slice(&patch.bytes[from - patch.start..to - patch.start]);
+                .copy_from_slice(&span.bytes[from - span.start..to - span.start]);
         }
     }
 
     /// The offset and bytes of each write that the log lacks.
     pub fn unlogged(&self) -> impl Iterator<Item = (usize, &[u8])> {
-        self.patches.iter().filter_map(|patch| {
-            let part = patch.unlogged.as_ref()?;
-            Some((part.start, &patch.bytes[part.start - patch.start..part.end - patch.start]))
+        self.spans.iter().filter_map(|span| {
+            let part = span.unlogged.as_ref()?;
+            Some((part.start, &span.bytes[part.start - span.start..part.end - span.start]))
         })
     }
 
     pub fn note_logged(&mut self) {
         self.logged = true;
-        self.patches.iter_mut().for_each(|patch| patch.unlogged = None);
+        self.spans.iter_mut().for_each(|span| span.unlogged = None);
     }
 
     /// If the whole block has been written, starts compressing it on a worker thread.
     pub fn compress_ahead(&mut self, codec: Codec, block_size: usize) {
         if self.from(0).len() == block_size {
-            let job = Arc::new(Job {
-                codec,
-                block: self.patches[0].bytes.clone(),
-                chunk: OnceLock::new(),
-            });
+            let job =
+                Arc::new(Job { codec, block: self.spans[0].bytes.clone(), chunk: OnceLock::new() });
             let wanted = Arc::downgrade(&job);
             rayon::spawn(move || drop(wanted.upgrade().inspect(|job| _ = job.finish())));
             self.job = Some(job);

@@ -152,8 +152,8 @@ impl Operation {
             && holder.scan(is_warm)?
         {
             changed = true;
-            let upkeep = holder.change(|file| file.begin_cooling(cooling))?;
-            upkeep.map_or(Ok(()), |upkeep| carry_out(holder, upkeep, &*progress))?;
+            let agenda = holder.change(|file| file.begin_cooling(cooling))?;
+            agenda.map_or(Ok(()), |agenda| carry_out(holder, agenda, &*progress))?;
         }
         Ok(Outcome::Rewritten { before, after: holder.look(BackingFile::stored_size)?, changed })
     }
@@ -182,7 +182,7 @@ fn rewrite(
         begun
     };
     let rest = if in_steps { holder.change(begin) } else { holder.rewrite(begin) }?;
-    rest.map_or(Ok(()), |upkeep| carry_out(holder, upkeep, &**observer))
+    rest.map_or(Ok(()), |agenda| carry_out(holder, agenda, &**observer))
 }
 
 struct Alone<'a> {

@@ -7,16 +7,16 @@ use super::Cache;
 use super::coded::Coded;
 use super::plain::Plain;
 use crate::error::Result;
-use crate::format::{Identity, Mark, Settings, identify};
+use crate::format::{Mark, Settings, Verdict, identify};
 use crate::journal::{Recovered, Volume};
 use crate::storage::Storage;
 
-pub(super) enum Content {
+pub(super) enum Form {
     Plain(Plain),
     Coded(Box<Coded>),
 }
 
-impl Content {
+impl Form {
     pub fn open(
         storage: &Arc<dyn Storage>,
         cache: &Cache,
@@ -24,11 +24,11 @@ impl Content {
     ) -> Result<Self> {
         let len = storage.len()?;
         let coded = match identify(&**storage, len)? {
-            Identity::Plain { len, interrupted } => {
+            Verdict::Plain { len, interrupted } => {
                 return Ok(Self::Plain(Plain::new(storage.clone(), len, interrupted)));
             }
-            Identity::Blank => Coded::blank(storage.clone(), if_blank(), cache),
-            Identity::Backing(header) => match Volume::open(storage.clone(), header, len)? {
+            Verdict::Blank => Coded::blank(storage.clone(), if_blank(), cache),
+            Verdict::Backing(header) => match Volume::open(storage.clone(), header, len)? {
                 Recovered { loss: Some(error), .. } => return Err(error),
                 Recovered { volume, records, .. } => {
                     let mut coded = Coded::new(storage.clone(), volume, cache);

@@ -56,7 +56,7 @@ impl SettingArgs {
 }
 
 /// A number of bytes. `K`, `k`, `KB` and `KiB` all mean 1024, and so on up to `T`.
-pub(super) fn parse_size(text: &str) -> Result<u64, String> {
+pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
     let (digits, unit) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let unit = unit.trim_start().to_ascii_lowercase();
@@ -73,7 +73,7 @@ pub(super) fn parse_size(text: &str) -> Result<u64, String> {
 }
 
 /// A time in seconds, which may have a fraction.
-pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
+pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
     let seconds = text.parse().ok().filter(|seconds| (0.0..=1e9).contains(seconds));
     seconds
         .map(Duration::from_secs_f64)
@@ -83,14 +83,14 @@ pub(super) fn parse_seconds(text: &str) -> Result<Duration, String> {
 const UNITS: [(char, u64); 5] = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400), ('w', 604_800)];
 
 /// In the largest unit up to days that it has a whole number of.
-pub(super) fn show_age(age: Duration) -> String {
+pub(crate) fn show_age(age: Duration) -> String {
     let fits = |(_, seconds): &&(char, u64)| age.as_secs().is_multiple_of(*seconds);
     let (unit, seconds) = UNITS[..4].iter().rfind(fits).unwrap_or(&UNITS[0]);
     format!("{}{unit}", age.as_secs() / seconds)
 }
 
 /// A whole number of seconds, minutes, hours, days or weeks.
-pub(super) fn parse_age(text: &str) -> Result<Duration, String> {
+pub(crate) fn parse_age(text: &str) -> Result<Duration, String> {
     let in_unit = |&(unit, seconds): &(char, u64)| {
         Some(u64::from(text.strip_suffix(unit)?.parse::<u32>().ok()?) * seconds)
     };

@@ -11,7 +11,7 @@ use crate::sys::ffi;
 /// The kernel follows no more links than this in one path.
 const MAX_LINKS: usize = 40;
 
-pub(super) enum Sink {
+pub(crate) enum Sink {
     /// One that this process was given, as `-`, `/dev/stdout` or `/dev/fd/3`. Opening its file
     /// anew would forget the position and `>>`.
     Descriptor(i32),

@@ -6,16 +6,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::links::Links;
 use super::output;
 use super::place::{Found, Place, for_each, total_len};
-use super::rules::WishFinder;
+use super::wishes::WishFinder;
 use crate::file::Observer;
 use crate::offline::{Meta, Name};
 use crate::store::{Operation, Outcome, Sharing, Wishes};
 
 /// What to do with a file for which names and rules have these wishes, if anything.
-pub(super) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
+pub(crate) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
 
 #[derive(Default)]
-pub(super) struct Tally {
+pub(crate) struct Tally {
     pub files: usize,
     pub changed: usize,
     pub failed: usize,
@@ -28,7 +28,7 @@ pub(super) struct Tally {
 }
 
 /// Names each file that fails on standard error, and goes on.
-pub(super) fn rewrite_files(
+pub(crate) fn rewrite_files(
     place: &Place,
     files: Vec<Found>,
     links: &Links,

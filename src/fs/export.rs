@@ -14,17 +14,17 @@ use crate::sys;
 
 /// Names that lead in a circle are given up after this many.
 const MAX_DEPTH: usize = 2048;
-/// Handles of deleted files must not keep the daemon walking.
+/// Export of deleted files must not keep the daemon walking.
 const REST_FOR_WALK: u32 = 20;
 
-pub(crate) struct Handles {
+pub(crate) struct Export {
     shared: Arc<Shared>,
     names: Arc<Names>,
     /// Until when the last walk of the store counts.
     walked: Mutex<Option<Instant>>,
 }
 
-impl Handles {
+impl Export {
     pub(super) fn new(shared: Arc<Shared>, names: Arc<Names>) -> Self {
         Self { shared, names, walked: Mutex::default() }
     }

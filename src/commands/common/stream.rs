@@ -8,19 +8,20 @@ use std::path::Path;
 use std::sync::Arc;
 
 use rayon::prelude::*;
+use rustix::fs::FileType;
 
-use super::target::Sink;
+use super::sink::Sink;
 use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
-use crate::offline::{Content, Directory, Meta, Placement, Tree};
+use crate::offline::{Directory, Meta, NewEntry, Placement, Tree};
 use crate::storage::{STREAM_STEP, Storage};
 
 /// Hears of each step's length in bytes.
-pub(super) type Progress<'a> = &'a dyn Fn(u64);
+pub(crate) type Progress<'a> = &'a dyn Fn(u64);
 
 /// Bytes that can be read at any offset.
-pub(super) trait Source {
+pub(crate) trait Source {
     fn size(&self) -> Result<u64>;
 
     /// The first bytes from `offset` on that are in no hole.
@@ -34,7 +35,7 @@ pub(super) trait Source {
 }
 
 /// A file's bytes as they are kept, whatever they mean.
-pub(super) struct Stored<'a>(pub &'a dyn Storage);
+pub(crate) struct Stored<'a>(pub &'a dyn Storage);
 
 impl Source for Stored<'_> {
     fn size(&self) -> Result<u64> {
@@ -107,7 +108,7 @@ fn for_each_stretch(
 }
 
 /// Copies `source` into the empty `target`.
-pub(super) fn copy_to_storage(
+pub(crate) fn copy_to_storage(
     source: &dyn Source,
     target: &dyn Storage,
     progress: Progress,
@@ -117,7 +118,7 @@ pub(super) fn copy_to_storage(
     Ok(target.set_len(size)?)
 }
 
-pub(super) fn copy_stored(
+pub(crate) fn copy_stored(
     source: &dyn Storage,
     target: &dyn Storage,
     progress: Progress,
@@ -137,12 +138,12 @@ fn copy_to_stream(source: &dyn Source, mut out: impl Write, progress: Progress) 
 }
 
 /// What a backing file is made from.
-pub(super) enum Input<'a> {
+pub(crate) enum Input<'a> {
     Source(&'a dyn Source),
     Stream(&'a File),
 }
 
-pub(super) fn compress(
+pub(crate) fn compress(
     input: &Input,
     target: Arc<dyn Storage>,
     settings: Settings,
@@ -171,7 +172,7 @@ pub(super) fn compress(
 
 /// `path` opened for reading if it can only be read in order: `-`, a pipe, a device, or a file that
 /// claims to be empty, as those of /proc do.
-pub(super) fn open_stream(path: &Path) -> Result<Option<File>> {
+pub(crate) fn open_stream(path: &Path) -> Result<Option<File>> {
     if path == Path::new("-") {
         return Ok(Some(io::stdin().as_fd().try_clone_to_owned()?.into()));
     }
@@ -187,8 +188,13 @@ pub(super) fn open_stream(path: &Path) -> Result<Option<File>> {
         .transpose()?)
 }
 
+/// For a file that has no model.
+pub(crate) fn fresh_file() -> Meta {
+    Meta::fresh(FileType::RegularFile, 0o666)
+}
+
 /// Makes the file `path`, whole or not at all.
-pub(super) fn make_file(
+pub(crate) fn make_file(
     path: &Path,
     meta: &Meta,
     replace: bool,
@@ -198,11 +204,11 @@ pub(super) fn make_file(
     if name.is_root() {
         return Err(rustix::io::Errno::ISDIR.into());
     }
-    tree.make(&name, meta, Content::File(fill), Placement { replace, sync: true })
+    tree.make(&name, meta, NewEntry::File(fill), Placement { replace, sync: true })
 }
 
 /// Writes `source` to `path`, which may be a sink.
-pub(super) fn deliver(
+pub(crate) fn deliver(
     source: &dyn Source,
     path: &Path,
     meta: &Meta,

@@ -27,19 +27,19 @@ fn escape(bytes: &[u8]) -> String {
 }
 
 /// A path for a message.
-pub(super) fn quoted(path: &Path) -> String {
+pub(crate) fn quoted(path: &Path) -> String {
     escape(path.as_os_str().as_bytes())
 }
 
 /// A path for a command that a message suggests.
-pub(super) fn shell_word(path: &Path) -> String {
+pub(crate) fn shell_word(path: &Path) -> String {
     let text = quoted(path);
     let is_plain = |c: char| c.is_alphanumeric() || "/._-+:,=@".contains(c);
     if text.chars().all(is_plain) { text } else { format!("'{}'", text.replace('\'', r"'\''")) }
 }
 
 /// Prints a line that holds a name: escaped for a terminal, and byte for byte into a pipe.
-pub(super) fn print_named(
+pub(crate) fn print_named(
     before: impl Display,
     name: &Path,
     after: impl Display,
@@ -53,16 +53,16 @@ pub(super) fn print_named(
     out.write_all(&[before.to_string().as_bytes(), &name, format!("{after}\n").as_bytes()].concat())
 }
 
-pub(super) fn print(line: impl Display) -> io::Result<()> {
+pub(crate) fn print(line: impl Display) -> io::Result<()> {
     writeln!(io::stdout(), "{line}")
 }
 
-pub(super) fn print_json(value: &Value) -> io::Result<()> {
+pub(crate) fn print_json(value: &Value) -> io::Result<()> {
     print(format_args!("{value:#}"))
 }
 
 /// The object `fields` with a `path`. One that is not UTF-8 also gets its exact bytes in `path_hex`.
-pub(super) fn with_path(path: &Path, fields: Value) -> Value {
+pub(crate) fn with_path(path: &Path, fields: Value) -> Value {
     let mut object = if let Value::Object(object) = fields { object } else { Map::new() };
     object.insert("path".into(), path.to_string_lossy().into());
     if path.to_str().is_none() {
@@ -78,7 +78,7 @@ pub(crate) fn complain(message: impl Display) {
 }
 
 /// Reports that one of several files failed.
-pub(super) fn complain_about(path: &Path, error: &Error) {
+pub(crate) fn complain_about(path: &Path, error: &Error) {
     let hint = if error.errno() == libc::EEXIST { "; use --force to overwrite it" } else { "" };
     complain(format_args!("{}: {error}{hint}", quoted(path)));
 }
@@ -94,7 +94,7 @@ pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 /// A size in powers of 1000, with one decimal below 10 of a unit.
-pub(super) fn size(bytes: u64) -> String {
+pub(crate) fn size(bytes: u64) -> String {
     let (mut value, mut unit) = (bytes as f64, "B");
     for larger in ["kB", "MB", "GB", "TB"] {
         if value >= 1000.0 {
@@ -110,7 +110,7 @@ pub(super) fn size(bytes: u64) -> String {
 }
 
 /// (logical - stored) / logical, which is negative if storing costs more.
-pub(super) fn saving(logical: u64, stored: u64) -> String {
+pub(crate) fn saving(logical: u64, stored: u64) -> String {
     if logical == 0 {
         "-".into()
     } else {
@@ -118,12 +118,12 @@ pub(super) fn saving(logical: u64, stored: u64) -> String {
     }
 }
 
-pub(super) fn count(number: usize, noun: &str) -> String {
+pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
 /// A bar on standard error, drawn only if that is a terminal. It counts bytes, of `total` if known.
-pub(super) fn progress(total: Option<u64>) -> ProgressBar {
+pub(crate) fn progress(total: Option<u64>) -> ProgressBar {
     let (bar, template) = match total {
         Some(total) => (
             ProgressBar::new(total),

@@ -3,7 +3,6 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,7 +12,7 @@ use rustix::io::Errno;
 
 use super::links::Links;
 use super::output::quoted;
-use super::rules::real;
+use super::paths::{mount_holding, real};
 use crate::error::Result;
 use crate::file::{BackingFile, Cache, Damage, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
@@ -22,9 +21,9 @@ use crate::offline::image::Image;
 use crate::offline::{Directory, LARGE_FILE, Meta, Name, Pace, Tree, map_files, walk};
 use crate::storage::FileStorage;
 use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
-use crate::sys::MountEntry;
+use crate::sys::{self, MountEntry};
 
-pub(super) struct Place {
+pub(crate) struct Place {
     pub tree: Box<dyn Tree>,
     /// What the path names in the tree.
     pub top: Name,
@@ -34,12 +33,7 @@ pub(super) struct Place {
     lock: Option<StoreLock>,
 }
 
-pub(super) type Found = (Name, Result<Meta>);
-
-pub(super) fn mount_holding(path: &Path) -> Option<MountEntry> {
-    let device = path.metadata().ok()?.dev();
-    live_mounts().into_iter().find(|mount| mount.device == device)
-}
+pub(crate) type Found = (Name, Result<Meta>);
 
 fn is_image(path: &Path) -> bool {
     path.is_file() && File::open(path).is_ok_and(|file| Image::is_in(&FileStorage::new(file)))
@@ -191,7 +185,7 @@ impl Place {
             );
         }
         // The owner needs no descriptor for writing, and cannot have one for a running program.
-        let is_ours = [0, meta.uid].contains(&rustix::process::geteuid().as_raw());
+        let is_ours = sys::has_rights_of(meta.uid);
         let opened = self.tree.open(name, if is_ours { Access::Read } else { access })?;
         let file = opened.file.as_ref().ok_or(Errno::NOTTY)?.file();
         // Closing a descriptor makes the kernel hand over what others have written.
@@ -207,7 +201,7 @@ impl Place {
             file,
             &ControlRequest::Start { operation: operation.clone(), is_linked },
         ) {
-            // A daemon of the first release answers only at the end.
+            // A daemon of release 0.1 answers only at the end.
             Err(error) if error.errno() == libc::EINVAL && !is_linked => {
                 ask_daemon(file, &ControlRequest::File(operation.clone()))
             }
@@ -246,12 +240,12 @@ fn await_outcome(
 }
 
 /// The bytes that `files` take, for a progress bar.
-pub(super) fn total_len(files: &[Found]) -> u64 {
+pub(crate) fn total_len(files: &[Found]) -> u64 {
     files.iter().filter_map(|(_, meta)| meta.as_ref().ok()).map(|meta| meta.len).sum()
 }
 
 /// Runs `work` on each of `files` that was found, and returns the results in order.
-pub(super) fn for_each<T: Send>(
+pub(crate) fn for_each<T: Send>(
     files: Vec<Found>,
     pace: Pace,
     work: impl Fn(&Name, &Meta) -> Result<T> + Sync,

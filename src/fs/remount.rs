@@ -1,28 +1,12 @@
-//! What a remount can change.
+//! Going read-only, and back.
 
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
+use super::MountMode;
 use super::Shared;
 use super::files::OpenFiles;
 use super::janitor::Janitor;
 use crate::error::Result;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Atime {
-    /// A read moves it if the file has changed since the last, or after a day.
-    Relative,
-    Strict,
-    Never,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct MountMode {
-    pub read_only: bool,
-    pub atime: Atime,
-    /// Whether listing a directory moves its access time.
-    pub dir_atime: bool,
-}
 
 /// Before it goes read-only, the kernel has seen to it that no file is open for writing.
 pub(super) fn remount(
@@ -44,13 +28,7 @@ pub(super) fn remount(
             shared.disks.sync()?;
         }
         (true, false) => {
-            shared
-                .options
-                .store_lock
-                .upgrade()
-                .ok_or(Errno::NOTCONN)?
-                .lock()
-                .claim_for_writing()?;
+            shared.options.store_lock.upgrade().ok_or(Errno::NOTCONN)?.lock().upgrade()?;
             change();
             janitor.note_change();
         }

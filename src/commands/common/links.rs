@@ -12,7 +12,7 @@ use crate::store::{Sharing, live_mounts};
 type Counts = HashMap<(u64, u64), u64>;
 
 /// The names that files have in some trees. They are counted only once a file has several.
-pub(super) struct Links {
+pub(crate) struct Links {
     trees: Vec<PathBuf>,
     counts: OnceLock<Counts>,
 }

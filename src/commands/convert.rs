@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use super::Status;
-use super::links::Links;
-use super::options::{SettingArgs, parse_age};
-use super::output::{self, count, size};
-use super::place::Place;
-use super::rewriting::{Choice, Tally, rewrite_files};
+use super::Exit;
+use super::common::bulk::{Choice, Tally, rewrite_files};
+use super::common::links::Links;
+use super::common::options::{SettingArgs, parse_age};
+use super::common::output::{self, count, size};
+use super::common::place::Place;
 use crate::error::{Error, Result};
 use crate::store::{Access, Cold, Operation, Target, Wishes};
 
@@ -45,7 +45,7 @@ pub(crate) struct ConvertArgs {
     dry_run: bool,
 }
 
-pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Status> {
+pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Exit> {
     let run = Run { verb: "compacted", dry_run: false, to_plain: false, older_than: None };
     run.over(args, &|_| Some(Operation::Compact))
 }
@@ -62,7 +62,7 @@ impl ConvertArgs {
     }
 }
 
-pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Status> {
+pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Exit> {
     let ConvertArgs { dry_run, plain: to_plain, older_than, .. } = *args;
     let verb = if dry_run { "would be converted" } else { "converted" };
     let choice = |wishes| args.target(wishes).map(|target| Operation::Convert { target, dry_run });
@@ -77,7 +77,7 @@ struct Run {
 }
 
 impl Run {
-    fn over(&self, args: &CompactArgs, choice: Choice) -> anyhow::Result<Status> {
+    fn over(&self, args: &CompactArgs, choice: Choice) -> anyhow::Result<Exit> {
         let Self { verb, dry_run, .. } = *self;
         let (mut tally, mut seen) = (Tally::default(), HashSet::new());
         let links = Links::within(&args.paths);
@@ -105,7 +105,7 @@ impl Run {
                 size(after)
             ))?;
         }
-        Ok(Status::failed_if(failed > 0))
+        Ok(Exit::failed_if(failed > 0))
     }
 
     fn in_place(

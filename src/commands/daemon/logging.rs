@@ -24,7 +24,7 @@ pub(crate) fn to_stderr() {
 }
 
 /// The file of `--log`.
-pub(super) struct LogFile {
+pub(crate) struct LogFile {
     file: Mutex<File>,
     /// Where it is made anew, unless it is a pipe or a device. Its path might lead into the mount.
     place: Option<(Dir, OsString)>,
@@ -69,7 +69,7 @@ impl Write for LogWriter {
 
 /// To `file`, or else to standard error in the `foreground` and to syslog behind it. Whatever is
 /// logged, `incidents` hears of each error.
-pub(super) fn for_daemon(file: Option<Arc<LogFile>>, foreground: bool, incidents: Arc<Incidents>) {
+pub(crate) fn for_daemon(file: Option<Arc<LogFile>>, foreground: bool, incidents: Arc<Incidents>) {
     let (mut builder, to_syslog) = (builder(), file.is_none() && !foreground);
     if let Some(file) = file {
         builder.target(Target::Pipe(Box::new(LogWriter(file))));

@@ -12,7 +12,7 @@ use crate::fuse::MountFlags;
 const DEFAULT_CACHE: &str = "64M";
 
 #[derive(Clone, clap::Args)]
-pub(super) struct MountOptions {
+pub(crate) struct MountOptions {
     #[command(flatten)]
     pub layout: LayoutArgs,
     /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the kernel too
@@ -42,7 +42,7 @@ pub(super) struct MountOptions {
     /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec, noatime, strictatime, nodiratime, sync, dirsync, remount
     // Rewritten as long options before parsing, so only its help is used.
     #[arg(short = 'o', value_name = "OPTION,...")]
-    pub(super) _options: Option<String>,
+    pub(crate) _options: Option<String>,
     #[arg(long, hide = true)]
     pub nosuid: bool,
     #[arg(long, hide = true)]

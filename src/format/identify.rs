@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::storage::Storage;
 
 #[derive(Debug)]
-pub(crate) enum Identity {
+pub(crate) enum Verdict {
     /// An ordinary file of `len` bytes. `interrupted` if a conversion left its mark and scratch.
     Plain {
         len: u64,
@@ -36,22 +36,22 @@ pub(crate) fn resembles_backing_file(storage: &dyn Storage, len: u64) -> io::Res
 }
 
 /// Decides what `storage`, which is `len` bytes long, holds. A damaged header is an error.
-pub(crate) fn identify(storage: &dyn Storage, len: u64) -> Result<Identity> {
+pub(crate) fn identify(storage: &dyn Storage, len: u64) -> Result<Verdict> {
     let mut sector = [0; SECTOR as usize];
     let start = &mut sector[..len.min(SECTOR) as usize];
     storage.read_at(0, start)?;
     match Mark::of(storage)? {
-        Some(Mark::Plain) => Ok(Identity::Plain { len, interrupted: false }),
+        Some(Mark::Plain) => Ok(Verdict::Plain { len, interrupted: false }),
         Some(Mark::Converting { len: plain_len, fingerprint: expected })
             if plain_len <= len && fingerprint(plain_len, start).0 == expected =>
         {
-            Ok(Identity::Plain { len: plain_len, interrupted: true })
+            Ok(Verdict::Plain { len: plain_len, interrupted: true })
         }
-        Some(_) if len == 0 => Ok(Identity::Blank),
+        Some(_) if len == 0 => Ok(Verdict::Blank),
         None if !resembles_backing_file(storage, len)? => {
-            Ok(Identity::Plain { len, interrupted: false })
+            Ok(Verdict::Plain { len, interrupted: false })
         }
-        _ => Header::decode(start).map(Identity::Backing),
+        _ => Header::decode(start).map(Verdict::Backing),
     }
 }
 

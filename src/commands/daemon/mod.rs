@@ -1,5 +1,8 @@
 //! The daemon's life: going to the background, and setting up to serve.
 
+pub(crate) mod logging;
+mod supervisor;
+
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::PathBuf;
@@ -9,10 +12,10 @@ use anyhow::{Context, Result, anyhow, bail};
 use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit};
 
-use super::Status;
-use super::logging::{self, LogFile};
-use super::output::quoted;
-use super::shutdown::Supervisor;
+use self::logging::LogFile;
+use self::supervisor::Supervisor;
+use crate::commands::Exit;
+use crate::commands::common::output::quoted;
 use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
@@ -34,10 +37,10 @@ pub(super) struct Plan {
     pub _lock: Arc<Mutex<StoreLock>>,
 }
 
-pub(super) fn run(plan: Plan) -> Result<Status> {
+pub(super) fn run(plan: Plan) -> Result<Exit> {
     logging::for_daemon(plan.log.clone(), plan.foreground, plan.incidents.clone());
     if plan.foreground {
-        return serve(&plan, &mut || Ok(())).map(|()| Status::Done);
+        return serve(&plan, &mut || Ok(())).map(|()| Exit::Done);
     }
     let (mut from_daemon, to_parent) = io::pipe()?;
     if !ffi::fork()? {
@@ -48,7 +51,7 @@ pub(super) fn run(plan: Plan) -> Result<Status> {
         from_daemon.read_to_string(&mut report)?;
         return match &*report {
             READY => rustix::fs::statfs(&plan.mountpoint)
-                .map(|_| Status::Done)
+                .map(|_| Exit::Done)
                 .context("the mount does not answer"),
             "" => bail!("the daemon died while mounting"),
             reason => bail!("{reason}"),
@@ -71,7 +74,7 @@ pub(super) fn run(plan: Plan) -> Result<Status> {
         (Err(error), None) => log::error!("{error:#}"),
         (Ok(()), _) => {}
     }
-    Ok(Status::failed_if(served.is_err()))
+    Ok(Exit::failed_if(served.is_err()))
 }
 
 /// Sets what the threads started later inherit.

@@ -1,12 +1,13 @@
 //! What the prefixes and rules of a node's directories ask for.
 
 use std::ffi::OsStr;
+use std::sync::Arc;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::inodes::Identity;
-use super::{NodeId, ROOT, Shared};
+use super::inodes::{Identity, Inodes};
+use super::{NodeId, Options, ROOT};
 use crate::error::Result;
 use crate::format::Algorithm;
 use crate::storage::MARK_XATTR;
@@ -15,42 +16,45 @@ use crate::sys::{Dir, xattr};
 
 const REMEMBERED: usize = 4096;
 
-/// What the attributes of the directories in use say.
-pub(super) struct Rules(Mutex<LruCache<Identity, Wishes>>);
-
-impl Default for Rules {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::new(REMEMBERED)))
-    }
+pub(super) struct Rules {
+    inodes: Arc<Inodes>,
+    strip_prefix: bool,
+    /// What the attributes of the directories in use say, unless they may change from outside.
+    known: Option<Mutex<LruCache<Identity, Wishes>>>,
 }
 
-impl Shared {
+impl Rules {
+    pub fn new(inodes: Arc<Inodes>, options: &Options) -> Self {
+        let known = (!options.names_expire_soon()).then(|| Mutex::new(LruCache::new(REMEMBERED)));
+        Self { inodes, strip_prefix: options.strip_prefix, known }
+    }
+
     /// The rule of directory `id`, and the prefix that `--strip-prefix` took off its name.
     fn kept_on(&self, id: NodeId) -> Result<Wishes> {
         let (identity, dir) = (self.inodes.identity(id)?, self.inodes.steady().dir(id)?);
         let stripped = || String::from_utf8(xattr::get(&*dir, MARK_XATTR).ok()?).ok()?.parse().ok();
         let read = || Wishes {
             rule: Rule::of(&*dir, false),
-            prefix: self.options.strip_prefix.then(stripped).flatten(),
+            prefix: self.strip_prefix.then(stripped).flatten(),
         };
-        if self.options.names_expire_soon() || identity.generation == 0 {
+        let Some(known) = self.known.as_ref().filter(|_| identity.generation != 0) else {
             return Ok(read());
-        }
+        };
         // Read under the lock, so that a rule that is just being replaced is not kept.
-        let mut known = self.rules.0.lock();
+        let mut known = known.lock();
         let kept = known.get(&identity).copied().unwrap_or_else(read);
         known.insert(identity, kept);
         Ok(kept)
     }
 
-    pub(super) fn rule_of(&self, dir: NodeId) -> Result<Rule> {
+    pub fn rule_of(&self, dir: NodeId) -> Result<Rule> {
         Ok(self.kept_on(dir)?.rule)
     }
 
-    pub(super) fn set_rule(&self, dir: NodeId, rule: Rule) -> Result<()> {
+    pub fn set_rule(&self, dir: NodeId, rule: Rule) -> Result<()> {
         let (identity, dir) = (self.inodes.identity(dir)?, self.inodes.steady().dir(dir)?);
         let put = rule.put_on(&*dir);
-        self.rules.0.lock().remove(&identity);
+        self.known.iter().for_each(|known| _ = known.lock().remove(&identity));
         put.and_then(|()| Ok(dir.sync()?))
     }
 
@@ -64,11 +68,11 @@ impl Shared {
     }
 
     /// For a new file in directory `dir`, whose own name asks for `prefix`.
-    pub(super) fn wishes_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> Wishes {
+    pub fn wishes_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> Wishes {
         self.wishes(prefix, &self.inodes.ancestry(dir, own_prefix))
     }
 
-    pub(super) fn wishes_for(&self, file: NodeId) -> Wishes {
+    pub fn wishes_for(&self, file: NodeId) -> Wishes {
         let levels = self.inodes.ancestry(file, own_prefix);
         self.wishes(levels.first().and_then(|own| own.1), levels.get(1..).unwrap_or_default())
     }

@@ -1,0 +1,52 @@
+//! Asking the daemon of a mount.
+
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+
+use super::output::quoted;
+use super::paths::mount_holding;
+use super::paths::{is_stale, resolve};
+use crate::fs::{ControlReply, ControlRequest, MountReport};
+use crate::fuse::ask_daemon;
+use crate::sys::MountEntry;
+
+/// The mount that `path` is in, and its top directory.
+pub(crate) fn open_mount(path: &Path) -> Result<(MountEntry, File)> {
+    let path = resolve(path)?;
+    if is_stale(&path) {
+        bail!("the daemon of {0} is gone; `pleatfs status {0}` says what to do", quoted(&path));
+    }
+    let mount = mount_holding(&path)
+        .with_context(|| format!("{} is in no pleatfs mount", quoted(&path)))?;
+    let top = File::open(&mount.target).with_context(|| quoted(&mount.target))?;
+    Ok((mount, top))
+}
+
+/// A daemon answers EINVAL to a request that it does not know.
+pub(crate) fn ask_new_daemon(top: &File, request: &ControlRequest) -> Result<ControlReply> {
+    match ask_daemon(top, request) {
+        Err(error) if error.errno() == libc::EINVAL => {
+            bail!("its daemon is an older version of pleatfs; unmount and mount again")
+        }
+        other => Ok(other?),
+    }
+}
+
+pub(crate) fn report_of(top: &File) -> Result<MountReport> {
+    match ask_new_daemon(top, &ControlRequest::Status { clear: false })? {
+        ControlReply::Status(report) => Ok(*report),
+        other => Err(other.unexpected().into()),
+    }
+}
+
+pub(crate) fn sync_mount(path: &Path) -> Result<()> {
+    let (mount, top) = open_mount(path)?;
+    let ask = || {
+        ask_new_daemon(&top, &ControlRequest::SyncAll)
+            .with_context(|| format!("not all writes to {} are on the disk", quoted(&mount.target)))
+    };
+    while let ControlReply::Working(_) = ask()? {}
+    Ok(())
+}

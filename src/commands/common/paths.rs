@@ -1,0 +1,37 @@
+//! Where a path leads, and whether a mount serves it.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::io::Errno;
+
+use super::output::quoted;
+use crate::store::live_mounts;
+use crate::sys::MountEntry;
+
+/// The absolute path with no links in it, whose end may be missing or be a stale mount.
+pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
+    let absolute = std::path::absolute(path).with_context(|| format!("cannot use {path:?}"))?;
+    match (absolute.canonicalize(), absolute.parent(), absolute.file_name()) {
+        (Ok(resolved), ..) => Ok(resolved),
+        (Err(_), Some(parent), Some(name)) => Ok(resolve(parent)?.join(name)),
+        (Err(error), ..) => Err(error).with_context(|| quoted(path)),
+    }
+}
+
+/// Unlike `stat`, `statfs` is never answered from the kernel's cache. It is aborted if the daemon is
+/// just dying.
+pub(crate) fn is_stale(path: &Path) -> bool {
+    matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+/// `path` with no links in it, or as it is if it does not exist.
+pub(crate) fn real(path: &Path) -> PathBuf {
+    path.canonicalize().or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.into())
+}
+
+pub(crate) fn mount_holding(path: &Path) -> Option<MountEntry> {
+    let device = path.metadata().ok()?.dev();
+    live_mounts().into_iter().find(|mount| mount.device == device)
+}

@@ -1,0 +1,70 @@
+//! Finding what the names and rules above a path ask for.
+
+use std::collections::HashMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+
+use super::paths::mount_holding;
+use crate::store::{Rule, Wishes, live_mounts, own_prefix};
+use crate::sys::Dir;
+
+/// Looks at each directory once.
+pub(crate) struct WishFinder {
+    /// The root of the store, if that is known. Nothing above it counts, nor does its own name.
+    top: Option<PathBuf>,
+    live_devices: Vec<u64>,
+    known: Mutex<HashMap<PathBuf, Wishes>>,
+}
+
+impl WishFinder {
+    pub fn below(top: Option<PathBuf>) -> Self {
+        let live_devices = live_mounts().iter().map(|mount| mount.device).collect();
+        Self { top, live_devices, known: Mutex::default() }
+    }
+
+    /// For what is at and below `path`. Only a mount tells where its store begins.
+    pub fn around(path: &Path) -> Self {
+        Self::below(mount_holding(path).map(|mount| mount.target))
+    }
+
+    /// For a new file in `directory`, which is a path with no links in it.
+    pub fn in_directory(&self, directory: &Path) -> Wishes {
+        if let Some(&known) = self.known.lock().get(directory) {
+            return known;
+        }
+        let is_live =
+            directory.metadata().is_ok_and(|meta| self.live_devices.contains(&meta.dev()));
+        let rule = Dir::open(directory).map(|dir| Rule::of(dir, is_live)).unwrap_or_default();
+        let wishes = match self.top.as_deref() == Some(directory) {
+            true => Wishes { rule, prefix: None },
+            false => self.with_above(directory, rule),
+        };
+        self.known.lock().insert(directory.into(), wishes);
+        wishes
+    }
+
+    pub fn for_file(&self, path: &Path) -> Wishes {
+        self.with_above(path, Rule::default())
+    }
+
+    fn with_above(&self, path: &Path, rule: Rule) -> Wishes {
+        let own = Wishes { rule, prefix: path.file_name().and_then(own_prefix) };
+        Wishes::gather(
+            [own].into_iter().chain(path.parent().map(|parent| self.in_directory(parent))),
+        )
+    }
+}
+
+pub(crate) fn rule_json(rule: Rule) -> Value {
+    let fields = json!({
+        "algorithm": rule.algorithm.map(|algorithm| algorithm.number()),
+        "forced_space": rule.algorithm.map(|algorithm| algorithm.forced_space()),
+        "codec": rule.codec.map(|codec| codec.to_string()),
+        "block_size": rule.block_size,
+        "dedup": rule.dedup,
+    });
+    if rule.is_empty() { Value::Null } else { fields }
+}

@@ -1,0 +1,35 @@
+//! Rewriting a damaged file from what the damage has spared.
+
+use std::sync::Arc;
+
+use super::Damage;
+use super::check::examine;
+use super::rewrite::OnDamage;
+use super::{BackingFile, Cache, Form};
+use crate::error::Result;
+use crate::format::{Mark, Settings};
+use crate::layout::Purpose;
+use crate::storage::Storage;
+
+/// Rewrites a damaged file in place from all that verifies, with zeros for the rest, and returns
+/// the damage that it found. If even the header is beyond recovery, the file becomes empty.
+///
+/// It may save more than [`check`](super::check()) can read: in layouts 3 and 6 it searches for the chunks under a damaged
+/// index node. A hole there may then show what it held before it became one.
+pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
+    let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| Ok(()))?;
+    match file {
+        _ if damage.is_empty() => {}
+        Some(mut file) => {
+            if let Form::Coded(coded) = &mut file.form {
+                coded.volume.overlook_defect();
+                let settings = coded.settings();
+                _ = Mark::Backing.set(&*storage);
+                file.rewrite(settings, 0, OnDamage::Zero(&damage))?;
+            }
+            file.sync()?;
+        }
+        None => BackingFile::create(storage, Settings::default(), &Cache::new(0))?.sync()?,
+    }
+    Ok(damage)
+}

@@ -1,0 +1,19 @@
+//! What one `open` of a file may do.
+
+use crate::fs::NodeId;
+
+/// All state is the inode's; a handle only says what it may do.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Handle {
+    pub id: NodeId,
+    pub reader: bool,
+    pub writer: bool,
+    pub appends: bool,
+}
+
+impl Handle {
+    /// The handle that making a file gives. Where it matters, it is taken to read too.
+    pub fn writer(id: NodeId) -> Self {
+        Self { id, reader: true, writer: true, appends: false }
+    }
+}

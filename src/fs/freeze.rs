@@ -1,0 +1,137 @@
+//! Whether the store may change, and who is waiting for that.
+//!
+//! What may not be done fails with [`FROZEN`], before it has any effect. The request then waits for
+//! the thaw and is served anew, so no program sees that error.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::io::Errno;
+
+use crate::error::{Error, Result};
+
+/// No filesystem gives it.
+pub(super) const FROZEN: Errno = Errno::RESTART;
+/// This long after the thaw, a call that was turned back has come again, or never will.
+const RETURNS_WITHIN: Duration = Duration::from_secs(60);
+
+pub(crate) fn is_frozen(error: &Error) -> bool {
+    error.errno() == FROZEN.raw_os_error()
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Stage {
+    #[default]
+    Thawed,
+    /// Long work stops, and `write` waits, while the kernel sends what it has cached.
+    Quieting,
+    /// All changes by programs wait, while the daemon saves what it holds.
+    Saving,
+    /// Nothing touches the store. What the kernel still sends is held.
+    Frozen,
+}
+
+#[derive(Default)]
+struct State {
+    stage: Stage,
+    /// The changes that are being served.
+    inside: usize,
+    /// The threads that were turned back, and when their freeze ended, if it has.
+    turned_back: HashMap<u32, Option<Instant>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Freeze {
+    state: Mutex<State>,
+    changed: Condvar,
+    is_engaged: AtomicBool,
+}
+
+/// A change that is being served.
+pub(crate) struct Pass<'a>(&'a Freeze);
+
+impl Freeze {
+    pub fn is_thawed(&self) -> bool {
+        !self.is_engaged.load(SeqCst)
+    }
+
+    /// Fails from `stage` on.
+    pub fn check_before(&self, stage: Stage) -> Result<()> {
+        if self.is_thawed() || self.state.lock().stage < stage {
+            Ok(())
+        } else {
+            Err(FROZEN.into())
+        }
+    }
+
+    pub fn enter(&self) -> Result<Pass<'_>> {
+        let mut state = self.state.lock();
+        if state.stage >= Stage::Saving {
+            return Err(FROZEN.into());
+        }
+        state.inside += 1;
+        Ok(Pass(self))
+    }
+
+    /// Returns once the changes that `stage` forbids have ended.
+    pub(super) fn move_to(&self, stage: Stage) {
+        let mut state = self.state.lock();
+        state.stage = stage;
+        self.is_engaged.store(stage != Stage::Thawed, SeqCst);
+        if stage == Stage::Thawed {
+            state
+                .turned_back
+                .retain(|_, since| since.is_none_or(|it| it.elapsed() < RETURNS_WITHIN));
+            state
+                .turned_back
+                .values_mut()
+                .for_each(|since| _ = since.get_or_insert_with(Instant::now));
+        }
+        self.changed.notify_all();
+        self.changed
+            .wait_while(&mut state, |state| state.stage >= Stage::Saving && state.inside > 0);
+    }
+
+    /// False if there is none within `patience`.
+    pub fn await_thaw(&self, patience: Duration) -> bool {
+        let is_engaged = |state: &mut State| state.stage != Stage::Thawed;
+        let mut state = self.state.lock();
+        self.changed.wait_while_for(&mut state, is_engaged, patience);
+        !is_engaged(&mut state)
+    }
+
+    /// Whether to answer a change of names by thread `pid` with ESTALE.
+    ///
+    /// Waiting in that request would keep the directory locked, and its readers out. On ESTALE the
+    /// kernel walks the path again, once, and asks for the directory's attributes with no lock held.
+    pub fn turns_back(&self, pid: u32) -> bool {
+        let mut state = self.state.lock();
+        let is_first_try = state.turned_back.remove(&pid).is_none();
+        // Threads of another pid namespace are all 0.
+        // The kernel's own, which have no program, would pass the error on to an NFS client.
+        let is_program =
+            || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
+        let turns = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
+        if turns {
+            state.turned_back.insert(pid, None);
+        }
+        turns
+    }
+
+    /// Whether thread `pid` is on that second walk, and should wait where it is.
+    pub fn has_turned_back(&self, pid: u32) -> bool {
+        !self.is_thawed() && self.state.lock().turned_back.get(&pid) == Some(&None)
+    }
+}
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.state.lock();
+        state.inside -= 1;
+        if state.stage >= Stage::Saving {
+            self.0.changed.notify_all();
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What a mount was asked to be.
+
+use std::sync::Weak;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::file::Cache;
+use crate::store::{Policy, StoreLock};
+
+/// How long the kernel keeps what it is told of a store that nothing else is expected to change.
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Atime {
+    /// A read moves it if the file has changed since the last, or after a day.
+    Relative,
+    Strict,
+    Never,
+}
+
+/// What a remount can change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct MountMode {
+    pub read_only: bool,
+    pub atime: Atime,
+    /// Whether listing a directory moves its access time.
+    pub dir_atime: bool,
+}
+
+#[derive(Clone)]
+pub(crate) struct Options {
+    pub policy: Policy,
+    pub cache: Cache,
+    /// As it is at first.
+    pub mode: MountMode,
+    pub store_lock: Weak<Mutex<StoreLock>>,
+    pub strip_prefix: bool,
+    /// Sync a directory after each change to it.
+    pub sync_dirs: bool,
+    /// How soon a change that others make in the store has to show.
+    pub refresh: Option<Duration>,
+    /// Data is cooled once nobody has changed it for this long.
+    pub cold_after: Option<Duration>,
+    /// All options, as mount(8) takes them.
+    pub as_given: Vec<String>,
+}
+
+impl Options {
+    /// How long the kernel may keep a name or attributes without asking again.
+    pub fn lifetime(&self) -> Duration {
+        self.refresh.unwrap_or(DAY)
+    }
+
+    pub(super) fn names_expire_soon(&self) -> bool {
+        self.refresh.is_some() || self.strip_prefix
+    }
+}

@@ -1,0 +1,75 @@
+//! What all parts of a mount work with.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::disks::Disks;
+use super::freeze::Freeze;
+use super::inodes::Inodes;
+use super::kernel::Kernel;
+use super::rules::Rules;
+use super::{Atime, Incidents, MountMode, NodeId, Options};
+use crate::error::{Error, Result};
+use crate::sys::Dir;
+
+pub(super) struct Shared {
+    pub options: Options,
+    pub inodes: Arc<Inodes>,
+    pub disks: Disks,
+    pub kernel: Kernel,
+    pub rules: Rules,
+    pub freeze: Freeze,
+    pub incidents: Arc<Incidents>,
+    /// The mode, and all options as mount(8) takes them.
+    pub remounted: Mutex<(MountMode, Vec<String>)>,
+}
+
+impl Shared {
+    /// It keeps up to `descriptors` directories open.
+    pub fn new(
+        root: Dir,
+        options: Options,
+        incidents: Arc<Incidents>,
+        descriptors: usize,
+    ) -> Result<Self> {
+        let (disks, inodes) = (Disks::new(&root)?, Arc::new(Inodes::new(root, descriptors)?));
+        Ok(Self {
+            remounted: Mutex::new((options.mode, options.as_given.clone())),
+            rules: Rules::new(inodes.clone(), &options),
+            kernel: Kernel::default(),
+            freeze: Freeze::default(),
+            options,
+            inodes,
+            disks,
+            incidents,
+        })
+    }
+
+    /// Whether a program's read moves the access time in the store.
+    pub fn notes_access(&self) -> bool {
+        let mode = self.mode();
+        mode.atime != Atime::Never && !mode.read_only && self.freeze.is_thawed()
+    }
+
+    pub fn mode(&self) -> MountMode {
+        self.remounted.lock().0
+    }
+
+    pub fn note_if_damage(&self, id: NodeId, error: &Error) {
+        if let Error::Damaged(_) = error {
+            self.incidents.note_damage(self.inodes.path_of(id), true);
+        }
+    }
+
+    pub fn log_failure(&self, id: NodeId, action: &str, offset: u64, error: &Error) {
+        self.note_if_damage(id, error);
+        let needs_explaining = error.errno() == libc::EIO || matches!(error, Error::Unsafe(_));
+        let level = if needs_explaining { log::Level::Error } else { log::Level::Info };
+        log::log!(
+            level,
+            "cannot {action} {:?} at offset {offset}: {error}",
+            self.inodes.path_of(id)
+        );
+    }
+}

@@ -1,0 +1,77 @@
+//! From a file's settings to its layout.
+
+use super::{
+    Geometry, Layered, Layout, Purpose, chained, contiguous, dedup, layered, packed, padded,
+    pooled, sequence, uncompressed, whole_file,
+};
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::format::{Algorithm, Header, Settings};
+use crate::journal::Body;
+
+/// The length of the header's root for a file of these settings.
+pub(crate) fn root_len(settings: Settings) -> usize {
+    let own = match settings.algorithm() {
+        Algorithm::Uncompressed => uncompressed::ROOT_LEN,
+        Algorithm::WholeFile => whole_file::ROOT_LEN,
+        Algorithm::Contiguous | Algorithm::Padded(_) => sequence::INDEXED_ROOT_LEN,
+        Algorithm::Chained => chained::ROOT_LEN,
+        Algorithm::Packed => packed::ROOT_LEN,
+        Algorithm::Layered => layered::ROOT_LEN,
+    };
+    own + if settings.dedup() { dedup::ROOT_LEN } else { 0 }
+}
+
+/// The codec in which chunks are to be handed to the layout. Packed clusters and de-duplication
+/// regroup blocks before they compress them, so they take raw ones.
+pub(crate) fn chunk_codec(settings: Settings) -> Codec {
+    if settings.dedup() || settings.algorithm() == Algorithm::Packed {
+        Codec::None
+    } else {
+        settings.codec()
+    }
+}
+
+/// Opens the layout that `header` names.
+pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box<dyn Layout>> {
+    let settings = header.settings;
+    if header.root.len() != root_len(settings) {
+        return Err(Error::damaged("the header has the wrong length for its layout"));
+    }
+    let geometry = Geometry {
+        start: header.len(),
+        block_size: settings.block_size() as usize,
+        salt: header.salt,
+    };
+    let (root, dedup_root) = header.root.split_at(root_len(settings.with_dedup(false)));
+    let layout: Box<dyn Layout> = match settings.algorithm() {
+        Algorithm::Uncompressed => {
+            Box::new(uncompressed::Uncompressed::open(geometry, root, body)?)
+        }
+        Algorithm::WholeFile => Box::new(whole_file::WholeFile::open(geometry, root, body)?),
+        Algorithm::Contiguous => {
+            Box::new(sequence::Indexed::open(contiguous::Contiguous, geometry, root, body)?)
+        }
+        Algorithm::Chained => Box::new(chained::Chained::open(geometry, root, body, purpose)?),
+        Algorithm::Padded(forced) => {
+            Box::new(sequence::Indexed::open(padded::Padded { forced }, geometry, root, body)?)
+        }
+        Algorithm::Packed => Box::new(packed::Packed::open(geometry, settings.codec(), root)?),
+        Algorithm::Layered => match Layered::open(geometry, root, body, purpose)? {
+            inner if settings.dedup() => {
+                return Ok(Box::new(pooled::Pooled::open(
+                    inner,
+                    geometry,
+                    settings.codec(),
+                    dedup_root,
+                )));
+            }
+            layered => Box::new(layered),
+        },
+    };
+    if !settings.dedup() {
+        return Ok(layout);
+    }
+    let codec = chunk_codec(settings.with_dedup(false));
+    Ok(Box::new(dedup::Dedup::open(layout, geometry, codec, dedup_root, body)?))
+}
