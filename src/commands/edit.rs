@@ -72,7 +72,7 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
             return Err(Error::Invalid("not a regular file".into()));
         }
         place.check_image_unshared(&links)?;
-        let (Opened { storage, file: inode }, cache) =
+        let (Opened { storage, file: inode, .. }, cache) =
             (place.tree.open(&name, Access::Write)?, Cache::default());
         inode
             .iter()

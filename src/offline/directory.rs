@@ -15,6 +15,7 @@ use rustix::io::Errno;
 
 use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
 use crate::error::{Error, Result};
+use crate::file::Marked;
 use crate::file::summarize_unnamed;
 use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, LOCK_FILE, StoreLock, is_locked_for_writing};
@@ -238,6 +239,9 @@ impl Tree for Directory {
         let (dir, entry) =
             if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
         let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
+        // Getting past a mode that forbids writing moves the inode's ctime.
+        let changed_of = |inode| Some(Marked::of(&inode, &sys::stat(&inode).ok()?).changed);
+        let changed = (access == Access::Write).then(|| changed_of(dir.pin(entry).ok()?)).flatten();
         let file = match &self.locked_file {
             Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
                 file.try_clone()?
@@ -248,7 +252,7 @@ impl Tree for Directory {
             }?,
         };
         let file = Arc::new(FileStorage::new(file));
-        Ok(Opened { storage: file.clone(), file: Some(file) })
+        Ok(Opened { storage: file.clone(), file: Some(file), changed })
     }
 
     fn open_parent(&self, name: &Name) -> Result<File> {

@@ -86,6 +86,8 @@ pub(crate) struct Opened {
     pub storage: Arc<dyn Storage>,
     /// The same storage, if it is a file of its own.
     pub file: Option<Arc<FileStorage>>,
+    /// For such a file that is open for writing: when a program last changed it.
+    pub changed: Option<u64>,
 }
 
 /// What a new entry is, apart from its [`Meta`].

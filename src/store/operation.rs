@@ -10,10 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::room::{check_room_for_plain, estimate};
 use super::{FileReport, Sharing, Target, maintaining};
 use crate::error::Result;
-use crate::file::{BackingFile, Growth, Holder, Marked, Observer, carry_out};
+use crate::file::{BackingFile, Growth, Holder, Observer, carry_out};
 use crate::format::{Algorithm, PAGE, Settings};
 use crate::layout::{COLD_CODEC, Cooling};
-use crate::sys;
 
 const COLD_CHUNK: u64 = 1 << 20;
 
@@ -59,15 +58,15 @@ impl Operation {
     }
 
     /// Runs on a file that nobody else uses. `inode` holds it, unless it lives in a disk image.
+    /// Its mark is then given the time at which it was `changed`.
     pub fn run_alone(
         &self,
         file: &mut BackingFile,
         inode: Option<&File>,
+        changed: Option<u64>,
         sharing: Sharing,
         progress: Observer,
     ) -> Result<Outcome> {
-        let changed_of = |inode| sys::stat(inode).map(|stat| Marked::of(inode, &stat).changed);
-        let changed = inode.filter(|_| self.writes()).map(changed_of).transpose()?;
         let outcome = self.run(&mut Alone { file, inode }, inode, sharing, progress)?;
         if let Some((inode, changed)) = inode.zip(changed).filter(|_| sharing.check_links().is_ok())
         {

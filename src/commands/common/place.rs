@@ -180,6 +180,7 @@ impl Place {
             return operation.run_alone(
                 &mut file,
                 opened.file.as_ref().map(|file| file.file()),
+                opened.changed,
                 sharing,
                 progress,
             );

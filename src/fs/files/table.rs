@@ -9,7 +9,7 @@ use std::ops::Deref;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
@@ -270,6 +270,8 @@ impl OpenFiles {
                     false => Ok(()),
                 }
             })?;
+            // The kernel is given this ctime, which setting the mark has moved since.
+            content.set_changed(UNIX_EPOCH + Duration::from_nanos(sys::ctime(&stat)));
             _ = content.admit();
             Ok(())
         });

@@ -145,7 +145,7 @@ impl Tree for Image {
         if access == Access::Write {
             state.changing.insert(name.clone(), file.clone());
         }
-        Ok(Opened { storage: file, file: None })
+        Ok(Opened { storage: file, file: None, changed: None })
     }
 
     fn make_dir(&self, name: &Name) -> Result<()> {

@@ -58,12 +58,12 @@ fn a_user_adopts_uses_cools_backs_up_restores_and_leaves_a_directory() {
 
         (until [ -e stop ]; do sql mnt/db 'insert into t values (0), (0)'; : > written; done) & writer=$!
         until [ -e written ]; do sleep 0.01; done
-        pleatfs freeze mnt -- sh -c 'rsync -aHAXS "$PLEATFS_STORE"/ backup/; sleep 0.3; rsync -naHAXci "$PLEATFS_STORE"/ backup/'
+        pleatfs freeze mnt -- sh -c 'rsync -aHAXS -@-1 "$PLEATFS_STORE"/ backup/; sleep 0.3; rsync -naHAXci "$PLEATFS_STORE"/ backup/'
         rm written; until [ -e written ]; do sleep 0.01; done; : > stop; wait $writer
 
         pleatfs check backup > /dev/null; pleatfs check mnt > /dev/null
         pleatfs unmount mnt; rm -rf mnt .mnt.pleatfs; mv backup .mnt.pleatfs; pleatfs adopt --log log mnt > /dev/null
-        sql mnt/db 'pragma integrity_check; select count(*) % 2, count(*) > 20000 from t'
+        sql mnt/db 'pragma integrity_check; select count(*) % 2, count(*) > 20000 from t; insert into t values (1)'
         pleatfs leave mnt > /dev/null; ls -A | grep pleatfs || true; getfattr -R -m pleatfs mnt
         git -C mnt/repo fsck --strict; {COMPARE} | cut -c1-2,12- | grep -vx '.d ./'"#
     );
