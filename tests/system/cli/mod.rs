@@ -3,10 +3,12 @@
 mod check;
 mod coding;
 mod convert;
+mod frozen;
 mod image;
 mod info;
 mod manners;
 mod manual;
+mod released;
 mod shared_files;
 mod store;
 mod targets;
