@@ -28,7 +28,7 @@ pub const LARGE: Group = Group { peer: "btrfs", rows: &[
 
 #[rustfmt::skip]
 pub const SUSTAINED: Group = Group { peer: "btrfs", rows: &[
-    ("sustained", "sustained", Time, "100,000 of them on 1 GiB, fdatasync each 32", Some(1.0)),
+    ("sustained", "sustained", Time, "100,000 random 4 KiB overwrites of 1 GiB, fdatasync each 32", Some(1.0)),
     ("sustained", "sustained", Cpu, "CPU of the whole machine for them", Some(1.3)),
     ("sustained", "sustained", Slowest, "their slowest batch", Some(2.0)),
     ("sustained", "sustained", Room, "space after them", Some(0.65)),
