@@ -8,6 +8,7 @@
 #
 #   PLEATFS     the binary; built if not given
 #   ALGORITHMS  the layouts, by default "0 1 2 3 4 5 6"
+#   OPERATIONS  fsx's count for each layout, in place of those
 #   SEED        fsx's seed, by default 1
 #   TMPDIR      where the stores go
 set -euo pipefail
@@ -96,7 +97,7 @@ fi
 
 if [ "$suite" != pjdfstest ]; then
     for algorithm in "${algorithms[@]}"; do
-        run_fsx "$operations" --algorithm "$algorithm"
+        run_fsx "${OPERATIONS:-$operations}" --algorithm "$algorithm"
     done
     if [ "$mode" = full ]; then
         for option in --dedup --codec={lzw,words,sixbit} --cache=0; do

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Kills the daemon, then cuts the power to its disk, while a file and a SQLite database of each
-# layout are being written. After each round every byte that was acknowledged must be there.
+# layout are being written, and some are cooled, compacted and recoded. After each round every byte
+# that was acknowledged must be there.
 #
 #   scripts/crash-test.sh [KILLS [CUTS]]      by default 100 and 30
 #

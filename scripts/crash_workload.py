@@ -2,6 +2,8 @@
 
 crash_workload.py MOUNT STATE SEED verify
 crash_workload.py MOUNT STATE SEED kill|cut COMMAND...
+
+Meanwhile $PLEATFS cools, compacts and recodes the files that have no prefix.
 """
 
 import os
@@ -18,7 +20,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 PAGE = 4096
+# How far the size of a data file varies.
 LARGEST = 600_000
+# Upkeep takes a file of this size in several steps.
+BULK = 9_000_000
+UPKEEP = [["convert", "--cold"], ["compact"], ["convert", "--codec=lz4"], ["convert", "--codec=zstd"]]
 
 
 @dataclass
@@ -47,6 +53,7 @@ class DataFile:
     """A file under appends, overwrites and truncations."""
 
     name: str
+    smallest: int = 1
     # Its content when last acknowledged, and after each change since.
     versions: list[bytes] = field(default_factory=list)
     acknowledged: int = 0
@@ -55,8 +62,8 @@ class DataFile:
         """Check each page, and make what was found the new baseline."""
         path = mount / self.name
         if not self.versions:
-            path.write_bytes(b"start")
-            self.versions = [b"start"]
+            self.versions = [b"".join(b"%9d\n" % line for line in range(self.smallest // 10 + 1))]
+            path.write_bytes(self.versions[0])
         found = path.read_bytes()
         sizes = [len(version) for version in self.versions]
         if not min(sizes) <= len(found) <= max(sizes):
@@ -72,8 +79,8 @@ class DataFile:
     def change(self, descriptor: int, rng: random.Random) -> None:
         """Make one change, to the model first."""
         old, data = self.versions[-1], payload(rng)
-        if len(old) > LARGEST or rng.random() < 0.05:
-            size = rng.randint(1, LARGEST)
+        if len(old) > self.smallest + LARGEST or rng.random() < 0.05:
+            size = self.smallest + rng.randrange(LARGEST)
             self.versions.append(old[:size].ljust(size, b"\0"))
             os.ftruncate(descriptor, size)
             return
@@ -143,6 +150,32 @@ class Database:
                 self.acknowledged += now.believes_syncs()
 
 
+@dataclass
+class Upkeep:
+    """Live commands that rewrite files under their writers."""
+
+    targets: list[str]
+    name: str = "upkeep"
+    acknowledged: int = 0
+
+    def verify(self, mount: Path) -> None:
+        """Have the daemon check all that the last round's commands may have touched."""
+        subprocess.run([os.environ["PLEATFS"], "check", mount], stdout=subprocess.DEVNULL, check=True)
+
+    def write(self, now: Round) -> None:
+        """Run them until an error."""
+        rng = random.Random(now.seed + self.name)
+        while not now.crashing.is_set():
+            command = [os.environ["PLEATFS"], *rng.choice(UPKEEP), str(now.mount / rng.choice(self.targets))]
+            ran = subprocess.run(command, capture_output=True, text=True, check=False)
+            if ran.returncode != 0:
+                raise OSError(f"{command}: {ran.stderr}")
+            self.acknowledged += 1
+
+
+Subject = DataFile | Database | Upkeep
+
+
 def sync(path: Path) -> None:
     """Sync a file or a directory."""
     descriptor = os.open(path, os.O_RDONLY)
@@ -150,7 +183,7 @@ def sync(path: Path) -> None:
     os.close(descriptor)
 
 
-def write_until_crash(subject: DataFile | Database, now: Round) -> None:
+def write_until_crash(subject: Subject, now: Round) -> None:
     """Write, and let only the crash excuse an error."""
     try:
         subject.write(now)
@@ -163,8 +196,10 @@ def main() -> None:
     """Run the round that the arguments describe."""
     mount, state = Path(sys.argv[1]), Path(sys.argv[2])
     seed, action, *crash = sys.argv[3:]
-    subjects: list[DataFile | Database] = [DataFile(f"algorithm{n}:data") for n in range(7)]
-    subjects += [Database(f"algorithm{n}:db") for n in range(7)]
+    prefixes = ["", *(f"algorithm{n}:" for n in range(7))]
+    subjects: list[Subject] = [DataFile(f"{prefix}data") for prefix in prefixes]
+    subjects += [Database(f"{prefix}db") for prefix in prefixes]
+    subjects += [DataFile("large", BULK), Upkeep(["data", "db", "large", "large"])]
     if state.exists():
         subjects = pickle.loads(state.read_bytes())
     for subject in subjects:

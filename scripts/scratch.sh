@@ -14,6 +14,7 @@ if [ -z "${PLEATFS:-}" ]; then
     PLEATFS=${CARGO_TARGET_DIR:-$scripts/../target}/release/pleatfs
 fi
 PLEATFS=$(realpath "$(command -v "$PLEATFS")")
+export PLEATFS
 
 work=$(mktemp -d -t pleatfs-XXXXXX)
 chmod 755 "$work"
