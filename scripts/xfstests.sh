@@ -81,6 +81,8 @@ export PATH=/usr/local/sbin:$PATH TMPDIR=$work/tmp
 sed -e "s|sed -e 's/nfs4/nfs/' |&-e 's/fuse.pleatfs/fuse/' |" \
     -e 's/_unmount $SCRATCH_DEV/_unmount $SCRATCH_MNT/' \
     -e 's/_unmount $TEST_DEV/_unmount $TEST_DIR/' "$suite/common/rc" >rc
+# generic/551 takes all the memory that it is told of.
+echo "_available_memory_bytes() { echo $((2 << 30)); }" >>rc
 lay_over "$suite/common/rc" rc
 cat >config <<END
 export FSTYP=fuse FUSE_SUBTYP=.pleatfs RESULT_BASE=$results
