@@ -21,7 +21,7 @@ chmod 755 "$work"
 
 clean_up() {
     local status=$? target
-    [ "$status" = 0 ] || tail -n 20 "$work/log" >&2 || true
+    [ "$status" = 0 ] || [ ! -e "$work/log" ] || tail -n 20 "$work/log" >&2 || true
     cd /
     for target in $(findmnt --raw --noheadings --output TARGET | grep "^$work/" | tac); do
         if findmnt --mountpoint "$target" >/dev/null; then

@@ -122,6 +122,7 @@ impl Data {
                 }
             });
         };
+        open.check_mutable()?;
         unprivileged.into_iter().try_for_each(|caller| self.drop_privileges(&open, caller))?;
         open.update_in_turn(|content| {
             let written = content.write(offset, data)?;
@@ -141,13 +142,14 @@ impl Data {
         Ok(())
     }
 
-    /// The file for a change that the kernel does not drop privileges for.
+    /// The file for a change that the kernel neither asks leave nor drops privileges for.
     fn for_change_by(
         &self,
         id: NodeId,
         caller: Caller,
     ) -> Result<impl std::ops::Deref<Target = Arc<OpenFile>>> {
         let open = self.files.get(id)?;
+        open.check_mutable()?;
         if !caller.is_root() {
             self.drop_privileges(&open, caller)?;
         }

@@ -56,8 +56,18 @@ os.pwrite(fd, b'forged', 0); os.fsync(fd)""#,
 fn a_file_that_becomes_immutable_refuses_the_writers_that_it_has() {
     needs!(root, "mkfs.ext4", "chattr", "xfs_io");
     let scratch = on_ext4();
-    let script = "xfs_io -f -c 'pwrite -q 0 9' -c 'chattr +i' -c 'pwrite -q 9 9' -c 'pread -q 0 9' \
-        -c 'chattr -i' -c 'pwrite -q 9 1' -c fsync f 2>&1 || true; cksum f";
-    assert_eq!(scratch.sh_in("mnt", script), scratch.sh_in("disk/plain", script));
+    let script = r#"cp $S/text source
+        for try in 'pwrite -q 4k 4k' 'copy_range -l 32k source' 'falloc 0 64k' 'fzero 0 1' 'fpunch 0 4k' 'truncate 1'; do
+            for open in -tf -tfd -tfs; do
+                xfs_io $open -c 'pwrite -q 0 4k' -c 'chattr +i' -c "$try" -c 'pread -q 0 4k' \
+                    -c 'chattr -i' -c 'pwrite -q -S 7 4k 4k' -c fsync f 2>&1 || true
+                chattr -i f; echo "$open $try: $(cksum f)"
+            done
+        done"#;
+    let on_ext4 = scratch.sh_in("disk/plain", script);
+    for options in ["", "--cache 0"] {
+        scratch.remount(options);
+        assert_eq!(scratch.sh_in("mnt", script), on_ext4, "with '{options}'");
+    }
     scratch.finish();
 }

@@ -82,6 +82,11 @@ impl OpenFile {
         remains
     }
 
+    /// For a change that the kernel sends without asking first.
+    pub fn check_mutable(&self) -> Result<()> {
+        if self.status.lock().is_immutable { Err(Errno::PERM.into()) } else { Ok(()) }
+    }
+
     /// Refuses the writes of those who have it open, or takes them again.
     pub fn set_immutable(&self, is_immutable: bool) {
         self.status.lock().is_immutable = is_immutable;
