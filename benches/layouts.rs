@@ -2,6 +2,8 @@
 //!
 //! The data is the file named by `PLEATFS_BENCH_DATA`, or else generated text.
 
+#[path = "common/algorithms.rs"]
+mod algorithms;
 mod common;
 
 use std::hint::black_box;
@@ -9,22 +11,11 @@ use std::sync::Arc;
 
 use criterion::{BatchSize, Criterion, SamplingMode, Throughput, criterion_group, criterion_main};
 use fastrand::Rng;
-use pleatfs::{Algorithm, BackingFile, Cache, Codec, MemoryStorage, Settings};
+use pleatfs::{BackingFile, Cache, Codec, MemoryStorage, Settings};
 
 const REQUEST: usize = 1 << 20;
 const PAGE: usize = 4096;
 const RECORD: usize = 64;
-const ALGORITHMS: [Algorithm; 8] = [
-    Algorithm::Uncompressed,
-    Algorithm::WholeFile,
-    Algorithm::Contiguous,
-    Algorithm::Chained,
-    Algorithm::Padded(0),
-    Algorithm::Padded(128),
-    Algorithm::Packed,
-    Algorithm::Layered,
-];
-
 fn write(settings: Settings, data: &[u8]) -> Arc<MemoryStorage> {
     let storage = Arc::new(MemoryStorage::default());
     let mut file = BackingFile::create(storage.clone(), settings, &Cache::default()).unwrap();
@@ -87,7 +78,7 @@ fn measure(criterion: &mut Criterion, name: &str, settings: Settings, data: &[u8
 
 fn layouts(criterion: &mut Criterion) {
     let data = common::data();
-    for algorithm in ALGORITHMS {
+    for algorithm in algorithms::ALGORITHMS {
         let settings = Settings::new(algorithm, Codec::Lzw);
         measure(criterion, &format!("algorithm{algorithm}"), settings, &data);
     }

@@ -22,7 +22,7 @@ pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
         _ if damage.is_empty() => {}
         Some(mut file) => {
             if let Form::Coded(coded) = &mut file.form {
-                coded.volume.overlook_defect();
+                coded.volume.overlook_cut();
                 let settings = coded.settings();
                 _ = Mark::Backing.set(&*storage);
                 file.rewrite(settings, 0, OnDamage::Zero(&damage))?;

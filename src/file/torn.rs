@@ -72,7 +72,7 @@ impl BackingFile {
         match &mut self.form {
             Form::Coded(coded) if coded.is_torn && coded.size() == 0 => self.set_size(0),
             Form::Coded(coded) if coded.is_torn => {
-                coded.volume.overlook_defect();
+                coded.volume.overlook_cut();
                 let settings = coded.settings();
                 self.rewrite(settings, 0, OnDamage::Fail).inspect_err(|_| self.stale = true)
             }

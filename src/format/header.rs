@@ -145,8 +145,7 @@ fn decode_settings(bytes: &[u8]) -> Result<Settings> {
     }
     let algorithm = Algorithm::from_parts(bytes[16], LE::read_u16(&bytes[20..]))
         .ok_or_else(|| Error::Newer(format!("layout {}", bytes[16])))?;
-    let codec =
-        CodecId::from_u8(bytes[17]).ok_or_else(|| Error::Newer(format!("codec {}", bytes[17])))?;
+    let codec = stored_codec(bytes[17])?;
     let block_size = 1 << bytes[19].min(63);
     Settings::new(algorithm, Codec::from_parts(codec, bytes[18]))
         .with_dedup(features & FEATURE_DEDUP != 0)
@@ -154,4 +153,9 @@ fn decode_settings(bytes: &[u8]) -> Result<Settings> {
         .ok()
         .filter(|settings| u64::from(settings.block_size()) == block_size)
         .ok_or_else(|| Error::Newer(format!("block size {block_size} in layout {algorithm}")))
+}
+
+/// The codec that a header, an index or a chunk's head names by `number`.
+pub(crate) fn stored_codec(number: u8) -> Result<CodecId> {
+    CodecId::from_u8(number).ok_or_else(|| Error::Newer(format!("codec {number}")))
 }

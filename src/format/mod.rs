@@ -8,7 +8,7 @@ mod mark;
 mod settings;
 
 pub(crate) use checksum::{Checksum, Salt};
-pub(crate) use header::{Header, SECTOR, Tail};
+pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
     Verdict, identify, recover_header, resembles_backing_file, resembles_header,
 };

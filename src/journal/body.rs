@@ -28,7 +28,7 @@ impl Body {
 
     /// How much of the body is really there. Unlike [`Self::end`], a header cannot inflate
     /// this, so it is what bounds a search.
-    pub fn held(&self) -> Result<u64> {
+    pub fn present(&self) -> Result<u64> {
         Ok((self.storage.len()? + self.in_memory).min(self.end))
     }
 

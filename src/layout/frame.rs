@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::{Chunk, Geometry};
 use crate::codec::CodecId;
 use crate::error::{Error, Result};
-use crate::format::Checksum;
+use crate::format::{Checksum, stored_codec};
 
 pub(super) const HEAD_LEN: usize = 20;
 /// A fixed byte, so that a search for heads need not checksum every position.
@@ -74,7 +74,7 @@ impl Head {
     }
 
     pub fn codec(&self) -> Result<CodecId> {
-        CodecId::from_u8(self.codec).ok_or_else(|| Error::Newer(format!("codec {}", self.codec)))
+        stored_codec(self.codec)
     }
 
     /// The verified chunk out of `frame`, which starts with this head.

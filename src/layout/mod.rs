@@ -5,6 +5,7 @@ mod choice;
 mod chunk;
 mod contiguous;
 mod dedup;
+mod fingerprint;
 mod frame;
 mod interface;
 mod layered;

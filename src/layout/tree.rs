@@ -236,7 +236,7 @@ impl Tree {
     pub fn traverse(&self, body: &Body, visit: &mut dyn FnMut(Item) -> Result<()>) -> Result<()> {
         let mut pending: Vec<_> = self.roots().into_iter().rev().collect();
         // Nothing is pointed to twice, so there cannot be more items than pointers fit the body.
-        let mut allowance = body.held()? / Pointer::LEN as u64;
+        let mut allowance = body.present()? / Pointer::LEN as u64;
         while let Some((position, pointer)) = pending.pop() {
             if pointer.is_null() {
                 continue;

@@ -81,7 +81,8 @@ impl Layout for Uncompressed {
         while let Some(data) = body.next_data(self.offset(from))? {
             let mut blocks = (data.start - self.start) / self.block_size
                 ..(data.end - self.start).div_ceil(self.block_size);
-            let first_missing = body.held()?.saturating_sub(self.start).div_ceil(self.block_size);
+            let first_missing =
+                body.present()?.saturating_sub(self.start).div_ceil(self.block_size);
             if blocks.start >= first_missing {
                 return Ok(Some(Run { blocks, lost: true }));
             }

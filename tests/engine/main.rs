@@ -1,5 +1,7 @@
 //! Backing files with no mount, through the library's public interface.
 
+#[path = "../../benches/common/algorithms.rs"]
+mod algorithms;
 mod cold;
 mod crash;
 mod damage;

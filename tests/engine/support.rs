@@ -4,18 +4,8 @@ use std::sync::Arc;
 
 use pleatfs::{Algorithm, BackingFile, Cache, Codec, Damage, Extent, Settings};
 
+pub use crate::algorithms::ALGORITHMS;
 use crate::disk::Disk;
-
-pub const ALGORITHMS: [Algorithm; 8] = [
-    Algorithm::Uncompressed,
-    Algorithm::WholeFile,
-    Algorithm::Contiguous,
-    Algorithm::Chained,
-    Algorithm::Padded(0),
-    Algorithm::Padded(128),
-    Algorithm::Packed,
-    Algorithm::Layered,
-];
 
 pub const CODECS: [Codec; 6] =
     [Codec::None, Codec::Lzw, Codec::ZSTD, Codec::Lz4, Codec::Words, Codec::Sixbit];

@@ -25,6 +25,31 @@ enum Front {
     Plain(u64),
 }
 
+/// What the disk may lack of that which reads show.
+#[derive(Default)]
+struct Unsynced {
+    /// The header, which was only read. What it calls free may be in use on the disk.
+    header: bool,
+    /// The header's copy, which layout 6 writes after the header if something was in its way. Until
+    /// it is on the disk, scratch has to stay as the sign of that.
+    copy: bool,
+    /// The mark. The disk's may give the size, until a sync has covered the attributes.
+    mark: bool,
+    /// This many headers, which were committed with no sync since.
+    commits: u32,
+}
+
+/// What is known of the mark.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum MarkState {
+    /// It may still be that of an interrupted change.
+    Unchecked,
+    /// It gives the size, and must stop doing so before the next commit.
+    Sized,
+    /// It says nothing that a commit would outdate.
+    Bare,
+}
+
 /// The committed state of one backing file.
 pub(crate) struct Volume {
     header: Header,
@@ -41,25 +66,14 @@ pub(crate) struct Volume {
     durable: bool,
     /// The disk may hold another header than `header`, or an unapplied journal. Nothing past the
     /// frontier may be touched until [`Self::drop_scratch`] has dealt with that.
-    unsettled: bool,
+    needs_recovery: bool,
     /// The storage may be longer than the frontier.
     has_scratch: bool,
-    /// The mark may still be that of an interrupted conversion.
-    mark_unchecked: bool,
-    /// The mark gives the size, and must stop doing so before the next commit.
-    mark_has_size: bool,
-    /// The disk may have a mark that gives the size, until a sync has covered the attributes.
-    mark_unsynced: bool,
-    /// How many headers have been committed with no sync since.
-    unsynced_commits: u32,
-    /// Layout 6 writes the header's copy after the header, if something was in its way. Until it is
-    /// on the disk, scratch has to stay as the sign of that.
-    copy_unsynced: bool,
-    /// The header was read, and may not be on the disk. What it calls free may be in use there.
-    header_unsynced: bool,
+    mark: MarkState,
+    unsynced: Unsynced,
     sync_failed: bool,
-    /// Why the file may be read but not changed.
-    defect: Option<&'static str>,
+    /// The storage is shorter than the header says, so the file may be read but not changed.
+    is_cut_short: bool,
 }
 
 /// A volume, with what its tail held.
@@ -72,6 +86,7 @@ pub(crate) struct Recovered {
 
 impl Volume {
     fn new(storage: Arc<dyn Storage>, header: Header, front: Front, frontier: u64) -> Self {
+        let was_read = front == Front::Header;
         Self {
             body: Body::new(storage, header.body_end),
             header,
@@ -80,16 +95,12 @@ impl Volume {
             front,
             frontier,
             durable: front != Front::Blank,
-            unsettled: false,
+            needs_recovery: false,
             has_scratch: false,
-            mark_unchecked: front == Front::Header,
-            mark_has_size: false,
-            mark_unsynced: front == Front::Header,
-            unsynced_commits: 0,
-            copy_unsynced: false,
-            header_unsynced: front == Front::Header,
+            mark: if was_read { MarkState::Unchecked } else { MarkState::Bare },
+            unsynced: Unsynced { header: was_read, mark: was_read, ..Unsynced::default() },
             sync_failed: false,
-            defect: None,
+            is_cut_short: false,
         }
     }
 
@@ -109,9 +120,9 @@ impl Volume {
         let stored_size = header.stored_size();
         let mut volume = Self::new(storage, header, Front::Header, stored_size);
         volume.has_scratch = len > stored_size;
-        volume.unsettled = volume.has_scratch || volume.header.tail != Tail::None;
-        volume.copy_unsynced = volume.unsettled && volume.copies_on_write();
-        volume.defect = (len < stored_size).then_some("the backing file is cut short");
+        volume.needs_recovery = volume.has_scratch || volume.header.tail != Tail::None;
+        volume.unsynced.copy = volume.needs_recovery && volume.copies_on_write();
+        volume.is_cut_short = len < stored_size;
         let (mut records, mut loss) = (Vec::new(), None);
         match volume.header.tail {
             Tail::None => {}
@@ -174,12 +185,12 @@ impl Volume {
 
     /// Whether the file has no tail.
     pub fn is_at_rest(&self) -> bool {
-        !self.unsettled && !self.has_scratch && self.log.is_none()
+        !self.needs_recovery && !self.has_scratch && self.log.is_none()
     }
 
     /// Whether [`Self::drop_scratch`] has something to finish or undo, and may.
     pub fn is_interrupted(&self) -> bool {
-        self.unsettled && self.defect.is_none()
+        self.needs_recovery && !self.is_cut_short
     }
 
     pub fn sync_failed(&self) -> bool {
@@ -192,7 +203,7 @@ impl Volume {
     }
 
     pub fn is_cut_short(&self) -> bool {
-        self.defect.is_some()
+        self.is_cut_short
     }
 
     /// Disregards what a file that is cut short holds from logical offset `size` on.
@@ -208,30 +219,34 @@ impl Volume {
         let mut start = vec![0; len.min(self.header.len()) as usize];
         self.storage().read_at(0, &mut start)?;
         // An error may have left either of two headers, and the salt then has to do.
-        let is_unsure = self.unsettled || self.is_cut_short();
+        let is_unsure = self.needs_recovery || self.is_cut_short();
         Ok(Header::decode(&start).is_ok_and(|stored| {
             stored == self.header || (is_unsure && stored.salt.0 == self.header.salt.0)
         }))
     }
 
     /// Allows changes to a file that is cut short, for a repair.
-    pub fn overlook_defect(&mut self) {
-        self.defect = None;
-        (self.unsettled, self.has_scratch) = (true, true);
+    pub fn overlook_cut(&mut self) {
+        self.is_cut_short = false;
+        (self.needs_recovery, self.has_scratch) = (true, true);
     }
 
     pub fn check_writable(&self) -> Result<()> {
         if self.sync_failed {
             return Err(Error::SyncFailed);
         }
-        self.defect.map_or(Ok(()), |defect| Err(Error::damaged(defect)))
+        if self.is_cut_short {
+            Err(Error::damaged("the backing file is cut short"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Checks the copy of the header.
     pub fn verify_copy(&self) -> Result<()> {
         let expected = self.header.with_tail(Tail::None).encode();
         if self.header.has_copy()
-            && !self.copy_unsynced
+            && !self.unsynced.copy
             && self.body.read_unchecked(self.header.body_end, expected.len())? != expected
         {
             return Err(Error::damaged("the copy of the header differs from the header"));
@@ -244,14 +259,14 @@ impl Volume {
         if self.sync_failed {
             return Err(Error::SyncFailed);
         }
-        let all = all || self.mark_unsynced;
+        let all = all || self.unsynced.mark;
         let result = if all { self.storage().sync_all() } else { self.storage().sync() };
         // After a failed sync Linux drops the unwritten pages' dirty state, and a second sync would
         // report success without writing them.
         self.sync_failed = result.is_err();
         result?;
         self.require_syncs();
-        (self.header_unsynced, self.mark_unsynced, self.unsynced_commits) = (false, false, 0);
+        (self.unsynced.header, self.unsynced.mark, self.unsynced.commits) = (false, false, 0);
         if let Some(log) = &mut self.log {
             log.note_synced();
         }
@@ -270,13 +285,13 @@ impl Volume {
     /// Adds a record to the log. The caller has checked [`Self::can_log`].
     pub fn append(&mut self, record: &Record) -> Result<()> {
         self.check_writable()?;
-        if self.log.is_none() || self.unsettled {
+        if self.log.is_none() || self.needs_recovery {
             self.prepare()?;
         }
         if self.log.is_none() {
             let nonce = fastrand::u64(..);
             let header = self.header.with_tail(Tail::Log { nonce });
-            self.write_header(&header).inspect_err(|_| self.unsettled = true)?;
+            self.write_header(&header).inspect_err(|_| self.needs_recovery = true)?;
             self.log = Some(Log::new(header.salt, nonce, self.frontier).expecting(self.habit));
             self.header = header;
         }
@@ -293,7 +308,7 @@ impl Volume {
         self.prepare()?;
         self.unsize_mark()?;
         let in_place = self.copies_on_write() && self.front == Front::Header;
-        if in_place && self.header_unsynced {
+        if in_place && self.unsynced.header {
             self.barrier()?;
         }
         self.has_scratch = true;
@@ -342,7 +357,7 @@ impl Volume {
 
     /// A commit has outdated the mark, which has to go before the next.
     pub fn drop_mark(&mut self) {
-        self.mark_unchecked = true;
+        self.mark = MarkState::Unchecked;
         _ = self.recover();
     }
 
@@ -374,7 +389,7 @@ impl Volume {
         }
         if !in_one_write {
             self.barrier()?;
-            self.unsettled = true;
+            self.needs_recovery = true;
             self.write_header(&header)?;
             // Scratch tells whoever opens the file next that its header may not be on the disk.
             let past_all = frontier.max(staged_end) + 1;
@@ -385,8 +400,8 @@ impl Volume {
             && self.storage().len().is_ok_and(|len| len > header.stored_size());
         self.has_scratch =
             staged_end > header.stored_size() || !copies.is_empty() || may_have_more || defers_copy;
-        self.copy_unsynced = defers_copy;
-        self.unsynced_commits = self.unsynced_commits.saturating_add((!self.durable).into());
+        self.unsynced.copy = defers_copy;
+        self.unsynced.commits = self.unsynced.commits.saturating_add((!self.durable).into());
         self.habit = self.log.as_ref().map_or(0, Log::habit);
         (self.body.overlay, self.body.end) = (copies, header.body_end);
         (self.header, self.frontier, self.front, self.log) =

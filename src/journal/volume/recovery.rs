@@ -1,6 +1,6 @@
 //! Bringing a backing file to rest: after a commit, and after whatever has interrupted one.
 
-use super::{Front, Volume};
+use super::{Front, MarkState, Volume};
 use crate::error::Result;
 use crate::format::{Mark, Tail, Void};
 use crate::journal::log::Log;
@@ -12,13 +12,13 @@ impl Volume {
     /// Finishes or undoes whatever a crash or an error interrupted, and drops scratch bytes.
     pub fn drop_scratch(&mut self) -> Result<()> {
         self.recover()?;
-        if self.copy_unsynced {
+        if self.unsynced.copy {
             // Most of the scratch goes first, in case the disk is full.
             self.storage().set_len(self.frontier + 1)?;
             self.log.iter_mut().for_each(Log::note_trimmed);
             self.write_copy()?;
             self.barrier()?;
-            self.copy_unsynced = false;
+            self.unsynced.copy = false;
         }
         self.cut_scratch()
     }
@@ -43,7 +43,7 @@ impl Volume {
     /// Sees to it that the disk has the header, and applies its journal.
     pub(super) fn recover(&mut self) -> Result<()> {
         self.check_writable()?;
-        if self.unsettled && self.front == Front::Header {
+        if self.needs_recovery && self.front == Front::Header {
             // What we read may be in the page cache only, and after a failed sync not even dirty.
             let written = self.write_header(&self.header).and_then(|()| {
                 let log = self.log.as_ref().map(|log| self.header.stored_size()..log.end());
@@ -56,10 +56,9 @@ impl Volume {
             }
             self.barrier()?;
         }
-        if self.mark_unchecked {
+        if self.mark == MarkState::Unchecked {
             // A later header could come to match the fingerprint.
             let mark = Mark::of(self.storage())?;
-            self.mark_has_size = mark.and_then(Mark::summary).is_some();
             let is_over = match mark {
                 Some(Mark::Void(void)) => void.header != Void::fingerprint(&self.header),
                 other => matches!(other, Some(Mark::Converting { .. })),
@@ -69,7 +68,7 @@ impl Volume {
                 Mark::Backing.set(self.storage())?;
                 self.sync(true)?;
             }
-            self.mark_unchecked = false;
+            self.mark = mark.and_then(Mark::summary).map_or(MarkState::Bare, |_| MarkState::Sized);
         }
         self.apply_journal()
     }
@@ -87,7 +86,7 @@ impl Volume {
 
     /// Cuts off the scratch of a draft that was dropped, unless a header may name it.
     pub fn abandon(&mut self) {
-        if !self.unsettled && !self.sync_failed && self.complete_commit().is_ok() {
+        if !self.needs_recovery && !self.sync_failed && self.complete_commit().is_ok() {
             // btrfs keeps a whole extent of the scratch for as long as the last block is part of it.
             _ = self
                 .storage()
@@ -99,7 +98,7 @@ impl Volume {
     /// With the header on the disk: applies its journal, if it has one, and cuts the scratch off.
     pub(super) fn complete_commit(&mut self) -> Result<()> {
         self.apply_journal()?;
-        if self.copy_unsynced { Ok(()) } else { self.cut_scratch() }
+        if self.unsynced.copy { Ok(()) } else { self.cut_scratch() }
     }
 
     fn apply_journal(&mut self) -> Result<()> {
@@ -113,7 +112,7 @@ impl Volume {
             self.header = at_rest;
             self.body.overlay = Overlay::default();
         }
-        self.unsettled = false;
+        self.needs_recovery = false;
         Ok(())
     }
 

@@ -1,6 +1,6 @@
 //! Keeping the size in the mark true, wherever the power is cut.
 
-use super::Volume;
+use super::{MarkState, Volume};
 use crate::error::Result;
 use crate::format::Mark;
 
@@ -17,8 +17,8 @@ pub(crate) enum Certainty {
 
 impl Volume {
     pub fn certainty(&self) -> Certainty {
-        match self.unsynced_commits {
-            _ if self.header_unsynced => Certainty::Unknown,
+        match self.unsynced.commits {
+            _ if self.unsynced.header => Certainty::Unknown,
             0 | 1 => Certainty::Certain,
             _ => Certainty::Overwritten,
         }
@@ -26,24 +26,27 @@ impl Volume {
 
     /// The header that was read is one that this process has just committed.
     pub fn vouch_for_header(&mut self) {
-        self.header_unsynced = false;
+        self.unsynced.header = false;
     }
 
     /// The mark has been given the size. From now on commits need their syncs.
     pub fn note_size_in_mark(&mut self) {
-        self.mark_has_size = true;
+        if self.mark == MarkState::Bare {
+            self.mark = MarkState::Sized;
+        }
         self.require_syncs();
     }
 
     /// The commit's first sync puts this on the disk, before the header that outdates the size.
     pub(super) fn unsize_mark(&mut self) -> Result<()> {
-        if self.mark_has_size
-            && let Some(Mark::Sized { since, .. }) = Mark::of(self.storage())?
-        {
-            self.mark_unsynced = true;
+        if self.mark != MarkState::Sized {
+            return Ok(());
+        }
+        if let Some(Mark::Sized { since, .. }) = Mark::of(self.storage())? {
+            self.unsynced.mark = true;
             Mark::backing(None, since).set(self.storage())?;
         }
-        self.mark_has_size = false;
+        self.mark = MarkState::Bare;
         Ok(())
     }
 }

@@ -19,7 +19,7 @@ pub(super) struct Rescued(BTreeMap<u64, Pointer>);
 
 impl Rescued {
     pub fn search(chains: &Chains, body: &Body) -> Result<Self> {
-        let (mut found, end) = (BTreeMap::new(), body.held()?);
+        let (mut found, end) = (BTreeMap::new(), body.present()?);
         let read = |offset: u64, len: u64| match body.read(offset, len.min(end - offset) as usize) {
             Err(error) if is_unreadable(&error) => Ok(Vec::new()),
             other => other,

@@ -19,6 +19,7 @@ use rayon::prelude::*;
 use self::map::{Map, RUN_LEN};
 use self::parser::{Parser, Token};
 use super::chunk::without_trailing_zeros;
+use super::fingerprint::WORTH_PRIMING;
 use super::{BLOCK_LIMIT, Change, Chunk, Extent, Geometry, Layout, Run};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
@@ -29,8 +30,6 @@ pub(super) const ROOT_LEN: usize = 8;
 
 /// The dictionary starts afresh after this many pages (256 MiB), which keeps it near 6 MiB.
 const WINDOW: usize = 1 << 16;
-/// Writing this many pages to a file opened anew is worth reading the pool's end for.
-const WORTH_PRIMING: usize = 64;
 const RECENT_BLOCKS: usize = 3;
 
 pub(super) struct Dedup {
@@ -74,7 +73,7 @@ impl Dedup {
             recent: Mutex::new(LruCache::new(RECENT_BLOCKS)),
         };
         // Compression must not let a small file claim a map that fills the memory.
-        if u64::from(run_count) > body.held()?.saturating_mul(64) {
+        if u64::from(run_count) > body.present()?.saturating_mul(64) {
             return Err(Error::damaged("the de-duplication map has an impossible size"));
         }
         if run_count > 0 {
@@ -158,7 +157,7 @@ impl Dedup {
         let end = std::mem::take(&mut self.unseen);
         let first = end.saturating_sub(WINDOW as u32 / 2);
         let fingerprint =
-            |page| Some((page, self.parser.fingerprint(&self.pool_page(body, page).ok()?)));
+            |page| Some((page, self.parser.key.fingerprint(&self.pool_page(body, page).ok()?)));
         let (pages, fingerprints): (Vec<u32>, Vec<_>) =
             (first..end).filter_map(fingerprint).unzip();
         self.parser.parse(&fingerprints);
@@ -191,7 +190,7 @@ impl Dedup {
         };
         let (old_len, start) = (pool.len(), self.history.len());
         let fingerprints: Vec<_> =
-            pages.par_iter().map(|(_, page)| self.parser.fingerprint(page)).collect();
+            pages.par_iter().map(|(_, page)| self.parser.key.fingerprint(page)).collect();
         for token in self.parser.parse(&fingerprints) {
             let next = self.pool_pages;
             if token == Token::Data {

@@ -2,11 +2,10 @@
 
 use std::collections::HashMap;
 
+use crate::layout::fingerprint::{Fingerprint, Key};
+
 /// The longest run that one reference stands for.
 const MAX_RUN: usize = 8;
-
-/// Stands for the content of a page, or of a run of them.
-pub(super) type Fingerprint = [u8; 16];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Token {
@@ -18,26 +17,18 @@ pub(super) enum Token {
 
 /// Knows the runs seen so far, each by where it began.
 pub(super) struct Parser {
-    /// Random, so that nobody can prepare two pages with one fingerprint.
-    key: [u8; 32],
+    pub key: Key,
     runs: HashMap<Fingerprint, u32>,
     position: usize,
 }
 
 impl Parser {
     pub fn new() -> Self {
-        let mut key = [0; 32];
-        fastrand::fill(&mut key);
-        Self { key, runs: HashMap::new(), position: 0 }
-    }
-
-    pub fn fingerprint(&self, bytes: &[u8]) -> Fingerprint {
-        let hash = blake3::keyed_hash(&self.key, bytes);
-        std::array::from_fn(|index| hash.as_bytes()[index])
+        Self { key: Key::random(), runs: HashMap::new(), position: 0 }
     }
 
     fn extended(&self, run: Fingerprint, block: Fingerprint) -> Fingerprint {
-        self.fingerprint([run, block].as_flattened())
+        self.key.fingerprint([run, block].as_flattened())
     }
 
     pub fn forget(&mut self) {
@@ -90,7 +81,7 @@ mod tests {
     fn parse(letters: &[u8]) -> Vec<Token> {
         let mut parser = Parser::new();
         let blocks: Vec<_> =
-            letters.iter().map(|&letter| parser.fingerprint(&[letter; 4096])).collect();
+            letters.iter().map(|&letter| parser.key.fingerprint(&[letter; 4096])).collect();
         parser.parse(&blocks)
     }
 

@@ -60,7 +60,7 @@ impl Layered {
     ) -> Result<bool> {
         let mut from = 0;
         // Each leaf takes some bytes, so no sound index has more than this.
-        for _ in 0..=body.held()? {
+        for _ in 0..=body.present()? {
             match self.map.next_leaf(body, from)? {
                 Some(Found::Leaf { window, leaf, .. }) if window < until => {
                     if holds(&leaf)? {

@@ -4,9 +4,8 @@ use byteorder::{ByteOrder, LE};
 use bytes::Bytes;
 
 use super::leaf::Entry;
-use crate::codec::CodecId;
 use crate::error::{Error, Result};
-use crate::format::{Checksum, PAGE, Salt};
+use crate::format::{Checksum, PAGE, Salt, stored_codec};
 use crate::layout::Chunk;
 
 pub(super) const HEAD_LEN: usize = 26;
@@ -76,8 +75,7 @@ impl Head {
         if !data.is_some_and(|data| Checksum::of(data).matches(self.data_checksum)) {
             return Err(Error::damaged("a chunk fails its checksum"));
         }
-        let codec = CodecId::from_u8(self.codec)
-            .ok_or_else(|| Error::Newer(format!("codec {}", self.codec)))?;
+        let codec = stored_codec(self.codec)?;
         Ok(Chunk::coded(codec, self.plain_len, frame.slice(HEAD_LEN..self.frame_len())))
     }
 }

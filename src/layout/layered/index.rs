@@ -186,7 +186,7 @@ impl Index {
         mut visit: impl FnMut(u64, &Leaf, &[Range<u64>]) -> Result<()>,
     ) -> Result<()> {
         // Nothing is pointed to twice, so the nodes cannot take more than there is.
-        let (mut from, mut last_path, mut allowance) = (0, Vec::new(), body.held()?);
+        let (mut from, mut last_path, mut allowance) = (0, Vec::new(), body.present()?);
         while let Some(found) = self.next(body, from)? {
             let (window, leaf, path) = match found {
                 Found::Leaf { window, leaf, path } => (window, leaf, path),

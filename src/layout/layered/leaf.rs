@@ -6,6 +6,7 @@ use byteorder::{ByteOrder, LE};
 
 use crate::codec::CodecId;
 use crate::error::{Error, Result};
+use crate::format::stored_codec;
 
 const PAGES_BITS: u32 = 11;
 const PATCH_BIT: u16 = 1 << PAGES_BITS;
@@ -59,7 +60,7 @@ impl Entry {
     }
 
     pub fn codec(&self) -> Result<CodecId> {
-        CodecId::from_u8(self.codec).ok_or_else(|| Error::Newer(format!("codec {}", self.codec)))
+        stored_codec(self.codec)
     }
 
     /// Whether it is the same chunk as `other`, which may have moved.

@@ -209,7 +209,7 @@ impl Layered {
                 }
             }
             allowance = allowance
-                .min(body.held()? + (1 << 12))
+                .min(body.present()? + (1 << 12))
                 .checked_sub(1)
                 .ok_or_else(|| Error::damaged("the index has a loop"))?;
         }

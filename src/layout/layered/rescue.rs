@@ -16,7 +16,7 @@ const STEP: u64 = 64 << 10;
 /// Leaves for the windows that the index has lost. A chunk that was given up but not yet
 /// overwritten may show in them, where a hole should be.
 pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
-    let (mut lost, mut from, mut allowance) = (Vec::<Range<u64>>::new(), 0, body.held()?);
+    let (mut lost, mut from, mut allowance) = (Vec::<Range<u64>>::new(), 0, body.present()?);
     while let Some(found) = map.next_leaf(body, from)?.filter(|_| allowance > 0) {
         allowance = allowance.saturating_sub(Entry::LEN as u64);
         from = match found {
@@ -28,7 +28,7 @@ pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
         };
     }
     let mut found: BTreeMap<u64, Vec<(u32, Entry)>> = BTreeMap::new();
-    let (mut at, end) = (map.geometry.start, if lost.is_empty() { 0 } else { body.held()? });
+    let (mut at, end) = (map.geometry.start, if lost.is_empty() { 0 } else { body.present()? });
     while let Some(data) = body.next_data(at)?.filter(|data| data.start < end) {
         let Some((place, head)) = next_head(map, body, data.start..end)? else {
             at = data.start + STEP;

@@ -98,7 +98,7 @@ pub(super) type Replace<'a> = &'a mut dyn FnMut(Pointer, Vec<u8>) -> Result<u64>
 
 impl Table {
     pub fn load(body: &Body, salt: Salt, list: Pointer) -> Result<(Self, Counts)> {
-        let mut allowance = body.held()?;
+        let mut allowance = body.present()?;
         let mut read = |pointer: Pointer, place: u64, most: u64| {
             let len = u64::from(pointer.extra);
             allowance = allowance.checked_sub(len).filter(|_| len <= most).ok_or_else(bad)?;

@@ -4,7 +4,7 @@ use byteorder::{ByteOrder, LE};
 
 use crate::codec::{self, Codec, CodecId};
 use crate::error::{Error, Result};
-use crate::format::{PAGE, Salt};
+use crate::format::{PAGE, Salt, stored_codec};
 
 pub(super) const SLOTS: usize = 8;
 /// The state byte, the slots present, the codec, the coded length and the head's checksum.
@@ -83,7 +83,7 @@ impl Head {
     }
 
     pub fn codec(self) -> Result<CodecId> {
-        CodecId::from_u8(self.codec).ok_or_else(|| Error::Newer(format!("codec {}", self.codec)))
+        stored_codec(self.codec)
     }
 
     pub fn page_count(self) -> usize {

@@ -99,7 +99,7 @@ impl Heap {
 
     pub fn verify_free_list(&self, body: &Body) -> Result<()> {
         let mut cluster = self.free_list;
-        for _ in 0..self.cluster_at(body.held()?) {
+        for _ in 0..self.cluster_at(body.present()?) {
             if cluster == 0 {
                 return Ok(());
             }

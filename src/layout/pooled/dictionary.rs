@@ -2,29 +2,21 @@
 
 use std::collections::HashMap;
 
+use crate::layout::fingerprint::{Fingerprint, Key};
+
 /// The dictionary knows between this many pages (128 MiB) and twice as many.
 pub(super) const GENERATION: usize = 1 << 15;
 
-type Fingerprint = [u8; 16];
-
 /// The pool page of each page seen lately.
 pub(super) struct Dictionary {
-    /// Random, so that nobody can prepare two pages with one fingerprint.
-    key: [u8; 32],
+    pub key: Key,
     young: HashMap<Fingerprint, u32>,
     old: HashMap<Fingerprint, u32>,
 }
 
 impl Dictionary {
     pub fn new() -> Self {
-        let mut key = [0; 32];
-        fastrand::fill(&mut key);
-        Self { key, young: HashMap::new(), old: HashMap::new() }
-    }
-
-    pub fn fingerprint(&self, page: &[u8]) -> Fingerprint {
-        let hash = blake3::keyed_hash(&self.key, page);
-        std::array::from_fn(|index| hash.as_bytes()[index])
+        Self { key: Key::random(), young: HashMap::new(), old: HashMap::new() }
     }
 
     pub fn get(&self, page: &Fingerprint) -> Option<u32> {

@@ -17,6 +17,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use self::dictionary::{Dictionary, GENERATION};
+use super::fingerprint::WORTH_PRIMING;
 use super::layered::Layered;
 use super::{Change, Chunk, Extent, Geometry, Layout, Pages, Patch, Run, is_unreadable};
 use crate::blocks::copy_padded;
@@ -34,8 +35,6 @@ const MAP_COPY: u64 = MAP + (1 << 22);
 const COUNTS: u64 = MAP_COPY + (1 << 22);
 /// How many sheets are kept in memory, of those that are stored and of those that are changed.
 const SHEETS_KEPT: usize = 256;
-/// Writing this many pages to a file opened anew is worth reading the pool's end for.
-const WORTH_PRIMING: usize = 64;
 const RECENT_BLOCKS: usize = 3;
 
 type Sheet = Arc<Vec<u32>>;
@@ -102,7 +101,7 @@ impl Pooled {
         let (end, mut bytes) = (std::mem::take(&mut self.unseen), [0; PAGE]);
         for page in end.saturating_sub(GENERATION as u32)..end {
             if self.pool_page(body, page, &mut bytes).is_ok() {
-                self.dictionary.insert(self.dictionary.fingerprint(&bytes), page);
+                self.dictionary.insert(self.dictionary.key.fingerprint(&bytes), page);
             }
         }
     }
@@ -210,7 +209,7 @@ impl Layout for Pooled {
             self.prime(draft);
         }
         let fingerprint = |(_, bytes): &(u64, &[u8])| {
-            bytes.iter().any(|&byte| byte != 0).then(|| self.dictionary.fingerprint(bytes))
+            bytes.iter().any(|&byte| byte != 0).then(|| self.dictionary.key.fingerprint(bytes))
         };
         let fingerprints: Vec<_> = pages.par_iter().map(fingerprint).collect();
         let (first_fresh, mut fresh, mut dead) =

@@ -80,7 +80,7 @@ impl Pooled {
     /// A check to make for each sheet that a walk of the map visits. An index that points to the
     /// same nodes again and again would lead it through millions.
     pub(super) fn walk_guard(&self, body: &Body) -> Result<impl FnMut() -> Result<()> + use<>> {
-        let entries = body.held()? / LEAF_ENTRY_LEN + 1;
+        let entries = body.present()? / LEAF_ENTRY_LEN + 1;
         let mut allowance = entries * self.block_pages + (1 << 12);
         Ok(move || {
             allowance =

@@ -1,0 +1,23 @@
+//! Telling pages apart by their content, for both kinds of de-duplication.
+
+/// Writing this many pages to a file opened anew is worth reading the end of its pool for.
+pub(super) const WORTH_PRIMING: usize = 64;
+
+/// Stands for the content of a page, or of a run of them.
+pub(super) type Fingerprint = [u8; 16];
+
+/// Random, so that nobody can prepare two pages with one fingerprint.
+pub(super) struct Key([u8; 32]);
+
+impl Key {
+    pub fn random() -> Self {
+        let mut key = [0; 32];
+        fastrand::fill(&mut key);
+        Self(key)
+    }
+
+    pub fn fingerprint(&self, bytes: &[u8]) -> Fingerprint {
+        let hash = blake3::keyed_hash(&self.0, bytes);
+        std::array::from_fn(|index| hash.as_bytes()[index])
+    }
+}
