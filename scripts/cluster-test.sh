@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Puts a store on GlusterFS, with one server and two clients in namespaces that end with this script.
-# It runs fsx, kills the daemon under writers, has the second client take over from the first, and
-# counts the bytes that a copy sends.
+# It runs fsx, uses files that are removed, kills the daemon under writers, has the second client take
+# over from the first, and counts the bytes that a copy sends.
 #
 #   scripts/cluster-test.sh [OPERATIONS [KILLS]]      by default 20,000 of fsx, and 10
 #
@@ -72,6 +72,22 @@ bytes_sent() {
     echo $(($(awk '$1 == "lo:" { print $10 }' /proc/net/dev) - before))
 }
 
+# Opens a file as descriptor 3, has the command take its name away, and then uses it.
+use_after() {
+    mkdir mnt/folder
+    echo old >mnt/folder/file
+    exec 3<>mnt/folder/file
+    "$@" mnt/folder/file
+    rm -r mnt/folder
+    cat source.tar >&3
+    chmod 600 /dev/fd/3
+    sync /dev/fd/3
+    dd if=/dev/fd/3 iflag=direct bs=1M status=none | cmp - source.tar
+    [ "$(stat --dereference -c %h:%a /dev/fd/3)" = 0:600 ] || die "a removed file has wrong attributes"
+}
+
+keeps_no_removed_file() { [ -z "$(find one/store -path '*/.pleatfs-removed*/*')" ]; }
+
 is_refused() { grep -q 'in use' "refusal.${1//\//}"; }
 
 round=0
@@ -87,7 +103,18 @@ echo "fsx: $operations operations"
 
 tar -cf source.tar -C "$scripts/.." src tests/engine tests/system docs
 echo "bytes sent for a copy: $(bytes_sent mnt) through pleatfs, $(bytes_sent one) without"
+
+use_after rm
+use_after mv mnt/copy
+[ -z "$(find mnt -name '.pleatfs-*')" ] || die "the mount shows a name of the daemon's own"
+"$PLEATFS" freeze mnt -- sh -c 'ls -R one/store >before; touch frozen; sleep 1; ls -R one/store | cmp - before' 3>&- &
+retry test -e frozen
+exec 3>&-
+wait $! || die "a frozen store has changed"
+retry keeps_no_removed_file
+sync --file-system mnt
 [ ! -s log ] || die "the daemon complained"
+echo "open files outlive their names"
 
 for _ in $(seq "$kills"); do
     workload kill kill -KILL "$daemon"
@@ -103,13 +130,14 @@ for tree in store store/sub .; do retry is_refused "$tree"; done
 echo "the second client is refused while the first lives"
 
 # The client dies with the daemon, as their machine would, and takes its cache along.
+use_after rm
 workload cut kill -KILL "$(cat one.pid)" "$daemon"
+exec 3>&-
 umount --lazy mnt one
 start_daemon two
 workload verify
 [ "$(cksum <mnt/file)" = "$fsx_sum" ] || die "the second client sees another file than fsx left"
-[ -z "$(find mnt -name '.pleatfs-lock*')" ] || die "the mount shows a lock file"
 "$PLEATFS" unmount mnt
 "$PLEATFS" check two/store
-[ -z "$(find two -name '.pleatfs-lock*')" ] || die "a lock file is left"
+[ -z "$(find two -name '.pleatfs-*')" ] || die "a lock file or a removed file is left"
 echo "the second client took over, with nothing synced lost"

@@ -44,6 +44,7 @@ impl Freezer {
         freeze.move_to(Stage::Saving);
         let saved = self.janitor.save_all();
         freeze.move_to(Stage::Frozen);
+        self.shared.inodes.removed.freeze();
         // Whoever had a file's content has now left it.
         self.files.all().for_each(|open| _ = open.update(Content::require_syncs));
         collected.and(saved).and(self.shared.disks.sync())
@@ -61,6 +62,7 @@ impl Freezer {
         }
         drop(holders);
         *is_frozen = false;
+        self.shared.inodes.removed.thaw();
         self.shared.freeze.move_to(Stage::Saving);
         let held = self.files.all().filter(|open| open.chores().unsaved_since.is_some());
         held.for_each(|open| _ = open.update(Content::retry));

@@ -221,6 +221,7 @@ impl Metadata {
         let (mut lifetime, mut doubt) = (self.shared.options.lifetime(), None);
         if is_regular(&stat) {
             let shown = self.files.shown(id, inode, &stat)?;
+            stat = self.shared.inodes.without_spare_name(id, stat);
             (stat.st_size, doubt) = (shown.size as _, shown.doubt);
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
                 (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());

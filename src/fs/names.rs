@@ -15,7 +15,7 @@ use super::metadata::Metadata;
 use super::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::error::Result;
 use crate::format::{Algorithm, Settings};
-use crate::store::{LOCK_FILE, Wishes, own_prefix, parse_prefix};
+use crate::store::{Wishes, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
 /// What the caller asks of a new inode.
@@ -42,9 +42,9 @@ impl Names {
         Self { shared, files, metadata }
     }
 
-    /// Whether `name` is that of the lock file that a store on a network filesystem has.
+    /// Whether `name` is one that a store on a network filesystem keeps for itself.
     pub(super) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
-        name == LOCK_FILE
+        is_hidden(name)
             && sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev))
     }
 
@@ -254,19 +254,20 @@ impl Names {
         let dir = names.dir(parent)?;
         let link = Link::new(parent, self.stored_name(&dir, name)?);
         let doomed = find(&names, &dir, &link)?;
+        let spare = names.spare_name(&doomed, &dir, &link);
         let unlink = || {
             let _steady = sys::modes_steady();
             rustix::fs::unlinkat(&*dir, &*link.name, flags)
         };
         match unlink() {
-            // A daemon that was killed may have left a lock file, which nobody here can see.
+            // A daemon that was killed may have left names that nobody here can see.
             Err(Errno::NOTEMPTY) if self.shared.inodes.is_shared(doomed.stat.st_dev) => {
-                crate::store::remove_unused_lock_file(&doomed.fd);
+                clear_hidden(&dir.child(&link.name)?);
                 unlink()
             }
             other => other,
         }?;
-        names.unlinked(doomed, &link);
+        names.unlinked(doomed, &link, spare);
         drop(names);
         self.directory_changed(&dir)
     }
@@ -292,6 +293,9 @@ impl Names {
             Err(error) if error.errno() == libc::ENOENT => None,
             other => Some(other?),
         };
+        let is_replacing = !flags.intersects(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE);
+        let replaced = displaced.as_ref().filter(|_| is_replacing);
+        let spare = replaced.and_then(|other| names.spare_name(other, &to_dir, &new));
         let rename = |_| {
             let _steady = sys::modes_steady();
             rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)
@@ -311,7 +315,7 @@ impl Names {
         if displaced.as_ref().is_none_or(|other| other.identity != moved.identity) {
             match displaced {
                 Some(other) if exchanged.is_some() => names.moved(&other, &new, old.clone()),
-                Some(other) => names.unlinked(other, &new),
+                Some(other) => names.unlinked(other, &new, spare),
                 None => {}
             }
             names.moved(&moved, &old, new);

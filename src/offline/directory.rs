@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::file::Marked;
 use crate::file::summarize_unnamed;
 use crate::storage::{FileStorage, Storage};
-use crate::store::{Access, LOCK_FILE, StoreLock, is_locked_for_writing};
+use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
 /// Each btrfs subvolume counts as one, and takes a descriptor until it is synced.
@@ -223,8 +223,8 @@ impl Tree for Directory {
             ));
         }
         let mut entries = dir.names()?;
-        if entries.iter().any(|entry| entry == LOCK_FILE) && FilesystemKind::of(&dir)?.is_shared() {
-            entries.retain(|entry| entry != LOCK_FILE);
+        if entries.iter().any(|entry| is_hidden(entry)) && FilesystemKind::of(&dir)?.is_shared() {
+            entries.retain(|entry| !is_hidden(entry));
         }
         entries.sort_unstable();
         Ok(entries)

@@ -17,8 +17,9 @@ use rustix::fs::{FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::lock_file::LockFile;
+use super::removed::Clearance;
 use crate::error::{Error, Result};
-use crate::sys::{self, FilesystemKind, MountEntry, ffi};
+use crate::sys::{self, Dir, FilesystemKind, MountEntry, ffi};
 
 /// A daemon that was just unmounted may still be writing, so a busy store gets this long.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -39,6 +40,8 @@ const BELOW: i64 = HERE + 2;
 pub(crate) struct StoreLock {
     path: PathBuf,
     access: Access,
+    /// It is dropped while the locks below still hold.
+    clearance: Option<Clearance>,
     /// What was locked comes first.
     held: Vec<File>,
     lock_files: Vec<LockFile>,
@@ -151,7 +154,8 @@ impl StoreLock {
 
     /// Announces first and looks second, so that of two rivals at least one sees the other.
     fn attempt(path: &Path, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
-        let mut lock = Self { path: path.into(), access, held: Vec::new(), lock_files: Vec::new() };
+        let (clearance, held, lock_files) = Default::default();
+        let mut lock = Self { path: path.into(), access, clearance, held, lock_files };
         let (tops, mut known) = (tops(path, mounts), HashSet::new());
         let mut is_new = |file: &File| {
             rustix::fs::fstat(file).is_ok_and(|stat| known.insert((stat.st_dev, stat.st_ino)))
@@ -170,6 +174,10 @@ impl StoreLock {
             for above in alias.ancestors().skip(1).filter_map(open_dir).filter(&mut is_new) {
                 is_free &= lock.take(above, BELOW)?;
             }
+        }
+        if is_free && access == Access::Write {
+            let is_shared = |top: &Dir| FilesystemKind::of(top).is_ok_and(|it| it.is_shared());
+            lock.clearance = Dir::open(path).ok().filter(is_shared).map(Clearance::of);
         }
         Ok(is_free.then_some(lock))
     }

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 use crate::sys::ffi;
 
-pub(crate) const LOCK_FILE: &str = ".pleatfs-lock-7b1e0c54";
+pub(super) const LOCK_FILE: &str = ".pleatfs-lock-7b1e0c54";
 /// Every user of the file has a shared lock on this byte, and whoever removes it an exclusive one.
 const PRESENT: i64 = 0;
 
@@ -80,6 +80,6 @@ impl Drop for LockFile {
 }
 
 /// Removes the file that a killed process has left in `dir`.
-pub(crate) fn remove_unused_lock_file(dir: impl AsFd) {
+pub(super) fn remove_unused_lock_file(dir: impl AsFd) {
     _ = open(&dir, OFlags::RDWR).map(|file| remove_if_alone(&dir, &file));
 }

@@ -2,12 +2,14 @@
 //! it at a time, and how one of its files is inspected or rewritten.
 
 mod attributes;
+mod hidden;
 mod lock;
 mod lock_file;
 mod name;
 mod operation;
 mod own_xattrs;
 mod policy;
+mod removed;
 mod report;
 mod room;
 mod rule;
@@ -15,12 +17,13 @@ mod sharing;
 mod target;
 
 pub(crate) use attributes::{maintaining, preserving_attributes};
+pub(crate) use hidden::{clear_hidden, is_hidden};
 pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mounts};
-pub(crate) use lock_file::{LOCK_FILE, remove_unused_lock_file};
 pub(crate) use name::{own_prefix, parse_prefix};
 pub(crate) use operation::{Operation, Outcome};
 pub(crate) use own_xattrs::{shown_xattr, stored_xattr};
 pub(crate) use policy::Policy;
+pub(crate) use removed::{Removed, SpareName};
 pub(crate) use report::{FileReport, MAP_LEGEND};
 pub(crate) use room::{NEGLIGIBLE_WASTE, free_space, is_worth_rewriting};
 pub(crate) use rule::{LIVE_RULE_XATTR, RULE_XATTR, Rule, Wishes};

@@ -24,9 +24,10 @@ pub(super) use table::Link;
 
 use self::numbering::Numbering;
 use self::places::Places;
-use self::table::{Route, Table};
+use self::table::{Pin, Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::Result;
+use crate::store::{Removed, SpareName};
 use crate::sys::{self, Dir, Location};
 
 pub(super) struct Inodes {
@@ -40,6 +41,7 @@ pub(super) struct Inodes {
     table: Mutex<Table>,
     dirs: Mutex<LruCache<NodeId, Arc<Dir>>>,
     pub places: Places,
+    pub removed: Arc<Removed>,
 }
 
 /// An inode of the store, held by a descriptor.
@@ -73,8 +75,10 @@ impl Inodes {
     pub fn new(root: Dir, descriptors: usize) -> Result<Self> {
         let numbering = Numbering::new(&root)?;
         let identity = numbering.identify(&root, &sys::stat(&root)?, PathBuf::new)?;
+        let root = Arc::new(root);
         Ok(Self {
-            root: Arc::new(root),
+            removed: Removed::new(root.clone()),
+            root,
             numbering,
             own_device: OnceLock::new(),
             marks_are_doubted: AtomicBool::new(false),
@@ -132,7 +136,7 @@ impl Inodes {
         let (identity, route) = self.route(id)?;
         let fd = match route {
             Route::Named(link) => reach(&*names.dir(link.parent)?, &link.name, OFlags::PATH)?,
-            Route::Pinned(pin) => pin.try_clone()?,
+            Route::Pinned(pin) => pin.fd.try_clone()?,
         };
         self.confirm(id, identity, fd)
     }
@@ -145,7 +149,7 @@ impl Inodes {
             Route::Named(link) => {
                 Ok(names.dir(link.parent)?.open_with(&link.name, flags, Mode::empty()))
             }
-            Route::Pinned(pin) => Result::Ok(sys::open_again(&**pin, flags).map(OwnedFd::from)),
+            Route::Pinned(pin) => Result::Ok(sys::open_again(&pin.fd, flags).map(OwnedFd::from)),
         };
         let opened = match open(flags)? {
             // Only a file's owner may leave its access time alone.
@@ -183,6 +187,15 @@ impl Inodes {
     /// How many names of node `id` have been looked up.
     pub fn known_links(&self, id: NodeId) -> usize {
         self.table.lock().links(id).count()
+    }
+
+    /// `stat` of node `id`, with only the links counted that the mount shows.
+    pub fn without_spare_name(&self, id: NodeId, mut stat: Stat) -> Stat {
+        let pin = self.is_shared(stat.st_dev).then(|| self.table.lock().pin_of(id)).flatten();
+        if pin.is_some_and(|pin| pin.spare_name.is_some()) {
+            stat.st_nlink = stat.st_nlink.saturating_sub(1);
+        }
+        stat
     }
 
     pub fn identity(&self, id: NodeId) -> Result<Identity> {
@@ -232,8 +245,9 @@ impl Inodes {
 
     /// Counts another lookup of a known node, unless it is deleted.
     pub fn enter_again(&self, id: NodeId) -> Result<Found> {
-        let (found, mut table) = (self.pin(id)?, self.table.lock());
-        if found.stat.st_nlink == 0 || table.identity(id) != Some(found.identity) {
+        let found = self.pin(id)?;
+        let (stat, mut table) = (self.without_spare_name(id, found.stat), self.table.lock());
+        if stat.st_nlink == 0 || table.identity(id) != Some(found.identity) {
             return Err(Errno::STALE.into());
         }
         table.enter(found.identity);
@@ -272,7 +286,10 @@ impl Inodes {
     /// that the daemon still holds.
     pub fn forget(&self, id: NodeId, count: u64) -> bool {
         let pin = self.edit(|table| table.forget(id, count).then(|| table.pin_of(id)).flatten());
-        pin.is_some_and(|pin| rustix::fs::fstat(&*pin).is_ok_and(|stat| stat.st_nlink == 0))
+        pin.is_some_and(|pin| {
+            let spare_names = pin.spare_name.is_some().into();
+            rustix::fs::fstat(&pin.fd).is_ok_and(|stat| stat.st_nlink <= spare_names)
+        })
     }
 }
 
@@ -295,7 +312,7 @@ impl<Guard> Namespace<'_, Guard> {
                 (identity, Route::Named(link)) => {
                     below.push((std::mem::replace(&mut at, link.parent), identity, link.name))
                 }
-                (_, Route::Pinned(pin)) => break Arc::new(Dir::from_fd(pin.try_clone()?)),
+                (_, Route::Pinned(pin)) => break Arc::new(Dir::from_fd(pin.fd.try_clone()?)),
             }
         };
         for (id, identity, name) in below.into_iter().rev() {
@@ -338,21 +355,32 @@ impl<Guard> Namespace<'_, Guard> {
     }
 
     /// Counts a lookup of an inode that has no name, and is held by `pin`.
-    pub fn enter_unnamed(&self, identity: Identity, pin: OwnedFd) -> NodeId {
+    pub fn enter_unnamed(&self, identity: Identity, fd: OwnedFd) -> NodeId {
         self.inodes.edit(|table| {
             let id = table.enter(identity);
-            table.pin(id, pin);
+            table.pin(id, Pin { fd, spare_name: None });
             id
         })
     }
 }
 
 impl Namespace<'_, RwLockWriteGuard<'_, ()>> {
+    /// Gets ready for `found` to lose `link` in `dir`. Even a closed file needs this, since the kernel
+    /// sends its times afterwards.
+    pub fn spare_name(&self, found: &Found, dir: &Dir, link: &Link) -> Option<SpareName> {
+        let stat = &found.stat;
+        if !sys::is_regular(stat) || stat.st_nlink != 1 || !self.inodes.is_shared(stat.st_dev) {
+            return None;
+        }
+        // Where that fails, as on a full disk, the file must still go.
+        self.inodes.removed.keep(dir, &link.name, stat).ok()
+    }
+
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
-    pub fn unlinked(&self, found: Found, link: &Link) {
-        let Found { fd, identity, .. } = found;
+    pub fn unlinked(&self, found: Found, link: &Link, spare_name: Option<SpareName>) {
+        let (identity, pin) = (found.identity, Pin { fd: found.fd, spare_name });
         self.inodes.place(link).inspect(|it| self.inodes.places.remove(identity.number, it));
-        self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(fd)));
+        self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(pin)));
     }
 
     /// Records that `found` has another name in place of `from`.

@@ -13,6 +13,7 @@ use std::sync::Arc;
 
 use super::{Identity, Seen};
 use crate::fs::{NodeId, ROOT};
+use crate::store::SpareName;
 
 /// Ids for nodes whose number is taken count up from here.
 const FIRST_SPARE_ID: NodeId = 0x7fff << 48;
@@ -40,23 +41,29 @@ struct Node {
     seen: Option<Seen>,
 }
 
+/// What holds an inode that has no name in the mount.
+pub(super) struct Pin {
+    pub fd: OwnedFd,
+    pub spare_name: Option<SpareName>,
+}
+
 /// What few nodes need.
 #[derive(Default)]
 struct Extra {
     more_links: Vec<Link>,
-    pin: Option<Arc<OwnedFd>>,
+    pin: Option<Arc<Pin>>,
 }
 
 /// How to reach a node.
 pub(super) enum Route {
     Named(Link),
-    Pinned(Arc<OwnedFd>),
+    Pinned(Arc<Pin>),
 }
 
 /// A node that is gone or retired. Dropping its pin may free the inode, which can take long.
 pub(super) struct Dropped {
     pub id: NodeId,
-    pub _pin: Option<Arc<OwnedFd>>,
+    pub _pin: Option<Arc<Pin>>,
 }
 
 pub(super) struct Table {
@@ -97,7 +104,7 @@ impl Table {
         Some((self.identity(id)?, named.or_else(|| self.pin_of(id).map(Route::Pinned))?))
     }
 
-    pub fn pin_of(&self, id: NodeId) -> Option<Arc<OwnedFd>> {
+    pub fn pin_of(&self, id: NodeId) -> Option<Arc<Pin>> {
         self.extras.get(&id)?.pin.clone()
     }
 
@@ -177,7 +184,7 @@ impl Table {
     }
 
     /// Forgets a name. If it was the last, `pin` is how the node is reached from now on.
-    pub fn remove_link(&mut self, id: NodeId, link: &Link, pin: Option<OwnedFd>) {
+    pub fn remove_link(&mut self, id: NodeId, link: &Link, pin: Option<Pin>) {
         let was_known = self.links(id).any(|known| known == link);
         let Some(node) = self.nodes.get_mut(&id).filter(|_| was_known) else { return };
         let mut more_links = self.extras.get_mut(&id).map(|extra| &mut extra.more_links);
@@ -200,7 +207,7 @@ impl Table {
         }
     }
 
-    pub fn pin(&mut self, id: NodeId, pin: OwnedFd) {
+    pub fn pin(&mut self, id: NodeId, pin: Pin) {
         self.extras.entry(id).or_default().pin = Some(Arc::new(pin));
     }
 

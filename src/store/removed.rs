@@ -1,0 +1,100 @@
+//! Where a removed file keeps a name while it is in use, on a network filesystem. GlusterFS will
+//! not open an inode that has none, nor change its attributes.
+
+use std::ffi::{OsStr, OsString};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::{AtFlags, Mode, Stat};
+use rustix::io::Errno;
+
+use crate::sys::Dir;
+
+/// It lies at the top of the store, and exists only while a daemon needs it.
+pub(super) const REMOVED_DIR: &str = ".pleatfs-removed-7b1e0c54";
+
+/// The removed files of the store with this top directory.
+pub(crate) struct Removed {
+    top: Arc<Dir>,
+    /// While the store must not change, the names that are to go afterwards.
+    put_off: Mutex<Option<Vec<OsString>>>,
+}
+
+/// A link that nobody sees, and that goes when this is dropped.
+pub(crate) struct SpareName {
+    removed: Arc<Removed>,
+    name: OsString,
+}
+
+impl Removed {
+    pub fn new(top: Arc<Dir>) -> Arc<Self> {
+        Arc::new(Self { top, put_off: Mutex::default() })
+    }
+
+    fn dir(&self) -> Result<Dir, Errno> {
+        self.top.child(REMOVED_DIR.as_ref())
+    }
+
+    /// Gives a spare name to the file `entry` of `dir`, which `stat` describes.
+    pub fn keep(
+        self: &Arc<Self>,
+        dir: &Dir,
+        entry: &OsStr,
+        stat: &Stat,
+    ) -> Result<SpareName, Errno> {
+        let home = self.dir().or_else(|_| {
+            rustix::fs::mkdirat(&*self.top, REMOVED_DIR, Mode::RWXU).and_then(|()| self.dir())
+        })?;
+        let name = OsString::from(stat.st_ino.to_string());
+        rustix::fs::linkat(dir, entry, home, &name, AtFlags::empty())?;
+        Ok(SpareName { removed: self.clone(), name })
+    }
+
+    fn unlink(&self, name: &OsStr) {
+        _ = self.dir().and_then(|home| rustix::fs::unlinkat(home, name, AtFlags::empty()));
+    }
+
+    /// No name goes until [`Self::thaw`].
+    pub fn freeze(&self) {
+        self.put_off.lock().get_or_insert_default();
+    }
+
+    pub fn thaw(&self) {
+        self.put_off.lock().take().into_iter().flatten().for_each(|name| self.unlink(&name));
+    }
+}
+
+impl Drop for SpareName {
+    fn drop(&mut self) {
+        match &mut *self.removed.put_off.lock() {
+            Some(names) => names.push(std::mem::take(&mut self.name)),
+            None => self.removed.unlink(&self.name),
+        }
+    }
+}
+
+/// Drops all removed files of the store `top`, which no daemon may be serving.
+pub(super) fn clear_removed(top: &Dir) {
+    let Ok(home) = top.child(REMOVED_DIR.as_ref()) else { return };
+    for name in home.names().unwrap_or_default() {
+        _ = rustix::fs::unlinkat(&home, &name, AtFlags::empty());
+    }
+    _ = rustix::fs::unlinkat(top, REMOVED_DIR, AtFlags::REMOVEDIR);
+}
+
+/// Clears the removed files when a writer takes the store, and again when it leaves.
+#[derive(Debug)]
+pub(super) struct Clearance(Dir);
+
+impl Clearance {
+    pub fn of(top: Dir) -> Self {
+        clear_removed(&top);
+        Self(top)
+    }
+}
+
+impl Drop for Clearance {
+    fn drop(&mut self) {
+        clear_removed(&self.0);
+    }
+}
