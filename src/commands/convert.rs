@@ -131,6 +131,7 @@ impl Run {
             files.retain(|(_, meta)| !meta.as_ref().is_ok_and(|meta| is_young(meta.modified)));
         }
         rewrite_files(place, files, links, !self.dry_run, choice, tally);
-        if self.dry_run { Ok(()) } else { place.tree.commit() }
+        // A sync of a mount does not reach its daemon, and would report the errors of other files.
+        if self.dry_run || place.is_in_mount() { Ok(()) } else { place.tree.commit() }
     }
 }

@@ -27,6 +27,20 @@ fn recompressing_an_open_file_keeps_inode_links_time_and_bytes() {
 }
 
 #[test]
+fn a_command_is_not_failed_by_the_lost_write_of_another_file() {
+    needs!();
+    let scratch = Scratch::mounted("");
+    scratch.write("mnt/healthy", &text(1, 100_000));
+    for command in ["compact", "convert --codec lz4"] {
+        let other = File::create(scratch.path("mnt/other")).unwrap();
+        let beyond = other.write_all_at(&[1; 4096], pleatfs::MAX_FILE_SIZE);
+        assert!(beyond.and_then(|()| other.sync_all()).is_err());
+        scratch.sh(&format!("pleatfs {command} mnt/healthy"));
+    }
+    assert_eq!(scratch.read("mnt/healthy"), text(1, 100_000));
+}
+
+#[test]
 fn the_daemon_cleans_a_wasteful_file_by_itself() {
     needs!();
     let scratch = with_samples();
