@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{FlockOperation, SeekFrom};
 use rustix::io::Errno;
 
-use super::harness::{behaves_like_a_plain_directory, needs, with_samples};
+use super::harness::{behaves_like_a_plain_directory, kernel_version, needs, with_samples};
 use crate::support::{PREFIXES, Scratch};
 
 pub const EVERYDAY: &str = "
@@ -81,12 +81,6 @@ fn fallocate_extends_punches_and_zeroes() {
         "cp $S/text f; fallocate -l 800000 f; fallocate -n -l 2M f; stat -c %s f
          fallocate -p -o 1000 -l 300000 f; fallocate -z -o 650001 -l 250000 f; stat -c %s f",
     );
-}
-
-fn kernel_version() -> (u32, u32) {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-    let mut numbers = release.split(['.', '-']).map(|number| number.trim().parse().unwrap());
-    (numbers.next().unwrap(), numbers.next().unwrap())
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::process::Child;
 
 use rustix::process::Signal;
 
-use super::harness::{AS_NOBODY, eventually, exit_code, needs, with_samples};
+use super::harness::{AS_NOBODY, eventually, exit_code, kernel_version, needs, with_samples};
 use crate::support::{Scratch, text};
 
 /// All of the store that a backup could notice.
@@ -56,8 +56,13 @@ fn writers_wait_and_readers_go_on_and_the_store_stands_still() {
         let scratch = with_samples();
         scratch.mount(options);
         scratch.sh("cd mnt; mkdir d e; for f in a b c d/f d/g d/h; do cp ../text $f; done; sqlite3 db 'create table t as select 7'");
-        let held = "exec 3>> mnt/a; echo before >&3; : > ready; until [ -e frozen ]; do sleep 0.01; done; echo after >&3";
-        let mut writers = vec![scratch.start_until(held, "ready")];
+        // Without its write cache an older kernel locks this file's readers out while a write waits.
+        let is_locking = options == "--cache 0" && kernel_version() < (6, 16);
+        let sign = if is_locking { "read" } else { "frozen" };
+        let held = format!(
+            "exec 3>> mnt/a; echo before >&3; : > ready; until [ -e {sign} ]; do sleep 0.01; done; echo after >&3"
+        );
+        let mut writers = vec![scratch.start_until(&held, "ready")];
         let freeze = scratch.freeze();
         let still = scratch.sh(DESCRIBE);
         for script in [
@@ -74,7 +79,7 @@ fn writers_wait_and_readers_go_on_and_the_store_stands_still() {
         ] {
             writers.push(scratch.command(script).spawn().unwrap());
         }
-        writers[..10].iter().for_each(await_blocked);
+        writers[is_locking.into()..10].iter().for_each(await_blocked);
 
         let read = "ls -lR mnt > /dev/null; tar c mnt | wc -c > /dev/null; tail -c 7 mnt/a; sqlite3 mnt/db 'select * from t'
             pleatfs info mnt > /dev/null; pleatfs check mnt; pleatfs sync mnt; pleatfs status mnt | grep -c frozen";
@@ -83,6 +88,8 @@ fn writers_wait_and_readers_go_on_and_the_store_stands_still() {
             scratch.sh("timeout 60 bash -e read.sh"),
             "before\n7\n7 files checked: clean\n1\n"
         );
+        scratch.write("read", "");
+        await_blocked(&writers[0]);
         assert_eq!(scratch.sh(DESCRIBE), still);
         assert_eq!(scratch.sh("cp -a store/ copy; pleatfs get copy a - | tail -c 7"), "before\n");
         assert!(writers.iter_mut().all(|writer| writer.try_wait().unwrap().is_none()), "{options}");

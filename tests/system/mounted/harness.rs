@@ -222,3 +222,9 @@ impl Scratch {
         self.isolated(&format!("{setup}\nchown -R 65534:65534 .\n{run}"))
     }
 }
+
+pub fn kernel_version() -> (u32, u32) {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    let mut numbers = release.split(['.', '-']).map(|number| number.trim().parse().unwrap());
+    (numbers.next().unwrap(), numbers.next().unwrap())
+}
