@@ -30,7 +30,7 @@ fn recompressing_an_open_file_keeps_inode_links_time_and_bytes() {
 fn a_command_is_not_failed_by_the_lost_write_of_another_file() {
     needs!();
     let scratch = Scratch::mounted("");
-    scratch.write("mnt/healthy", &text(1, 100_000));
+    scratch.write("mnt/healthy", text(1, 100_000));
     for command in ["compact", "convert --codec lz4"] {
         let other = File::create(scratch.path("mnt/other")).unwrap();
         let beyond = other.write_all_at(&[1; 4096], pleatfs::MAX_FILE_SIZE);
