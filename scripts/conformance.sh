@@ -9,7 +9,7 @@
 #   PLEATFS     the binary; built if not given
 #   ALGORITHMS  the layouts, by default "0 1 2 3 4 5 6"
 #   OPERATIONS  fsx's count for each layout, in place of those
-#   SEED        fsx's seed, by default 1
+#   SEED        fsx's seed, by default 1; it rises by one for each 100,000 operations
 #   TMPDIR      where the stores go
 set -euo pipefail
 
@@ -21,6 +21,8 @@ case ${1:-}:${2:-both} in
         exit 2
         ;;
 esac
+# fsx never unmaps what it has read through a mapping, and a process may have only 65,530 of those.
+per_run=100000
 mode=$1 suite=${2:-both}
 read -ra algorithms <<<"${ALGORITHMS:-0 1 2 3 4 5 6}"
 # shellcheck source=scripts/scratch.sh
@@ -67,11 +69,13 @@ passed_cases() {
 
 # Runs $1 operations under the remaining options, and compares the file after a remount.
 run_fsx() {
-    local count=$1 before
+    local count=$1 seed=${SEED:-1} left before
     shift
     mount_store "$@"
-    fsx -f "$scripts/fsx.toml" -N "$count" -S "${SEED:-1}" -P . mnt/file >report 2>&1 ||
-        die "fsx failed with $*: $(tail -n 30 report)"
+    for ((left = count; left > 0; left -= per_run, seed++)); do
+        fsx -f "$scripts/fsx.toml" -N $((left < per_run ? left : per_run)) -S "$seed" -P . mnt/file >report 2>&1 ||
+            die "fsx failed with $* and seed $seed: $(tail -n 30 report)"
+    done
     before=$(cksum <mnt/file)
     "$PLEATFS" unmount mnt
     mount_store
