@@ -134,6 +134,8 @@ class Database:
         if verdict != "ok" or commits < 2 * self.acknowledged or commits % 2:
             sys.exit(f"{self.name}: {verdict}, {commits / 2} of {self.acknowledged} transactions")
         self.acknowledged = int(commits) // 2
+        # SQLite leaves a journal that it had not synced, and `check` would name it if it is torn.
+        (mount / f"{self.name}-journal").unlink(missing_ok=True)
 
     def write(self, now: Round) -> None:
         """Commit until an error."""

@@ -2,6 +2,7 @@
 
 mod barrier;
 mod file;
+mod gaps;
 mod kept_time;
 mod memory;
 mod scattered;
@@ -13,6 +14,7 @@ use std::time::SystemTime;
 pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs, sharing_syncs};
 pub use file::FileStorage;
 pub(crate) use file::{MARK_XATTR, bytes_written};
+pub(crate) use gaps::Gapped;
 pub(crate) use kept_time::{noted_time, with_time_noted};
 pub use memory::MemoryStorage;
 

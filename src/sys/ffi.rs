@@ -3,6 +3,7 @@
 
 use std::ffi::CString;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -92,6 +93,45 @@ pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
     // SAFETY: the call takes plain integers.
     checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, len as _, flags) }).map(drop)
+}
+
+/// The first few extents of a file that reach into `range`, and whether each has been given bytes.
+/// `SEEK_HOLE` cannot tell that: once an unwritten extent has been read, it counts as data.
+pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<(Range<u64>, bool)>> {
+    const COUNT: usize = 32;
+    const UNWRITTEN: u32 = 0x800;
+    #[repr(C)]
+    #[derive(Default)]
+    struct Query {
+        start: u64,
+        len: u64,
+        flags: u32,
+        found: u32,
+        room: u32,
+        reserved: u32,
+    }
+    #[repr(C)]
+    #[derive(Default)]
+    struct Extent {
+        start: u64,
+        on_disk: u64,
+        len: u64,
+        reserved: [u64; 2],
+        flags: u32,
+        more_reserved: [u32; 3],
+    }
+    #[repr(C)]
+    struct Map(Query, [Extent; COUNT]);
+
+    let (start, len) = (range.start, range.end - range.start);
+    let mut map = Map(Query { start, len, room: COUNT as u32, ..Query::default() }, <_>::default());
+    let fiemap = rustix::ioctl::opcode::read_write::<Query>(b'f', 11);
+    // SAFETY: `Map` is a `fiemap` followed by as many `fiemap_extent`s as it says it has room for.
+    checked(unsafe { libc::ioctl(fd.as_fd().as_raw_fd(), fiemap as _, &raw mut map) })?;
+    let found = map.1.iter().take(map.0.found as usize);
+    Ok(found
+        .map(|it| (it.start..it.start.saturating_add(it.len), it.flags & UNWRITTEN == 0))
+        .collect())
 }
 
 /// A copy of a descriptor that this process was started with.

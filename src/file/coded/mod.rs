@@ -47,7 +47,7 @@ pub(super) struct Coded {
     saved_size: u64,
     /// The modification time that the storage is to keep, whenever it is really written.
     pub modified: Option<SystemTime>,
-    /// A power cut took the end of the backing file, and the file is shown without it.
+    /// A power cut took part of the backing file, and the file is shown up to there.
     pub is_torn: bool,
     /// A punch or cut that the layout lacks. No other change is taken before it has it.
     void: Option<Void>,
@@ -98,7 +98,7 @@ impl Coded {
         self.dirty.note_logged();
     }
 
-    /// Shows no more than the first `size` bytes of a file that is cut short.
+    /// Shows no more than the first `size` bytes of a file that is torn.
     pub fn end_at(&mut self, size: u64) {
         (self.size, self.saved_size, self.is_torn) = (size, size, true);
         self.volume.end_at(size);

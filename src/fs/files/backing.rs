@@ -236,8 +236,8 @@ impl Backing {
         if self.file().is_none() {
             let (cache, stat) = (&self.shared.options.cache, sys::stat(storage.file())?);
             let mut file =
-                BackingFile::open_or(storage.clone(), cache, || self.default_settings())?;
-            if file.allow_for_power_cut(&stat)? && self.seen.is_none() {
+                BackingFile::open_unsynced(&storage, &stat, cache, || self.default_settings())?;
+            if file.is_torn() && self.seen.is_none() {
                 let (path, size) = (self.path(), file.size());
                 log::warn!("{path:?} had no sync before a power cut, and has kept {size} bytes");
             }

@@ -220,14 +220,14 @@ impl OpenFiles {
         let believed = marked.as_ref().filter(|_| self.shared.inodes.believes_marks());
         let size = match (believed.and_then(Marked::size), stat.st_size as u64) {
             (Some(size), _) | (None, size @ 0) => size,
-            (None, len) => {
+            (None, _) => {
                 self.headers_read.fetch_add(1, Relaxed);
                 let (file, _) =
                     self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
                 if noted_time(&file).is_some() {
                     return None;
                 }
-                BackingFile::peek_size(&FileStorage::new(file), len).ok()??
+                BackingFile::peek_unsynced_size(&Arc::new(FileStorage::new(file)), stat).ok()??
             }
         };
         let seen = Seen::new(stat, Size::Known(size));

@@ -72,7 +72,7 @@ pub(crate) struct Volume {
     mark: MarkState,
     unsynced: Unsynced,
     sync_failed: bool,
-    /// The storage is shorter than the header says, so the file may be read but not changed.
+    /// The storage lacks some of what the header says it has, so the file may be read but not changed.
     is_cut_short: bool,
 }
 
@@ -206,8 +206,9 @@ impl Volume {
         self.is_cut_short
     }
 
-    /// Disregards what a file that is cut short holds from logical offset `size` on.
+    /// Disregards what the file holds from logical offset `size` on. It then counts as cut short.
     pub fn end_at(&mut self, size: u64) {
+        self.is_cut_short = true;
         self.header.logical_size = self.header.logical_size.min(size);
     }
 

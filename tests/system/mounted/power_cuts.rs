@@ -53,7 +53,7 @@ fn a_torn_file_reads_as_short_is_named_by_check_and_takes_writes() {
             .contains("7 damaged")
     );
     scratch.mount("");
-    scratch.in_every_layout("cp f $S/short$n; echo more >> f");
+    scratch.in_every_layout("cp f $S/short$n; sync f; echo more >> f");
     scratch.remount("");
     scratch.in_every_layout("echo more | cat $S/short$n - | cmp - f");
     scratch.write("log", "");
@@ -73,6 +73,123 @@ fn a_file_that_is_cut_short_later_does_not_pass_for_whole() {
     for name in ["synced", "old", "unaligned"] {
         scratch.fails(1, &format!("cat mnt/{name}"), "Input/output error");
     }
+}
+
+/// Kills the daemon, and has `script` take blocks from backing files, which keep their lengths.
+fn leave_gaps(scratch: &Scratch, script: &str) {
+    scratch.signal_daemon(Signal::KILL);
+    scratch.await_exit();
+    scratch.sh(script);
+    scratch.remount("");
+}
+
+fn mounted_on_ext4(options: &str) -> Scratch {
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -I 256", "128M");
+    scratch.mount(options);
+    scratch
+}
+
+#[test]
+fn a_log_whose_length_reached_the_disk_before_its_bytes_does_not_block_its_database() {
+    needs!(root, "mkfs.ext4", "sqlite3");
+    let scratch = mounted_on_ext4("");
+    let sql = |sql| format!("sqlite3 mnt/db 'pragma locking_mode = exclusive' {sql} | tail -n 1");
+    scratch.sh(&sql(
+        "'pragma journal_mode = wal' 'create table t(x)' 'pragma wal_checkpoint(truncate)' \
+         'insert into t values (1)' '.shell cp mnt/db-wal wal'",
+    ));
+    scratch.sh("cp wal mnt/db-wal");
+    leave_gaps(&scratch, "fallocate --zero-range --keep-size --length 1M store/db-wal");
+    assert_eq!(scratch.sh(&sql("'insert into t values (2)' 'select sum(x) from t'")), "3\n");
+}
+
+#[test]
+fn a_file_with_a_page_that_was_never_written_reads_as_short_and_takes_writes() {
+    needs!(root, "mkfs.ext4");
+    // The header, a chunk, and the end, where most layouts have their index.
+    for (how, page) in
+        [("zero-range", "0"), ("punch-hole", "0"), ("zero-range", "40"), ("punch-hole", "last")]
+    {
+        let scratch = mounted_on_ext4("--codec lz4");
+        scratch.write("whole", noise(1, 500_000));
+        scratch.in_every_layout("cp $S/whole f; tail -c 99 f >> f");
+        scratch.sh("tail -c 99 whole >> whole");
+        let script = format!(
+            "for f in store/*/f; do last=$((($(stat -c %s $f) - 1) / 4096))
+                 fallocate --{how} --keep-size --offset $(({page} * 4096)) --length 4096 $f
+             done"
+        );
+        leave_gaps(&scratch, &script);
+        let sizes = scratch.in_every_layout("cp f $S/short$n; wc -c < f");
+        // Layout 0 has no checksums, and shows zeros as a plain file does.
+        scratch.in_every_layout("[ $n = 0 ] || cmp -n $(stat -c %s f) f $S/whole");
+        match page {
+            "0" => assert!(sizes.iter().all(|size| size == "0\n"), "{sizes:?}"),
+            "40" => assert_eq!((&*sizes[3], &*sizes[6]), ("131072\n", "131072\n")),
+            _ => {}
+        }
+        scratch.in_every_layout("sync f; echo more >> f");
+        scratch.remount("");
+        scratch.in_every_layout("echo more | cat $S/short$n - | cmp - f");
+        scratch.write("log", "");
+        scratch.finish();
+    }
+}
+
+#[test]
+fn a_power_cut_in_the_middle_of_write_back_leaves_files_that_can_be_read() {
+    needs!(root, "mkfs.ext4", "xfs_io");
+    let scratch = mounted_on_ext4("");
+    // The kernel may write back 2 MiB for one page.
+    scratch.write("whole", noise(1, 10_000_000));
+    scratch.sh("cp whole mnt/headless; cp whole mnt/hollow
+                xfs_io -c 'sync_range -w 8m 0' -c 'sync_range -a 0 0' store/headless
+                xfs_io -c 'sync_range -w 0 1m' -c 'sync_range -w 8m 0' -c 'sync_range -a 0 0' store/hollow
+                touch store/other; sync store/other");
+    let script = "mkdir after; pleatfs mount --log /dev/null cut/store after
+                  stat -c %s cut/store/headless > length; cp after/headless after/hollow . || true
+                  pleatfs unmount after";
+    assert!(scratch.after_power_cut("image", script));
+    scratch.sh("[ $(cat length) -gt 10000000 ]; cmp headless /dev/null");
+    let kept = std::fs::read(scratch.path("hollow")).unwrap();
+    assert!((500_000..3_000_000).contains(&kept.len()), "{}", kept.len());
+    assert!(noise(1, 10_000_000).starts_with(&kept));
+}
+
+#[test]
+fn zeros_that_no_power_cut_explains_are_damage() {
+    needs!(root, "mkfs.ext4", "setfattr");
+    let scratch = mounted_on_ext4("--codec lz4");
+    scratch.write("whole", noise(1, 500_000));
+    scratch.sh("for f in {synced,old,written,punched}{0,40} punched; do cp whole mnt/$f; done; sync mnt/synced*
+                for f in mnt/punched*; do fallocate --punch-hole --offset 256k --length 128k $f; done");
+    scratch.unmount();
+    scratch.sh("setfattr -n user.pleatfs -v \"1 $(($(date +%s) - 100))\" store/old*
+                for page in 0 40; do
+                    for f in store/{synced,old}$page; do fallocate --punch-hole --offset $((page * 4096)) --length 4096 $f; done
+                    for f in store/{written,punched}$page; do dd if=/dev/zero of=$f bs=4096 seek=$page count=1 conv=notrunc,fsync status=none; done
+                done
+                dd if=/dev/zero of=store/punched bs=1 seek=$(($(stat -c %s store/punched) - 1000)) count=1000 conv=notrunc,fsync status=none");
+    scratch.mount("");
+    scratch.fails(1, "cat mnt/punched > /dev/null", "Input/output error");
+    for name in ["synced", "old", "written", "punched"] {
+        scratch.fails(1, &format!("cat mnt/{name}0 > /dev/null"), "Input/output error");
+        scratch.fails(1, &format!("cat mnt/{name}40 > /dev/null"), "Input/output error");
+    }
+}
+
+#[test]
+fn a_new_file_whose_zeros_have_become_holes_is_whole() {
+    needs!(root, "mkfs.ext4");
+    let scratch = mounted_on_ext4("--codec none");
+    scratch.write("whole", [noise(1, 10_000), vec![0; 30_000], noise(2, 100_000)].concat());
+    scratch.in_every_layout("cp --sparse=never $S/whole f");
+    scratch.unmount();
+    scratch.sh("for f in store/*/f; do fallocate --dig-holes $f; done");
+    scratch.mount("");
+    scratch.in_every_layout("cmp f $S/whole");
+    scratch.finish();
 }
 
 #[test]
