@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use rustix::fs::Stat;
 
+use super::torn::was_left_unsynced;
 use super::{BackingFile, Form};
 use crate::error::Result;
 use crate::format::{Changed, Checksum, Mark, SECTOR, Summary};
@@ -50,6 +51,11 @@ impl<'a> Marked<'a> {
     /// The logical size, if the mark gives that.
     pub fn size(&self) -> Option<u64> {
         Some(self.mark?.summary().filter(|summary| summary.stamp == stamp(self.stat))?.size)
+    }
+
+    /// Whether a power cut may have caught the file before its first sync.
+    pub fn may_be_torn(&self) -> bool {
+        was_left_unsynced(self.mark, self.stat)
     }
 
     /// Brings the mark up to date for a file of `size` that was `changed` then. It gets the size only

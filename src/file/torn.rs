@@ -3,8 +3,9 @@
 //! Such a file is short or has gaps on any filesystem, and programs expect that. A backing file that
 //! something else cut or punched looks the same and is damaged. The time in its mark tells the two
 //! apart: a power cut leaves the inode as it was while the file was being written, and any later
-//! change moves ctime.
+//! change moves ctime. Before a mount moves it, it dates the mark of a torn file anew.
 
+use std::fs::File;
 use std::sync::Arc;
 
 use rustix::fs::Stat;
@@ -17,15 +18,16 @@ use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Mark, PAGE, Settings, Tail, Verdict, identify};
 use crate::journal::Volume;
 use crate::layout::{self, ExtentKind};
-use crate::storage::{FileStorage, Gapped, Storage};
+use crate::storage::{FileStorage, Gapped, MARK_XATTR, Storage};
+use crate::sys::{self, xattr};
 
 /// A mount puts a file on the disk well within this many seconds of making it.
 const UNSYNCED_FOR: u64 = 60;
 
 /// Whether the inode, which has `stat`, was last changed while it may not have been on the disk.
-fn was_left_unsynced(storage: &dyn Storage, stat: &Stat) -> Result<bool> {
-    let since = Mark::of(storage)?.and_then(Mark::unsynced_since);
-    Ok(since.is_some_and(|since| (stat.st_ctime as u64) <= since.saturating_add(UNSYNCED_FOR)))
+pub(super) fn was_left_unsynced(mark: Option<Mark>, stat: &Stat) -> bool {
+    let since = mark.and_then(Mark::unsynced_since);
+    since.is_some_and(|since| (stat.st_ctime as u64) <= since.saturating_add(UNSYNCED_FOR))
 }
 
 /// Write-back stops between pages. Any other length is one that a save left, and a save sets the
@@ -37,9 +39,8 @@ fn has_length_of_a_power_cut(stat: &Stat) -> bool {
 
 /// The file, if it has gaps that a power cut can have left. A layout's own holes look the same.
 fn with_unsynced_gaps(storage: &Arc<FileStorage>, stat: &Stat) -> Result<Option<Arc<Gapped>>> {
-    let gapped =
-        was_left_unsynced(&**storage, stat)?.then(|| Gapped::of(storage, stat.st_size as u64));
-    Ok(gapped.flatten())
+    let is_excused = was_left_unsynced(Mark::of(&**storage)?, stat);
+    Ok(is_excused.then(|| Gapped::of(storage, stat.st_size as u64)).flatten())
 }
 
 /// Whether the header, the index or a chunk lies in a gap. It decodes no chunk.
@@ -121,7 +122,10 @@ impl BackingFile {
         let form = match Form::open(&storage, cache, &if_blank) {
             Ok(Form::Coded(mut coded)) => {
                 let is_suspect = match coded.volume.is_cut_short() {
-                    true => has_length_of_a_power_cut(stat) && was_left_unsynced(&*storage, stat)?,
+                    true => {
+                        has_length_of_a_power_cut(stat)
+                            && was_left_unsynced(Mark::of(&*storage)?, stat)
+                    }
                     false => stat.st_size as u64 > PAGE as u64 && has_lost_pages(file, stat)?,
                 };
                 if is_suspect {
@@ -156,6 +160,12 @@ impl BackingFile {
     /// Whether it shows less than was written to it before a power cut.
     pub(crate) fn is_torn(&self) -> bool {
         self.coded().is_some_and(|coded| coded.is_torn)
+    }
+
+    /// Lets a torn file stay one through a change that is about to move the ctime of its `inode`.
+    pub(crate) fn redate_mark(inode: &File) -> Result<()> {
+        let set = || xattr::set(inode, MARK_XATTR, Mark::unsynced_from_now().text().as_bytes());
+        Ok(sys::as_owner(inode, || sys::past_append_only(inode, set))?)
     }
 
     /// Stores a torn file as the short one that it shows, so that it can be changed again.

@@ -233,6 +233,7 @@ impl Names {
     }
 
     pub fn link(&self, id: NodeId, parent: NodeId, name: &OsStr) -> Result<Attributes> {
+        self.files.redate_if_torn(id)?;
         let inode = self.metadata.look_at(id, |inode| Ok(inode.try_clone_to_owned()?))?;
         let stat = sys::stat(&inode)?;
         let entry = self.make(parent, name, |dir, name, _| {
@@ -248,8 +249,27 @@ impl Names {
         Ok(entry)
     }
 
+    /// Gets the file with this name ready for losing it, unless it `is_removed` and has no other.
+    fn before_unnaming(&self, (parent, name): (NodeId, &OsStr), is_removed: bool) -> Result<()> {
+        let stat = || -> Result<Stat> {
+            let dir = self.shared.inodes.steady().dir(parent)?;
+            Ok(dir.stat(self.stored_name(&dir, name)?)?)
+        };
+        match stat() {
+            Ok(stat) if sys::is_regular(&stat) && (stat.st_nlink > 1 || !is_removed) => {
+                self.files.redate_if_torn(self.id_of(&stat))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn id_of(&self, stat: &Stat) -> NodeId {
+        self.shared.inodes.id_of(self.shared.inodes.number(stat.st_dev, stat.st_ino))
+    }
+
     /// `unlink`, or with [`AtFlags::REMOVEDIR`] `rmdir`.
     pub fn remove(&self, parent: NodeId, name: &OsStr, flags: AtFlags) -> Result<()> {
+        self.before_unnaming((parent, name), true)?;
         let names = self.shared.inodes.exclusive();
         let dir = names.dir(parent)?;
         let link = Link::new(parent, self.stored_name(&dir, name)?);
@@ -283,6 +303,9 @@ impl Names {
         {
             return Err(Errno::INVAL.into());
         }
+        let is_replacing = !flags.intersects(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE);
+        self.before_unnaming(from, false)?;
+        self.before_unnaming(to, is_replacing)?;
         let names = self.shared.inodes.exclusive();
         let (from_dir, to_dir) = (names.dir(from.0)?, names.dir(to.0)?);
         let (old_name, (new_name, prefix)) =
@@ -293,7 +316,6 @@ impl Names {
             Err(error) if error.errno() == libc::ENOENT => None,
             other => Some(other?),
         };
-        let is_replacing = !flags.intersects(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE);
         let replaced = displaced.as_ref().filter(|_| is_replacing);
         let spare = replaced.and_then(|other| names.spare_name(other, &to_dir, &new));
         let rename = |_| {
@@ -331,8 +353,7 @@ impl Names {
     /// Has the janitor convert a file whose new name asks for another layout than it has.
     fn convert_for_name(&self, stat: &Stat, prefix: Option<Algorithm>) {
         let Some(algorithm) = prefix.filter(|_| sys::is_regular(stat)) else { return };
-        let inodes = &self.shared.inodes;
-        let id = inodes.id_of(inodes.number(stat.st_dev, stat.st_ino));
+        let id = self.id_of(stat);
         let queued = self.files.get(id).and_then(|open| {
             let layout =
                 || open.inspect(|content| Ok(content.file().and_then(|file| file.settings())));
@@ -347,7 +368,7 @@ impl Names {
             Ok(())
         });
         if let Err(error) = queued {
-            log::warn!("{:?} keeps its layout: {error}", inodes.path_of(id));
+            log::warn!("{:?} keeps its layout: {error}", self.shared.inodes.path_of(id));
         }
     }
 }

@@ -256,6 +256,7 @@ impl Backing {
                 return Err(Errno::STALE.into());
             }
             (seen.inode_has_time, seen.was_loaded) = (has_time(&stat, &file), true);
+            seen.may_be_torn = file.is_torn();
             self.set_seen(seen);
             self.install(file)?;
         }
@@ -339,6 +340,24 @@ impl Backing {
         self.shared.disks.forgive(self.identity);
     }
 
+    /// Goes before whatever moves the inode's ctime and is no write: that would leave a torn file
+    /// damaged. If it gives ESTALE, the kernel has the size from before the power cut.
+    pub fn redate_if_torn(&mut self) -> Result<()> {
+        if !self.seen.is_some_and(|seen| seen.may_be_torn) {
+            return Ok(());
+        }
+        let was_attached = self.attached.is_some();
+        let redated = match self.load(false).map(|file| file.is_torn()) {
+            Ok(true) => self.with_file(false, |_, inode| BackingFile::redate_mark(inode)),
+            other => other.map(drop),
+        };
+        if !was_attached {
+            self.detach();
+        }
+        // A file that cannot be read can still be moved or given away.
+        redated.or_else(|error| if error.errno() == libc::ESTALE { Err(error) } else { Ok(()) })
+    }
+
     /// Runs a change to the inode's attributes, which needs no right to open it. If a program makes
     /// it, the file counts as `changed` at that time.
     pub fn with_inode<T>(
@@ -350,6 +369,10 @@ impl Backing {
         let storage = self.storage().cloned();
         let pin = storage.is_none().then(|| self.shared.inodes.pin(self.id)).transpose()?;
         pin.iter().try_for_each(|pin| self.compare(&pin.stat))?;
+        // The kernel sets the times of every file that it has removed.
+        if pin.as_ref().is_none_or(|pin| pin.stat.st_nlink > 0) {
+            self.redate_if_torn()?;
+        }
         let fd = storage.as_ref().map(|storage| storage.file().as_fd());
         let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
         _ = self.loaded().map(BackingFile::note_attributes_changed);

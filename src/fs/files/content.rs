@@ -186,6 +186,7 @@ impl Content {
         if !is_new || must_hold {
             return Ok(());
         }
+        self.backing.redate_if_torn()?;
         let file = self.load()?;
         // A log holds the time too.
         let write = !file.is_at_rest() && file.check_writable().is_ok();

@@ -231,8 +231,19 @@ impl OpenFiles {
             }
         };
         let seen = Seen::new(stat, Size::Known(size));
-        let changed = marked.map_or(seen.changed, |marked| marked.changed);
-        self.shared.inodes.first_seen(id, Seen { changed, ..seen }).ok()
+        let (changed, may_be_torn) =
+            marked.map_or((seen.changed, true), |marked| (marked.changed, marked.may_be_torn()));
+        self.shared.inodes.first_seen(id, Seen { changed, may_be_torn, ..seen }).ok()
+    }
+
+    /// Gets `id` ready for gaining or losing a name, which moves its ctime.
+    pub(in crate::fs) fn redate_if_torn(&self, id: NodeId) -> Result<()> {
+        match self.shared.inodes.seen(id) {
+            Ok(Some(Seen { may_be_torn: true, .. })) => {
+                self.get(id)?.update(|content| content.backing.redate_if_torn())
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Opens a file for process `pid`, which with `unnoticed` leaves the access time alone. Returns

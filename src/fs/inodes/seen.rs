@@ -42,6 +42,8 @@ pub(in crate::fs) struct Seen {
     pub inode_has_time: bool,
     /// Whether the file has opened, and so has borne its size out.
     pub was_loaded: bool,
+    /// Whether a power cut may have torn it. Only opening it can tell.
+    pub may_be_torn: bool,
     /// Whether the kernel's pages may differ from the file, and must go when it is next opened.
     pub pages_outdated: bool,
 }
@@ -54,6 +56,7 @@ impl Seen {
             changed: crate::sys::ctime(stat),
             inode_has_time: true,
             was_loaded: false,
+            may_be_torn: false,
             pages_outdated: false,
         }
     }

@@ -138,6 +138,48 @@ fn a_file_with_a_page_that_was_never_written_reads_as_short_and_takes_writes() {
 }
 
 #[test]
+fn a_torn_file_stays_readable_when_its_names_or_attributes_change() {
+    needs!(root, "mkfs.ext4", "setfattr", "chattr");
+    let changes = [
+        "mv f g",
+        "ln f g",
+        "rm twin",
+        "touch new; mv new twin",
+        "chmod 600 f",
+        "chown nobody f",
+        "exec 3< f; touch f -m -h",
+        "setfattr -n user.note f",
+        "chattr +d f",
+    ];
+    let tears = [
+        "truncate -s 160k f",
+        "fallocate --zero-range --offset 160k --length 4k f",
+        // The mark's size still counts, so a lookup does not open this one.
+        "touch -r f time; fallocate --zero-range --offset 160k --length 4k f; touch -r time f",
+    ];
+    let scratch = mounted_on_ext4("--algorithm 3 --codec lz4");
+    scratch.write("whole", noise(1, 200_000));
+    let each = |top: &str, script: &dyn Fn(&str, &str) -> String| -> String {
+        let cases = tears.iter().flat_map(|tear| changes.map(|change| script(tear, change)));
+        cases
+            .enumerate()
+            .map(|(n, it)| format!("(mkdir -p {top}/{n}; cd {top}/{n}; {it})\n"))
+            .collect()
+    };
+    scratch.sh(&each("mnt", &|_, _| "cp ../../whole f; ln f twin".into()));
+    scratch.unmount();
+    // The minute in which any change is excused ends five seconds after the tear.
+    let backdate = r#"mark=$(getfattr --only-values -n user.pleatfs f); mark=${mark% @*}
+                      setfattr -n user.pleatfs -v "${mark% *} $(($(date +%s) - 55))" f"#;
+    scratch.sh(&(each("store", &|tear, _| format!("{tear}; {backdate}")) + "sleep 7"));
+    scratch.mount("");
+    scratch.sh(&each("mnt", &|_, change| change.into()));
+    scratch.remount("");
+    let check = "for f in [fg]; do head -c 128k ../../whole | cmp -s - $f || basename $PWD; done";
+    assert_eq!(scratch.sh(&each("mnt", &|_, _| check.into())), "", "these cases are not short");
+}
+
+#[test]
 fn a_power_cut_in_the_middle_of_write_back_leaves_files_that_can_be_read() {
     needs!(root, "mkfs.ext4", "xfs_io");
     let scratch = mounted_on_ext4("");
