@@ -33,13 +33,14 @@ impl Holder for BackingFile {
     }
 }
 
-/// Takes the steps of `agenda`. `observer` hears how many logical bytes are done, and calls the rest
-/// off with an error. Damage that tidying has had to pass over is an error at the end.
+/// Takes the steps of `agenda`, if there is one. `observer` hears how many logical bytes are done, and
+/// calls the rest off with an error. Damage that tidying has had to pass over is an error at the end.
 pub(crate) fn carry_out(
     holder: &mut impl Holder,
-    mut agenda: Agenda,
+    agenda: Option<Agenda>,
     observer: &dyn Fn(u64) -> Result<()>,
 ) -> Result<()> {
+    let Some(mut agenda) = agenda else { return Ok(()) };
     loop {
         let (next, done) = holder.look(|file| {
             let window = file.layered()?.map_or(0, Layered::window);
@@ -102,7 +103,7 @@ impl BackingFile {
     }
 
     pub(super) fn finish_upkeep(&mut self, agenda: Option<Agenda>) -> Result<()> {
-        agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| Ok(())))
+        carry_out(self, agenda, &|_| Ok(()))
     }
 
     fn on_coded(&mut self, change: impl FnOnce(&mut Coded) -> Result<()>) -> Result<()> {
@@ -237,7 +238,7 @@ mod tests {
         file.write_at(0, &vec![7; LEN]).and_then(|()| file.settle())?;
         let agenda = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
         let mut spoiler = Spoiler(file, 0);
-        carry_out(&mut spoiler, agenda, &|_| Ok(()))?;
+        carry_out(&mut spoiler, Some(agenda), &|_| Ok(()))?;
         let is_old =
             |kind| matches!(kind, crate::ExtentKind::Chunk { codec: crate::CodecId::Lz4, .. });
         spoiler.0.survey(&mut |extent| assert!(!is_old(extent.kind)))
@@ -260,13 +261,13 @@ mod tests {
             file.write_at(0, &model)?;
             let converting = file.begin_conversion(settings)?;
             let mut meddler = Meddler { file, model, rng, turns: 0 };
-            converting.map_or(Ok(()), |agenda| carry_out(&mut meddler, agenda, &|_| Ok(())))?;
+            carry_out(&mut meddler, converting, &|_| Ok(()))?;
             let cool = Goal::Cool(Cooling::default());
             for goal in [Goal::Tidy, cool, Goal::Trim, Goal::Tidy, cool, Goal::Compact] {
                 meddler.meddle(300, true)?;
                 meddler.file.settle()?;
                 let agenda = meddler.file.begin_upkeep(goal, 0)?;
-                agenda.map_or(Ok(()), |agenda| carry_out(&mut meddler, agenda, &|_| Ok(())))?;
+                carry_out(&mut meddler, agenda, &|_| Ok(()))?;
             }
             assert!(meddler.turns > 5 && !meddler.file.is_converting()?);
             meddler.file.settle()?;

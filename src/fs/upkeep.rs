@@ -161,7 +161,7 @@ impl Cleaning<'_> {
         }
         self.has_worked = true;
         let agenda = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
-        agenda.map_or(Ok(()), |agenda| carry_out(&mut self.loan, agenda, observer))
+        carry_out(&mut self.loan, agenda, observer)
     }
 
     /// It gives way to a writer, a command or an unmount.

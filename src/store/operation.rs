@@ -152,7 +152,7 @@ impl Operation {
         {
             changed = true;
             let agenda = holder.change(|file| file.begin_cooling(cooling))?;
-            agenda.map_or(Ok(()), |agenda| carry_out(holder, agenda, &*progress))?;
+            carry_out(holder, agenda, &*progress)?;
         }
         Ok(Outcome::Rewritten { before, after: holder.look(BackingFile::stored_size)?, changed })
     }
@@ -181,7 +181,7 @@ fn rewrite(
         begun
     };
     let rest = if in_steps { holder.change(begin) } else { holder.rewrite(begin) }?;
-    rest.map_or(Ok(()), |agenda| carry_out(holder, agenda, &**observer))
+    carry_out(holder, rest, &**observer)
 }
 
 struct Alone<'a> {

@@ -67,11 +67,16 @@ impl Coded {
             self.commit_below(BLOCK_LIMIT)?;
         }
         if !self.volume.is_at_rest() {
-            let tidied = self.volume.drop_scratch();
-            self.restore_modified();
-            tidied?;
+            self.drop_scratch()?;
         }
         Ok(())
+    }
+
+    /// Cuts off what lies past the committed file, and keeps the modification time.
+    pub(super) fn drop_scratch(&mut self) -> Result<()> {
+        let dropped = self.volume.drop_scratch();
+        self.restore_modified();
+        dropped
     }
 
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {

@@ -118,9 +118,7 @@ impl Coded {
         if self.storage.len()? < self.volume.header().stored_size() + (8 << 20) {
             return Ok(());
         }
-        let tidied = self.volume.drop_scratch();
-        self.restore_modified();
-        tidied
+        self.drop_scratch()
     }
 
     /// Puts `logical` at the same offsets of the backing file, where nothing is in use, and drops its

@@ -69,8 +69,7 @@ impl Coded {
             self.enter_void(void);
             self.size = size;
         }
-        _ = self.volume.drop_scratch();
-        self.restore_modified();
+        _ = self.drop_scratch();
         released.unwrap_or(Err(full))?;
         // It is safe as it is, and whatever comes next tries again.
         match self.close_void() {

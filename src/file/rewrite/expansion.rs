@@ -77,10 +77,10 @@ impl BackingFile {
             let other = Settings::new(Algorithm::Layered, Codec::ZSTD);
             let agenda =
                 self.begin_conversion(if has_plain_part(settings) { settings } else { other })?;
-            agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| report(0)))?;
+            carry_out(self, agenda, &|_| report(0))?;
         }
         let agenda = self.plan_upkeep(Goal::MakeWay, 0)?;
-        agenda.map_or(Ok(()), |agenda| carry_out(self, agenda, &|_| report(0)))?;
+        carry_out(self, agenda, &|_| report(0))?;
 
         let (mut from, window) = self
             .plain_to()?

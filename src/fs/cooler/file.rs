@@ -145,7 +145,7 @@ impl FileCooler {
             let cooling = Cooling { codec: None, up_to: Some(up_to) };
             if loan.scan(|file| file.is_warm(cooling))? {
                 let agenda = loan.change(|file| file.begin_cooling(cooling))?;
-                agenda.map_or(Ok(()), |agenda| carry_out(loan, agenda, &**observer))?;
+                carry_out(loan, agenda, &**observer)?;
             }
         }
         match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {
