@@ -23,6 +23,7 @@ use crate::fs::{Incidents, Options};
 use crate::fuse::find_fusermount;
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, StoreLock, live_mounts};
+use crate::sys;
 
 /// A store has no record of its version, so this many of its entries are looked at.
 const SAMPLED_ENTRIES: usize = 64;
@@ -146,7 +147,7 @@ pub(super) fn check_fuse() -> Result<()> {
         ),
         Ok(_) => {}
     }
-    if find_fusermount().is_none() && !rustix::process::geteuid().is_root() {
+    if find_fusermount().is_none() && !sys::is_root() {
         bail!(
             "fusermount3 is missing, and mounting without root needs it; install the fuse3 package"
         );

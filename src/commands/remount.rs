@@ -12,6 +12,7 @@ use super::common::mount_options::MountOptions;
 use super::common::output::quoted;
 use crate::fs::{ControlRequest, MountMode};
 use crate::store::live_mounts;
+use crate::sys;
 
 const CHANGEABLE: [&str; 7] =
     ["read_only", "nosuid", "nodev", "noexec", "noatime", "strictatime", "nodiratime"];
@@ -29,7 +30,7 @@ pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Exit>
 fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
     let mount = live_mounts().into_iter().rfind(|mount| mount.target == mountpoint);
     let store = mount.context("it is not a pleatfs mount point")?.source;
-    if !rustix::process::geteuid().is_root() {
+    if !sys::is_root() {
         bail!("only root can; unmount and mount again");
     }
     let top = File::open(mountpoint)?;

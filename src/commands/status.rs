@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use serde_json::{Value, json};
 
@@ -16,7 +16,7 @@ use super::common::paths::resolve;
 use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest, MountReport};
 use crate::store::live_mounts;
-use crate::sys::MountEntry;
+use crate::sys::{self, MountEntry};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -206,7 +206,7 @@ fn print_report(report: &MountReport) -> io::Result<()> {
         row("stalled", &format!("{}: {reason}", quoted(path.as_ref())))?;
     }
     row("errors", &report.troubles.error_count.to_string())?;
-    let now = UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs());
+    let now = sys::second_now();
     for (time, message) in &report.troubles.errors {
         let ago = indicatif::HumanDuration(Duration::from_secs(now.saturating_sub(*time)));
         row("", &format!("{ago} ago: {message}"))?;

@@ -81,10 +81,10 @@ impl<'a> Marked<'a> {
         for _ in 0..ATTEMPTS {
             let until = sys::nanoseconds(SystemTime::now() + LEEWAY);
             let text = new.text() + &Changed { at: changed, until }.text();
-            let set = || {
-                sys::past_append_only(&inode, || xattr::set(&inode, MARK_XATTR, text.as_bytes()))
-            };
-            if sys::as_owner(&inode, set).is_err() || sys::nanoseconds(SystemTime::now()) <= until {
+            let set = || xattr::set(&inode, MARK_XATTR, text.as_bytes());
+            if sys::past_mode_and_flags(&inode, set).is_err()
+                || sys::nanoseconds(SystemTime::now()) <= until
+            {
                 break;
             }
         }

@@ -165,7 +165,7 @@ impl BackingFile {
     /// Lets a torn file stay one through a change that is about to move the ctime of its `inode`.
     pub(crate) fn redate_mark(inode: &File) -> Result<()> {
         let set = || xattr::set(inode, MARK_XATTR, Mark::unsynced_from_now().text().as_bytes());
-        Ok(sys::as_owner(inode, || sys::past_append_only(inode, set))?)
+        Ok(sys::past_mode_and_flags(inode, set)?)
     }
 
     /// Stores a torn file as the short one that it shows, so that it can be changed again.

@@ -1,10 +1,10 @@
 //! What is kept about a file outside its bytes.
 
 use std::io;
-use std::time::UNIX_EPOCH;
 
 use super::{Checksum, Header, MAX_FILE_SIZE, Tail};
 use crate::storage::Storage;
+use crate::sys;
 
 /// How much of a plain file's start a [`Mark::Converting`] vouches for.
 const FINGERPRINTED: usize = 64;
@@ -110,7 +110,7 @@ impl Mark {
     }
 
     pub fn unsynced_from_now() -> Self {
-        Self::Unsynced { since: UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs()) }
+        Self::Unsynced { since: sys::second_now() }
     }
 
     /// Since when the file has had no sync, if that is so.

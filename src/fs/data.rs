@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::format::MAX_FILE_SIZE;
 use crate::storage::STREAM_STEP;
-use crate::sys::Caller;
+use crate::sys::{self, Caller};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum WriteMode {
@@ -64,8 +64,7 @@ fn check_room_for(
     caller: Caller,
 ) -> Result<()> {
     let disk = rustix::fs::fstatvfs(inode)?;
-    let free =
-        if caller.is_root() { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize);
+    let free = sys::free_bytes(&disk, caller.is_root());
     let (mut needed, mut from) = (range.end - range.start, range.start);
     while needed > free && disk.f_blocks > 0 {
         let data =

@@ -101,9 +101,8 @@ pub(super) fn free_blocks(file: &File) -> u64 {
 
 /// Fails if the disk of `file` is known to have no room at all. `dir` gives a directory on it.
 pub(super) fn check_room(file: &File, dir: impl FnOnce() -> Option<Arc<Dir>>) -> Result<()> {
-    let is_short = rustix::fs::fstatvfs(file).is_ok_and(|disk| {
-        disk.f_blocks > 0 && disk.f_bavail.saturating_mul(disk.f_frsize) < LITTLE_ROOM
-    });
+    let is_short = rustix::fs::fstatvfs(file)
+        .is_ok_and(|disk| disk.f_blocks > 0 && sys::free_bytes(&disk, false) < LITTLE_ROOM);
     // Root has a reserve that `statfs` does not give exactly, and btrfs only estimates.
     let flags = OFlags::WRONLY | OFlags::TMPFILE;
     let trial =

@@ -3,8 +3,8 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ffi::OsString;
 use std::path::PathBuf;
-use std::time::UNIX_EPOCH;
 
+use crate::sys;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -31,7 +31,7 @@ impl Incidents {
         if troubles.errors.len() == MAX_ERRORS {
             troubles.errors.pop_front();
         }
-        troubles.errors.push_back((UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs()), message));
+        troubles.errors.push_back((sys::second_now(), message));
     }
 
     pub(super) fn note_damage(&self, path: PathBuf, is_damaged: bool) {

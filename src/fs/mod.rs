@@ -60,7 +60,7 @@ use self::names::Names;
 use self::shared::Shared;
 use self::xattr::Xattrs;
 use crate::error::Result;
-use crate::sys::Dir;
+use crate::sys::{self, Dir};
 
 /// Descriptors that no cache may count on: the device, locks, pins and short-lived ones.
 const RESERVED_DESCRIPTORS: u64 = 96;
@@ -83,9 +83,7 @@ pub(crate) struct Filesystem {
 impl Filesystem {
     /// The caller holds the store's lock, and starts the janitor.
     pub fn new(root: Dir, options: Options, incidents: Arc<Incidents>) -> Result<Arc<Self>> {
-        let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile)
-            .current
-            .unwrap_or(u64::MAX);
+        let limit = sys::descriptor_limit();
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
         let shared = Arc::new(Shared::new(root, options, incidents, share)?);
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));

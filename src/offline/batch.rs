@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use rustix::process::Resource;
-
 use crate::storage::map_sharing_syncs;
+use crate::sys;
 
 /// A file of this size keeps all cores busy by itself.
 pub(crate) const LARGE_FILE: u64 = 1 << 20;
@@ -28,7 +27,7 @@ pub(crate) fn map_files<T: Sync, U: Send>(
     pace: Pace,
     work: impl Fn(&T) -> U + Sync,
 ) -> Vec<U> {
-    let descriptors = rustix::process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    let descriptors = sys::descriptor_limit();
     let mut results = Vec::with_capacity(files.len());
     for lens in [0..LARGE_FILE / 8, LARGE_FILE / 8..LARGE_FILE, LARGE_FILE..u64::MAX] {
         let threads = match pace {

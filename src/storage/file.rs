@@ -172,9 +172,7 @@ impl Storage for FileStorage {
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        match self
-            .turning(|| sys::as_owner(&self.file, || self.insisting(|| self.change_mark(mark))))
-        {
+        match self.turning(|| sys::past_mode_and_flags(&self.file, || self.change_mark(mark))) {
             Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
             other => Ok(other?),
         }

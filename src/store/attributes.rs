@@ -33,7 +33,7 @@ pub(crate) fn preserving_attributes<T>(
     let before = sys::stat(inode)?;
     let mut capability = [0; 64];
     let capability_len = rustix::fs::fgetxattr(inode, CAPABILITY_XATTR, &mut capability[..]).ok();
-    if capability_len.is_some() && !rustix::process::geteuid().is_root() {
+    if capability_len.is_some() && !sys::is_root() {
         return Err(Error::Unsafe(
             "rewriting it would drop its file capabilities, which only root can set".into(),
         ));

@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::storage::MemoryStorage;
+use crate::sys;
 
 /// Below this, waste is not worth a rewrite.
 pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
@@ -17,9 +18,7 @@ const SAMPLE_LEN: u64 = 256 << 10;
 
 /// The bytes that this process could still write to the disk of `inode`.
 pub(crate) fn free_space(inode: impl AsFd) -> Result<u64> {
-    let disk = rustix::fs::fstatvfs(inode)?;
-    Ok(if rustix::process::geteuid().is_root() { disk.f_bfree } else { disk.f_bavail }
-        .saturating_mul(disk.f_frsize))
+    Ok(sys::free_bytes(&rustix::fs::fstatvfs(inode)?, sys::is_root()))
 }
 
 /// Running out half way would leave the file whole, but uncompressed.

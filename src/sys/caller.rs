@@ -25,7 +25,7 @@ pub(crate) struct Caller {
 /// Lets threads started from now on stay root while they create files as someone else. The kernel
 /// has checked the caller's rights already, with supplementary groups that we are not told of.
 pub(crate) fn keep_capabilities_as_others() {
-    if geteuid().is_root() {
+    if super::is_root() {
         let kept = rustix::thread::capabilities_secure_bits().and_then(|bits| {
             rustix::thread::set_capabilities_secure_bits(
                 bits | CapabilitiesSecureBits::NO_SETUID_FIXUP,

@@ -2,7 +2,7 @@
 
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, Stat, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, Stat, StatVfs, StatxAttributes, StatxFlags};
 use rustix::io::Result;
 
 use super::ffi;
@@ -99,4 +99,9 @@ impl Location {
 
 pub(crate) fn is_regular(stat: &Stat) -> bool {
     rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file()
+}
+
+/// The room on `disk`, and `with_reserve` also that which only root may use.
+pub(crate) fn free_bytes(disk: &StatVfs, with_reserve: bool) -> u64 {
+    if with_reserve { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize)
 }

@@ -84,7 +84,7 @@ pub(crate) fn past_append_only<T>(
     mut action: impl FnMut() -> Result<T, Errno>,
 ) -> Result<T, Errno> {
     match action() {
-        Err(Errno::PERM) if rustix::process::geteuid().is_root() => {}
+        Err(Errno::PERM) if super::is_root() => {}
         other => return other,
     }
     // This thread may have the lock already, for a root that lacks the right to pass over modes.
@@ -99,6 +99,14 @@ pub(crate) fn past_append_only<T>(
     result
 }
 
+/// Runs `action` with both [`as_owner`] and [`past_append_only`].
+pub(crate) fn past_mode_and_flags<T>(
+    fd: impl AsFd,
+    mut action: impl FnMut() -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    as_owner(&fd, || past_append_only(&fd, &mut action))
+}
+
 /// Holds on to the inode of `fd` without having it open for I/O.
 pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
     rustix::fs::open(proc_path(fd), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
@@ -108,9 +116,4 @@ pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
 pub(crate) fn stat(fd: impl AsFd) -> Result<Stat, Errno> {
     let _steady = modes_steady();
     rustix::fs::fstat(fd)
-}
-
-/// Whether this process runs as user `uid`, or as root.
-pub(crate) fn has_rights_of(uid: u32) -> bool {
-    [0, uid].contains(&rustix::process::geteuid().as_raw())
 }

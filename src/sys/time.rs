@@ -46,3 +46,8 @@ pub(crate) fn mtime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
 pub(crate) fn atime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
     join_time(stat.st_atime, stat.st_atime_nsec as u32)
 }
+
+/// The present second of the epoch.
+pub(crate) fn second_now() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs())
+}

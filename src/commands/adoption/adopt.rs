@@ -43,10 +43,6 @@ pub(crate) struct AdoptArgs {
     options: MountOptions,
 }
 
-fn is_root() -> bool {
-    rustix::process::geteuid().is_root()
-}
-
 /// Makes a directory that programs can use as they could use `model`.
 fn make_placeholder(path: &Path, model: &Path) -> Result<()> {
     fs::DirBuilder::new()
@@ -87,7 +83,7 @@ impl Pair {
             }
             None => {}
         }
-        if !is_root() && meta.uid() != rustix::process::geteuid().as_raw() {
+        if !sys::has_rights_of(meta.uid()) {
             bail!("it belongs to another user");
         }
         check_unused(&self.directory)
@@ -177,7 +173,7 @@ impl Pair {
     /// With the options of the mount as it is, which an earlier run may have made.
     fn recipe(&self, program: &Path) -> Result<Recipe> {
         let options = report_of(&File::open(&self.directory)?)?.options;
-        Ok(if is_root() {
+        Ok(if sys::is_root() {
             self.fstab_line(program, &options)
         } else {
             self.user_unit(program, &options)
@@ -189,7 +185,7 @@ pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
     let program = std::env::current_exe()?;
     // Those who used the directory go on using it.
     let mut options = args.options.clone();
-    options.allow_other |= is_root();
+    options.allow_other |= sys::is_root();
     let bring_up = || {
         let pair = Pair::of(&args.directory)?;
         if options.read_only {

@@ -8,6 +8,7 @@ use rustix::fs::StatVfsMountFlags;
 use super::options::{LayoutArgs, parse_age, parse_seconds, parse_size, show_age};
 use crate::fs::{Atime, MountMode};
 use crate::fuse::MountFlags;
+use crate::sys;
 
 const DEFAULT_CACHE: &str = "64M";
 
@@ -64,8 +65,7 @@ pub(crate) struct MountOptions {
 impl MountOptions {
     /// What they come to for `store`. The mount grants no more than the store's own filesystem does.
     pub fn on(&self, store: &Path) -> rustix::io::Result<(MountMode, MountFlags)> {
-        let (disk, is_root) =
-            (rustix::fs::statvfs(store)?.f_flag, rustix::process::geteuid().is_root());
+        let (disk, is_root) = (rustix::fs::statvfs(store)?.f_flag, sys::is_root());
         let atime = match (self.strictatime, self.noatime) {
             (true, _) => Atime::Strict,
             (_, true) => Atime::Never,

@@ -38,7 +38,7 @@ fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
                 Some(stamp) => xattr::set(inode, AGED_XATTR, stamp.as_bytes()),
                 None => xattr::remove(inode, AGED_XATTR),
             };
-            Ok(sys::as_owner(inode, || sys::past_append_only(inode, set))?)
+            Ok(sys::past_mode_and_flags(inode, set)?)
         })
     })
 }

@@ -198,11 +198,7 @@ impl Backing {
 
     /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
     fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<File> {
-        let open = |flags| {
-            sys::as_owner(&inode, || {
-                sys::past_append_only(&inode, || sys::open_again(&inode, flags))
-            })
-        };
+        let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
         let file = open(flags).or_else(|_| open(flags - OFlags::NOATIME))?;
         let stat = rustix::fs::fstat(&file)?;
         self.mark_is_behind |= self.seen.is_some_and(|seen| !seen.has_same_ctime(&stat));
