@@ -11,7 +11,7 @@ use super::common::client::{ask_new_daemon, report_of, sync_mount};
 use super::common::mount_options::MountOptions;
 use super::common::output::quoted;
 use crate::fs::{ControlRequest, MountMode};
-use crate::store::live_mounts;
+use crate::store::live_mount_at;
 use crate::sys;
 
 const CHANGEABLE: [&str; 7] =
@@ -28,7 +28,7 @@ pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Exit>
 }
 
 fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
-    let mount = live_mounts().into_iter().rfind(|mount| mount.target == mountpoint);
+    let mount = live_mount_at(mountpoint);
     let store = mount.context("it is not a pleatfs mount point")?.source;
     if !sys::is_root() {
         bail!("only root can; unmount and mount again");

@@ -15,7 +15,7 @@ use super::common::output::{self, quoted};
 use super::common::paths::resolve;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::{self, ask_daemon};
-use crate::store::{Access, StoreLock, live_mounts};
+use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
 
 /// The daemon has synced by then, so only another mount of it can keep it this long.
 const PATIENCE: Timespec = Timespec { tv_sec: 60, tv_nsec: 0 };
@@ -35,10 +35,8 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Exit> {
 /// `mountpoint` has no links in it.
 pub(super) fn unmount_at(mountpoint: &Path) -> Result<()> {
     let at = quoted(mountpoint);
-    let mount = live_mounts()
-        .into_iter()
-        .rfind(|mount| mount.target == mountpoint)
-        .with_context(|| format!("{at} is not a pleatfs mount point"))?;
+    let mount =
+        live_mount_at(mountpoint).with_context(|| format!("{at} is not a pleatfs mount point"))?;
 
     // A stale mount has no daemon, and another user's does not answer us.
     let root = File::open(mountpoint).ok();

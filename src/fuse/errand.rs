@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::device;
 use crate::fs::{CachedFile, Probed};
-use crate::store::live_mounts;
+use crate::store::live_mount_at;
 use crate::sys::{ffi, proc_path};
 
 /// Set for the child, which is this program started anew.
@@ -129,10 +129,7 @@ impl MountAddress {
 
     /// After a lazy unmount, whatever is at the mount point is someone else's.
     fn is_attached(&self) -> bool {
-        live_mounts()
-            .iter()
-            .rfind(|mount| mount.target == self.path())
-            .is_some_and(|mount| mount.device == self.device)
+        live_mount_at(self.path()).is_some_and(|mount| mount.device == self.device)
     }
 
     /// The first of `paths` that leads to `file`, pinned, and what the kernel has cached of it.

@@ -31,7 +31,7 @@ use self::gate::Gate;
 use self::kernel::Kernel;
 use self::pacer::Pacer;
 use crate::fs::{Atime, Filesystem, MountMode};
-use crate::store::live_mounts;
+use crate::store::live_mount_at;
 
 /// What the kernel enforces on the mount, and how its requests are awaited.
 #[derive(Clone, Copy, Debug)]
@@ -104,7 +104,7 @@ impl Mount {
         let started = || {
             // The kernel has decided who may make a request.
             let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
-            let own = live_mounts().into_iter().rfind(|mount| mount.target == mountpoint);
+            let own = live_mount_at(mountpoint);
             let device =
                 own.ok_or_else(|| io::Error::other("the mount is not in the table"))?.device;
             let address = MountAddress { mountpoint: mountpoint.into(), device };

@@ -52,6 +52,11 @@ pub(crate) fn live_mounts() -> Vec<MountEntry> {
     sys::mounts().into_iter().filter(MountEntry::is_pleatfs).collect()
 }
 
+/// The newest of those at `mountpoint`, which hides any others.
+pub(crate) fn live_mount_at(mountpoint: &Path) -> Option<MountEntry> {
+    live_mounts().into_iter().rfind(|mount| mount.target == mountpoint)
+}
+
 /// Whether a daemon or a command is writing to the directory `dir`.
 pub(crate) fn is_locked_for_writing(dir: impl AsFd) -> bool {
     ffi::byte_is_held(dir, HERE + 1)

@@ -18,7 +18,7 @@ mod target;
 
 pub(crate) use attributes::{maintaining, preserving_attributes};
 pub(crate) use hidden::{clear_hidden, is_hidden};
-pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mounts};
+pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mount_at, live_mounts};
 pub(crate) use name::{own_prefix, parse_prefix};
 pub(crate) use operation::{Operation, Outcome};
 pub(crate) use own_xattrs::{shown_xattr, stored_xattr};
