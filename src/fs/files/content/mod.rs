@@ -1,13 +1,15 @@
-//! What an open file holds, and how each failure to store it is met.
+//! What an open file holds, and the changes that it takes.
 //!
 //! The kernel tells a program that its `write` has succeeded long before it sends the bytes. Such a
 //! *deferred* write is therefore never refused for a reason that may pass. It is held, and the file
 //! refuses new writes until all is stored.
 
+mod saving;
+
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use rustix::io::Errno;
 
@@ -16,13 +18,9 @@ use super::health::{Event, Health};
 use super::held::Held;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
-use crate::fs::disks::{check_room, free_blocks};
-use crate::fs::freeze::{FROZEN, is_frozen};
+use crate::fs::freeze::is_frozen;
 use crate::fs::inodes::Size;
 use crate::store::{maintaining, preserving_attributes};
-
-/// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
-const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Save {
@@ -178,6 +176,19 @@ impl Content {
         result
     }
 
+    /// Like [`Self::with_file`], and tries once more after damage. That may have been in the way of
+    /// earlier writes, which are gone then.
+    fn past_damage(
+        &mut self,
+        write: bool,
+        action: impl Fn(&mut BackingFile) -> Result<()>,
+    ) -> Result<()> {
+        match self.with_file(write, |file, _| action(file)) {
+            Err(Error::Damaged(_)) => self.with_file(write, |file, _| action(file)),
+            other => other,
+        }
+    }
+
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
         let must_hold = self.backing.check_unfrozen().is_err();
         let is_new = self.load()?.modified() != Some(time);
@@ -267,14 +278,7 @@ impl Content {
 
     /// Gives an accepted write to the backing file. False if it has to wait.
     fn store(&mut self, offset: u64, data: &[u8]) -> Result<bool> {
-        let write =
-            |content: &mut Self| content.with_file(true, |file, _| file.write_at(offset, data));
-        let written = match write(self) {
-            // The damage may have been in the way of earlier writes, which are gone now.
-            Err(Error::Damaged(_)) => write(self),
-            other => other,
-        };
-        match written {
+        match self.past_damage(true, |file| file.write_at(offset, data)) {
             Ok(()) => return Ok(true),
             Err(error) if self.may_pass(&error) => self.stall(&error),
             Err(error) => {
@@ -283,17 +287,6 @@ impl Content {
             }
         }
         Ok(false)
-    }
-
-    /// Passes on what is held, from the start of the file on, so that no gap is ever stored.
-    fn store_held(&mut self) -> Result<()> {
-        while let Some((offset, data)) = self.held.first().map(|(at, data)| (at, data.to_vec())) {
-            if let Ok(false) = self.store(offset, &data) {
-                return Ok(self.health.check_accepting()?);
-            }
-            self.held.remove(offset..offset + data.len() as u64);
-        }
-        Ok(())
     }
 
     /// Makes a write for a program that is waiting for it, and returns how much of it was made.
@@ -378,154 +371,6 @@ impl Content {
             self.skipped_from = self.skipped_from.or(Some(stored));
         }
         Ok(())
-    }
-
-    /// Saves all that was accepted. It also fails if something was lost earlier.
-    pub fn save(&mut self, how: Save) -> Result<()> {
-        self.save_what_can_be(how)?;
-        Ok(self.health.check_nothing_lost()?)
-    }
-
-    pub fn sync_for_program(&mut self) -> Result<()> {
-        self.save_for_program(Save::Sync)
-    }
-
-    /// Like [`Self::save`] for a program, which has had the kernel send all its writes.
-    pub fn save_for_program(&mut self, how: Save) -> Result<()> {
-        self.save(how)?;
-        self.skipped_from = None;
-        Ok(())
-    }
-
-    fn awaits_first_write(&self) -> bool {
-        self.backing.has_writers
-            && self.health == Health::Sound
-            && self.size() == 0
-            && !self.has_unsaved()
-    }
-
-    fn save_what_can_be(&mut self, how: Save) -> Result<()> {
-        if let Err(frozen) = self.backing.check_unfrozen() {
-            return match how {
-                _ if self.has_unsaved() => Err(frozen),
-                Save::Flush => Ok(()),
-                Save::Sync => self.backing.shared.disks.sync(),
-            };
-        }
-        self.store_held()?;
-        // A log that has no room for it will get it with the next save.
-        self.held_time.take().inspect(|&time| _ = self.set_modified(time));
-        let write = match how {
-            Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
-            // The header of an empty file can wait for the bytes that a shell's `>` is about to send.
-            Save::Flush if self.awaits_first_write() => return Ok(()),
-            // Syncing a file that a crash interrupted finishes that work, which takes writing.
-            _ => !self.load()?.is_at_rest(),
-        };
-        let save = |content: &mut Self| {
-            content.with_file(
-                write,
-                |file, _| if how == Save::Sync { file.sync() } else { file.flush() },
-            )
-        };
-        let saved = match save(self) {
-            Err(Error::Damaged(_)) => save(self),
-            other => other,
-        };
-        match &saved {
-            Err(error) if self.has_unsaved() && !self.may_pass(error) => {
-                self.lose("save", self.size(), error)
-            }
-            Err(error) => self.stall(error),
-            Ok(()) if self.health != Health::Sound => _ = self.get_ready(),
-            Ok(()) => {}
-        }
-        saved
-    }
-
-    /// Finds out whether new writes could be stored, once the old ones are.
-    fn get_ready(&mut self) -> Result<()> {
-        let (shared, id) = (self.backing.shared.clone(), self.backing.id);
-        let ready = self.with_file(true, |file, inode| {
-            file.check_writable()?;
-            // A plain file can be overwritten on a full disk.
-            file.settings().map_or(Ok(()), |_| check_room(inode, || shared.inodes.dir_above(id)))
-        });
-        match &ready {
-            Ok(()) => self.note(Event::Cleared),
-            Err(error) => self.stall(error),
-        }
-        ready
-    }
-
-    /// Whether the last retry was long ago or had less room. If so, this counts as the next.
-    fn begin_retry(&mut self) -> bool {
-        let free = self.backing.storage().map_or(0, |storage| free_blocks(storage.file()));
-        let is_due =
-            self.last_retry.is_none_or(|(then, had)| then.elapsed() >= RETRY_EVERY || free > had);
-        // Room that comes and goes must not hide that there is some again.
-        let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((Instant::now(), free));
-        self.last_retry = Some((then, had.min(free)));
-        is_due
-    }
-
-    /// Fails unless a new write may be accepted.
-    pub fn admit(&mut self) -> Result<()> {
-        match self.health {
-            Health::Stalled(_) if self.has_unsaved() => self.retry()?,
-            Health::Sound | Health::Stalled(_) => self.get_ready()?,
-            Health::Failed(_) | Health::Stale => {}
-        }
-        Ok(self.health.check_accepting()?)
-    }
-
-    /// Saves what is unsaved, unless that has just failed and nothing has changed since.
-    pub fn retry(&mut self) -> Result<()> {
-        if self.health == Health::Sound || self.begin_retry() {
-            let saved = self.save_what_can_be(Save::Flush);
-            if saved.is_err_and(|error| !self.may_pass(&error)) && !self.backing.has_writers {
-                self.give_up()?;
-            }
-        }
-        Ok(self.health.check_accepting()?)
-    }
-
-    /// Draws the line under what only writers had to hear of.
-    pub(super) fn note_no_writers(&mut self) {
-        match self.health {
-            _ if self.has_unsaved() => {}
-            Health::Failed(_) => self.note(Event::Diverged),
-            _ => self.note(Event::Cleared),
-        }
-        if self.health == Health::Sound {
-            self.backing.summarize();
-        }
-    }
-
-    /// Drops what cannot be saved. The kernel's writes arrive in any order, so some that lie past a
-    /// lost one may be stored. Cutting them off leaves the file short, and not with a gap.
-    pub fn give_up(&mut self) -> Result<()> {
-        if !self.has_unsaved() {
-            return Ok(());
-        }
-        log::error!("{:?} has lost its last writes", self.backing.path());
-        let cause = self.health.check_accepting().err().filter(|errno| *errno != FROZEN);
-        self.note(Event::Lost(cause.unwrap_or(Errno::IO)));
-        let gap = self.skipped_from.and_then(|from| {
-            let in_memory = self.file().and_then(|file| file.first_unsaved(from));
-            in_memory.into_iter().chain(self.held.first_from(from)).min()
-        });
-        self.drop_held();
-        let cut = self.backing.with_file(true, |file, _| {
-            file.reload()?;
-            gap.filter(|&gap| gap < file.size()).map_or(Ok(()), |gap| file.cut_regardless(gap))
-        });
-        if let Err(error) = &cut {
-            log::error!("{:?} may have zeros in place of them: {error}", self.backing.path());
-        }
-        self.backing.detach();
-        self.note(Event::Diverged);
-        cut
     }
 
     /// Forgets all about a file that is deleted.
