@@ -184,6 +184,8 @@ impl Log {
             self.len += (HEAD_LEN + record.writes.len()).next_multiple_of(ALIGN) as u64;
             records.push(record);
         }
+        // A power cut may have left the last record whole, and taken the zeros that pad it.
+        self.len = self.len.min(bytes.len() as u64);
         // A crash tears only what was not synced, and every record says how much was.
         let damaged = (self.len as usize..bytes.len())
             .step_by(ALIGN)

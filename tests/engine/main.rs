@@ -15,6 +15,7 @@ mod hostile;
 mod identity;
 mod layered;
 mod layouts;
+mod log_ends;
 mod model;
 mod packed;
 mod space;

@@ -36,7 +36,14 @@ pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Im
     }
 
     let len_moment = if rng.bool() { now } else { rng.usize(synced..=now) };
-    bytes.truncate(lens[len_moment]);
+    let mut len = lens[len_moment];
+    // Write-back raises the length as it goes, so that may stop within a write.
+    if len_moment > synced && matches!(events[len_moment - 1], Event::Write(..)) && rng.bool() {
+        let (before, near_end) = (lens[len_moment - 1], len.saturating_sub(16));
+        let least = if rng.bool() { before } else { before.max(near_end) };
+        len = rng.usize(least..=len);
+    }
+    bytes.truncate(len);
     let len_changed = (1..=len_moment).rfind(|&time| lens[time] != lens[time - 1]).unwrap_or(0);
     let mark_moment = rng.usize(fully_synced.max(len_changed)..=now);
     let mark = events[..mark_moment].iter().rev().find_map(|event| match event {
