@@ -7,6 +7,7 @@
 #
 # The disk is an ext4 image of the script's own. It needs root, python3 and xfs_io.
 #
+#   KEEP     if set, a failure leaves the image and the log to be looked at
 #   PLEATFS  the binary; built if not given
 #   OPTIONS  for `pleatfs mount`
 #   SEED     chooses the writes, by default 1; where a crash falls among them is up to chance

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Sourced by the scripts that mount. It sets $PLEATFS and makes the directory $work (in $TMPDIR),
-# which is unmounted and removed however the script ends.
+# which is unmounted however the script ends, and removed unless it fails with $KEEP set.
 
 die() {
     echo "${0##*/}: $*" >&2
@@ -28,7 +28,11 @@ clean_up() {
             "$PLEATFS" unmount "$target" 2>/dev/null || umount --lazy "$target" || true
         fi
     done
-    rm -rf --one-file-system "$work"
+    if [ "$status" != 0 ] && [ -n "${KEEP:-}" ]; then
+        echo "${0##*/}: kept $work" >&2
+    else
+        rm -rf --one-file-system "$work"
+    fi
     exit "$status"
 }
 trap clean_up EXIT
