@@ -13,7 +13,7 @@ use super::boot::{Recipe, long_option};
 use super::marks::LookAlikes;
 use super::others::{check_unused, drop_foreign};
 use super::pair::{Pair, Stage};
-use super::placeholder::{IN_USE, role_of, set_role};
+use super::placeholder::{mark_as_placeholder, role_of};
 use crate::commands::Exit;
 use crate::commands::common::bulk::{Tally, rewrite_files};
 use crate::commands::common::client::{report_of, sync_mount};
@@ -58,7 +58,7 @@ fn make_placeholder(path: &Path, model: &Path) -> Result<()> {
         }
         let mode = like.mode() & if has_group { 0o7777 } else { 0o1707 } | 0o700;
         fs::set_permissions(path, fs::Permissions::from_mode(mode))?;
-        set_role(path, IN_USE)
+        mark_as_placeholder(path)
     };
     fit().inspect_err(|_| _ = fs::remove_dir(path))
 }
@@ -147,7 +147,7 @@ impl Pair {
         if !self.directory.exists() {
             make_placeholder(&self.directory, &self.hidden)?;
         } else if role_of(&self.directory).is_none() {
-            set_role(&self.directory, IN_USE)?;
+            mark_as_placeholder(&self.directory)?;
         }
         self.mount(program, options)
     }

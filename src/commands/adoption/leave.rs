@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::others::{check_unused, drop_foreign};
 use super::pair::{Pair, Stage};
-use super::placeholder::{IN_USE, role_of, set_role};
+use super::placeholder::{mark_as_placeholder, role_of};
 use crate::commands::Exit;
 use crate::commands::common::bulk::{Tally, rewrite_files};
 use crate::commands::common::links::Links;
@@ -88,7 +88,7 @@ impl Pair {
         }
         if role_of(&self.directory).is_none() {
             std::fs::create_dir_all(&self.directory)?;
-            set_role(&self.directory, IN_USE)?;
+            mark_as_placeholder(&self.directory)?;
         }
         self.take_in_strays(false)?;
         let to_plain = Operation::Convert {

@@ -1,6 +1,5 @@
 //! The extended attributes of a tree that is about to become a store, or has been one.
 
-use std::collections::HashSet;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
@@ -95,33 +94,47 @@ impl LookAlikes {
     }
 }
 
-/// Takes our attributes off a tree in which every file is plain.
-pub(super) fn remove_ours(top: &Path) -> Result<()> {
-    let tree = visit_all(top, |_, _, inode, attributes| {
-        let mut ours = attributes.iter().filter(|name| shown_xattr(name).is_none());
-        Ok(ours.try_for_each(|name| {
-            sys::as_owner_of_attributes(inode, || xattr::remove(inode, name))
-        })?)
+/// How a user's attribute that looks like ours begins on its way back to its own name. That name
+/// may be the stored one of another, so a run that is repeated could not tell the two apart.
+fn tagged(tag: &[u8]) -> Vec<u8> {
+    [MARK_XATTR.as_bytes(), b"-", tag].concat()
+}
+
+fn rename(inode: &OwnedFd, old: &[u8], new: &[u8]) -> rustix::io::Result<()> {
+    sys::as_owner_of_attributes(inode, || {
+        xattr::set(inode, new, &xattr::get(inode, old)?)?;
+        xattr::remove(inode, old)
+    })
+}
+
+/// Takes our attributes off a tree in which every file is plain, and gives `tag` to those of the
+/// user's that look like ours. It can be repeated.
+pub(super) fn remove_ours(top: &Path, tag: &[u8]) -> Result<()> {
+    let tagged = tagged(tag);
+    let tree = visit_all(top, |_, _, inode, mut attributes| {
+        attributes.retain(|name| !name.starts_with(&tagged));
+        // Ours go first, since a renaming needs room.
+        for ours in attributes.iter().filter(|name| shown_xattr(name).is_none()) {
+            sys::as_owner_of_attributes(inode, || xattr::remove(inode, ours))?;
+        }
+        for stored in &attributes {
+            if let Some(shown) = shown_xattr(stored) {
+                rename(inode, stored, &[&tagged, &shown[MARK_XATTR.len()..]].concat())?;
+            }
+        }
+        Ok(())
     })?;
     Ok(tree.commit()?)
 }
 
-/// Gives the user's attributes that looked like ours their own names again.
-pub(super) fn restore_users(top: &Path) -> Result<()> {
-    let mut linked = HashSet::new();
-    let tree = visit_all(top, |_, _, inode, mut attributes| {
-        let stat = sys::stat(inode)?;
-        if attributes.is_empty() || !linked.insert((stat.st_dev, stat.st_ino)) {
-            return Ok(());
-        }
-        // The name that one of them gets may be that of a shorter one.
-        attributes.sort_by_key(Vec::len);
-        for stored in &attributes {
-            let Some(shown) = shown_xattr(stored) else { continue };
-            sys::as_owner_of_attributes(inode, || {
-                xattr::set(inode, &shown, &xattr::get(inode, stored)?)?;
-                xattr::remove(inode, stored)
-            })?;
+/// Gives the attributes that have `tag` their own names again. It can be repeated.
+pub(super) fn restore_users(top: &Path, tag: &[u8]) -> Result<()> {
+    let tagged = tagged(tag);
+    let tree = visit_all(top, |_, _, inode, attributes| {
+        for name in &attributes {
+            if let Some(rest) = name.strip_prefix(&tagged[..]) {
+                rename(inode, name, &[MARK_XATTR.as_bytes(), rest].concat())?;
+            }
         }
         Ok(())
     })?;

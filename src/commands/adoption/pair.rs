@@ -117,13 +117,13 @@ impl Pair {
 
     /// From [`Stage::Beside`], goes to [`Stage::Ordinary`].
     pub(super) fn clear_away(&self) -> Result<()> {
-        let role = role_of(&self.hidden);
-        if role.as_deref().is_some_and(|role| role != CLEARED) {
-            marks::remove_ours(&self.directory)?;
-            set_role(&self.hidden, CLEARED)?;
-        }
-        if role.is_some() {
-            marks::restore_users(&self.directory)?;
+        if let Some(role) = role_of(&self.hidden) {
+            let tag = role.strip_prefix(CLEARED).unwrap_or(&role);
+            if !role.starts_with(CLEARED) {
+                marks::remove_ours(&self.directory, tag)?;
+                set_role(&self.hidden, &[CLEARED, tag].concat())?;
+            }
+            marks::restore_users(&self.directory, tag)?;
             strays::merge(&self.hidden, &self.directory)?;
         }
         fs::remove_dir(&self.hidden)

@@ -7,14 +7,18 @@ use rustix::io::Errno;
 
 use crate::sys::{self, Dir, xattr};
 
-/// Marks the placeholder.
+/// Marks the placeholder. Its value is a random *tag*, which no attribute's name is likely to hold.
 pub(super) const ROLE_XATTR: &str = "user.pleatfs.placeholder";
 
-/// Its value while the files may have attributes of ours.
-pub(super) const IN_USE: &[u8] = b"1";
-
-/// Its value once all that look like ours are the user's.
+/// Goes before the tag once the files have no attributes of ours.
 pub(super) const CLEARED: &[u8] = b"cleared";
+
+/// With a longer one, the longest name that a store can hold could not be tagged.
+const TAG_LEN: usize = 4;
+
+pub(super) fn mark_as_placeholder(path: &Path) -> Result<()> {
+    set_role(path, &[(); TAG_LEN].map(|()| fastrand::alphanumeric() as u8))
+}
 
 pub(super) fn role_of(path: &Path) -> Option<Vec<u8>> {
     xattr::get(Dir::open(path).ok()?, ROLE_XATTR).ok()

@@ -287,8 +287,11 @@ fn adopt_is_finished_by_a_rerun_if_its_daemon_is_killed() {
 fn leave_is_finished_by_a_rerun_wherever_it_is_killed() {
     needs!(root, "rsync", "setfattr", "setfacl", "strace");
     let scratch = with_quick_tree();
-    let prepare = "setfattr -x user.pleatfs mnt/log 2> /dev/null || true; pleatfs adopt mnt
-        pleatfs set --dedup mnt; setfattr -n user.pleatfs -v mine {mnt,twin}/log";
+    // In the store, the first of these attributes has the name of the second.
+    let prepare = "names='user.pleatfs user.pleatfs.user'
+                   for name in $names; do setfattr -x $name mnt/log 2> /dev/null || true; done
+                   pleatfs adopt mnt; pleatfs set --dedup mnt
+                   for name in $names; do setfattr -n $name -v $name {mnt,twin}/log; done";
     let calls = "umount2 fsetxattr fdatasync ftruncate syncfs renameat2 removexattr setxattr ?rmdir,unlinkat";
     let finish = "ls -A | grep pleatfs || true";
     let kills = kill_at_each(&scratch, calls, prepare, "pleatfs leave mnt", finish);
