@@ -17,9 +17,7 @@ pub(crate) enum ControlRequest {
     /// Which files have writes that could not be stored.
     Unsaved,
     File(Operation),
-    /// The same, for a file with a link outside the store.
-    LinkedFile(Operation),
-    /// Like those two, with an early reply if it takes long. Closing the file calls it off.
+    /// Like `File`, with an early reply if it takes long. Closing the file calls it off.
     Start {
         operation: Operation,
         is_linked: bool,

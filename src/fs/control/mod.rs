@@ -125,9 +125,6 @@ impl Control {
         let prepare = |operation, sharing| {
             self.prepare(asker.handle.ok_or(Errno::ISDIR)?, caller, operation, sharing)
         };
-        let on_file = |operation, sharing| {
-            prepare(operation, sharing)?(Arc::new(|_| Ok(()))).map(ControlReply::File)
-        };
         let look_in = || {
             Ok(match self.jobs.look_in(owner)? {
                 Progress::Working(done) => ControlReply::Working(done),
@@ -138,8 +135,9 @@ impl Control {
             ControlRequest::Identify => Ok(ControlReply::Daemon { pid: std::process::id() as i32 }),
             ControlRequest::Sync => self.janitor.settle_and_sync().map(|()| ControlReply::Synced),
             ControlRequest::Unsaved => Ok(self.unsaved(asker)),
-            ControlRequest::File(operation) => on_file(operation, Sharing::Unknown),
-            ControlRequest::LinkedFile(operation) => on_file(operation, Sharing::LinkedElsewhere),
+            ControlRequest::File(operation) => {
+                prepare(operation, Sharing::Unknown)?(Arc::new(|_| Ok(()))).map(ControlReply::File)
+            }
             ControlRequest::Start { operation, is_linked } => {
                 let sharing = if *is_linked { Sharing::LinkedElsewhere } else { Sharing::Unknown };
                 self.jobs.start(owner, prepare(operation, sharing)?).and_then(|()| look_in())
