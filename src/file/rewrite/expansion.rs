@@ -43,8 +43,9 @@ impl BackingFile {
     pub(crate) fn growth_to_plain(&self) -> Result<Growth> {
         let Some(settings) = self.settings() else { return Ok(Growth::default()) };
         let in_pages = |bytes: u64| bytes.next_multiple_of(PAGE as u64);
-        let (before, after) = (in_pages(self.stored_size()?), in_pages(self.data_len()?));
-        let passing = match self.expands_in_steps()? {
+        let data_len = self.data_len()?;
+        let (before, after) = (in_pages(self.stored_size()?), in_pages(data_len));
+        let passing = match self.expands_in_steps(data_len)? {
             _ if self.is_staged()? => after.min(before),
             true if has_plain_part(settings) => 2 * STEP,
             // It is compressed anew first, beside its old form and perhaps less well.
@@ -54,8 +55,8 @@ impl BackingFile {
         Ok(Growth { before, after, passing })
     }
 
-    pub(super) fn expands_in_steps(&self) -> Result<bool> {
-        Ok(self.data_len()? >= IN_STEPS_FROM && !self.is_staged()?)
+    pub(super) fn expands_in_steps(&self, data_len: u64) -> Result<bool> {
+        Ok(data_len >= IN_STEPS_FROM && !self.is_staged()?)
     }
 
     fn plain_to(&self) -> Result<Option<u64>> {

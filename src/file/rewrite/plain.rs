@@ -19,7 +19,8 @@ impl BackingFile {
         let Some(settings) = self.settings() else { return Ok(()) };
         let was_staged = self.is_staged()?;
         self.set_mark(Mark::Backing)?;
-        let gap = if self.expands_in_steps()? { self.expand(settings) } else { Ok(self.stage()?) };
+        let in_steps = self.expands_in_steps(self.data_len()?)?;
+        let gap = if in_steps { self.expand(settings) } else { Ok(self.stage()?) };
         let result = gap.and_then(|gap| self.unwrap_from(gap));
         self.reopen(result).inspect_err(|error| {
             // Half way it takes the most room of all.
