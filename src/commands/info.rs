@@ -14,6 +14,7 @@ use super::common::paths::real;
 use super::common::place::{Place, for_each};
 use super::common::wishes::{WishFinder, rule_json};
 use crate::error::{Error, Result};
+use crate::fs::ControlReply;
 use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Rule, Sharing};
 
 const MAP_WIDTH: usize = 64;
@@ -101,7 +102,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
         std::sync::Arc::new(|_| Ok(())),
     )? {
         Outcome::Inspected(report) => Ok(report),
-        other => Err(Error::Invalid(format!("the daemon answered {other:?}"))),
+        other => Err(ControlReply::File(other).unexpected()),
     };
     let top = place.tree.stat(&place.top)?;
     match top.kind {

@@ -202,8 +202,7 @@ impl Metadata {
         let found = self.look_at(id, |inode| {
             Ok(rustix::fs::statx(inode, "", AtFlags::EMPTY_PATH, StatxFlags::BTIME)?)
         })?;
-        let is_kept = found.stx_mask & StatxFlags::BTIME.bits() != 0;
-        Ok(sys::join_time(found.stx_btime.tv_sec, found.stx_btime.tv_nsec).filter(|_| is_kept))
+        Ok(sys::btime(&found))
     }
 
     fn current(&self, id: NodeId, occasion: Occasion) -> Result<Attributes> {

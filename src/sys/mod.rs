@@ -24,7 +24,7 @@ pub(crate) use owner::{
 pub(crate) use process::{descriptor_limit, has_rights_of, is_root};
 pub(crate) use programs::{Program, programs_using};
 pub(crate) use time::{
-    atime, ctime, join_time, mtime, nanoseconds, second_now, split_time, timespec,
+    atime, btime, ctime, join_time, mtime, nanoseconds, second_now, split_time, timespec,
 };
 
 /// The extended attribute that holds a file's capabilities.

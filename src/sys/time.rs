@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use rustix::fs::{Timespec, UTIME_OMIT};
+use rustix::fs::{Statx, StatxFlags, Timespec, UTIME_OMIT};
 
 const NANOS: u32 = 1_000_000_000;
 
@@ -45,6 +45,12 @@ pub(crate) fn mtime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
 
 pub(crate) fn atime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
     join_time(stat.st_atime, stat.st_atime_nsec as u32)
+}
+
+/// When the inode was made, if its filesystem keeps that.
+pub(crate) fn btime(found: &Statx) -> Option<SystemTime> {
+    let is_kept = found.stx_mask & StatxFlags::BTIME.bits() != 0;
+    join_time(found.stx_btime.tv_sec, found.stx_btime.tv_nsec).filter(|_| is_kept)
 }
 
 /// The present second of the epoch.

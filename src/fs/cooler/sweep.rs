@@ -110,8 +110,7 @@ impl<'a> Sweep<'a> {
         }
         let young_for = (changed + age).duration_since(SystemTime::now()).ok();
         young_for.into_iter().for_each(|delay| cooler.schedule.sweep_within(delay));
-        let born = (found.stx_mask & StatxFlags::BTIME.bits() != 0).then(|| time(found.stx_btime));
-        let keeps_changing = born.is_none_or(|born| born + age / 4 < changed);
+        let keeps_changing = sys::btime(found).is_none_or(|born| born + age / 4 < changed);
         if young_for.is_some() && !(keeps_changing && found.stx_size >= HAS_PARTS_FROM) {
             return;
         }
