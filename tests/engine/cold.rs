@@ -9,8 +9,6 @@ use crate::disk::{Disk, PAGE};
 use crate::layered::{cost, scatter};
 use crate::support::*;
 
-const MIB: usize = 1 << 20;
-
 /// Text that repeats itself, but not within a block.
 fn with_far_repeats(rng: &mut Rng, len: usize) -> Vec<u8> {
     // Among so few words a codec would not find where a repeat begins.

@@ -8,8 +8,6 @@ use pleatfs::{Algorithm, BackingFile, Codec, Settings};
 use crate::disk::{Disk, PAGE};
 use crate::support::*;
 
-const MIB: usize = 1 << 20;
-
 fn those_that_punch() -> impl Iterator<Item = Settings> {
     let plain = [Algorithm::Chained, Algorithm::Packed, Algorithm::Layered];
     let plain = plain.map(|algorithm| Settings::new(algorithm, Codec::Lz4));

@@ -13,7 +13,6 @@ use pleatfs::{Algorithm, Codec, ExtentKind, Settings};
 use crate::disk::{Disk, Fault, Image, PAGE};
 use crate::support::*;
 
-const MIB: usize = 1 << 20;
 const SMALL: [&str; 5] = ["lzw", "zstd", "zstd-dedup", "patches", "pending-log"];
 const LARGE: [&str; 6] =
     ["segments", "segments-dedup", "half-converted", "half-recoded", "void", "void-chained"];

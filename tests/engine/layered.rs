@@ -8,8 +8,6 @@ use pleatfs::{Algorithm, BackingFile, Codec, ExtentKind, Settings};
 use crate::disk::{Disk, Fault, PAGE};
 use crate::support::*;
 
-const MIB: usize = 1 << 20;
-
 fn quick() -> Settings {
     Settings::new(Algorithm::Layered, Codec::Lz4)
 }

@@ -7,6 +7,8 @@ use pleatfs::{Algorithm, BackingFile, Cache, Codec, Damage, Extent, Settings};
 pub use crate::algorithms::ALGORITHMS;
 use crate::disk::Disk;
 
+pub const MIB: usize = 1 << 20;
+
 pub const CODECS: [Codec; 6] =
     [Codec::None, Codec::Lzw, Codec::ZSTD, Codec::Lz4, Codec::Words, Codec::Sixbit];
 

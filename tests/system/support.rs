@@ -8,6 +8,9 @@ use std::process::{Command, Output, Stdio};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_pleatfs");
 
+pub const MIB: usize = 1 << 20;
+pub const PAGE: usize = 4096;
+
 /// Every way to begin a name.
 pub const PREFIXES: [&str; 9] = [
     "",

@@ -4,9 +4,7 @@ use std::io::Write;
 use std::time::Duration;
 
 use super::harness::{eventually, needs};
-use crate::support::{Scratch, text};
-
-const MIB: usize = 1 << 20;
+use crate::support::{MIB, Scratch, text};
 
 /// With a file `text` of four windows, which shrinks to under a half when it is cooled.
 fn with_text() -> Scratch {

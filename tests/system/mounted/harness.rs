@@ -181,8 +181,7 @@ impl Scratch {
     }
 
     pub fn is_mounted(&self) -> bool {
-        let mounts = fs::read_to_string("/proc/self/mounts").unwrap();
-        mounts.contains(&format!(" {} ", self.path("mnt").display()))
+        is_mount_point(&self.path("mnt"))
     }
 
     /// Puts the store on an image of its own, mounted at `disk`.
@@ -221,6 +220,10 @@ impl Scratch {
         let run = format!("HOME=$S {AS_NOBODY} bash -euo pipefail unprivileged.sh");
         self.isolated(&format!("{setup}\nchown -R 65534:65534 .\n{run}"))
     }
+}
+
+pub fn is_mount_point(path: &Path) -> bool {
+    fs::read_to_string("/proc/self/mounts").unwrap().contains(&format!(" {} ", path.display()))
 }
 
 pub fn kernel_version() -> (u32, u32) {

@@ -18,11 +18,11 @@ impl Scratch {
     }
 }
 
-/// Kills the daemon, and cuts backing files as a power cut does when their ends were not written.
-fn tear(scratch: &Scratch, files: &str, len: usize) {
+/// Kills the daemon, and has `script` take from backing files what a power cut would.
+fn tear(scratch: &Scratch, script: &str) {
     scratch.signal_daemon(Signal::KILL);
     scratch.await_exit();
-    scratch.sh(&format!("truncate -s {len} {files}"));
+    scratch.sh(script);
     scratch.remount("");
 }
 
@@ -33,7 +33,7 @@ fn a_torn_journal_that_never_had_a_sync_does_not_block_its_database() {
     scratch.sh("sqlite3 mnt/db 'create table t(x); insert into t values (randomblob(300000))' \
                     'begin; update t set x = randomblob(300000)' '.shell cp mnt/db-journal journal' rollback
                 cp journal mnt/db-journal");
-    tear(&scratch, "store/db-journal", 8192);
+    tear(&scratch, "truncate -s 8192 store/db-journal");
     assert_eq!(scratch.sh("sqlite3 mnt/db 'select length(x) from t'"), "300000\n");
 }
 
@@ -43,7 +43,7 @@ fn a_torn_file_reads_as_short_is_named_by_check_and_takes_writes() {
     let scratch = Scratch::mounted("--codec lz4");
     scratch.write("whole", noise(1, 500_000));
     scratch.in_every_layout("cp $S/whole f");
-    tear(&scratch, "store/*/f", 160 << 10);
+    tear(&scratch, "truncate -s 160K store/*/f");
     let sizes = scratch.in_every_layout("cmp -n $(stat -c %s f) f $S/whole; wc -c < f");
     assert_eq!((&*sizes[0], &*sizes[1], &*sizes[3]), ("131072\n", "0\n", "131072\n"));
     scratch.take_log_line(&["algorithm3:d/f", "no sync before a power cut"]);
@@ -75,14 +75,6 @@ fn a_file_that_is_cut_short_later_does_not_pass_for_whole() {
     }
 }
 
-/// Kills the daemon, and has `script` take blocks from backing files, which keep their lengths.
-fn leave_gaps(scratch: &Scratch, script: &str) {
-    scratch.signal_daemon(Signal::KILL);
-    scratch.await_exit();
-    scratch.sh(script);
-    scratch.remount("");
-}
-
 fn mounted_on_ext4(options: &str) -> Scratch {
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -I 256", "128M");
@@ -100,7 +92,7 @@ fn a_log_whose_length_reached_the_disk_before_its_bytes_does_not_block_its_datab
          'insert into t values (1)' '.shell cp mnt/db-wal wal'",
     ));
     scratch.sh("cp wal mnt/db-wal");
-    leave_gaps(&scratch, "fallocate --zero-range --keep-size --length 1M store/db-wal");
+    tear(&scratch, "fallocate --zero-range --keep-size --length 1M store/db-wal");
     assert_eq!(scratch.sh(&sql("'insert into t values (2)' 'select sum(x) from t'")), "3\n");
 }
 
@@ -120,7 +112,7 @@ fn a_file_with_a_page_that_was_never_written_reads_as_short_and_takes_writes() {
                  fallocate --{how} --keep-size --offset $(({page} * 4096)) --length 4096 $f
              done"
         );
-        leave_gaps(&scratch, &script);
+        tear(&scratch, &script);
         let sizes = scratch.in_every_layout("cp f $S/short$n; wc -c < f");
         // Layout 0 has no checksums, and shows zeros as a plain file does.
         scratch.in_every_layout("[ $n = 0 ] || cmp -n $(stat -c %s f) f $S/whole");

@@ -6,10 +6,8 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::FallocateFlags;
 
 use super::harness::{eventually, needs};
-use crate::support::{Scratch, noise, text};
+use crate::support::{MIB, PAGE, Scratch, noise, text};
 
-const MIB: usize = 1 << 20;
-const PAGE: usize = 4096;
 /// The options and names of the files that give room back without a rewrite.
 const FREEING: [(&str, &str); 4] =
     [("", "f"), ("--dedup", "f"), ("--codec lz4", "algorithm3:f"), ("--codec lz4", "algorithm5:f")];

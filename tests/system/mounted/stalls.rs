@@ -8,9 +8,8 @@ use rustix::process::{Pid, Signal};
 
 use super::harness::{eventually, exit_code, needs};
 use super::read_errors::WITH_FAULTS;
-use crate::support::{Scratch, text};
+use crate::support::{MIB, Scratch, text};
 
-const MIB: usize = 1 << 20;
 /// At zstd's highest level this is minutes of work.
 const LARGE: usize = 96 * MIB;
 /// Goes before a command. A job in the background inherits a SIGINT that is ignored.

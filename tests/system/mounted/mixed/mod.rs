@@ -17,7 +17,7 @@ use rustix::process::{Pid, Signal};
 
 use self::user::{Habit, User};
 use self::weather::{Weather, run};
-use super::harness::{eventually, exit_code, needs};
+use super::harness::{eventually, exit_code, is_mount_point, needs};
 use super::read_errors::WITH_FAULTS;
 use crate::support::Scratch;
 
@@ -106,8 +106,7 @@ fn rounds() {
 }
 
 fn is_mounted() -> bool {
-    let mountpoint = format!(" {}/mnt ", std::env::current_dir().unwrap().display());
-    std::fs::read_to_string("/proc/self/mounts").unwrap().contains(&mountpoint)
+    is_mount_point(&std::env::current_dir().unwrap().join("mnt"))
 }
 
 fn serve(options: &str) -> Child {

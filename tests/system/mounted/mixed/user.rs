@@ -13,9 +13,8 @@ use rustix::fs::{FallocateFlags, SeekFrom};
 
 use super::weather::Weather;
 use crate::mounted::harness::close;
-use crate::support::{noise, text};
+use crate::support::{PAGE, noise, text};
 
-const PAGE: usize = 4096;
 /// The most that a file takes which is not a log. From 8 MiB on it is converted in steps.
 const EDITED: [usize; 2] = [3 << 20, 20 << 20];
 const MAX_LOG: usize = 24 << 20;
