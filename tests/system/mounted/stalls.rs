@@ -125,21 +125,37 @@ fn info_reads_next_to_nothing_of_the_default_layout() {
     scratch.finish();
 }
 
-#[test]
-fn info_on_a_chained_file_holds_up_neither_its_readers_nor_its_writers() {
-    needs!("cc");
-    let scratch = with_large_file("--algorithm 3");
+/// Stalls the reads of `command`, and meanwhile reads `mnt/large` and appends to it.
+#[track_caller]
+fn assert_holds_nobody_up(scratch: &Scratch, command: &str, prepare: impl FnOnce(&File)) {
     scratch.build_read_faults();
     scratch.sh(&format!("READ_STALL=$PWD/stall {WITH_FAULTS} pleatfs mount --log log store mnt"));
     let file = File::options().read(true).append(true).open(scratch.path("mnt/large")).unwrap();
-    file.read_exact_at(&mut [0], 0).unwrap();
+    prepare(&file);
     scratch.write("stall", "");
-    let command = scratch.command("pleatfs info mnt/large").stdout(Stdio::null()).spawn().unwrap();
+    let command = scratch.command(command).stdout(Stdio::null()).spawn().unwrap();
     let ends_the_stall =
         scopeguard::guard((), |()| _ = std::fs::remove_file(scratch.path("stall")));
-    eventually("info is at work", || !scratch.read("stall").is_empty());
+    eventually("the command is at work", || !scratch.read("stall").is_empty());
     scratch.sh("timeout 60 cmp original mnt/large; timeout 60 sh -c 'echo more >> mnt/large; sync mnt/large'");
     drop((ends_the_stall, file));
     assert_eq!(exit_code(command), Some(0));
     scratch.finish();
+}
+
+#[test]
+fn info_on_a_chained_file_holds_up_neither_its_readers_nor_its_writers() {
+    needs!("cc");
+    assert_holds_nobody_up(&with_large_file("--algorithm 3"), "pleatfs info mnt/large", |file| {
+        file.read_exact_at(&mut [0], 0).unwrap()
+    });
+}
+
+#[test]
+fn a_live_check_that_waits_for_the_disk_holds_nobody_up() {
+    needs!("cc");
+    let scratch = Scratch::new();
+    scratch.write("original", text(1, 700_000));
+    scratch.sh("pleatfs put store original large");
+    assert_holds_nobody_up(&scratch, "pleatfs check mnt", |_| {});
 }

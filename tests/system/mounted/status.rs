@@ -162,25 +162,3 @@ fn a_live_check_takes_no_change_for_damage() {
     });
     scratch.finish();
 }
-
-#[test]
-fn a_live_check_that_waits_for_the_disk_holds_nobody_up() {
-    needs!("cc");
-    let scratch = with_samples();
-    scratch.sh("pleatfs put store text f");
-    scratch.build_read_faults();
-    scratch.sh(&format!(
-        "READ_STALL=$PWD/stall {} pleatfs mount --log log store mnt",
-        super::read_errors::WITH_FAULTS
-    ));
-    let file = File::options().read(true).append(true).open(scratch.path("mnt/f")).unwrap();
-    scratch.write("stall", "");
-    let check = scratch.command("pleatfs check mnt > /dev/null").spawn().unwrap();
-    let ends_the_stall =
-        scopeguard::guard((), |()| _ = std::fs::remove_file(scratch.path("stall")));
-    eventually("the check is at work", || !scratch.read("stall").is_empty());
-    scratch.sh("timeout 60 cmp text mnt/f; timeout 60 sh -c 'echo more >> mnt/f; sync mnt/f'");
-    drop((ends_the_stall, file));
-    assert_eq!(super::harness::exit_code(check), Some(0));
-    scratch.finish();
-}
