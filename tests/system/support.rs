@@ -11,6 +11,9 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_pleatfs");
 pub const MIB: usize = 1 << 20;
 pub const PAGE: usize = 4096;
 
+/// They are numbered from 0.
+pub const LAYOUT_COUNT: usize = 7;
+
 /// Every way to begin a name.
 pub const PREFIXES: [&str; 9] = [
     "",

@@ -1,10 +1,10 @@
 //! Damaged backing files.
 
 use super::harness::needs;
-use crate::support::{Scratch, noise};
+use crate::support::{LAYOUT_COUNT, Scratch, noise};
 
 /// A mount with a file of each of `layouts`, whose stored bytes `damage` has changed.
-fn with_damage(layouts: std::ops::Range<u8>, len: usize, damage: fn(&mut Vec<u8>)) -> Scratch {
+fn with_damage(layouts: std::ops::Range<usize>, len: usize, damage: fn(&mut Vec<u8>)) -> Scratch {
     let scratch = Scratch::mounted("--codec lz4");
     scratch.write("original", noise(1, len));
     scratch.sh("cp original mnt/sound");
@@ -23,8 +23,8 @@ fn with_damage(layouts: std::ops::Range<u8>, len: usize, damage: fn(&mut Vec<u8>
 fn a_damaged_block_fails_alone_and_is_logged_with_path_and_offset() {
     needs!();
     // Layout 0 has no checksums, and layout 1's blocks are 4 MiB.
-    let scratch = with_damage(1..7, 5 << 20, |stored| stored[2 << 20] ^= 1);
-    for name in (1..7).map(|n| format!("algorithm{n}:f")) {
+    let scratch = with_damage(1..LAYOUT_COUNT, 5 << 20, |stored| stored[2 << 20] ^= 1);
+    for name in (1..LAYOUT_COUNT).map(|n| format!("algorithm{n}:f")) {
         scratch.fails(1, &format!("cat mnt/{name} > start"), "Input/output error");
         scratch.take_log_line(&[&name, "at offset"]);
         scratch.sh(&format!(
@@ -34,7 +34,7 @@ fn a_damaged_block_fails_alone_and_is_logged_with_path_and_offset() {
     scratch.sh("cmp original mnt/sound");
     scratch.unmount();
     let report = String::from_utf8(scratch.exits(4, "pleatfs check store").stdout).unwrap();
-    assert!((1..7).all(|n| report.contains(&format!("algorithm{n}:f"))), "{report}");
+    assert!((1..LAYOUT_COUNT).all(|n| report.contains(&format!("algorithm{n}:f"))), "{report}");
 }
 
 #[test]
@@ -43,8 +43,8 @@ fn a_damaged_file_can_be_listed_renamed_emptied_and_removed() {
     let damages: [fn(&mut Vec<u8>); 3] =
         [|stored| stored[..512].fill(0), |stored| stored[30] ^= 1, |stored| stored.truncate(20)];
     for damage in damages {
-        let scratch = with_damage(0..7, 100_000, damage);
-        for name in (0..7).map(|n| format!("algorithm{n}:f")) {
+        let scratch = with_damage(0..LAYOUT_COUNT, 100_000, damage);
+        for name in (0..LAYOUT_COUNT).map(|n| format!("algorithm{n}:f")) {
             scratch.fails(1, &format!("cat mnt/{name}"), "Input/output error");
             scratch.take_log_line(&[&name, "damaged"]);
         }

@@ -7,7 +7,7 @@ use rustix::fs::{FlockOperation, SeekFrom};
 use rustix::io::Errno;
 
 use super::harness::{behaves_like_a_plain_directory, kernel_version, needs, with_samples};
-use crate::support::{PREFIXES, Scratch};
+use crate::support::{LAYOUT_COUNT, PREFIXES, Scratch};
 
 pub const EVERYDAY: &str = "
     cp $S/text a; cat $S/noise >> a; echo more >> a
@@ -176,7 +176,7 @@ fn a_whole_copy_keeps_the_compressed_bytes() {
     needs!("xfs_io");
     let scratch = with_samples();
     scratch.sh("RUST_LOG=warn,fuser=error,pleatfs::fs=debug pleatfs mount --log log store mnt");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let script = "cp $S/text a; xfs_io -f -c 'copy_range a' b; cmp a b";
         scratch.sh_in(&format!("mnt/algorithm{n}:d"), script);
         scratch.take_log_line(&["700000 bytes were copied without decoding"]);
@@ -189,7 +189,7 @@ fn locks_exclude_through_every_name() {
     needs!();
     let scratch = Scratch::mounted("");
     scratch.in_every_layout("echo x > a; ln a b");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let path = |name| scratch.path(format!("mnt/algorithm{n}:d/{name}"));
         let holder = File::options().write(true).open(path("a")).unwrap();
         let rival = File::open(path("b")).unwrap();

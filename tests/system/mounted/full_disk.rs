@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use super::harness::{close, eventually, exit_code, needs, with_samples};
-use crate::support::{Scratch, noise};
+use crate::support::{LAYOUT_COUNT, Scratch, noise};
 
 const NO_SPACE: &str = "No space left on device";
 
@@ -30,7 +30,7 @@ fn changes_that_need_room_fail_and_harm_nothing() {
     let scratch = on_small_disk();
     scratch.in_every_layout("cp $S/text f; sync f");
     fill(&scratch);
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let file = format!("mnt/algorithm{n}:d/f");
         let write = format!("dd if=noise of={file} bs=300k conv=notrunc,fsync");
         scratch.fails(1, &format!("{write} oflag=append"), NO_SPACE);
@@ -38,7 +38,8 @@ fn changes_that_need_room_fail_and_harm_nothing() {
         if n != 0 {
             scratch.fails(1, &write, NO_SPACE);
         }
-        let convert = format!("pleatfs convert --algorithm {} --codec none {file}", (n + 1) % 7);
+        let convert =
+            format!("pleatfs convert --algorithm {} --codec none {file}", (n + 1) % LAYOUT_COUNT);
         scratch.fails(1, &convert, NO_SPACE);
     }
     let intact = "cmp -n 700000 $S/text f; tail -c +700001 f | cmp -n $(($(stat -c %s f) - 700000)) - $S/noise";
@@ -58,7 +59,7 @@ fn a_writer_that_never_syncs_is_stopped_and_the_synced_part_is_intact() {
     needs!(root, "mkfs.ext4");
     let scratch = on_small_disk();
     let megabyte = noise(3, 1 << 20);
-    for name in (0..7).map(|n| format!("mnt/algorithm{n}:f")) {
+    for name in (0..LAYOUT_COUNT).map(|n| format!("mnt/algorithm{n}:f")) {
         let mut file = File::create(scratch.path(&name)).unwrap();
         file.write_all(&megabyte).and_then(|()| file.sync_all()).unwrap();
         let error = (0..2000).find_map(|_| file.write_all(&megabyte).err());

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal};
 
 use super::snapshot::Snapshot;
-use crate::support::{Scratch, noise, text};
+use crate::support::{LAYOUT_COUNT, Scratch, noise, text};
 
 /// Goes before a command in a script, to run it as `nobody`.
 pub const AS_NOBODY: &str = "setpriv --reuid 65534 --regid 65534 --clear-groups";
@@ -75,12 +75,13 @@ impl Scratch {
         self.sh(&format!("S=$PWD; mkdir -p {directory}; cd {directory}\n{script}"))
     }
 
-    /// Runs `script` in a directory of each layout, with the layout's number in `$n`.
+    /// Runs `script` in a directory of each layout, with its number in `$n` and the next in `$next`.
     #[track_caller]
     pub fn in_every_layout(&self, script: &str) -> Vec<String> {
         let mut printed = Vec::new();
-        for n in 0..7 {
-            printed.push(self.sh_in(&format!("mnt/algorithm{n}:d"), &format!("n={n}\n{script}")));
+        for n in 0..LAYOUT_COUNT {
+            let script = format!("n={n} next={}\n{script}", (n + 1) % LAYOUT_COUNT);
+            printed.push(self.sh_in(&format!("mnt/algorithm{n}:d"), &script));
         }
         printed
     }

@@ -5,7 +5,7 @@ use std::os::unix::fs::FileExt;
 
 use super::harness::{eventually, needs, with_samples};
 use super::snapshot::Snapshot;
-use crate::support::{PREFIXES, Scratch, noise, text};
+use crate::support::{LAYOUT_COUNT, PREFIXES, Scratch, noise, text};
 
 #[test]
 fn recompressing_an_open_file_keeps_inode_links_time_and_bytes() {
@@ -19,7 +19,10 @@ fn recompressing_an_open_file_keeps_inode_links_time_and_bytes() {
         scratch.in_every_layout(&format!(
             "exec 3<> f; pleatfs convert {how} f; dd iflag=direct bs=1M <&3 | cmp - $S/text"
         ));
-        assert!((0..7).all(|n| scratch.stored_as(&format!("mnt/algorithm{n}:d/g")) == stored_as));
+        assert!(
+            (0..LAYOUT_COUNT)
+                .all(|n| scratch.stored_as(&format!("mnt/algorithm{n}:d/g")) == stored_as)
+        );
         scratch.remount("");
         Snapshot::of(&scratch.path("mnt")).assert_unchanged_since(&before, how);
     }
@@ -48,7 +51,7 @@ fn the_daemon_cleans_a_wasteful_file_by_itself() {
     scratch.in_every_layout(
         "cat $S/noise $S/noise > f; sync f; dd if=$S/text of=f conv=notrunc bs=1M; cp $S/text fresh",
     );
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let stored = |name| scratch.read(&format!("store/algorithm{n}:d/{name}")).len();
         eventually("the cleaning", || stored("f") < stored("fresh") * 4 / 3);
     }

@@ -4,7 +4,7 @@ use rustix::fs::{CWD, RenameFlags, renameat_with};
 use rustix::io::Errno;
 
 use super::harness::{behaves_like_a_plain_directory, needs, with_samples};
-use crate::support::Scratch;
+use crate::support::{LAYOUT_COUNT, Scratch};
 
 #[test]
 fn writes_follow_an_open_file_through_renames() {
@@ -35,7 +35,7 @@ fn hard_links_stay_one_file_through_cleaning_and_conversion() {
     scratch.in_every_layout(
         r#"same() { test "$(stat -c '%i %s %h' a)" = "$(stat -c '%i %s 2' b)"; cmp a b; }
            cp $S/text a; ln a b; cat $S/noise >> a; same
-           pleatfs compact a; same; pleatfs convert --algorithm $(((n + 1) % 7)) b; same
+           pleatfs compact a; same; pleatfs convert --algorithm $next b; same
            cat $S/text $S/noise | cmp - b"#,
     );
     scratch.finish_after_remount("");
@@ -70,7 +70,7 @@ fn rename_can_exchange_or_refuse_to_replace() {
     needs!();
     let scratch = Scratch::mounted("");
     scratch.in_every_layout("echo file > a; mkdir b; echo inner > b/f");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let [a, b] = ["a", "b"].map(|name| scratch.path(format!("mnt/algorithm{n}:d/{name}")));
         assert_eq!(renameat_with(CWD, &a, CWD, &b, RenameFlags::NOREPLACE), Err(Errno::EXIST));
         renameat_with(CWD, &a, CWD, &b, RenameFlags::EXCHANGE).unwrap();

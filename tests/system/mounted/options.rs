@@ -7,7 +7,7 @@ use std::process::Stdio;
 use super::data::EVERYDAY;
 use super::harness::{behaves_like_a_plain_directory, eventually, needs, with_samples};
 use super::snapshot::Snapshot;
-use crate::support::{Scratch, noise};
+use crate::support::{LAYOUT_COUNT, Scratch, noise};
 
 #[test]
 fn layout_options_apply_to_new_files() {
@@ -44,11 +44,11 @@ fn dedup_stores_a_repeated_block_once() {
 fn with_no_cache_a_write_reaches_the_store_before_it_returns() {
     needs!();
     let scratch = Scratch::mounted("--cache 0");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let mut file = File::create(scratch.path(format!("mnt/algorithm{n}:f"))).unwrap();
-        file.write_all(&noise(n, 5000)).unwrap();
+        file.write_all(&noise(n as u64, 5000)).unwrap();
         scratch.write("copy", scratch.read(&format!("store/algorithm{n}:f")));
-        assert_eq!(scratch.exits(0, "pleatfs decode copy -").stdout, noise(n, 5000));
+        assert_eq!(scratch.exits(0, "pleatfs decode copy -").stdout, noise(n as u64, 5000));
     }
     scratch.finish_after_remount("");
 }

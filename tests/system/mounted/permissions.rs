@@ -2,7 +2,7 @@
 
 use super::harness::{AS_NOBODY, behaves_like_a_plain_directory, needs, with_samples};
 use super::snapshot::Snapshot;
-use crate::support::Scratch;
+use crate::support::{LAYOUT_COUNT, Scratch};
 
 /// In `script`, `as` runs a command as `nobody` and `member` adds the group 77. `try` says whether
 /// a command worked.
@@ -92,7 +92,7 @@ fn capabilities_survive_earlier_writes_and_not_later_ones() {
     let scratch = Scratch::mounted("");
     let mut capability = [0; 20];
     (capability[3], capability[5]) = (2, 4);
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         for (name, write_again) in [("kept", false), ("dropped", true)] {
             let file = std::fs::File::create(scratch.path(format!("mnt/algorithm{n}:{name}")));
             let (file, flags) = (file.unwrap(), rustix::fs::XattrFlags::empty());
@@ -104,7 +104,7 @@ fn capabilities_survive_earlier_writes_and_not_later_ones() {
         }
     }
     scratch.remount("");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let [kept, dropped] = ["kept", "dropped"].map(|name| {
             let path = scratch.path(format!("mnt/algorithm{n}:{name}"));
             rustix::fs::getxattr(path, "security.capability", &mut [0; 64][..]).is_ok()

@@ -1,7 +1,7 @@
 //! What a name's prefix chooses.
 
 use super::harness::{eventually, needs, with_samples};
-use crate::support::Scratch;
+use crate::support::{LAYOUT_COUNT, Scratch};
 
 impl Scratch {
     /// A file's layout, forced space and codec, as in "4:128 lzw".
@@ -64,12 +64,12 @@ fn renaming_to_a_prefix_converts_and_renaming_from_one_does_not() {
     let scratch = with_samples();
     scratch.mount("");
     scratch.in_every_layout(
-        "cp $S/text f; exec 3>> f; inode=$(stat -c %i f); to=algorithm$(((n + 1) % 7)):f
+        "cp $S/text f; exec 3>> f; inode=$(stat -c %i f); to=algorithm$next:f
          mv f $to; cat $S/noise >&3; test $(stat -c %i $to) = $inode
          cp $S/text algorithm2:g; mv algorithm2:g g",
     );
-    for n in 0..7 {
-        let (directory, next) = (format!("mnt/algorithm{n}:d"), (n + 1) % 7);
+    for n in 0..LAYOUT_COUNT {
+        let (directory, next) = (format!("mnt/algorithm{n}:d"), (n + 1) % LAYOUT_COUNT);
         let file = format!("{directory}/algorithm{next}:f");
         eventually("the conversion", || scratch.info(&file)["algorithm"] == next);
         scratch.sh(&format!("cat text noise | cmp - {file}"));
@@ -82,7 +82,7 @@ fn renaming_to_a_prefix_converts_and_renaming_from_one_does_not() {
 fn a_stripped_prefix_leaves_no_stale_name() {
     needs!();
     let scratch = Scratch::mounted("--strip-prefix");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let script = format!(
             "p=algorithm{n}:; absent() {{ test ! -e $1; test ! -e $p$1; }}
              absent x; echo 1 > ${{p}}x; ls; echo 2 >> x; cat ${{p}}x
@@ -94,7 +94,7 @@ fn a_stripped_prefix_leaves_no_stale_name() {
         assert_eq!(printed, "x\n1\n2\n1\n2\nz\n4\nd\nkept\n");
     }
     scratch.remount("--strip-prefix");
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         scratch.write(&format!("mnt/{n}/d/later"), "6");
         for file in ["kept", "d/f", "d/later"] {
             assert_eq!(scratch.info(&format!("mnt/{n}/{file}"))["algorithm"], n, "{file}");

@@ -1,7 +1,7 @@
 //! Real programs on the mount.
 
 use super::harness::{behaves_like_a_plain_directory, needs, with_samples};
-use crate::support::Scratch;
+use crate::support::{LAYOUT_COUNT, Scratch};
 
 pub const GIT: &str = "
     export GIT_CONFIG_GLOBAL=/dev/null
@@ -71,7 +71,7 @@ fn cargo_builds_a_program_that_runs_and_stays_fresh() {
     needs!("cargo");
     let run = "unset CARGO_TARGET_DIR; cd hello; cargo run --offline --color never 2>&1";
     // Not by prefix: cargo refuses a path with a colon.
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let scratch = Scratch::mounted(&format!("--algorithm {n}"));
         let built = scratch.sh_in("mnt", &format!("cargo new -q --vcs none hello; {run}"));
         assert!(built.ends_with("Hello, world!\n"), "{built}");

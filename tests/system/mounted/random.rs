@@ -10,7 +10,7 @@ use rustix::fs::{CWD, FallocateFlags, Mode, OFlags, RenameFlags, XattrFlags};
 
 use super::harness::needs;
 use super::snapshot::Snapshot;
-use crate::support::{Scratch, noise, text};
+use crate::support::{LAYOUT_COUNT, Scratch, noise, text};
 
 const NAMES: [&str; 5] = ["a", "b", "c", "algorithm2:e", "algorithm5:f"];
 const DIRECTORIES: [&str; 5] = ["", "", "", "d", "d/d"];
@@ -110,7 +110,7 @@ impl Side {
 fn compare(options: &str) {
     let seed = std::env::var("PLEATFS_SEED").map_or(1, |seed| seed.parse().unwrap());
     let mut rng = Rng::with_seed(seed);
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         let options = format!("--algorithm {n} {options}");
         let scratch = Scratch::mounted(&options);
         scratch.sh("mkdir plain");

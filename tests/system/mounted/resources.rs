@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 
 use super::harness::needs;
-use crate::support::{Scratch, text};
+use crate::support::{LAYOUT_COUNT, Scratch, text};
 
 fn on_tmpfs() -> Scratch {
     let scratch = Scratch::new();
@@ -33,7 +33,7 @@ fn few_descriptors_are_enough_for_many_files() {
     let scratch = on_tmpfs();
     for index in 0..50_000 {
         scratch.write(
-            &format!("disk/tree/algorithm{}:{}/{index}", index % 7, index % 700),
+            &format!("disk/tree/algorithm{}:{}/{index}", index % LAYOUT_COUNT, index % 700),
             index.to_string(),
         );
     }
@@ -49,7 +49,7 @@ fn more_files_can_be_open_than_the_daemon_has_descriptors() {
     needs!();
     let scratch = Scratch::new();
     scratch.sh("ulimit -n 128; pleatfs mount --log log store mnt");
-    let name = |index: usize| format!("mnt/algorithm{}:{index}", index % 7);
+    let name = |index: usize| format!("mnt/algorithm{}:{index}", index % LAYOUT_COUNT);
     let mut files: Vec<_> =
         (0..300).map(|i| File::create(scratch.path(name(i))).unwrap()).collect();
     for part in ["one ", "two"] {
@@ -67,7 +67,7 @@ fn small_writes_take_no_request_each() {
     let scratch = Scratch::new();
     scratch.sh("RUST_LOG=fuser=debug pleatfs mount --codec lz4 --log log store mnt");
     let data = text(1, 512);
-    for n in 0..7 {
+    for n in 0..LAYOUT_COUNT {
         scratch.write("log", "");
         let mut file = File::create(scratch.path(format!("mnt/algorithm{n}:f"))).unwrap();
         (0..100_000).for_each(|_| file.write_all(&data).unwrap());
