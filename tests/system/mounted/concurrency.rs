@@ -5,7 +5,7 @@ use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use super::harness::needs;
-use crate::support::{Scratch, text};
+use crate::support::{LAYOUT_COUNT, Scratch, text};
 
 const THREADS: u64 = 8;
 
@@ -22,7 +22,7 @@ fn threads_share_one_file_while_it_is_converted() {
     const STRIPE: u64 = 3001;
     for options in ["--cache 256k", "--cache 0"] {
         let scratch = Scratch::mounted(options);
-        for n in 0..7 {
+        for n in 0..LAYOUT_COUNT {
             let name = format!("mnt/algorithm{n}:f");
             scratch.write(&name, "");
             in_parallel(|thread| {
@@ -57,7 +57,7 @@ fn threads_share_one_file_while_it_is_converted() {
 fn no_append_is_lost() {
     needs!();
     let scratch = Scratch::mounted("");
-    for name in (0..7).map(|n| format!("mnt/algorithm{n}:f")) {
+    for name in (0..LAYOUT_COUNT).map(|n| format!("mnt/algorithm{n}:f")) {
         in_parallel(|thread| {
             for line in 0..50 {
                 let file = File::options().append(true).create(true).open(scratch.path(&name));
@@ -74,9 +74,9 @@ fn a_file_replaced_by_rename_is_always_whole() {
     needs!();
     let scratch = Scratch::new();
     scratch.sh("ulimit -n 160; pleatfs mount --log log store mnt");
-    let shared = |n: u64| scratch.path(format!("mnt/algorithm{}:shared", n % 7));
+    let shared = |n: usize| scratch.path(format!("mnt/algorithm{n}:shared"));
     let content = |seed: u8| [vec![seed], text(seed.into(), 300 * usize::from(seed))].concat();
-    (0..7).for_each(|n| fs::write(shared(n), content(0)).unwrap());
+    (0..LAYOUT_COUNT).for_each(|n| fs::write(shared(n), content(0)).unwrap());
     in_parallel(|thread| {
         let mut rng = fastrand::Rng::with_seed(thread);
         for round in 0..100 {
@@ -86,9 +86,9 @@ fn a_file_replaced_by_rename_is_always_whole() {
             fs::write(made.join("f"), content(rng.u8(..))).unwrap();
             fs::rename(&made, &moved).unwrap();
             fs::hard_link(moved.join("f"), scratch.path(format!("mnt/{thread}.{round}"))).unwrap();
-            fs::rename(moved.join("f"), shared(rng.u64(..6))).unwrap();
+            fs::rename(moved.join("f"), shared(rng.usize(..LAYOUT_COUNT))).unwrap();
             fs::remove_dir(&moved).unwrap();
-            let found = fs::read(shared(rng.u64(..6))).unwrap();
+            let found = fs::read(shared(rng.usize(..LAYOUT_COUNT))).unwrap();
             assert!(found == content(found[0]));
             if round % 3 != 0 {
                 fs::remove_file(scratch.path(format!("mnt/{thread}.{round}"))).unwrap();
