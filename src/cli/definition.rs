@@ -8,9 +8,9 @@ use crate::commands;
 
 const OVERVIEW: &str = "\
 Examples:
-  pleatfs adopt ~/logs
+  pleatfs compress ~/logs
   pleatfs info ~/logs
-  pleatfs leave ~/logs
+  pleatfs uncompress ~/logs
   pleatfs mount ~/store ~/files
 
 A name's prefix picks the file's layout, with the LZW codec:
@@ -38,17 +38,26 @@ pub(super) struct Cli {
 pub(super) enum Command {
     /// Compress a directory where it is, and mount it under the same path
     #[command(
-        after_help = "The store is .NAME.pleatfs beside it. Run it again to finish an interrupted run, or to mount again.\n\nExamples:\n  pleatfs adopt ~/logs\n  pleatfs adopt --cold-after 7d /var/log/app"
+        after_help = "The store lies inside DIR, under the mount, with the options. Run it again to finish an interrupted run, or to change options.\n\nExamples:\n  pleatfs compress ~/logs\n  pleatfs compress --cold-after 7d /var/log/app"
+    )]
+    Compress(commands::CompressArgs),
+    /// Make a compressed directory an ordinary one again
+    #[command(
+        after_help = "It first checks space, damage, permissions and file flags. Run it again to finish an interrupted run.\n\nExample:\n  pleatfs uncompress ~/logs"
+    )]
+    Uncompress(commands::UncompressArgs),
+    /// Like compress, with the store beside the directory; prefer compress
+    #[command(
+        after_help = "The store is .NAME.pleatfs beside it. Run it again to finish an interrupted run, or to mount again.\n\nExample:\n  pleatfs adopt ~/logs"
     )]
     Adopt(commands::AdoptArgs),
-    /// Make an adopted directory an ordinary one again
+    /// Another name for uncompress
+    #[command(after_help = "Example:\n  pleatfs leave ~/logs")]
+    Leave(commands::UncompressArgs),
+    /// Mount a compressed directory, or show any store at a mount point
     #[command(
-        after_help = "Run it again to finish an interrupted run.\n\nExample:\n  pleatfs leave ~/logs"
-    )]
-    Leave(commands::LeaveArgs),
-    /// Show a store at a mount point, and compress what is written there
-    #[command(
-        after_help = "Examples:\n  pleatfs mount ~/store ~/files\n  pleatfs mount --algorithm 2 --codec lz4 /srv/store /srv/logs\n  mount -t fuse.pleatfs /srv/store /srv/logs -o codec=lz4,allow_other"
+        override_usage = "pleatfs mount [OPTIONS] <DIR>\n       pleatfs mount --all\n       pleatfs mount [OPTIONS] <STORE> <MOUNTPOINT>",
+        after_help = "Examples:\n  pleatfs mount ~/logs\n  pleatfs mount --all\n  pleatfs mount ~/store ~/files\n  pleatfs mount --algorithm 2 --codec lz4 /srv/store /srv/logs\n  mount -t fuse.pleatfs /srv/store /srv/logs -o codec=lz4,allow_other"
     )]
     Mount(commands::MountArgs),
     /// Unmount, and wait until everything is on disk and the daemon is gone
@@ -64,7 +73,7 @@ pub(super) enum Command {
     Sync(commands::SyncArgs),
     /// Keep the store whole and unchanging while a command runs, for a backup
     #[command(
-        after_help = "Writers wait, so the command must not write to the mount. Its exit code is returned.\n\nExample:\n  pleatfs freeze ~/files -- rsync -aHAXS ~/store/ /backup/store/"
+        after_help = "Writers wait, so the command must not write to the mount. Its exit code is returned.\n\nExample:\n  pleatfs freeze ~/logs -- sh -c 'rsync -aHAXS \"$PLEATFS_STORE\"/ /backup/logs/'"
     )]
     Freeze(commands::FreezeArgs),
     /// Show how files are stored, and what that saves
@@ -95,7 +104,7 @@ pub(super) enum Command {
         after_help = "Examples:\n  pleatfs put ~/store src\n  dmesg | pleatfs put ~/store - logs/algorithm1:boot"
     )]
     Put(commands::PutArgs),
-    /// Copy a file or a tree out of an unmounted store or an image
+    /// Copy a file or a tree out of a compressed directory, a store or an image
     #[command(
         after_help = "Examples:\n  pleatfs get ~/store src /tmp/src\n  pleatfs get ~/store logs/algorithm1:boot - | less"
     )]

@@ -2,6 +2,7 @@
 
 mod definition;
 mod mount_helper;
+mod umount_helper;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -9,12 +10,16 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use self::definition::{Cli, Command};
-use crate::commands::{self, Exit, output};
+use crate::commands::{self, Exit, interrupt, output};
 
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
     crate::fuse::run_errand_if_sent();
-    let arguments = match mount_helper::translate(std::env::args_os().collect(), &Cli::command()) {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if let Some((mountpoint, flags)) = umount_helper::arguments(&arguments) {
+        return exit_code(commands::unmount_as_helper(mountpoint, flags), Exit::Failed);
+    }
+    let arguments = match mount_helper::translate(arguments, &Cli::command()) {
         Ok(arguments) => arguments,
         Err(reason) => Cli::command().error(clap::error::ErrorKind::InvalidValue, reason).exit(),
     };
@@ -24,11 +29,16 @@ pub fn run_command_line() -> ExitCode {
     } else {
         Exit::Failed
     };
-    let exit = run(command).unwrap_or_else(|error| {
+    exit_code(run(command), on_error)
+}
+
+fn exit_code(result: anyhow::Result<Exit>, on_error: Exit) -> ExitCode {
+    let exit = result.unwrap_or_else(|error| {
         if output::is_closed_pipe(&error) {
             return Exit::ClosedPipe;
         }
         output::complain(format_args!("{error:#}"));
+        interrupt::pass_on();
         on_error
     });
     ExitCode::from(exit.code())
@@ -39,8 +49,9 @@ fn run(command: Command) -> anyhow::Result<Exit> {
         commands::logging::to_stderr();
     }
     match command {
+        Command::Compress(args) => commands::compress(&args),
+        Command::Uncompress(args) | Command::Leave(args) => commands::uncompress(&args),
         Command::Adopt(args) => commands::adopt(&args),
-        Command::Leave(args) => commands::leave(&args),
         Command::Mount(args) => commands::mount(&args),
         Command::Unmount(args) => commands::unmount(&args),
         Command::Status(args) => commands::status(&args),

@@ -28,6 +28,7 @@ const IGNORED: &[&str] = &[
     "nonempty",
     "user_id",
     "group_id",
+    "seclabel",
 ];
 
 /// Flags that have an opposite. Of a pair, the last one given counts.
@@ -42,7 +43,7 @@ const PAIRS: &[[&str; 2]] = &[
     ["sync", "async"],
 ];
 
-/// Rewrites a call from mount(8) as `pleatfs mount`, and each `-o` of that or of `adopt` as long options.
+/// Rewrites a call from mount(8) as `pleatfs mount`, and each `-o` of that, `compress` or `adopt` as long options.
 pub(super) fn translate(
     mut arguments: Vec<OsString>,
     cli: &clap::Command,
@@ -54,7 +55,7 @@ pub(super) fn translate(
     if !is_command && arguments.get(3).is_some_and(|third| third == "-o") {
         arguments.insert(1, "mount".into());
     }
-    let takes_options = arguments[1] == "mount" || arguments[1] == "adopt";
+    let takes_options = ["mount", "compress", "adopt"].iter().any(|name| arguments[1] == *name);
     let Some(mount) = cli.find_subcommand(&arguments[1]).filter(|_| takes_options) else {
         return Ok(arguments);
     };
@@ -74,9 +75,12 @@ pub(super) fn translate(
                 continue;
             }
         };
-        for option in
-            list.as_bytes().split(|&byte| byte == b',').filter(|option| !option.is_empty())
-        {
+        let mut is_quoted = false;
+        let ends_option = |&byte: &u8| {
+            is_quoted ^= byte == b'"';
+            byte == b',' && !is_quoted
+        };
+        for option in list.as_bytes().split(ends_option).filter(|option| !option.is_empty()) {
             add_option(&mut translated, option, mount)?;
         }
     }

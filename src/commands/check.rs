@@ -1,6 +1,5 @@
 //! `pleatfs check`.
 
-use std::cell::Cell;
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -8,16 +7,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
-use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
 use super::Exit;
 use super::common::links::Links;
 use super::common::output::{self, count, quoted};
+use super::common::paths::mount_holding;
 use super::common::place::{Place, for_each, total_len};
 use super::common::stream;
+use super::in_place::Mounted;
 use crate::error::{Error, Result};
-use crate::file::{self, BackingFile, Damage};
+use crate::file::{self, Damage};
 use crate::format::Mark;
 use crate::offline::{Meta, Name, NewEntry, Placement, names_beside};
 use crate::storage::Storage;
@@ -28,10 +28,10 @@ const KEPT_SUFFIX: &str = ".pleatfs-damaged";
 
 #[derive(clap::Args)]
 pub(crate) struct CheckArgs {
-    /// A live mount or an unmounted store, a part of either, one file, or an image
+    /// A compressed directory, a live mount or an unmounted store, a part of one, one file, or an image
     #[arg(value_name = "PATH")]
     path: PathBuf,
-    /// With no mount: rewrite damaged files from all that verifies, with zeros for the rest; each original is kept as NAME.pleatfs-damaged
+    /// Rewrite damaged files from all that verifies, with zeros for the rest; each original is kept as NAME.pleatfs-damaged. A compressed directory is unmounted meanwhile, and any other mount has to be first
     #[arg(long)]
     repair: bool,
     /// Print the findings as JSON
@@ -47,22 +47,42 @@ struct Finding {
     kept: Option<PathBuf>,
 }
 
+struct Report {
+    checked: usize,
+    findings: Vec<Finding>,
+    errors: Vec<(PathBuf, Error)>,
+}
+
 pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Exit> {
-    let path = &args.path;
-    let place = match if args.repair {
-        Place::unmounted(path, Access::Write)
-    } else {
-        Place::to_check(path)
-    } {
-        Ok(place) => place,
-        // An image whose own records are beyond use has been checked, and found damaged.
-        Err(error) => match error.downcast_ref() {
-            Some(cause @ Error::Damaged(_)) => {
-                return report(args, 0, &[Finding::of_image(&args.path, cause, false)], &[]);
-            }
-            _ => return Err(error),
-        },
+    let mount = mount_holding(&args.path).filter(|_| args.repair);
+    let Some(mounted) = mount.map(|mount| Mounted::of(&mount)).transpose()?.flatten() else {
+        return examine(&args.path, args.repair)?.print(args.json);
     };
+    let live = examine(&args.path, false)?;
+    if live.findings.is_empty() {
+        return live.print(args.json);
+    }
+    if let Err(error) = mounted.check_unused() {
+        output::complain(format_args!("cannot unmount it for the repair: {error:#}"));
+        return live.print(args.json);
+    }
+    let exit = mounted.unmount_for(|| examine(&args.path, true)?.print(args.json))?;
+    mounted.mount_again().map(|()| exit)
+}
+
+fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
+    let place =
+        match if repairs { Place::unmounted(path, Access::Write) } else { Place::to_check(path) } {
+            Ok(place) => place,
+            // An image whose own records are beyond use has been checked, and found damaged.
+            Err(error) => match error.downcast_ref() {
+                Some(cause @ Error::Damaged(_)) => {
+                    let findings = vec![Finding::of_image(path, cause, false)];
+                    return Ok(Report { checked: 0, findings, errors: Vec::new() });
+                }
+                _ => return Err(error),
+            },
+        };
     let mut files = place.files(&mut HashSet::new());
     let is_kept = |name: &Name| {
         *name != place.top
@@ -73,24 +93,24 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Exit> {
             && meta.as_ref().map_or(true, |meta| place.is_live(meta) == place.is_in_mount())
     });
     let bar = output::progress(Some(total_len(&files)));
-    let results = for_each(files, place.pace(false), |name, meta| verify(&place, name, meta, &bar));
+    let results = for_each(files, place.pace(false), |name, meta| place.verify(name, meta, &bar));
     drop(bar);
 
     let checked = results.iter().filter(|(_, result)| result.is_ok()).count();
-    let links = Links::within(std::slice::from_ref(&args.path));
+    let links = Links::within(&[place.route().into()]);
     let is_sound = results.iter().all(|(_, result)| result.as_ref().is_ok_and(Vec::is_empty));
-    if args.repair && !(is_sound && place.tree.verify().is_ok()) {
-        place.check_image_unshared(&links).with_context(|| quoted(&args.path))?;
+    if repairs && !(is_sound && place.tree.verify().is_ok()) {
+        place.check_image_unshared(&links).with_context(|| quoted(path))?;
     }
     let mut findings = Vec::from_iter(
-        place.tree.verify().err().map(|error| Finding::of_image(&args.path, &error, args.repair)),
+        place.tree.verify().err().map(|error| Finding::of_image(path, &error, repairs)),
     );
     let mut errors = Vec::new();
     for (name, result) in results {
         let path = place.show(&name);
         match result {
             Ok(damage) if damage.is_empty() => {}
-            Ok(damage) => findings.push(match args.repair.then(|| repair(&place, &name, &links)) {
+            Ok(damage) => findings.push(match repairs.then(|| repair(&place, &name, &links)) {
                 Some(Ok((kept, damage))) => {
                     let kept = path.with_file_name(kept.as_path().file_name().unwrap_or_default());
                     Finding { path, damage, repaired: true, kept: Some(kept) }
@@ -110,35 +130,10 @@ pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Exit> {
     let undone = place.is_image() && findings.iter().any(|finding| !finding.repaired);
     if undone {
         findings.iter_mut().for_each(|finding| (finding.repaired, finding.kept) = (false, None));
-    } else if args.repair && !findings.is_empty() {
+    } else if repairs && !findings.is_empty() {
         place.tree.commit()?;
     }
-    report(args, checked, &findings, &errors)
-}
-
-fn verify(place: &Place, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<Vec<Damage>> {
-    if place.is_in_mount() {
-        let shown = Cell::new(0);
-        let show = |done: u64| bar.inc(done.saturating_sub(shown.replace(done.max(shown.get()))));
-        let damage = place.scrub(name, &|done| {
-            show(done.min(meta.len));
-            Ok(())
-        });
-        show(meta.len);
-        return damage;
-    }
-    let storage = place.tree.open(name, Access::Read)?.storage;
-    // The bar counts stored bytes, which are known in advance, and the check reports logical ones.
-    let logical =
-        BackingFile::peek_size(&*storage, meta.len).ok().flatten().unwrap_or(meta.len).max(1);
-    let left = Cell::new(meta.len);
-    let advance =
-        |stored: u64| bar.inc(left.replace(left.get().saturating_sub(stored)).min(stored));
-    let damage = file::check(storage, &|done| {
-        advance((done as f64 / logical as f64 * meta.len as f64) as u64)
-    });
-    advance(u64::MAX);
-    damage
+    Ok(Report { checked, findings, errors })
 }
 
 /// Copies the damaged file aside and repairs it in place. Returns the copy's name, and what was lost.
@@ -213,37 +208,35 @@ impl Finding {
     }
 }
 
-fn report(
-    args: &CheckArgs,
-    checked: usize,
-    findings: &[Finding],
-    errors: &[(PathBuf, Error)],
-) -> anyhow::Result<Exit> {
-    let repaired = findings.iter().filter(|finding| finding.repaired).count();
-    errors.iter().for_each(|(path, error)| {
-        output::complain(format_args!("cannot check {}: {error}", quoted(path)))
-    });
-    if args.json {
-        let errors: Value = errors
-            .iter()
-            .map(|(path, error)| output::with_path(path, json!({"error": error.to_string()})))
-            .collect();
-        output::print_json(
-            &json!({"checked": checked, "damaged": findings.iter().map(Finding::to_json).collect::<Value>(), "errors": errors}),
-        )?;
-    } else {
-        findings.iter().try_for_each(Finding::print)?;
-        let verdict = if findings.is_empty() {
-            "clean".into()
+impl Report {
+    fn print(&self, as_json: bool) -> anyhow::Result<Exit> {
+        let Self { checked, ref findings, ref errors } = *self;
+        let repaired = findings.iter().filter(|finding| finding.repaired).count();
+        errors.iter().for_each(|(path, error)| {
+            output::complain(format_args!("cannot check {}: {error}", quoted(path)))
+        });
+        if as_json {
+            let errors: Value = errors
+                .iter()
+                .map(|(path, error)| output::with_path(path, json!({"error": error.to_string()})))
+                .collect();
+            output::print_json(
+                &json!({"checked": checked, "damaged": findings.iter().map(Finding::to_json).collect::<Value>(), "errors": errors}),
+            )?;
         } else {
-            format!("{} damaged, {repaired} repaired", findings.len())
-        };
-        output::print(format_args!("{} checked: {verdict}", count(checked, "file")))?;
+            findings.iter().try_for_each(Finding::print)?;
+            let verdict = if findings.is_empty() {
+                "clean".into()
+            } else {
+                format!("{} damaged, {repaired} repaired", findings.len())
+            };
+            output::print(format_args!("{} checked: {verdict}", count(checked, "file")))?;
+        }
+        Ok(match (findings.len() - repaired, errors.len(), repaired) {
+            (1.., ..) => Exit::DamageLeft,
+            (_, 1.., _) => Exit::CouldNotCheck,
+            (.., 1..) => Exit::Repaired,
+            _ => Exit::Done,
+        })
     }
-    Ok(match (findings.len() - repaired, errors.len(), repaired) {
-        (1.., ..) => Exit::DamageLeft,
-        (_, 1.., _) => Exit::CouldNotCheck,
-        (.., 1..) => Exit::Repaired,
-        _ => Exit::Done,
-    })
 }

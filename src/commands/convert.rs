@@ -10,9 +10,11 @@ use super::Exit;
 use super::common::bulk::{Choice, Tally, rewrite_files};
 use super::common::links::Links;
 use super::common::options::{SettingArgs, parse_age};
-use super::common::output::{self, count, size};
-use super::common::place::Place;
+use super::common::output::{self, count, quoted, size};
+use super::common::place::{Found, Place};
+use super::in_place::{Store, locate};
 use crate::error::{Error, Result};
+use crate::format::{Verdict, identify};
 use crate::store::{Access, Cold, Operation, Target, Wishes};
 
 #[derive(clap::Args)]
@@ -46,7 +48,13 @@ pub(crate) struct ConvertArgs {
 }
 
 pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Exit> {
-    let run = Run { verb: "compacted", dry_run: false, to_plain: false, older_than: None };
+    let run = Run {
+        verb: "compacted",
+        dry_run: false,
+        to_plain: false,
+        compresses: false,
+        older_than: None,
+    };
     run.over(args, &|_| Some(Operation::Compact))
 }
 
@@ -66,21 +74,38 @@ pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Exit> {
     let ConvertArgs { dry_run, plain: to_plain, older_than, .. } = *args;
     let verb = if dry_run { "would be converted" } else { "converted" };
     let choice = |wishes| args.target(wishes).map(|target| Operation::Convert { target, dry_run });
-    Run { verb, dry_run, to_plain, older_than }.over(&args.common, &choice)
+    Run { verb, dry_run, to_plain, compresses: !to_plain, older_than }.over(&args.common, &choice)
 }
 
 struct Run {
     verb: &'static str,
     dry_run: bool,
     to_plain: bool,
+    /// Whether it makes backing files of plain ones.
+    compresses: bool,
     older_than: Option<Duration>,
+}
+
+/// Whether there are some, and none of them is a backing file.
+fn are_ordinary(place: &Place, files: &[Found]) -> bool {
+    let is_plain = |(name, meta): &Found| {
+        let storage = place.tree.open(name, Access::Read).ok()?.storage;
+        Some(matches!(identify(&*storage, meta.as_ref().ok()?.len), Ok(Verdict::Plain { .. })))
+    };
+    !files.is_empty() && files.iter().filter_map(is_plain).all(|is_plain| is_plain)
 }
 
 impl Run {
     fn over(&self, args: &CompactArgs, choice: Choice) -> anyhow::Result<Exit> {
         let Self { verb, dry_run, .. } = *self;
         let (mut tally, mut seen) = (Tally::default(), HashSet::new());
-        let links = Links::within(&args.paths);
+        // The store of an unmounted compressed directory is reached for as long as this is kept.
+        let located: Vec<_> =
+            args.paths.iter().map(|it| locate(it, Access::Read).ok().flatten()).collect();
+        let route = |(path, located): (&PathBuf, &Option<(Store, PathBuf)>)| {
+            located.as_ref().map_or(path.clone(), |(store, below)| store.route_to(below))
+        };
+        let links = Links::within(&args.paths.iter().zip(&located).map(route).collect::<Vec<_>>());
         for path in &args.paths {
             let access = if dry_run { Access::Read } else { Access::Write };
             let done = Place::any(path, access)
@@ -129,6 +154,16 @@ impl Run {
             let is_young =
                 |modified: std::time::SystemTime| modified.elapsed().unwrap_or_default() < age;
             files.retain(|(_, meta)| !meta.as_ref().is_ok_and(|meta| is_young(meta.modified)));
+        }
+        if self.compresses
+            && !self.dry_run
+            && !place.is_known_store()
+            && are_ordinary(place, &files)
+        {
+            output::complain(format_args!(
+                "warning: {} is not a store yet. Other programs will see compressed bytes there, and the content only through `pleatfs mount`. `pleatfs convert --plain` undoes this; `pleatfs compress DIR` keeps a directory readable",
+                quoted(&place.show(&place.top))
+            ));
         }
         rewrite_files(place, files, links, !self.dry_run, choice, tally);
         // A sync of a mount does not reach its daemon, and would report the errors of other files.

@@ -66,8 +66,7 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Write)?;
     let name = Name::parse(&args.name)?;
     let resize = || -> Result<()> {
-        let (meta, links) =
-            (place.tree.stat(&name)?, Links::within(std::slice::from_ref(&args.store)));
+        let (meta, links) = (place.tree.stat(&name)?, Links::within(&[place.route().into()]));
         if meta.kind != FileType::RegularFile {
             return Err(Error::Invalid("not a regular file".into()));
         }

@@ -10,9 +10,8 @@ use serde_json::{Value, json};
 
 use super::Exit;
 use super::common::output::{self, print, saving, size};
-use super::common::paths::real;
 use super::common::place::{Place, for_each};
-use super::common::wishes::{WishFinder, rule_json};
+use super::common::wishes::rule_json;
 use crate::error::{Error, Result};
 use crate::fs::ControlReply;
 use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Rule, Sharing};
@@ -112,7 +111,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
     }
     let mut summary = Summary { usage: place.tree.usage(), ..Summary::default() };
     if !place.is_image() {
-        summary.rule = WishFinder::around(path).in_directory(&real(path)).rule;
+        summary.rule = place.wish_finder().in_directory(place.route()).rule;
     }
     for (name, report) in
         for_each(place.files(&mut HashSet::new()), place.pace(false), |name, meta| {

@@ -1,12 +1,12 @@
 //! What each command does, and what it prints.
 
-mod adoption;
 mod check;
 mod coding;
 mod common;
 mod convert;
 mod daemon;
 mod edit;
+mod in_place;
 mod info;
 mod list;
 mod mount;
@@ -18,14 +18,14 @@ mod status;
 mod transfer;
 mod unmount;
 
-pub(crate) use adoption::{AdoptArgs, LeaveArgs, adopt, leave};
 pub(crate) use check::{CheckArgs, check};
 pub(crate) use coding::{DecodeArgs, EncodeArgs, decode, encode};
 pub(crate) use common::exit::Exit;
-pub(crate) use common::output;
+pub(crate) use common::{interrupt, output};
 pub(crate) use convert::{CompactArgs, ConvertArgs, compact, convert};
 pub(crate) use daemon::logging;
 pub(crate) use edit::{RmArgs, TruncateArgs, rm, truncate};
+pub(crate) use in_place::{AdoptArgs, CompressArgs, UncompressArgs, adopt, compress, uncompress};
 pub(crate) use info::{InfoArgs, info};
 pub(crate) use list::{LsArgs, ls};
 pub(crate) use mount::{MountArgs, mount};
@@ -34,4 +34,4 @@ pub(crate) use quiesce::{FreezeArgs, SyncArgs, freeze, sync};
 pub(crate) use set::{SetArgs, set};
 pub(crate) use status::{StatusArgs, status};
 pub(crate) use transfer::{GetArgs, PutArgs, get, put};
-pub(crate) use unmount::{UnmountArgs, unmount};
+pub(crate) use unmount::{UnmountArgs, unmount, unmount_as_helper};

@@ -11,19 +11,23 @@ use parking_lot::Mutex;
 use rustix::fs::FileType;
 
 use super::Exit;
-use super::adoption::Pair;
+use super::common::client::report_of;
 use super::common::mount_options::MountOptions;
 use super::common::output::quoted;
 use super::common::paths::{is_stale, resolve};
 use super::daemon::logging::LogFile;
 use super::daemon::{self, Plan};
+use super::in_place::{
+    Placement, State, Store, interrupted, is_in_place, locate, mount_in_child, register,
+    registrations, start_unit,
+};
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
-use crate::fs::{Incidents, Options};
+use crate::fs::Options;
 use crate::fuse::find_fusermount;
 use crate::offline::{Directory, Name, Tree, walk};
-use crate::store::{Access, StoreLock, live_mounts};
-use crate::sys;
+use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
+use crate::sys::{self, Dir, MountEntry};
 
 /// A store has no record of its version, so this many of its entries are looked at.
 const SAMPLED_ENTRIES: usize = 64;
@@ -33,27 +37,87 @@ const DEFAULT_REFRESH: Duration = Duration::from_secs(1);
 #[derive(clap::Args)]
 #[command(args_override_self = true)]
 pub(crate) struct MountArgs {
-    /// The directory that holds the compressed files; made if missing
-    store: PathBuf,
-    /// Where they appear uncompressed; made if missing
-    mountpoint: PathBuf,
+    /// A compressed directory; or any directory to hold compressed files, made if missing
+    #[arg(value_name = "DIR|STORE", required_unless_present = "all")]
+    store: Option<PathBuf>,
+    /// Where a store's files appear uncompressed; made if missing
+    mountpoint: Option<PathBuf>,
+    /// Mount every directory that this user has compressed, each with its own options
+    #[arg(long, exclusive = true)]
+    all: bool,
     /// Stay in the foreground, and log to standard error
     #[arg(long, short)]
     foreground: bool,
     #[arg(long, hide = true)]
     remount: bool,
+    /// The directory's systemd unit runs this, so it is not to be started.
+    #[arg(long, hide = true)]
+    from_unit: bool,
     #[command(flatten)]
     options: MountOptions,
 }
 
 pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
-    if args.remount {
-        return super::remount::remount(&resolve(&args.mountpoint)?, &args.options);
+    let Some(first) = args.store.as_deref().map(resolve).transpose()? else { return mount_all() };
+    match args.mountpoint.as_deref().map(resolve).transpose()? {
+        mountpoint if args.remount => {
+            super::remount::remount(&mountpoint.unwrap_or(first), &args.options)
+        }
+        Some(mountpoint) => mount_store(first, mountpoint, args),
+        None => mount_directory(&first, args)
+            .with_context(|| format!("cannot mount {}", quoted(&first))),
     }
+}
+
+fn mount_all() -> Result<Exit> {
+    // One whose parent has been renamed while it was mounted is put right first.
+    for mount in live_mounts().iter().filter(|mount| is_in_place(mount)) {
+        if registrations().iter().any(|listed| listed.is_missing() && listed.was_mounted_as(mount))
+        {
+            mount_in_child(&mount.target, &[])?;
+        }
+    }
+    let failures =
+        registrations().into_iter().filter(|it| mount_in_child(&it.directory, &[]).is_err());
+    Ok(Exit::failed_if(failures.count() > 0))
+}
+
+/// `pleatfs mount DIR`.
+fn mount_directory(directory: &Path, args: &MountArgs) -> Result<Exit> {
+    let given = args.options.words();
+    let note_place = |store: &Store| {
+        // A read-only mount is a look at a copy.
+        if store.is_nested && !args.from_unit && !args.options.read_only && store.is_ours()? {
+            register(directory, store.ensure_config()?.id);
+        }
+        anyhow::Ok(())
+    };
+    match State::of(directory)? {
+        State::Mounted(mounted) => {
+            if let Some(word) = given.iter().find(|word| !mounted.options.contains(word)) {
+                bail!("it is mounted already, without {word}; unmount it first");
+            }
+            note_place(&mounted.store).map(|()| Exit::Done)
+        }
+        State::Unmounted(placement) => {
+            check_fuse()?;
+            note_place(&placement.store()?)?;
+            if given.is_empty() && !args.foreground && !args.from_unit && start_unit(directory) {
+                return Ok(Exit::Done);
+            }
+            mount_placement(placement, true, args)
+        }
+        State::Interrupted(_) => bail!(interrupted(directory)),
+        State::Ordinary => bail!(
+            "it is not a compressed directory. `pleatfs compress` makes it one, and a store takes a MOUNTPOINT too"
+        ),
+    }
+}
+
+/// `pleatfs mount STORE MOUNTPOINT`.
+fn mount_store(store: PathBuf, mountpoint: PathBuf, args: &MountArgs) -> Result<Exit> {
     check_fuse()?;
-    let (store, mountpoint) = (resolve(&args.store)?, resolve(&args.mountpoint)?);
-    let MountArgs { foreground, options: ref args, .. } = *args;
-    if let Some(old) = live_mounts().into_iter().find(|old| old.target == mountpoint) {
+    if let Some(old) = live_mount_at(&mountpoint) {
         let at = quoted(&mountpoint);
         if is_stale(&mountpoint) {
             bail!(
@@ -65,6 +129,12 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
             quoted(&old.source)
         );
     }
+    if let Some(placement) = Placement::to_mount(&store, &mountpoint)? {
+        // The line that `adopt` prints has all options, and one that is taken out of it has to go.
+        let with_stored_options = matches!(placement, Placement::Nested(_));
+        return mount_placement(placement, with_stored_options, args)
+            .with_context(|| format!("cannot mount {}", quoted(&mountpoint)));
+    }
     if store.starts_with(&mountpoint) || mountpoint.starts_with(&store) {
         bail!(
             "the store {} and the mount point {} lie inside each other; choose two separate directories",
@@ -72,53 +142,87 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
             quoted(&mountpoint)
         );
     }
-    let adopted = Pair::to_mount(&store, &mountpoint)?;
-    make_directory(&store)?;
-    let access = if args.read_only { Access::Read } else { Access::Write };
-    let lock = StoreLock::acquire(&store, access)
-        .with_context(|| format!("cannot mount {}", quoted(&store)))?;
-    if let Some(old) = live_mounts()
-        .into_iter()
-        .find(|old| old.source == store && rustix::fs::statfs(&old.target).is_ok())
+    if let Some((found, _)) = locate(&store, args.options.access())?.filter(|it| it.0.path != store)
     {
         bail!(
-            "the store {} is in use: it is mounted at {}; work there, or unmount it first",
+            "{} is of a compressed directory, whose store is {}; give `pleatfs mount` that directory alone",
             quoted(&store),
+            quoted(&found.path)
+        );
+    }
+    make_directory(&store)?;
+    let lock = StoreLock::acquire(&store, args.options.access())
+        .with_context(|| format!("cannot mount {}", quoted(&store)))?;
+    let plan = plan(&store, &store, mountpoint, lock, &args.options, args.foreground)?;
+    make_directory(&plan.mountpoint)?;
+    daemon::run(plan)
+}
+
+fn mount_placement(
+    placement: Placement,
+    with_stored_options: bool,
+    args: &MountArgs,
+) -> Result<Exit> {
+    let (store, mountpoint) = (placement.store()?, placement.directory().into());
+    let options = match with_stored_options {
+        true => args.options.over(&store.options()?)?,
+        false => args.options.clone(),
+    };
+    let lock = placement.lock(options.access())?;
+    let mut plan = plan(&store.path, &store.route(), mountpoint, lock, &options, args.foreground)?;
+    plan.options.is_nested = store.is_nested;
+    plan.placement = Some(placement);
+    daemon::run(plan)
+}
+
+/// `route` leads to the store, on which `lock` is held.
+fn plan(
+    store: &Path,
+    route: &Path,
+    mountpoint: PathBuf,
+    lock: StoreLock,
+    args: &MountOptions,
+    foreground: bool,
+) -> Result<Plan> {
+    // The lock lets two read-only mounts in, which would not share their caches.
+    let is_serving_it = |old: &MountEntry| {
+        let moved =
+            || Some(report_of(&File::open(&old.target).ok()?).ok()?.store_path(old) != store);
+        old.source == store && rustix::fs::statfs(&old.target).is_ok() && moved() != Some(true)
+    };
+    if let Some(old) = live_mounts().into_iter().find(is_serving_it) {
+        bail!(
+            "the store {} is in use: it is mounted at {}; work there, or unmount it first",
+            quoted(store),
             quoted(&old.target)
         );
     }
-    check_format(&store)?;
-    make_directory(&mountpoint)?;
-
-    let open_log = |path: &PathBuf| {
-        LogFile::open(path).map(Arc::new).with_context(|| format!("cannot log to {}", quoted(path)))
-    };
-    let ((mode, flags), lock) = (args.on(&store)?, Arc::new(Mutex::new(lock)));
-    let incidents = Arc::<Incidents>::default();
-    if let Some(pair) = adopted {
-        let clashes = pair.take_in_strays(mode.read_only)?;
-        clashes.into_iter().for_each(|clash| incidents.note_error(clash));
-    }
-    daemon::run(Plan {
+    check_format(store, route)?;
+    let open_log = |path: &PathBuf| LogFile::open(path).map(Arc::new);
+    let ((mode, flags), lock) = (args.on(route)?, Arc::new(Mutex::new(lock)));
+    let is_uncached = args.read_only || args.cache_size() == 0;
+    Ok(Plan {
         log: args.log.as_ref().map(open_log).transpose()?,
         foreground,
-        incidents,
         flags,
         options: Options {
             policy: args.layout.policy(),
-            cache: Cache::new(usize::try_from(args.cache).unwrap_or(usize::MAX)),
+            cache: Cache::new(usize::try_from(args.cache_size()).unwrap_or(usize::MAX)),
             mode,
             store_lock: Arc::downgrade(&lock),
-            refresh: args
-                .refresh
-                .or((args.read_only || args.cache == 0).then_some(DEFAULT_REFRESH)),
+            refresh: args.refresh.or(is_uncached.then_some(DEFAULT_REFRESH)),
             cold_after: args.cold_after,
+            is_nested: false,
             as_given: args.words(),
+            allow_root: args.allow_root,
             strip_prefix: args.strip_prefix,
             sync_dirs: args.dirsync || args.sync,
         },
-        store,
+        incidents: Arc::default(),
+        top: Dir::open(route)?,
+        store: store.into(),
         mountpoint,
+        placement: None,
         _lock: lock,
     })
 }
@@ -155,8 +259,8 @@ pub(super) fn check_fuse() -> Result<()> {
     Ok(())
 }
 
-fn check_format(store: &Path) -> Result<()> {
-    let tree = Directory::open(store)?;
+fn check_format(store: &Path, route: &Path) -> Result<()> {
+    let tree = Directory::open(route)?;
     for (name, meta) in walk(&tree, Name::default()).take(SAMPLED_ENTRIES) {
         let Some(meta) = meta.ok().filter(|meta| meta.kind == FileType::RegularFile) else {
             continue;

@@ -9,8 +9,10 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::Exit;
-use super::common::client::{ask_new_daemon, open_mount, sync_mount};
+use super::common::client::{ask_new_daemon, open_mount, report_of, sync_mount};
 use super::common::output::{self, quoted};
+use super::common::place::FROZEN_VARIABLE;
+use super::in_place::Store;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::ask_daemon;
 use crate::sys::ffi;
@@ -39,6 +41,9 @@ pub(crate) fn sync(args: &SyncArgs) -> Result<Exit> {
 pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let (mount, top) = open_mount(&args.mount)?;
     let at = quoted(&mount.target);
+    let store =
+        Store::served(&mount, &report_of(&top).with_context(|| format!("cannot freeze {at}"))?)?;
+    let route = store.public_route()?;
     let frozen = ask_new_daemon(&top, &ControlRequest::Freeze)
         .with_context(|| format!("cannot freeze {at}"))?;
     if let ControlReply::Frozen(Some(reason)) = frozen {
@@ -46,9 +51,9 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     }
     let (program, arguments) = args.command.split_first().context("there is no command")?;
     let mut command = Command::new(program);
+    command.args(arguments).env("PLEATFS_STORE", &route).env(FROZEN_VARIABLE, &route);
     // Once this process is gone the store thaws, and a backup that went on would pass for whole.
-    let ran =
-        ffi::ending_with_us(command.args(arguments)).env("PLEATFS_STORE", &mount.source).status();
+    let ran = ffi::ending_with_us(&mut command).status();
     if let Err(error) = ask_daemon(&top, &ControlRequest::Thaw) {
         output::complain(format_args!(
             "warning: the daemon of {at} ended during the command: {error}"

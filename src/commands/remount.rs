@@ -10,6 +10,7 @@ use super::Exit;
 use super::common::client::{ask_new_daemon, report_of, sync_mount};
 use super::common::mount_options::MountOptions;
 use super::common::output::quoted;
+use super::in_place::Store;
 use crate::fs::{ControlRequest, MountMode};
 use crate::store::live_mount_at;
 use crate::sys;
@@ -28,19 +29,20 @@ pub(super) fn remount(mountpoint: &Path, options: &MountOptions) -> Result<Exit>
 }
 
 fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
-    let mount = live_mount_at(mountpoint);
-    let store = mount.context("it is not a pleatfs mount point")?.source;
+    let mount = live_mount_at(mountpoint).context("it is not a pleatfs mount point")?;
     if !sys::is_root() {
         bail!("only root can; unmount and mount again");
     }
     let top = File::open(mountpoint)?;
+    let report = report_of(&top)?;
+    let store = Store::served(&mount, &report)?;
     let (old, (new, fixed)): (_, (Vec<_>, Vec<_>)) =
-        (report_of(&top)?.options, options.words().into_iter().partition(is_changeable));
+        (report.options, options.words().into_iter().partition(is_changeable));
     if let Some(word) = fixed.iter().find(|word| !old.contains(word)) {
         bail!("{word} takes a new mount; unmount first");
     }
     let is_sync = old.iter().any(|word| word == "sync");
-    let (mode, flags) = MountOptions { sync: is_sync, ..options.clone() }.on(&store)?;
+    let (mode, flags) = MountOptions { sync: is_sync, ..options.clone() }.on(&store.route())?;
     if mode.read_only && !options.read_only {
         bail!("the store's filesystem is read-only");
     }

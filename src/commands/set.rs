@@ -8,9 +8,9 @@ use serde_json::json;
 use super::Exit;
 use super::common::options::SettingArgs;
 use super::common::output::{self, quoted};
-use super::common::paths::mount_holding;
+use super::common::place::Place;
 use super::common::wishes::rule_json;
-use crate::store::{Access, LIVE_RULE_XATTR, Rule, StoreLock};
+use crate::store::{Access, LIVE_RULE_XATTR, Rule};
 use crate::sys::{Dir, xattr};
 
 #[derive(clap::Args)]
@@ -36,8 +36,8 @@ pub(crate) fn set(args: &SetArgs) -> anyhow::Result<Exit> {
         bail!("{} is not a directory; `pleatfs convert` changes a file", quoted(path));
     }
     let put = || -> crate::error::Result<Rule> {
-        let (dir, is_live) = (Dir::open(path)?, mount_holding(path).is_some());
-        let _lock = (!is_live).then(|| StoreLock::acquire(path, Access::Write)).transpose()?;
+        let place = Place::any(path, Access::Write)?;
+        let (dir, is_live) = (Dir::open(place.route())?, place.is_in_mount());
         let old = if args.clear { Rule::default() } else { Rule::of(&dir, is_live) };
         let rule = args.settings.rule().or(old);
         if is_live {

@@ -1,5 +1,6 @@
 //! `pleatfs status`.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
 use std::io;
@@ -13,6 +14,7 @@ use super::Exit;
 use super::common::client::ask_new_daemon;
 use super::common::output::{self, count, print, quoted, shell_word, size};
 use super::common::paths::resolve;
+use super::in_place::{self, forget, interrupted, is_in_place, registrations};
 use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest, MountReport};
 use crate::store::live_mounts;
@@ -22,10 +24,10 @@ const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub(crate) struct StatusArgs {
-    /// A mount point, or anything in the mount [default: all mounts]
+    /// A compressed directory, a mount point, or anything in one [default: all of them]
     #[arg(value_name = "MOUNT")]
     mount: Option<PathBuf>,
-    /// Forget the errors and damaged files, after showing them
+    /// Forget the errors, the damaged files and the directories that are gone, after showing them
     #[arg(long)]
     clear: bool,
     /// Print a JSON array with an object for each mount
@@ -41,12 +43,18 @@ enum State {
     Closed,
     Unknown(String),
     Unmounted,
+    /// A compressed directory that is not mounted, with what to do about it.
+    Down(String),
 }
 
 struct Finding {
     mountpoint: PathBuf,
     store: Option<PathBuf>,
     state: State,
+    /// Whether it is the mount of a compressed directory.
+    is_in_place: bool,
+    /// Whether the list of compressed directories has it under a path that it no longer has.
+    has_moved: bool,
 }
 
 /// `None` if `work` hangs, as any call on a mount does whose daemon is stopped.
@@ -75,7 +83,38 @@ impl Finding {
     fn of_mount(mount: MountEntry, clear: bool) -> Self {
         let mountpoint = mount.target.clone();
         let state = with_patience(move || ask(&mountpoint, clear)).unwrap_or(State::Silent);
-        Self { mountpoint: mount.target, store: Some(mount.source), state }
+        let store = match &state {
+            State::Running(report) => report.store_path(&mount),
+            _ => mount.source.clone(),
+        };
+        let is_in_place = is_in_place(&mount);
+        Self { mountpoint: mount.target, store: Some(store), state, is_in_place, has_moved: false }
+    }
+
+    fn unmounted(mountpoint: PathBuf, store: Option<PathBuf>, state: State) -> Self {
+        Self { mountpoint, store, state, is_in_place: false, has_moved: false }
+    }
+
+    /// For a path that no mount serves.
+    fn of_directory(path: PathBuf) -> Self {
+        for directory in path.ancestors() {
+            let (store, advice) = match in_place::State::on_disk(directory) {
+                Ok(in_place::State::Unmounted(placement)) => (
+                    placement.store().ok().map(|store| store.path),
+                    format!(
+                        "it is compressed and not mounted; run `pleatfs mount {}`",
+                        shell_word(directory)
+                    ),
+                ),
+                Ok(in_place::State::Interrupted(_)) if directory == path => {
+                    (None, interrupted(directory))
+                }
+                Ok(_) => continue,
+                Err(error) => (None, format!("{error:#}")),
+            };
+            return Self::unmounted(directory.into(), store, State::Down(advice));
+        }
+        Self::unmounted(path, None, State::Unmounted)
     }
 
     fn of_path(path: &Path, clear: bool) -> anyhow::Result<Self> {
@@ -85,15 +124,14 @@ impl Finding {
             true => absolute,
             false => with_patience(move || resolve(&asked)).unwrap_or(Ok(absolute))?,
         };
-        let above = mounts.into_iter().filter(|mount| mountpoint.starts_with(&mount.target));
-        Ok(match above.max_by_key(|mount| mount.target.as_os_str().len()) {
-            Some(mount) => Self::of_mount(mount, clear),
-            None => Self {
-                store: super::adoption::store_of(&mountpoint),
-                mountpoint,
-                state: State::Unmounted,
-            },
+        Ok(match sys::mount_of(&mountpoint, &mounts) {
+            Some(mount) => Self::of_mount(mount.clone(), clear),
+            None => Self::of_directory(mountpoint),
         })
+    }
+
+    fn has_lost_store(&self) -> bool {
+        matches!(&self.state, State::Running(it) if it.store.as_ref().is_some_and(|it| it.is_deleted))
     }
 
     /// Its word, and the exit code.
@@ -102,28 +140,41 @@ impl Finding {
             State::Running(report) if !report.troubles.damaged.is_empty() => ("damaged", 4),
             State::Running(report) if !report.stalled.is_empty() => ("stalled", 1),
             State::Running(report) if report.troubles.error_count > 0 => ("errors", 1),
+            State::Running(_) if self.has_lost_store() => ("errors", 1),
             State::Running(_) => ("ok", 0),
             State::Dead => ("dead", 8),
             State::Silent => ("hung", 8),
             State::Closed => ("closed", 8),
             State::Unknown(_) => ("unknown", 8),
-            State::Unmounted => ("unmounted", 8),
+            State::Unmounted | State::Down(_) => ("unmounted", 8),
         }
     }
 
     fn advice(&self) -> Option<String> {
         let at = shell_word(&self.mountpoint);
         let store = self.store.as_deref().map_or("STORE".into(), shell_word);
-        let mount = format!("`pleatfs mount {store} {at}`");
+        let (mount, repair) = match self.is_in_place {
+            true => (format!("`pleatfs mount {at}`"), format!("run `pleatfs check --repair {at}`")),
+            false => (
+                format!("`pleatfs mount {store} {at}`"),
+                format!("unmount and run `pleatfs check --repair {store}`"),
+            ),
+        };
         Some(match (&self.state, self.verdict().0) {
-            (State::Unknown(reason), _) => reason.clone(),
+            (State::Unknown(reason) | State::Down(reason), _) => reason.clone(),
+            _ if self.has_lost_store() => format!(
+                "the store has been deleted; copy what can still be read, run `pleatfs unmount {at}`, and restore it from a backup"
+            ),
             (_, "damaged") => format!(
-                "`pleatfs check {at}` lists the lost bytes; restore the files from a backup, or unmount and run `pleatfs check --repair {store}`"
+                "`pleatfs check {at}` lists the lost bytes; restore the files from a backup, or {repair}"
             ),
             (_, "stalled") => {
                 "free room on the store's disk, or mend it; held writes are then stored".into()
             }
             (_, "errors") => format!("see the log; `pleatfs status --clear {at}` forgets them"),
+            (State::Running(_), _) if self.has_moved => {
+                format!("it has moved; run {mount} once, so that it is found after a reboot")
+            }
             (State::Running(_), _) => return None,
             (State::Dead, _) => format!(
                 "the daemon is gone, and what was closed or synced is in the store; run `pleatfs unmount {at}` and then {mount}"
@@ -214,15 +265,35 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     report.troubles.damaged.iter().try_for_each(|path| row("damaged", &quoted(path.as_ref())))
 }
 
+/// Every mount, and the compressed directories of this user that are down.
+fn find_all(clear: bool) -> Vec<Finding> {
+    let (mounts, mut daemons) = (live_mounts(), HashSet::new());
+    let served: Vec<_> = mounts.iter().filter(|mount| daemons.insert(mount.device)).collect();
+    let mut findings: Vec<_> =
+        served.iter().map(|&it| Finding::of_mount(it.clone(), clear)).collect();
+    for listed in registrations() {
+        if mounts.iter().any(|mount| mount.target == listed.directory) {
+            continue;
+        }
+        if !listed.is_missing() {
+            findings.push(Finding::of_directory(listed.directory));
+        } else if let Some(moved) = served.iter().position(|mount| listed.was_mounted_as(mount)) {
+            findings[moved].has_moved = true;
+        } else {
+            let advice = "no compressed directory is there. If it has moved, run `pleatfs mount` on its new path; if it is gone for good, `pleatfs status --clear` forgets it";
+            if clear {
+                forget(&listed.directory);
+            }
+            findings.push(Finding::unmounted(listed.directory, None, State::Down(advice.into())));
+        }
+    }
+    findings
+}
+
 pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Exit> {
     let findings = match &args.mount {
         Some(path) => vec![Finding::of_path(path, args.clear)?],
-        None => {
-            let mut mounts = live_mounts();
-            let mut daemons = std::collections::HashSet::new();
-            mounts.retain(|mount| daemons.insert(mount.device));
-            mounts.into_iter().map(|mount| Finding::of_mount(mount, args.clear)).collect()
-        }
+        None => find_all(args.clear),
     };
     if args.json {
         output::print_json(&findings.iter().map(Finding::to_json).collect())?;

@@ -38,7 +38,7 @@ pub(crate) struct PutArgs {
 
 #[derive(clap::Args)]
 pub(crate) struct GetArgs {
-    /// An unmounted store or an image
+    /// A compressed directory, a mount, an unmounted store or an image
     store: PathBuf,
     /// A file or directory in it; . is all of it
     name: PathBuf,
@@ -140,10 +140,11 @@ impl GetArgs {
     /// Runs `take` on a stored file's bytes: its content, or with `--raw` the stored ones.
     fn with_source(
         &self,
+        place: &Place,
         storage: Arc<dyn Storage>,
         take: impl FnOnce(&dyn Source) -> Result<()>,
     ) -> Result<()> {
-        if self.raw {
+        if self.raw || place.is_in_mount() {
             take(&Stored(&*storage))
         } else {
             take(&BackingFile::open(storage, &Cache::default())?)
@@ -160,7 +161,10 @@ impl GetArgs {
 }
 
 pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
-    let place = Place::store(&args.store, Access::Read)?;
+    let place = match !args.raw && args.store.is_dir() {
+        true => Place::any(&args.store, Access::Read).with_context(|| quoted(&args.store)),
+        false => Place::store(&args.store, Access::Read),
+    }?;
     let name = Name::parse(&args.name)?;
     let shown = || quoted(&place.show(&name));
     let meta = place.tree.stat(&name).with_context(shown)?;
@@ -176,7 +180,7 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
             );
         }
         let storage = place.tree.open(&name, Access::Read).with_context(shown)?.storage;
-        args.with_source(storage, |source| {
+        args.with_source(&place, storage, |source| {
             stream::deliver(source, &dest, &meta, args.force, &progress)
         })
         .with_context(shown)?;
@@ -185,7 +189,7 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
 
     let (to, target) = Directory::around(&dest).with_context(|| quoted(&dest))?;
     let copy_file = |old, new: Arc<dyn Storage>, _: &Name| {
-        args.with_source(old, |source| stream::copy_to_storage(source, &*new, &progress))
+        args.with_source(&place, old, |source| stream::copy_to_storage(source, &*new, &progress))
     };
     let mut failed = false;
     Transfer {

@@ -1,14 +1,16 @@
 //! `pleatfs unmount`.
 
+use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::process::{Pid, PidfdFlags};
+use rustix::process::{Pid, PidfdFlags, Signal};
 
 use super::Exit;
 use super::common::output::{self, quoted};
@@ -16,9 +18,10 @@ use super::common::paths::resolve;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::{self, ask_daemon};
 use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
+use crate::sys;
 
 /// The daemon has synced by then, so only another mount of it can keep it this long.
-const PATIENCE: Timespec = Timespec { tv_sec: 60, tv_nsec: 0 };
+const PATIENCE: Duration = Duration::from_secs(60);
 /// Any program that looks at all mounts, as `df` does, makes each busy for a moment.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 
@@ -34,27 +37,75 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Exit> {
 
 /// `mountpoint` has no links in it.
 pub(super) fn unmount_at(mountpoint: &Path) -> Result<()> {
+    unmount_and_wait(mountpoint, false)
+}
+
+/// Like [`unmount_at`], and ends a daemon that only a copy of the mount in another namespace keeps.
+pub(super) fn stop_at(mountpoint: &Path) -> Result<()> {
+    unmount_and_wait(mountpoint, true)
+}
+
+/// The daemon of the mount that `top` is in. A stale mount has none, and another user's does not answer.
+fn daemon_of(top: &File) -> Option<Pid> {
+    match ask_daemon(top, &ControlRequest::Identify) {
+        Ok(ControlReply::Daemon { pid }) => Pid::from_raw(pid),
+        _ => None,
+    }
+}
+
+fn watch(daemon: Pid) -> Option<OwnedFd> {
+    rustix::process::pidfd_open(daemon, PidfdFlags::empty()).ok()
+}
+
+/// Does what umount(8) would do without a helper, and then waits until the daemon has let go of the
+/// store, so that its disk can be unmounted next.
+pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result<Exit> {
+    let has = |flag: &str| flags.iter().any(|given| given == flag);
+    // These are for a mount that hangs, or is not ours to see.
+    let mount = live_mount_at(mountpoint).filter(|_| !["-l", "-f", "-N"].into_iter().any(has));
+    let daemon = mount.as_ref().and_then(|_| watch(daemon_of(&File::open(mountpoint).ok()?)?));
+    if sys::is_root() {
+        let status = Command::new("umount").arg("-ic").args(flags).arg(mountpoint).status()?;
+        if !status.success() {
+            return Ok(Exit::Exactly(status.code().unwrap_or(1) as u8));
+        }
+    } else {
+        fuse::unmount(mountpoint, has("-l")).with_context(|| quoted(mountpoint))?;
+    }
+    if let Some((mount, daemon)) = mount.zip(daemon)
+        && !sys::is_mounted_anywhere(mount.device)
+        && !has_exited(&daemon, PATIENCE)?
+    {
+        bail!("{} is unmounted, but its daemon has not finished", quoted(mountpoint));
+    }
+    Ok(Exit::Done)
+}
+
+fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
     let at = quoted(mountpoint);
     let mount =
         live_mount_at(mountpoint).with_context(|| format!("{at} is not a pleatfs mount point"))?;
 
-    // A stale mount has no daemon, and another user's does not answer us.
     let root = File::open(mountpoint).ok();
-    let pid = root.as_ref().and_then(|root| match ask_daemon(root, &ControlRequest::Identify) {
-        Ok(ControlReply::Daemon { pid }) => Pid::from_raw(pid),
-        _ => None,
-    });
-    let daemon = pid.and_then(|pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok());
+    let pid = root.as_ref().and_then(daemon_of);
+    let daemon = pid.and_then(watch);
     let root = root.filter(|_| pid.is_some());
     let synced = root.as_ref().map(|root| ask_daemon(root, &ControlRequest::Sync)).transpose();
     let unsaved = root.and_then(|root| ask_daemon(&root, &ControlRequest::Unsaved).ok());
 
     detach(mountpoint).with_context(|| format!("cannot unmount {at}"))?;
+    if let Some(daemon) = daemon.as_ref().filter(|_| ends_daemon)
+        && !has_exited(daemon, BUSY_PATIENCE)?
+    {
+        _ = rustix::process::pidfd_send_signal(daemon, Signal::TERM);
+    }
     match daemon {
-        Some(daemon) if !has_exited(&daemon)? => bail!(
+        Some(daemon) if !has_exited(&daemon, PATIENCE)? => bail!(
             "{at} is unmounted and synced, but the daemon still serves a bind mount or another mount namespace"
         ),
+        // A store under the mount point may be covered again by now, and its next mount waits for it.
         None if mount.source.exists()
+            && !mount.source.starts_with(mountpoint)
             && !live_mounts().iter().any(|other| other.source == mount.source) =>
         {
             StoreLock::acquire(&mount.source, Access::Read)
@@ -95,8 +146,9 @@ fn try_detach(mountpoint: &Path) -> Result<bool> {
     }
 }
 
-fn has_exited(process: &OwnedFd) -> Result<bool> {
+fn has_exited(process: &OwnedFd, patience: Duration) -> Result<bool> {
+    let patience = Timespec::try_from(patience)?;
     Ok(rustix::io::retry_on_intr(|| {
-        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&PATIENCE))
+        rustix::event::poll(&mut [PollFd::new(process, PollFlags::IN)], Some(&patience))
     })? > 0)
 }

@@ -162,8 +162,8 @@ impl Names {
         let flags = OFlags::RDWR
             | if name.is_some() { OFlags::CREATE | OFlags::EXCL } else { OFlags::TMPFILE };
         let link = Link::new(parent, name.unwrap_or(".".as_ref()));
-        let fd = node
-            .caller
+        let fd = self
+            .owner_for(node.caller)
             .create(node.mode, node.umask, |mode| dir.open_with(&link.name, flags, mode))?;
         let found = names.examine(fd, &link)?;
         let id = match name {
@@ -201,7 +201,7 @@ impl Names {
             return Ok(created);
         }
         self.make(parent, name, |dir, name, _| {
-            Ok(node.caller.create(node.mode, node.umask, |mode| {
+            Ok(self.owner_for(node.caller).create(node.mode, node.umask, |mode| {
                 rustix::fs::mknodat(dir, name, kind, mode, device)
             })?)
         })
@@ -209,7 +209,7 @@ impl Names {
 
     pub fn mkdir(&self, parent: NodeId, name: &OsStr, node: NewNode) -> Result<Attributes> {
         self.make(parent, name, |dir, name, prefix| {
-            node.caller
+            self.owner_for(node.caller)
                 .create(node.mode, node.umask, |mode| rustix::fs::mkdirat(dir, name, mode))?;
             rules::keep_stripped(dir, name, prefix);
             Ok(())
@@ -224,8 +224,14 @@ impl Names {
         caller: Caller,
     ) -> Result<Attributes> {
         self.make(parent, name, |dir, name, _| {
-            Ok(caller.create(0, 0, |_| rustix::fs::symlinkat(target, dir, name))?)
+            Ok(self.owner_for(caller).create(0, 0, |_| rustix::fs::symlinkat(target, dir, name))?)
         })
+    }
+
+    /// Whose new files those of `caller` are. A daemon without root cannot give any to root.
+    fn owner_for(&self, caller: Caller) -> Caller {
+        let is_squashed = caller.is_root() && self.shared.options.allow_root && !sys::is_root();
+        if is_squashed { caller.with_own_ids() } else { caller }
     }
 
     pub fn readlink(&self, id: NodeId) -> Result<Vec<u8>> {

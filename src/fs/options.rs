@@ -37,12 +37,16 @@ pub(crate) struct Options {
     pub mode: MountMode,
     pub store_lock: Weak<Mutex<StoreLock>>,
     pub strip_prefix: bool,
+    /// Whether root may make files in a user's mount. They are then that user's.
+    pub allow_root: bool,
     /// Sync a directory after each change to it.
     pub sync_dirs: bool,
     /// How soon a change that others make in the store has to show.
     pub refresh: Option<Duration>,
     /// Data is cooled once nobody has changed it for this long.
     pub cold_after: Option<Duration>,
+    /// Whether the store lies under the mount, where no path leads.
+    pub is_nested: bool,
     /// All options, as mount(8) takes them.
     pub as_given: Vec<String>,
 }

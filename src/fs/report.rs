@@ -1,12 +1,15 @@
 //! What a daemon tells `pleatfs status`. Making it waits for no file.
 
 use std::ffi::OsString;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::Shared;
 use super::files::OpenFiles;
 use super::incidents::Troubles;
+use crate::sys::{self, MountEntry};
 
 /// No list has more entries than this.
 const MAX_LISTED: usize = 100;
@@ -27,6 +30,36 @@ pub(crate) struct MountReport {
     /// How many files have work waiting.
     pub waiting: usize,
     pub troubles: Troubles,
+    /// A daemon of release 0.2 gives none.
+    #[serde(default)]
+    pub store: Option<StoreAddress>,
+}
+
+/// Where a daemon's store is now.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct StoreAddress {
+    path: OsString,
+    /// The daemon's descriptor of its top directory.
+    pub descriptor: i32,
+    /// That directory's device and inode number.
+    pub identity: (u64, u64),
+    pub is_deleted: bool,
+    /// Whether it lies under the mount, where no path leads.
+    pub is_nested: bool,
+}
+
+impl StoreAddress {
+    fn of(shared: &Shared) -> Option<Self> {
+        let top = shared.inodes.root();
+        let stat = sys::stat(top).ok()?;
+        Some(Self {
+            path: sys::path_of(top).ok()?.into(),
+            descriptor: top.as_fd().as_raw_fd(),
+            identity: (stat.st_dev, stat.st_ino),
+            is_deleted: stat.st_nlink == 0,
+            is_nested: shared.options.is_nested,
+        })
+    }
 }
 
 impl MountReport {
@@ -37,6 +70,7 @@ impl MountReport {
             options: shared.remounted.lock().1.clone(),
             is_frozen: !shared.freeze.is_thawed(),
             troubles: shared.incidents.list(clear),
+            store: StoreAddress::of(shared),
             ..Self::default()
         };
         for open in files.all() {
@@ -54,6 +88,20 @@ impl MountReport {
         report.stalled.truncate(MAX_LISTED);
         report.at_work.truncate(MAX_LISTED);
         report
+    }
+
+    /// The present path of the store of `mount`, whose daemon has sent this.
+    pub fn store_path(&self, mount: &MountEntry) -> PathBuf {
+        match &self.store {
+            // Under an automount, the daemon has no true path for it.
+            Some(StoreAddress { is_nested: true, path, .. }) => {
+                let mut names: Vec<_> = Path::new(path).iter().rev().take(2).collect();
+                names.reverse();
+                mount.target.iter().chain(names).collect()
+            }
+            Some(StoreAddress { is_deleted: false, path, .. }) => path.into(),
+            _ => mount.source.clone(),
+        }
     }
 
     /// For a user who may not be able to see the files.

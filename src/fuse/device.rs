@@ -3,11 +3,12 @@
 //! `fuser` can mount too. But unless other users are allowed in, it then refuses requests that carry
 //! another uid, which the kernel sends for its flusher and for a program that has changed its own.
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -49,17 +50,13 @@ fn run(command: &mut Command) -> io::Result<()> {
     }
 }
 
-/// Mounts with `store` shown as the source, and returns the device on which requests arrive.
+/// Mounts with `store` shown as the source and with FUSE's `own` options, and returns the device on which requests arrive.
 pub(super) fn mount(
     store: &Path,
     mountpoint: &Path,
     flags: &[Flag],
-    allow_other: bool,
+    own: &str,
 ) -> io::Result<OwnedFd> {
-    let own = format!(
-        "subtype=pleatfs,default_permissions{}",
-        if allow_other { ",allow_other" } else { "" }
-    );
     let device = File::options().read(true).write(true).open("/dev/fuse")?;
     let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
     let data =
@@ -67,15 +64,24 @@ pub(super) fn mount(
     let bits = flags.iter().map(|flag| flag.1).collect();
     match rustix::mount::mount(store, mountpoint, "fuse", bits, CString::new(data)?.as_c_str()) {
         Err(Errno::PERM) => {}
+        Err(Errno::INVAL) if own.contains("context=") => {
+            return Err(io::Error::other(
+                "the kernel refuses the context; SELinux is off, or lacks that label",
+            ));
+        }
         other => return Ok(other.map(|()| device.into())?),
     }
 
-    let source = store.to_string_lossy().replace('\\', "\\\\").replace(',', "\\,");
+    let mut options = b"fsname=".to_vec();
+    for &byte in store.as_os_str().as_bytes() {
+        options.extend(b"\\,".contains(&byte).then_some(b'\\').into_iter().chain([byte]));
+    }
     let names: String =
         flags.iter().filter_map(|flag| flag.0).flat_map(|name| [",", name]).collect();
+    options.extend(format!(",{own}{names}").bytes());
     let (ours, theirs) = UnixStream::pair()?;
     run(fusermount()?
-        .args(["-o", &format!("fsname={source},{own}{names}"), "--"])
+        .args(["-o".as_ref(), OsStr::from_bytes(&options), "--".as_ref()])
         .arg(mountpoint)
         .env("_FUSE_COMMFD", "0")
         .stdin(OwnedFd::from(theirs)))?;

@@ -4,7 +4,6 @@
 //! a thread of the daemon it would keep the FUSE device open after a kill, and with it hang every
 //! user of the mount for good. The child does not hold the device, so its call fails like anyone's.
 
-use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::OwnedFd;
@@ -19,17 +18,18 @@ use serde::{Deserialize, Serialize};
 
 use super::device;
 use crate::fs::{CachedFile, Probed};
-use crate::store::live_mount_at;
-use crate::sys::{ffi, proc_path};
+use crate::store::live_mounts;
+use crate::sys::{self, ffi, proc_path};
 
 /// Set for the child, which is this program started anew.
 const VARIABLE: &str = "PLEATFS_ERRAND";
 /// From this Linux on, a page counts as written back only once the daemon has taken it.
 const WAITS_FOR_WRITES_SINCE: (u32, u32) = (6, 16);
 
-#[derive(Clone, Serialize, Deserialize)]
+/// A mount, whatever its path is by now.
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct MountAddress {
-    pub mountpoint: OsString,
+    pub id: u64,
     pub device: u64,
 }
 
@@ -94,9 +94,9 @@ pub(crate) fn run_errand_if_sent() {
             Ok(None)
         }
         Errand::Probe(file) => Ok(mount.probe(&file, &mut kept_open)),
-        Errand::Detach if !mount.is_attached() => Ok(None),
         Errand::Detach => {
-            device::unmount(mount.path(), true).map(|()| None).map_err(|error| error.to_string())
+            let detached = mount.path().map_or(Ok(()), |path| device::unmount(&path, true));
+            detached.map(|()| None).map_err(|error| error.to_string())
         }
     };
     let mut out = io::stdout();
@@ -123,13 +123,11 @@ fn waits_for_writes() -> bool {
 }
 
 impl MountAddress {
-    fn path(&self) -> &Path {
-        self.mountpoint.as_ref()
-    }
-
-    /// After a lazy unmount, whatever is at the mount point is someone else's.
-    fn is_attached(&self) -> bool {
-        live_mount_at(self.path()).is_some_and(|mount| mount.device == self.device)
+    /// `None` after a lazy unmount, and while another pleatfs mount hides it.
+    fn path(&self) -> Option<PathBuf> {
+        let mounts = live_mounts();
+        let own = mounts.iter().find(|it| (it.id, it.device) == (self.id, self.device))?;
+        (sys::mount_of(&own.target, &mounts)?.id == own.id).then(|| own.target.clone())
     }
 
     /// The first of `paths` that leads to `file`, pinned, and what the kernel has cached of it.
@@ -150,31 +148,34 @@ impl MountAddress {
         })
     }
 
-    fn by_name(&self, file: &CachedFile) -> Option<PathBuf> {
-        file.path.as_ref().map(|path| self.path().join(path))
-    }
-
     /// Closing any descriptor of a file makes the kernel send its pages and times, and wait for them.
     fn write_back(&self, files: &[CachedFile]) {
         // This reaches the files that cannot be found or opened, but does not wait on every kernel.
-        if self.is_attached() {
-            _ = File::open(self.path()).map(rustix::fs::syncfs);
+        let top = self.path();
+        if let Some(top) = &top {
+            _ = File::open(top).map(rustix::fs::syncfs);
         }
         for file in files {
-            let found = self.find(file, self.by_name(file).into_iter().chain(by_descriptor(file)));
+            let paths = by_name(top.as_deref(), file).into_iter().chain(by_descriptor(file));
+            let found = self.find(file, paths);
             drop(found.and_then(|(pin, _)| open_for_write_back(proc_path(&pin).as_ref())));
         }
     }
 
     /// The inode is locked until the report is in, so the file is left open in `kept_open`.
     fn probe(&self, file: &CachedFile, kept_open: &mut Option<File>) -> Option<Probed> {
-        let (pin, found) = self.find(file, by_descriptor(file).chain(self.by_name(file)))?;
+        let paths = by_descriptor(file).chain(by_name(self.path().as_deref(), file));
+        let (pin, found) = self.find(file, paths)?;
         *kept_open =
             waits_for_writes().then(|| open_for_write_back(proc_path(&pin).as_ref())).flatten();
         let written_back =
             kept_open.as_ref().is_some_and(|file| ffi::write_pages_back(file).is_ok());
         Some(Probed { size: found.stx_size, written_back })
     }
+}
+
+fn by_name(top: Option<&Path>, file: &CachedFile) -> Option<PathBuf> {
+    Some(top?.join(file.path.as_ref()?))
 }
 
 /// The descriptors of a process that has `file` open. They lead to it even if no name does.

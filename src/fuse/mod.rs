@@ -32,11 +32,16 @@ use self::kernel::Kernel;
 use self::pacer::Pacer;
 use crate::fs::{Atime, Filesystem, MountMode};
 use crate::store::live_mount_at;
+use crate::sys;
 
 /// What the kernel enforces on the mount, and how its requests are awaited.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct MountFlags {
     pub allow_other: bool,
+    /// Let root in, beside the user who mounts.
+    pub allow_root: bool,
+    /// The SELinux label of all files.
+    pub context: Option<String>,
     pub suid: bool,
     pub dev: bool,
     pub exec: bool,
@@ -45,7 +50,7 @@ pub(crate) struct MountFlags {
 }
 
 impl MountFlags {
-    fn for_kernel(self, mode: MountMode) -> Vec<device::Flag> {
+    fn for_kernel(&self, mode: MountMode) -> Vec<device::Flag> {
         let generic = [
             (mode.read_only, (Some("ro"), Flags::RDONLY)),
             (mode.atime == Atime::Never, (Some("noatime"), Flags::NOATIME)),
@@ -60,8 +65,21 @@ impl MountFlags {
         generic.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect()
     }
 
+    /// The kernel knows no `allow_root`: it lets everybody in, and the session turns the others away.
+    fn filters_users(&self) -> bool {
+        self.allow_root && !self.allow_other && !sys::is_root()
+    }
+
+    /// The options that are no flags of mount(2).
+    fn for_fuse(&self) -> String {
+        let mut options = vec!["subtype=pleatfs".to_owned(), "default_permissions".into()];
+        options.extend((self.allow_other || self.filters_users()).then(|| "allow_other".into()));
+        options.extend(self.context.as_ref().map(|label| format!("context=\"{label}\"")));
+        options.join(",")
+    }
+
     /// Gives them to the mount at `mountpoint`. Only root can.
-    pub fn remount(self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
+    pub fn remount(&self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
         let bits = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
         rustix::mount::mount_remount(mountpoint, bits, "")
     }
@@ -82,12 +100,14 @@ pub(crate) struct Stopper {
 }
 
 impl Mount {
-    /// `store` is shown as the mount's source.
+    /// `store` is shown as the mount's source. `prepare` runs once the mount is in the tree, and
+    /// programs that use it wait meanwhile.
     pub fn new(
         fs: Arc<Filesystem>,
         store: &Path,
         mountpoint: &Path,
-        flags: MountFlags,
+        flags: &MountFlags,
+        prepare: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Self> {
         let generic = flags.for_kernel(fs.options().mode);
         // More threads than cores, since a request that waits for the disk holds one.
@@ -99,18 +119,18 @@ impl Mount {
         let pacer = Arc::new(Pacer::new(threads, flags.polling && cores > 1)?);
         let gate = Arc::new(Gate::default());
         let adapter = Adapter::new(fs.clone(), pacer.clone(), gate.clone(), threads);
+        let users = if flags.filters_users() { SessionACL::RootAndOwner } else { SessionACL::All };
 
-        let device = device::mount(store, mountpoint, &generic, flags.allow_other)?;
+        let connection = device::mount(store, mountpoint, &generic, &flags.for_fuse())?;
         let started = || {
-            // The kernel has decided who may make a request.
-            let session = Session::from_fd(adapter, device, SessionACL::All, config)?;
-            let own = live_mount_at(mountpoint);
-            let device =
-                own.ok_or_else(|| io::Error::other("the mount is not in the table"))?.device;
-            let address = MountAddress { mountpoint: mountpoint.into(), device };
+            let own = live_mount_at(mountpoint)
+                .ok_or_else(|| io::Error::other("the mount is not in the table"))?;
+            let address = MountAddress { id: own.id, device: own.device };
+            prepare()?;
+            let session = Session::from_fd(adapter, connection, users, config)?;
             fs.connect(
-                Box::new(Kernel { notifier: session.notifier(), mount: address.clone() }),
-                device,
+                Box::new(Kernel { notifier: session.notifier(), mount: address }),
+                own.device,
             );
             let watched = session.as_fd().try_clone_to_owned()?;
             std::thread::Builder::new().spawn(move || pacer.run_watchdog(watched))?;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, RenameFlags, Timestamps, Uid};
+use rustix::fs::{AtFlags, CWD, FileType, Gid, Mode, OFlags, Timestamps, Uid};
 use rustix::io::Errno;
 
 use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
@@ -37,12 +37,11 @@ pub(crate) struct Directory {
 
 impl Directory {
     pub fn open(path: &Path) -> Result<Self> {
-        Ok(Self {
-            top: Dir::open(path)?,
-            other_disks: Mutex::default(),
-            locked_file: None,
-            is_store: false,
-        })
+        Ok(Self::of(Dir::open(path)?))
+    }
+
+    pub fn of(top: Dir) -> Self {
+        Self { top, other_disks: Mutex::default(), locked_file: None, is_store: false }
     }
 
     /// Like [`Self::around`], for a store or a file in one on which `lock` is held.
@@ -103,7 +102,7 @@ impl Directory {
         if device != sys::stat(&self.top)?.st_dev {
             let mut others = self.other_disks.lock();
             if others.len() >= MAX_OTHER_DISKS {
-                others.drain().try_for_each(|(_, dir)| sync_disk(&dir))?;
+                others.drain().try_for_each(|(_, dir)| dir.sync_disk())?;
             }
             others.insert(device, dir.try_clone()?);
         }
@@ -141,13 +140,9 @@ impl<'a> Temporary<'a> {
     }
 
     fn place(self, name: &OsStr, placement: Placement) -> Result<()> {
-        let flags = if placement.replace { RenameFlags::empty() } else { RenameFlags::NOREPLACE };
-        Ok(match rustix::fs::renameat_with(self.dir, &self.name, self.dir, name, flags) {
-            // A filesystem without NOREPLACE.
-            Err(Errno::INVAL) if self.dir.stat(name).is_err() => {
-                rustix::fs::renameat(self.dir, &self.name, self.dir, name)
-            }
-            other => other,
+        Ok(match placement.replace {
+            true => rustix::fs::renameat(self.dir, &self.name, self.dir, name),
+            false => self.dir.rename_to_new(&self.name, self.dir, name),
         }?)
     }
 }
@@ -326,15 +321,7 @@ impl Tree for Directory {
     }
 
     fn commit(&self) -> Result<()> {
-        self.other_disks.lock().drain().try_for_each(|(_, dir)| sync_disk(&dir))?;
-        sync_disk(&self.top)
+        self.other_disks.lock().drain().try_for_each(|(_, dir)| dir.sync_disk())?;
+        Ok(self.top.sync_disk()?)
     }
-}
-
-fn sync_disk(dir: &Dir) -> Result<()> {
-    match dir.readable() {
-        Ok(dir) => rustix::fs::syncfs(dir)?,
-        Err(_) => rustix::fs::sync(),
-    }
-    Ok(())
 }

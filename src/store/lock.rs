@@ -9,7 +9,7 @@
 
 use std::collections::HashSet;
 use std::fs::File;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ use rustix::io::Errno;
 use super::lock_file::LockFile;
 use super::removed::Clearance;
 use crate::error::{Error, Result};
-use crate::sys::{self, Dir, FilesystemKind, MountEntry, ffi};
+use crate::sys::{self, Dir, DiskPath, FilesystemKind, Location, MountEntry, ffi};
 
 /// A daemon that was just unmounted may still be writing, so a busy store gets this long.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -38,7 +38,8 @@ const BELOW: i64 = HERE + 2;
 /// Lasts until it is dropped or the process ends.
 #[derive(Debug)]
 pub(crate) struct StoreLock {
-    path: PathBuf,
+    /// What was locked, wherever it is by now.
+    pin: OwnedFd,
     access: Access,
     /// It is dropped while the locks below still hold.
     clearance: Option<Clearance>,
@@ -62,19 +63,9 @@ pub(crate) fn is_locked_for_writing(dir: impl AsFd) -> bool {
     ffi::byte_is_held(dir, HERE + 1)
 }
 
-/// The paths by which `path` can be reached, itself first.
+/// The paths by which `path` can be reached.
 fn aliases(path: &Path, mounts: &[MountEntry]) -> Vec<PathBuf> {
-    let holding =
-        mounts.iter().filter_map(|mount| Some((mount, path.strip_prefix(&mount.target).ok()?)));
-    let Some((own, rest)) = holding.max_by_key(|(mount, _)| mount.target.as_os_str().len()) else {
-        return vec![path.into()];
-    };
-    let in_filesystem = own.root.join(rest);
-    let others = mounts
-        .iter()
-        .filter(|mount| mount.device == own.device && mount.target != own.target)
-        .filter_map(|mount| Some(mount.target.join(in_filesystem.strip_prefix(&mount.root).ok()?)));
-    std::iter::once(path.into()).chain(others).collect()
+    DiskPath::of(path, mounts).map_or_else(|| vec![path.into()], |found| found.aliases(mounts))
 }
 
 /// `path`, and the mounts below it that hold stored files.
@@ -83,15 +74,18 @@ fn tops(path: &Path, mounts: &[MountEntry]) -> Vec<PathBuf> {
         mount.target != path
             && mount.target.starts_with(path)
             && !mount.is_pleatfs()
-            && mount.kind != "autofs"
+            && !mount.is_automount()
     };
     std::iter::once(path.into())
         .chain(mounts.iter().filter(is_inside).map(|mount| mount.target.clone()))
         .collect()
 }
 
-fn open_top(path: &Path, access: Access) -> std::result::Result<File, Errno> {
-    let pinned = rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+fn pin(path: &Path) -> std::result::Result<OwnedFd, Errno> {
+    rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+}
+
+fn open_top(pinned: impl AsFd, access: Access) -> std::result::Result<File, Errno> {
     let is_written = access == Access::Write && sys::is_regular(&sys::stat(&pinned)?);
     let flags = if is_written { OFlags::RDWR } else { OFlags::RDONLY } | OFlags::NONBLOCK;
     sys::reopen(&pinned, flags | OFlags::NOATIME).or_else(|_| sys::reopen(&pinned, flags))
@@ -106,13 +100,13 @@ fn open_dir(path: &Path) -> Option<File> {
 impl StoreLock {
     /// Locks a directory with all below it, or a single file.
     pub fn acquire(path: &Path, access: Access) -> Result<Self> {
-        let path = path.canonicalize()?;
         let deadline = Instant::now() + PATIENCE;
         loop {
-            let mounts = sys::mounts();
-            if let Some(lock) = Self::attempt(&path, access, &mounts)? {
+            let (pinned, mounts) = (pin(path)?, sys::mounts());
+            if let Some(lock) = Self::attempt(&pinned, access, &mounts)? {
                 return Ok(lock);
             }
+            let path = sys::path_of(&pinned)?;
             let paths: Vec<_> =
                 tops(&path, &mounts).iter().flat_map(|top| aliases(top, &mounts)).collect();
             let overlaps = |mount: &&MountEntry| {
@@ -143,13 +137,18 @@ impl StoreLock {
         }
         // It would be its own rival.
         (self.held, self.lock_files) = Default::default();
-        let (path, mounts) = (self.path.clone(), sys::mounts());
-        if let Ok(Some(lock)) = Self::attempt(&path, Access::Write, &mounts) {
+        let (pinned, mounts) = (self.pin.try_clone()?, sys::mounts());
+        if let Ok(Some(lock)) = Self::attempt(&pinned, Access::Write, &mounts) {
             *self = lock;
             return Ok(());
         }
-        Self::attempt(&path, Access::Read, &mounts)?.into_iter().for_each(|lock| *self = lock);
+        Self::attempt(&pinned, Access::Read, &mounts)?.into_iter().for_each(|lock| *self = lock);
         Err(Error::Invalid("the store is in use by another pleatfs process".into()))
+    }
+
+    pub fn is_on(&self, inode: impl AsFd) -> Result<bool> {
+        let (locked, other) = (sys::stat(&self.pin)?, sys::stat(inode)?);
+        Ok((locked.st_dev, locked.st_ino) == (other.st_dev, other.st_ino))
     }
 
     /// What was locked. If it is a regular file, this is open as the access asked for.
@@ -158,16 +157,20 @@ impl StoreLock {
     }
 
     /// Announces first and looks second, so that of two rivals at least one sees the other.
-    fn attempt(path: &Path, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
+    fn attempt(pinned: &OwnedFd, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
         let (clearance, held, lock_files) = Default::default();
-        let mut lock = Self { path: path.into(), access, clearance, held, lock_files };
-        let (tops, mut known) = (tops(path, mounts), HashSet::new());
+        let mut lock = Self { pin: pinned.try_clone()?, access, clearance, held, lock_files };
+        let (tops, mut known) = (tops(&sys::path_of(pinned)?, mounts), HashSet::new());
         let mut is_new = |file: &File| {
             rustix::fs::fstat(file).is_ok_and(|stat| known.insert((stat.st_dev, stat.st_ino)))
         };
         let mut is_free = true;
         for (index, top) in tops.iter().enumerate() {
-            match open_top(top, access) {
+            let opened = match index {
+                0 => open_top(pinned, access),
+                _ => pin(top).and_then(|inner| open_top(inner, access)),
+            };
+            match opened {
                 Ok(top) if is_new(&top) => is_free &= lock.take(top, HERE)?,
                 // A command is converting the file.
                 Err(Errno::WOULDBLOCK) => return Ok(None),
@@ -175,14 +178,21 @@ impl StoreLock {
                 _ => {}
             }
         }
+        // A store may lie under its own mount, which a descriptor would keep busy.
+        let device = Location::of(pinned)?.device;
+        let is_covered = |path: &Path| {
+            sys::mount_of(path, mounts).is_some_and(|it| it.is_pleatfs() && it.device != device)
+        };
         for alias in tops.iter().flat_map(|top| aliases(top, mounts)) {
-            for above in alias.ancestors().skip(1).filter_map(open_dir).filter(&mut is_new) {
+            let ancestors = alias.ancestors().skip(1).filter(|above| !is_covered(above));
+            for above in ancestors.filter_map(open_dir).filter(&mut is_new) {
                 is_free &= lock.take(above, BELOW)?;
             }
         }
         if is_free && access == Access::Write {
             let is_shared = |top: &Dir| FilesystemKind::of(top).is_ok_and(|it| it.is_shared());
-            lock.clearance = Dir::open(path).ok().filter(is_shared).map(Clearance::of);
+            let top = Dir::open(sys::proc_path(pinned).as_ref());
+            lock.clearance = top.ok().filter(is_shared).map(Clearance::of);
         }
         Ok(is_free.then_some(lock))
     }

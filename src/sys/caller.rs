@@ -65,6 +65,11 @@ impl Caller {
         self.uid == 0
     }
 
+    /// The same process, with the user and the group of this one.
+    pub fn with_own_ids(self) -> Self {
+        OWN_IDS.with(|&(uid, gid)| Self { uid, gid, ..self })
+    }
+
     /// Runs `create` with the mode to ask for, so that the underlying filesystem picks the owner,
     /// the group and the ACL in one step, just as it would for the caller. It is refused if this
     /// process may not take the caller's ids, since the file would then be made in our name.
@@ -75,7 +80,7 @@ impl Caller {
         create: impl FnOnce(Mode) -> Result<T, Errno>,
     ) -> Result<T, Errno> {
         if UMASK.get() != Some(umask) {
-            if UMASK.get().is_some() || ffi::unshare_umask().is_ok() {
+            if UMASK.get().is_some() || ffi::unshare_filesystem_context().is_ok() {
                 rustix::process::umask(Mode::from_raw_mode(umask));
                 UMASK.set(Some(umask));
             } else {

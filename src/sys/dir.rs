@@ -2,11 +2,12 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::io::{Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, SeekFrom, Stat};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, RenameFlags, SeekFrom, Stat};
 use rustix::io::{Errno, Result};
 
 #[derive(Debug)]
@@ -28,6 +29,9 @@ impl AsFd for Dir {
 }
 
 impl Dir {
+    /// What [`Self::replace_file`] leaves behind if it is killed.
+    pub const UNFINISHED_FILE: &str = ".pleatfs-unfinished";
+
     /// Opens a path that the user gave, following links in it.
     pub fn open(path: &Path) -> Result<Self> {
         rustix::fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())
@@ -91,6 +95,51 @@ impl Dir {
         rustix::fs::fsync(self.readable()?)
     }
 
+    /// Syncs its whole filesystem.
+    pub fn sync_disk(&self) -> Result<()> {
+        match self.readable() {
+            Ok(dir) => rustix::fs::syncfs(dir)?,
+            Err(_) => rustix::fs::sync(),
+        }
+        Ok(())
+    }
+
+    /// Moves an entry to a name that is free.
+    pub fn rename_to_new(&self, name: &OsStr, to: &Self, new_name: &OsStr) -> Result<()> {
+        match rustix::fs::renameat_with(self, name, to, new_name, RenameFlags::NOREPLACE) {
+            // A filesystem without NOREPLACE.
+            Err(Errno::INVAL) if to.pin(new_name).is_err() => {
+                rustix::fs::renameat(self, name, to, new_name)
+            }
+            other => other,
+        }
+    }
+
+    /// The bytes of the regular file `name`, or EFBIG if it has more than `max_len`.
+    pub fn read_file(&self, name: &str, max_len: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let file = self.open_file(name.as_ref(), OFlags::RDONLY)?;
+        let len = file.take(max_len + 1).read_to_end(&mut bytes).map_err(errno_of)?;
+        if len as u64 > max_len { Err(Errno::FBIG) } else { Ok(bytes) }
+    }
+
+    /// Makes the file `name`, and syncs it.
+    pub fn write_file(&self, name: &str, bytes: &[u8], mode: Mode) -> Result<()> {
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL;
+        let mut file = File::from(self.open_with(name.as_ref(), flags, mode)?);
+        file.write_all(bytes).and_then(|()| file.sync_all()).map_err(errno_of)
+    }
+
+    /// Gives `name` these bytes in one step, which lasts through a power cut.
+    pub fn replace_file(&self, name: &str, bytes: &[u8], mode: Mode) -> Result<()> {
+        let clear = || _ = rustix::fs::unlinkat(self, Self::UNFINISHED_FILE, AtFlags::empty());
+        clear();
+        self.write_file(Self::UNFINISHED_FILE, bytes, mode)
+            .and_then(|()| rustix::fs::renameat(self, Self::UNFINISHED_FILE, self, name))
+            .inspect_err(|_| clear())?;
+        self.sync()
+    }
+
     /// Opens the directory for listing.
     pub fn stream(&self) -> Result<DirStream> {
         Ok(DirStream(Self(self.readable()?)))
@@ -98,11 +147,12 @@ impl Dir {
 
     /// The names of all its entries but "." and "..".
     pub fn names(&self) -> Result<Vec<OsString>> {
-        let (mut stream, mut names) = (self.unnoticed_stream()?, Vec::new());
-        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
-            names.extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
-        }
-        Ok(names)
+        self.unnoticed_stream()?.names()
+    }
+
+    /// Like [`Self::names`], whatever its owner's permission bits are.
+    pub fn names_as_owner(&self) -> Result<Vec<OsString>> {
+        super::as_owner(self, || self.unnoticed_stream())?.names()
     }
 
     /// Like [`Self::stream`], and leaves the access time alone if we may.
@@ -113,11 +163,23 @@ impl Dir {
     }
 }
 
+fn errno_of(error: std::io::Error) -> Errno {
+    Errno::from_io_error(&error).unwrap_or(Errno::IO)
+}
+
 /// An open listing. Some filesystems end one where the directory ended when it was opened or last
 /// positioned, so that replacing each entry in turn comes to an end.
 pub(crate) struct DirStream(Dir);
 
 impl DirStream {
+    fn names(mut self) -> Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        while let Some(batch) = Some(self.next_batch()?).filter(|batch| !batch.is_empty()) {
+            names.extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
+        }
+        Ok(names)
+    }
+
     pub fn seek(&mut self, offset: u64) -> Result<()> {
         rustix::fs::seek(&self.0, SeekFrom::Start(offset)).map(drop)
     }

@@ -147,8 +147,8 @@ pub(crate) fn inherited(number: libc::c_int) -> io::Result<OwnedFd> {
     }
 }
 
-/// Gives this thread a umask of its own.
-pub(super) fn unshare_umask() -> io::Result<()> {
+/// Gives this thread a umask, a root and a working directory of its own.
+pub(super) fn unshare_filesystem_context() -> io::Result<()> {
     // SAFETY: CLONE_FS covers the umask, root and working directory. Descriptors stay shared.
     checked(unsafe { libc::unshare(libc::CLONE_FS) }).map(drop)
 }

@@ -14,6 +14,7 @@ const TMPFS: u32 = 0x0102_1994;
 const F2FS: u32 = 0xf2f5_2010;
 const ZFS: u32 = 0x2fc1_2fc1;
 const BCACHEFS: u32 = 0xca45_1a4e;
+const AUTOFS: u32 = 0x0187;
 const FUSE: u32 = 0x6573_5546;
 const NFS: u32 = 0x6969;
 const CIFS: u32 = 0xff53_4d42;
@@ -48,6 +49,10 @@ impl FilesystemKind {
             }),
             _ => false,
         }
+    }
+
+    pub fn is_automount(self) -> bool {
+        self.magic == AUTOFS
     }
 
     /// Whether `syncfs` is known to do all that a sync of each file would.

@@ -4,8 +4,10 @@ mod caller;
 mod dir;
 pub(crate) mod ffi;
 mod filesystem;
+mod flags;
 mod lease;
 mod mounts;
+mod namespaces;
 mod owner;
 mod process;
 mod programs;
@@ -15,11 +17,13 @@ pub(crate) mod xattr;
 pub(crate) use caller::{Caller, keep_capabilities_as_others};
 pub(crate) use dir::{Dir, DirEntry, DirStream};
 pub(crate) use filesystem::{FilesystemKind, Location, free_bytes, is_regular};
+pub(crate) use flags::{protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
-pub(crate) use mounts::{MountEntry, mounts};
+pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mounts};
+pub(crate) use namespaces::{BindMount, Namespace, bind_mounts_into, is_mounted_anywhere};
 pub(crate) use owner::{
     as_owner, as_owner_of_attributes, modes_steady, open_again, past_append_only,
-    past_mode_and_flags, pin, proc_path, reopen, stat,
+    past_mode_and_flags, path_of, pin, proc_path, reopen, stat,
 };
 pub(crate) use process::{descriptor_limit, has_rights_of, is_root};
 pub(crate) use programs::{Program, programs_using};

@@ -2,11 +2,14 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug)]
 pub(crate) struct MountEntry {
+    /// No other mount has it while this one exists, in any namespace.
+    pub id: u64,
     pub kind: String,
+    /// As it was given when mounting. A rename does not change it.
     pub source: PathBuf,
     /// What part of its filesystem the mount shows: `/`, unless it is a bind mount or a subvolume.
     pub root: PathBuf,
@@ -19,12 +22,53 @@ impl MountEntry {
     pub fn is_pleatfs(&self) -> bool {
         self.kind == "fuse.pleatfs"
     }
+
+    pub fn is_automount(&self) -> bool {
+        self.kind == "autofs"
+    }
 }
 
 /// This process's mounts, oldest first.
 pub(crate) fn mounts() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
+    parse_table(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+}
+
+pub(super) fn parse_table(table: &[u8]) -> Vec<MountEntry> {
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
+}
+
+/// Whether another filesystem than pleatfs is mounted at `path`, be it covered by one.
+pub(crate) fn is_disk_mount_point(path: &Path) -> bool {
+    mounts().iter().any(|it| it.target == path && !it.is_pleatfs() && !it.is_automount())
+}
+
+/// The mount in which `path` lies. `path` has no links in it.
+pub(crate) fn mount_of<'a>(path: &Path, mounts: &'a [MountEntry]) -> Option<&'a MountEntry> {
+    let above = mounts.iter().filter(|mount| path.starts_with(&mount.target));
+    above.max_by_key(|mount| mount.target.as_os_str().len())
+}
+
+/// A path from the root of its filesystem, which is the same whatever mount leads there.
+pub(crate) struct DiskPath {
+    pub device: u64,
+    pub path: PathBuf,
+}
+
+impl DiskPath {
+    /// `path` has no links in it.
+    pub fn of(path: &Path, mounts: &[MountEntry]) -> Option<Self> {
+        let mount = mount_of(path, mounts)?;
+        let below = path.strip_prefix(&mount.target).ok()?;
+        Some(Self { device: mount.device, path: mount.root.iter().chain(below).collect() })
+    }
+
+    /// The paths by which `mounts` lead to it.
+    pub fn aliases(&self, mounts: &[MountEntry]) -> Vec<PathBuf> {
+        let through = |mount: &MountEntry| {
+            Some(mount.target.iter().chain(self.path.strip_prefix(&mount.root).ok()?).collect())
+        };
+        mounts.iter().filter(|mount| mount.device == self.device).filter_map(through).collect()
+    }
 }
 
 fn parse(line: &[u8]) -> Option<MountEntry> {
@@ -32,6 +76,7 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     let after = fields.iter().position(|field| *field == b"-")? + 1;
     let (major, minor) = std::str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
     Some(MountEntry {
+        id: std::str::from_utf8(fields.first()?).ok()?.parse().ok()?,
         kind: String::from_utf8_lossy(fields.get(after)?).into(),
         source: unescape(fields.get(after + 1)?),
         root: unescape(fields.get(3)?),

@@ -5,6 +5,7 @@
 
 use std::fs::File;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard};
@@ -24,8 +25,13 @@ pub(crate) fn proc_path(fd: impl AsFd) -> String {
     format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
 }
 
+/// The path that the inode of `fd` has now. A mount or a closed directory may lie in its way.
+pub(crate) fn path_of(fd: impl AsFd) -> std::io::Result<PathBuf> {
+    std::fs::read_link(proc_path(&fd))
+}
+
 /// Runs `action`. If the mode of our own file `fd` denies it, runs it again with `u+rw`, or
-/// with `u+rx` on a directory.
+/// with `u+rx` on a directory. `action` must not take [`modes_steady`], as a `stat` does.
 pub(crate) fn as_owner<T>(
     fd: impl AsFd,
     action: impl FnMut() -> Result<T, Errno>,
@@ -74,7 +80,7 @@ pub(crate) fn reopen(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
 
 /// Opens the file that `fd` holds, if its mode allows.
 pub(crate) fn open_again(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
-    rustix::fs::open(proc_path(fd), flags | OFlags::CLOEXEC, Mode::empty()).map(File::from)
+    rustix::fs::open(proc_path(&fd), flags | OFlags::CLOEXEC, Mode::empty()).map(File::from)
 }
 
 /// Runs `action`. If the flag of `chattr +a` denies it, root runs it again with the flag off for
@@ -109,7 +115,7 @@ pub(crate) fn past_mode_and_flags<T>(
 
 /// Holds on to the inode of `fd` without having it open for I/O.
 pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
-    rustix::fs::open(proc_path(fd), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
+    rustix::fs::open(proc_path(&fd), OFlags::PATH | OFlags::CLOEXEC, Mode::empty())
 }
 
 /// `fstat`, which never shows a lifted mode.

@@ -5,11 +5,24 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{AtFlags, CWD, StatxFlags};
+
+use super::mounts::{DiskPath, MountEntry, mounts};
+use super::namespaces::{mounts_of, namespace_of, other_processes};
+
 pub(crate) struct Program {
     pub pid: u32,
     pub name: String,
-    /// The deepest path that it has open, mapped or bound, or stands in.
+    /// The deepest path that it has open, mapped or bound, or stands in, as we would write it.
     pub uses: PathBuf,
+}
+
+impl Program {
+    /// Whether it runs the same executable as this process.
+    pub fn is_this_program(&self) -> bool {
+        let executable = |process: &str| std::fs::read_link(format!("/proc/{process}/exe")).ok();
+        executable(&self.pid.to_string()) == executable("self")
+    }
 }
 
 /// The path with which a line of a table in /proc ends, if it has one.
@@ -23,35 +36,79 @@ fn lines_of(path: &Path) -> Vec<Vec<u8>> {
 }
 
 /// The paths of bound sockets, by what a descriptor's link says.
-fn bound_sockets() -> HashMap<PathBuf, PathBuf> {
+fn bound_sockets(process: &Path) -> HashMap<PathBuf, PathBuf> {
     let entry = |line: Vec<u8>| {
         let inode = String::from_utf8_lossy(&line).split_whitespace().nth(6)?.to_owned();
         Some((format!("socket:[{inode}]").into(), path_in(&line)?))
     };
-    lines_of("/proc/net/unix".as_ref()).into_iter().filter_map(entry).collect()
+    lines_of(&process.join("net/unix")).into_iter().filter_map(entry).collect()
 }
 
-/// The other processes that use `directory` or something below it, of those that we may look into.
+/// The device and the path of a line in a process's `maps`.
+fn mapping(line: &[u8]) -> Option<(u64, PathBuf)> {
+    let text = String::from_utf8_lossy(line);
+    let (major, minor) = text.split(' ').nth(3)?.split_once(':')?;
+    let [major, minor] = [major, minor].map(|number| u32::from_str_radix(number, 16).ok());
+    Some((rustix::fs::makedev(major?, minor?), path_in(line)?))
+}
+
+/// The device of what a link in /proc leads to, as a mount table gives it. On btrfs, `stat` does not.
+fn device_behind(link: &Path, table: &[MountEntry]) -> Option<u64> {
+    let found = rustix::fs::statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID).ok()?;
+    let has_id = found.stx_mask & StatxFlags::MNT_ID.bits() != 0;
+    let mount = table.iter().find(|mount| has_id && mount.id == found.stx_mnt_id);
+    Some(
+        mount.map_or(rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor), |it| it.device),
+    )
+}
+
+/// The mounts of a process in another namespace, with their targets as its links in /proc give them.
+fn foreign_mounts(process: &Path) -> Vec<MountEntry> {
+    let Ok(root) = process.join("root").read_link() else { return Vec::new() };
+    let from_root = |mount: MountEntry| MountEntry {
+        target: root.iter().chain(mount.target.iter().skip(1)).collect(),
+        ..mount
+    };
+    mounts_of(process).into_iter().map(from_root).collect()
+}
+
+/// The other processes that use `directory` or something below it, by any mount and in any
+/// namespace, of those that we may look into.
 pub(crate) fn programs_using(directory: &Path) -> Vec<Program> {
-    let sockets = bound_sockets();
-    let inspect = |process: PathBuf| {
-        let pid =
-            process.file_name()?.to_str()?.parse().ok().filter(|&pid| pid != std::process::id())?;
+    let (own, own_namespace) = (mounts(), namespace_of("/proc/self".as_ref()));
+    let Some(wanted) = DiskPath::of(directory, &own) else { return Vec::new() };
+    let mut sockets_by_namespace = HashMap::new();
+    let inspect = |(pid, process): (u32, PathBuf)| {
+        let mut table = own.clone();
+        if Some(namespace_of(&process)?) != own_namespace {
+            table.extend(foreign_mounts(&process));
+        }
+        let aliases = wanted.aliases(&table);
+        let inside = |path: &Path| -> Option<PathBuf> {
+            let below = aliases.iter().find_map(|alias| path.strip_prefix(alias).ok())?;
+            Some(directory.iter().chain(below).collect())
+        };
+        let sockets = sockets_by_namespace
+            .entry(process.join("ns/net").read_link().ok())
+            .or_insert_with(|| bound_sockets(&process));
+        // The same path may name something else: in another namespace, or underneath a mount.
+        let used_by = |link: PathBuf| {
+            let path = link.read_link().ok()?;
+            match sockets.get(&path) {
+                Some(bound) => inside(bound),
+                None => inside(&path)
+                    .filter(|_| device_behind(&link, &table).is_none_or(|it| it == wanted.device)),
+            }
+        };
         let descriptors = std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten();
         let links =
             descriptors.map(|entry| entry.path()).chain(["cwd", "root"].map(|it| process.join(it)));
-        let open = links.filter_map(|link| link.read_link().ok());
-        let open = open.map(|path| sockets.get(&path).cloned().unwrap_or(path));
-        let mapped = lines_of(&process.join("maps")).into_iter().filter_map(|line| path_in(&line));
-        let inside = open.chain(mapped).filter(|path| path.starts_with(directory));
-        let uses = inside.max_by_key(|path| path.as_os_str().len())?;
+        let mapped = lines_of(&process.join("maps")).into_iter().filter_map(|line| {
+            mapping(&line).filter(|it| it.0 == wanted.device).and_then(|it| inside(&it.1))
+        });
+        let uses = links.filter_map(used_by).chain(mapped).max_by_key(|it| it.as_os_str().len())?;
         let name = std::fs::read(process.join("comm")).ok()?;
         Some(Program { pid, name: String::from_utf8_lossy(name.trim_ascii_end()).into(), uses })
     };
-    std::fs::read_dir("/proc")
-        .into_iter()
-        .flatten()
-        .flatten()
-        .filter_map(|it| inspect(it.path()))
-        .collect()
+    other_processes().filter_map(inspect).collect()
 }

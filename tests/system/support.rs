@@ -134,6 +134,9 @@ impl Scratch {
             .stdin(Stdio::null());
         command.env("PATH", path).env("LC_ALL", "C").env_remove("RUST_LOG");
         command
+            .env("XDG_STATE_HOME", self.path("state"))
+            .env("XDG_CONFIG_HOME", self.path("config"));
+        command
     }
 
     /// Runs a script that must exit with `code`.
@@ -215,6 +218,10 @@ impl Drop for Scratch {
                     .output()
                     .is_ok_and(|ran| ran.status.success())
             });
+        }
+        // A compressed directory is closed while it is not mounted, even to root.
+        if fs::remove_dir_all(self.0.path()).is_err() {
+            _ = self.command("chattr -R -ia . || true; chmod -R u+rwx .").output();
         }
     }
 }

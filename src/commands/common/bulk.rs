@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::links::Links;
-use super::output;
 use super::place::{Found, Place, for_each, total_len};
-use super::wishes::WishFinder;
+use super::{interrupt, output};
 use crate::file::Observer;
 use crate::offline::{Meta, Name};
 use crate::store::{Operation, Outcome, Sharing, Wishes};
@@ -14,13 +13,15 @@ use crate::store::{Operation, Outcome, Sharing, Wishes};
 /// What to do with a file for which names and rules have these wishes, if anything.
 pub(crate) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
     pub files: usize,
     pub changed: usize,
     pub failed: usize,
     /// Of those that failed, the ones with a hard link outside.
     pub linked: usize,
+    /// Those that an interrupt has left undone.
+    pub left: usize,
     /// The lengths that a listing gives, of those that did not fail.
     pub listed: u64,
     pub before: u64,
@@ -36,21 +37,22 @@ pub(crate) fn rewrite_files(
     choice: Choice,
     tally: &mut Tally,
 ) {
-    let (bar, finder) =
-        (output::progress(Some(total_len(&files))), WishFinder::around(&place.show(&place.top)));
+    let (bar, finder) = (output::progress(Some(total_len(&files))), place.wish_finder());
     let run = |name: &Name, meta: &Meta| {
+        interrupt::check()?;
         // The bar counts the lengths that a listing gives, which offline are stored ones.
         let (len, shown, own_bar) = (meta.len, Arc::new(AtomicU64::new(0)), bar.clone());
         let size = place.logical_size(name, meta).max(1);
         let progress: Observer = Arc::new(move |done| {
             let share = (u128::from(done.min(size)) * u128::from(len) / u128::from(size)) as u64;
             own_bar.inc(share.saturating_sub(shown.fetch_max(share, Relaxed)));
-            Ok(())
+            Ok(interrupt::check()?)
         });
         let operation = choice(finder.for_file(&place.locate(name)));
         let operation = operation.unwrap_or(Operation::Inspect { map: false });
         let outcome = place.run(name, meta, &operation, links.sharing(meta), progress.clone());
-        progress(size).and(outcome).map(|outcome| (len, outcome))
+        _ = progress(size);
+        outcome.map(|outcome| (len, outcome))
     };
     let outcomes = for_each(files, place.pace(writes), run);
     drop(bar);
@@ -61,6 +63,10 @@ pub(crate) fn rewrite_files(
             Ok(Outcome::Inspected(report)) => (report.stored_size, report.stored_size, false),
             Ok(_) => continue,
             Err(error) if place.has_lost(&name, &error) => continue,
+            Err(_) if interrupt::has_come() => {
+                tally.left += 1;
+                continue;
+            }
             Err(error) => {
                 output::complain_about(&place.show(&name), &error);
                 let is_linked = |meta| links.sharing(&meta) == Sharing::LinkedElsewhere;

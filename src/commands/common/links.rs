@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 
 use rustix::fs::FileType;
 
+use super::paths::real;
 use crate::offline::{Directory, Meta, Tree, walk};
 use crate::store::{Sharing, live_mounts};
 
@@ -19,7 +20,7 @@ pub(crate) struct Links {
 
 /// The mount that `path` is in counts as named, since all names there lead through one daemon.
 fn widened(path: &Path) -> Option<PathBuf> {
-    let path = path.canonicalize().ok()?;
+    let path = real(path);
     let device = rustix::fs::stat(&path).ok()?.st_dev;
     let views = live_mounts().into_iter().filter(|mount| mount.device == device);
     Some(views.min_by_key(|mount| mount.root.as_os_str().len()).map_or(path, |mount| mount.target))

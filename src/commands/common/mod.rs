@@ -3,6 +3,7 @@
 pub(crate) mod bulk;
 pub(crate) mod client;
 pub(crate) mod exit;
+pub(crate) mod interrupt;
 pub(crate) mod links;
 pub(crate) mod mount_options;
 pub(crate) mod options;

@@ -3,25 +3,33 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use clap::{Args, FromArgMatches};
 use rustix::fs::StatVfsMountFlags;
 
 use super::options::{LayoutArgs, parse_age, parse_seconds, parse_size, show_age};
 use crate::fs::{Atime, MountMode};
 use crate::fuse::MountFlags;
+use crate::store::Access;
 use crate::sys;
 
-const DEFAULT_CACHE: &str = "64M";
+const DEFAULT_CACHE: u64 = 64 << 20;
 
-#[derive(Clone, clap::Args)]
+#[derive(Clone, Args)]
 pub(crate) struct MountOptions {
     #[command(flatten)]
     pub layout: LayoutArgs,
-    /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the kernel too
-    #[arg(long, value_name = "SIZE", default_value = DEFAULT_CACHE, value_parser = parse_size)]
-    pub cache: u64,
+    /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the kernel too [default: 64M]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub cache: Option<u64>,
     /// Let other users in, as far as the files' owners and modes allow
     #[arg(long)]
     pub allow_other: bool,
+    /// Let root in too, as sudo, containers and system backups need; what it makes is yours
+    #[arg(long)]
+    pub allow_root: bool,
+    /// The SELinux label of all files in the mount
+    #[arg(long, value_name = "LABEL", value_parser = parse_label)]
+    pub context: Option<String>,
     /// Change nothing in the store
     #[arg(long)]
     pub read_only: bool,
@@ -62,7 +70,51 @@ pub(crate) struct MountOptions {
     pub dirsync: bool,
 }
 
+/// A label may stand in quotes, as mount(8) needs it to if it has a comma.
+fn parse_label(text: &str) -> Result<String, String> {
+    let label = text.trim_matches('"');
+    let is_label = !label.is_empty() && label.bytes().all(|it| it.is_ascii_graphic() && it != b'"');
+    is_label
+        .then(|| label.into())
+        .ok_or_else(|| "a label looks like system_u:object_r:container_file_t:s0".into())
+}
+
+/// A word of mount(8) as `pleatfs mount` takes it.
+pub(crate) fn long_option(word: &str) -> String {
+    let (name, value) = word.split_at(word.find('=').unwrap_or(word.len()));
+    format!("--{}{value}", name.replace('_', "-"))
+}
+
 impl MountOptions {
+    /// The reverse of [`Self::words`]. Of two words for one option, the later counts.
+    pub fn from_words(words: &[String]) -> anyhow::Result<Self> {
+        let command = clap::Command::new("mount").no_binary_name(true).args_override_self(true);
+        let parsed = Self::augment_args(command)
+            .try_get_matches_from(words.iter().map(|word| long_option(word)))
+            .and_then(|matches| Self::from_arg_matches(&matches));
+        parsed.map_err(|error| {
+            let reason = error.to_string();
+            anyhow::anyhow!(
+                "cannot use its stored options: {}",
+                reason.lines().next().unwrap_or_default()
+            )
+        })
+    }
+
+    /// These, and those of `stored` that they say nothing of.
+    pub fn over(&self, stored: &Self) -> anyhow::Result<Self> {
+        let both = Self::from_words(&[stored.words(), self.words()].concat())?;
+        Ok(Self { cache: self.cache.or(both.cache), log: self.log.clone().or(both.log), ..both })
+    }
+
+    pub fn access(&self) -> Access {
+        if self.read_only { Access::Read } else { Access::Write }
+    }
+
+    pub fn cache_size(&self) -> u64 {
+        self.cache.unwrap_or(DEFAULT_CACHE)
+    }
+
     /// What they come to for `store`. The mount grants no more than the store's own filesystem does.
     pub fn on(&self, store: &Path) -> rustix::io::Result<(MountMode, MountFlags)> {
         let (disk, is_root) = (rustix::fs::statvfs(store)?.f_flag, sys::is_root());
@@ -74,6 +126,8 @@ impl MountOptions {
         let read_only = self.read_only || disk.contains(StatVfsMountFlags::RDONLY);
         let flags = MountFlags {
             allow_other: self.allow_other,
+            allow_root: self.allow_root,
+            context: self.context.clone(),
             suid: is_root && !self.nosuid && !disk.contains(StatVfsMountFlags::NOSUID),
             dev: is_root && !self.nodev && !disk.contains(StatVfsMountFlags::NODEV),
             exec: !self.noexec && !disk.contains(StatVfsMountFlags::NOEXEC),
@@ -91,14 +145,18 @@ impl MountOptions {
             algorithm.map(|algorithm| format!("algorithm={algorithm}")),
             codec.map(|codec| format!("codec={codec}")),
             block_size.map(|bytes| format!("block_size={bytes}")),
-            (parse_size(DEFAULT_CACHE) != Ok(self.cache)).then(|| format!("cache={}", self.cache)),
+            self.cache
+                .filter(|&bytes| bytes != DEFAULT_CACHE)
+                .map(|bytes| format!("cache={bytes}")),
             self.refresh.map(|time| format!("refresh={}", time.as_secs_f64())),
             self.cold_after.map(|age| format!("cold_after={}", show_age(age))),
+            self.context.as_ref().map(|label| format!("context=\"{label}\"")),
             log.map(|log| format!("log={}", log.display())),
         ];
         let flags = [
             ("dedup", dedup),
             ("allow_other", self.allow_other),
+            ("allow_root", self.allow_root),
             ("read_only", self.read_only),
             ("strip_prefix", self.strip_prefix),
             ("no_polling", self.no_polling),

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 
 use super::output::quoted;
 use crate::store::live_mounts;
-use crate::sys::MountEntry;
+use crate::sys::{self, MountEntry};
 
 /// The absolute path with no links in it, whose end may be missing or be a stale mount.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
@@ -34,4 +34,13 @@ pub(crate) fn real(path: &Path) -> PathBuf {
 pub(crate) fn mount_holding(path: &Path) -> Option<MountEntry> {
     let device = path.metadata().ok()?.dev();
     live_mounts().into_iter().find(|mount| mount.device == device)
+}
+
+/// A base directory of the XDG specification: what `variable` names, or else `default` in the home.
+pub(crate) fn user_directory(variable: &str, default: &str) -> Option<PathBuf> {
+    let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
+    let path = named.or_else(|| Some(std::env::home_dir()?.join(default)))?;
+    // Under `sudo -E` it is another user's, where root's files would be in that user's way and hands.
+    let owner = path.ancestors().find_map(|above| above.metadata().ok())?.uid();
+    Some(if sys::is_root() && owner != 0 { Path::new("/root").join(default) } else { path })
 }

@@ -1,20 +1,24 @@
 //! What a path on the command line stands for: part of a live mount, of an unmounted store, or an
 //! image.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail};
+use indicatif::ProgressBar;
 use rustix::fs::{FileType, XattrFlags};
 use rustix::io::Errno;
 
 use super::links::Links;
 use super::output::quoted;
 use super::paths::{mount_holding, real};
-use crate::error::Result;
-use crate::file::{BackingFile, Cache, Damage, Observer};
+use super::wishes::WishFinder;
+use crate::commands::in_place::{Store, is_in_place, locate};
+use crate::error::{Error, Result};
+use crate::file::{self, BackingFile, Cache, Damage, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
@@ -28,9 +32,13 @@ pub(crate) struct Place {
     /// What the path names in the tree.
     pub top: Name,
     path: PathBuf,
+    /// The path by which it is reached, with no links in it where that can be had.
     real_path: PathBuf,
     mounts: Vec<MountEntry>,
+    is_in_mount: bool,
     lock: Option<StoreLock>,
+    /// The store that it lies in, if the path was one of a compressed directory.
+    store: Option<Store>,
 }
 
 pub(crate) type Found = (Name, Result<Meta>);
@@ -39,30 +47,52 @@ fn is_image(path: &Path) -> bool {
     path.is_file() && File::open(path).is_ok_and(|file| Image::is_in(&FileStorage::new(file)))
 }
 
+/// `pleatfs freeze` tells its command with this which store it may read with no lock.
+pub(crate) const FROZEN_VARIABLE: &str = "PLEATFS_FROZEN";
+
+fn is_frozen_for_us(path: &Path) -> bool {
+    std::env::var_os(FROZEN_VARIABLE)
+        .is_some_and(|store| real(path).starts_with(real(store.as_ref())))
+}
+
 impl Place {
     fn new(path: &Path, access: Access, live: bool) -> Result<Self> {
-        let lock = (!live).then(|| StoreLock::acquire(path, access)).transpose()?;
+        if live || (access == Access::Read && is_frozen_for_us(path)) {
+            return Ok(Self { is_in_mount: live, ..Self::open(path, path, access, None)? });
+        }
+        let located = locate(path, access).map_err(|error| Error::Invalid(format!("{error:#}")))?;
+        let route = located.as_ref().map_or(path.into(), |(store, below)| store.route_to(below));
+        let lock = StoreLock::acquire(&route, access)?;
+        Ok(Self { store: located.map(|it| it.0), ..Self::open(path, &route, access, Some(lock))? })
+    }
+
+    /// `path` is for messages, and `route` leads there.
+    fn open(path: &Path, route: &Path, access: Access, lock: Option<StoreLock>) -> Result<Self> {
         let (tree, top): (Box<dyn Tree>, _) = match &lock {
-            Some(lock) if is_image(path) => {
+            Some(lock) if is_image(route) => {
                 let file = lock.file().ok_or(Errno::BADF)?.try_clone()?;
                 (Box::new(Image::open(Arc::new(FileStorage::new(file)), access)?), Name::default())
             }
             _ => {
                 let (tree, top) = match &lock {
-                    Some(lock) => Directory::locked(path, lock),
-                    None => Directory::around(path),
+                    Some(lock) => Directory::locked(route, lock),
+                    None => Directory::around(route),
                 }?;
                 (Box::new(tree), top)
             }
         };
-        Ok(Self {
-            tree,
-            top,
-            path: path.into(),
-            real_path: real(path),
-            mounts: live_mounts(),
-            lock,
-        })
+        let (path, real_path, mounts) = (path.into(), real(route), live_mounts());
+        Ok(Self { tree, top, path, real_path, mounts, is_in_mount: false, lock, store: None })
+    }
+
+    /// The whole of the compressed `directory`, whose `store` has been locked for writing.
+    pub fn locked(directory: &Path, store: Store, lock: StoreLock) -> Result<Self> {
+        let place = Self::open(directory, &store.route(), Access::Write, Some(lock))?;
+        Ok(Self { store: Some(store), ..place })
+    }
+
+    pub fn into_lock(self) -> Option<StoreLock> {
+        self.lock
     }
 
     /// A file, a directory or an image, in a live mount or not.
@@ -73,10 +103,14 @@ impl Place {
     /// A file, a directory or an image, that no daemon is serving.
     pub fn unmounted(path: &Path, access: Access) -> anyhow::Result<Self> {
         if let Some(mount) = mount_holding(path).filter(|_| !is_image(path)) {
-            let (store, at) = (quoted(&mount.source), quoted(&mount.target));
+            let store = match is_in_place(&mount) {
+                true => "first".into(),
+                false => format!("and name its store {}", quoted(&mount.source)),
+            };
             bail!(
-                "{} is in the mount at {at}; use ordinary tools there, or unmount it and name its store {store}",
-                quoted(path)
+                "{} is in the mount at {}; use ordinary tools there, or unmount it {store}",
+                quoted(path),
+                quoted(&mount.target)
             );
         }
         Self::new(path, access, false).with_context(|| quoted(path))
@@ -97,7 +131,24 @@ impl Place {
     }
 
     pub fn is_in_mount(&self) -> bool {
-        self.lock.is_none()
+        self.is_in_mount
+    }
+
+    /// Whether it is known to be read through pleatfs, and not as ordinary files.
+    pub fn is_known_store(&self) -> bool {
+        self.is_in_mount || self.store.is_some() || self.is_image()
+    }
+
+    /// The path by which it is reached.
+    pub fn route(&self) -> &Path {
+        &self.real_path
+    }
+
+    pub fn wish_finder(&self) -> WishFinder {
+        match &self.store {
+            Some(store) => WishFinder::below(Some(real(&store.route()))),
+            None => WishFinder::around(&self.path),
+        }
     }
 
     pub fn is_image(&self) -> bool {
@@ -115,7 +166,7 @@ impl Place {
         else {
             return Ok(());
         };
-        let (tree, name) = Directory::around(&self.path)?;
+        let (tree, name) = Directory::around(&self.real_path)?;
         links.sharing(&tree.stat(&name)?).check(file, false).map(drop)
     }
 
@@ -143,8 +194,8 @@ impl Place {
     }
 
     /// Whether a program has removed or renamed a file of a live mount since it was listed.
-    pub fn has_lost(&self, name: &Name, error: &crate::error::Error) -> bool {
-        let is_gone = |error: &crate::error::Error| error.errno() == libc::ENOENT;
+    pub fn has_lost(&self, name: &Name, error: &Error) -> bool {
+        let is_gone = |error: &Error| error.errno() == libc::ENOENT;
         self.is_in_mount() && (is_gone(error) || self.tree.stat(name).is_err_and(|it| is_gone(&it)))
     }
 
@@ -211,8 +262,34 @@ impl Place {
         await_outcome(file, reply, &*progress)
     }
 
-    /// Has the daemon check a file of a live mount.
-    pub fn scrub(&self, name: &Name, progress: &dyn Fn(u64) -> Result<()>) -> Result<Vec<Damage>> {
+    /// Checks a file: here, or in the daemon that serves it. `bar` counts the lengths in a listing.
+    pub fn verify(&self, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<Vec<Damage>> {
+        if self.is_in_mount() {
+            let shown = Cell::new(0);
+            let show =
+                |done: u64| bar.inc(done.saturating_sub(shown.replace(done.max(shown.get()))));
+            let damage = self.scrub(name, &|done| {
+                show(done.min(meta.len));
+                Ok(())
+            });
+            show(meta.len);
+            return damage;
+        }
+        let storage = self.tree.open(name, Access::Read)?.storage;
+        // The bar counts stored bytes, which are known in advance, and the check reports logical ones.
+        let logical =
+            BackingFile::peek_size(&*storage, meta.len).ok().flatten().unwrap_or(meta.len).max(1);
+        let left = Cell::new(meta.len);
+        let advance =
+            |stored: u64| bar.inc(left.replace(left.get().saturating_sub(stored)).min(stored));
+        let damage = file::check(storage, &|done| {
+            advance((done as f64 / logical as f64 * meta.len as f64) as u64)
+        });
+        advance(u64::MAX);
+        damage
+    }
+
+    fn scrub(&self, name: &Name, progress: &dyn Fn(u64) -> Result<()>) -> Result<Vec<Damage>> {
         let (parent, entry) = (self.tree.open_parent(name)?, name.split().ok_or(Errno::ISDIR)?.1);
         let reply = ask_daemon(&parent, &ControlRequest::Check(entry.into()))?;
         match await_outcome(&parent, reply, progress)? {

@@ -84,6 +84,28 @@ impl Source for BackingFile {
     }
 }
 
+/// Whether both have the same bytes. It skips the holes that they share.
+pub(crate) fn are_equal(one: &dyn Source, other: &dyn Source) -> Result<bool> {
+    let (size, mut offset) = (one.size()?, 0);
+    if size != other.size()? {
+        return Ok(false);
+    }
+    let start = |data: Option<Range<u64>>| data.map_or(size, |data| data.start);
+    loop {
+        offset = start(one.data_from(offset)?).min(start(other.data_from(offset)?));
+        if offset >= size {
+            return Ok(true);
+        }
+        let len = (size - offset).min(STREAM_STEP) as usize;
+        let (mut first, mut second) = (vec![0; len], vec![0; len]);
+        one.fill(offset, &mut first).and_then(|()| other.fill(offset, &mut second))?;
+        if first != second {
+            return Ok(false);
+        }
+        offset += len as u64;
+    }
+}
+
 /// Passes each stretch of `source` that is no hole to `take`, in order. Returns the size.
 fn for_each_stretch(
     source: &dyn Source,

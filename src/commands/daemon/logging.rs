@@ -6,11 +6,13 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
 
+use anyhow::Context;
 use env_logger::{Builder, Env, Target};
 use log::{Level, Log, Metadata, Record};
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
+use crate::commands::common::output::quoted;
 use crate::fs::Incidents;
 use crate::sys::{Dir, ffi};
 
@@ -31,8 +33,9 @@ pub(crate) struct LogFile {
 }
 
 impl LogFile {
-    pub fn open(path: &Path) -> io::Result<Self> {
-        let file = File::options().append(true).create(true).open(path)?;
+    pub fn open(path: &Path) -> anyhow::Result<Self> {
+        let file = File::options().append(true).create(true).open(path);
+        let file = file.with_context(|| format!("cannot log to {}", quoted(path)))?;
         let real = path.canonicalize().ok().filter(|real| real.is_file());
         let place =
             real.and_then(|real| Some((Dir::open(real.parent()?).ok()?, real.file_name()?.into())));

@@ -16,6 +16,7 @@ use self::logging::LogFile;
 use self::supervisor::Supervisor;
 use crate::commands::Exit;
 use crate::commands::common::output::quoted;
+use crate::commands::in_place::Placement;
 use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
@@ -27,8 +28,12 @@ const READY: &str = "\0";
 const READ_AHEAD_KB: &str = "4096";
 
 pub(super) struct Plan {
+    /// The store's path, and its top directory.
     pub store: PathBuf,
+    pub top: Dir,
     pub mountpoint: PathBuf,
+    /// If the mount point is a compressed directory, and the store its own.
+    pub placement: Option<Placement>,
     pub options: Options,
     pub flags: MountFlags,
     pub foreground: bool,
@@ -50,7 +55,8 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
         let mut report = String::new();
         from_daemon.read_to_string(&mut report)?;
         return match &*report {
-            READY => rustix::fs::statfs(&plan.mountpoint)
+            // Until this, the kernel takes the top directory for root's, and refuses its owner a `chmod`.
+            READY => rustix::fs::stat(&plan.mountpoint)
                 .map(|_| Exit::Done)
                 .context("the mount does not answer"),
             "" => bail!("the daemon died while mounting"),
@@ -58,9 +64,10 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
         };
     }
 
-    rustix::process::setsid()?;
     let mut to_parent = Some(to_parent);
     let served = serve(&plan, &mut || {
+        // Not before the mount: autofs makes all but its caller's process group wait for that.
+        rustix::process::setsid()?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::stdio::dup2_stdin(&null)
             .and(rustix::stdio::dup2_stdout(&null))
@@ -101,16 +108,28 @@ fn raise_read_ahead(device: u64) {
 fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     prepare_process()?;
     let supervisor = Supervisor::new(plan.log.clone())?;
-    let fs =
-        Filesystem::new(Dir::open(&plan.store)?, plan.options.clone(), plan.incidents.clone())?;
-    let mount =
-        Mount::new(fs.clone(), &plan.store, &plan.mountpoint, plan.flags).map_err(|error| {
-            anyhow!(
-                "cannot mount at {}: {}",
-                quoted(&plan.mountpoint),
-                error.to_string().trim_end()
-            )
-        })?;
+    let fs = Filesystem::new(plan.top.try_clone()?, plan.options.clone(), plan.incidents.clone())?;
+    let mount_with = |prepare: &dyn Fn() -> Result<()>| {
+        let prepare = || prepare().map_err(|error| io::Error::other(format!("{error:#}")));
+        Mount::new(fs.clone(), &plan.store, &plan.mountpoint, &plan.flags, prepare).map_err(
+            |error| {
+                anyhow!(
+                    "cannot mount at {}: {}",
+                    quoted(&plan.mountpoint),
+                    error.to_string().trim_end()
+                )
+            },
+        )
+    };
+    let mount = match &plan.placement {
+        Some(placement) => {
+            if let Some(notice) = placement.take_in_strays(plan.options.mode.read_only)? {
+                plan.incidents.note_error(notice);
+            }
+            placement.mounting(|| mount_with(&|| placement.finish_moving_in()))
+        }
+        None => mount_with(&|| Ok(())),
+    }?;
     raise_read_ahead(mount.device());
     supervisor.run(&fs, mount, || {
         ready()?;

@@ -3,10 +3,29 @@
 use super::json;
 use crate::support::{Scratch, has_program, require, text};
 
-const COMMANDS: [&str; 20] = [
-    "mount", "unmount", "info", "compact", "convert", "check", "put", "get", "ls", "rm",
-    "truncate", "encode", "decode", "new-disk", "adopt", "leave", "set", "status", "sync",
+const COMMANDS: [&str; 22] = [
+    "mount",
+    "unmount",
+    "info",
+    "compact",
+    "convert",
+    "check",
+    "put",
+    "get",
+    "ls",
+    "rm",
+    "truncate",
+    "encode",
+    "decode",
+    "new-disk",
+    "adopt",
+    "leave",
+    "set",
+    "status",
+    "sync",
     "freeze",
+    "compress",
+    "uncompress",
 ];
 
 #[test]
@@ -35,7 +54,7 @@ fn bad_values_are_refused_with_the_cause() {
         ("--block-size 5000", "power of two"),
         ("--block-size big", "whole number"),
     ] {
-        for command in ["mount b", "put b", "encode b", "convert", "adopt", "set"] {
+        for command in ["mount b", "put b", "encode b", "convert", "adopt", "compress", "set"] {
             scratch.fails(2, &format!("pleatfs {command} {option} a"), cause);
         }
     }

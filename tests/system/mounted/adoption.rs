@@ -3,32 +3,10 @@
 use std::process::Stdio;
 
 use super::harness::{AS_NOBODY, eventually, needs, with_samples};
+use super::in_place::{COMPARE, MAKE_TREE, with_tree};
 use crate::support::{Scratch, noise, text};
 
-const MAKE_TREE: &str = r#"
-    mkdir -p mnt/deep/void; cd mnt
-    cp ../text log; cp ../noise deep/noise; : > empty; ln log deep/hard; ln -s ../log deep/soft; mkfifo fifo
-    printf '\x89PLEAT\r\n and more' > look-alike; printf tail | dd of=sparse bs=1 seek=20M status=none
-    setfattr -n user.colour -v red . log deep; setfacl -m u:7:r log; setfacl -d -m u:7:rx .
-    chmod 751 .; chmod 444 deep/noise; chmod 555 deep; chmod 2750 empty
-    find . -exec touch -h -d '2001-02-03 04:05:06.789' {} +
-    cd ..; cp -a mnt twin
-"#;
-/// Prints what differs.
-const COMPARE: &str = "rsync -naHAXci --modify-window=-1 --delete twin/ mnt/";
-
-fn with_tree() -> Scratch {
-    let scratch = with_samples();
-    scratch.sh(MAKE_TREE);
-    scratch
-}
-
 impl Scratch {
-    #[track_caller]
-    fn assert_like_twin(&self) {
-        assert_eq!(self.sh(COMPARE), "");
-    }
-
     #[track_caller]
     fn assert_left(&self) {
         assert!(!self.is_mounted() && !self.path(".mnt.pleatfs").exists());
@@ -160,29 +138,6 @@ fn a_file_with_a_link_outside_stays_plain_and_is_named() {
 }
 
 #[test]
-fn what_is_written_while_nothing_is_mounted_shows_at_the_next_mount() {
-    needs!();
-    let scratch = with_samples();
-    scratch.sh("mkdir -p mnt/d; cp text mnt/d/log; pleatfs adopt mnt; pleatfs unmount mnt");
-    assert_eq!(scratch.sh("ls -A mnt"), "");
-    scratch.sh(r"mkdir mnt/d; echo late > mnt/d/log; echo new > mnt/d/new; printf '\x89PLEAT\r\n' > mnt/odd");
-    let mount = "pleatfs mount --log log .mnt.pleatfs mnt";
-    scratch.fails(1, &format!("exec 3>> mnt/d/new; {mount} 3>&-; exit"), "mnt/d/new");
-    scratch.fails(1, &format!("{mount} --read-only"), "read-only");
-    scratch.fails(0, mount, "now d/log.pleatfs-stray");
-    assert_eq!(
-        scratch.sh("cmp text mnt/d/log; cat mnt/d/{log.pleatfs-stray,new}; wc -c < mnt/odd"),
-        "late\nnew\n8\n"
-    );
-    assert!(
-        String::from_utf8_lossy(&scratch.exits(1, "pleatfs status mnt").stdout).contains("stray")
-    );
-
-    scratch.sh("pleatfs unmount mnt; echo last > mnt/last; pleatfs leave mnt");
-    assert_eq!(scratch.sh("cmp text mnt/d/log; cat mnt/last; wc -c < mnt/odd"), "last\n8\n");
-}
-
-#[test]
 fn both_need_little_room_and_leave_checks_it_first() {
     needs!(root, "mkfs.ext4");
     let scratch = Scratch::new();
@@ -292,9 +247,12 @@ fn leave_is_finished_by_a_rerun_wherever_it_is_killed() {
                    for name in $names; do setfattr -x $name mnt/log 2> /dev/null || true; done
                    pleatfs adopt mnt; pleatfs set --dedup mnt
                    for name in $names; do setfattr -n $name -v $name {mnt,twin}/log; done";
-    let calls = "umount2 fsetxattr fdatasync ftruncate syncfs renameat2 removexattr setxattr ?rmdir,unlinkat";
+    let calls =
+        "fsetxattr fdatasync ftruncate syncfs renameat2 removexattr setxattr ?rmdir,unlinkat";
     let finish = "ls -A | grep pleatfs || true";
-    let kills = kill_at_each(&scratch, calls, prepare, "pleatfs leave mnt", finish);
+    // Unmounted, it converts the files itself, and can be killed within that too.
+    let prepare = format!("{prepare}; pleatfs unmount mnt");
+    let kills = kill_at_each(&scratch, calls, &prepare, "pleatfs leave mnt", finish);
     assert!(kills > 20, "{kills}");
 }
 

@@ -201,7 +201,7 @@ impl Scratch {
     pub fn isolated(&self, script: &str) -> String {
         // The namespace starts with copies of other tests' mounts, which would keep those alive.
         let prelude = r#"
-            cut -d' ' -f2 /proc/self/mounts | grep /pleatfs- | tac |
+            cut -d' ' -f2 /proc/self/mounts | grep /pleatfs- | grep -vxF "$PWD" | tac |
                 xargs -r umount --lazy --no-canonicalize 2>/dev/null || true
             trap 'cd /; umount --lazy --no-canonicalize "$S/mnt" 2>/dev/null || true' EXIT
             export S=$PWD

@@ -12,6 +12,7 @@ mod full_disk;
 mod handles;
 mod harness;
 mod helper;
+mod in_place;
 mod maintenance;
 mod many_files;
 mod mixed;

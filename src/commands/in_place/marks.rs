@@ -7,32 +7,40 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
 
 use super::others::is_foreign;
-use super::placeholder::ROLE_XATTR;
+use super::placeholder::{ROLE_XATTR, role_of, set_role};
+use crate::commands::common::interrupt;
 use crate::commands::common::output::quoted;
 use crate::format::{Mark, resembles_backing_file};
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::storage::MARK_XATTR;
 use crate::store::{Access, RULE_XATTR, shown_xattr};
-use crate::sys::{self, xattr};
+use crate::sys::{self, Dir, xattr};
 
-/// Calls `visit` with each file and directory of the tree that we can get at, its descriptor, and
-/// the names of its attributes that begin like ours.
+/// Goes before a placeholder's tag once the files have no attributes of ours.
+const CLEARED: &[u8] = b"cleared";
+
+/// The names of the attributes of `inode` that begin like ours. Listing them takes no right to it.
+pub(super) fn our_attributes(inode: &OwnedFd) -> Vec<Vec<u8>> {
+    let names = xattr::list(inode).unwrap_or_default();
+    let ours = names.split(|&byte| byte == 0).filter(|it| it.starts_with(MARK_XATTR.as_bytes()));
+    ours.map(Into::into).collect()
+}
+
+/// Calls `visit` with each file and directory at and below `tops` that we can get at, its
+/// descriptor, and [`our_attributes`] of it.
 fn visit_all(
-    top: &Path,
-    mut visit: impl FnMut(&Directory, &Name, &OwnedFd, Vec<Vec<u8>>) -> Result<()>,
-) -> Result<Directory> {
-    let tree = Directory::open(top)?;
-    for (name, meta) in walk(&tree, Name::default()) {
+    tree: &Directory,
+    tops: Vec<Name>,
+    mut visit: impl FnMut(&Name, &OwnedFd, Vec<Vec<u8>>) -> Result<()>,
+) -> Result<()> {
+    for (name, meta) in tops.into_iter().flat_map(|top| walk(tree, top)) {
         let mut look = || {
             let kind = meta.as_ref().map_err(|error| anyhow::anyhow!("{error}"))?.kind;
             if !matches!(kind, FileType::RegularFile | FileType::Directory) {
                 return Ok(());
             }
             let inode = tree.pin(&name)?;
-            let names = xattr::list(&inode).unwrap_or_default();
-            let ours =
-                names.split(|&byte| byte == 0).filter(|it| it.starts_with(MARK_XATTR.as_bytes()));
-            visit(&tree, &name, &inode, ours.map(Into::into).collect())
+            visit(&name, &inode, our_attributes(&inode))
         };
         // What another user has closed to us is closed to our daemon too.
         let is_closed = || {
@@ -44,9 +52,9 @@ fn visit_all(
         };
         look()
             .or_else(|error| if is_closed() { Ok(()) } else { Err(error) })
-            .with_context(|| quoted(&top.join(name.as_path())))?;
+            .with_context(|| quoted(&Path::new(".").join(name.as_path())))?;
     }
-    Ok(tree)
+    Ok(())
 }
 
 /// The files of a tree that a mount would take for backing files, and decode.
@@ -54,9 +62,10 @@ pub(super) struct LookAlikes(Directory, Vec<Name>);
 
 impl LookAlikes {
     /// It changes nothing, and fails if the tree holds attributes that a mount would misread.
-    pub fn find(top: &Path) -> Result<Self> {
+    pub fn find(tree: Directory, tops: Vec<Name>) -> Result<Self> {
         let mut found = Vec::new();
-        let tree = visit_all(top, |tree, name, inode, attributes| {
+        visit_all(&tree, tops, |name, inode, attributes| {
+            interrupt::check()?;
             let is_harmless = |attribute: &[u8]| {
                 [RULE_XATTR, ROLE_XATTR].map(str::as_bytes).contains(&attribute)
                     || (attribute == MARK_XATTR.as_bytes()
@@ -79,6 +88,14 @@ impl LookAlikes {
             Ok(())
         })?;
         Ok(Self(tree, found))
+    }
+
+    /// Takes the marks off again, from a tree that has not become a store after all.
+    pub fn unmark(&self) {
+        let Self(tree, names) = self;
+        for inode in names.iter().filter_map(|name| tree.pin(name).ok()) {
+            _ = sys::as_owner(&inode, || xattr::remove(&inode, MARK_XATTR));
+        }
     }
 
     pub fn mark_plain(&self) -> Result<()> {
@@ -109,9 +126,9 @@ fn rename(inode: &OwnedFd, old: &[u8], new: &[u8]) -> rustix::io::Result<()> {
 
 /// Takes our attributes off a tree in which every file is plain, and gives `tag` to those of the
 /// user's that look like ours. It can be repeated.
-pub(super) fn remove_ours(top: &Path, tag: &[u8]) -> Result<()> {
+fn remove_ours(tree: &Directory, tag: &[u8]) -> Result<()> {
     let tagged = tagged(tag);
-    let tree = visit_all(top, |_, _, inode, mut attributes| {
+    visit_all(tree, vec![Name::default()], |_, inode, mut attributes| {
         attributes.retain(|name| !name.starts_with(&tagged));
         // Ours go first, since a renaming needs room.
         for ours in attributes.iter().filter(|name| shown_xattr(name).is_none()) {
@@ -128,9 +145,9 @@ pub(super) fn remove_ours(top: &Path, tag: &[u8]) -> Result<()> {
 }
 
 /// Gives the attributes that have `tag` their own names again. It can be repeated.
-pub(super) fn restore_users(top: &Path, tag: &[u8]) -> Result<()> {
+fn restore_users(tree: &Directory, tag: &[u8]) -> Result<()> {
     let tagged = tagged(tag);
-    let tree = visit_all(top, |_, _, inode, attributes| {
+    visit_all(tree, vec![Name::default()], |_, inode, attributes| {
         for name in &attributes {
             if let Some(rest) = name.strip_prefix(&tagged[..]) {
                 rename(inode, name, &[MARK_XATTR.as_bytes(), rest].concat())?;
@@ -139,4 +156,16 @@ pub(super) fn restore_users(top: &Path, tag: &[u8]) -> Result<()> {
         Ok(())
     })?;
     Ok(tree.commit()?)
+}
+
+/// Gives a tree in which every file is plain the attributes that a mount showed. It can be
+/// repeated, since the role of `placeholder` records how far it has got.
+pub(super) fn clear(top: &Path, placeholder: &Dir) -> Result<()> {
+    let Some(role) = role_of(placeholder) else { return Ok(()) };
+    let (tree, tag) = (Directory::open(top)?, role.strip_prefix(CLEARED).unwrap_or(&role));
+    if !role.starts_with(CLEARED) {
+        remove_ours(&tree, tag)?;
+        set_role(placeholder, &[CLEARED, tag].concat())?;
+    }
+    restore_users(&tree, tag)
 }

@@ -1,0 +1,336 @@
+//! `pleatfs compress`, and `pleatfs adopt`, which keeps the store beside the directory.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::IFlags;
+
+use super::autostart::Unit;
+use super::config::Config;
+use super::marks::LookAlikes;
+use super::mounted::{Mounted, mount_in_child};
+use super::nested::Nested;
+use super::others::{check_no_mount_inside, check_not_bound, check_unused, drop_foreign};
+use super::placement::{Placement, State};
+use super::registry;
+use super::sibling::Sibling;
+use super::store::Store;
+use super::summary::{Comeback, Summary};
+use super::top_attributes::can_choose_group;
+use crate::commands::Exit;
+use crate::commands::common::bulk::{Tally, rewrite_files};
+use crate::commands::common::client::sync_mount;
+use crate::commands::common::interrupt;
+use crate::commands::common::links::Links;
+use crate::commands::common::mount_options::MountOptions;
+use crate::commands::common::output::{self, count, quoted, shell_word};
+use crate::commands::common::paths::{mount_holding, resolve};
+use crate::commands::common::place::Place;
+use crate::commands::daemon::logging::LogFile;
+use crate::commands::mount::check_fuse;
+use crate::offline::{Directory, Name};
+use crate::store::{Access, Operation, StoreLock, Target};
+use crate::sys::{self, Dir};
+
+#[derive(clap::Args)]
+#[command(args_override_self = true)]
+pub(crate) struct AdoptArgs {
+    /// The directory to compress
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Print the totals as JSON
+    #[arg(long)]
+    json: bool,
+    /// Forget the mount options of earlier runs, to which those given are otherwise added
+    #[arg(long)]
+    clear_options: bool,
+    #[command(flatten)]
+    options: MountOptions,
+}
+
+#[derive(clap::Args)]
+#[command(args_override_self = true)]
+pub(crate) struct CompressArgs {
+    /// Do not have systemd mount it at boot or login
+    #[arg(long)]
+    no_autostart: bool,
+    #[command(flatten)]
+    common: AdoptArgs,
+}
+
+/// One run of either command.
+struct Run<'a> {
+    args: &'a AdoptArgs,
+    directory: PathBuf,
+    nests: bool,
+    autostart: bool,
+}
+
+pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
+    let directory = resolve(&args.common.directory)?;
+    Run { args: &args.common, directory, nests: true, autostart: !args.no_autostart }.run()
+}
+
+pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
+    Run { args, directory: resolve(&args.directory)?, nests: false, autostart: false }.run()
+}
+
+impl Run<'_> {
+    fn run(&self) -> Result<Exit> {
+        let verb = if self.nests { "compress" } else { "adopt" };
+        let (mounted, config, comeback) = self
+            .bring_up()
+            .with_context(|| format!("cannot {verb} {}", quoted(&self.args.directory)))?;
+        interrupt::watch()?;
+        let options = MountOptions::from_words(&config.options)?;
+        let (tally, left_plain) = convert(&mounted, &options)?;
+        if interrupt::has_come() {
+            bail!(
+                "interrupted with {} done and {} to go. The directory is mounted and whole; `pleatfs {verb} {}` goes on from here",
+                count(tally.files, "file"),
+                tally.left,
+                shell_word(&self.directory)
+            );
+        }
+        Summary { mounted: &mounted, config: &config, comeback, tally, left_plain }
+            .print(self.args.json)
+    }
+
+    fn check_options(&self) -> Result<()> {
+        if self.args.options.read_only {
+            bail!("a read-only mount cannot compress it");
+        }
+        if let Some(log) = &self.args.options.log {
+            if resolve(log)?.starts_with(&self.directory) {
+                bail!("the log has to lie outside it");
+            }
+            LogFile::open(log)?;
+        }
+        Ok(())
+    }
+
+    /// `old` with the options that were given.
+    fn updated(&self, old: &Config) -> Result<Config> {
+        let kept = if self.args.clear_options { &[] } else { &old.options[..] };
+        let mut options = self.args.options.over(&MountOptions::from_words(kept)?)?;
+        options.allow_other |= sys::is_root() && !options.allow_root;
+        options.log = options.log.as_deref().map(resolve).transpose()?;
+        Ok(Config { options: options.words(), ..old.clone() })
+    }
+
+    /// Brings the directory from any state to being mounted.
+    fn bring_up(&self) -> Result<(Box<Mounted>, Config, Comeback)> {
+        self.check_options()?;
+        let (config, comeback) = match State::of(&self.directory)? {
+            State::Ordinary => self.start(),
+            State::Interrupted(placement) => placement.make_ordinary().and_then(|()| self.start()),
+            State::Unmounted(placement) => self.resume(placement, Vec::new()),
+            State::Mounted(mounted) if self.nests && !mounted.store.is_nested => {
+                mounted.check_unused()?;
+                mounted.unmount_for(|| {
+                    let sibling = Sibling::of(&self.directory).context("it is the root")?;
+                    self.resume(Placement::Sibling(sibling), mounted.options.clone())
+                })
+            }
+            State::Mounted(mounted) => self.update(&mounted),
+        }?;
+        match State::of(&self.directory)? {
+            State::Mounted(mounted) => Ok((mounted, config, comeback)),
+            _ => bail!("it has been unmounted meanwhile"),
+        }
+    }
+
+    fn check_ordinary(&self) -> Result<()> {
+        let directory = &self.directory;
+        if !directory.metadata()?.is_dir() {
+            bail!("it is not a directory");
+        }
+        if let Some(mount) = mount_holding(directory) {
+            bail!("it is in the pleatfs mount at {} already", quoted(&mount.target));
+        }
+        check_no_mount_inside(directory)?;
+        let top = Dir::open(directory)?;
+        if !sys::has_rights_of(sys::stat(&top)?.st_uid) {
+            bail!("it belongs to another user");
+        }
+        if !sys::protecting_flags(&top).is_empty() {
+            bail!("it is immutable or append-only, which `chattr -ia` ends");
+        }
+        if std::env::current_exe()?.starts_with(directory) {
+            bail!("pleatfs itself lies inside it, and could not be run to mount it");
+        }
+        check_fuse()?;
+        check_not_bound(directory).and_then(|()| check_unused(directory))
+    }
+
+    /// The sibling that the store is to be, for good or on its way to being nested. An exchange
+    /// keeps what a user without root could not: another's directory at the top, or a foreign group.
+    fn sibling_to_make(&self, nested: &Nested) -> Result<Option<Sibling>> {
+        let sibling = Sibling::of(&self.directory).context("it is the root")?;
+        if !self.nests {
+            return sibling.check_possible().map(|()| Some(sibling));
+        }
+        nested.check_names_free()?;
+        let obstacle = nested.obstacle()?;
+        let keeps_group = can_choose_group(sys::stat(Dir::open(&self.directory)?)?.st_gid);
+        if (obstacle.is_some() || !keeps_group) && sibling.check_possible().is_ok() {
+            return Ok(Some(sibling));
+        }
+        obstacle.map_or(Ok(None), |obstacle| bail!(obstacle))
+    }
+
+    /// Mounts an ordinary directory, or else leaves it as it was.
+    fn start(&self) -> Result<(Config, Comeback)> {
+        self.check_ordinary()?;
+        let lock = StoreLock::acquire(&self.directory, Access::Write)?;
+        if !matches!(State::of(&self.directory)?, State::Ordinary) {
+            bail!("another pleatfs process has compressed it meanwhile");
+        }
+        let nested = Nested::at(&self.directory)?;
+        let sibling = self.sibling_to_make(&nested)?;
+        let config = self.updated(&Config::new(Vec::new()))?;
+        interrupt::watch()?;
+        let look_alikes =
+            LookAlikes::find(Directory::open(&self.directory)?, vec![Name::default()]);
+        if interrupt::has_come() {
+            bail!("interrupted before anything was changed; run this again to start");
+        }
+        let look_alikes = look_alikes?;
+        let placement = match sibling {
+            Some(sibling) => sibling.hide(&look_alikes).map(|()| Placement::Sibling(sibling)),
+            None => look_alikes
+                .mark_plain()
+                .and_then(|()| nested.begin_moving_in(&config))
+                .map(|()| Placement::Nested(nested)),
+        };
+        drop(lock);
+        let started = placement.and_then(|placement| {
+            let placement = self.nest_if_wanted(placement)?;
+            if let Placement::Nested(nested) = &placement
+                && !sys::is_root()
+            {
+                nested.note_owner_only()?;
+            }
+            self.resume(placement, config.options)
+        });
+        started.inspect_err(|_| match self.undo() {
+            Ok(()) => look_alikes.unmark(),
+            Err(error) => output::complain(format_args!("cannot put it back: {error:#}")),
+        })
+    }
+
+    /// Makes the directory ordinary again, while no file has been compressed.
+    fn undo(&self) -> Result<()> {
+        match State::of(&self.directory)? {
+            State::Unmounted(placement) => {
+                let lock = placement.lock(Access::Write)?;
+                registry::forget(&self.directory);
+                placement.dissolve(lock)
+            }
+            State::Mounted(_) => bail!("it is mounted"),
+            State::Ordinary | State::Interrupted(_) => Ok(()),
+        }
+    }
+
+    fn nest_if_wanted(&self, placement: Placement) -> Result<Placement> {
+        if !self.nests || matches!(placement, Placement::Nested(_)) {
+            return Ok(placement);
+        }
+        let (_lock, store) = (placement.lock(Access::Write)?, placement.store()?);
+        check_not_bound(&store.path)?;
+        placement.take_in_strays(false)?;
+        let nested = Nested::at(&self.directory)?;
+        nested.take_sibling(&store)?;
+        Ok(Placement::Nested(nested))
+    }
+
+    /// Stores the options that were given. A store that has none starts from `known` ones.
+    /// Returns the config as it was, and as it is.
+    fn store_options(&self, store: &Store, known: Vec<String>) -> Result<(Config, Config)> {
+        let stored = store.config()?;
+        let old = stored.clone().unwrap_or_else(|| Config::new(known));
+        let new = self.updated(&old)?;
+        if stored.as_ref() != Some(&new) {
+            store.set_config(&new)?;
+        }
+        Ok((old, new))
+    }
+
+    /// Mounts a directory whose store is there.
+    fn resume(&self, placement: Placement, known: Vec<String>) -> Result<(Config, Comeback)> {
+        check_fuse()?;
+        let (old, config) = self.store_options(&placement.store()?, known)?;
+        let store = self.nest_if_wanted(placement)?.store()?;
+        let comeback = self.arrange_comeback(&store, &config);
+        // Options that do not work are not kept.
+        mount_in_child(&self.directory, &[]).inspect_err(|_| _ = store.set_config(&old))?;
+        Ok((config, comeback))
+    }
+
+    /// Gives a mounted directory its options for the next mount.
+    fn update(&self, mounted: &Mounted) -> Result<(Config, Comeback)> {
+        let (old, config) = self.store_options(&mounted.store, mounted.options.clone())?;
+        let is_asked = old != config || !self.args.options.words().is_empty();
+        if is_asked && config.options != mounted.options {
+            output::complain(format_args!(
+                "the new options are stored, and take a new mount: `pleatfs unmount {0} && pleatfs mount {0}`",
+                shell_word(&self.directory)
+            ));
+        }
+        let comeback = self.arrange_comeback(&mounted.store, &config);
+        Ok((config, comeback))
+    }
+
+    /// It comes before the mount, so that a power cut from then on needs no rerun to get the files back.
+    fn arrange_comeback(&self, store: &Store, config: &Config) -> Comeback {
+        if !store.is_nested {
+            return Comeback::ByHand;
+        }
+        registry::register(&self.directory, config.id);
+        let Some(unit) = Unit::of(&self.directory).filter(|_| self.nests) else {
+            return Comeback::ByHand;
+        };
+        let done = match self.autostart {
+            true if !Unit::has_manager() => Ok(Comeback::ByHand),
+            true => unit.install().map(|()| Comeback::Unit(unit.name.clone())),
+            false => unit.remove().map(|()| Comeback::Unwanted),
+        };
+        done.unwrap_or_else(|error| {
+            output::complain(format_args!("warning: cannot set up {}: {error:#}", unit.name));
+            Comeback::ByHand
+        })
+    }
+}
+
+/// Compresses the plain files. Returns also how many nobody but their owner or `chattr` could let us.
+fn convert(mounted: &Mounted, options: &MountOptions) -> Result<(Tally, usize)> {
+    let Mounted { directory, store, .. } = mounted;
+    let (place, mut tally) = (Place::any(directory, Access::Write)?, Tally::default());
+    let mut files = place.files(&mut HashSet::new());
+    let (stored, foreign) =
+        (Directory::open(&store.route())?, drop_foreign(&mut files, &*place.tree));
+    // Root gets past the append-only flag.
+    let binding = if sys::is_root() { IFlags::IMMUTABLE } else { IFlags::all() };
+    let is_protected = |name: &Name| {
+        stored.pin(name).is_ok_and(|it| sys::protecting_flags(it).intersects(binding))
+    };
+    let protected = files.extract_if(.., |(name, _)| is_protected(name)).count();
+    let choice = |wishes| {
+        let target = Target::exactly(options.layout.policy().settings(wishes));
+        Some(Operation::Convert {
+            target: Target { only_if_plain: true, ..target },
+            dry_run: false,
+        })
+    };
+    rewrite_files(
+        &place,
+        files,
+        &Links::within(std::slice::from_ref(directory)),
+        true,
+        &choice,
+        &mut tally,
+    );
+    sync_mount(directory)?;
+    Ok((tally, foreign + protected))
+}

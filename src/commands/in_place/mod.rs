@@ -1,0 +1,34 @@
+//! A directory that is a mount of its own content.
+//!
+//! Its store has one of two placements: *nested* in the directory, under the mount, as `compress`
+//! makes it, or a hidden *sibling*, as `adopt` does. Only the steps that move the files there and
+//! back differ. Each step leaves a state that can be told from the disk, so a rerun goes on from it.
+
+mod autostart;
+mod boot;
+mod compress;
+mod config;
+mod manifest;
+mod marks;
+mod mounted;
+mod nested;
+mod others;
+mod placeholder;
+mod placement;
+mod preflight;
+mod registry;
+mod seal;
+mod sibling;
+mod store;
+mod strays;
+mod summary;
+mod top_attributes;
+mod uncompress;
+
+pub(super) use self::autostart::start_unit;
+pub(crate) use self::compress::{AdoptArgs, CompressArgs, adopt, compress};
+pub(super) use self::mounted::{Mounted, is_in_place, mount_in_child};
+pub(super) use self::placement::{Placement, State, interrupted, locate};
+pub(super) use self::registry::{forget, register, registrations};
+pub(super) use self::store::Store;
+pub(crate) use self::uncompress::{UncompressArgs, uncompress};

@@ -1,0 +1,179 @@
+//! What `uncompress` checks before it changes anything.
+
+use std::collections::HashSet;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::FileType;
+
+use super::marks::our_attributes;
+use super::others::is_foreign;
+use super::store::Store;
+use crate::commands::common::links::Links;
+use crate::commands::common::output::{self, count, quoted, shell_word, size};
+use crate::commands::common::place::{Found, Place, for_each, total_len};
+use crate::file::Growth;
+use crate::format::{Mark, resembles_backing_file};
+use crate::fs::ControlReply;
+use crate::offline::{Directory, Meta, Name, Tree, UNDER_WAY, walk};
+use crate::storage::MARK_XATTR;
+use crate::store::{Access, Operation, Outcome, Sharing, free_space};
+use crate::sys::{self, CAPABILITY_XATTR, xattr};
+
+/// How many files a refusal names.
+const MAX_NAMED: usize = 5;
+
+/// The regular files of a store, by whether they may have to be converted.
+#[derive(Default)]
+pub(super) struct Survey {
+    /// One name of each file that is, or may be, a backing file.
+    marked: Vec<Name>,
+    pub plain_files: usize,
+    pub plain_bytes: u64,
+}
+
+fn refuse(faults: &[String], advice: &str) -> Result<()> {
+    if faults.is_empty() {
+        return Ok(());
+    }
+    let mut named = faults[..faults.len().min(MAX_NAMED)].to_vec();
+    named.extend(
+        (faults.len() > MAX_NAMED).then(|| format!("and {} more", faults.len() - MAX_NAMED)),
+    );
+    bail!("{}; {advice}", named.join("; "))
+}
+
+/// Whether an entry is a file with a mark or a header, and why it cannot be changed, if it has to be.
+fn examine(
+    tree: &Directory,
+    name: &Name,
+    meta: &Meta,
+    links: &Links,
+) -> crate::error::Result<(bool, Option<&'static str>)> {
+    let inode = tree.pin(name)?;
+    let attributes = our_attributes(&inode);
+    let has_header = || match tree.open(name, Access::Read) {
+        // It was there before the store was, or it would have a mark.
+        Err(error) if error.errno() == libc::EACCES => Ok(false),
+        opened => crate::error::Result::Ok(resembles_backing_file(&*opened?.storage, meta.len)?),
+    };
+    let is_marked = meta.kind == FileType::RegularFile
+        && (attributes.iter().any(|it| it == MARK_XATTR.as_bytes()) || has_header()?);
+    let obstacle = if !is_marked && attributes.is_empty() {
+        None
+    } else if !sys::protecting_flags(&inode).is_empty() {
+        Some("is immutable or append-only, which `chattr -ia` ends")
+    } else if is_foreign(meta) {
+        Some("is another user's, so it takes root")
+    } else if !sys::is_root() && xattr::get(&inode, CAPABILITY_XATTR).is_ok() {
+        Some("has file capabilities, so it takes root")
+    } else if is_marked && links.sharing(meta) == Sharing::LinkedElsewhere && !is_plain(&inode) {
+        Some("has a hard link outside the directory")
+    } else {
+        None
+    };
+    Ok((is_marked, obstacle))
+}
+
+fn is_plain(inode: &OwnedFd) -> bool {
+    xattr::get(inode, MARK_XATTR).is_ok_and(|it| Mark::parse(&it) == Mark::Plain)
+}
+
+impl Survey {
+    /// Fails if anything in the store that has to be changed cannot be, by its owner or its flags.
+    pub fn of(store: &Store, directory: &Path) -> Result<Self> {
+        let (tree, links) = (Directory::open(&store.route())?, Links::within(&[store.route()]));
+        let (mut survey, mut seen, mut faults) = (Self::default(), HashSet::new(), Vec::new());
+        for (name, meta) in walk(&tree, Name::default()) {
+            let path = || quoted(&directory.join(name.as_path()));
+            let is_others = || {
+                let entry =
+                    tree.stat(&name).or_else(|_| tree.stat(&name.split().unwrap_or_default().0));
+                entry.is_ok_and(|meta| is_foreign(&meta))
+            };
+            let examined = meta.and_then(|meta| match meta.kind {
+                FileType::RegularFile | FileType::Directory => {
+                    Ok((examine(&tree, &name, &meta, &links)?, meta))
+                }
+                _ => Ok(((false, None), meta)),
+            });
+            match examined {
+                Err(error) if error.errno() == libc::ENOENT => {}
+                Err(error) if error.errno() == libc::EACCES && is_others() => faults.extend(
+                    (!store.is_owner_only())
+                        .then(|| format!("{} is closed to this user, so it takes root", path())),
+                ),
+                Err(error) => faults.push(format!("{}: {error}", path())),
+                Ok(((_, Some(obstacle)), _)) => faults.push(format!("{} {obstacle}", path())),
+                Ok((_, meta))
+                    if meta.kind != FileType::RegularFile || !seen.insert(meta.identity) => {}
+                Ok(((true, _), _)) => survey.marked.push(name),
+                Ok((_, meta)) => {
+                    survey.plain_files += 1;
+                    survey.plain_bytes = survey.plain_bytes.saturating_add(meta.len);
+                }
+            }
+        }
+        refuse(&faults, "see to that, and run this again").map(|()| survey)
+    }
+
+    /// Those of the store's files that may have to be converted, as `place` shows them.
+    pub fn files(&self, place: &Place) -> Vec<Found> {
+        self.marked.iter().map(|name| (name.clone(), place.tree.stat(name))).collect()
+    }
+
+    /// Fails unless all files of `place` are whole, and would fit the disk of `store` as plain ones.
+    pub fn check_contents(&self, place: &Place, store: &Store, directory: &Path) -> Result<()> {
+        let repair = format!(
+            "restore such files from a backup, or run `pleatfs check --repair {}`",
+            shell_word(directory)
+        );
+        let results =
+            for_each(self.files(place), place.pace(false), |name, meta| weigh(place, name, meta));
+        // A file that cannot be weighed is named below.
+        check_space(results.iter().filter_map(|(_, growth)| growth.as_ref().ok()), store)?;
+        let files = self.files(place);
+        let bar = output::progress(Some(total_len(&files)));
+        let results =
+            for_each(files, place.pace(false), |name, meta| place.verify(name, meta, &bar));
+        let fault = |(name, damage): (Name, crate::error::Result<Vec<_>>)| {
+            let path = quoted(&place.show(&name));
+            match damage {
+                Ok(damage) if damage.is_empty() => None,
+                Ok(damage) => {
+                    Some(format!("{path} is damaged in {}", count(damage.len(), "place")))
+                }
+                Err(error) => (!place.has_lost(&name, &error)).then(|| format!("{path}: {error}")),
+            }
+        };
+        refuse(&results.into_iter().filter_map(fault).collect::<Vec<_>>(), &repair)
+    }
+}
+
+fn weigh(place: &Place, name: &Name, meta: &Meta) -> crate::error::Result<Growth> {
+    match place.run(name, meta, &Operation::Weigh, Sharing::Unknown, Arc::new(|_| Ok(())))? {
+        Outcome::Weighed(growth) => Ok(growth),
+        other => Err(ControlReply::File(other).unexpected()),
+    }
+}
+
+fn check_space<'a>(files: impl Iterator<Item = &'a Growth>, store: &Store) -> Result<()> {
+    let (mut growth, mut largest, mut passing) = (0, UNDER_WAY, 0);
+    for one in files {
+        growth += one.after.saturating_sub(one.before);
+        (largest, passing) = (one.passing.max(largest), passing + one.passing);
+    }
+    let free = free_space(store.open()?).with_context(|| quoted(&store.path))?;
+    let needed = growth + passing.min(largest);
+    if free < needed {
+        bail!(
+            "the plain files need {} more of the disk, and {} are free; free another {}",
+            size(needed),
+            size(free),
+            size(needed - free)
+        );
+    }
+    Ok(())
+}

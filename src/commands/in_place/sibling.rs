@@ -1,0 +1,148 @@
+//! A store beside its directory: the steps that put it there, and back.
+//!
+//! An empty *placeholder* called `.NAME.pleatfs` is made beside `NAME`, and the two are exchanged in
+//! one step. The directory is then the store, and the placeholder its mount point.
+
+use std::ffi::OsString;
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::{Access, AtFlags, CWD, RenameFlags};
+use rustix::io::Errno;
+
+use super::marks::{self, LookAlikes};
+use super::nested::HOME;
+use super::others::check_unused;
+use super::placeholder::{is_placeholder, make_placeholder, mark_as_placeholder};
+use super::store::Store;
+use super::strays;
+use crate::commands::common::output::{self, quoted};
+use crate::sys::{self, Dir};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// The placeholder has the hidden name: before the exchange, or after the one back.
+    Beside,
+    /// The store has it.
+    Adopted,
+}
+
+pub(in crate::commands) struct Sibling {
+    pub(super) directory: PathBuf,
+    pub(super) hidden: PathBuf,
+}
+
+pub(super) fn has_entries(path: &Path) -> bool {
+    fs::read_dir(path).is_ok_and(|mut entries| entries.next().is_some())
+}
+
+impl Sibling {
+    /// `directory` has no links in it. The root has no sibling.
+    pub(super) fn of(directory: &Path) -> Option<Self> {
+        let mut name = OsString::from(".");
+        name.extend([directory.file_name()?, ".pleatfs".as_ref()]);
+        Some(Self { hidden: directory.with_file_name(name), directory: directory.into() })
+    }
+
+    fn parent(&self) -> &Path {
+        self.directory.parent().unwrap_or(&self.directory)
+    }
+
+    pub(super) fn store(&self) -> Result<Store> {
+        Ok(Store::new(self.hidden.clone(), Dir::open(self.parent())?, false))
+    }
+
+    /// `None` if there is nothing of ours under the hidden name.
+    pub(super) fn stage(&self) -> Result<Option<Stage>> {
+        let (has_role, hidden) = (is_placeholder(&self.directory), quoted(&self.hidden));
+        let found = match self.hidden.symlink_metadata() {
+            Err(_) if has_role => bail!("the store {hidden} is missing; put it back"),
+            Err(_) => return Ok(None),
+            Ok(found) => found,
+        };
+        // In a directory like /tmp anybody could have put it there.
+        let is_strangers = self.directory.metadata().is_ok_and(|own| own.uid() != found.uid())
+            && found.uid() != rustix::process::geteuid().as_raw();
+        Ok(match (found.is_dir(), has_role) {
+            (false, true) => bail!("{hidden} is in the way"),
+            (true, true) => Some(Stage::Adopted),
+            _ if is_strangers || !found.is_dir() => None,
+            _ if is_placeholder(&self.hidden) || !has_entries(&self.hidden) => Some(Stage::Beside),
+            // Both have come back from a backup that has no extended attributes, or only the store.
+            _ => Some(Stage::Adopted),
+        })
+    }
+
+    /// Fails unless a directory can be made under the hidden name, and be exchanged.
+    pub(super) fn check_possible(&self) -> Result<()> {
+        if sys::is_disk_mount_point(&self.directory) {
+            bail!("it is a mount point, so no store can lie beside it");
+        }
+        if self.hidden.symlink_metadata().is_ok() {
+            bail!("{} is in the way", quoted(&self.hidden));
+        }
+        rustix::fs::accessat(CWD, self.parent(), Access::WRITE_OK, AtFlags::EACCESS)
+            .with_context(|| format!("cannot make {}", quoted(&self.hidden)))
+    }
+
+    pub(super) fn exchange(&self) -> Result<()> {
+        let (one, other) = (&self.directory, &self.hidden);
+        match rustix::fs::renameat_with(CWD, one, CWD, other, RenameFlags::EXCHANGE) {
+            Err(Errno::INVAL | Errno::XDEV) => {
+                bail!("its filesystem cannot exchange it with another directory")
+            }
+            other => Ok(other.and_then(|()| Dir::open(self.parent())?.sync())?),
+        }
+    }
+
+    /// Takes an ordinary directory, whose lock the caller holds, to [`Stage::Adopted`], or else
+    /// leaves it as it was.
+    pub(super) fn hide(&self, look_alikes: &LookAlikes) -> Result<()> {
+        make_placeholder(&self.hidden, &self.directory)?;
+        // A program may have come in meanwhile.
+        let hidden = look_alikes
+            .mark_plain()
+            .and_then(|()| self.exchange())
+            .and_then(|()| check_unused(&self.hidden));
+        hidden.inspect_err(|_| {
+            let back = if is_placeholder(&self.directory) { self.exchange() } else { Ok(()) };
+            if let Err(error) = back.and_then(|()| self.remove_placeholder()) {
+                output::complain(format_args!("{error:#}"));
+            }
+        })
+    }
+
+    /// Gives a store that has come back from a backup its placeholder.
+    pub(super) fn ensure_placeholder(&self) -> Result<()> {
+        if !self.directory.exists() {
+            make_placeholder(&self.directory, &self.hidden)
+        } else if !is_placeholder(&self.directory) {
+            mark_as_placeholder(&Dir::open(&self.directory)?)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn move_strays(&self, from: &Path, to: &Path, read_only: bool) -> Result<Option<String>> {
+        let placeholder = Dir::open(from)?;
+        // A store on its way to or from being nested leaves this, empty.
+        _ = rustix::fs::unlinkat(&placeholder, HOME, AtFlags::REMOVEDIR);
+        strays::take_in(from, &placeholder, &placeholder.names()?, &Dir::open(to)?, read_only)
+    }
+
+    pub(super) fn take_in_strays(&self, read_only: bool) -> Result<Option<String>> {
+        self.move_strays(&self.directory, &self.hidden, read_only)
+    }
+
+    /// From [`Stage::Beside`], makes the directory an ordinary one.
+    pub(super) fn remove_placeholder(&self) -> Result<()> {
+        if is_placeholder(&self.hidden) {
+            self.move_strays(&self.hidden, &self.directory, false)?;
+            marks::clear(&self.directory, &Dir::open(&self.hidden)?)?;
+        }
+        fs::remove_dir(&self.hidden)
+            .with_context(|| format!("cannot remove {}", quoted(&self.hidden)))
+    }
+}

@@ -1,0 +1,143 @@
+//! A way to a store that depends on no path, and the config that is kept with it.
+
+use std::ffi::OsString;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::io::Errno;
+
+use super::config::{self, Config};
+use crate::commands::common::mount_options::MountOptions;
+use crate::commands::common::output::{self, quoted};
+use crate::fs::MountReport;
+use crate::sys::{self, Dir, MountEntry, xattr};
+
+/// Where a nested store has its config: beside it.
+pub(super) const CONFIG_FILE: &str = "config.json";
+/// Where a sibling has it: on its top directory.
+pub(super) const CONFIG_XATTR: &str = "user.pleatfs.config";
+
+pub(in crate::commands) struct Store {
+    /// For messages. A mount or a closed directory may lie in the way.
+    pub path: PathBuf,
+    pub is_nested: bool,
+    parent: Dir,
+    name: OsString,
+}
+
+impl Store {
+    /// `parent` is the directory that holds it.
+    pub(super) fn new(path: PathBuf, parent: Dir, is_nested: bool) -> Self {
+        Self { name: path.file_name().unwrap_or_default().into(), path, is_nested, parent }
+    }
+
+    /// The store of `mount`, whose daemon has sent `report`.
+    pub fn served(mount: &MountEntry, report: &MountReport) -> Result<Self> {
+        let path = report.store_path(mount);
+        let open = || {
+            let Some(address) = report.store.as_ref().filter(|it| it.is_nested) else {
+                return Ok(Self::new(path.clone(), Dir::open(&path.join(".."))?, false));
+            };
+            let above = format!("/proc/{}/fd/{}/..", report.pid, address.descriptor);
+            let store = Self::new(path.clone(), Dir::open(above.as_ref())?, true);
+            let found = store.route().metadata()?;
+            anyhow::ensure!(
+                (found.dev(), found.ino()) == address.identity,
+                "the daemon runs in another process namespace"
+            );
+            Ok(store)
+        };
+        open().with_context(|| format!("cannot reach the store {}", quoted(&path)))
+    }
+
+    /// A path that leads to it for as long as this exists.
+    pub fn route(&self) -> PathBuf {
+        Path::new(&sys::proc_path(&self.parent)).join(&self.name)
+    }
+
+    pub fn route_to(&self, below: &Path) -> PathBuf {
+        self.route().iter().chain(below).collect()
+    }
+
+    /// Like [`Self::route`], for other processes.
+    pub fn public_route(&self) -> Result<PathBuf> {
+        if !self.is_nested {
+            return Ok(self.path.clone());
+        }
+        Ok(Path::new("/proc/self").canonicalize()?.join(self.route().strip_prefix("/proc/self")?))
+    }
+
+    pub fn open(&self) -> Result<Dir> {
+        self.parent.child(&self.name).with_context(|| quoted(&self.path))
+    }
+
+    pub fn config(&self) -> Result<Option<Config>> {
+        let file = self.is_nested.then(|| self.parent.read_file(CONFIG_FILE, config::MAX_LEN));
+        let (text, name) = match file {
+            // A sibling that has just been moved inside still has the attribute.
+            None | Some(Err(Errno::NOENT)) => {
+                let top = self.open()?;
+                let text = sys::as_owner(&top, || xattr::get(&top, CONFIG_XATTR));
+                (text, format!("the attribute {CONFIG_XATTR} of {}", quoted(&self.path)))
+            }
+            Some(text) => (text, quoted(&self.path.with_file_name(CONFIG_FILE))),
+        };
+        match text {
+            Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
+            text => {
+                text.map_err(Into::into).and_then(|it| Config::parse(&it)).map(Some).context(name)
+            }
+        }
+    }
+
+    pub(super) fn set_config(&self, config: &Config) -> Result<()> {
+        let (top, text) = (self.open()?, config.text()?);
+        let stored = match self.is_nested {
+            true => self.parent.replace_file(CONFIG_FILE, &text, rustix::fs::Mode::RUSR),
+            false => sys::as_owner_of_attributes(&top, || {
+                xattr::set(&top, CONFIG_XATTR, &text).and_then(|()| top.sync())
+            }),
+        };
+        stored.context("cannot store its options")
+    }
+
+    /// Its config. A nested store that has come back from a backup without one gets one.
+    pub fn ensure_config(&self) -> Result<Config> {
+        let config = self.config()?.unwrap_or_else(|| Config::new(Vec::new()));
+        if self.is_nested && self.is_ours()? && self.parent.stat(CONFIG_FILE.as_ref()).is_err() {
+            self.set_config(&config)?;
+            _ = xattr::remove(self.open()?, CONFIG_XATTR);
+        }
+        Ok(config)
+    }
+
+    /// Whether the config is in the hands of the user who runs this.
+    pub fn is_ours(&self) -> Result<bool> {
+        let holder =
+            if self.is_nested { sys::stat(&self.parent) } else { sys::stat(self.open()?) }?;
+        Ok(holder.st_uid == rustix::process::geteuid().as_raw() && holder.st_mode & 0o002 == 0)
+    }
+
+    /// Those of its stored options that can be used here and now.
+    pub fn options(&self) -> Result<MountOptions> {
+        let words = self.config()?.map(|config| config.options).unwrap_or_default();
+        let mut options = MountOptions::from_words(&words)?;
+        // Those who used the directory go on using it.
+        options.allow_other |= sys::is_root() && !(options.allow_root && self.is_ours()?);
+        if let Some(log) = &options.log {
+            let obstacle = match log.parent().is_some_and(Path::is_dir) {
+                false => Some("its directory is gone"),
+                true => (!self.is_ours()?).then_some("another user may have chosen that file"),
+            };
+            if let Some(obstacle) = obstacle {
+                output::complain(format_args!(
+                    "warning: not logging to {}: {obstacle}",
+                    quoted(log)
+                ));
+                options.log = None;
+            }
+        }
+        Ok(options)
+    }
+}

@@ -1,0 +1,135 @@
+//! What programs have put into a compressed directory while it was not mounted.
+//!
+//! None of it is mixed with the store's files, even under a name that is free: a new database's
+//! write-ahead log would be replayed into the real database.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::{AtFlags, FileType, Mode};
+use rustix::io::Errno;
+
+use super::marks::LookAlikes;
+use super::others::name_programs;
+use crate::commands::common::output::{self, count, quoted};
+use crate::commands::common::stream::{self, Stored};
+use crate::file::{BackingFile, Cache};
+use crate::offline::{Directory, Meta, Name, Tree, names_beside, walk};
+use crate::store::Access;
+use crate::sys::{self, Dir, Program};
+
+/// The directory in the store that they are moved to. A number goes between the two if need be.
+const STEM: &str = "unmounted";
+const SUFFIX: &str = ".pleatfs-stray";
+
+fn is_identical(strays: &Directory, store: &Directory, name: &Name, meta: &Meta) -> Result<bool> {
+    let known = store.stat(name)?;
+    Ok(known.kind == meta.kind
+        && match meta.kind {
+            FileType::RegularFile => {
+                let stored = store.open(name, Access::Read)?.storage;
+                let stray = strays.open(name, Access::Read)?.storage;
+                stream::are_equal(&Stored(&*stray), &BackingFile::open(stored, &Cache::default())?)?
+            }
+            FileType::Symlink => strays.read_link(name)? == store.read_link(name)?,
+            _ => known.rdev == meta.rdev,
+        })
+}
+
+/// Removes those at and below `top` that the store has too. Returns how many were no directories.
+fn drop_identical(strays: &Directory, store: &Directory, top: &Name) -> usize {
+    let drop_one = |(name, meta): &(Name, crate::error::Result<Meta>)| {
+        let (meta, (parent, entry)) = (meta.as_ref().ok()?, name.split()?);
+        let (parent, is_dir) = (strays.pin(&parent).ok()?, meta.kind.is_dir());
+        let flags = if is_dir { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        is_identical(strays, store, name, meta).ok().filter(|&is_identical| is_identical)?;
+        sys::as_owner_of_attributes(&parent, || rustix::fs::unlinkat(&parent, entry, flags))
+            .ok()?;
+        (!is_dir).then_some(())
+    };
+    walk(strays, top.clone()).collect::<Vec<_>>().iter().rev().filter_map(drop_one).count()
+}
+
+/// Moves `names` into a new directory of the store, and returns its name.
+fn set_aside(from: &Dir, names: &[&OsString], store: &Dir) -> Result<OsString> {
+    // The strays may have had no other protection than the directory that they were in.
+    let make = |name: OsString| {
+        let made = || rustix::fs::mkdirat(store, &name, Mode::RWXU);
+        sys::as_owner_of_attributes(store, made).map(|()| name.clone())
+    };
+    let mut tries = names_beside(STEM.as_ref(), SUFFIX).map(make);
+    let aside_name = tries.find(|tried| *tried != Err(Errno::EXIST)).ok_or(Errno::EXIST)??;
+    let (aside, owner) = (store.child(&aside_name)?, sys::stat(store)?);
+    _ = std::os::unix::fs::chown(sys::proc_path(&aside), Some(owner.st_uid), Some(owner.st_gid));
+    for name in names {
+        sys::as_owner_of_attributes(from.pin(name)?, || from.rename_to_new(name, &aside, name))
+            .with_context(|| format!("cannot move {}", quoted(name.as_ref())))
+            .inspect_err(|_| _ = rustix::fs::unlinkat(store, &aside_name, AtFlags::REMOVEDIR))?;
+    }
+    aside.sync_disk()?;
+    Ok(aside_name)
+}
+
+fn move_into(from: &Dir, names: &[OsString], store: &Dir) -> Result<Option<String>> {
+    let (strays, stored) = (Directory::of(from.try_clone()?), Directory::of(store.try_clone()?));
+    let name_of = |name: &OsString| Name::default().join(name);
+    // A store that has just been restored may not be on the disk yet.
+    store.sync_disk()?;
+    let dropped = names.iter().map(|name| drop_identical(&strays, &stored, &name_of(name))).sum();
+    if dropped > 0 {
+        let files = count(dropped, "file");
+        output::complain(format_args!(
+            "dropped {files} under the mount point that the store has too"
+        ));
+    }
+    let left: Vec<_> = names.iter().filter(|name| from.stat(name).is_ok()).collect();
+    if left.is_empty() {
+        return Ok(None);
+    }
+    LookAlikes::find(strays, left.iter().copied().map(name_of).collect())?.mark_plain()?;
+    let aside = set_aside(from, &left, store)?;
+    let notice = format!(
+        "{} written while it was not mounted went to {}; take from there what you need",
+        count(left.len(), "name"),
+        quoted(aside.as_ref())
+    );
+    output::complain(&notice);
+    Ok(Some(notice))
+}
+
+/// Empties the mount point `from`, which is at `path`, of `names` before a mount hides them. The
+/// caller holds the lock of `store`. Returns what to tell the user, if any are kept.
+pub(super) fn take_in(
+    path: &Path,
+    from: &Dir,
+    names: &[OsString],
+    store: &Dir,
+    read_only: bool,
+) -> Result<Option<String>> {
+    let (standing, mut inside): (Vec<_>, Vec<_>) =
+        sys::programs_using(path).into_iter().partition(|it| it.uses == path);
+    let standing: Vec<_> = standing.into_iter().filter(|it| !it.is_this_program()).collect();
+    if !standing.is_empty() {
+        output::complain(format_args!(
+            "warning: {}; it will not see the mount until it enters the directory again",
+            name_programs(&standing)
+        ));
+    }
+    if names.is_empty() {
+        return Ok(None);
+    }
+    inside.retain(|it: &Program| names.iter().any(|name| it.uses.starts_with(path.join(name))));
+    let take_in = || {
+        if read_only {
+            bail!("a read-only mount cannot take them in; mount it for writing once");
+        }
+        if !inside.is_empty() {
+            bail!("{}; stop them, and mount again", name_programs(&inside));
+        }
+        move_into(from, names, store)
+    };
+    take_in().with_context(|| {
+        format!("{} has files that were written while it was not mounted", quoted(path))
+    })
+}

@@ -1,0 +1,125 @@
+//! What `compress` and `adopt` say at the end.
+
+use anyhow::Result;
+use serde_json::json;
+
+use super::boot::Recipe;
+use super::config::Config;
+use super::mounted::Mounted;
+use crate::commands::Exit;
+use crate::commands::common::bulk::Tally;
+use crate::commands::common::output::{self, count, print, quoted, saving, shell_word, size};
+use crate::sys;
+
+/// What mounts the directory after a reboot.
+pub(super) enum Comeback {
+    /// The systemd unit of this name.
+    Unit(String),
+    /// Something that the user has to set up.
+    ByHand,
+    Unwanted,
+}
+
+pub(super) struct Summary<'a> {
+    pub mounted: &'a Mounted,
+    pub config: &'a Config,
+    pub comeback: Comeback,
+    pub tally: Tally,
+    /// How many files were not tried.
+    pub left_plain: usize,
+}
+
+impl Summary<'_> {
+    fn skipped(&self) -> usize {
+        self.tally.linked + self.left_plain
+    }
+
+    fn failed(&self) -> usize {
+        self.tally.failed - self.tally.linked
+    }
+
+    fn recipe(&self) -> Result<Recipe> {
+        let Mounted { directory, store, .. } = self.mounted;
+        Ok(match &self.comeback {
+            Comeback::Unit(name) => Recipe::installed(name),
+            Comeback::Unwanted => Recipe::none(directory),
+            Comeback::ByHand => Recipe::by_hand(directory, store, &self.config.options)?,
+        })
+    }
+
+    pub fn print(&self, as_json: bool) -> Result<Exit> {
+        let (Mounted { directory, store, .. }, recipe) = (self.mounted, self.recipe()?);
+        if !store.is_nested {
+            output::complain(format_args!(
+                "warning: the data lies beside the directory, in {}. `git clean` can delete it there, a backup of the parent takes it twice, and unmounted, the directory looks empty to programs and to `rsync --delete`. `pleatfs compress {}` moves the data inside, which avoids all that",
+                quoted(&store.path),
+                shell_word(directory)
+            ));
+        }
+        if as_json {
+            let Tally { files, changed, listed, after, .. } = self.tally;
+            let fields = json!({
+                "store": output::with_path(&store.path, json!({})),
+                "files": files + self.left_plain, "changed": changed,
+                "skipped": self.skipped(), "failed": self.failed(),
+                "logical_size": listed, "stored_size": after,
+                "boot": {"kind": recipe.kind, "text": recipe.text},
+            });
+            output::print_json(&output::with_path(directory, fields))?;
+        } else {
+            self.print_totals()?;
+            self.print_differences()?;
+            print(format_args!("\n{}", recipe.instruction))?;
+            if recipe.is_to_paste {
+                print(format_args!("\n{}", recipe.text))?;
+            }
+        }
+        Ok(Exit::failed_if(self.failed() > 0))
+    }
+
+    fn print_totals(&self) -> Result<()> {
+        let Tally { files, failed, listed: logical, after: stored, .. } = self.tally;
+        let state = if self.mounted.store.is_nested { "compressed" } else { "adopted" };
+        let totals = format!(
+            " is {state}: {}, {} stored in {}, a saving of {}",
+            count(files - failed, "file"),
+            size(logical),
+            size(stored),
+            saving(logical, stored)
+        );
+        output::print_named("", &self.mounted.directory, totals)?;
+        if self.skipped() > 0 {
+            let files = count(self.skipped(), "file");
+            print(format_args!(
+                "{files} of other users, with links outside or protected by chattr will stay plain."
+            ))?;
+        }
+        if self.failed() > 0 {
+            let files = count(self.failed(), "file");
+            print(format_args!("{files} could not be compressed; run this again to retry."))?;
+        }
+        Ok(())
+    }
+
+    fn print_differences(&self) -> Result<()> {
+        let Mounted { store, options, .. } = self.mounted;
+        if !store.is_nested {
+            output::print_named("Its store is ", &store.path, ".")?;
+        }
+        print("\nIt is now a mount point, so:")?;
+        print("- it cannot be removed or renamed while it is mounted")?;
+        print("- moving a file into or out of it makes a copy")?;
+        print(
+            "- backups that stay on one filesystem (rsync -x, restic -x, tar --one-file-system) skip it",
+        )?;
+        let has = |option: &str| options.iter().any(|word| word == option);
+        Ok(print(match (has("allow_other"), has("allow_root") || sys::is_root()) {
+            (true, _) if sys::is_root() => "Nobody has lost access.",
+            (true, _) => "Other users and root keep their access, but cannot make new files in it.",
+            (false, true) => "Other users than root have lost access; --allow-other lets them in.",
+            (false, false) => {
+                "Other users have lost access, and so has root: sudo, Docker and system backups.\n--allow-root or --allow-other lets them in, given user_allow_other in /etc/fuse.conf."
+            }
+        })?)
+    }
+}

@@ -1,0 +1,134 @@
+//! `pleatfs uncompress`, and its older name `pleatfs leave`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde_json::json;
+
+use super::mounted::Mounted;
+use super::others::check_unused;
+use super::placement::{Placement, State};
+use super::preflight::Survey;
+use super::store::Store;
+use super::{boot, registry};
+use crate::commands::Exit;
+use crate::commands::common::bulk::{Tally, rewrite_files};
+use crate::commands::common::interrupt;
+use crate::commands::common::links::Links;
+use crate::commands::common::output::{self, count, quoted, shell_word, size};
+use crate::commands::common::paths::resolve;
+use crate::commands::common::place::Place;
+use crate::store::{Access, Operation, Target};
+
+#[derive(clap::Args)]
+pub(crate) struct UncompressArgs {
+    /// A compressed or adopted directory, mounted or not
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Print the totals as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Checks all that can be checked, and from then on lets Ctrl-C stop the work in good order.
+fn check(place: &Place, store: &Store, directory: &Path) -> Result<Survey> {
+    let survey = Survey::of(store, directory)?;
+    if store.is_nested {
+        store.detour_out(directory)?;
+    }
+    survey.check_contents(place, store, directory)?;
+    interrupt::watch()?;
+    Ok(survey)
+}
+
+fn make_plain(place: &Place, survey: &Survey) -> Result<Tally> {
+    let target = Target { plain: true, ..Target::default() };
+    let to_plain = Operation::Convert { target, dry_run: false };
+    let (files, bytes) = (survey.plain_files, survey.plain_bytes);
+    let mut tally = Tally { files, before: bytes, after: bytes, ..Tally::default() };
+    let links = Links::within(&[place.route().into()]);
+    let choice = |_| Some(to_plain.clone());
+    rewrite_files(place, survey.files(place), &links, true, &choice, &mut tally);
+    if interrupt::has_come() {
+        bail!(
+            "interrupted with {} made plain and {} to go; run `pleatfs uncompress {2}` to go on, or `pleatfs compress {2}` to go back",
+            count(tally.changed, "file"),
+            tally.left,
+            shell_word(&place.show(&place.top))
+        );
+    }
+    if tally.failed > 0 {
+        bail!(
+            "{} could not be made plain; see to that, and run this again",
+            count(tally.failed, "file")
+        );
+    }
+    Ok(tally)
+}
+
+/// Unless it `is_checked`, this checks first.
+fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally> {
+    let (directory, store) = (placement.directory(), placement.store()?);
+    let place = Place::locked(directory, placement.store()?, placement.lock(Access::Write)?)?;
+    placement.take_in_strays(false)?;
+    placement.finish_moving_in()?;
+    let survey =
+        if is_checked { Survey::of(&store, directory) } else { check(&place, &store, directory) }?;
+    let tally = make_plain(&place, &survey)?;
+    place.tree.commit()?;
+    registry::forget(directory);
+    placement.dissolve(place.into_lock().context("the store is not locked")?)?;
+    Ok(tally)
+}
+
+/// The long work is done in the mount, so that programs can use the directory whatever ends it.
+fn uncompress_mounted(mounted: &Mounted) -> Result<Tally> {
+    let Mounted { directory, store, .. } = mounted;
+    mounted.check_unused()?;
+    let place = Place::any(directory, Access::Write)?;
+    let survey = check(&place, store, directory)?;
+    let is_read_only = mounted.options.iter().any(|word| word == "read_only");
+    let live = (!is_read_only).then(|| make_plain(&place, &survey)).transpose()?;
+    drop(place);
+    mounted.check_unused()?;
+    let rest = mounted.unmount_for(|| match State::on_disk(directory)? {
+        State::Unmounted(placement) => uncompress_unmounted(&placement, true),
+        _ => bail!("its store {} has been moved", quoted(&store.path)),
+    })?;
+    Ok(live.map_or(rest, |live| Tally { changed: live.changed + rest.changed, ..live }))
+}
+
+fn run(directory: &Path) -> Result<Tally> {
+    match State::of(directory)? {
+        State::Ordinary => {
+            directory.metadata()?;
+            bail!(
+                "it is not adopted or compressed; `pleatfs convert --plain` makes the files of any store plain"
+            )
+        }
+        State::Interrupted(placement) => {
+            registry::forget(directory);
+            placement.make_ordinary().map(|()| Tally::default())
+        }
+        State::Unmounted(placement) => {
+            check_unused(directory).and_then(|()| uncompress_unmounted(&placement, false))
+        }
+        State::Mounted(mounted) => uncompress_mounted(&mounted),
+    }
+}
+
+pub(crate) fn uncompress(args: &UncompressArgs) -> Result<Exit> {
+    let directory = resolve(&args.directory)?;
+    let Tally { files, changed, before, after, .. } = run(&directory)
+        .with_context(|| format!("cannot uncompress {}", quoted(&args.directory)))?;
+    if args.json {
+        let fields = json!({"files": files, "changed": changed, "before": before, "after": after});
+        output::print_json(&output::with_path(&directory, fields))?;
+        return Ok(Exit::Done);
+    }
+    let sizes =
+        format!("{} made plain, from {} to {}", count(changed, "file"), size(before), size(after));
+    output::print_named("", &directory, format_args!(" is an ordinary directory again: {sizes}"))?;
+    output::print(boot::REMINDER)?;
+    Ok(Exit::Done)
+}
