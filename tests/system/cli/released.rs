@@ -1,4 +1,4 @@
-//! The commands, flags, exit codes and JSON of release 0.1.0, on which scripts rely. A test here may
+//! The commands, flags, exit codes and JSON of releases 0.1.0 and 0.2.0, on which scripts rely. A test here may
 //! gain cases, and never loses or changes one.
 
 use serde_json::{Value, json};
@@ -168,4 +168,40 @@ fn the_json_keeps_its_keys_and_their_types() {
 
     let odd = scratch.json(0, r"pleatfs put odd file $'\xff'; pleatfs ls --json odd");
     assert_eq!(odd["entries"][0]["path_hex"], "ff");
+}
+
+#[test]
+fn the_commands_of_0_2_keep_their_flags_codes_and_keys() {
+    require!(can_mount(), "FUSE");
+    let scratch = with_a_file();
+    scratch.sh("mkdir mnt; cp file mnt");
+    let adopted = json!({
+        "path": "", "store": {"path": ""}, "files": 0, "changed": 0, "skipped": 0, "failed": 0,
+        "logical_size": 0, "stored_size": 0, "boot": {"kind": "", "text": ""},
+    });
+    let rule =
+        json!({"algorithm": 0, "forced_space": 0, "codec": "", "block_size": 0, "dedup": true});
+    let status = json!([{
+        "path": "", "store": {"path": ""}, "state": "", "advice": null, "pid": 0, "version": "",
+        "options": [""], "frozen": false, "unsaved_bytes": 0, "open_for_writing": 0,
+        "waiting": 0, "error_count": 0, "stalled": [], "errors": [], "damaged": [],
+    }]);
+    let left = json!({"path": "", "files": 0, "changed": 0, "before": 0, "after": 0});
+    for (command, shape) in [
+        (format!("adopt --json {LAYOUT} --cold-after 7d --refresh 5 -o noatime"), adopted),
+        (format!("set --json {LAYOUT}"), json!({"path": "", "rule": rule})),
+        ("set --json --clear".into(), json!({"path": "", "rule": null})),
+        ("status --json --clear".into(), status),
+    ] {
+        assert_has(&scratch.json(0, &format!("pleatfs {command} mnt")), &shape);
+    }
+    scratch.sh("pleatfs sync mnt; pleatfs convert --cold --older-than 0s mnt; pleatfs check mnt");
+    scratch.exits(
+        7,
+        r#"pleatfs freeze mnt -- sh -c '[ "$PLEATFS_STORE" = "$PWD/.mnt.pleatfs" ] && exit 7'"#,
+    );
+    scratch.exits(8, "pleatfs unmount mnt; pleatfs status mnt");
+    scratch.sh("pleatfs mount .mnt.pleatfs mnt");
+    assert_has(&scratch.json(0, "pleatfs leave --json mnt"), &left);
+    scratch.exits(1, "pleatfs leave mnt");
 }
