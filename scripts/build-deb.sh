@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Builds a .deb with the binary, its man pages, shell completions and a timer for `check`, and prints
-# its path.
+# Builds a .deb with the binary, its man pages, shell completions, the helper for umount(8) and a
+# timer for `check`, and prints its path.
 # It packages $PLEATFS if that is set, and otherwise a release build.
 #
 # usage: scripts/build-deb.sh [OUTPUT_DIRECTORY]
@@ -24,6 +24,8 @@ chmod 755 "$stage"
 share=$stage/usr/share
 
 install -D --strip "$binary" "$stage/usr/bin/pleatfs"
+install -d "$stage/sbin"
+ln -s /usr/bin/pleatfs "$stage/sbin/umount.fuse.pleatfs"
 "$binary" man "$share/man/man1"
 gzip -9n "$share"/man/man1/*
 for completion in bash:bash-completion/completions/pleatfs zsh:zsh/vendor-completions/_pleatfs \

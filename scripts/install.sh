@@ -1,10 +1,10 @@
 #!/usr/bin/env bash
 # Builds pleatfs and installs it with cargo, and fuse3 if that is missing.
-# Given a store and a mount point, with any mount options, it then mounts. With --adopt it
-# compresses a directory where it is.
+# Given a store and a mount point, with any mount options, it then mounts. With --compress it
+# compresses a directory where it is. Run by root, it also installs what mount(8) and umount(8) call.
 #
 # usage: scripts/install.sh [[OPTIONS] STORE MOUNTPOINT]
-#        scripts/install.sh --adopt [OPTIONS] DIR
+#        scripts/install.sh --compress|--adopt [OPTIONS] DIR
 set -euo pipefail
 source_dir=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -34,8 +34,16 @@ fi
 
 root=${CARGO_INSTALL_ROOT:-${CARGO_HOME:-$HOME/.cargo}}
 cargo install --locked --force --root "$root" --path "$source_dir"
-if [ "${1-}" = --adopt ]; then
-    "$root/bin/pleatfs" adopt "${@:2}"
-elif [ $# -gt 0 ]; then
-    "$root/bin/pleatfs" mount "$@"
+program=$root/bin/pleatfs
+# With an install root of the caller's choice, nothing goes outside it.
+if [ "$(id -u)" = 0 ] && [ -z "${CARGO_INSTALL_ROOT:-}" ] && [ ! -e /usr/bin/pleatfs ]; then
+    # A copy, since a home directory may not be there when /etc/fstab is read.
+    install "$program" /usr/local/bin/pleatfs
+    program=/usr/local/bin/pleatfs
+    ln -sfn "$program" /sbin/umount.fuse.pleatfs
 fi
+case ${1-} in
+'') ;;
+--compress | --adopt) "$program" "${1#--}" "${@:2}" ;;
+*) "$program" mount "$@" ;;
+esac
