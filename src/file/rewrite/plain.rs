@@ -6,10 +6,10 @@ use super::OnDamage;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
-use crate::format::{Algorithm, Header, Mark, SECTOR, Settings};
+use crate::format::{Algorithm, Header, MAX_FILE_SIZE, Mark, SECTOR, Settings};
 use crate::journal::{Draft, Volume};
 use crate::layout::{self, Purpose};
-use crate::storage::{STREAM_STEP, write_again};
+use crate::storage::{STREAM_STEP, disk_holds};
 
 impl BackingFile {
     /// Turns the file into an ordinary one. With under 8 MiB of data it needs room for two plain
@@ -90,11 +90,19 @@ impl BackingFile {
         build: impl FnOnce(&Self, &mut Volume, Header) -> Result<(Draft, Header)>,
     ) -> Result<()> {
         let len = self.size();
+        if len > MAX_FILE_SIZE {
+            return Err(Error::TooLarge);
+        }
         let mut start = vec![0; len.min(SECTOR) as usize];
         self.read_at(0, &mut start)?;
         // The mark vouches for these bytes, so it must not reach the disk before they do.
-        write_again(&*self.storage, 0..start.len() as u64)?;
         self.sync()?;
+        // A failed sync may have dropped them. Only then are they written again: with no mark yet,
+        // a crash would leave the file with the time of that write.
+        if !disk_holds(&*self.storage, 0, &start)? {
+            self.storage.write_at(0, &start)?;
+            self.sync()?;
+        }
         self.set_mark(Mark::converting(len, &start))?;
         self.sync()?;
         let mut volume = Volume::over_plain(self.storage.clone(), header.clone(), len);

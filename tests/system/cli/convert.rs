@@ -152,3 +152,31 @@ fn compact_gives_a_fresh_copy_s_size_while_a_reader_has_the_file_open() {
     );
     assert!(scratch.sh("pleatfs compact mnt").starts_with("0 of 2 files compacted"));
 }
+
+#[test]
+fn a_plain_file_keeps_its_time_wherever_its_conversion_is_killed() {
+    require!(has_program("strace"), "strace");
+    let scratch = Scratch::new();
+    scratch.write("text", text(1, 100_000));
+    let times = scratch.sh(
+        "for call in pwrite64 fsetxattr fsync ftruncate utimensat; do for nth in $(seq 99); do
+             rm -rf store; mkdir store; cp text store; touch -d @1000000000 store/text
+             if strace -f -qq -o /dev/null -e inject=$call:signal=KILL:when=$nth pleatfs convert store >&2; then break; fi
+             pleatfs convert store >&2; pleatfs convert --plain store >&2; stat -c %Y store/text
+         done; done | uniq",
+    );
+    assert_eq!(times, "1000000000\n");
+}
+
+#[test]
+fn a_plain_file_past_the_largest_size_is_skipped_and_stays_whole() {
+    let scratch = Scratch::new();
+    scratch.write("store/thin", text(1, 100_000));
+    let file = File::options().write(true).open(scratch.path("store/thin")).unwrap();
+    require!(file.set_len(pleatfs::MAX_FILE_SIZE + 1).is_ok(), "a disk for files of over 15 TiB");
+    drop(file);
+    for options in ["", "--algorithm 2"] {
+        scratch.fails(1, &format!("pleatfs convert {options} store"), "the limit is 15 TiB");
+        assert_eq!(scratch.exits(0, "head -c 100000 store/thin").stdout, text(1, 100_000));
+    }
+}
