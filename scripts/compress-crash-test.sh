@@ -44,7 +44,7 @@ run() {
 cut_power() {
     xfs_io -x -c shutdown disk
     # Every process of pleatfs that this script has started runs its copy.
-    fuser --silent --kill tools/pleatfs || true
+    fuser --silent --kill tools/pleatfs 2>/dev/null || true
     wait
     while findmnt --mountpoint "$work/disk/d" >/dev/null; do umount --lazy --no-canonicalize "$work/disk/d" || break; done 2>/dev/null
     umount --lazy disk
