@@ -16,6 +16,8 @@ pub(crate) struct MountEntry {
     pub target: PathBuf,
     /// The `st_dev` of its files.
     pub device: u64,
+    /// Whether it follows the mounts and unmounts of its peers or its master.
+    pub propagates: bool,
 }
 
 impl MountEntry {
@@ -77,6 +79,9 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     let (major, minor) = std::str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
     Some(MountEntry {
         id: std::str::from_utf8(fields.first()?).ok()?.parse().ok()?,
+        propagates: fields[..after]
+            .iter()
+            .any(|it| it.starts_with(b"shared:") || it.starts_with(b"master:")),
         kind: String::from_utf8_lossy(fields.get(after)?).into(),
         source: unescape(fields.get(after + 1)?),
         root: unescape(fields.get(3)?),

@@ -91,12 +91,13 @@ pub(crate) fn bind_mounts_into(directory: &Path) -> Vec<BindMount> {
     let (mut found, mut seen) = (Vec::new(), HashSet::new());
     for (namespace, table) in all_tables() {
         // A namespace that shares our root began as a copy of ours, with the directory's own mount.
+        // A sandbox, as of a snap, has one that follows ours.
         let shares_root = table.iter().any(|mount| {
             mount.target == Path::new("/") && own.iter().any(|ours| is_same_mount(ours, mount))
         });
         for mount in table {
             let is_own_mount = mount.target == directory
-                && (shares_root || own.iter().any(|ours| ours.id == mount.id));
+                && (shares_root || mount.propagates || own.iter().any(|ours| ours.id == mount.id));
             if mount.device == wanted.device
                 && mount.root.starts_with(&wanted.path)
                 && !is_own_mount

@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
 
-use super::others::is_foreign;
+use super::others::is_or_is_in_foreign;
 use super::placeholder::{ROLE_XATTR, role_of, set_role};
 use crate::commands::common::interrupt;
 use crate::commands::common::output::quoted;
@@ -44,9 +44,7 @@ fn visit_all(
         };
         // What another user has closed to us is closed to our daemon too.
         let is_closed = || {
-            let entry =
-                tree.stat(&name).or_else(|_| tree.stat(&name.split().unwrap_or_default().0));
-            entry.is_ok_and(|meta| is_foreign(&meta))
+            is_or_is_in_foreign(tree, &name)
                 && (meta.is_err()
                     || tree.open(&name, Access::Read).is_err_and(|it| it.errno() == libc::EACCES))
         };

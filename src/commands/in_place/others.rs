@@ -7,7 +7,7 @@ use anyhow::{Result, bail};
 
 use crate::commands::common::output::quoted;
 use crate::commands::common::place::Found;
-use crate::offline::{Meta, Tree};
+use crate::offline::{Meta, Name, Tree};
 use crate::sys::{self, BindMount, Namespace, Program};
 
 /// A program that merely passes through is gone after this many pauses.
@@ -17,6 +17,12 @@ const PAUSE: Duration = Duration::from_millis(100);
 /// Whether only another user, or root, could convert what was found.
 pub(super) fn is_foreign(meta: &Meta) -> bool {
     !sys::has_rights_of(meta.uid)
+}
+
+/// Whether `name` is another user's, or cannot be looked at in a directory that is.
+pub(super) fn is_or_is_in_foreign(tree: &dyn Tree, name: &Name) -> bool {
+    let entry = tree.stat(name).or_else(|_| tree.stat(&name.split().unwrap_or_default().0));
+    entry.is_ok_and(|meta| is_foreign(&meta))
 }
 
 /// Drops the files and the closed directories of other users. Returns how many.

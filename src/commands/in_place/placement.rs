@@ -52,7 +52,7 @@ impl State {
         {
             return Ok(match stage {
                 nested::Stage::MovingIn | nested::Stage::Compressed => Self::Unmounted,
-                nested::Stage::MovingOut | nested::Stage::Emptied => Self::Interrupted,
+                nested::Stage::MovingOut | nested::Stage::Restoring => Self::Interrupted,
             }(Placement::Nested(nested)));
         }
         let Some(sibling) = Sibling::of(directory) else { return Ok(Self::Ordinary) };

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
 
 use super::marks::our_attributes;
-use super::others::is_foreign;
+use super::others::{is_foreign, is_or_is_in_foreign};
 use super::store::Store;
 use crate::commands::common::links::Links;
 use crate::commands::common::output::{self, count, quoted, shell_word, size};
@@ -88,11 +88,6 @@ impl Survey {
         let (mut survey, mut seen, mut faults) = (Self::default(), HashSet::new(), Vec::new());
         for (name, meta) in walk(&tree, Name::default()) {
             let path = || quoted(&directory.join(name.as_path()));
-            let is_others = || {
-                let entry =
-                    tree.stat(&name).or_else(|_| tree.stat(&name.split().unwrap_or_default().0));
-                entry.is_ok_and(|meta| is_foreign(&meta))
-            };
             let examined = meta.and_then(|meta| match meta.kind {
                 FileType::RegularFile | FileType::Directory => {
                     Ok((examine(&tree, &name, &meta, &links)?, meta))
@@ -101,10 +96,15 @@ impl Survey {
             });
             match examined {
                 Err(error) if error.errno() == libc::ENOENT => {}
-                Err(error) if error.errno() == libc::EACCES && is_others() => faults.extend(
-                    (!store.is_owner_only())
-                        .then(|| format!("{} is closed to this user, so it takes root", path())),
-                ),
+                Err(error)
+                    if error.errno() == libc::EACCES && is_or_is_in_foreign(&tree, &name) =>
+                {
+                    faults.extend(
+                        (!store.is_owner_only()).then(|| {
+                            format!("{} is closed to this user, so it takes root", path())
+                        }),
+                    )
+                }
                 Err(error) => faults.push(format!("{}: {error}", path())),
                 Ok(((_, Some(obstacle)), _)) => faults.push(format!("{} {obstacle}", path())),
                 Ok((_, meta))
@@ -165,8 +165,11 @@ fn check_space<'a>(files: impl Iterator<Item = &'a Growth>, store: &Store) -> Re
         growth += one.after.saturating_sub(one.before);
         (largest, passing) = (one.passing.max(largest), passing + one.passing);
     }
-    let free = free_space(store.open()?).with_context(|| quoted(&store.path))?;
-    let needed = growth + passing.min(largest);
+    let top = store.open()?;
+    let free = free_space(&top).with_context(|| quoted(&store.path))?;
+    // The names at the top are written down, and then entered into another directory.
+    let names = if store.is_nested { 2 * sys::stat(&top)?.st_size as u64 } else { 0 };
+    let needed = growth + passing.min(largest) + names;
     if free < needed {
         bail!(
             "the plain files need {} more of the disk, and {} are free; free another {}",

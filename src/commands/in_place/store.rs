@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::config::{self, Config};
 use crate::commands::common::mount_options::MountOptions;
 use crate::commands::common::output::{self, quoted};
+use crate::commands::daemon::logging::LogFile;
 use crate::fs::MountReport;
 use crate::sys::{self, Dir, MountEntry, xattr};
 
@@ -125,18 +126,13 @@ impl Store {
         let mut options = MountOptions::from_words(&words)?;
         // Those who used the directory go on using it.
         options.allow_other |= sys::is_root() && !(options.allow_root && self.is_ours()?);
-        if let Some(log) = &options.log {
-            let obstacle = match log.parent().is_some_and(Path::is_dir) {
-                false => Some("its directory is gone"),
-                true => (!self.is_ours()?).then_some("another user may have chosen that file"),
-            };
-            if let Some(obstacle) = obstacle {
-                output::complain(format_args!(
-                    "warning: not logging to {}: {obstacle}",
-                    quoted(log)
-                ));
-                options.log = None;
-            }
+        let try_log = |log: &Path| {
+            anyhow::ensure!(self.is_ours()?, "another user may have chosen {}", quoted(log));
+            LogFile::open(log)
+        };
+        if let Some(Err(error)) = options.log.as_deref().map(try_log) {
+            output::complain(format_args!("warning: not logging to its file: {error:#}"));
+            options.log = None;
         }
         Ok(options)
     }

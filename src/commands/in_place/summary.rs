@@ -107,7 +107,9 @@ impl Summary<'_> {
             output::print_named("Its store is ", &store.path, ".")?;
         }
         print("\nIt is now a mount point, so:")?;
-        print("- it cannot be removed or renamed while it is mounted")?;
+        let is_immutable = store.is_nested && sys::is_root();
+        let afterwards = if is_immutable { ", nor afterwards without `chattr -i`" } else { "" };
+        print(format_args!("- it cannot be removed or renamed while it is mounted{afterwards}"))?;
         print("- moving a file into or out of it makes a copy")?;
         print(
             "- backups that stay on one filesystem (rsync -x, restic -x, tar --one-file-system) skip it",

@@ -1,0 +1,211 @@
+//! A store inside its directory, under the mount.
+//!
+//! A mount point cannot be exchanged, nor can anything be made beside it if its parent is closed.
+//! So the entries are moved one by one, while the directory is sealed or its mount holds requests.
+
+mod moving_in;
+mod moving_out;
+
+use std::ffi::{OsStr, OsString};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::{AtFlags, CWD, Mode};
+use rustix::io::Errno;
+use rustix::mount::OpenTreeFlags;
+
+use super::manifest::Manifest;
+use super::placeholder::role_of;
+use super::seal::{SEALED, UNLISTED, seal, unseal};
+use super::store::{CONFIG_FILE, Store};
+use super::strays;
+use super::top_attributes::Saved;
+use crate::store::is_hidden;
+use crate::sys::{self, Dir};
+
+/// The directory that holds the store and the files below.
+pub(super) const HOME: &str = ".pleatfs";
+pub(super) const STORE: &str = "store";
+/// The manifest, while entries are on their way into the store or out of it.
+const MOVING_IN: &str = "moving-in";
+const MOVING_OUT: &str = "moving-out";
+/// It is there while only the owner has written to the store, who cannot compress others' files.
+const OWNER_ONLY: &str = "owner-only";
+
+/// For root, who can list the directory.
+const NOTICE: &str = "PLEATFS-NOT-MOUNTED.txt";
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::commands) enum Stage {
+    /// All entries are in the directory, and it has yet to get its mode and times back.
+    Restoring,
+    MovingIn,
+    Compressed,
+    /// All files are plain, and it can no longer be mounted.
+    MovingOut,
+}
+
+pub(in crate::commands) struct Nested {
+    pub directory: PathBuf,
+    /// The directory itself, whatever is mounted over it later.
+    top: Dir,
+}
+
+/// Opens a directory that an automount covers, in a copy of its parent's mount. Only root can.
+fn open_beneath_automount(path: &Path) -> Result<Dir, Errno> {
+    let flags = OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC;
+    let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
+    Dir::from_fd(rustix::mount::open_tree(CWD, parent, flags)?).child(name)
+}
+
+/// Whether `name` in the directory is ours or fsck's, and never goes into the store.
+fn stays_at_top(name: &OsStr, is_disk_root: bool) -> bool {
+    name == HOME || name == NOTICE || (is_disk_root && name == "lost+found")
+}
+
+fn remove_if_there(dir: &Dir, name: impl AsRef<OsStr>, flags: AtFlags) -> Result<(), Errno> {
+    match rustix::fs::unlinkat(dir, name.as_ref(), flags) {
+        Err(Errno::NOENT) => Ok(()),
+        other => other,
+    }
+}
+
+impl Nested {
+    /// `directory` has no links in it, and no pleatfs mount on it.
+    pub fn at(directory: &Path) -> Result<Self, Errno> {
+        let mut top = Dir::open(directory)?;
+        if sys::FilesystemKind::of(&top).is_ok_and(|kind| kind.is_automount()) {
+            top = open_beneath_automount(directory)?;
+        }
+        Ok(Self { directory: directory.into(), top })
+    }
+
+    fn home(&self) -> Result<Dir, Errno> {
+        sys::as_owner(&self.top, || self.top.child(HOME.as_ref()))
+    }
+
+    pub fn store(&self) -> Result<Store> {
+        Ok(Store::new(self.directory.join(HOME).join(STORE), self.home()?, true))
+    }
+
+    fn entries(&self) -> Result<Vec<OsString>> {
+        let mut names = self.top.names_as_owner()?;
+        let is_disk_root = sys::is_disk_mount_point(&self.directory);
+        names.retain(|name| !stays_at_top(name, is_disk_root) && !is_hidden(name));
+        Ok(names)
+    }
+
+    /// `None` for an ordinary directory, even if it has something of its own called `.pleatfs`.
+    pub fn stage(&self) -> Result<Option<Stage>> {
+        let top = sys::stat(&self.top)?;
+        let is_sealed = Mode::from_raw_mode(top.st_mode) == SEALED;
+        let restoring = Saved::is_on(&self.top).then_some(Stage::Restoring);
+        let home = self.home().and_then(|home| home.stat(".".as_ref()).map(|stat| (home, stat)));
+        let (home, owner) = match home {
+            Ok((home, stat)) => (home, stat.st_uid),
+            Err(Errno::ACCESS) if is_sealed => {
+                bail!("it is not mounted, and only root and the user who compressed it can open it")
+            }
+            Err(_) => return Ok(restoring),
+        };
+        // In a directory like /tmp anybody could have put it there.
+        if ![0, top.st_uid, rustix::process::geteuid().as_raw()].contains(&owner) {
+            return Ok(None);
+        }
+        let has = |name: &str| home.stat(name.as_ref()).is_ok();
+        // A store with no config has come back from a backup, or has just been a sibling.
+        let is_bare_store = || -> Result<bool> {
+            let names = home.child(STORE.as_ref()).and_then(|store| store.names());
+            let is_left_over = restoring.is_some() && names.is_ok_and(|names| names.is_empty());
+            let is_mount_point = is_sealed || role_of(&self.top).is_some();
+            Ok(!is_left_over && (is_mount_point || self.entries()?.is_empty()))
+        };
+        Ok(match (has(STORE), has(CONFIG_FILE)) {
+            _ if has(MOVING_OUT) => Some(Stage::MovingOut),
+            (true, true) if has(MOVING_IN) => Some(Stage::MovingIn),
+            (true, true) => Some(Stage::Compressed),
+            (true, false) if is_bare_store()? => Some(Stage::Compressed),
+            _ => restoring,
+        })
+    }
+
+    /// Runs `work` with the seal off. Without root, the directory has `mode` meanwhile.
+    fn unsealed<T>(&self, mode: Mode, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        unseal(&self.top, mode)?;
+        let done = work();
+        let sealed = self.seal();
+        done.and_then(|done| sealed.map(|()| done))
+    }
+
+    pub fn seal(&self) -> Result<()> {
+        let is_roots =
+            sys::is_root() && self.home().and_then(sys::stat).is_ok_and(|it| it.st_uid == 0);
+        match seal(&self.top, is_roots) {
+            Err(Errno::ROFS) => Ok(()),
+            other => other.context("cannot close the directory under the mount"),
+        }
+    }
+
+    /// A directory that its owner has just compressed has only plain files of other users.
+    pub fn note_owner_only(&self) -> Result<()> {
+        Ok(self.home()?.replace_file(OWNER_ONLY, b"", Mode::RUSR)?)
+    }
+
+    /// Root is about to write to the store, and may compress anybody's files.
+    pub fn end_owner_only(&self) -> Result<()> {
+        let home = self.home()?;
+        if home.stat(OWNER_ONLY.as_ref()).is_ok() {
+            remove_if_there(&home, OWNER_ONLY, AtFlags::empty()).and_then(|()| home.sync())?;
+        }
+        Ok(())
+    }
+
+    /// The names that programs have made in the directory while it was not mounted.
+    fn strays(&self, store: &Dir) -> Result<Vec<OsString>> {
+        let (home, mut names) = (self.home()?, self.entries()?);
+        for file in [MOVING_IN, MOVING_OUT].into_iter().filter(|it| home.stat(it.as_ref()).is_ok())
+        {
+            let manifest = Manifest::read(&home, file)?;
+            names.retain(|name| !manifest.contains(name) || store.stat(name).is_ok());
+        }
+        Ok(names)
+    }
+
+    pub fn take_in_strays(&self, read_only: bool) -> Result<Option<String>> {
+        let store = self.store()?.open()?;
+        let names = self.strays(&store)?;
+        let take_in = || strays::take_in(&self.directory, &self.top, &names, &store, read_only);
+        if names.is_empty() { take_in() } else { self.unsealed(Mode::RWXU, take_in) }
+    }
+
+    fn remove_files(&self, home: &Dir) -> Result<()> {
+        for name in [CONFIG_FILE, MOVING_IN, OWNER_ONLY, Dir::UNFINISHED_FILE] {
+            remove_if_there(home, name, AtFlags::empty())?;
+        }
+        Ok(())
+    }
+
+    /// From [`Stage::Restoring`], removes what is ours and gives the directory its mode and times.
+    fn restore(&self) -> Result<()> {
+        // One that others can enter has got them already, and may have been used since.
+        let is_closed = sys::stat(&self.top)?.st_mode & 0o077 == 0;
+        if let Ok(home) = self.home() {
+            unseal(&self.top, UNLISTED)?;
+            self.remove_files(&home)?;
+            remove_if_there(&home, STORE, AtFlags::REMOVEDIR)?;
+            remove_if_there(&self.top, HOME, AtFlags::REMOVEDIR)?;
+        }
+        if let Some(saved) = Saved::on(&self.top).filter(|_| is_closed) {
+            saved.give_to(&self.top)?;
+        }
+        sys::as_owner(&self.top, || self.top.sync())?;
+        Saved::remove(&self.top)
+    }
+}
+
+impl Store {
+    /// Whether the files of other users are known to be plain.
+    pub fn is_owner_only(&self) -> bool {
+        self.is_nested && self.route().with_file_name(OWNER_ONLY).exists()
+    }
+}

@@ -1,0 +1,108 @@
+//! The steps that bring a directory's entries into its nested store.
+
+use anyhow::{Context, Result, bail};
+use rustix::fs::{AtFlags, CWD, Mode};
+
+use super::{HOME, MOVING_IN, NOTICE, Nested, STORE, remove_if_there};
+use crate::commands::common::output::quoted;
+use crate::commands::in_place::config::Config;
+use crate::commands::in_place::manifest::Manifest;
+use crate::commands::in_place::others::check_unused;
+use crate::commands::in_place::placeholder::ROLE_XATTR;
+use crate::commands::in_place::seal::{SEALED, UNLISTED, set_mode, unseal};
+use crate::commands::in_place::store::Store;
+use crate::commands::in_place::top_attributes::{self, Saved};
+use crate::sys::{self, Dir, xattr};
+
+const NOTICE_TEXT: &str = "\
+This directory is compressed by pleatfs, and is not mounted. Its files are in .pleatfs.
+
+To get them back:  pleatfs mount DIRECTORY
+To rename or remove a directory that root has compressed, first:  chattr -i DIRECTORY
+";
+
+impl Nested {
+    /// Fails if an ordinary directory has a name that we need.
+    pub fn check_names_free(&self) -> Result<()> {
+        match [HOME, NOTICE].into_iter().find(|name| self.top.stat(name.as_ref()).is_ok()) {
+            Some(name) => bail!("{} is in the way; rename it", quoted(&self.directory.join(name))),
+            None => Ok(()),
+        }
+    }
+
+    /// Why the entries of an ordinary directory cannot all be moved, if they cannot.
+    pub fn obstacle(&self) -> Result<Option<String>> {
+        Ok(Manifest::of(&self.top, self.entries()?)?.obstacle(&self.top))
+    }
+
+    fn make_home(&self) -> Result<Dir> {
+        rustix::fs::mkdirat(&self.top, HOME, Mode::RWXU)?;
+        let home = self.home()?;
+        set_mode(&home, Mode::RWXU)?;
+        Ok(home)
+    }
+
+    /// Takes an ordinary directory, whose lock the caller holds, to [`super::Stage::MovingIn`], or else
+    /// leaves it as it was.
+    pub fn begin_moving_in(&self, config: &Config) -> Result<()> {
+        Saved::note(&self.top, &self.top)?;
+        let begin = || {
+            set_mode(&self.top, SEALED)?;
+            // A program may have come in since the first look.
+            check_unused(&self.directory)?;
+            let names = self.entries()?;
+            unseal(&self.top, UNLISTED)?;
+            let home = self.make_home()?;
+            rustix::fs::mkdirat(&home, STORE, Mode::RWXU)?;
+            let store = self.store()?;
+            top_attributes::copy(&self.top, &store.open()?)?;
+            set_mode(store.open()?, Mode::RWXU)?;
+            Manifest::of(&self.top, names)?.write(&home, MOVING_IN)?;
+            set_mode(&self.top, SEALED)?;
+            home.sync_disk()?;
+            store.set_config(config)
+        };
+        begin().inspect_err(|_| _ = self.restore())
+    }
+
+    /// Makes a sibling store, whose lock the caller holds, the nested one of its empty placeholder.
+    pub fn take_sibling(&self, sibling: &Store) -> Result<()> {
+        let (home, store) = (self.make_home()?, sibling.open()?);
+        let take = || rustix::fs::renameat(CWD, &sibling.path, &home, STORE);
+        sys::as_owner_of_attributes(&store, take)
+            .inspect_err(|_| _ = remove_if_there(&self.top, HOME, AtFlags::REMOVEDIR))
+            .with_context(|| format!("cannot move {} into it", quoted(&sibling.path)))?;
+        self.store()?.ensure_config()?;
+        home.sync_disk()?;
+        self.seal()
+    }
+
+    /// Lets a user without root mount on it. [`Self::finish_moving_in`] seals it again.
+    pub fn open_for_mounting(&self) -> Result<()> {
+        Ok(if sys::is_root() { Ok(()) } else { unseal(&self.top, UNLISTED) }?)
+    }
+
+    /// Goes to [`super::Stage::Compressed`], with the directory sealed. The caller holds the store's lock.
+    pub fn finish_moving_in(&self) -> Result<()> {
+        let (home, store) = (self.home()?, self.store()?.open()?);
+        if home.stat(MOVING_IN.as_ref()).is_ok() {
+            self.unsealed(UNLISTED, || {
+                Manifest::read(&home, MOVING_IN)?.move_all(&self.top, &store)?;
+                Saved::on(&self.top).map_or(Ok(()), |saved| saved.give_to(&store))?;
+                home.sync_disk()?;
+                remove_if_there(&home, MOVING_IN, AtFlags::empty())?;
+                Ok(home.sync()?)
+            })?;
+        }
+        if sys::as_owner(&self.top, || self.top.pin(NOTICE.as_ref())).is_ok() {
+            return self.seal();
+        }
+        // The mount is good without these, as on a full or read-only disk.
+        _ = self.unsealed(UNLISTED, || {
+            Saved::remove(&self.top)?;
+            _ = xattr::remove(&self.top, ROLE_XATTR);
+            Ok(self.top.write_file(NOTICE, NOTICE_TEXT.as_bytes(), Mode::from_raw_mode(0o444))?)
+        });
+        self.seal()
+    }
+}
