@@ -40,6 +40,8 @@ pub(crate) struct Draft {
     /// For a draft in place: what is committed past the body, the header's copy and the log.
     tail: Option<Range<u64>>,
     released: Released,
+    /// The chunks that are being replaced hold a table, which the same change, made again, would read.
+    replaces_table: bool,
     /// The disk is full, so nothing is to be written that the change can do without.
     pub is_short_of_room: bool,
 }
@@ -56,7 +58,14 @@ impl Draft {
     /// The storage must not be longer than `frontier`.
     pub(super) fn new(body: Body, frontier: u64) -> Self {
         let released = Released::default();
-        Self { body, frontier, tail: None, released, is_short_of_room: false }
+        Self {
+            body,
+            frontier,
+            tail: None,
+            released,
+            replaces_table: false,
+            is_short_of_room: false,
+        }
     }
 
     /// A draft in place, on storage of any length.
@@ -86,7 +95,15 @@ impl Draft {
 
     /// Like [`Self::release`], for bytes that the same change, made again, could do without.
     pub fn release_data(&mut self, stored: Range<u64>) {
-        self.released.add(stored, true);
+        self.released.add(stored, !self.replaces_table);
+    }
+
+    /// Runs a `change` to chunks that hold a layout's own table. None that it releases counts as data.
+    pub fn changing_table<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
+        self.replaces_table = true;
+        let result = change(self);
+        self.replaces_table = false;
+        result
     }
 
     /// Cuts off as much of the body's end as is released, and returns how much that was.

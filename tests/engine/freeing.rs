@@ -107,3 +107,38 @@ fn cleaning_never_makes_a_deduplicated_file_larger() {
         assert!(disk.taken() <= before, "{before} became {}, {algorithm}", disk.taken());
     }
 }
+
+/// So many pages of the map change that some are replaced before the commit, which finds no room.
+#[test]
+fn freeing_much_of_a_deduplicated_file_on_a_full_disk_spares_its_map() {
+    const STEP: usize = 2 * MIB;
+    const KEPT: usize = 11;
+    let piece = |number: usize| noise(&mut Rng::with_seed(number as u64), 4 * PAGE);
+    for is_cut in [false, true] {
+        let settings = Settings::new(Algorithm::Layered, Codec::ZSTD).with_dedup(true);
+        let (disk, mut file) = stored(settings, b"");
+        for numbers in [[0..KEPT - 1, 250..800], [KEPT - 1..250, 0..0]] {
+            for number in numbers.into_iter().flatten() {
+                file.write_at((number * STEP) as u64, &piece(number)).unwrap();
+            }
+            file.settle().and_then(|()| file.sync()).unwrap();
+        }
+        disk.set_free(Some(0));
+        let (before, start) = (disk.now(), (KEPT * STEP) as u64);
+        match is_cut {
+            true => file.set_size(start).unwrap(),
+            false => file.punch_hole(start, 1500 * MIB as u64).unwrap(),
+        }
+        let mut rng = Rng::with_seed(1);
+        let cuts = before..=disk.now();
+        let states: Vec<_> = cuts.map(|time| disk.after_power_cut(time, &mut rng)).collect();
+        for state in states.iter().chain([&disk]) {
+            assert_eq!(damage_in(state), [], "cut: {is_cut}");
+            let (file, mut found) = (open(state).unwrap(), vec![0; 4 * PAGE]);
+            for number in 0..KEPT {
+                file.read_at((number * STEP) as u64, &mut found).unwrap();
+                assert!(found == piece(number), "piece {number}, cut: {is_cut}");
+            }
+        }
+    }
+}

@@ -74,7 +74,7 @@ impl Pooled {
             self.stored.get_mut().insert(at, sheet);
         }
         patches.sort_by_key(|patch| patch.pages.start);
-        self.inner.put_pages(draft, &patches)
+        draft.changing_table(|draft| self.inner.put_pages(draft, &patches))
     }
 
     /// A check to make for each sheet that a walk of the map visits. An index that points to the
