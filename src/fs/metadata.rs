@@ -251,16 +251,24 @@ impl Metadata {
         modified: Option<Time>,
         changed: SystemTime,
     ) -> Result<()> {
-        let open = self.files.find(id).filter(|open| open.storage().is_some());
+        // After a link, a rename or an unlink the kernel sends the time that the file has.
+        let is_needless = |inode: BorrowedFd| {
+            let stat = rustix::fs::fstat(inode)?;
+            let has = (stat.st_mtime, stat.st_mtime_nsec as u32);
+            let is_same = matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
+            Ok(is_same && accessed.is_none())
+        };
+        let open = match self.files.find(id).filter(|open| open.storage().is_some()) {
+            // A crash may have left a log or a note whose time overrules the inode's.
+            None if modified.is_some()
+                && self.is_file(id)?
+                && !self.look_at(id, is_needless)? =>
+            {
+                Some(self.files.get(id)?)
+            }
+            open => open,
+        };
         let (Some(open), Some(modified)) = (open, modified) else {
-            // After a link, a rename or an unlink the kernel sends the time that the file has.
-            let is_needless = |inode: BorrowedFd| {
-                let stat = rustix::fs::fstat(inode)?;
-                let has = (stat.st_mtime, stat.st_mtime_nsec as u32);
-                let is_same =
-                    matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
-                Ok(is_same && accessed.is_none())
-            };
             let _pass = match self.shared.freeze.enter() {
                 Err(_) if self.look_at(id, is_needless)? => return Ok(()),
                 other => other?,

@@ -92,3 +92,23 @@ fn birth_time_is_the_stores_and_a_listing_does_not_ask_for_it() {
     let born = scratch.sh("stat -c %w mnt/d mnt/d/f");
     assert!(born.starts_with("2") && born == scratch.sh("stat -c %w store/d store/d/f"), "{born}");
 }
+
+#[test]
+fn a_time_that_is_set_by_name_lasts_though_a_kill_has_left_a_note_or_a_log() {
+    needs!("strace", "getfattr");
+    let scratch = with_samples();
+    scratch.sh(
+        "pleatfs put store text noted
+         strace -f -qq -o /dev/null -e inject=pwrite64:signal=KILL pleatfs convert --algorithm 2 store || true
+         getfattr -n user.pleatfs.t store/noted",
+    );
+    scratch.mount("");
+    scratch.sh("cp text mnt/logged; sync mnt/logged; echo more >> mnt/logged; sync mnt/logged");
+    scratch.signal_daemon(rustix::process::Signal::KILL);
+    scratch.await_exit();
+    scratch.remount("");
+    // With -c it opens nothing.
+    scratch.sh("touch -c -d @1600000000 mnt/noted; touch -c -m -d @1600000000 mnt/logged");
+    scratch.remount("");
+    assert_eq!(scratch.sh("cat mnt/* > /dev/null; stat -c %Y mnt/*"), "1600000000\n1600000000\n");
+}
