@@ -301,3 +301,53 @@ fn either_copy_of_the_deduplication_map_is_enough() {
         assert_eq!(damage_in(&disk).len(), 1);
     }
 }
+
+#[test]
+fn repair_finds_layered_chunks_from_before_the_generation_wrapped() {
+    const GENERATION: usize = 52 + 15;
+    let content = text(&mut Rng::with_seed(1), MIB);
+    for generation in [1000, u32::MAX - 1] {
+        let mut bytes = stored(Settings::default(), b"").0.image().bytes;
+        forge_header(&mut bytes, GENERATION, &generation.to_le_bytes());
+        let disk = Disk::holding(&bytes);
+        let mut file = open(&disk).unwrap();
+        for (index, part) in content.chunks(MIB / 4).enumerate() {
+            store(&mut file, index * MIB / 4, part);
+        }
+        let leaf = extents(&file).into_iter().find(|it| it.kind == ExtentKind::Index).unwrap();
+        let mut bytes = disk.image().bytes;
+        bytes[leaf.stored.start as usize + 5] ^= 1;
+        let disk = Disk::holding(&bytes);
+        assert!(content_of(&disk).is_err());
+        pleatfs::repair(disk.clone()).unwrap();
+        assert!(content_of(&disk).unwrap() == content, "from generation {generation}");
+    }
+}
+
+#[test]
+fn a_file_whose_conversion_has_met_damage_half_way_can_be_repaired() {
+    let recoded = Settings::new(Algorithm::Layered, Codec::ZSTD);
+    for target in [None, Some(recoded)] {
+        let mut content = text(&mut Rng::with_seed(1), 12 * MIB);
+        let (disk, file) = stored(Settings::new(Algorithm::Layered, Codec::Lz4), &content);
+        let is_chunk = |it: &Extent| matches!(it.kind, ExtentKind::Chunk { .. });
+        let chunk = extents(&file).into_iter().filter(is_chunk).nth(150).unwrap();
+        let mut bytes = disk.image().bytes;
+        bytes[chunk.stored.end as usize - 1] ^= 1;
+        let disk = Disk::holding(&bytes);
+        let convert = || {
+            let mut file = open(&disk)?;
+            match target {
+                Some(settings) => file.convert(settings),
+                None => file.make_plain(),
+            }
+        };
+        assert!(matches!(convert(), Err(Error::Damaged(_))));
+
+        let lost = pleatfs::repair(disk.clone()).unwrap()[0].logical.clone().unwrap();
+        assert_eq!(lost.end - lost.start, 64 << 10);
+        content[lost.start as usize..lost.end as usize].fill(0);
+        convert().unwrap();
+        assert!(content_of(&disk).unwrap() == content, "to {target:?}");
+    }
+}

@@ -176,7 +176,9 @@ impl Coded {
                 }
             }
             self.dirty.get(block).inspect(|writes| writes.apply(0, &mut bytes));
-        } else if let Ok(chunk) = self.chunk(block) {
+        } else if self.codes_like(self.settings())
+            && let Ok(chunk) = self.chunk(block)
+        {
             return chunk;
         }
         Chunk::encode(layout::chunk_codec(self.settings()), &bytes)

@@ -258,10 +258,13 @@ impl BackingFile {
     fn recode(&self, block: u64, settings: Settings, on_damage: OnDamage) -> Result<Option<Chunk>> {
         let logical = block * u64::from(settings.block_size());
         let listed = matches!(on_damage, OnDamage::Zero(damage) if is_listed(damage, logical));
-        match self.coded().filter(|coded| coded.codes_like(settings)) {
+        match self.coded() {
+            // A repair keeps the file's settings.
             Some(coded) if listed => Ok(coded.salvage(block)),
-            // A repair reads what is not listed just as its check did.
-            Some(coded) if matches!(on_damage, OnDamage::Fail) => coded.chunk(block),
+            // It reads what is not listed just as its check did.
+            Some(coded) if coded.codes_like(settings) && matches!(on_damage, OnDamage::Fail) => {
+                coded.chunk(block)
+            }
             _ => {
                 let mut bytes = vec![0; settings.block_size() as usize];
                 let len = self.read_at(logical, &mut bytes)?;

@@ -1,5 +1,6 @@
 //! Finding the chunks under a damaged index node, by their heads.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
@@ -12,6 +13,9 @@ use crate::journal::Body;
 use crate::layout::is_unreadable;
 
 const STEP: u64 = 64 << 10;
+/// Generations wrap around. A chunk that seems older than this is a little ahead of the header, and
+/// belongs to a transaction that was never committed.
+const MAX_AGE: u32 = u32::MAX - (1 << 24);
 
 /// Leaves for the windows that the index has lost. A chunk that was given up but not yet
 /// overwritten may show in them, where a hole should be.
@@ -50,17 +54,15 @@ pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
             && entry.span().end as u64 <= map.root.window_pages()
             && map.chunk(body, window, &entry).is_ok();
         let next_lost = lost.get(lost.partition_point(|windows| windows.end <= window));
-        // A later generation belongs to a transaction that was never committed.
-        if is_whole
-            && head.generation <= map.root.generation
-            && next_lost.is_some_and(|windows| windows.contains(&window))
+        let age = map.root.generation.wrapping_sub(head.generation);
+        if is_whole && age <= MAX_AGE && next_lost.is_some_and(|windows| windows.contains(&window))
         {
-            found.entry(window).or_default().push((head.generation, entry));
+            found.entry(window).or_default().push((age, entry));
         }
         at = place + if is_whole { entry.len.into() } else { HEAD_LEN as u64 };
     }
     let leaf = |(window, mut entries): (u64, Vec<(u32, Entry)>)| {
-        entries.sort_by_key(|(generation, _)| *generation);
+        entries.sort_by_key(|(age, _)| Reverse(*age));
         let mut leaf = Leaf { entries: entries.into_iter().map(|(_, entry)| entry).collect() };
         leaf.prune(false);
         (window, leaf)
