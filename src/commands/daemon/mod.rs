@@ -16,7 +16,7 @@ use self::logging::LogFile;
 use self::supervisor::Supervisor;
 use crate::commands::Exit;
 use crate::commands::common::output::quoted;
-use crate::commands::in_place::Placement;
+use crate::commands::in_place::{Clearing, Placement};
 use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
@@ -123,7 +123,12 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     };
     let mount = match &plan.placement {
         Some(placement) => {
-            if let Some(notice) = placement.take_in_strays(plan.options.mode.read_only)? {
+            let clearing = if plan.options.mode.read_only {
+                Clearing::ForReadOnlyMount
+            } else {
+                Clearing::ForMount
+            };
+            for notice in placement.take_in_strays(clearing)? {
                 plan.incidents.note_error(notice);
             }
             placement.mounting(|| mount_with(&|| placement.finish_moving_in()))

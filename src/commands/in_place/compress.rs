@@ -16,6 +16,7 @@ use super::placement::{Placement, State};
 use super::registry;
 use super::sibling::Sibling;
 use super::store::Store;
+use super::strays::Clearing;
 use super::summary::{Comeback, Summary};
 use super::top_attributes::can_choose_group;
 use crate::commands::Exit;
@@ -239,7 +240,7 @@ impl Run<'_> {
         }
         let (_lock, store) = (placement.lock(Access::Write)?, placement.store()?);
         check_not_bound(&store.path)?;
-        placement.take_in_strays(false)?;
+        placement.take_in_strays(Clearing::Completely)?;
         let nested = Nested::at(&self.directory)?;
         nested.take_sibling(&store)?;
         Ok(Placement::Nested(nested))

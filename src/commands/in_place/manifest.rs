@@ -74,19 +74,30 @@ impl Manifest {
         names.into_iter().map(entry).collect::<Result<_>>().map(Self)
     }
 
-    /// Why one of the entries of `dir` takes root to move, if we are not root and one does.
-    pub fn obstacle(&self, dir: &Dir) -> Option<String> {
-        self.0.iter().filter(|_| !sys::is_root()).find_map(|(name, protection)| {
+    /// Takes out the entries of `dir` that it takes root to move, and says why for the first.
+    pub fn drop_immovable(&mut self, dir: &Dir) -> Option<String> {
+        let mut first = None;
+        self.0.retain(|name, protection| {
             let is_foreign = || dir.stat(name).is_ok_and(|it| !sys::has_rights_of(it.st_uid));
             let reason = match protection {
+                _ if sys::is_root() => return true,
                 Protection { flags, .. } if !flags.is_empty() => "is protected by chattr",
                 Protection { is_read_only: true, .. } if is_foreign() => {
                     "is another user's directory"
                 }
-                _ => return None,
+                _ => return true,
             };
-            Some(format!("{} {reason}, and only root can move it", quoted(name.as_ref())))
-        })
+            first.get_or_insert(format!(
+                "{} {reason}, and only root can move it",
+                quoted(name.as_ref())
+            ));
+            false
+        });
+        first
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &OsString> {
+        self.0.keys()
     }
 
     pub fn contains(&self, name: &OsStr) -> bool {

@@ -31,4 +31,5 @@ pub(super) use self::mounted::{Mounted, is_in_place, mount_in_child};
 pub(super) use self::placement::{Placement, State, interrupted, locate};
 pub(super) use self::registry::{forget, register, registrations};
 pub(super) use self::store::Store;
+pub(super) use self::strays::Clearing;
 pub(crate) use self::uncompress::{UncompressArgs, uncompress};

@@ -9,6 +9,7 @@ use super::nested::{self, HOME, Nested, STORE};
 use super::placeholder::is_placeholder;
 use super::sibling::{self, Sibling, has_entries};
 use super::store::Store;
+use super::strays::Clearing;
 use crate::commands::common::output::{quoted, shell_word};
 use crate::commands::common::paths::{is_stale, resolve};
 use crate::commands::unmount::unmount_at;
@@ -138,11 +139,11 @@ impl Placement {
 
     /// Makes the mount point ready, under the store's lock. Returns what to tell the user of files
     /// that were written there.
-    pub fn take_in_strays(&self, read_only: bool) -> Result<Option<String>> {
+    pub fn take_in_strays(&self, clearing: Clearing) -> Result<Vec<String>> {
         match self {
-            Self::Nested(nested) => nested.take_in_strays(read_only),
+            Self::Nested(nested) => nested.take_in_strays(clearing),
             Self::Sibling(sibling) => {
-                sibling.ensure_placeholder().and_then(|()| sibling.take_in_strays(read_only))
+                sibling.ensure_placeholder().and_then(|()| sibling.take_in_strays(clearing))
             }
         }
     }

@@ -17,7 +17,7 @@ use super::nested::HOME;
 use super::others::check_unused;
 use super::placeholder::{is_placeholder, make_placeholder, mark_as_placeholder};
 use super::store::Store;
-use super::strays;
+use super::strays::{self, Clearing};
 use crate::commands::common::output::{self, quoted};
 use crate::sys::{self, Dir};
 
@@ -125,21 +125,21 @@ impl Sibling {
         }
     }
 
-    fn move_strays(&self, from: &Path, to: &Path, read_only: bool) -> Result<Option<String>> {
+    fn move_strays(&self, from: &Path, to: &Path, clearing: Clearing) -> Result<Vec<String>> {
         let placeholder = Dir::open(from)?;
         // A store on its way to or from being nested leaves this, empty.
         _ = rustix::fs::unlinkat(&placeholder, HOME, AtFlags::REMOVEDIR);
-        strays::take_in(from, &placeholder, &placeholder.names()?, &Dir::open(to)?, read_only)
+        strays::take_in(from, &placeholder, &placeholder.names()?, &Dir::open(to)?, clearing)
     }
 
-    pub(super) fn take_in_strays(&self, read_only: bool) -> Result<Option<String>> {
-        self.move_strays(&self.directory, &self.hidden, read_only)
+    pub(super) fn take_in_strays(&self, clearing: Clearing) -> Result<Vec<String>> {
+        self.move_strays(&self.directory, &self.hidden, clearing)
     }
 
     /// From [`Stage::Beside`], makes the directory an ordinary one.
     pub(super) fn remove_placeholder(&self) -> Result<()> {
         if is_placeholder(&self.hidden) {
-            self.move_strays(&self.hidden, &self.directory, false)?;
+            self.move_strays(&self.hidden, &self.directory, Clearing::Completely)?;
             marks::clear(&self.directory, &Dir::open(&self.hidden)?)?;
         }
         fs::remove_dir(&self.hidden)

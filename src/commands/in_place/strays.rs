@@ -10,6 +10,7 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::{AtFlags, FileType, Mode};
 use rustix::io::Errno;
 
+use super::manifest::Manifest;
 use super::marks::LookAlikes;
 use super::others::name_programs;
 use crate::commands::common::output::{self, count, quoted};
@@ -22,6 +23,16 @@ use crate::sys::{self, Dir, Program};
 /// The directory in the store that they are moved to. A number goes between the two if need be.
 const STEM: &str = "unmounted";
 const SUFFIX: &str = ".pleatfs-stray";
+
+/// What the mount point is cleared for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::commands) enum Clearing {
+    /// What cannot be moved may stay hidden under the mount.
+    ForMount,
+    ForReadOnlyMount,
+    /// The store's entries or the store itself are about to take its place.
+    Completely,
+}
 
 fn is_identical(strays: &Directory, store: &Directory, name: &Name, meta: &Meta) -> Result<bool> {
     let known = store.stat(name)?;
@@ -51,8 +62,8 @@ fn drop_identical(strays: &Directory, store: &Directory, top: &Name) -> usize {
     walk(strays, top.clone()).collect::<Vec<_>>().iter().rev().filter_map(drop_one).count()
 }
 
-/// Moves `names` into a new directory of the store, and returns its name.
-fn set_aside(from: &Dir, names: &[&OsString], store: &Dir) -> Result<OsString> {
+/// Moves the `entries` into a new directory of the store, and returns its name.
+fn set_aside(from: &Dir, entries: &Manifest, store: &Dir) -> Result<OsString> {
     // The strays may have had no other protection than the directory that they were in.
     let make = |name: OsString| {
         let made = || rustix::fs::mkdirat(store, &name, Mode::RWXU);
@@ -62,16 +73,19 @@ fn set_aside(from: &Dir, names: &[&OsString], store: &Dir) -> Result<OsString> {
     let aside_name = tries.find(|tried| *tried != Err(Errno::EXIST)).ok_or(Errno::EXIST)??;
     let (aside, owner) = (store.child(&aside_name)?, sys::stat(store)?);
     _ = std::os::unix::fs::chown(sys::proc_path(&aside), Some(owner.st_uid), Some(owner.st_gid));
-    for name in names {
-        sys::as_owner_of_attributes(from.pin(name)?, || from.rename_to_new(name, &aside, name))
-            .with_context(|| format!("cannot move {}", quoted(name.as_ref())))
-            .inspect_err(|_| _ = rustix::fs::unlinkat(store, &aside_name, AtFlags::REMOVEDIR))?;
-    }
+    entries
+        .move_all(from, &aside)
+        .inspect_err(|_| _ = rustix::fs::unlinkat(store, &aside_name, AtFlags::REMOVEDIR))?;
     aside.sync_disk()?;
     Ok(aside_name)
 }
 
-fn move_into(from: &Dir, names: &[OsString], store: &Dir) -> Result<Option<String>> {
+fn move_into(
+    from: &Dir,
+    names: &[OsString],
+    store: &Dir,
+    clearing: Clearing,
+) -> Result<Vec<String>> {
     let (strays, stored) = (Directory::of(from.try_clone()?), Directory::of(store.try_clone()?));
     let name_of = |name: &OsString| Name::default().join(name);
     // A store that has just been restored may not be on the disk yet.
@@ -83,30 +97,36 @@ fn move_into(from: &Dir, names: &[OsString], store: &Dir) -> Result<Option<Strin
             "dropped {files} under the mount point that the store has too"
         ));
     }
-    let left: Vec<_> = names.iter().filter(|name| from.stat(name).is_ok()).collect();
-    if left.is_empty() {
-        return Ok(None);
+    let left = names.iter().filter(|name| from.stat(name).is_ok());
+    let (mut left, mut notices) = (Manifest::of(from, left.cloned().collect())?, Vec::new());
+    match left.drop_immovable(from) {
+        Some(obstacle) if clearing == Clearing::Completely => bail!(obstacle),
+        Some(obstacle) => notices.push(format!(
+            "something that was written while it was not mounted stays hidden until root mounts it: {obstacle}"
+        )),
+        None => {}
     }
-    LookAlikes::find(strays, left.iter().copied().map(name_of).collect())?.mark_plain()?;
-    let aside = set_aside(from, &left, store)?;
-    let notice = format!(
-        "{} written while it was not mounted went to {}; take from there what you need",
-        count(left.len(), "name"),
-        quoted(aside.as_ref())
-    );
-    output::complain(&notice);
-    Ok(Some(notice))
+    if left.names().next().is_some() {
+        LookAlikes::find(strays, left.names().map(name_of).collect())?.mark_plain()?;
+        notices.push(format!(
+            "{} written while it was not mounted went to {}; take from there what you need",
+            count(left.names().count(), "name"),
+            quoted(set_aside(from, &left, store)?.as_ref())
+        ));
+    }
+    notices.iter().for_each(output::complain);
+    Ok(notices)
 }
 
 /// Empties the mount point `from`, which is at `path`, of `names` before a mount hides them. The
-/// caller holds the lock of `store`. Returns what to tell the user, if any are kept.
+/// caller holds the lock of `store`. Returns what `status` is to say of those that are kept.
 pub(super) fn take_in(
     path: &Path,
     from: &Dir,
     names: &[OsString],
     store: &Dir,
-    read_only: bool,
-) -> Result<Option<String>> {
+    clearing: Clearing,
+) -> Result<Vec<String>> {
     let (standing, mut inside): (Vec<_>, Vec<_>) =
         sys::programs_using(path).into_iter().partition(|it| it.uses == path);
     let standing: Vec<_> = standing.into_iter().filter(|it| !it.is_this_program()).collect();
@@ -117,17 +137,17 @@ pub(super) fn take_in(
         ));
     }
     if names.is_empty() {
-        return Ok(None);
+        return Ok(Vec::new());
     }
     inside.retain(|it: &Program| names.iter().any(|name| it.uses.starts_with(path.join(name))));
     let take_in = || {
-        if read_only {
+        if clearing == Clearing::ForReadOnlyMount {
             bail!("a read-only mount cannot take them in; mount it for writing once");
         }
         if !inside.is_empty() {
             bail!("{}; stop them, and mount again", name_programs(&inside));
         }
-        move_into(from, names, store)
+        move_into(from, names, store, clearing)
     };
     take_in().with_context(|| {
         format!("{} has files that were written while it was not mounted", quoted(path))

@@ -10,6 +10,7 @@ use super::others::check_unused;
 use super::placement::{Placement, State};
 use super::preflight::Survey;
 use super::store::Store;
+use super::strays::Clearing;
 use super::{boot, registry};
 use crate::commands::Exit;
 use crate::commands::common::bulk::{Tally, rewrite_files};
@@ -70,7 +71,7 @@ fn make_plain(place: &Place, survey: &Survey) -> Result<Tally> {
 fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally> {
     let (directory, store) = (placement.directory(), placement.store()?);
     let place = Place::locked(directory, placement.store()?, placement.lock(Access::Write)?)?;
-    placement.take_in_strays(false)?;
+    placement.take_in_strays(Clearing::Completely)?;
     placement.finish_moving_in()?;
     let survey =
         if is_checked { Survey::of(&store, directory) } else { check(&place, &store, directory) }?;

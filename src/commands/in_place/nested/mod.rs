@@ -18,7 +18,7 @@ use super::manifest::Manifest;
 use super::placeholder::role_of;
 use super::seal::{SEALED, UNLISTED, seal, unseal};
 use super::store::{CONFIG_FILE, Store};
-use super::strays;
+use super::strays::{self, Clearing};
 use super::top_attributes::Saved;
 use crate::store::is_hidden;
 use crate::sys::{self, Dir};
@@ -171,10 +171,10 @@ impl Nested {
         Ok(names)
     }
 
-    pub fn take_in_strays(&self, read_only: bool) -> Result<Option<String>> {
+    pub fn take_in_strays(&self, clearing: Clearing) -> Result<Vec<String>> {
         let store = self.store()?.open()?;
         let names = self.strays(&store)?;
-        let take_in = || strays::take_in(&self.directory, &self.top, &names, &store, read_only);
+        let take_in = || strays::take_in(&self.directory, &self.top, &names, &store, clearing);
         if names.is_empty() { take_in() } else { self.unsealed(Mode::RWXU, take_in) }
     }
 

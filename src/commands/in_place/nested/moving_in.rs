@@ -32,7 +32,7 @@ impl Nested {
 
     /// Why the entries of an ordinary directory cannot all be moved, if they cannot.
     pub fn obstacle(&self) -> Result<Option<String>> {
-        Ok(Manifest::of(&self.top, self.entries()?)?.obstacle(&self.top))
+        Ok(Manifest::of(&self.top, self.entries()?)?.drop_immovable(&self.top))
     }
 
     fn make_home(&self) -> Result<Dir> {

@@ -14,6 +14,7 @@ use crate::commands::in_place::marks;
 use crate::commands::in_place::placeholder::mark_as_placeholder;
 use crate::commands::in_place::seal::{SEALED, UNLISTED, set_mode, unseal};
 use crate::commands::in_place::store::{CONFIG_FILE, Store};
+use crate::commands::in_place::strays::Clearing;
 use crate::commands::in_place::top_attributes::{self, Saved};
 use crate::store::{clear_hidden, is_hidden};
 use crate::sys;
@@ -79,7 +80,7 @@ impl Nested {
         let (home, store) = (self.home()?, self.store()?);
         let top = store.open()?;
         set_mode(&top, Mode::RWXU)?;
-        self.take_in_strays(false)?;
+        self.take_in_strays(Clearing::Completely)?;
         marks::clear(&store.route(), &home)?;
         unseal(&self.top, UNLISTED)?;
         remove_if_there(&self.top, NOTICE, AtFlags::empty())?;
@@ -106,6 +107,6 @@ impl Store {
         if let Some(name) = names.iter().find(|name| stays_at_top(name, is_disk_root)) {
             bail!("{} at its top is in the way; rename it for now", quoted(name.as_ref()));
         }
-        Ok(Manifest::of(&top, names)?.obstacle(&top))
+        Ok(Manifest::of(&top, names)?.drop_immovable(&top))
     }
 }

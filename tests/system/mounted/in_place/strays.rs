@@ -47,3 +47,14 @@ fn a_restored_backup_of_the_parent_has_each_file_once() {
         diff -r home/mnt new/home/mnt; pleatfs status new/home/mnt > /dev/null";
     assert_eq!(with_samples().run(script), "");
 }
+
+#[test]
+fn a_directory_that_root_has_made_there_does_not_keep_its_user_from_mounting() {
+    needs!(root, "setpriv");
+    let script = "mkdir mnt; cp text mnt; chown -R 65534:65534 mnt; as_user() { $NOBODY pleatfs \"$@\"; }
+        as_user compress --no-autostart mnt > /dev/null; as_user unmount mnt; mkdir mnt/volume; echo x > mnt/file
+        as_user mount mnt 2>&1 | grep -c \"volume is another user's\"; $NOBODY ls mnt | xargs
+        refuses volume as_user status mnt; refuses volume as_user uncompress mnt; $NOBODY cmp text mnt/text
+        as_user unmount mnt; pleatfs mount mnt 2> /dev/null; ls mnt/unmounted.2*; uncompress mnt";
+    assert_eq!(with_samples().with_nobody(script), "1\ntext unmounted.pleatfs-stray\nvolume\n");
+}
