@@ -87,7 +87,7 @@ fn mount_directory(directory: &Path, args: &MountArgs) -> Result<Exit> {
     let given = args.options.words();
     let note_place = |store: &Store| {
         // A read-only mount is a look at a copy.
-        if store.is_nested && !args.from_unit && !args.options.read_only && store.is_ours()? {
+        if !args.from_unit && !args.options.read_only && store.is_ours()? {
             register(directory, store.ensure_config()?.id);
         }
         anyhow::Ok(())
@@ -165,7 +165,7 @@ fn mount_placement(
 ) -> Result<Exit> {
     let (store, mountpoint) = (placement.store()?, placement.directory().into());
     let options = match with_stored_options {
-        true => args.options.over(&store.options()?)?,
+        true => store.options(&args.options)?,
         false => args.options.clone(),
     };
     let lock = placement.lock(options.access())?;

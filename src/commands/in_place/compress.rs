@@ -127,6 +127,7 @@ impl Run<'_> {
             State::Ordinary => self.start(),
             State::Interrupted(placement) => placement.make_ordinary().and_then(|()| self.start()),
             State::Unmounted(placement) => self.resume(placement, Vec::new()),
+            State::Mounted(mounted) if mounted.is_read_only() => bail!("it is mounted read-only"),
             State::Mounted(mounted) if self.nests && !mounted.store.is_nested => {
                 mounted.check_unused()?;
                 mounted.unmount_for(|| {
@@ -249,6 +250,9 @@ impl Run<'_> {
     /// Stores the options that were given. A store that has none starts from `known` ones.
     /// Returns the config as it was, and as it is.
     fn store_options(&self, store: &Store, known: Vec<String>) -> Result<(Config, Config)> {
+        if store.is_nested && !store.is_ours()? {
+            bail!("another user has compressed it; run this as that user, or only mount it");
+        }
         let stored = store.config()?;
         let old = stored.clone().unwrap_or_else(|| Config::new(known));
         let new = self.updated(&old)?;
@@ -263,9 +267,12 @@ impl Run<'_> {
         check_fuse()?;
         let (old, config) = self.store_options(&placement.store()?, known)?;
         let store = self.nest_if_wanted(placement)?.store()?;
+        // A sibling that belongs to another user is not trusted to keep a log.
+        let is_kept = store.config()?.as_ref() == Some(&config);
+        let given = if is_kept { &[] } else { &config.options[..] };
         let comeback = self.arrange_comeback(&store, &config);
         // Options that do not work are not kept.
-        mount_in_child(&self.directory, &[]).inspect_err(|_| _ = store.set_config(&old))?;
+        mount_in_child(&self.directory, given).inspect_err(|_| _ = store.set_config(&old))?;
         Ok((config, comeback))
     }
 

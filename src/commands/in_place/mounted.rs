@@ -66,6 +66,10 @@ impl Mounted {
         Ok(Some(Self { directory, store, options: report.options }))
     }
 
+    pub fn is_read_only(&self) -> bool {
+        self.options.iter().any(|word| word == "read_only")
+    }
+
     /// Fails if anything would keep it from being unmounted.
     pub fn check_unused(&self) -> Result<()> {
         let mounts = crate::sys::mounts();

@@ -1,6 +1,7 @@
 //! A way to a store that depends on no path, and the config that is kept with it.
 
 use std::ffi::OsString;
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -73,23 +74,26 @@ impl Store {
         self.parent.child(&self.name).with_context(|| quoted(&self.path))
     }
 
+    /// Its config, less a log that another user may have chosen for this one to write to.
     pub fn config(&self) -> Result<Option<Config>> {
+        let top = self.open()?;
         let file = self.is_nested.then(|| self.parent.read_file(CONFIG_FILE, config::MAX_LEN));
-        let (text, name) = match file {
+        let (text, holder, name) = match file {
             // A sibling that has just been moved inside still has the attribute.
             None | Some(Err(Errno::NOENT)) => {
-                let top = self.open()?;
                 let text = sys::as_owner(&top, || xattr::get(&top, CONFIG_XATTR));
-                (text, format!("the attribute {CONFIG_XATTR} of {}", quoted(&self.path)))
+                (text, &top, format!("the attribute {CONFIG_XATTR} of {}", quoted(&self.path)))
             }
-            Some(text) => (text, quoted(&self.path.with_file_name(CONFIG_FILE))),
+            Some(text) => (text, &self.parent, quoted(&self.path.with_file_name(CONFIG_FILE))),
         };
-        match text {
-            Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
-            text => {
-                text.map_err(Into::into).and_then(|it| Config::parse(&it)).map(Some).context(name)
-            }
+        let mut config = match text {
+            Err(Errno::NODATA | Errno::OPNOTSUPP) => return Ok(None),
+            text => text.map_err(Into::into).and_then(|it| Config::parse(&it)).context(name)?,
+        };
+        if !is_own(holder)? {
+            config.options.retain(|word| !word.starts_with("log"));
         }
+        Ok(Some(config))
     }
 
     pub(super) fn set_config(&self, config: &Config) -> Result<()> {
@@ -106,34 +110,34 @@ impl Store {
     /// Its config. A nested store that has come back from a backup without one gets one.
     pub fn ensure_config(&self) -> Result<Config> {
         let config = self.config()?.unwrap_or_else(|| Config::new(Vec::new()));
-        if self.is_nested && self.is_ours()? && self.parent.stat(CONFIG_FILE.as_ref()).is_err() {
+        if self.is_ours()? && self.parent.stat(CONFIG_FILE.as_ref()).is_err() {
             self.set_config(&config)?;
             _ = xattr::remove(self.open()?, CONFIG_XATTR);
         }
         Ok(config)
     }
 
-    /// Whether the config is in the hands of the user who runs this.
+    /// Whether it is nested, and the user who runs this has compressed it.
     pub fn is_ours(&self) -> Result<bool> {
-        let holder =
-            if self.is_nested { sys::stat(&self.parent) } else { sys::stat(self.open()?) }?;
-        Ok(holder.st_uid == rustix::process::geteuid().as_raw() && holder.st_mode & 0o002 == 0)
+        Ok(self.is_nested && is_own(&self.parent)?)
     }
 
-    /// Those of its stored options that can be used here and now.
-    pub fn options(&self) -> Result<MountOptions> {
+    /// Its stored options, as far as they can be used here and now, under the `given` ones.
+    pub fn options(&self, given: &MountOptions) -> Result<MountOptions> {
         let words = self.config()?.map(|config| config.options).unwrap_or_default();
-        let mut options = MountOptions::from_words(&words)?;
+        let mut stored = MountOptions::from_words(&words)?;
         // Those who used the directory go on using it.
-        options.allow_other |= sys::is_root() && !(options.allow_root && self.is_ours()?);
-        let try_log = |log: &Path| {
-            anyhow::ensure!(self.is_ours()?, "another user may have chosen {}", quoted(log));
-            LogFile::open(log)
-        };
-        if let Some(Err(error)) = options.log.as_deref().map(try_log) {
-            output::complain(format_args!("warning: not logging to its file: {error:#}"));
-            options.log = None;
+        stored.allow_other |= sys::is_root() && !(stored.allow_root && is_own(self.open()?)?);
+        if let Some(Err(error)) = stored.log.as_deref().map(LogFile::open) {
+            output::complain(format_args!("warning: {error:#}"));
+            stored.log = None;
         }
-        Ok(options)
+        given.over(&stored)
     }
+}
+
+/// Whether `dir` belongs to the user who runs this, and not everybody can write to it.
+fn is_own(dir: impl AsFd) -> Result<bool> {
+    let stat = sys::stat(dir)?;
+    Ok(stat.st_uid == rustix::process::geteuid().as_raw() && stat.st_mode & 0o002 == 0)
 }

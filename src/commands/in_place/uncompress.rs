@@ -88,8 +88,7 @@ fn uncompress_mounted(mounted: &Mounted) -> Result<Tally> {
     mounted.check_unused()?;
     let place = Place::any(directory, Access::Write)?;
     let survey = check(&place, store, directory)?;
-    let is_read_only = mounted.options.iter().any(|word| word == "read_only");
-    let live = (!is_read_only).then(|| make_plain(&place, &survey)).transpose()?;
+    let live = (!mounted.is_read_only()).then(|| make_plain(&place, &survey)).transpose()?;
     drop(place);
     mounted.check_unused()?;
     let rest = mounted.unmount_for(|| match State::on_disk(directory)? {

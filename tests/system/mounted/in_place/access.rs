@@ -32,9 +32,13 @@ fn root_mounts_a_users_directory_without_their_log_and_without_locking_them_out(
     needs!(root, "setpriv");
     let script = "mkdir mnt; cp text mnt; chown -R 65534:65534 mnt
         $NOBODY pleatfs compress --no-autostart --log nobody/log mnt > /dev/null; $NOBODY pleatfs unmount mnt
-        rm nobody/log; pleatfs mount mnt 2>&1 | grep -c 'not logging'; test ! -e nobody/log
-        $NOBODY cmp text mnt/text; pleatfs unmount mnt; $NOBODY pleatfs uncompress mnt > /dev/null";
-    assert_eq!(with_samples().with_nobody(script), "1\n");
+        rm nobody/log; refuses 'another user has' compress mnt; pleatfs mount mnt
+        $NOBODY cmp text mnt/text; pleatfs unmount mnt; $NOBODY pleatfs uncompress mnt > /dev/null
+
+        chown 65534 .; $NOBODY pleatfs adopt --log nobody/log mnt &> /dev/null; $NOBODY pleatfs unmount mnt
+        rm nobody/log; compress mnt; uncompress mnt; ls nobody | grep -c log || true
+        pleatfs adopt --log log mnt &> /dev/null; pleatfs status mnt | grep -c log=; uncompress mnt";
+    assert_eq!(with_samples().with_nobody(script), "0\n1\n");
 }
 
 #[test]
