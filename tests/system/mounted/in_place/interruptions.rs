@@ -6,8 +6,8 @@ use std::process::Stdio;
 use rustix::process::{Pid, Signal};
 
 use super::super::harness::{eventually, needs};
-use super::{COMPARE, MAKE_TREE};
-use crate::support::{Scratch, noise, text};
+use super::COMPARE;
+use crate::support::{Scratch, text};
 
 /// `at_each CALLS COMMAND...` runs the command until it ends by itself, killed each time at the
 /// next of those calls in its main thread. `prepare` runs before, `recover` after a kill, and
@@ -36,12 +36,14 @@ const CHANGES: &str = "?mkdir,mkdirat ?chmod,fchmodat fchownat setxattr removexa
 /// Mounts, and stops the daemon once it serves.
 const STOP_WHEN_MOUNTED: &str = "(until is_mounted mnt || [ ! -e waiting ]; do sleep 0.01; done; pleatfs unmount mnt) &> /dev/null &";
 
+/// Each file adds to the calls that a run is killed at, so it has one of each kind that a step treats apart.
 fn with_small_tree() -> Scratch {
     let scratch = Scratch::new();
     scratch.sh("mount -t tmpfs tmpfs .");
-    scratch.write("text", text(1, 20_000));
-    scratch.write("noise", noise(2, 1000));
-    scratch.sh(&MAKE_TREE.replace("seek=20M", "seek=20K"));
+    scratch.write("mnt/deep/log", text(1, 20_000));
+    scratch.write("mnt/look-alike", b"\x89PLEAT\r\n and more");
+    scratch.sh("setfattr -n user.colour -v red mnt; setfacl -m u:7:rx -dm u:7:rx mnt
+                chmod 751 mnt; chmod 555 mnt/deep; touch -d '2001-02-03 04:05:06.789' mnt mnt/*; cp -a mnt twin");
     scratch
 }
 
@@ -63,7 +65,7 @@ fn a_daemon_that_is_killed_while_it_moves_the_entries_in_loses_none() {
     // Killed where it would start the daemon, `compress` has written the manifest and moved nothing.
     let script = format!(
         "{AT_EACH}
-         [ $(id -u) != 0 ] || chattr +a mnt/deep/void mnt/deep
+         [ $(id -u) != 0 ] || chattr +a mnt/deep
          flags=$(lsattr -d mnt/deep)
          prepare() {{
              (strace -qq -o /dev/null -e trace=?symlink,symlinkat -e inject=?symlink,symlinkat:signal=KILL \
