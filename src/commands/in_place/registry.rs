@@ -86,6 +86,13 @@ pub(in crate::commands) fn register(directory: &Path, id: u32) {
     }
 }
 
+/// Forgets the paths from which the directory with this `id` has been moved away.
+pub(super) fn forget_old_paths(id: u32) {
+    for old in registrations().iter().filter(|old| old.id == id && old.is_missing()) {
+        forget(&old.directory);
+    }
+}
+
 /// Takes `directory` off the list, and removes its unit.
 pub(in crate::commands) fn forget(directory: &Path) {
     let forget = || {

@@ -77,6 +77,9 @@ fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally
         if is_checked { Survey::of(&store, directory) } else { check(&place, &store, directory) }?;
     let tally = make_plain(&place, &survey)?;
     place.tree.commit()?;
+    if let Ok(Some(config)) = store.config() {
+        registry::forget_old_paths(config.id);
+    }
     registry::forget(directory);
     placement.dissolve(place.into_lock().context("the store is not locked")?)?;
     Ok(tally)

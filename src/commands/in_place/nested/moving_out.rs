@@ -98,10 +98,13 @@ impl Nested {
 }
 
 impl Store {
-    /// Why the entries of a nested store cannot all be moved out, if they cannot. A name that the
-    /// directory has for itself is an error.
+    /// Why the entries of a nested store cannot all be moved out, if they cannot. It is an error if no
+    /// entry can, or if one has a name that is reserved at the top.
     pub fn obstacle_to_moving_out(&self, directory: &Path) -> Result<Option<String>> {
         let top = self.open()?;
+        if !sys::protecting_flags(&top).is_empty() {
+            bail!("it is immutable or append-only, which `chattr -ia` ends");
+        }
         let names = top.names_as_owner()?;
         let is_disk_root = sys::is_disk_mount_point(directory);
         if let Some(name) = names.iter().find(|name| stays_at_top(name, is_disk_root)) {

@@ -229,3 +229,11 @@ fn convert_warns_before_it_makes_an_ordinary_directory_unreadable() {
     scratch.write("d/g", noise(1, 100));
     assert!(scratch.exits(0, "pleatfs convert --codec lz4 d").stderr.is_empty());
 }
+
+#[test]
+fn uncompress_takes_a_moved_directory_off_the_list() {
+    needs!();
+    let script =
+        "mkdir -p a/mnt; compress a/mnt; mv a b; uncompress b/mnt; ls state/pleatfs/directories";
+    assert_eq!(Scratch::new().run(script), "");
+}

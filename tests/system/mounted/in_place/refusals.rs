@@ -135,3 +135,12 @@ fn a_config_that_is_damaged_or_newer_is_named_and_loses_nothing() {
         rm $config; pleatfs mount mnt; cmp text mnt/text"#;
     assert_eq!(with_samples().run(script), "");
 }
+
+#[test]
+fn uncompress_refuses_an_immutable_top_before_it_unmounts() {
+    needs!(root, "chattr");
+    let script = "mkdir mnt; cp text mnt; compress mnt; chattr +i mnt
+        refuses 'immutable or append-only' uncompress mnt; is_mounted mnt; chattr -i mnt
+        uncompress mnt; cmp text mnt/text";
+    assert_eq!(with_samples().run(script), "");
+}
