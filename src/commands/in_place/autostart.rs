@@ -144,7 +144,7 @@ WantedBy={wanted_by}
         )
     }
 
-    /// Changes the links that enable it, and tells the manager. A user's may not be running.
+    /// Enables or disables it without the manager, since a user's may not be running.
     fn switch(&self, verb: &str) -> Result<()> {
         run(systemctl(&[verb, &self.name]).env("SYSTEMD_OFFLINE", "1")).map(drop)
     }

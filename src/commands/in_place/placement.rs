@@ -51,10 +51,11 @@ impl State {
         if let Ok(nested) = Nested::at(directory)
             && let Some(stage) = nested.stage()?
         {
-            return Ok(match stage {
-                nested::Stage::MovingIn | nested::Stage::Compressed => Self::Unmounted,
-                nested::Stage::MovingOut | nested::Stage::Restoring => Self::Interrupted,
-            }(Placement::Nested(nested)));
+            let placement = Placement::Nested(nested);
+            return Ok(match stage.can_be_mounted() {
+                true => Self::Unmounted(placement),
+                false => Self::Interrupted(placement),
+            });
         }
         let Some(sibling) = Sibling::of(directory) else { return Ok(Self::Ordinary) };
         Ok(match sibling.stage()? {
@@ -104,22 +105,13 @@ impl Placement {
 
     /// Locks the store, and fails if it has stopped being one during the wait.
     pub fn lock(&self, access: Access) -> Result<StoreLock> {
-        let route = self.store()?;
-        let lock = StoreLock::acquire(&route.route(), access);
-        let is_same_store = |lock: &StoreLock| -> Result<bool> {
-            let is_whole = match self {
-                Self::Nested(nested) => {
-                    matches!(
-                        nested.stage()?,
-                        Some(nested::Stage::MovingIn | nested::Stage::Compressed)
-                    )
-                }
-                Self::Sibling(sibling) => sibling.stage()? == Some(sibling::Stage::Adopted),
-            };
-            Ok(is_whole && lock.is_on(route.open()?)?)
+        let store = self.store()?;
+        let lock = StoreLock::acquire(&store.route(), access)?;
+        let is_compressed = match self {
+            Self::Nested(nested) => nested.stage()?.is_some_and(nested::Stage::can_be_mounted),
+            Self::Sibling(sibling) => sibling.stage()? == Some(sibling::Stage::Adopted),
         };
-        let lock = lock?;
-        if !is_same_store(&lock)? {
+        if !(is_compressed && lock.is_on(store.open()?)?) {
             bail!(
                 "another pleatfs process has just moved its store, or made it an ordinary directory"
             );

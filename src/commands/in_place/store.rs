@@ -1,6 +1,6 @@
 //! A way to a store that depends on no path, and the config that is kept with it.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -25,13 +25,16 @@ pub(in crate::commands) struct Store {
     pub path: PathBuf,
     pub is_nested: bool,
     parent: Dir,
-    name: OsString,
 }
 
 impl Store {
     /// `parent` is the directory that holds it.
     pub(super) fn new(path: PathBuf, parent: Dir, is_nested: bool) -> Self {
-        Self { name: path.file_name().unwrap_or_default().into(), path, is_nested, parent }
+        Self { path, is_nested, parent }
+    }
+
+    fn name(&self) -> &OsStr {
+        self.path.file_name().unwrap_or_default()
     }
 
     /// The store of `mount`, whose daemon has sent `report`.
@@ -55,7 +58,7 @@ impl Store {
 
     /// A path that leads to it for as long as this exists.
     pub fn route(&self) -> PathBuf {
-        Path::new(&sys::proc_path(&self.parent)).join(&self.name)
+        Path::new(&sys::proc_path(&self.parent)).join(self.name())
     }
 
     pub fn route_to(&self, below: &Path) -> PathBuf {
@@ -71,7 +74,7 @@ impl Store {
     }
 
     pub fn open(&self) -> Result<Dir> {
-        self.parent.child(&self.name).with_context(|| quoted(&self.path))
+        self.parent.child(self.name()).with_context(|| quoted(&self.path))
     }
 
     /// Its config, less a log that another user may have chosen for this one to write to.

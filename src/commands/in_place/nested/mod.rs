@@ -45,6 +45,12 @@ pub(in crate::commands) enum Stage {
     MovingOut,
 }
 
+impl Stage {
+    pub fn can_be_mounted(self) -> bool {
+        matches!(self, Self::MovingIn | Self::Compressed)
+    }
+}
+
 pub(in crate::commands) struct Nested {
     pub directory: PathBuf,
     /// The directory itself, whatever is mounted over it later.
