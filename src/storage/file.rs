@@ -48,6 +48,13 @@ impl FileStorage {
         }
     }
 
+    /// Undoes [`Self::let_reads_show`], until a program reads again.
+    pub(crate) fn hide_reads(&self) {
+        if self.shows_reads.swap(false, Relaxed) {
+            _ = rustix::fs::fcntl_setfl(&self.file, OFlags::NOATIME);
+        }
+    }
+
     pub(crate) fn file(&self) -> &File {
         &self.file
     }

@@ -75,10 +75,12 @@ impl OpenFile {
 }
 
 impl Loan<'_> {
-    /// The backing file's descriptor, which is open for writing if `write`.
+    /// The backing file's descriptor, which is open for writing if `write`. Reading through it leaves
+    /// the access time alone, though a program has used it before.
     pub fn storage(&self, write: bool) -> Result<Arc<FileStorage>> {
         let known = self.open.storage().filter(|_| !write);
-        known.map_or_else(|| self.open.update(|content| content.backing.attach(write).cloned()), Ok)
+        let attach = || self.open.update(|content| content.backing.attach(write).cloned());
+        known.map_or_else(attach, Ok).inspect(|storage| storage.hide_reads())
     }
 
     fn stand_in(&self, storage: Arc<FileStorage>) -> StandIn {

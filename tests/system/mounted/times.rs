@@ -112,3 +112,14 @@ fn a_time_that_is_set_by_name_lasts_though_a_kill_has_left_a_note_or_a_log() {
     scratch.remount("");
     assert_eq!(scratch.sh("cat mnt/* > /dev/null; stat -c %Y mnt/*"), "1600000000\n1600000000\n");
 }
+
+#[test]
+fn a_live_check_leaves_the_access_time_of_a_file_that_a_program_has_read() {
+    needs!();
+    let scratch = with_samples();
+    scratch.sh("pleatfs put store text");
+    scratch.mount("");
+    scratch.sh("exec 3< mnt/text; cat <&3 > /dev/null; touch -c -a -d @1000000000 mnt/text; pleatfs check mnt");
+    scratch.unmount();
+    assert_eq!(scratch.sh("stat -c %X store/text"), "1000000000\n");
+}
