@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Context;
+use rustix::io::Errno;
 
 use super::Exit;
 use super::common::options::LayoutArgs;
@@ -51,7 +52,7 @@ fn open_regular(path: &Path) -> Result<(Arc<dyn Storage>, Meta)> {
 
 impl DecodeArgs {
     fn finish(&self, verb: &str, result: Result<()>) -> anyhow::Result<Exit> {
-        if result.as_ref().is_err_and(|error| error.errno() == libc::EEXIST) {
+        if result.as_ref().is_err_and(|error| error.is(Errno::EXIST)) {
             anyhow::bail!("{} exists; use --force to overwrite it", quoted(&self.output));
         }
         result.with_context(|| {

@@ -9,7 +9,7 @@ use std::process::Command;
 use anyhow::{Context, Result};
 
 use super::Exit;
-use super::common::client::{ask_new_daemon, open_mount, report_of, sync_mount};
+use super::common::client::{open_mount, report_of, sync_mount};
 use super::common::output::{self, quoted};
 use super::common::place::FROZEN_VARIABLE;
 use super::in_place::Store;
@@ -44,8 +44,8 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let store =
         Store::served(&mount, &report_of(&top).with_context(|| format!("cannot freeze {at}"))?)?;
     let route = store.public_route()?;
-    let frozen = ask_new_daemon(&top, &ControlRequest::Freeze)
-        .with_context(|| format!("cannot freeze {at}"))?;
+    let frozen =
+        ask_daemon(&top, &ControlRequest::Freeze).with_context(|| format!("cannot freeze {at}"))?;
     if let ControlReply::Frozen(Some(reason)) = frozen {
         output::complain(format_args!("warning: the store may lack the last writes: {reason}"));
     }

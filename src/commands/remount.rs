@@ -7,11 +7,12 @@ use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 
 use super::Exit;
-use super::common::client::{ask_new_daemon, report_of, sync_mount};
+use super::common::client::{report_of, sync_mount};
 use super::common::mount_options::MountOptions;
 use super::common::output::quoted;
 use super::in_place::Store;
 use crate::fs::{ControlRequest, MountMode};
+use crate::fuse::ask_daemon;
 use crate::store::live_mount_at;
 use crate::sys;
 
@@ -48,7 +49,7 @@ fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
     }
     let words: Vec<_> = old.into_iter().filter(|word| !is_changeable(word)).chain(new).collect();
     let tell_daemon =
-        || ask_new_daemon(&top, &ControlRequest::Remount(mode, words.clone())).map(drop);
+        || Ok(ask_daemon(&top, &ControlRequest::Remount(mode, words.clone())).map(drop)?);
     let tell_kernel = |mode| match flags.remount(mountpoint, mode) {
         Err(Errno::BUSY) => {
             bail!("it is busy: a file is open for writing, or deleted and still open")

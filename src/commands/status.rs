@@ -8,15 +8,16 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use serde_json::{Value, json};
 
 use super::Exit;
-use super::common::client::ask_new_daemon;
 use super::common::output::{self, count, print, quoted, shell_word, size};
 use super::common::paths::resolve;
 use super::in_place::{self, forget, interrupted, is_in_place, registrations};
 use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest, MountReport};
+use crate::fuse::ask_daemon;
 use crate::store::live_mounts;
 use crate::sys::{self, MountEntry};
 
@@ -66,14 +67,14 @@ fn with_patience<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -
 
 fn ask(mountpoint: &Path, clear: bool) -> State {
     let reply = File::open(mountpoint)
-        .map_err(|error| Error::from(error).into())
-        .and_then(|top| ask_new_daemon(&top, &ControlRequest::Status { clear }));
+        .map_err(Error::from)
+        .and_then(|top| ask_daemon(&top, &ControlRequest::Status { clear }));
     match reply {
         Ok(ControlReply::Status(report)) => State::Running(report),
         Ok(other) => State::Unknown(other.unexpected().to_string()),
-        Err(error) => match error.downcast_ref().map(Error::errno) {
-            Some(libc::ENOTCONN | libc::ECONNABORTED) => State::Dead,
-            Some(libc::EACCES) => State::Closed,
+        Err(error) => match error.os_errno() {
+            Some(Errno::NOTCONN | Errno::CONNABORTED) => State::Dead,
+            Some(Errno::ACCESS) => State::Closed,
             _ => State::Unknown(error.to_string()),
         },
     }

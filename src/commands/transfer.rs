@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail};
 use rustix::fs::FileType;
+use rustix::io::Errno;
 
 use super::Exit;
 use super::common::options::LayoutArgs;
@@ -201,7 +202,7 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
     }
     .run(&name, &target, &mut |entry, error| {
         let below = entry.rebased(&name, &Name::default());
-        let is_about_dest = error.errno() == libc::EEXIST || error.is_disk_full();
+        let is_about_dest = error.is(Errno::EXIST) || error.is_disk_full();
         let path = if is_about_dest {
             dest.iter().chain(below.as_path()).collect()
         } else {

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 
 use super::inodes::Link;
 use super::names::Names;
 use super::{Attributes, NodeId, ROOT, Shared};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys;
 
 /// Names that lead in a circle are given up after this many.
@@ -44,11 +43,11 @@ impl Export {
             self.walk_if_due();
             find()
         });
-        match found.ok_or(Errno::STALE)? {
+        match found.ok_or(Error::Stale)? {
             found if found.id == id => Ok(found),
             other => {
                 self.names.forget(other.id, 1);
-                Err(Errno::STALE.into())
+                Err(Error::Stale)
             }
         }
     }

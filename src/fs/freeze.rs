@@ -1,6 +1,6 @@
 //! Whether the store may change, and who is waiting for that.
 //!
-//! What may not be done fails with [`FROZEN`], before it has any effect. The request then waits for
+//! What may not be done fails with [`Error::Frozen`], before it has any effect. The request then waits for
 //! the thaw and is served anew, so no program sees that error.
 
 use std::collections::HashMap;
@@ -8,17 +8,14 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use rustix::io::Errno;
 
 use crate::error::{Error, Result};
 
-/// No filesystem gives it.
-pub(super) const FROZEN: Errno = Errno::RESTART;
 /// This long after the thaw, a call that was turned back has come again, or never will.
 const RETURNS_WITHIN: Duration = Duration::from_secs(60);
 
 pub(crate) fn is_frozen(error: &Error) -> bool {
-    error.errno() == FROZEN.raw_os_error()
+    matches!(error, Error::Frozen)
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -62,14 +59,14 @@ impl Freeze {
         if self.is_thawed() || self.state.lock().stage < stage {
             Ok(())
         } else {
-            Err(FROZEN.into())
+            Err(Error::Frozen)
         }
     }
 
     pub fn enter(&self) -> Result<Pass<'_>> {
         let mut state = self.state.lock();
         if state.stage >= Stage::Saving {
-            return Err(FROZEN.into());
+            return Err(Error::Frozen);
         }
         state.inside += 1;
         Ok(Pass(self))

@@ -1,7 +1,6 @@
 //! Work that no request waits for: saving writes, folding logs, and putting all of it on the disk.
 
 use std::collections::HashSet;
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
@@ -15,7 +14,7 @@ use super::freeze::{Stage, is_frozen};
 use super::timer::Timer;
 use super::upkeep::Upkeep;
 use super::{NodeId, Shared};
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 const TICK: Duration = Duration::from_millis(250);
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
@@ -135,9 +134,7 @@ impl Janitor {
         self.save_all()?;
         self.shared.disks.sync()?;
         match self.shared.disks.take_late_loss() {
-            true => {
-                Err(io::Error::other("some could not be stored; the log names the files").into())
-            }
+            true => Err(Error::Unsaved("some could not be stored; the log names the files".into())),
             false => Ok(()),
         }
     }
@@ -275,11 +272,9 @@ impl Janitor {
 
     pub fn check_nothing_lost(&self) -> Result<()> {
         match self.unsaved().first() {
-            Some(path) => {
-                Err(io::Error::other(format!("{path:?} has writes in memory only")).into())
-            }
+            Some(path) => Err(Error::Unsaved(format!("{path:?} has writes in memory only"))),
             None if self.shared.disks.has_lost_writes() => {
-                Err(io::Error::other("the log names the files").into())
+                Err(Error::Unsaved("the log names the files".into()))
             }
             None => Ok(()),
         }

@@ -9,9 +9,8 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::Observer;
 use crate::store::Outcome;
 
@@ -45,7 +44,7 @@ impl Jobs {
         let ((sender, receiver), done) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
         let shown = Arc::downgrade(&done);
         let observer: Observer = Arc::new(move |done| {
-            Ok(shown.upgrade().map(|shown| shown.store(done, Relaxed)).ok_or(Errno::CANCELED)?)
+            shown.upgrade().map(|shown| shown.store(done, Relaxed)).ok_or(Error::Cancelled)
         });
         let work = AssertUnwindSafe(move || work(observer));
         std::thread::Builder::new()
@@ -57,10 +56,10 @@ impl Jobs {
 
     /// Waits a moment for the job of `owner`.
     pub fn look_in(&self, owner: Owner) -> Result<Progress> {
-        let job = self.0.lock().get(&owner).cloned().ok_or(Errno::SRCH)?;
+        let job = self.0.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
         let outcome = match job.outcome.lock().recv_timeout(LONGEST_WAIT) {
             Err(RecvTimeoutError::Timeout) => return Ok(Progress::Working(job.done.load(Relaxed))),
-            Err(RecvTimeoutError::Disconnected) => Err(Errno::IO.into()),
+            Err(RecvTimeoutError::Disconnected) => Err(Error::Internal("the work panicked".into())),
             Ok(outcome) => outcome,
         };
         self.cancel(owner);

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FileType, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::files::OpenFiles;
 use super::names::Names;
@@ -206,7 +207,7 @@ impl Listings {
             return Some(add(listed, None));
         }
         let mut found = match self.names.lookup(parent, &listed.name) {
-            Err(error) if error.errno() == libc::ENOENT => return None,
+            Err(error) if error.is(Errno::NOENT) => return None,
             other => other.ok(),
         };
         // The entry has room for one number, and a listing has to show the inode's.

@@ -10,7 +10,6 @@ use rustix::fs::{
 use rustix::io::Errno;
 
 use super::files::{Content, Doubt, Occasion, OpenFiles};
-use super::freeze::FROZEN;
 use super::{Handle, NodeId, Shared};
 use crate::error::{Error, Result};
 use crate::sys::{self, Caller, is_regular};
@@ -90,7 +89,7 @@ pub(super) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool>
     }
     match chmod(inode, mode - lost) {
         // The file is not ours, so the underlying filesystem clears them when we write.
-        Err(error) if error.errno() == libc::EPERM => Ok(true),
+        Err(error) if error.is(Errno::PERM) => Ok(true),
         other => other.map(|()| true),
     }
 }
@@ -185,7 +184,7 @@ impl Metadata {
         caller: Caller,
     ) -> Result<Attributes> {
         if self.shared.freeze.has_turned_back(caller.pid) {
-            return Err(FROZEN.into());
+            return Err(Error::Frozen);
         }
         let writer = handle.filter(|handle| handle.writer);
         writer.iter().try_for_each(|handle| self.files.get(id)?.admit(caller, handle.reader))?;

@@ -108,7 +108,7 @@ impl Names {
         };
         // A file found to have changed has had its node retired, and gets a new one.
         match attempt() {
-            Err(error) if error.errno() == libc::ESTALE => attempt(),
+            Err(error) if error.is_stale() => attempt(),
             other => other,
         }
     }
@@ -319,7 +319,7 @@ impl Names {
         let (old, new) = (Link::new(from.0, old_name), Link::new(to.0, new_name));
         let moved = find(&names, &from_dir, &old)?;
         let displaced = match find(&names, &to_dir, &new) {
-            Err(error) if error.errno() == libc::ENOENT => None,
+            Err(error) if error.is(Errno::NOENT) => None,
             other => Some(other?),
         };
         let replaced = displaced.as_ref().filter(|_| is_replacing);

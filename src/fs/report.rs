@@ -79,7 +79,7 @@ impl MountReport {
                 report.unsaved_bytes += open.unsaved_bytes();
             }
             report.open_for_writing += usize::from(open.has_writers());
-            report.stalled.extend(open.refusal().map(|errno| (path(), errno.to_string())));
+            report.stalled.extend(open.refusal().map(|error| (path(), error.to_string())));
             match open.work() {
                 Some(work) => report.at_work.push((path(), work.into())),
                 None => report.waiting += usize::from(chores.any()),

@@ -64,7 +64,8 @@ impl Shared {
 
     pub fn log_failure(&self, id: NodeId, action: &str, offset: u64, error: &Error) {
         self.note_if_damage(id, error);
-        let needs_explaining = error.errno() == libc::EIO || matches!(error, Error::Unsafe(_));
+        let needs_explaining = error.is_unreadable()
+            || matches!(error, Error::Unsafe(_) | Error::SyncFailed | Error::Internal(_));
         let level = if needs_explaining { log::Level::Error } else { log::Level::Info };
         log::log!(
             level,

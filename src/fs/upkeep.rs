@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use rustix::io::Errno;
 
 use super::crew::Crew;
 use super::files::{Loan, OpenFile, OpenFiles};
 use super::freeze::{Stage, is_frozen};
 use super::{NodeId, Shared};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, carry_out};
 use crate::format::Settings;
 use crate::layout::Goal;
@@ -171,11 +170,11 @@ impl Cleaning<'_> {
             return Ok(());
         }
         let check_quiet = |_| match open.chores().last_write.elapsed() {
-            idle if idle < TRIM_AFTER || open.is_awaited() => Err(Errno::CANCELED.into()),
+            idle if idle < TRIM_AFTER || open.is_awaited() => Err(Error::Cancelled),
             _ => Ok(()),
         };
         let trimmed = check_quiet(0).and_then(|()| self.pursue(Goal::Trim, stuck, &check_quiet));
-        if trimmed.as_ref().is_err_and(|error| error.errno() == libc::ECANCELED) {
+        if let Err(Error::Cancelled) = trimmed {
             open.edit_chores(|chores| chores.untidy = true);
             return Ok(());
         }

@@ -1,4 +1,6 @@
 //! Control requests travel as JSON in an ioctl, padded with NULs. A long reply is fetched in parts.
+//!
+//! A reply that reports a failure is followed by a NUL and the [`Error`]. Release 0.2 stops at the NUL.
 
 use std::fs::File;
 
@@ -33,8 +35,27 @@ fn padded(bytes: &[u8]) -> Buffer {
 
 fn decode<T: DeserializeOwned>(buffer: &[u8]) -> Result<T> {
     let text = buffer.split(|&byte| byte == 0).next().unwrap_or_default();
-    serde_json::from_slice(text)
-        .map_err(|_| Error::Invalid("the daemon is another version of pleatfs; mount again".into()))
+    serde_json::from_slice(text).map_err(|_| Error::OtherVersion)
+}
+
+fn encode_reply(reply: Result<ControlReply>) -> Result<Vec<u8>> {
+    let error = match reply {
+        Ok(reply) => return encode(&reply),
+        Err(error) => error,
+    };
+    let is_gone = error.is(Errno::NOENT);
+    let plain = if is_gone { ControlReply::Gone } else { ControlReply::Failed(error.to_string()) };
+    Ok([encode(&plain)?, encode(&error)?].join(&0))
+}
+
+fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
+    let plain = match decode(buffer)? {
+        ControlReply::Failed(reason) => std::io::Error::other(reason).into(),
+        ControlReply::Gone => Errno::NOENT.into(),
+        reply => return Ok(reply),
+    };
+    let rest = buffer.splitn(2, |&byte| byte == 0).nth(1).unwrap_or_default();
+    Err(decode(rest).unwrap_or(plain))
 }
 
 /// The daemon's end. It keeps the long reply of each open file description until that is fetched.
@@ -57,7 +78,7 @@ impl Desk {
             }
             return Ok(part);
         }
-        let reply = encode(&fs.control.answer(asker, &request))?;
+        let reply = encode_reply(fs.control.answer(asker, &request))?;
         if reply.len() <= BUFFER_LEN {
             return Ok(padded(&reply));
         }
@@ -69,21 +90,39 @@ impl Desk {
 
 fn exchange(file: &File, request: &ControlRequest) -> Result<Buffer> {
     let mut buffer = padded(&encode(request)?);
-    ffi::exchange(file, GROUP, &mut buffer)?;
-    Ok(buffer)
+    match ffi::exchange(file, GROUP, &mut buffer).map_err(Error::from) {
+        // The ioctl itself fails so if the daemon cannot decode the request.
+        Err(error) if error.is(Errno::INVAL) => Err(Error::OtherVersion),
+        other => other.map(|_| buffer),
+    }
 }
 
 /// Sends `request` to the daemon that serves `file`. A reply that reports a failure is an error.
 pub(crate) fn ask_daemon(file: &File, request: &ControlRequest) -> Result<ControlReply> {
-    let mut reply = decode(&exchange(file, request)?)?;
-    if let ControlReply::Long(len) = reply {
-        let parts =
-            (0..len).step_by(BUFFER_LEN).map(|from| exchange(file, &ControlRequest::Rest(from)));
-        reply = decode(parts.collect::<Result<Vec<_>>>()?.as_flattened())?;
+    let reply = decode_reply(&exchange(file, request)?)?;
+    let ControlReply::Long(len) = reply else { return Ok(reply) };
+    let parts =
+        (0..len).step_by(BUFFER_LEN).map(|from| exchange(file, &ControlRequest::Rest(from)));
+    decode_reply(parts.collect::<Result<Vec<_>>>()?.as_flattened())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_arrives_as_the_variant_that_it_was() {
+        for error in [Error::Frozen, Error::Busy("in use".into()), Errno::DQUOT.into()] {
+            let (sent, text) = (format!("{error:?}"), error.to_string());
+            let buffer = padded(&encode_reply(Err(error)).unwrap());
+            assert_eq!(format!("{:?}", decode_reply(&buffer).unwrap_err()), sent);
+            assert!(matches!(decode(&buffer), Ok(ControlReply::Failed(old)) if old == text));
+        }
     }
-    match reply {
-        ControlReply::Failed(reason) => Err(std::io::Error::other(reason).into()),
-        ControlReply::Gone => Err(Errno::NOENT.into()),
-        reply => Ok(reply),
+
+    #[test]
+    fn an_error_of_release_0_2_keeps_its_text() {
+        let error = decode_reply(&padded(br#"{"Failed":"no luck"}"#)).unwrap_err();
+        assert_eq!(error.to_string(), "no luck");
     }
 }

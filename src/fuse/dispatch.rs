@@ -12,7 +12,7 @@ use super::gate::Gate;
 use super::pacer::{Pacer, Turn};
 use super::replies::Caching;
 use super::translate::caller;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Filesystem, is_frozen};
 use crate::sys::Caller;
 
@@ -44,7 +44,7 @@ impl Adapter {
             // A bug that one file trips must not take the thread from the others.
             let result = catch_unwind(AssertUnwindSafe(|| call(&self.fs)));
             drop(pass);
-            match result.unwrap_or_else(|_| Err(Errno::IO.into())) {
+            match result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into()))) {
                 Err(error) if is_frozen(&error) => {
                     while !self.fs.freeze().await_thaw(Duration::MAX) {}
                 }
@@ -108,7 +108,7 @@ impl Adapter {
     ) {
         let _turn = self.turn();
         if dir.is_some_and(|dir| self.fs.turns_back(dir.0, request.pid())) {
-            return reply(self.caching, Err(Errno::STALE.into()));
+            return reply(self.caching, Err(Error::Stale));
         }
         self.aside_if(!self.fs.freeze().is_thawed(), move |this| {
             reply(this.caching, this.change(change))

@@ -6,6 +6,7 @@ mod control;
 mod device;
 mod dispatch;
 mod errand;
+mod errno;
 mod gate;
 mod kernel;
 mod pacer;

@@ -167,11 +167,6 @@ pub(super) struct Geometry {
     pub salt: Salt,
 }
 
-/// Whether `error` tells of bad bytes or a bad sector. Neither may hide the records that follow.
-pub(super) fn is_unreadable(error: &Error) -> bool {
-    error.errno() == libc::EIO
-}
-
 /// What a layout is opened for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {

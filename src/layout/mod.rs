@@ -19,9 +19,9 @@ mod whole_file;
 
 pub(crate) use choice::{chunk_codec, open, root_len};
 pub(crate) use chunk::Chunk;
+use interface::Geometry;
 pub(crate) use interface::{BLOCK_LIMIT, Change, Layout, Pages, Patch, Purpose, Run, read_block};
 pub use interface::{Extent, ExtentKind};
-use interface::{Geometry, is_unreadable};
 pub(crate) use layered::{Agenda, COLD_CODEC, Cooling, Goal, Layered, Step};
 pub(crate) use uncompressed::uncompressed_root;
 

@@ -8,7 +8,7 @@ use byteorder::{ByteOrder, LE};
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::{BLOCK_LIMIT, Change, Run, is_unreadable};
+use super::{BLOCK_LIMIT, Change, Run};
 use crate::error::{Error, Result};
 use crate::format::{Checksum, Salt};
 use crate::journal::{Body, Draft};
@@ -214,7 +214,7 @@ impl Tree {
                 return Ok(Some(Run::stored(blocks.start..blocks.end + more as u64)));
             }
             let node = match self.load(body, position, pointer) {
-                Err(error) if is_unreadable(&error) => {
+                Err(error) if error.is_unreadable() => {
                     return Ok(Some(Run { blocks, lost: true }));
                 }
                 other => other?,

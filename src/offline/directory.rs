@@ -90,7 +90,7 @@ impl Directory {
         match self.stat(name) {
             Ok(_) if !placement.replace => Err(Errno::EXIST.into()),
             Ok(old) => old.check_replaceable(kind, self.is_store).map(|()| true),
-            Err(error) if error.errno() == libc::ENOENT => Ok(false),
+            Err(error) if error.is(Errno::NOENT) => Ok(false),
             Err(error) => Err(error),
         }
     }
@@ -213,7 +213,7 @@ impl Tree for Directory {
         let is_own_lock =
             || Location::of(&dir).is_ok_and(|place| place.is_mount_root) || name.is_root();
         if self.is_store && dir.readable().is_ok_and(is_locked_for_writing) && !is_own_lock() {
-            return Err(Error::Invalid(
+            return Err(Error::Busy(
                 "skipped: it is a store that another pleatfs process is using".into(),
             ));
         }

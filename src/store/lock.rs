@@ -117,12 +117,12 @@ impl StoreLock {
             };
             if let Some(MountEntry { source, target, .. }) = mounts.iter().find(overlaps) {
                 let (source, target) = (source.display(), target.display());
-                return Err(Error::Invalid(format!(
+                return Err(Error::Busy(format!(
                     "the store {source} is in use: it is mounted at {target}; work there, or run `pleatfs unmount {target}` first"
                 )));
             }
             if Instant::now() > deadline {
-                return Err(Error::Invalid(
+                return Err(Error::Busy(
                     "it is in use by another pleatfs process, here or on another machine; wait for that to finish".into(),
                 ));
             }
@@ -143,7 +143,7 @@ impl StoreLock {
             return Ok(());
         }
         Self::attempt(&pinned, Access::Read, &mounts)?.into_iter().for_each(|lock| *self = lock);
-        Err(Error::Invalid("the store is in use by another pleatfs process".into()))
+        Err(Error::Busy("the store is in use by another pleatfs process".into()))
     }
 
     pub fn is_on(&self, inode: impl AsFd) -> Result<bool> {

@@ -1,11 +1,10 @@
 //! How much room a rewrite would take or free.
 
 use std::fs::File;
-use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::storage::MemoryStorage;
@@ -30,7 +29,7 @@ pub(super) fn check_room_for_plain(file: &BackingFile, inode: &File) -> Result<(
     let reason = format!(
         "no space left on the disk: making it plain in place takes {needed} free bytes, and {free} are free"
     );
-    Err(io::Error::new(io::ErrorKind::StorageFull, reason).into())
+    Err(Error::NoSpace(reason))
 }
 
 /// The stored size that `file` would have with `settings`, from evenly spread samples.

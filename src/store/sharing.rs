@@ -1,10 +1,7 @@
 //! Keeping a rewrite away from an inode that somebody else uses.
 
 use std::fs::File;
-use std::io;
 use std::sync::Arc;
-
-use rustix::io::Errno;
 
 use crate::error::{Error, Result};
 use crate::file::Observer;
@@ -22,7 +19,7 @@ pub(crate) enum Sharing {
 }
 
 fn busy(reason: &str) -> Error {
-    io::Error::new(io::ErrorKind::ResourceBusy, format!("skipped: {reason}")).into()
+    Error::Busy(format!("skipped: {reason}"))
 }
 
 impl Sharing {
@@ -63,7 +60,7 @@ impl Sharing {
 pub(crate) fn claim_for_writing(file: &File) -> Result<()> {
     match ffi::hold_byte_alone(file, WRITER) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-            Err(Errno::BUSY.into())
+            Err(Error::Busy("another pleatfs process is writing it".into()))
         }
         // Where there are no locks, there is nothing to find out.
         _ => Ok(()),

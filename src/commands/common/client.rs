@@ -24,18 +24,8 @@ pub(crate) fn open_mount(path: &Path) -> Result<(MountEntry, File)> {
     Ok((mount, top))
 }
 
-/// A daemon answers EINVAL to a request that it does not know.
-pub(crate) fn ask_new_daemon(top: &File, request: &ControlRequest) -> Result<ControlReply> {
-    match ask_daemon(top, request) {
-        Err(error) if error.errno() == libc::EINVAL => {
-            bail!("its daemon is an older version of pleatfs; unmount and mount again")
-        }
-        other => Ok(other?),
-    }
-}
-
 pub(crate) fn report_of(top: &File) -> Result<MountReport> {
-    match ask_new_daemon(top, &ControlRequest::Status { clear: false })? {
+    match ask_daemon(top, &ControlRequest::Status { clear: false })? {
         ControlReply::Status(report) => Ok(*report),
         other => Err(other.unexpected().into()),
     }
@@ -44,7 +34,7 @@ pub(crate) fn report_of(top: &File) -> Result<MountReport> {
 pub(crate) fn sync_mount(path: &Path) -> Result<()> {
     let (mount, top) = open_mount(path)?;
     let ask = || {
-        ask_new_daemon(&top, &ControlRequest::SyncAll)
+        ask_daemon(&top, &ControlRequest::SyncAll)
             .with_context(|| format!("not all writes to {} are on the disk", quoted(&mount.target)))
     };
     while let ControlReply::Working(_) = ask()? {}

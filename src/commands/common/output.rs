@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressStyle};
+use rustix::io::Errno;
 use serde_json::{Map, Value};
 
 use crate::error::Error;
@@ -79,12 +80,12 @@ pub(crate) fn complain(message: impl Display) {
 
 /// Reports that one of several files failed.
 pub(crate) fn complain_about(path: &Path, error: &Error) {
-    let hint = if error.errno() == libc::EEXIST { "; use --force to overwrite it" } else { "" };
+    let hint = if error.is(Errno::EXIST) { "; use --force to overwrite it" } else { "" };
     complain(format_args!("{}: {error}{hint}", quoted(path)));
 }
 
 pub(crate) fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let ours = |error: &Error| error.errno() == libc::EPIPE;
+    let ours = |error: &Error| error.is(Errno::PIPE);
     error.chain().any(|cause| {
         cause.downcast_ref().is_some_and(ours)
             || cause

@@ -195,7 +195,7 @@ impl Place {
 
     /// Whether a program has removed or renamed a file of a live mount since it was listed.
     pub fn has_lost(&self, name: &Name, error: &Error) -> bool {
-        let is_gone = |error: &Error| error.errno() == libc::ENOENT;
+        let is_gone = |error: &Error| error.is(Errno::NOENT);
         self.is_in_mount() && (is_gone(error) || self.tree.stat(name).is_err_and(|it| is_gone(&it)))
     }
 
@@ -254,7 +254,7 @@ impl Place {
             &ControlRequest::Start { operation: operation.clone(), is_linked },
         ) {
             // A daemon of release 0.1 answers only at the end.
-            Err(error) if error.errno() == libc::EINVAL && !is_linked => {
+            Err(Error::OtherVersion) if !is_linked => {
                 ask_daemon(file, &ControlRequest::File(operation.clone()))
             }
             other => other,

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
+use rustix::io::Errno;
 
 use super::others::is_or_is_in_foreign;
 use super::placeholder::{ROLE_XATTR, role_of, set_role};
@@ -46,7 +47,7 @@ fn visit_all(
         let is_closed = || {
             is_or_is_in_foreign(tree, &name)
                 && (meta.is_err()
-                    || tree.open(&name, Access::Read).is_err_and(|it| it.errno() == libc::EACCES))
+                    || tree.open(&name, Access::Read).is_err_and(|it| it.is(Errno::ACCESS)))
         };
         look()
             .or_else(|error| if is_closed() { Ok(()) } else { Err(error) })

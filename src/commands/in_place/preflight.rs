@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use rustix::fs::FileType;
+use rustix::io::Errno;
 
 use super::marks::our_attributes;
 use super::others::{is_foreign, is_or_is_in_foreign};
@@ -56,7 +57,7 @@ fn examine(
     let attributes = our_attributes(&inode);
     let has_header = || match tree.open(name, Access::Read) {
         // It was there before the store was, or it would have a mark.
-        Err(error) if error.errno() == libc::EACCES => Ok(false),
+        Err(error) if error.is(Errno::ACCESS) => Ok(false),
         opened => crate::error::Result::Ok(resembles_backing_file(&*opened?.storage, meta.len)?),
     };
     let is_marked = meta.kind == FileType::RegularFile
@@ -95,10 +96,8 @@ impl Survey {
                 _ => Ok(((false, None), meta)),
             });
             match examined {
-                Err(error) if error.errno() == libc::ENOENT => {}
-                Err(error)
-                    if error.errno() == libc::EACCES && is_or_is_in_foreign(&tree, &name) =>
-                {
+                Err(error) if error.is(Errno::NOENT) => {}
+                Err(error) if error.is(Errno::ACCESS) && is_or_is_in_foreign(&tree, &name) => {
                     faults.extend(
                         (!store.is_owner_only()).then(|| {
                             format!("{} is closed to this user, so it takes root", path())

@@ -50,7 +50,7 @@ impl Coded {
     fn read_part(&self, block: u64, start: usize, out: &mut [u8]) -> Result<()> {
         match self.read_via_block(block, start, out) {
             // The damage may be in other pages.
-            Err(error) if error.errno() == libc::EIO && self.is_layered() => {
+            Err(error) if error.is_unreadable() && self.is_layered() => {
                 let first = start / PAGE * PAGE;
                 let bytes = self.read_pages(
                     self.layout()?,

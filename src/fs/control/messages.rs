@@ -54,8 +54,9 @@ pub(crate) enum ControlReply {
     File(Outcome),
     /// With this many logical bytes done.
     Working(u64),
+    /// An error as release 0.2 gives and reads it.
     Failed(String),
-    /// The file has been removed.
+    /// The same, for a file that has been removed.
     Gone,
     Status(Box<MountReport>),
     /// With the reason, if the store may lack some writes.
@@ -67,6 +68,6 @@ pub(crate) enum ControlReply {
 impl ControlReply {
     /// The error for a reply that does not go with its request.
     pub fn unexpected(&self) -> Error {
-        Error::Invalid(format!("the daemon answered {self:?}"))
+        Error::Internal(format!("the daemon answered {self:?}"))
     }
 }

@@ -51,7 +51,7 @@ impl Asker {
     }
 
     fn check_runs_the_mount(self) -> Result<()> {
-        let refusal = || Error::Invalid("only root and the user who mounted it may".into());
+        let refusal = || Error::Denied("only root and the user who mounted it may".into());
         self.runs_the_mount().then_some(()).ok_or_else(refusal)
     }
 }
@@ -112,15 +112,7 @@ impl Control {
         !self.shared.freeze.is_thawed() && self.freezer.is_held_by(owner)
     }
 
-    pub fn answer(&self, asker: Asker, request: &ControlRequest) -> ControlReply {
-        self.try_to_answer(asker, request).unwrap_or_else(|error| match error {
-            _ if is_frozen(&error) => ControlReply::Failed("the mount is frozen".into()),
-            _ if error.errno() == libc::ENOENT => ControlReply::Gone,
-            _ => ControlReply::Failed(error.to_string()),
-        })
-    }
-
-    fn try_to_answer(&self, asker: Asker, request: &ControlRequest) -> Result<ControlReply> {
+    pub fn answer(&self, asker: Asker, request: &ControlRequest) -> Result<ControlReply> {
         let Asker { caller, owner, .. } = asker;
         let prepare = |operation, sharing| {
             self.prepare(asker.handle.ok_or(Errno::ISDIR)?, caller, operation, sharing)
@@ -178,7 +170,7 @@ impl Control {
                 self.release(owner);
                 Ok(ControlReply::Synced)
             }
-            ControlRequest::Rest(_) => Err(Errno::INVAL.into()),
+            ControlRequest::Rest(_) => Err(Error::OtherVersion),
         }
     }
 

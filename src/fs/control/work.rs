@@ -6,7 +6,7 @@ use std::sync::Arc;
 use rustix::io::Errno;
 
 use super::{Asker, Control, LOOK_EVERY};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{Holder, Observer, scrub};
 use crate::fs::files::PATIENCE;
 use crate::fs::{Handle, Stage, is_frozen};
@@ -16,6 +16,10 @@ use crate::sys::{self, Caller};
 
 /// A command sends many files below this size at once.
 const SMALL: u64 = 1 << 20;
+
+fn not_the_owner() -> Error {
+    Error::Denied("Permission denied: it is another user's file".into())
+}
 
 impl Control {
     pub(super) fn prepare_check(
@@ -29,10 +33,10 @@ impl Control {
             let found = names.lookup(asker.id, &name)?;
             let check = || {
                 if !sys::is_regular(&found.stat) {
-                    return Err(Errno::INVAL.into());
+                    return Err(Error::Invalid("not a regular file".into()));
                 }
                 if !asker.runs_the_mount() && asker.caller.uid != found.stat.st_uid {
-                    return Err(Errno::ACCESS.into());
+                    return Err(not_the_owner());
                 }
                 let open = files.get(found.id)?;
                 let damage =
@@ -62,7 +66,7 @@ impl Control {
             let owner =
                 sys::stat(self.files.get(handle.id)?.lend_to_look().storage(false)?.file())?.st_uid;
             if !caller.is_root() && caller.uid != owner {
-                return Err(Errno::ACCESS.into());
+                return Err(not_the_owner());
             }
         }
         let (shared, files, janitor, operation) =

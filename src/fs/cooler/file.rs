@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
 use crate::format::{Algorithm, Settings};
 use crate::fs::files::{Loan, OpenFile, OpenFiles};
-use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::freeze::Stage;
 use crate::fs::{NodeId, Shared};
 use crate::layout::Cooling;
 use crate::store::{Cold, Operation, Sharing, Target};
@@ -59,13 +59,12 @@ impl FileCooler {
     }
 
     fn after_failure(&self, id: NodeId, error: &Error) -> Next {
-        if is_frozen(error) || error.errno() == libc::ECANCELED {
+        if matches!(error, Error::Frozen | Error::Cancelled) {
             return Next::Within(Duration::ZERO);
         }
-        let is_busy =
-            matches!(error, Error::Io(io) if io.kind() == std::io::ErrorKind::ResourceBusy);
-        let may_pass = is_busy || error.is_disk_full() || error.errno() == libc::EROFS;
-        let is_grave = !may_pass && error.errno() == libc::EIO;
+        let may_pass =
+            matches!(error, Error::Busy(_)) || error.is_disk_full() || error.is(Errno::ROFS);
+        let is_grave = error.is_unreadable() || matches!(error, Error::SyncFailed);
         let level = if is_grave { log::Level::Warn } else { log::Level::Info };
         log::log!(level, "{:?} cannot be cooled: {error}", self.shared.inodes.path_of(id));
         self.shared.note_if_damage(id, error);
@@ -82,7 +81,7 @@ impl FileCooler {
             |open: &OpenFile| open.has_writers() && open.chores().last_write.elapsed() < self.age;
         let is_old = is_old && !self.files.find(id).is_some_and(|open| is_written(&open));
         let open = self.files.get(id)?;
-        let mut loan = open.lend_if_free("cooling").ok_or(Errno::CANCELED)?;
+        let mut loan = open.lend_if_free("cooling").ok_or(Error::Cancelled)?;
         let (current, usual) =
             (loan.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
         let is_layered = |settings: Settings| settings.algorithm() == Algorithm::Layered;
@@ -118,7 +117,7 @@ impl FileCooler {
         Arc::new(move |_| {
             let is_awaited = open.upgrade().is_some_and(|open| open.is_awaited());
             if is_awaited || schedule.is_stopped() {
-                return Err(Errno::CANCELED.into());
+                return Err(Error::Cancelled);
             }
             shared.freeze.check_before(Stage::Quieting)
         })
@@ -149,7 +148,7 @@ impl FileCooler {
             }
         }
         match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {
-            Err(error) if error.errno() != libc::EOPNOTSUPP => Err(error),
+            Err(error) if !error.is(Errno::OPNOTSUPP) => Err(error),
             _ => Ok(Next::Within(self.age)),
         }
     }

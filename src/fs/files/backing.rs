@@ -25,7 +25,7 @@ struct Attached {
     file: Option<BackingFile>,
 }
 
-/// Any of its methods may fail with ESTALE, if the store has another file now.
+/// Any of its methods may fail as stale, if the store has another file now.
 pub(super) struct Backing {
     pub shared: Arc<Shared>,
     pub id: NodeId,
@@ -146,7 +146,7 @@ impl Backing {
             None => only_ctime || self.has_writers,
         };
         if !is_same {
-            return Err(Errno::STALE.into());
+            return Err(Error::Stale);
         }
         if only_ctime {
             let stamp = Stamp::of(stat);
@@ -183,7 +183,7 @@ impl Backing {
                 Some(old) => self.reopen(old.file(), flags)?,
                 None => match self.shared.inodes.open(self.id, flags) {
                     // Its mode or its flags are in the way.
-                    Err(error) if [libc::EACCES, libc::EPERM].contains(&error.errno()) => {
+                    Err(error) if error.is(Errno::ACCESS) || error.is(Errno::PERM) => {
                         let pin = self.shared.inodes.pin(self.id)?;
                         self.compare(&pin.stat)?;
                         self.reopen(pin.fd, flags)?
@@ -249,7 +249,7 @@ impl Backing {
             if seen.size != size {
                 // If a mark gave the other, it must not be believed again.
                 self.shared.inodes.doubt_marks();
-                return Err(Errno::STALE.into());
+                return Err(Error::Stale);
             }
             (seen.inode_has_time, seen.was_loaded) = (has_time(&stat, &file), true);
             seen.may_be_torn = file.is_torn();
@@ -351,7 +351,7 @@ impl Backing {
             self.detach();
         }
         // A file that cannot be read can still be moved or given away.
-        redated.or_else(|error| if error.errno() == libc::ESTALE { Err(error) } else { Ok(()) })
+        redated.or_else(|error| if error.is_stale() { Err(error) } else { Ok(()) })
     }
 
     /// Runs a change to the inode's attributes, which needs no right to open it. If a program makes

@@ -2,14 +2,56 @@
 
 use rustix::io::Errno;
 
+use crate::error::Error;
+
+/// What a file keeps of the error that stalled or failed it, to tell each writer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Cause {
+    Os(Errno),
+    Frozen,
+    Stale,
+    Damaged,
+    TooLarge,
+    SyncFailed,
+}
+
+impl Cause {
+    pub fn of(error: &Error) -> Self {
+        match error {
+            Error::Frozen => Self::Frozen,
+            Error::Stale => Self::Stale,
+            Error::Damaged(_) | Error::Newer(_) => Self::Damaged,
+            Error::TooLarge => Self::TooLarge,
+            Error::SyncFailed => Self::SyncFailed,
+            Error::Unsafe(_) => Self::Os(Errno::OPNOTSUPP),
+            Error::Busy(_) => Self::Os(Errno::BUSY),
+            _ if error.is_disk_full() => Self::Os(error.os_errno().unwrap_or(Errno::NOSPC)),
+            _ => Self::Os(error.os_errno().unwrap_or(Errno::IO)),
+        }
+    }
+}
+
+impl From<Cause> for Error {
+    fn from(cause: Cause) -> Self {
+        match cause {
+            Cause::Os(errno) => errno.into(),
+            Cause::Frozen => Self::Frozen,
+            Cause::Stale => Self::Stale,
+            Cause::Damaged => Self::damaged("a write could not be stored"),
+            Cause::TooLarge => Self::TooLarge,
+            Cause::SyncFailed => Self::SyncFailed,
+        }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Health {
     Sound,
     /// Nothing can be stored for now. What was accepted is kept and tried again, and new writes
     /// are refused.
-    Stalled(Errno),
+    Stalled(Cause),
     /// Something that was accepted can never be stored. Writers hear of it at every turn.
-    Failed(Errno),
+    Failed(Cause),
     /// The kernel's copy of the file is not the store's. Its node is retired.
     Stale,
 }
@@ -17,11 +59,11 @@ pub(super) enum Health {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Event {
     /// An attempt to store, or to get ready to, has failed and lost nothing.
-    Hindered(Errno),
+    Hindered(Cause),
     /// All is stored, and either more can be or nobody wants to.
     Cleared,
     /// An accepted write has been dropped.
-    Lost(Errno),
+    Lost(Cause),
     /// The file was cut to nothing.
     Emptied,
     /// The store was changed from outside, or the daemon has let go of what it could not store.
@@ -34,22 +76,22 @@ impl Health {
             (Self::Stale, _) | (_, Event::Diverged) => Self::Stale,
             (_, Event::Emptied) => Self::Sound,
             (Self::Failed(_), Event::Hindered(_) | Event::Cleared | Event::Lost(_)) => self,
-            (Self::Sound | Self::Stalled(_), Event::Lost(errno)) => Self::Failed(errno),
-            (Self::Sound | Self::Stalled(_), Event::Hindered(errno)) => Self::Stalled(errno),
+            (Self::Sound | Self::Stalled(_), Event::Lost(cause)) => Self::Failed(cause),
+            (Self::Sound | Self::Stalled(_), Event::Hindered(cause)) => Self::Stalled(cause),
             (Self::Sound | Self::Stalled(_), Event::Cleared) => Self::Sound,
         }
     }
 
     /// Why a new write is refused, if it is.
-    pub fn check_accepting(self) -> Result<(), Errno> {
-        if let Self::Stalled(errno) = self { Err(errno) } else { self.check_nothing_lost() }
+    pub fn check_accepting(self) -> Result<(), Cause> {
+        if let Self::Stalled(cause) = self { Err(cause) } else { self.check_nothing_lost() }
     }
 
-    pub fn check_nothing_lost(self) -> Result<(), Errno> {
+    pub fn check_nothing_lost(self) -> Result<(), Cause> {
         match self {
             Self::Sound | Self::Stalled(_) => Ok(()),
-            Self::Failed(errno) => Err(errno),
-            Self::Stale => Err(Errno::STALE),
+            Self::Failed(cause) => Err(cause),
+            Self::Stale => Err(Cause::Stale),
         }
     }
 }
@@ -59,29 +101,28 @@ mod tests {
     use super::Event::*;
     use super::*;
 
+    const FULL: Cause = Cause::Os(Errno::NOSPC);
+
     fn after(events: &[Event]) -> Health {
         events.iter().fold(Health::Sound, |health, &event| health.after(event))
     }
 
     #[test]
     fn a_stall_refuses_writes_loses_nothing_and_passes() {
-        let stalled = after(&[Hindered(Errno::NOSPC)]);
-        assert_eq!(
-            (stalled.check_accepting(), stalled.check_nothing_lost()),
-            (Err(Errno::NOSPC), Ok(()))
-        );
+        let stalled = after(&[Hindered(FULL)]);
+        assert_eq!((stalled.check_accepting(), stalled.check_nothing_lost()), (Err(FULL), Ok(())));
         assert_eq!(stalled.after(Cleared), Health::Sound);
     }
 
     #[test]
     fn only_emptying_makes_up_for_a_loss() {
-        let failed = after(&[Lost(Errno::IO), Hindered(Errno::NOSPC), Cleared, Lost(Errno::FBIG)]);
-        assert_eq!(failed.check_nothing_lost(), Err(Errno::IO));
+        let failed = after(&[Lost(Cause::Damaged), Hindered(FULL), Cleared, Lost(Cause::TooLarge)]);
+        assert_eq!(failed.check_nothing_lost(), Err(Cause::Damaged));
         assert_eq!(failed.after(Emptied), Health::Sound);
     }
 
     #[test]
     fn nothing_brings_a_stale_file_back() {
-        assert_eq!(after(&[Diverged, Emptied, Cleared]).check_accepting(), Err(Errno::STALE));
+        assert_eq!(after(&[Diverged, Emptied, Cleared]).check_accepting(), Err(Cause::Stale));
     }
 }

@@ -26,7 +26,7 @@ use self::numbering::Numbering;
 use self::places::Places;
 use self::table::{Pin, Route, Table};
 use super::{NodeId, ROOT};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::store::{Removed, SpareName};
 use crate::sys::{self, Dir, Location};
 
@@ -120,11 +120,11 @@ impl Inodes {
     /// Fails unless `fd`, which the route of node `id` led to, holds the inode `expected`.
     fn confirm(&self, id: NodeId, expected: Identity, fd: OwnedFd) -> Result<Found> {
         let found = self.examine(fd, || self.path_of(id))?;
-        if found.identity == expected { Ok(found) } else { Err(Errno::STALE.into()) }
+        if found.identity == expected { Ok(found) } else { Err(Error::Stale) }
     }
 
     fn route(&self, id: NodeId) -> Result<(Identity, Route)> {
-        Ok(self.table.lock().route(id).ok_or(Errno::STALE)?)
+        Ok(self.table.lock().route(id).ok_or(Error::Stale)?)
     }
 
     /// An `O_PATH` descriptor of any node.
@@ -199,7 +199,7 @@ impl Inodes {
     }
 
     pub fn identity(&self, id: NodeId) -> Result<Identity> {
-        Ok(self.table.lock().identity(id).ok_or(Errno::STALE)?)
+        Ok(self.table.lock().identity(id).ok_or(Error::Stale)?)
     }
 
     pub fn id_of(&self, number: u64) -> NodeId {
@@ -216,12 +216,12 @@ impl Inodes {
     }
 
     pub fn seen(&self, id: NodeId) -> Result<Option<Seen>> {
-        Ok(*self.table.lock().seen(id).ok_or(Errno::STALE)?)
+        Ok(*self.table.lock().seen(id).ok_or(Error::Stale)?)
     }
 
     /// Records a first look at a file, unless another thread has. Returns the one that counts.
     pub fn first_seen(&self, id: NodeId, seen: Seen) -> Result<Seen> {
-        Ok(*self.table.lock().seen(id).ok_or(Errno::STALE)?.get_or_insert(seen))
+        Ok(*self.table.lock().seen(id).ok_or(Error::Stale)?.get_or_insert(seen))
     }
 
     /// A file has turned out to have another size than was seen. From now on headers are read.
@@ -248,7 +248,7 @@ impl Inodes {
         let found = self.pin(id)?;
         let (stat, mut table) = (self.without_spare_name(id, found.stat), self.table.lock());
         if stat.st_nlink == 0 || table.identity(id) != Some(found.identity) {
-            return Err(Errno::STALE.into());
+            return Err(Error::Stale);
         }
         table.enter(found.identity);
         Ok(found)
@@ -307,7 +307,7 @@ impl<Guard> Namespace<'_, Guard> {
             }
             match self.inodes.route(at)? {
                 (_, Route::Named(_)) if below.iter().any(|(seen, _, _)| *seen == at) => {
-                    return Err(Errno::STALE.into());
+                    return Err(Error::Stale);
                 }
                 (identity, Route::Named(link)) => {
                     below.push((std::mem::replace(&mut at, link.parent), identity, link.name))

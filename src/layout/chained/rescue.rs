@@ -6,9 +6,9 @@ use std::collections::BTreeMap;
 use super::chains::{Chains, Fragment};
 use crate::error::Result;
 use crate::journal::Body;
+use crate::layout::Run;
 use crate::layout::frame::{HEAD_LEN, Head};
 use crate::layout::tree::Pointer;
-use crate::layout::{Run, is_unreadable};
 
 /// A step with a bad sector in it is passed over whole, so steps are small.
 const SEARCH_STEP: u64 = 4 << 10;
@@ -21,7 +21,7 @@ impl Rescued {
     pub fn search(chains: &Chains, body: &Body) -> Result<Self> {
         let (mut found, end) = (BTreeMap::new(), body.present()?);
         let read = |offset: u64, len: u64| match body.read(offset, len.min(end - offset) as usize) {
-            Err(error) if is_unreadable(&error) => Ok(Vec::new()),
+            Err(error) if error.is_unreadable() => Ok(Vec::new()),
             other => other,
         };
         // Looking for links costs a frame's length for each head. Real frames do not overlap much.

@@ -11,7 +11,6 @@ use super::leaf::Leaf;
 use crate::error::{Error, Result};
 use crate::format::{Checksum, Salt};
 use crate::journal::{Body, Draft};
-use crate::layout::is_unreadable;
 use crate::layout::tree::Pointer;
 
 const FANOUT: u64 = 64;
@@ -165,7 +164,7 @@ impl Index {
                 }));
             }
             Ok(Node::Inner(children)) => children,
-            Err(error) if is_unreadable(&error) => return Ok(Some(Found::Lost { windows, error })),
+            Err(error) if error.is_unreadable() => return Ok(Some(Found::Lost { windows, error })),
             Err(error) => return Err(error),
         };
         for (index, &child) in children.iter().enumerate().skip(position.child_index(from)) {

@@ -10,7 +10,6 @@ use super::leaf::{Entry, Leaf};
 use super::map::Map;
 use crate::error::Result;
 use crate::journal::Body;
-use crate::layout::is_unreadable;
 
 const STEP: u64 = 64 << 10;
 /// Generations wrap around. A chunk that seems older than this is a little ahead of the header, and
@@ -76,7 +75,7 @@ fn next_head(map: &Map, body: &Body, stored: Range<u64>) -> Result<Option<(u64, 
     for step in [1, STEP] {
         let len = (step + HEAD_LEN as u64 - 1).min(stored.end - stored.start);
         let bytes = match body.read(stored.start, len as usize) {
-            Err(error) if is_unreadable(&error) => Vec::new(),
+            Err(error) if error.is_unreadable() => Vec::new(),
             other => other?,
         };
         let head_at = |at: usize| {

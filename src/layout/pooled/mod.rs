@@ -19,7 +19,7 @@ use rayon::prelude::*;
 use self::dictionary::{Dictionary, GENERATION};
 use super::fingerprint::WORTH_PRIMING;
 use super::layered::Layered;
-use super::{Change, Chunk, Extent, Geometry, Layout, Pages, Patch, Run, is_unreadable};
+use super::{Change, Chunk, Extent, Geometry, Layout, Pages, Patch, Run};
 use crate::blocks::copy_padded;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
@@ -273,7 +273,7 @@ impl Layout for Pooled {
         while let Some((sheets, lost)) = self.next_sheet(body, next)? {
             let start = sheets.start * per_sheet;
             let sheet = match self.sheet(body, MAP + sheets.start) {
-                Err(error) if is_unreadable(&error) => {
+                Err(error) if error.is_unreadable() => {
                     let end = if lost { sheets.end * per_sheet } else { start + per_sheet };
                     return Ok(Some(Run { blocks: start.max(from)..end, lost: true }));
                 }

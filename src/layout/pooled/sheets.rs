@@ -10,7 +10,7 @@ use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::journal::{Body, Draft};
-use crate::layout::{Chunk, LEAF_ENTRY_LEN, Layout, Patch, is_unreadable};
+use crate::layout::{Chunk, LEAF_ENTRY_LEN, Layout, Patch};
 
 impl Pooled {
     /// A sheet stores each number as the step from the one before, which makes runs compress.
@@ -31,7 +31,7 @@ impl Pooled {
             return Ok(sheet);
         }
         let sheet = match self.read_sheet(body, at) {
-            Err(error) if is_unreadable(&error) && at < MAP_COPY => {
+            Err(error) if error.is_unreadable() && at < MAP_COPY => {
                 self.read_sheet(body, at + (MAP_COPY - MAP))
             }
             other => other,

@@ -8,7 +8,7 @@ use super::{ENTRY_LEN, Sequence, Slot, Spacing, Summary};
 use crate::error::{Error, Result};
 use crate::journal::{Body, Draft};
 use crate::layout::frame::HEAD_LEN;
-use crate::layout::{Change, Chunk, Extent, ExtentKind, Geometry, Layout, Run, is_unreadable};
+use crate::layout::{Change, Chunk, Extent, ExtentKind, Geometry, Layout, Run};
 
 pub(in crate::layout) const INDEXED_ROOT_LEN: usize = Summary::LEN + 10;
 
@@ -34,7 +34,7 @@ impl<S: Spacing> Indexed<S> {
         let read = read_index(geometry, body, start, summary.count);
         let met_read_error = matches!(read, Err(Error::Io(_)));
         let slots = match read {
-            Err(error) if is_unreadable(&error) => Vec::new(),
+            Err(error) if error.is_unreadable() => Vec::new(),
             other => other?,
         };
         let mut sequence = Sequence::new(spacing, geometry, start, slots);

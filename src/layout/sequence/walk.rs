@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::format::SECTOR;
 use crate::journal::Body;
 use crate::layout::frame::{HEAD_LEN, Head};
-use crate::layout::{BLOCK_LIMIT, Geometry, is_unreadable};
+use crate::layout::{BLOCK_LIMIT, Geometry};
 
 /// How far to look for the next frame: well over any frame with its padding.
 const SEARCH_LIMIT: u64 = 32 << 20;
@@ -72,7 +72,7 @@ fn find_head<S: Spacing>(
     let mut read = |offset: u64, step: u64| {
         let len = (step + HEAD_LEN as u64 - 1).min(body.end() - offset);
         match body.read(offset, len as usize) {
-            Err(error) if is_unreadable(&error) => {
+            Err(error) if error.is_unreadable() => {
                 *met_read_error |= matches!(error, Error::Io(_));
                 Ok(Vec::new())
             }

@@ -14,7 +14,7 @@ use std::time::{Instant, SystemTime};
 use rustix::io::Errno;
 
 use super::backing::Backing;
-use super::health::{Event, Health};
+use super::health::{Cause, Event, Health};
 use super::held::Held;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
@@ -44,10 +44,6 @@ pub(in crate::fs) struct Content {
     skipped_from: Option<u64>,
     /// When storing was last tried again on a full disk, and the fewest free blocks since.
     last_retry: Option<(Instant, u64)>,
-}
-
-fn errno_of(error: &Error) -> Errno {
-    Errno::from_raw_os_error(error.errno())
 }
 
 impl Content {
@@ -123,8 +119,8 @@ impl Content {
 
     /// Whether another attempt could succeed with nothing done to the file.
     fn may_pass(&self, error: &Error) -> bool {
-        matches!(error, Error::Io(_))
-            && ![libc::EFBIG, libc::ESTALE].contains(&error.errno())
+        matches!(error, Error::Io(_) | Error::Frozen | Error::Busy(_))
+            && !(error.is(Errno::FBIG) || error.is_stale())
             && !self.file().is_some_and(BackingFile::sync_failed)
     }
 
@@ -135,13 +131,13 @@ impl Content {
         if !error.is_disk_full() {
             self.last_retry = None;
         }
-        self.note(Event::Hindered(errno_of(error)));
+        self.note(Event::Hindered(Cause::of(error)));
     }
 
     fn lose(&mut self, action: &str, offset: u64, error: &Error) {
         log::error!("cannot {action} {:?} at offset {offset}: {error}", self.backing.path());
         self.backing.shared.note_if_damage(self.backing.id, error);
-        self.note(Event::Lost(errno_of(error)));
+        self.note(Event::Lost(Cause::of(error)));
     }
 
     pub fn log_failure(&self, action: &str, offset: u64, error: &Error) {
@@ -263,7 +259,7 @@ impl Content {
         if self.held.insert(offset, data) {
             return Ok(());
         }
-        let error = self.health.check_accepting().err().unwrap_or(Errno::NOMEM).into();
+        let error = self.health.check_accepting().err().unwrap_or(Cause::Os(Errno::NOMEM)).into();
         if !is_frozen(&error) {
             self.lose("hold a write to", offset, &error);
         }

@@ -7,8 +7,7 @@ use rustix::io::Errno;
 use super::{Content, Save};
 use crate::error::Result;
 use crate::fs::disks::{check_room, free_blocks};
-use crate::fs::files::health::{Event, Health};
-use crate::fs::freeze::FROZEN;
+use crate::fs::files::health::{Cause, Event, Health};
 
 /// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
@@ -146,8 +145,8 @@ impl Content {
             return Ok(());
         }
         log::error!("{:?} has lost its last writes", self.backing.path());
-        let cause = self.health.check_accepting().err().filter(|errno| *errno != FROZEN);
-        self.note(Event::Lost(cause.unwrap_or(Errno::IO)));
+        let cause = self.health.check_accepting().err().filter(|cause| *cause != Cause::Frozen);
+        self.note(Event::Lost(cause.unwrap_or(Cause::Os(Errno::IO))));
         let gap = self.skipped_from.and_then(|from| {
             let in_memory = self.file().and_then(|file| file.first_unsaved(from));
             in_memory.into_iter().chain(self.held.first_from(from)).min()

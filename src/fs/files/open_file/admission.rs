@@ -6,12 +6,11 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use super::OpenFile;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::disks::check_room;
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
 use crate::fs::files::trust::{Grant, Occasion};
-use crate::fs::freeze::FROZEN;
 use crate::storage::FileStorage;
 use crate::sys::Caller;
 
@@ -28,8 +27,8 @@ impl OpenFile {
         drop(status);
         if is_immutable || !self.shared.freeze.is_thawed() {
             let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
-            let refusal = if is_immutable { Errno::PERM } else { FROZEN };
-            return if is_writing { Err(refusal.into()) } else { Ok(()) };
+            let refusal = if is_immutable { Errno::PERM.into() } else { Error::Frozen };
+            return if is_writing { Err(refusal) } else { Ok(()) };
         }
         let has_room = |storage: Arc<FileStorage>| {
             check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()

@@ -9,21 +9,19 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-use rustix::io::Errno;
 
 pub(in crate::fs) use shown::{Doubt, Shown};
 
 use super::backing::Backing;
 use super::content::{Content, Save};
 use super::handle::Handle;
-use super::health::{Event, Health};
+use super::health::{Cause, Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
 use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
-use crate::fs::freeze::FROZEN;
 use crate::fs::inodes::Seen;
 use crate::fs::timer::Timer;
 use crate::fs::{CachedFile, NodeId, Shared};
@@ -136,8 +134,7 @@ impl OpenFile {
         if content.file().is_some() {
             let result = action(&content);
             // Afterwards, since the store may change under the read itself.
-            let is_read_error =
-                matches!(&result, Err(error @ Error::Io(_)) if error.errno() == libc::EIO);
+            let is_read_error = result.as_ref().is_err_and(Error::is_disk_error);
             if !is_read_error && content.backing.is_untouched() {
                 return result;
             }
@@ -200,20 +197,20 @@ impl OpenFile {
         content.backing.has_writers = self.has_writers();
         let run = || {
             if content.health() == Health::Stale {
-                return Err(Errno::STALE.into());
+                return Err(Error::Stale);
             }
             // A read error here proves nothing, and must not cost a write.
             match content.backing.verify() {
-                Err(error) if error.errno() == libc::ESTALE => Err(error),
+                Err(error) if error.is_stale() => Err(error),
                 _ => action(&mut content),
             }
         };
         let result = catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| {
             // After a bug only the stored state can be trusted, which is whole as after a kill.
             content.note(Event::Diverged);
-            Err(Errno::IO.into())
+            Err(Error::Internal("a request panicked".into()))
         });
-        if result.as_ref().is_err_and(|error| error.errno() == libc::ESTALE) {
+        if result.as_ref().is_err_and(|error| error.is_stale()) {
             content.note(Event::Diverged);
         }
         if !self.has_writers() {
@@ -278,8 +275,9 @@ impl OpenFile {
     }
 
     /// Why it refuses writes, if it does for another reason than a freeze.
-    pub fn refusal(&self) -> Option<Errno> {
-        self.status.lock().health.check_accepting().err().filter(|errno| *errno != FROZEN)
+    pub fn refusal(&self) -> Option<Error> {
+        let cause = self.status.lock().health.check_accepting().err();
+        cause.filter(|cause| *cause != Cause::Frozen).map(Into::into)
     }
 
     /// The backing file's descriptor, if it has one now.
@@ -374,7 +372,7 @@ impl OpenFile {
                 content.check_writer(appends, all_append)?;
                 // A file that takes no writes can still be opened in order to empty it.
                 if let Err(error) = content.admit()
-                    && error.errno() == libc::ESTALE
+                    && error.is_stale()
                 {
                     return Err(error);
                 }

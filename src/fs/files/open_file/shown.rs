@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use rustix::fs::Stat;
+use rustix::io::Errno;
 
 use super::OpenFile;
 use crate::error::{Error, Result};
@@ -62,10 +63,14 @@ impl OpenFile {
             };
             let doubt = match error {
                 Error::Damaged(_) | Error::Newer(_) => Doubt::Lasting,
-                _ if [libc::EACCES, libc::EPERM, libc::EROFS].contains(&error.errno()) => {
+                _ if matches!(
+                    error.os_errno(),
+                    Some(Errno::ACCESS | Errno::PERM | Errno::ROFS)
+                ) =>
+                {
                     Doubt::Lasting
                 }
-                _ if error.errno() == libc::EIO => Doubt::ReadError,
+                _ if error.is_disk_error() => Doubt::ReadError,
                 _ => return Err(error),
             };
             let is_first_look = content.backing.seen().is_none();
