@@ -48,7 +48,7 @@ pub(super) fn open_leniently(
     let mut coded = Coded::new(storage.clone(), volume, &Cache::new(0));
     coded.purpose = purpose;
     coded.replay(&records);
-    coded.recover_void()?;
+    coded.recover_intent()?;
     Ok((Some(coded), damage))
 }
 

@@ -33,7 +33,7 @@ impl Form {
                 Recovered { volume, records, .. } => {
                     let mut coded = Coded::new(storage.clone(), volume, cache);
                     coded.replay(&records);
-                    coded.recover_void()?;
+                    coded.recover_intent()?;
                     coded
                 }
             },

@@ -7,6 +7,7 @@ mod damage;
 mod dirty;
 mod dirty_block;
 mod form;
+mod maintenance;
 mod plain;
 mod repair;
 mod rewrite;
@@ -14,7 +15,6 @@ mod saving;
 mod scrub;
 mod summary;
 mod torn;
-mod upkeep;
 
 use std::io;
 use std::ops::Range;
@@ -25,17 +25,17 @@ pub use cache::Cache;
 pub use check::check;
 pub(crate) use coded::Chunks;
 pub use damage::Damage;
+pub(crate) use maintenance::{Holder, carry_out};
 pub use repair::repair;
 pub(crate) use rewrite::Growth;
 pub(crate) use scrub::scrub;
 pub(crate) use summary::{Marked, summarize_unnamed};
-pub(crate) use upkeep::{Holder, carry_out};
 
 use self::coded::Coded;
 use self::form::Form;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, MAX_FILE_SIZE, Mark, Settings, Tail, Verdict, Void, identify};
+use crate::format::{Algorithm, Intent, MAX_FILE_SIZE, Mark, Settings, Tail, Verdict, identify};
 use crate::layout::{Extent, ExtentKind, Layered};
 use crate::storage::Storage;
 
@@ -152,7 +152,7 @@ impl BackingFile {
                 let is_whole = len >= header.stored_size();
                 (is_whole
                     && !matches!(header.tail, Tail::Log { .. })
-                    && Void::of(storage, &header)?.is_none())
+                    && Intent::of(storage, &header)?.is_none())
                 .then_some(header.logical_size)
             }
         })

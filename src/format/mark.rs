@@ -23,7 +23,7 @@ pub(crate) enum Mark {
         since: Option<u64>,
     },
     /// A backing file with a change that its header does not show.
-    Void(Void),
+    Intent(Intent),
     /// Plain, though it looks like a backing file.
     Plain,
     /// On its way to or from plain. While its start has this fingerprint, it is a plain file of
@@ -73,7 +73,7 @@ fn numbers(text: &str) -> Option<Vec<u64>> {
 
 /// A punch or a cut whose room was taken back before its commit, because that needed the room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Void {
+pub(crate) struct Intent {
     /// The first block that has become a hole, and the one after the last.
     pub blocks: [u64; 2],
     /// The logical size that it leaves.
@@ -82,7 +82,7 @@ pub(crate) struct Void {
     pub header: u32,
 }
 
-impl Void {
+impl Intent {
     pub fn fingerprint(header: &Header) -> u32 {
         // A checksum of bytes that hold their own would be the same for all.
         Checksum::of(&header.with_tail(Tail::None).encode()[12..]).0
@@ -91,7 +91,9 @@ impl Void {
     /// The one that `storage`, which has `header`, is marked with.
     pub fn of(storage: &dyn Storage, header: &Header) -> io::Result<Option<Self>> {
         Ok(match Mark::of(storage)? {
-            Some(Mark::Void(void)) if void.header == Self::fingerprint(header) => Some(void),
+            Some(Mark::Intent(intent)) if intent.header == Self::fingerprint(header) => {
+                Some(intent)
+            }
             _ => None,
         })
     }
@@ -147,7 +149,7 @@ impl Mark {
                 let since = since.map(|since| format!(" {since}"));
                 format!("1 size {size} {stamp}{}", since.unwrap_or_default())
             }
-            Self::Void(Void { blocks: [start, end], size, header }) => {
+            Self::Intent(Intent { blocks: [start, end], size, header }) => {
                 format!("1 void {start} {end} {size} {header}")
             }
             Self::Plain => "plain".into(),
@@ -173,7 +175,7 @@ impl Mark {
         if text == "plain" {
             return Self::Plain;
         }
-        let void = || Void::parse(text.strip_prefix("1 void ")?).map(Self::Void);
+        let intent = || Intent::parse(text.strip_prefix("1 void ")?).map(Self::Intent);
         let sized = || {
             let numbers = numbers(text.strip_prefix("1 size ")?)?;
             let &[size @ ..=MAX_FILE_SIZE, stamp, ref rest @ ..] = &numbers[..] else {
@@ -182,7 +184,7 @@ impl Mark {
             let summary = Summary { size, stamp: stamp.try_into().ok()? };
             Some(Self::Sized { summary, since: rest.first().copied() })
         };
-        sized().or_else(converting).or_else(unsynced).or_else(void).unwrap_or(Self::Backing)
+        sized().or_else(converting).or_else(unsynced).or_else(intent).unwrap_or(Self::Backing)
     }
 }
 
@@ -202,7 +204,7 @@ mod tests {
             ("1 56", Mark::Unsynced { since: 56 }),
             ("1 size 12 34", Mark::Sized { summary, since: None }),
             ("1 size 12 34 56", Mark::Sized { summary, since: Some(56) }),
-            ("1 void 1 2 3 4", Mark::Void(Void { blocks: [1, 2], size: 3, header: 4 })),
+            ("1 void 1 2 3 4", Mark::Intent(Intent { blocks: [1, 2], size: 3, header: 4 })),
             ("plain", Mark::Plain),
             ("plain 7 8", Mark::Converting { len: 7, fingerprint: 8 }),
         ] {

@@ -12,6 +12,6 @@ pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
     Verdict, identify, recover_header, resembles_backing_file, resembles_header,
 };
-pub(crate) use mark::{Changed, Mark, Summary, Void};
+pub(crate) use mark::{Changed, Intent, Mark, Summary};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -159,8 +159,8 @@ impl Cleaning<'_> {
             return Ok(());
         }
         self.has_worked = true;
-        let agenda = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
-        carry_out(&mut self.loan, agenda, observer)
+        let plan = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
+        carry_out(&mut self.loan, plan, observer)
     }
 
     /// It gives way to a writer, a command or an unmount.

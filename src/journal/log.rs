@@ -73,8 +73,8 @@ pub(super) struct Log {
     /// How far the storage reaches, zeroed space included.
     allocated: u64,
     records: usize,
-    /// The habit of the log before it.
-    forecast: u64,
+    /// The preallocation hint of the log before it.
+    hint: u64,
     /// A log found after a crash takes no more records: behind a torn one there may be whole ones,
     /// which a new record of the right length would bring back to life.
     sealed: bool,
@@ -99,18 +99,18 @@ impl Log {
             synced: 0,
             allocated: 0,
             records: 0,
-            forecast: 0,
+            hint: 0,
             sealed: false,
         }
     }
 
-    /// Expects to be used as the log before it was, whose [`Self::habit`] this is.
-    pub fn expecting(self, habit: u64) -> Self {
-        Self { forecast: if habit >= MIN_ZEROED { habit } else { 0 }, ..self }
+    /// Expects to be used as the log before it was, whose [`Self::preallocation_hint`] this is.
+    pub fn expecting(self, preallocation_hint: u64) -> Self {
+        Self { hint: if preallocation_hint >= MIN_ZEROED { preallocation_hint } else { 0 }, ..self }
     }
 
     /// How much has been synced, if that was in small records.
-    pub fn habit(&self) -> u64 {
+    pub fn preallocation_hint(&self) -> u64 {
         if self.len <= (self.records * SMALL_RECORD) as u64 { self.synced } else { 0 }
     }
 
@@ -158,9 +158,9 @@ impl Log {
         self.records += 1;
 
         // A log that has been synced once belongs to a program that is likely to sync again.
-        let expected = self.habit().max(self.forecast.saturating_sub(self.len));
+        let expected = self.preallocation_hint().max(self.hint.saturating_sub(self.len));
         if self.len > self.allocated && expected > 0 {
-            let most = if self.forecast > self.len { 2 << 20 } else { 512 << 10 };
+            let most = if self.hint > self.len { 2 << 20 } else { 512 << 10 };
             let step = expected.clamp(MIN_ZEROED, most);
             if storage.write_at(self.end(), &vec![0; step as usize]).is_ok() {
                 self.allocated = self.len + step;

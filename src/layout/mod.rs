@@ -22,7 +22,7 @@ pub(crate) use chunk::Chunk;
 use interface::Geometry;
 pub(crate) use interface::{BLOCK_LIMIT, Change, Layout, Pages, Patch, Purpose, Run, read_block};
 pub use interface::{Extent, ExtentKind};
-pub(crate) use layered::{Agenda, COLD_CODEC, Cooling, Goal, Layered, Step};
+pub(crate) use layered::{COLD_CODEC, CompactionPlan, Cooling, Goal, Layered, Step};
 pub(crate) use uncompressed::uncompressed_root;
 
 /// What layout 6 adds for a chunk when a transaction ends.

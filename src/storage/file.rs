@@ -29,7 +29,7 @@ pub(crate) fn bytes_written() -> u64 {
 pub struct FileStorage {
     file: File,
     scattered: ScatteredReads,
-    turns: AtomicU64,
+    seqcount: AtomicU64,
     shows_reads: AtomicBool,
     note: EarlierNote,
 }
@@ -37,8 +37,8 @@ pub struct FileStorage {
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (scattered, turns, shows_reads, note) = Default::default();
-        Self { file, scattered, turns, shows_reads, note }
+        let (scattered, seqcount, shows_reads, note) = Default::default();
+        Self { file, scattered, seqcount, shows_reads, note }
     }
 
     /// From now on reading moves the access time, though the file was opened with `O_NOATIME`.
@@ -61,14 +61,14 @@ impl FileStorage {
 
     /// Counts the changes to the header, the length and the mark, and is odd during one. A reader
     /// who has opened the file can go on for as long as this stays the same, whatever else is written.
-    pub(crate) fn turn(&self) -> u64 {
-        self.turns.load(SeqCst)
+    pub(crate) fn seqcount(&self) -> u64 {
+        self.seqcount.load(SeqCst)
     }
 
-    fn turning<T>(&self, change: impl FnOnce() -> T) -> T {
-        self.turns.fetch_add(1, SeqCst);
+    fn counted<T>(&self, change: impl FnOnce() -> T) -> T {
+        self.seqcount.fetch_add(1, SeqCst);
         let result = change();
-        self.turns.fetch_add(1, SeqCst);
+        self.seqcount.fetch_add(1, SeqCst);
         result
     }
 
@@ -101,7 +101,7 @@ impl Storage for FileStorage {
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         WRITTEN.fetch_add(data.len() as u64, Relaxed);
         let write = || self.file.write_all_at(data, offset);
-        if offset == 0 { self.turning(write) } else { write() }
+        if offset == 0 { self.counted(write) } else { write() }
     }
 
     fn len(&self) -> io::Result<u64> {
@@ -109,7 +109,7 @@ impl Storage for FileStorage {
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        Ok(self.turning(|| {
+        Ok(self.counted(|| {
             self.insisting(|| rustix::io::retry_on_intr(|| rustix::fs::ftruncate(&self.file, len)))
         })?)
     }
@@ -179,7 +179,7 @@ impl Storage for FileStorage {
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        match self.turning(|| sys::past_mode_and_flags(&self.file, || self.change_mark(mark))) {
+        match self.counted(|| sys::past_mode_and_flags(&self.file, || self.change_mark(mark))) {
             Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
             other => Ok(other?),
         }

@@ -151,8 +151,8 @@ impl Operation {
             && holder.scan(is_warm)?
         {
             changed = true;
-            let agenda = holder.change(|file| file.begin_cooling(cooling))?;
-            carry_out(holder, agenda, &*progress)?;
+            let plan = holder.change(|file| file.begin_cooling(cooling))?;
+            carry_out(holder, plan, &*progress)?;
         }
         Ok(Outcome::Rewritten { before, after: holder.look(BackingFile::stored_size)?, changed })
     }

@@ -63,7 +63,7 @@ impl Coded {
 
     /// Folds everything into the layout, and leaves the file with no tail.
     pub fn settle(&mut self) -> Result<()> {
-        if self.has_unsaved() || self.volume.has_log() || self.has_void() {
+        if self.has_unsaved() || self.volume.has_log() || self.has_intent() {
             self.commit_below(BLOCK_LIMIT)?;
         }
         if !self.volume.is_at_rest() {
@@ -98,7 +98,7 @@ impl Coded {
         let (count, bytes) =
             writes.fold((0, 0), |(count, bytes), (_, data)| (count + 1, bytes + data.len()));
         let most = if self.is_layered() { LAYERED_LOG_LIMIT } else { u64::MAX };
-        !self.has_void()
+        !self.has_intent()
             && self.volume.can_log(count, bytes, (self.saved_size / 2).clamp(MIN_LOG_LIMIT, most))
     }
 
@@ -191,9 +191,9 @@ impl Coded {
     /// Commits the dirty blocks before `below`. On a full disk it stores as long a start of the new
     /// data as fits, as a short write would, and then fails.
     fn commit_below(&mut self, below: u64) -> Result<()> {
-        let below = if self.has_void() { BLOCK_LIMIT } else { below };
+        let below = if self.has_intent() { BLOCK_LIMIT } else { below };
         let error = match self.commit(self.plan_below(below)) {
-            Err(error) if error.is_disk_full() && self.has_void() => return Err(error),
+            Err(error) if error.is_disk_full() && self.has_intent() => return Err(error),
             Err(error) if error.is_disk_full() => error,
             Err(error @ Error::Damaged(_)) => return self.drop_writes_on_damage().and(Err(error)),
             other => return other,
@@ -222,7 +222,7 @@ impl Coded {
         plan: Plan,
         begin: impl FnOnce(&mut dyn Layout, &mut Draft, &mut Header) -> Result<()>,
     ) -> Result<()> {
-        let plan = self.with_void(plan);
+        let plan = self.with_intent(plan);
         let mut layout = self.layout.take().map_or_else(|| self.open_layout(), Ok)?;
         let mut blocks: Vec<u64> = self.dirty.blocks_in(0..plan.below).chain(plan.cut).collect();
         blocks.retain(|block| !plan.holes.contains(block));
@@ -237,7 +237,7 @@ impl Coded {
         self.restore_modified();
         result?;
 
-        if self.void.take().is_some() {
+        if self.intent.take().is_some() {
             self.volume.drop_mark();
             self.restore_modified();
         }
@@ -262,7 +262,7 @@ impl Coded {
         begin: impl FnOnce(&mut dyn Layout, &mut Draft, &mut Header) -> Result<()>,
     ) -> Result<()> {
         let mut draft = self.volume.begin()?;
-        draft.is_short_of_room = self.has_void();
+        draft.is_short_of_room = self.has_intent();
         let mut header = Header { logical_size: plan.size, ..self.volume.header().clone() };
         begin(layout, &mut draft, &mut header)?;
         if !plan.holes.is_empty() {

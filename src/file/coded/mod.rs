@@ -2,10 +2,10 @@
 
 mod commit;
 mod holes;
+mod incremental;
+mod intent;
 mod pages;
 mod read;
-mod steps;
-mod void;
 mod write;
 
 use std::sync::{Arc, OnceLock};
@@ -18,7 +18,7 @@ use super::cache::Epoch;
 use super::dirty::Dirty;
 use crate::blocks::blocks_of;
 use crate::error::Result;
-use crate::format::{Algorithm, Header, Settings, Void};
+use crate::format::{Algorithm, Header, Intent, Settings};
 use crate::journal::{Record, Volume};
 use crate::layout::{self, Extent, Layout, Purpose};
 use crate::storage::Storage;
@@ -50,7 +50,7 @@ pub(super) struct Coded {
     /// A power cut took part of the backing file, and the file is shown up to there.
     pub is_torn: bool,
     /// A punch or cut that the layout lacks. No other change is taken before it has it.
-    void: Option<Void>,
+    intent: Option<Intent>,
 }
 
 impl Coded {
@@ -78,7 +78,7 @@ impl Coded {
             saved_size: size,
             modified: None,
             is_torn: false,
-            void: None,
+            intent: None,
         }
     }
 
@@ -136,7 +136,7 @@ impl Coded {
 
     /// How much of `block` the layout may hold.
     fn stored_len(&self, block: u64) -> usize {
-        if self.void_blocks().contains(&block) {
+        if self.intent_blocks().contains(&block) {
             0
         } else {
             self.len_within(block, self.volume.header().logical_size)
@@ -157,7 +157,7 @@ impl Coded {
 
     pub fn survey(&self, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         // The index still leads to the chunks that are punched out.
-        if self.has_void() { Ok(()) } else { self.layout()?.survey(self.volume.body(), visit) }
+        if self.has_intent() { Ok(()) } else { self.layout()?.survey(self.volume.body(), visit) }
     }
 
     pub fn forget_read_errors(&mut self) {
@@ -187,7 +187,7 @@ impl Coded {
     }
 
     pub fn is_at_rest(&self) -> bool {
-        !self.has_unsaved() && self.volume.is_at_rest() && !self.has_void()
+        !self.has_unsaved() && self.volume.is_at_rest() && !self.has_intent()
     }
 
     pub fn restore_modified(&self) {

@@ -26,7 +26,7 @@ impl Coded {
         let coding = |settings: Settings| (settings.block_size(), layout::chunk_codec(settings));
         let is_converting =
             self.layered().is_ok_and(|layered| layered.is_some_and(Layered::is_converting));
-        coding(self.settings()) == coding(other) && !is_converting && !self.has_void()
+        coding(self.settings()) == coding(other) && !is_converting && !self.has_intent()
     }
 
     fn stored_chunk(&self, block: u64) -> Result<Option<Chunk>> {
@@ -123,11 +123,11 @@ impl Coded {
                 Ok(None)
             }
         };
-        let void = self.void_blocks();
+        let intent = self.intent_blocks();
         let stored = match stored_from(from)? {
-            Some(run) if void.contains(&run.blocks.start) => stored_from(void.end)?,
-            Some(run) if run.blocks.start < void.start => {
-                Some(Run { blocks: run.blocks.start..run.blocks.end.min(void.start), ..run })
+            Some(run) if intent.contains(&run.blocks.start) => stored_from(intent.end)?,
+            Some(run) if run.blocks.start < intent.start => {
+                Some(Run { blocks: run.blocks.start..run.blocks.end.min(intent.start), ..run })
             }
             other => other,
         };

@@ -22,7 +22,7 @@ impl Coded {
     /// Takes all of `data` into memory, or fails and takes none.
     pub fn write(&mut self, logical: u64, data: &[u8]) -> Result<()> {
         self.volume.check_writable()?;
-        self.close_void()?;
+        self.commit_intent()?;
         if self.must_drain() {
             self.drain()?;
         }
@@ -80,7 +80,7 @@ impl Coded {
     /// With `regardless`, a cut that a full disk has no room for is left in the mark.
     pub fn set_size(&mut self, size: u64, regardless: bool) -> Result<()> {
         self.volume.check_writable()?;
-        self.close_void()?;
+        self.commit_intent()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));
         if size < self.saved_size {
             let cut = (last < kept).then_some(last);
@@ -102,7 +102,7 @@ impl Coded {
     /// If it fails, nothing has changed.
     pub fn punch(&mut self, logical: Range<u64>) -> Result<()> {
         self.volume.check_writable()?;
-        self.close_void()?;
+        self.commit_intent()?;
         let end = if logical.end == self.size {
             self.blocks_for(self.size)
         } else {

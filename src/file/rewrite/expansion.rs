@@ -76,12 +76,12 @@ impl BackingFile {
         self.require_syncs();
         if self.plain_to()?.is_none() {
             let other = Settings::new(Algorithm::Layered, Codec::ZSTD);
-            let agenda =
+            let plan =
                 self.begin_conversion(if has_plain_part(settings) { settings } else { other })?;
-            carry_out(self, agenda, &|_| report(0))?;
+            carry_out(self, plan, &|_| report(0))?;
         }
-        let agenda = self.plan_upkeep(Goal::MakeWay, 0)?;
-        carry_out(self, agenda, &|_| report(0))?;
+        let plan = self.plan_upkeep(Goal::MakeWay, 0)?;
+        carry_out(self, plan, &|_| report(0))?;
 
         let (mut from, window) = self
             .plain_to()?

@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Mark, PAGE, Settings};
 use crate::journal::Draft;
 use crate::layout::Run;
-use crate::layout::{self, Agenda, Change, Chunk, Goal, Purpose};
+use crate::layout::{self, Change, Chunk, CompactionPlan, Goal, Purpose};
 use crate::parallel::map_aside;
 
 /// What a rewrite does about blocks that cannot be read.
@@ -31,8 +31,8 @@ impl BackingFile {
     /// Rewrites the file as a fresh copy would be. A plain file stays, and so does a de-duplicated
     /// one that would grow. Only layout 6 recompresses, the blocks that are in several chunks.
     pub fn compact(&mut self) -> Result<()> {
-        let agenda = self.begin_compaction()?;
-        self.finish_upkeep(agenda)
+        let plan = self.begin_compaction()?;
+        self.finish_upkeep(plan)
     }
 
     /// Rewrites the file, plain or not, with other settings. After a failure or a crash the file is
@@ -42,12 +42,12 @@ impl BackingFile {
     /// to layout 6, with no change in de-duplication. That is done in place, a few megabytes at a
     /// time, and if it is broken off, the next call goes on from there.
     pub fn convert(&mut self, settings: Settings) -> Result<()> {
-        let agenda = self.begin_conversion(settings)?;
-        self.finish_upkeep(agenda)
+        let plan = self.begin_conversion(settings)?;
+        self.finish_upkeep(plan)
     }
 
     /// Does as much of [`Self::compact`] as cannot be done in steps, and returns the rest.
-    pub(crate) fn begin_compaction(&mut self) -> Result<Option<Agenda>> {
+    pub(crate) fn begin_compaction(&mut self) -> Result<Option<CompactionPlan>> {
         let Some(settings) = self.settings() else { return Ok(None) };
         if self.goes_in_steps(Some(settings))? {
             self.settle()?;
@@ -67,7 +67,10 @@ impl BackingFile {
     }
 
     /// Does as much of [`Self::convert`] as cannot be done in steps, and returns the rest.
-    pub(crate) fn begin_conversion(&mut self, settings: Settings) -> Result<Option<Agenda>> {
+    pub(crate) fn begin_conversion(
+        &mut self,
+        settings: Settings,
+    ) -> Result<Option<CompactionPlan>> {
         if !self.goes_in_steps(Some(settings))? {
             return self.rewrite(settings, 0, OnDamage::Fail).map(|()| None);
         }

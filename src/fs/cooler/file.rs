@@ -143,8 +143,8 @@ impl FileCooler {
             }
             let cooling = Cooling { codec: None, up_to: Some(up_to) };
             if loan.scan(|file| file.is_warm(cooling))? {
-                let agenda = loan.change(|file| file.begin_cooling(cooling))?;
-                carry_out(loan, agenda, &**observer)?;
+                let plan = loan.change(|file| file.begin_cooling(cooling))?;
+                carry_out(loan, plan, &**observer)?;
             }
         }
         match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {

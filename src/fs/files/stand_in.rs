@@ -24,7 +24,7 @@ pub(super) struct Late {
 pub(super) struct StandIn {
     storage: Arc<FileStorage>,
     cache: Cache,
-    /// With the storage's turn in which it was opened.
+    /// With the storage's seqcount in which it was opened.
     view: Mutex<Option<(u64, Arc<BackingFile>)>>,
     /// `None` once the content has them.
     late: Mutex<Option<Late>>,
@@ -35,20 +35,21 @@ impl StandIn {
         Self { storage, cache, view: Mutex::default(), late: Mutex::new(Some(Late::default())) }
     }
 
-    fn view(&self, turn: u64) -> Result<Arc<BackingFile>> {
+    fn view(&self, seqcount: u64) -> Result<Arc<BackingFile>> {
         let mut view = self.view.lock();
-        if let Some((_, file)) = view.as_ref().filter(|(opened, _)| *opened == turn) {
+        if let Some((_, file)) = view.as_ref().filter(|(opened, _)| *opened == seqcount) {
             return Ok(file.clone());
         }
         let file = Arc::new(BackingFile::open(self.storage.clone(), &self.cache)?);
-        Ok(view.insert((turn, file)).1.clone())
+        Ok(view.insert((seqcount, file)).1.clone())
     }
 
     /// Runs `look` on the file as it is stored. `None` if a commit came between.
     pub fn look<T>(&self, look: impl FnOnce(&BackingFile) -> Result<T>) -> Option<Result<T>> {
-        let turn = self.storage.turn();
-        let result = turn.is_multiple_of(2).then(|| self.view(turn).and_then(|file| look(&file)));
-        result.filter(|_| self.storage.turn() == turn)
+        let seqcount = self.storage.seqcount();
+        let result =
+            seqcount.is_multiple_of(2).then(|| self.view(seqcount).and_then(|file| look(&file)));
+        result.filter(|_| self.storage.seqcount() == seqcount)
     }
 
     /// `None` if the rewrite is over.

@@ -124,7 +124,7 @@ impl Inodes {
     }
 
     fn route(&self, id: NodeId) -> Result<(Identity, Route)> {
-        Ok(self.table.lock().route(id).ok_or(Error::Stale)?)
+        self.table.lock().route(id).ok_or(Error::Stale)
     }
 
     /// An `O_PATH` descriptor of any node.
@@ -199,7 +199,7 @@ impl Inodes {
     }
 
     pub fn identity(&self, id: NodeId) -> Result<Identity> {
-        Ok(self.table.lock().identity(id).ok_or(Error::Stale)?)
+        self.table.lock().identity(id).ok_or(Error::Stale)
     }
 
     pub fn id_of(&self, number: u64) -> NodeId {

@@ -9,7 +9,7 @@ pub(crate) use self::size_in_mark::Certainty;
 use super::log::{Log, Record};
 use super::{Body, Draft, table};
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Header, Mark, Tail, Void};
+use crate::format::{Algorithm, Header, Intent, Mark, Tail};
 use crate::storage::Storage;
 
 /// A killed process leaves a write within one page of memory whole or not at all.
@@ -57,7 +57,7 @@ pub(crate) struct Volume {
     body: Body,
     log: Option<Log>,
     /// That of the last log.
-    habit: u64,
+    preallocation_hint: u64,
     front: Front,
     /// Where the committed bytes end, log and journal included.
     frontier: u64,
@@ -91,7 +91,7 @@ impl Volume {
             body: Body::new(storage, header.body_end),
             header,
             log: None,
-            habit: 0,
+            preallocation_hint: 0,
             front,
             frontier,
             durable: front != Front::Blank,
@@ -293,7 +293,9 @@ impl Volume {
             let nonce = fastrand::u64(..);
             let header = self.header.with_tail(Tail::Log { nonce });
             self.write_header(&header).inspect_err(|_| self.needs_recovery = true)?;
-            self.log = Some(Log::new(header.salt, nonce, self.frontier).expecting(self.habit));
+            self.log = Some(
+                Log::new(header.salt, nonce, self.frontier).expecting(self.preallocation_hint),
+            );
             self.header = header;
         }
         if let Some(log) = &mut self.log {
@@ -332,20 +334,20 @@ impl Volume {
         Draft::over_plain(Body::new(self.body.storage.clone(), self.body.end), self.frontier)
     }
 
-    /// Frees the room of the chunks that `draft` would give up, and drops it. From then on `void`
+    /// Frees the room of the chunks that `draft` would give up, and drops it. From then on `intent`
     /// stands for the change, even if this fails. `None` if it would free nothing, unless the change
     /// is to be made `regardless`.
     pub fn release_early(
         &mut self,
         draft: Option<Draft>,
-        void: Void,
+        intent: Intent,
         regardless: bool,
     ) -> Option<Result<()>> {
         let released = draft.map(|mut draft| draft.take_released()).unwrap_or_default();
         // The log that the mark goes with has to be on the disk before it.
         if !(regardless || released.has_data())
             || self.sync(false).is_err()
-            || Mark::Void(void).set(self.storage()).is_err()
+            || Mark::Intent(intent).set(self.storage()).is_err()
         {
             return None;
         }
@@ -403,7 +405,7 @@ impl Volume {
             staged_end > header.stored_size() || !copies.is_empty() || may_have_more || defers_copy;
         self.unsynced.copy = defers_copy;
         self.unsynced.commits = self.unsynced.commits.saturating_add((!self.durable).into());
-        self.habit = self.log.as_ref().map_or(0, Log::habit);
+        self.preallocation_hint = self.log.as_ref().map_or(0, Log::preallocation_hint);
         (self.body.overlay, self.body.end) = (copies, header.body_end);
         (self.header, self.frontier, self.front, self.log) =
             (header, frontier, Front::Header, None);

@@ -2,7 +2,7 @@
 
 use super::{Front, MarkState, Volume};
 use crate::error::Result;
-use crate::format::{Mark, Tail, Void};
+use crate::format::{Intent, Mark, Tail};
 use crate::journal::log::Log;
 use crate::journal::overlay::Overlay;
 use crate::journal::table;
@@ -60,7 +60,7 @@ impl Volume {
             // A later header could come to match the fingerprint.
             let mark = Mark::of(self.storage())?;
             let is_over = match mark {
-                Some(Mark::Void(void)) => void.header != Void::fingerprint(&self.header),
+                Some(Mark::Intent(intent)) => intent.header != Intent::fingerprint(&self.header),
                 other => matches!(other, Some(Mark::Converting { .. })),
             };
             if is_over {

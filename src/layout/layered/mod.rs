@@ -7,12 +7,12 @@ mod frame;
 mod index;
 mod leaf;
 mod map;
+mod passes;
 mod rescue;
 mod root;
 mod selection;
 mod space;
 mod step;
-mod upkeep;
 mod usage;
 
 use std::any::Any;
@@ -21,9 +21,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use cooling::{COLD_CODEC, Cooling};
+pub(crate) use passes::{CompactionPlan, Goal};
 pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;
-pub(crate) use upkeep::{Agenda, Goal};
 
 use self::index::Found;
 pub(super) use self::leaf::Entry;

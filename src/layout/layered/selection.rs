@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::Layered;
 use super::leaf::{Entry, Leaf};
-use super::step::{Aim, Part};
-use super::upkeep::Pass;
+use super::passes::Pass;
+use super::step::{Part, Target};
 use super::usage::{SEGMENT, shares};
 use crate::error::{Error, Result};
 use crate::journal::Body;
@@ -18,7 +18,7 @@ impl Layered {
         pass: &Pass,
         window: u64,
         leaf: &Leaf,
-    ) -> Result<Vec<(Range<usize>, Aim)>> {
+    ) -> Result<Vec<(Range<usize>, Target)>> {
         let (block, visible) = (self.map.block_pages(), leaf.visible());
         let is_picked: fn(&Entry, u16) -> bool = match *pass {
             Pass::Recode { .. } => |_, _| true,
@@ -39,32 +39,32 @@ impl Layered {
         let picked: Vec<&Entry> =
             chunks.filter(|&(entry, visible)| is_picked(entry, visible)).map(|it| it.0).collect();
         let shown = leaf.shown(0..self.map.root.window_pages() as usize);
-        let mut merges: Vec<(Range<usize>, Aim)> = Vec::new();
+        let mut merges: Vec<(Range<usize>, Target)> = Vec::new();
         for (first, shown) in (0..).step_by(block).zip(shown.chunks(block)) {
             let pages = first..first + block;
             let showing = || shown.iter().flatten().map(|&position| &leaf.entries[position]);
             let here = || picked.iter().copied().filter(|entry| entry.overlaps(&pages));
             let has_data = showing().any(|entry| !entry.is_hole());
-            let aim = match pass {
-                Pass::Recode { .. } => Aim::Block,
-                Pass::Cool { cooling, .. } if has_data && cooling.codec.is_some() => Aim::Cold,
-                Pass::Cool { .. } if has_data => Aim::ColdIfSmaller,
+            let target = match pass {
+                Pass::Recode { .. } => Target::Block,
+                Pass::Cool { cooling, .. } if has_data && cooling.codec.is_some() => Target::Cold,
+                Pass::Cool { .. } if has_data => Target::ColdIfSmaller,
                 // So much of it has changed that it is cold no more. It frees nothing until all is gone.
                 Pass::Merge(_)
                     if here().any(|it| is_large(it) && showing().any(|shows| shows == it)) =>
                 {
-                    Aim::Block
+                    Target::Block
                 }
-                Pass::Trim | Pass::Flatten if has_data && here().any(is_large) => Aim::Cold,
+                Pass::Trim | Pass::Flatten if has_data && here().any(is_large) => Target::Cold,
                 _ if here().all(is_large) => continue,
-                Pass::Flatten => Aim::Block,
-                _ => Aim::BlockIfSmaller,
+                Pass::Flatten => Target::Block,
+                _ => Target::BlockIfSmaller,
             };
             match merges.last_mut() {
-                Some((last, same)) if *same == aim && aim.is_cold() && last.end == first => {
+                Some((last, same)) if *same == target && target.is_cold() && last.end == first => {
                     last.end = pages.end
                 }
-                _ => merges.push((pages, aim)),
+                _ => merges.push((pages, target)),
             }
         }
         Ok(merges)
@@ -82,8 +82,8 @@ impl Layered {
         damage: &mut Option<String>,
     ) -> Result<Option<Part>> {
         let (map, mut part) = (&self.map, Part::new(window, leaf));
-        for (pages, aim) in self.merges(body, pass, window, leaf)? {
-            match part.merge(map, body, pages, aim) {
+        for (pages, target) in self.merges(body, pass, window, leaf)? {
+            match part.merge(map, body, pages, target) {
                 Err(Error::Damaged(reason)) if matches!(pass, Pass::Merge(_) | Pass::Trim) => {
                     _ = damage.get_or_insert(reason)
                 }

@@ -20,7 +20,7 @@ use crate::parallel::map_aside;
 
 /// What some pages are to become.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Aim {
+pub(super) enum Target {
     Block,
     BlockIfSmaller,
     Cold,
@@ -28,7 +28,7 @@ pub(super) enum Aim {
     ColdIfSmaller,
 }
 
-impl Aim {
+impl Target {
     pub fn is_cold(self) -> bool {
         matches!(self, Self::Cold | Self::ColdIfSmaller)
     }
@@ -69,7 +69,13 @@ impl Part {
     }
 
     /// Reads `pages` for a chunk of their own.
-    pub fn merge(&mut self, map: &Map, body: &Body, pages: Range<usize>, aim: Aim) -> Result<()> {
+    pub fn merge(
+        &mut self,
+        map: &Map,
+        body: &Body,
+        pages: Range<usize>,
+        target: Target,
+    ) -> Result<()> {
         let share = |entry: &Entry| {
             let inside = entry.span().end.min(pages.end) - entry.span().start.max(pages.start);
             (u64::from(entry.len) * inside as u64).div_ceil(entry.pages.into()) + Entry::LEN as u64
@@ -78,13 +84,13 @@ impl Part {
             self.leaf.entries.iter().filter(|entry| entry.overlaps(&pages)).map(share).sum();
         let plain = map.read(body, self.window, &self.leaf, pages.clone())?.unwrap_or_default();
         if now > 0 || !plain.is_empty() {
-            let worth = match aim {
-                Aim::Block | Aim::Cold => u64::MAX,
-                Aim::BlockIfSmaller => now,
+            let worth = match target {
+                Target::Block | Target::Cold => u64::MAX,
+                Target::BlockIfSmaller => now,
                 // A large chunk makes a small read slower.
-                Aim::ColdIfSmaller => now - now / 64,
+                Target::ColdIfSmaller => now - now / 64,
             };
-            self.merges.push(Merge { pages, plain, chunk: None, is_cold: aim.is_cold(), worth });
+            self.merges.push(Merge { pages, plain, chunk: None, is_cold: target.is_cold(), worth });
         }
         Ok(())
     }

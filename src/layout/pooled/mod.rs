@@ -4,7 +4,7 @@
 //! count of the places that show each. A page whose count falls to zero becomes a hole.
 
 mod dictionary;
-mod sheets;
+mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -26,18 +26,18 @@ use crate::error::{Error, Result};
 use crate::format::{MAX_FILE_SIZE, PAGE};
 use crate::journal::{Body, Draft};
 
-/// The numbers in one page of a table, which is a *sheet*.
-const SHEET: u64 = PAGE as u64 / 4;
+/// The numbers in one page of a table.
+const PER_TABLE_PAGE: u64 = PAGE as u64 / 4;
 const POOL_PAGES: u64 = MAX_FILE_SIZE / PAGE as u64;
 /// The inner pages at which the tables start.
 const MAP: u64 = POOL_PAGES;
 const MAP_COPY: u64 = MAP + (1 << 22);
 const COUNTS: u64 = MAP_COPY + (1 << 22);
-/// How many sheets are kept in memory, of those that are stored and of those that are changed.
-const SHEETS_KEPT: usize = 256;
+/// How many table pages are kept in memory, of those that are stored and of those that are changed.
+const TABLE_PAGES_KEPT: usize = 256;
 const RECENT_BLOCKS: usize = 3;
 
-type Sheet = Arc<Vec<u32>>;
+type TablePage = Arc<Vec<u32>>;
 
 pub(super) struct Pooled {
     inner: Layered,
@@ -49,8 +49,8 @@ pub(super) struct Pooled {
     pages_written: usize,
     dictionary: Dictionary,
     /// By inner page.
-    stored: Mutex<LruCache<u64, Sheet>>,
-    changed: BTreeMap<u64, Sheet>,
+    stored: Mutex<LruCache<u64, TablePage>>,
+    changed: BTreeMap<u64, TablePage>,
     recent: Mutex<LruCache<u64, Bytes>>,
 }
 
@@ -65,7 +65,7 @@ impl Pooled {
             unseen: pool_pages,
             pages_written: 0,
             dictionary: Dictionary::new(),
-            stored: Mutex::new(LruCache::new(SHEETS_KEPT)),
+            stored: Mutex::new(LruCache::new(TABLE_PAGES_KEPT)),
             changed: BTreeMap::new(),
             recent: Mutex::new(LruCache::new(RECENT_BLOCKS)),
         }
@@ -139,7 +139,7 @@ impl Pooled {
             .collect();
         self.recent.get_mut().clear();
         self.inner.put_pages(draft, &holes)?;
-        if self.changed.len() > SHEETS_KEPT { self.write_sheets(draft) } else { Ok(()) }
+        if self.changed.len() > TABLE_PAGES_KEPT { self.write_table_pages(draft) } else { Ok(()) }
     }
 
     /// Adds `fresh` pages to the pool from page `first` on. Its last block is coded anew with them.
@@ -245,42 +245,48 @@ impl Layout for Pooled {
     fn discard(&mut self, draft: &mut Draft, blocks: Range<u64>) -> Result<()> {
         let pages =
             blocks.start * self.block_pages..(blocks.end * self.block_pages).min(POOL_PAGES);
-        let (mut from, mut guard) = (pages.start / SHEET, self.walk_guard(draft)?);
-        while let Some((sheets, _)) =
-            self.next_sheet(draft, from)?.filter(|(sheets, _)| sheets.start * SHEET < pages.end)
+        let (mut from, mut guard) = (pages.start / PER_TABLE_PAGE, self.walk_guard(draft)?);
+        while let Some((table_pages, _)) = self
+            .next_table_page(draft, from)?
+            .filter(|(table_pages, _)| table_pages.start * PER_TABLE_PAGE < pages.end)
         {
-            let (sheet, mut dead) = (self.sheet(draft, MAP + sheets.start)?, BTreeSet::new());
-            let here =
-                pages.start.max(sheets.start * SHEET)..pages.end.min((sheets.start + 1) * SHEET);
-            for page in here.filter(|page| sheet[(page % SHEET) as usize] != 0) {
+            let (table_page, mut dead) =
+                (self.table_page(draft, MAP + table_pages.start)?, BTreeSet::new());
+            let here = pages.start.max(table_pages.start * PER_TABLE_PAGE)
+                ..pages.end.min((table_pages.start + 1) * PER_TABLE_PAGE);
+            for page in here.filter(|page| table_page[(page % PER_TABLE_PAGE) as usize] != 0) {
                 self.set(draft, page, None, &mut dead)?;
             }
             self.bury(draft, dead)?;
             guard()?;
-            from = sheets.start + 1;
+            from = table_pages.start + 1;
         }
         Ok(())
     }
 
     fn finish(&mut self, draft: &mut Draft) -> Result<Vec<u8>> {
-        self.write_sheets(draft)?;
+        self.write_table_pages(draft)?;
         Ok([self.inner.finish(draft)?, self.pool_pages.to_le_bytes().to_vec(), vec![0; 4]].concat())
     }
 
     fn next_run(&self, body: &Body, from: u64) -> Result<Option<Run>> {
-        let (first, per_sheet) = (from * self.block_pages, SHEET / self.block_pages);
-        let (mut next, mut guard) = (first / SHEET, self.walk_guard(body)?);
-        while let Some((sheets, lost)) = self.next_sheet(body, next)? {
-            let start = sheets.start * per_sheet;
-            let sheet = match self.sheet(body, MAP + sheets.start) {
+        let (first, per_table_page) = (from * self.block_pages, PER_TABLE_PAGE / self.block_pages);
+        let (mut next, mut guard) = (first / PER_TABLE_PAGE, self.walk_guard(body)?);
+        while let Some((table_pages, lost)) = self.next_table_page(body, next)? {
+            let start = table_pages.start * per_table_page;
+            let table_page = match self.table_page(body, MAP + table_pages.start) {
                 Err(error) if error.is_unreadable() => {
-                    let end = if lost { sheets.end * per_sheet } else { start + per_sheet };
+                    let end = if lost {
+                        table_pages.end * per_table_page
+                    } else {
+                        start + per_table_page
+                    };
                     return Ok(Some(Run { blocks: start.max(from)..end, lost: true }));
                 }
                 other => other?,
             };
             let has_data = |numbers: &[u32]| numbers.iter().any(|&number| number != 0);
-            let blocks = (start..).zip(sheet.chunks(self.block_pages as usize));
+            let blocks = (start..).zip(table_page.chunks(self.block_pages as usize));
             let mut stored =
                 blocks.skip_while(|(block, numbers)| *block < from || !has_data(numbers));
             if let Some((block, _)) = stored.next() {
@@ -288,7 +294,7 @@ impl Layout for Pooled {
                 return Ok(Some(Run::stored(block..block + 1 + more)));
             }
             guard()?;
-            next = sheets.start + 1;
+            next = table_pages.start + 1;
         }
         Ok(None)
     }

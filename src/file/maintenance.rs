@@ -3,7 +3,7 @@
 use super::coded::Coded;
 use super::{BackingFile, Form};
 use crate::error::{Error, Result};
-use crate::layout::{Agenda, Cooling, Goal, Layered};
+use crate::layout::{CompactionPlan, Cooling, Goal, Layered};
 
 /// Whoever lends a file out, one piece of work at a time.
 pub(crate) trait Holder {
@@ -33,32 +33,32 @@ impl Holder for BackingFile {
     }
 }
 
-/// Takes the steps of `agenda`, if there is one. `observer` hears how many logical bytes are done, and
+/// Takes the steps of `plan`, if there is one. `observer` hears how many logical bytes are done, and
 /// calls the rest off with an error. Damage that tidying has had to pass over is an error at the end.
 pub(crate) fn carry_out(
     holder: &mut impl Holder,
-    agenda: Option<Agenda>,
+    plan: Option<CompactionPlan>,
     observer: &dyn Fn(u64) -> Result<()>,
 ) -> Result<()> {
-    let Some(mut agenda) = agenda else { return Ok(()) };
+    let Some(mut plan) = plan else { return Ok(()) };
     loop {
         let (next, done) = holder.look(|file| {
             let window = file.layered()?.map_or(0, Layered::window);
-            let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut agenda))?;
-            Ok((next, agenda.progress(file.size(), window)))
+            let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut plan))?;
+            Ok((next, plan.progress(file.size(), window)))
         })?;
         let Some(next) = next else { break };
         observer(done)?;
         if let Some(mut piece) = next {
             piece.code();
-            holder.change(|file| file.on_coded(|coded| coded.store_step(&mut agenda, piece)))?;
+            holder.change(|file| file.on_coded(|coded| coded.store_step(&mut plan, piece)))?;
         }
-        if agenda.is_starved() {
-            holder.change(|file| file.on_coded(|coded| coded.force_step(&mut agenda)))?;
+        if plan.is_starved() {
+            holder.change(|file| file.on_coded(|coded| coded.force_step(&mut plan)))?;
         }
     }
     holder.change(|file| file.on_coded(Coded::end_upkeep))?;
-    agenda.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
+    plan.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
 }
 
 impl BackingFile {
@@ -68,7 +68,7 @@ impl BackingFile {
         self.settle()?;
         // Merging leaves gaps for cleaning.
         let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
-            .map(|goal| self.begin_upkeep(goal, 0).and_then(|agenda| self.finish_upkeep(agenda)));
+            .map(|goal| self.begin_upkeep(goal, 0).and_then(|plan| self.finish_upkeep(plan)));
         results.into_iter().collect()
     }
 
@@ -76,11 +76,11 @@ impl BackingFile {
     /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
     pub fn cool(&mut self) -> Result<()> {
         self.settle()?;
-        let agenda = self.begin_cooling(Cooling::default())?;
-        self.finish_upkeep(agenda)
+        let plan = self.begin_cooling(Cooling::default())?;
+        self.finish_upkeep(plan)
     }
 
-    pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<Agenda>> {
+    pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<CompactionPlan>> {
         self.require_syncs();
         self.plan_upkeep(Goal::Cool(cooling), 0)
     }
@@ -102,8 +102,8 @@ impl BackingFile {
         Ok(salt.zip(self.layered()?.map(Layered::generation)))
     }
 
-    pub(super) fn finish_upkeep(&mut self, agenda: Option<Agenda>) -> Result<()> {
-        carry_out(self, agenda, &|_| Ok(()))
+    pub(super) fn finish_upkeep(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
+        carry_out(self, plan, &|_| Ok(()))
     }
 
     fn on_coded(&mut self, change: impl FnOnce(&mut Coded) -> Result<()>) -> Result<()> {
@@ -117,7 +117,7 @@ impl BackingFile {
     }
 
     /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
-    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
+    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
         self.check_fresh()?;
         self.coded().map_or(Ok(None), |coded| coded.plan_upkeep(goal, stuck))
     }
@@ -128,12 +128,16 @@ impl BackingFile {
     }
 
     /// Like [`Self::plan_upkeep`], for a caller who will carry the plan out.
-    pub(crate) fn begin_upkeep(&mut self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
-        let agenda = self.plan_upkeep(goal, stuck)?;
+    pub(crate) fn begin_upkeep(
+        &mut self,
+        goal: Goal,
+        stuck: u64,
+    ) -> Result<Option<CompactionPlan>> {
+        let plan = self.plan_upkeep(goal, stuck)?;
         if let (Form::Coded(coded), Goal::Tidy) = (&mut self.form, goal) {
             coded.note_planned();
         }
-        Ok(agenda)
+        Ok(plan)
     }
 
     /// What `goal` has just failed to free.
@@ -201,7 +205,7 @@ mod tests {
 
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
             self.turns += 1;
-            assert!(self.turns < 400, "the agenda makes no headway");
+            assert!(self.turns < 400, "the plan makes no headway");
             self.meddle(30, self.turns % 3 == 1)?;
             change(&mut self.file)
         }
@@ -218,7 +222,7 @@ mod tests {
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
             let Self(file, turns) = self;
             *turns += 1;
-            assert!(*turns < 60, "the agenda makes no headway");
+            assert!(*turns < 60, "the plan makes no headway");
             for window in (0..LEN as u64).step_by(1 << 20) {
                 file.punch_hole(window + (*turns << 14), 1 << 14)?;
             }
@@ -236,9 +240,9 @@ mod tests {
         let storage = Arc::new(MemoryStorage::default());
         let mut file = BackingFile::create(storage, settings(Codec::Lz4)?, &Cache::default())?;
         file.write_at(0, &vec![7; LEN]).and_then(|()| file.settle())?;
-        let agenda = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
+        let plan = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
         let mut spoiler = Spoiler(file, 0);
-        carry_out(&mut spoiler, Some(agenda), &|_| Ok(()))?;
+        carry_out(&mut spoiler, Some(plan), &|_| Ok(()))?;
         let is_old =
             |kind| matches!(kind, crate::ExtentKind::Chunk { codec: crate::CodecId::Lz4, .. });
         spoiler.0.survey(&mut |extent| assert!(!is_old(extent.kind)))
@@ -266,8 +270,8 @@ mod tests {
             for goal in [Goal::Tidy, cool, Goal::Trim, Goal::Tidy, cool, Goal::Compact] {
                 meddler.meddle(300, true)?;
                 meddler.file.settle()?;
-                let agenda = meddler.file.begin_upkeep(goal, 0)?;
-                carry_out(&mut meddler, agenda, &|_| Ok(()))?;
+                let plan = meddler.file.begin_upkeep(goal, 0)?;
+                carry_out(&mut meddler, plan, &|_| Ok(()))?;
             }
             assert!(meddler.turns > 5 && !meddler.file.is_converting()?);
             meddler.file.settle()?;

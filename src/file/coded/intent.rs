@@ -9,44 +9,44 @@ use super::Coded;
 use super::commit::Plan;
 use crate::error::{Error, Result};
 use crate::file::cache::Epoch;
-use crate::format::Void;
+use crate::format::Intent;
 
 impl Coded {
-    pub fn has_void(&self) -> bool {
-        self.void.is_some()
+    pub fn has_intent(&self) -> bool {
+        self.intent.is_some()
     }
 
-    pub(super) fn void_blocks(&self) -> Range<u64> {
-        self.void.map_or(0..0, |Void { blocks: [start, end], .. }| start..end)
+    pub(super) fn intent_blocks(&self) -> Range<u64> {
+        self.intent.map_or(0..0, |Intent { blocks: [start, end], .. }| start..end)
     }
 
     /// Takes up what the mark records, once the log has been replayed.
-    pub fn recover_void(&mut self) -> Result<()> {
-        if let Some(void) = Void::of(&*self.storage, self.volume.header())? {
-            self.enter_void(void);
+    pub fn recover_intent(&mut self) -> Result<()> {
+        if let Some(intent) = Intent::of(&*self.storage, self.volume.header())? {
+            self.enter_intent(intent);
         }
         Ok(())
     }
 
-    fn enter_void(&mut self, void: Void) {
-        (self.void, self.epoch) = (Some(void), Epoch::new());
-        (self.size, self.saved_size) = (void.size, void.size);
-        self.dirty.remove(self.void_blocks());
+    fn enter_intent(&mut self, intent: Intent) {
+        (self.intent, self.epoch) = (Some(intent), Epoch::new());
+        (self.size, self.saved_size) = (intent.size, intent.size);
+        self.dirty.remove(self.intent_blocks());
     }
 
     /// Commits a punch or cut that only the mark records.
-    pub(super) fn close_void(&mut self) -> Result<()> {
-        if self.has_void() { self.commit(Plan::everything(self.size)) } else { Ok(()) }
+    pub(super) fn commit_intent(&mut self) -> Result<()> {
+        if self.has_intent() { self.commit(Plan::everything(self.size)) } else { Ok(()) }
     }
 
     /// `plan`, with the change that only the mark records.
-    pub(super) fn with_void(&self, plan: Plan) -> Plan {
-        let Some(Void { size, .. }) = self.void else { return plan };
+    pub(super) fn with_intent(&self, plan: Plan) -> Plan {
+        let Some(Intent { size, .. }) = self.intent else { return plan };
         let last = size / self.block_size() as u64;
         let cut = (self.len_within(last, size) > 0
             && self.len_within(last, size) < self.stored_len(last))
         .then_some(last);
-        Plan { holes: self.void_blocks(), cut, ..plan }
+        Plan { holes: self.intent_blocks(), cut, ..plan }
     }
 
     /// Commits a plan that makes holes, on a full disk too if that frees room or it is wanted `regardless`.
@@ -56,23 +56,23 @@ impl Coded {
             Err(error) if error.is_disk_full() => error,
             other => return other,
         };
-        let header = Void::fingerprint(self.volume.header());
+        let header = Intent::fingerprint(self.volume.header());
         // Bytes that are in memory only are no part of the size that a crash leaves.
-        let void =
-            Void { blocks: [holes.start, holes.end], size: size.min(self.saved_size), header };
+        let intent =
+            Intent { blocks: [holes.start, holes.end], size: size.min(self.saved_size), header };
         let draft = self.open_layout().and_then(|mut layout| {
             let mut draft = self.volume.begin()?;
             layout.discard(&mut draft, holes).map(|()| draft)
         });
-        let released = self.volume.release_early(draft.ok(), void, regardless);
+        let released = self.volume.release_early(draft.ok(), intent, regardless);
         if released.is_some() {
-            self.enter_void(void);
+            self.enter_intent(intent);
             self.size = size;
         }
         _ = self.drop_scratch();
         released.unwrap_or(Err(full))?;
         // It is safe as it is, and whatever comes next tries again.
-        match self.close_void() {
+        match self.commit_intent() {
             Err(Error::Io(_)) if !self.volume.sync_failed() => Ok(()),
             other => other,
         }

@@ -57,7 +57,7 @@ pub(super) enum Pass {
 
 /// The passes that a goal takes, and how far they have got.
 #[derive(Clone, Debug)]
-pub(crate) struct Agenda {
+pub(crate) struct CompactionPlan {
     goal: Goal,
     passes: VecDeque<Pass>,
     planned: usize,
@@ -69,7 +69,7 @@ pub(crate) struct Agenda {
     pub damage: Option<String>,
 }
 
-impl Agenda {
+impl CompactionPlan {
     /// Whether somebody has asked for it, and is waiting.
     pub fn is_asked_for(&self) -> bool {
         !matches!(self.goal, Goal::Tidy | Goal::Trim)
@@ -134,7 +134,7 @@ impl Layered {
         len: u64,
         allocated: u64,
         stuck: u64,
-    ) -> Option<Agenda> {
+    ) -> Option<CompactionPlan> {
         let clean = |share: u64| Pass::Clean { below: (SEGMENT - SEGMENT / share) as u32 };
         let shorten = Pass::Shorten { limit: None };
         let recode = Pass::Recode { until: len.div_ceil(self.window()) };
@@ -162,7 +162,7 @@ impl Layered {
             }
         }
         let planned = passes.len();
-        (planned > 0).then_some(Agenda {
+        (planned > 0).then_some(CompactionPlan {
             goal,
             passes,
             planned,
@@ -200,16 +200,14 @@ impl Layered {
     }
 
     /// Reads what the next step needs. `None` once the goal is reached.
-    pub fn prepare(&self, body: &Body, agenda: &mut Agenda) -> Result<Option<Step>> {
-        match agenda.passes.front_mut() {
+    pub fn prepare(&self, body: &Body, plan: &mut CompactionPlan) -> Result<Option<Step>> {
+        match plan.passes.front_mut() {
             Some(Pass::Shorten { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
-            Some(Pass::Recode { .. }) => {
-                agenda.next = self.map.root.recode_from.unwrap_or(u64::MAX)
-            }
+            Some(Pass::Recode { .. }) => plan.next = self.map.root.recode_from.unwrap_or(u64::MAX),
             _ => {}
         }
-        let Some(pass) = agenda.passes.front() else { return Ok(None) };
-        let (mut step, mut from, mut weight) = (Step::new(&self.map), agenda.next, 0);
+        let Some(pass) = plan.passes.front() else { return Ok(None) };
+        let (mut step, mut from, mut weight) = (Step::new(&self.map), plan.next, 0);
         for _ in 0..STEP_LEAVES {
             let Some(found) = self.next_window(body, pass, from)? else {
                 from = u64::MAX;
@@ -218,7 +216,7 @@ impl Layered {
             let gathered = match found {
                 Found::Lost { windows, error } => (windows.end, Err(error)),
                 Found::Leaf { window, leaf, path } => {
-                    (window + 1, self.gather(body, pass, window, &leaf, &path, &mut agenda.damage))
+                    (window + 1, self.gather(body, pass, window, &leaf, &path, &mut plan.damage))
                 }
             };
             from = gathered.0;
@@ -227,19 +225,19 @@ impl Layered {
                     weight += part.as_ref().map_or(0, Part::weight);
                     step.parts.extend(part);
                 }
-                Err(Error::Damaged(reason)) if !agenda.is_asked_for() => {
-                    _ = agenda.damage.get_or_insert(reason)
+                Err(Error::Damaged(reason)) if !plan.is_asked_for() => {
+                    _ = plan.damage.get_or_insert(reason)
                 }
                 Err(error) => return Err(error),
             }
-            if weight >= STEP_BYTES || (agenda.short_steps > 0 && !step.parts.is_empty()) {
+            if weight >= STEP_BYTES || (plan.short_steps > 0 && !step.parts.is_empty()) {
                 break;
             }
         }
-        step.effects.windows = agenda.next..from;
+        step.effects.windows = plan.next..from;
         match *pass {
             Pass::Recode { .. } => step.effects.recodes = self.is_converting(),
-            Pass::Clean { .. } => step.effects.sweeps = agenda.next == 0,
+            Pass::Clean { .. } => step.effects.sweeps = plan.next == 0,
             Pass::Shorten { limit } => {
                 step.effects.limit = limit;
                 step.effects.sweeps =

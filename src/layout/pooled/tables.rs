@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use byteorder::{ByteOrder, LE};
 
-use super::{MAP, MAP_COPY, POOL_PAGES, Pooled, SHEET, Sheet};
+use super::{MAP, MAP_COPY, PER_TABLE_PAGE, POOL_PAGES, Pooled, TablePage};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
@@ -13,8 +13,8 @@ use crate::journal::{Body, Draft};
 use crate::layout::{Chunk, LEAF_ENTRY_LEN, Layout, Patch};
 
 impl Pooled {
-    /// A sheet stores each number as the step from the one before, which makes runs compress.
-    fn read_sheet(&self, body: &Body, at: u64) -> Result<Sheet> {
+    /// A table page stores each number as the step from the one before, which makes runs compress.
+    fn read_table_page(&self, body: &Body, at: u64) -> Result<TablePage> {
         let mut bytes = self.inner_pages(body, at..at + 1)?;
         bytes.resize(PAGE, 0);
         let sums = bytes.chunks_exact(4).scan(0u32, |last, step| {
@@ -24,40 +24,42 @@ impl Pooled {
         Ok(Arc::new(sums.collect()))
     }
 
-    pub(super) fn sheet(&self, body: &Body, at: u64) -> Result<Sheet> {
-        if let Some(sheet) =
+    pub(super) fn table_page(&self, body: &Body, at: u64) -> Result<TablePage> {
+        if let Some(table_page) =
             self.changed.get(&at).cloned().or_else(|| self.stored.lock().get(&at).cloned())
         {
-            return Ok(sheet);
+            return Ok(table_page);
         }
-        let sheet = match self.read_sheet(body, at) {
+        let table_page = match self.read_table_page(body, at) {
             Err(error) if error.is_unreadable() && at < MAP_COPY => {
-                self.read_sheet(body, at + (MAP_COPY - MAP))
+                self.read_table_page(body, at + (MAP_COPY - MAP))
             }
             other => other,
         }?;
-        self.stored.lock().insert(at, sheet.clone());
-        Ok(sheet)
+        self.stored.lock().insert(at, table_page.clone());
+        Ok(table_page)
     }
 
     pub(super) fn number(&self, body: &Body, table: u64, index: u64) -> Result<u32> {
-        Ok(self.sheet(body, table + index / SHEET)?[(index % SHEET) as usize])
+        Ok(self.table_page(body, table + index / PER_TABLE_PAGE)?
+            [(index % PER_TABLE_PAGE) as usize])
     }
 
     pub(super) fn number_mut(&mut self, body: &Body, table: u64, index: u64) -> Result<&mut u32> {
-        let at = table + index / SHEET;
+        let at = table + index / PER_TABLE_PAGE;
         if !self.changed.contains_key(&at) {
-            let sheet = self.sheet(body, at)?;
+            let table_page = self.table_page(body, at)?;
             self.stored.get_mut().remove(&at);
-            self.changed.insert(at, sheet);
+            self.changed.insert(at, table_page);
         }
-        Ok(&mut Arc::make_mut(self.changed.entry(at).or_default())[(index % SHEET) as usize])
+        Ok(&mut Arc::make_mut(self.changed.entry(at).or_default())
+            [(index % PER_TABLE_PAGE) as usize])
     }
 
-    pub(super) fn write_sheets(&mut self, draft: &mut Draft) -> Result<()> {
+    pub(super) fn write_table_pages(&mut self, draft: &mut Draft) -> Result<()> {
         let mut patches = Vec::new();
-        for (at, sheet) in std::mem::take(&mut self.changed) {
-            let steps = sheet.iter().scan(0u32, |last, &number| {
+        for (at, table_page) in std::mem::take(&mut self.changed) {
+            let steps = table_page.iter().scan(0u32, |last, &number| {
                 Some(number.wrapping_sub(std::mem::replace(last, number)))
             });
             let chunk = Chunk::encode(
@@ -71,13 +73,13 @@ impl Pooled {
                     .flatten()
                     .map(|at| Patch { pages: at..at + 1, chunk: chunk.clone() }),
             );
-            self.stored.get_mut().insert(at, sheet);
+            self.stored.get_mut().insert(at, table_page);
         }
         patches.sort_by_key(|patch| patch.pages.start);
         draft.changing_table(|draft| self.inner.put_pages(draft, &patches))
     }
 
-    /// A check to make for each sheet that a walk of the map visits. An index that points to the
+    /// A check to make for each table page that a walk of the map visits. An index that points to the
     /// same nodes again and again would lead it through millions.
     pub(super) fn walk_guard(&self, body: &Body) -> Result<impl FnMut() -> Result<()> + use<>> {
         let entries = body.present()? / LEAF_ENTRY_LEN + 1;
@@ -89,17 +91,21 @@ impl Pooled {
         })
     }
 
-    /// The first sheet of the map from `from` on that may be stored, and whether it is lost.
-    pub(super) fn next_sheet(&self, body: &Body, from: u64) -> Result<Option<(Range<u64>, bool)>> {
+    /// The first table page of the map from `from` on that may be stored, and whether it is lost.
+    pub(super) fn next_table_page(
+        &self,
+        body: &Body,
+        from: u64,
+    ) -> Result<Option<(Range<u64>, bool)>> {
         let in_table = |table: u64| -> Result<_> {
             let run = self.inner.next_run(body, (table + from) / self.block_pages)?;
-            let sheets = |blocks: Range<u64>| {
+            let table_pages = |blocks: Range<u64>| {
                 (blocks.start * self.block_pages).saturating_sub(table).max(from)
-                    ..(blocks.end * self.block_pages - table).min(POOL_PAGES / SHEET)
+                    ..(blocks.end * self.block_pages - table).min(POOL_PAGES / PER_TABLE_PAGE)
             };
             Ok(run
-                .map(|run| (sheets(run.blocks), run.lost))
-                .filter(|(sheets, _)| !sheets.is_empty()))
+                .map(|run| (table_pages(run.blocks), run.lost))
+                .filter(|(table_pages, _)| !table_pages.is_empty()))
         };
         let stored = match in_table(MAP)? {
             Some((_, true)) => in_table(MAP_COPY)?,
@@ -110,6 +116,6 @@ impl Pooled {
             .range(MAP + from..MAP_COPY)
             .next()
             .map(|(at, _)| (at - MAP..at - MAP + 1, false));
-        Ok(changed.into_iter().chain(stored).min_by_key(|(sheets, _)| sheets.start))
+        Ok(changed.into_iter().chain(stored).min_by_key(|(table_pages, _)| table_pages.start))
     }
 }

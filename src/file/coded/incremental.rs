@@ -6,7 +6,7 @@ use super::Coded;
 use super::commit::Plan;
 use crate::error::Result;
 use crate::format::{Header, Settings};
-use crate::layout::{Agenda, Cooling, Goal, Layered, Step};
+use crate::layout::{CompactionPlan, Cooling, Goal, Layered, Step};
 
 /// A step, from its reading to its storing.
 pub(crate) struct Piece {
@@ -33,7 +33,7 @@ impl Coded {
     }
 
     /// What is to be done for `goal`, which has earlier failed to free `stuck` bytes.
-    pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<Agenda>> {
+    pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
         let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
             return Ok(None);
         };
@@ -68,21 +68,21 @@ impl Coded {
 
     /// Reads the next step that has something to store, or passes over one that has not.
     /// `None` once the goal is reached.
-    pub fn prepare_step(&self, agenda: &mut Agenda) -> Result<Option<Option<Piece>>> {
+    pub fn prepare_step(&self, plan: &mut CompactionPlan) -> Result<Option<Option<Piece>>> {
         let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
             return Ok(None);
         };
-        let Some(step) = layered.prepare(self.volume.body(), agenda)? else { return Ok(None) };
+        let Some(step) = layered.prepare(self.volume.body(), plan)? else { return Ok(None) };
         if step.is_idle() {
-            agenda.advance(&step.windows());
+            plan.advance(&step.windows());
             return Ok(Some(None));
         }
-        Ok(Some(Some(Piece { step, settings: self.settings(), is_awaited: agenda.is_asked_for() })))
+        Ok(Some(Some(Piece { step, settings: self.settings(), is_awaited: plan.is_asked_for() })))
     }
 
     /// Stores `piece`, and with it all that is dirty.
-    pub fn store_step(&mut self, agenda: &mut Agenda, piece: Piece) -> Result<()> {
-        self.close_void()?;
+    pub fn store_step(&mut self, plan: &mut CompactionPlan, piece: Piece) -> Result<()> {
+        self.commit_intent()?;
         let (windows, mut is_done) = (piece.step.windows(), false);
         if piece.settings == self.settings() {
             self.commit_with(Plan::everything(self.size), |layout, draft, _| {
@@ -93,20 +93,20 @@ impl Coded {
             })?;
         }
         // Tidying does not come back for what a writer has got in the way of.
-        if is_done || !agenda.is_asked_for() {
-            agenda.advance(&windows);
+        if is_done || !plan.is_asked_for() {
+            plan.advance(&windows);
         } else {
-            agenda.note_setback();
+            plan.note_setback();
         }
         Ok(())
     }
 
     /// Reads, codes and stores the next step in one go.
-    pub fn force_step(&mut self, agenda: &mut Agenda) -> Result<()> {
-        self.close_void()?;
-        let Some(Some(mut piece)) = self.prepare_step(agenda)? else { return Ok(()) };
+    pub fn force_step(&mut self, plan: &mut CompactionPlan) -> Result<()> {
+        self.commit_intent()?;
+        let Some(Some(mut piece)) = self.prepare_step(plan)? else { return Ok(()) };
         piece.code();
-        self.store_step(agenda, piece)
+        self.store_step(plan, piece)
     }
 
     /// Cuts off what the steps have left past the end. For a file that is being written, a few
