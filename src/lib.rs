@@ -34,3 +34,5 @@ pub use layout::{Extent, ExtentKind};
 #[cfg(fuzzing)]
 pub use offline::image::fuzzing::exercise_image;
 pub use storage::{FileStorage, MemoryStorage, Storage};
+#[doc(hidden)]
+pub use storage::{Inode, InodeStat};

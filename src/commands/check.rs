@@ -18,10 +18,10 @@ use super::common::stream;
 use super::in_place::Mounted;
 use crate::error::{Error, Result};
 use crate::file::{self, Damage};
-use crate::format::Mark;
+use crate::format::Marker;
 use crate::offline::{Meta, Name, NewEntry, Placement, names_beside};
 use crate::storage::Storage;
-use crate::store::{Access, Sharing, preserving_attributes};
+use crate::store::{Access, Sharing};
 
 /// Ends the name under which a repair keeps the damaged original. Such files are not checked.
 const KEPT_SUFFIX: &str = ".pleatfs-damaged";
@@ -152,7 +152,7 @@ fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage
     let mut fill = |copy: Arc<dyn Storage>| {
         stream::copy_stored(&*opened.storage, &*copy, &|_| {})?;
         // So that the mount shows its bytes, where it would otherwise give EIO.
-        _ = Mark::Plain.set(&*copy);
+        _ = Marker::default().set_plain(&*copy);
         Ok(())
     };
     place.tree.make(
@@ -161,13 +161,8 @@ fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage
         NewEntry::File(&mut fill),
         Placement { replace: false, sync: true },
     )?;
-    let rewrite = || file::repair(opened.storage.clone());
-    let lost = match &opened.file {
-        Some(file) => {
-            place.tree.commit().and_then(|()| preserving_attributes(file.file(), rewrite))
-        }
-        None => rewrite(),
-    };
+    let committed = if opened.file.is_some() { place.tree.commit() } else { Ok(()) };
+    let lost = committed.and_then(|()| file::repair(opened.storage.clone()));
     // A repair that had no room has not touched what was there, so the copy only takes more.
     let is_as_it_was =
         || file::check(opened.storage.clone(), &|_| {}).is_ok_and(|damage| !damage.is_empty());

@@ -14,7 +14,7 @@ use super::common::output::{self, count, quoted, size};
 use super::common::place::{Found, Place};
 use super::in_place::{Store, locate};
 use crate::error::{Error, Result};
-use crate::format::{Verdict, identify};
+use crate::format::{Marker, Verdict, identify};
 use crate::store::{Access, Cold, Operation, Target, Wishes};
 
 #[derive(clap::Args)]
@@ -90,7 +90,9 @@ struct Run {
 fn are_ordinary(place: &Place, files: &[Found]) -> bool {
     let is_plain = |(name, meta): &Found| {
         let storage = place.tree.open(name, Access::Read).ok()?.storage;
-        Some(matches!(identify(&*storage, meta.as_ref().ok()?.len), Ok(Verdict::Plain { .. })))
+        let len = meta.as_ref().ok()?.len;
+        let verdict = Marker::read(&*storage).and_then(|marker| identify(&*storage, len, marker));
+        Some(matches!(verdict, Ok(Verdict::Plain(_))))
     };
     !files.is_empty() && files.iter().filter_map(is_plain).all(|is_plain| is_plain)
 }

@@ -89,7 +89,7 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
         file.set_modified(SystemTime::now())?;
         file.settle()?;
         if let Some(inode) = inode {
-            file.summarize(inode.file(), sys::ctime(&sys::stat(inode.file())?));
+            file.summarize(sys::ctime(&sys::stat(inode.file())?));
         }
         place.tree.commit()
     };

@@ -7,8 +7,7 @@ use super::Damage;
 use super::coded::{Coded, batch_len};
 use super::{BackingFile, Cache, Form};
 use crate::error::{Error, Result};
-use crate::format::{Verdict, identify, recover_header};
-use crate::journal::{Recovered, Volume};
+use crate::format::{Marker, Verdict, identify, recover_header};
 use crate::layout::{Purpose, Run};
 use crate::parallel::map_aside;
 use crate::storage::Storage;
@@ -30,11 +29,11 @@ pub(super) fn open_leniently(
     storage: &Arc<dyn Storage>,
     purpose: Purpose,
 ) -> Result<(Option<Coded>, Vec<Damage>)> {
-    let len = storage.len()?;
+    let (len, marker) = (storage.len()?, Marker::read(&**storage)?);
     let mut damage = Vec::new();
-    let header = match identify(&**storage, len) {
+    let header = match identify(&**storage, len, marker) {
         Ok(Verdict::Backing(header)) => Some(header),
-        Ok(Verdict::Plain { .. } | Verdict::Blank) => None,
+        Ok(Verdict::Plain(_) | Verdict::Blank) => None,
         Err(error @ Error::Damaged(_)) => {
             damage.push(Damage::blocking(&error));
             recover_header(&**storage, len)?
@@ -43,12 +42,9 @@ pub(super) fn open_leniently(
     };
     let Some(header) = header else { return Ok((None, damage)) };
 
-    let Recovered { volume, records, loss } = Volume::open(storage.clone(), header, len)?;
+    let (mut coded, loss) = Coded::open(storage, header, marker, len, &Cache::new(0))?;
     damage.extend(loss.as_ref().map(Damage::blocking));
-    let mut coded = Coded::new(storage.clone(), volume, &Cache::new(0));
     coded.purpose = purpose;
-    coded.replay(&records);
-    coded.recover_intent()?;
     Ok((Some(coded), damage))
 }
 
@@ -84,8 +80,7 @@ pub(super) fn examine(
         progress(checked)?;
         from = next;
     }
-    let (form, modified) = (Form::Coded(Box::new(coded)), storage.modified());
-    let file = BackingFile::new(storage, &Cache::new(0), form, modified);
+    let file = BackingFile::opened(storage, &Cache::new(0), Form::Coded(Box::new(coded)));
     Ok((Some(file), in_order(blocking, structural, lost)))
 }
 

@@ -1,14 +1,12 @@
 //! The two forms that a file of a store can have.
 
-use std::io;
 use std::sync::Arc;
 
 use super::Cache;
 use super::coded::Coded;
 use super::plain::Plain;
 use crate::error::Result;
-use crate::format::{Mark, Settings, Verdict, identify};
-use crate::journal::{Recovered, Volume};
+use crate::format::{Marker, Settings, Verdict, identify};
 use crate::storage::Storage;
 
 pub(super) enum Form {
@@ -22,52 +20,51 @@ impl Form {
         cache: &Cache,
         if_blank: impl FnOnce() -> Settings,
     ) -> Result<Self> {
-        let len = storage.len()?;
-        let coded = match identify(&**storage, len)? {
-            Verdict::Plain { len, interrupted } => {
-                return Ok(Self::Plain(Plain::new(storage.clone(), len, interrupted)));
+        let (len, marker) = (storage.len()?, Marker::read(&**storage)?);
+        let coded = match identify(&**storage, len, marker)? {
+            Verdict::Plain(len) => {
+                return Ok(Self::Plain(Plain::new(storage.clone(), len, marker)));
             }
-            Verdict::Blank => Coded::blank(storage.clone(), if_blank(), cache),
-            Verdict::Backing(header) => match Volume::open(storage.clone(), header, len)? {
-                Recovered { loss: Some(error), .. } => return Err(error),
-                Recovered { volume, records, .. } => {
-                    let mut coded = Coded::new(storage.clone(), volume, cache);
-                    coded.replay(&records);
-                    coded.recover_intent()?;
-                    coded
-                }
+            Verdict::Blank => Coded::blank(storage.clone(), if_blank(), marker, cache),
+            Verdict::Backing(header) => match Coded::open(storage, header, marker, len, cache)? {
+                (_, Some(loss)) => return Err(loss),
+                (coded, None) => coded,
             },
         };
         Ok(Self::Coded(Box::new(coded)))
     }
 
-    /// Marks empty `storage` as a backing file's. Without the mark the header alone has to tell.
+    /// Marks empty `storage` as a backing file's, which a power cut may tear if it `is_unsynced`. Where
+    /// no mark can be set the header alone has to tell, unless the old mark would overrule that.
     pub fn blank(
         storage: &Arc<dyn Storage>,
         settings: Settings,
         cache: &Cache,
-        mark: Mark,
-    ) -> Self {
-        if let Err(error) = mark.set(&**storage)
-            && error.kind() != io::ErrorKind::Unsupported
-        {
+        is_unsynced: bool,
+    ) -> Result<Self> {
+        let mut marker = Marker::default();
+        let set = if is_unsynced { Marker::begin_unsynced } else { Marker::set_backing };
+        if let Err(error) = set(&mut marker, &**storage) {
             log::debug!("cannot mark a backing file: {error}");
+            marker = Marker::read(&**storage)?;
+            if marker.is_plain() || marker.is_converting() {
+                return Err(error.into());
+            }
         }
-        Self::Coded(Box::new(Coded::blank(storage.clone(), settings, cache)))
+        Ok(Self::Coded(Box::new(Coded::blank(storage.clone(), settings, marker, cache))))
     }
 
-    /// Like [`Self::blank`], for storage whose mark may say that it is plain. That one has to go.
-    pub fn blank_over_any(
-        storage: &Arc<dyn Storage>,
-        settings: Settings,
-        cache: &Cache,
-        mark: Mark,
-    ) -> Result<Self> {
-        if let Err(error) = mark.set(&**storage)
-            && matches!(Mark::of(&**storage)?, Some(Mark::Plain | Mark::Converting { .. }))
-        {
-            return Err(error.into());
+    pub fn marker(&self) -> Marker {
+        match self {
+            Self::Plain(plain) => plain.marker,
+            Self::Coded(coded) => coded.volume.marker,
         }
-        Ok(Self::Coded(Box::new(Coded::blank(storage.clone(), settings, cache))))
+    }
+
+    pub fn marker_mut(&mut self) -> &mut Marker {
+        match self {
+            Self::Plain(plain) => &mut plain.marker,
+            Self::Coded(coded) => &mut coded.volume.marker,
+        }
     }
 }

@@ -1,9 +1,12 @@
-//! Merging, cleaning and recoding a file of layout 6 in short steps, between which others may use it.
+//! Merging, cleaning and recoding a file of an incremental layout in short steps, between which others may use it.
 
 use super::coded::Coded;
 use super::{BackingFile, Form};
 use crate::error::{Error, Result};
-use crate::layout::{CompactionPlan, Cooling, Goal, Layered};
+use crate::layout::{CompactionPlan, Cooling, Goal, State};
+
+/// Hears how many logical bytes are done, and calls the rest off with an error.
+pub(super) type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
 
 /// Whoever lends a file out, one piece of work at a time.
 pub(crate) trait Holder {
@@ -29,26 +32,25 @@ impl Holder for BackingFile {
     }
 
     fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-        change(self)
+        self.maintain(change)
     }
 }
 
-/// Takes the steps of `plan`, if there is one. `observer` hears how many logical bytes are done, and
-/// calls the rest off with an error. Damage that tidying has had to pass over is an error at the end.
+/// Takes the steps of `plan`, if there is one. Damage that tidying has had to pass over is an error at the end.
 pub(crate) fn carry_out(
     holder: &mut impl Holder,
     plan: Option<CompactionPlan>,
-    observer: &dyn Fn(u64) -> Result<()>,
+    progress: Progress,
 ) -> Result<()> {
     let Some(mut plan) = plan else { return Ok(()) };
     loop {
         let (next, done) = holder.look(|file| {
-            let window = file.layered()?.map_or(0, Layered::window);
+            let window = file.state()?.map_or(0, |state| state.window);
             let next = file.coded().map_or(Ok(None), |coded| coded.prepare_step(&mut plan))?;
             Ok((next, plan.progress(file.size(), window)))
         })?;
         let Some(next) = next else { break };
-        observer(done)?;
+        progress(done)?;
         if let Some(mut piece) = next {
             piece.code();
             holder.change(|file| file.on_coded(|coded| coded.store_step(&mut plan, piece)))?;
@@ -65,7 +67,7 @@ impl BackingFile {
     /// In layout 6, frees the room that overwrites have left half used, where that is worth it. A
     /// mount does this by itself. It takes little free space, and time in step with the waste.
     pub fn tidy(&mut self) -> Result<()> {
-        self.settle()?;
+        self.maintain(Self::settle)?;
         // Merging leaves gaps for cleaning.
         let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
             .map(|goal| self.begin_upkeep(goal, 0).and_then(|plan| self.finish_upkeep(plan)));
@@ -75,7 +77,7 @@ impl BackingFile {
     /// In layout 6, stores the data in large chunks at a high level of zstd, a few megabytes at a
     /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
     pub fn cool(&mut self) -> Result<()> {
-        self.settle()?;
+        self.maintain(Self::settle)?;
         let plan = self.begin_cooling(Cooling::default())?;
         self.finish_upkeep(plan)
     }
@@ -91,18 +93,13 @@ impl BackingFile {
         self.coded().map_or(Ok(false), |coded| coded.is_warm(cooling))
     }
 
-    pub(super) fn has_cold(&self) -> Result<bool> {
-        let body = self.coded().map(|coded| coded.volume.body());
-        self.layered()?.zip(body).map_or(Ok(false), |(layered, body)| layered.has_cold(body))
-    }
-
-    /// In layout 6: the salt, which tells the file from what the inode held before, and the generation.
+    /// In an incremental layout: the salt, which tells the file from what the inode held before, and the generation.
     pub(crate) fn generation(&self) -> Result<Option<(u32, u32)>> {
         let salt = self.coded().map(|coded| coded.volume.header().salt.0);
-        Ok(salt.zip(self.layered()?.map(Layered::generation)))
+        Ok(salt.zip(self.state()?.map(|state| state.generation)))
     }
 
-    pub(super) fn finish_upkeep(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
+    fn finish_upkeep(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
         carry_out(self, plan, &|_| Ok(()))
     }
 
@@ -111,9 +108,9 @@ impl BackingFile {
         if let Form::Coded(coded) = &mut self.form { change(coded) } else { Ok(()) }
     }
 
-    pub(super) fn layered(&self) -> Result<Option<&Layered>> {
+    pub(super) fn state(&self) -> Result<Option<State>> {
         self.check_fresh()?;
-        self.coded().map_or(Ok(None), Coded::layered)
+        self.coded().map_or(Ok(None), Coded::state)
     }
 
     /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
@@ -147,13 +144,12 @@ impl BackingFile {
 
     /// Whether a conversion in place has been broken off.
     pub(crate) fn is_converting(&self) -> Result<bool> {
-        Ok(self.layered()?.is_some_and(Layered::is_converting))
+        Ok(self.state()?.is_some_and(|state| state.is_converting))
     }
 
-    /// In layout 6, whether a fresh copy would be no better.
+    /// In an incremental layout, whether a fresh copy would be no better.
     pub(crate) fn is_compact(&self) -> Result<Option<bool>> {
-        let body = self.coded().map(|coded| coded.volume.body());
-        Ok(self.layered()?.zip(body).map(|(layered, body)| layered.is_compact(body)))
+        Ok(self.state()?.map(|state| state.is_compact))
     }
 }
 
@@ -164,6 +160,7 @@ mod tests {
     use fastrand::Rng;
 
     use super::*;
+    use crate::file::Conversion;
     use crate::{Algorithm, Cache, Codec, MemoryStorage, Settings};
 
     const LEN: usize = 12 << 20;
@@ -240,7 +237,7 @@ mod tests {
         let storage = Arc::new(MemoryStorage::default());
         let mut file = BackingFile::create(storage, settings(Codec::Lz4)?, &Cache::default())?;
         file.write_at(0, &vec![7; LEN]).and_then(|()| file.settle())?;
-        let plan = file.begin_conversion(settings(Codec::ZSTD)?)?.unwrap();
+        let plan = file.begin(Conversion::To(settings(Codec::ZSTD)?), &|_| Ok(()))?.unwrap();
         let mut spoiler = Spoiler(file, 0);
         carry_out(&mut spoiler, Some(plan), &|_| Ok(()))?;
         let is_old =
@@ -263,7 +260,7 @@ mod tests {
                 file = BackingFile::open(storage.clone(), &cache)?;
             }
             file.write_at(0, &model)?;
-            let converting = file.begin_conversion(settings)?;
+            let converting = file.begin(Conversion::To(settings), &|_| Ok(()))?;
             let mut meddler = Meddler { file, model, rng, turns: 0 };
             carry_out(&mut meddler, converting, &|_| Ok(()))?;
             let cool = Goal::Cool(Cooling::default());

@@ -1,16 +1,18 @@
 //! One open file: its dirty and clean blocks, its commits, and its conversions.
 
+mod attributes;
 mod cache;
 mod check;
 mod coded;
+mod convert;
 mod damage;
 mod dirty;
 mod dirty_block;
 mod form;
 mod maintenance;
 mod plain;
+mod preserving;
 mod repair;
-mod rewrite;
 mod saving;
 mod scrub;
 mod summary;
@@ -21,22 +23,24 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+pub(crate) use attributes::{ROOT_PRIVILEGES_XATTR, has_saved_attributes, keeping_privileges};
 pub use cache::Cache;
 pub use check::check;
 pub(crate) use coded::Chunks;
+pub(crate) use convert::{Conversion, Growth, convert};
 pub use damage::Damage;
 pub(crate) use maintenance::{Holder, carry_out};
 pub use repair::repair;
-pub(crate) use rewrite::Growth;
 pub(crate) use scrub::scrub;
-pub(crate) use summary::{Marked, summarize_unnamed};
+pub(crate) use summary::summarize_unnamed;
 
+use self::attributes::Saved;
 use self::coded::Coded;
 use self::form::Form;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Intent, MAX_FILE_SIZE, Mark, Settings, Tail, Verdict, identify};
-use crate::layout::{Extent, ExtentKind, Layered};
+use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
+use crate::layout::{Extent, ExtentKind, State};
 use crate::storage::Storage;
 
 /// A file of a store, seen as its logical bytes. A plain file is read and written as it is.
@@ -65,38 +69,23 @@ pub struct BackingFile {
     form: Form,
     /// Writing to the storage never changes the modification time; only `set_modified` does.
     modified: Option<SystemTime>,
-    /// The next sync has to cover the attributes too.
-    attributes_changed: bool,
+    saved: Saved,
     /// The storage may have changed form and could not be read anew, so `form` is not to be used.
     stale: bool,
-    /// Whether an emptied file is marked as [`Mark::Unsynced`], and the next sync looks for that mark.
-    dates_marks: bool,
-    mark_may_be_dated: bool,
-    observer: Option<Observer>,
+    /// Whether it is marked as unsynced from when it is made or emptied until its next sync.
+    marks_unsynced: bool,
 }
 
 /// Hears how many logical bytes a rewrite has done, and calls it off with an error.
 pub(crate) type Observer = Arc<dyn Fn(u64) -> Result<()> + Send + Sync>;
 
 impl BackingFile {
-    fn new(
-        storage: Arc<dyn Storage>,
-        cache: &Cache,
-        form: Form,
-        modified: Option<SystemTime>,
-    ) -> Self {
+    fn opened(storage: Arc<dyn Storage>, cache: &Cache, form: Form) -> Self {
+        let is_ours = matches!(form, Form::Coded(_)) || form.marker().is_converting();
+        let (saved, modified) = Saved::read(&*storage, is_ours);
         let cache = cache.clone();
-        let mut file = Self {
-            storage,
-            cache,
-            form,
-            modified,
-            attributes_changed: true,
-            stale: false,
-            dates_marks: false,
-            mark_may_be_dated: false,
-            observer: None,
-        };
+        let mut file =
+            Self { storage, cache, form, modified, saved, stale: false, marks_unsynced: false };
         file.share_modified();
         file
     }
@@ -111,20 +100,26 @@ impl BackingFile {
 
     /// Makes an empty backing file in `storage`, in place of whatever it held.
     pub fn create(storage: Arc<dyn Storage>, settings: Settings, cache: &Cache) -> Result<Self> {
-        Self::create_marked(storage, settings, cache, Mark::Backing)
+        Self::create_as(storage, settings, cache, false)
     }
 
-    fn create_marked(
+    fn create_as(
         storage: Arc<dyn Storage>,
         settings: Settings,
         cache: &Cache,
-        mark: Mark,
+        marks_unsynced: bool,
     ) -> Result<Self> {
+        let mut saved = Saved::default();
         if !storage.is_empty()? {
+            saved = Saved::read(&*storage, false).0;
             storage.set_len(0)?;
         }
-        let form = Form::blank_over_any(&storage, settings, cache, mark)?;
-        Ok(Self::new(storage, cache, form, None))
+        let (form, cache) =
+            (Form::blank(&storage, settings, cache, marks_unsynced)?, cache.clone());
+        let mut file =
+            Self { storage, cache, form, modified: None, saved, stale: false, marks_unsynced };
+        file.restore_attributes()?;
+        Ok(file)
     }
 
     /// Opens a backing file or a plain file. The storage keeps its modification time.
@@ -139,20 +134,20 @@ impl BackingFile {
         if_blank: impl FnOnce() -> Settings,
     ) -> Result<Self> {
         let form = Form::open(&storage, cache, if_blank)?;
-        let modified = storage.modified();
-        Ok(Self::new(storage, cache, form, modified))
+        Ok(Self::opened(storage, cache, form))
     }
 
     /// The logical size of the `len` bytes in `storage`, if the header alone gives it.
     pub(crate) fn peek_size(storage: &dyn Storage, len: u64) -> Result<Option<u64>> {
-        Ok(match identify(storage, len)? {
-            Verdict::Plain { len, .. } => Some(len),
+        let marker = Marker::read(storage)?;
+        Ok(match identify(storage, len, marker)? {
+            Verdict::Plain(len) => Some(len),
             Verdict::Blank => Some(0),
             Verdict::Backing(header) => {
                 let is_whole = len >= header.stored_size();
                 (is_whole
                     && !matches!(header.tail, Tail::Log { .. })
-                    && Intent::of(storage, &header)?.is_none())
+                    && marker.intent(&header).is_none())
                 .then_some(header.logical_size)
             }
         })
@@ -183,7 +178,8 @@ impl BackingFile {
         match &self.form {
             Form::Coded(coded) => coded.volume.is_current(len),
             Form::Plain(_) => {
-                Ok(matches!(identify(&*self.storage, len), Ok(Verdict::Plain { .. })))
+                let identify = |marker| identify(&*self.storage, len, marker);
+                Ok(matches!(Marker::read(&*self.storage).and_then(identify), Ok(Verdict::Plain(_))))
             }
         }
     }
@@ -216,13 +212,8 @@ impl BackingFile {
     }
 
     fn punched(&self) -> Result<u64> {
-        let punches = |settings: Settings| {
-            matches!(
-                settings.algorithm(),
-                Algorithm::Chained | Algorithm::Packed | Algorithm::Layered
-            )
-        };
-        Ok(if self.settings().is_some_and(punches) { self.storage.punched()? } else { 0 })
+        let frees_space = self.coded().is_some_and(|coded| coded.capabilities().frees_space);
+        Ok(if frees_space { self.storage.punched()? } else { 0 })
     }
 
     /// About how many stored bytes [`compact`](Self::compact) would free.
@@ -236,10 +227,8 @@ impl BackingFile {
 
     /// Its chunks and their later fragments, if it can tell without reading its index.
     pub(crate) fn chunk_counts(&self) -> Result<Option<(u64, u64)>> {
-        Ok(self
-            .layered()?
-            .map(Layered::chunk_counts)
-            .map(|(all, patches)| (all.saturating_sub(patches), patches)))
+        let counts = |State { chunks, patches, .. }| (chunks.saturating_sub(patches), patches);
+        Ok(self.state()?.map(counts))
     }
 
     /// Calls `visit` for each part of the backing file that is in use, in no particular order.
@@ -312,6 +301,7 @@ impl BackingFile {
             return Ok(());
         }
         check_size(offset, data.len() as u64)?;
+        self.prepare_change()?;
         if let Form::Plain(plain) = &self.form
             && plain.would_resemble_header(offset, data)?
         {
@@ -330,13 +320,16 @@ impl BackingFile {
     pub fn set_size(&mut self, size: u64) -> Result<()> {
         check_size(size, 0)?;
         if let (0, Some(settings)) = (size, self.settings()) {
+            self.restore_attributes()?;
+            self.saved.content = None;
             self.storage.set_len(0)?;
-            let mark = self.mark_of_emptied();
-            self.form = Form::blank(&self.storage, settings, &self.cache, mark);
-            (self.attributes_changed, self.stale) = (true, false);
+            self.stale = true;
+            self.form = Form::blank(&self.storage, settings, &self.cache, self.marks_unsynced)?;
+            self.stale = false;
             self.share_modified();
             return self.flush();
         }
+        self.prepare_change()?;
         if let Form::Plain(plain) = &self.form
             && plain.would_resemble_cut_header(size)?
         {
@@ -359,6 +352,7 @@ impl BackingFile {
         if offset >= end {
             return Ok(());
         }
+        self.prepare_change()?;
         self.change(|storage| storage.zero(offset, end - offset), |coded| coded.punch(offset..end))
     }
 
@@ -374,11 +368,20 @@ impl BackingFile {
     pub(crate) fn import(&mut self, offset: u64, chunks: &Chunks) -> Result<bool> {
         check_size(offset, chunks.len)?;
         self.check_fresh()?;
+        self.prepare_change()?;
         if let Form::Coded(coded) = &mut self.form {
             coded.import(offset, chunks)
         } else {
             Ok(false)
         }
+    }
+
+    /// Finishes what a crash has left, before a program changes the bytes.
+    fn prepare_change(&mut self) -> Result<()> {
+        self.restore_attributes()?;
+        self.repair_if_torn()?;
+        self.saved.content = None;
+        Ok(())
     }
 
     fn change(
@@ -410,6 +413,7 @@ impl BackingFile {
     /// Sets the modification time that the storage keeps from now on.
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
         self.check_fresh()?;
+        self.restore_attributes()?;
         self.modified = Some(time);
         match &mut self.form {
             Form::Coded(coded) => coded.set_modified(time),
@@ -421,12 +425,14 @@ impl BackingFile {
     }
 
     pub(crate) fn restore_modified(&self) {
-        self.modified.inspect(|&time| self.storage.set_modified(time));
+        if let Some(time) = self.modified {
+            self.storage.set_modified(time);
+        }
     }
 
     /// The mode, owner or extended attributes have changed, so the next sync has to cover them.
     pub(crate) fn note_attributes_changed(&mut self) {
-        self.attributes_changed = true;
+        self.form.marker_mut().set_durable(false);
     }
 }
 

@@ -5,27 +5,26 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::error::{Error, Result};
-use crate::format::{Mark, SECTOR, resembles_backing_file, resembles_header};
+use crate::format::{Marker, SECTOR, resembles_backing_file, resembles_header};
 use crate::storage::{Storage, disk_holds};
 
 pub(super) struct Plain {
     storage: Arc<dyn Storage>,
     pub len: u64,
-    /// A conversion left its mark, and maybe scratch after the file's bytes.
-    pub interrupted: bool,
+    /// While it is a conversion's, scratch may follow the file's bytes.
+    pub marker: Marker,
     /// Changed since it was last made sure that it will open as plain.
     changed: bool,
-    mark_unchecked: bool,
     pub sync_failed: bool,
 }
 
 impl Plain {
-    pub fn new(storage: Arc<dyn Storage>, len: u64, interrupted: bool) -> Self {
-        Self { storage, len, interrupted, changed: false, mark_unchecked: true, sync_failed: false }
+    pub fn new(storage: Arc<dyn Storage>, len: u64, marker: Marker) -> Self {
+        Self { storage, len, marker, changed: false, sync_failed: false }
     }
 
     pub fn is_at_rest(&self) -> bool {
-        !self.interrupted && !self.changed
+        !self.marker.is_converting() && !self.changed
     }
 
     pub fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
@@ -57,10 +56,10 @@ impl Plain {
     ) -> Result<()> {
         self.finish_conversion(None)?;
         // Behind this mark the disk may still hold a conversion's, which a change would falsify.
-        if self.mark_unchecked && Mark::of(&*self.storage)? == Some(Mark::Plain) {
+        if self.marker.is_plain() && !self.marker.is_durable() {
             self.sync()?;
         }
-        (self.mark_unchecked, self.changed) = (false, true);
+        self.changed = true;
         let result = change(&*self.storage);
         self.len = self.storage.len()?;
         Ok(result?)
@@ -70,13 +69,15 @@ impl Plain {
         if self.sync_failed {
             return Err(Error::SyncFailed);
         }
-        Ok(self.storage.sync_all().inspect_err(|_| self.sync_failed = true)?)
+        self.storage.sync_all().inspect_err(|_| self.sync_failed = true)?;
+        self.marker.set_durable(true);
+        Ok(())
     }
 
     /// Makes sure that the file opens as plain next time.
     pub fn flush(&mut self) -> Result<()> {
         if self.changed && resembles_backing_file(&*self.storage, self.len)? {
-            Mark::Plain.set(&*self.storage)?;
+            self.marker.set_plain(&*self.storage)?;
         }
         self.changed = false;
         Ok(())
@@ -84,7 +85,7 @@ impl Plain {
 
     /// Cuts off a conversion's scratch and removes its mark, once it has its `time` back.
     pub fn finish_conversion(&mut self, time: Option<SystemTime>) -> Result<()> {
-        if self.interrupted {
+        if self.marker.is_converting() {
             // The first sector that makes this file plain may be in the page cache only.
             let mut start = vec![0; self.len.min(SECTOR) as usize];
             self.storage.read_at(0, &mut start)?;
@@ -97,15 +98,16 @@ impl Plain {
                 return Err(error);
             }
             self.storage.set_len(self.len)?;
-            time.inspect(|&time| self.storage.set_modified(time));
+            if let Some(time) = time {
+                self.storage.set_modified(time);
+            }
             self.sync()?;
             // Whoever finds no mark must be able to count on the conversion's being off the disk.
-            Mark::Plain.set(&*self.storage)?;
+            self.marker.set_plain(&*self.storage)?;
             self.sync()?;
             if !resembles_backing_file(&*self.storage, self.len)? {
-                self.storage.set_mark(None)?;
+                self.marker.remove(&*self.storage)?;
             }
-            self.interrupted = false;
         }
         Ok(())
     }

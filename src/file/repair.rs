@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::Damage;
 use super::check::examine;
-use super::rewrite::OnDamage;
+use super::convert::OnDamage;
 use super::{BackingFile, Cache, Form};
 use crate::error::Result;
-use crate::format::{Mark, Settings};
+use crate::format::Settings;
 use crate::layout::Purpose;
 use crate::storage::Storage;
 
@@ -24,8 +24,10 @@ pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
             if let Form::Coded(coded) = &mut file.form {
                 coded.volume.overlook_cut();
                 let settings = coded.settings();
-                _ = Mark::Backing.set(&*storage);
-                file.rewrite(settings, 0, OnDamage::Zero(&damage))?;
+                if !coded.has_intent() {
+                    _ = coded.volume.marker.set_backing(&*storage);
+                }
+                file.maintain(|file| file.rewrite(settings, OnDamage::Zero(&damage), &|_| Ok(())))?;
             }
             file.sync()?;
         }

@@ -26,29 +26,28 @@ impl BackingFile {
     pub fn sync(&mut self) -> Result<()> {
         self.flush()?;
         if self.is_interrupted() {
-            let resumed = match &mut self.form {
-                Form::Plain(plain) => plain.finish_conversion(self.modified),
-                Form::Coded(coded) => coded.volume.drop_scratch(),
-            };
-            self.restore_modified();
-            resumed?;
+            self.maintain(|file| {
+                let resumed = match &mut file.form {
+                    Form::Plain(plain) => plain.finish_conversion(file.modified),
+                    Form::Coded(coded) => coded.volume.drop_scratch(),
+                };
+                file.restore_modified();
+                resumed
+            })?;
         }
         match &mut self.form {
             Form::Plain(plain) => plain.sync()?,
             // A log record holds the modification time, so the inode need not be written for that.
-            Form::Coded(coded) => {
-                coded.volume.sync(self.attributes_changed || !coded.volume.has_log())?
-            }
+            Form::Coded(coded) => coded.volume.sync(!coded.volume.has_log())?,
         }
-        self.attributes_changed = false;
-        self.undate_mark();
+        self.note_synced();
         Ok(())
     }
 
     /// Whether a crash or an error left a state that a sync alone might not bring to the disk.
     fn is_interrupted(&self) -> bool {
         match &self.form {
-            Form::Plain(plain) => plain.interrupted,
+            Form::Plain(plain) => plain.marker.is_converting(),
             Form::Coded(coded) => coded.volume.is_interrupted(),
         }
     }
@@ -57,7 +56,15 @@ impl BackingFile {
     /// journal. It also finishes what a crash interrupted.
     pub fn settle(&mut self) -> Result<()> {
         self.check_fresh()?;
+        if (self.saved.is_left_over || self.is_interrupted()) && !self.is_torn() {
+            return self.maintain(Self::settle_form);
+        }
+        self.settle_form()
+    }
+
+    fn settle_form(&mut self) -> Result<()> {
         match &mut self.form {
+            Form::Coded(coded) if coded.is_torn => Ok(()),
             Form::Coded(coded) if !coded.volume.is_blank() => coded.settle(),
             Form::Plain(plain) if !plain.is_at_rest() => {
                 let result = plain.finish_conversion(self.modified).and_then(|()| plain.flush());
@@ -71,6 +78,8 @@ impl BackingFile {
     /// Whether [`settle`](Self::settle) has nothing to do.
     pub fn is_at_rest(&self) -> bool {
         match &self.form {
+            Form::Coded(coded) if coded.is_torn => true,
+            _ if self.saved.is_left_over => false,
             Form::Plain(plain) => plain.is_at_rest(),
             Form::Coded(coded) => coded.is_at_rest(),
         }
@@ -103,7 +112,8 @@ impl BackingFile {
     }
 
     /// Ends the time in which a new file's commits skip their syncs.
-    pub(crate) fn require_syncs(&mut self) {
+    #[doc(hidden)]
+    pub fn require_syncs(&mut self) {
         if let Form::Coded(coded) = &mut self.form {
             coded.volume.require_syncs();
         }
@@ -111,7 +121,7 @@ impl BackingFile {
 
     /// Fails if no change could be stored, whatever room there is.
     pub(crate) fn check_writable(&self) -> Result<()> {
-        self.coded().map_or(Ok(()), |coded| coded.volume.check_writable())
+        self.coded().filter(|it| !it.is_torn).map_or(Ok(()), |coded| coded.volume.check_writable())
     }
 
     /// Where the first write from `offset` on begins that is in memory only.
@@ -124,9 +134,7 @@ impl BackingFile {
         let distrusted = self.sync_failed();
         let reloaded = match self.coded().filter(|coded| coded.volume.is_blank()) {
             Some(coded) if self.storage.is_empty()? => {
-                let settings = coded.settings();
-                let mark = self.mark_of_emptied();
-                Ok(Form::blank(&self.storage, settings, &self.cache, mark))
+                Form::blank(&self.storage, coded.settings(), &self.cache, self.marks_unsynced)
             }
             _ => Form::open(&self.storage, &self.cache, Settings::default),
         };

@@ -3,18 +3,14 @@
 use std::io;
 
 use super::header::MAGIC;
-use super::mark::fingerprint;
-use super::{Header, Mark, SECTOR, Tail};
+use super::{Header, Marker, SECTOR, Tail};
 use crate::error::Result;
 use crate::storage::Storage;
 
 #[derive(Debug)]
 pub(crate) enum Verdict {
-    /// An ordinary file of `len` bytes. `interrupted` if a conversion left its mark and scratch.
-    Plain {
-        len: u64,
-        interrupted: bool,
-    },
+    /// An ordinary file of this length. A conversion may have left scratch after it.
+    Plain(u64),
     /// A backing file of no bytes, which is an empty file.
     Blank,
     Backing(Header),
@@ -36,22 +32,17 @@ pub(crate) fn resembles_backing_file(storage: &dyn Storage, len: u64) -> io::Res
 }
 
 /// Decides what `storage`, which is `len` bytes long, holds. A damaged header is an error.
-pub(crate) fn identify(storage: &dyn Storage, len: u64) -> Result<Verdict> {
+pub(crate) fn identify(storage: &dyn Storage, len: u64, marker: Marker) -> Result<Verdict> {
     let mut sector = [0; SECTOR as usize];
     let start = &mut sector[..len.min(SECTOR) as usize];
     storage.read_at(0, start)?;
-    match Mark::of(storage)? {
-        Some(Mark::Plain) => Ok(Verdict::Plain { len, interrupted: false }),
-        Some(Mark::Converting { len: plain_len, fingerprint: expected })
-            if plain_len <= len && fingerprint(plain_len, start).0 == expected =>
-        {
-            Ok(Verdict::Plain { len: plain_len, interrupted: true })
+    match marker.plain_len(len, start) {
+        Some(len) => Ok(Verdict::Plain(len)),
+        None if marker.is_absent() && !resembles_backing_file(storage, len)? => {
+            Ok(Verdict::Plain(len))
         }
-        Some(_) if len == 0 => Ok(Verdict::Blank),
-        None if !resembles_backing_file(storage, len)? => {
-            Ok(Verdict::Plain { len, interrupted: false })
-        }
-        _ => Header::decode(start).map(Verdict::Backing),
+        None if len == 0 => Ok(Verdict::Blank),
+        None => Header::decode(start).map(Verdict::Backing),
     }
 }
 

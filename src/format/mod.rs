@@ -5,6 +5,7 @@ mod checksum;
 mod header;
 mod identify;
 mod mark;
+mod marker;
 mod settings;
 
 pub(crate) use checksum::{Checksum, Salt};
@@ -12,6 +13,7 @@ pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
     Verdict, identify, recover_header, resembles_backing_file, resembles_header,
 };
-pub(crate) use mark::{Changed, Intent, Mark, Summary};
+pub(crate) use mark::Intent;
+pub(crate) use marker::{AtRest, LARGE_FILE, Marker};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -10,6 +10,7 @@ use rustix::fs::{FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::inodes::Identity;
+use super::reserve::Reserve;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::sys::{self, Dir};
@@ -20,6 +21,7 @@ const LITTLE_ROOM: u64 = 1 << 20;
 pub(super) struct Disks {
     /// An open file on each, by device number.
     known: Mutex<HashMap<u64, Arc<File>>>,
+    reserves: Mutex<HashMap<u64, Reserve>>,
     failures: Mutex<Failures>,
 }
 
@@ -38,7 +40,11 @@ struct Failures {
 impl Disks {
     pub fn new(root: &Dir) -> Result<Self> {
         let known = [(sys::stat(root)?.st_dev, Arc::new(root.readable()?.into()))];
-        Ok(Self { known: Mutex::new(known.into()), failures: Mutex::default() })
+        Ok(Self {
+            known: Mutex::new(known.into()),
+            reserves: Mutex::default(),
+            failures: Mutex::default(),
+        })
     }
 
     /// Takes note of a mount inside the store.
@@ -49,6 +55,31 @@ impl Disks {
             && let Ok(file) = sys::reopen(root, OFlags::RDONLY)
         {
             self.known.lock().insert(stat.st_dev, Arc::new(file));
+        }
+    }
+
+    /// Fills the reserves, or for a store that is read-only gives them up.
+    pub fn keep_reserves(&self, is_writable: bool) {
+        let (known, mut reserves) = (self.known.lock().clone(), self.reserves.lock());
+        reserves.retain(|_, _| is_writable);
+        for (device, top) in known.into_iter().filter(|_| is_writable) {
+            if !reserves.contains_key(&device) {
+                reserves.extend(Reserve::on(&top).map(|reserve| (device, reserve)));
+            }
+        }
+        reserves.values().for_each(Reserve::fill);
+    }
+
+    /// Runs `free`, which is to free space. If the disk is too full for that, it gets the reserves.
+    pub fn freeing<T>(&self, mut free: impl FnMut() -> Result<T>) -> Result<T> {
+        match free() {
+            Err(error) if error.is_disk_full() && !self.reserves.lock().is_empty() => {
+                self.reserves.lock().values().for_each(Reserve::release);
+                let result = free();
+                self.keep_reserves(true);
+                result
+            }
+            other => other,
         }
     }
 

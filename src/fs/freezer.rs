@@ -42,7 +42,7 @@ impl Freezer {
         self.files.all().for_each(|open| _ = open.withdraw_trust(true));
         let collected = self.janitor.collect_writes_within(Some(COLLECT_WITHIN));
         freeze.move_to(Stage::Saving);
-        let saved = self.janitor.save_all();
+        let saved = self.janitor.save_all().and(self.janitor.sync_store());
         freeze.move_to(Stage::Frozen);
         self.shared.inodes.removed.freeze();
         // Whoever had a file's content has now left it.

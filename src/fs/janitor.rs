@@ -132,7 +132,7 @@ impl Janitor {
             self.collect_writes_within(None)?;
         }
         self.save_all()?;
-        self.shared.disks.sync()?;
+        self.sync_store()?;
         match self.shared.disks.take_late_loss() {
             true => Err(Error::Unsaved("some could not be stored; the log names the files".into())),
             false => Ok(()),
@@ -237,7 +237,24 @@ impl Janitor {
                 saved = saved.and(result);
             }
         }
-        if sync { self.shared.disks.sync().and(saved) } else { saved }
+        if sync { self.sync_store().and(saved) } else { saved }
+    }
+
+    /// Syncs every disk. The new files that this covers can no longer count as torn, and a second
+    /// sync puts that on the disk.
+    pub(super) fn sync_store(&self) -> Result<()> {
+        let sync = || self.shared.disks.sync();
+        if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
+            return sync();
+        }
+        self.shared.disks.keep_reserves(true);
+        let covered = |id| match self.files.get(id) {
+            Ok(open) if open.is_being_rewritten() => false,
+            open => !open
+                .and_then(|open| open.update(Content::note_synced))
+                .is_err_and(|it| is_frozen(&it)),
+        };
+        if self.shared.unsynced.cover(sync, covered)? { sync() } else { Ok(()) }
     }
 
     /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said

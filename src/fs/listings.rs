@@ -16,7 +16,7 @@ use super::files::OpenFiles;
 use super::names::Names;
 use super::{Attributes, NodeId, ROOT, Shared};
 use crate::error::Result;
-use crate::file::Marked;
+use crate::format::Marker;
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -190,7 +190,7 @@ impl Listings {
 
     fn fetch_start(&self, parent: NodeId, name: &OsStr) -> Result<()> {
         let file = self.dir(parent)?.open_with(name, OFlags::RDONLY, Mode::empty())?;
-        if Marked::of(&file, &sys::stat(&file)?).size().is_some() {
+        if Marker::of_inode(&file)?.size(&(&sys::stat(&file)?).into()).is_some() {
             return Ok(());
         }
         Ok(rustix::fs::fadvise(file, 0, NonZeroU64::new(FETCH_LEN), Advice::WillNeed)?)

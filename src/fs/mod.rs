@@ -25,9 +25,11 @@ mod node;
 mod options;
 mod remount;
 mod report;
+mod reserve;
 mod rules;
 mod shared;
 mod timer;
+mod unsynced;
 mod upkeep;
 mod xattr;
 
@@ -86,6 +88,7 @@ impl Filesystem {
         let limit = sys::descriptor_limit();
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
         let shared = Arc::new(Shared::new(root, options, incidents, share)?);
+        shared.disks.keep_reserves(!shared.mode().read_only);
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
         let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
         let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));

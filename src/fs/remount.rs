@@ -25,6 +25,7 @@ pub(super) fn remount(
             // Upkeep may have begun another step.
             files.all().for_each(|open| _ = open.update(|_| Ok(())));
             files.detach_all();
+            shared.disks.keep_reserves(false);
             shared.disks.sync()?;
         }
         (true, false) => {

@@ -1,7 +1,7 @@
 //! Atomic updates, once for all layouts.
 //!
-//! A layout reads a [`Body`] and writes a [`Draft`]. A [`Volume`] commits the draft with a redo
-//! journal in the file's tail, and keeps the log of small writes there too. `docs/safety.md` argues
+//! A layout reads a [`Body`] and writes a [`Draft`]. A [`Volume`] commits the draft by one of
+//! two protocols, and keeps a log of small writes in the file's tail. `docs/safety.md` argues
 //! each crash window.
 
 mod body;
@@ -15,4 +15,4 @@ mod volume;
 pub(crate) use body::Body;
 pub(crate) use draft::{Draft, Shift};
 pub(crate) use log::Record;
-pub(crate) use volume::{Certainty, Recovered, Volume};
+pub(crate) use volume::{Certainty, Protocol, Recovered, Volume};

@@ -50,10 +50,6 @@ impl Released {
             .filter(|pages| !pages.is_empty())
     }
 
-    pub fn has_data(&self) -> bool {
-        self.whole_pages(true).next().is_some()
-    }
-
     /// Gives the room back. What fails stays waste.
     pub fn punch(&self, storage: &dyn Storage, only_data: bool) {
         let punched = self

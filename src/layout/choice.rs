@@ -1,13 +1,26 @@
 //! From a file's settings to its layout.
 
 use super::{
-    Geometry, Layered, Layout, Purpose, chained, contiguous, dedup, layered, packed, padded,
+    Capabilities, Geometry, Layout, Purpose, chained, contiguous, dedup, layered, packed, padded,
     pooled, sequence, uncompressed, whole_file,
 };
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Header, Settings};
 use crate::journal::Body;
+
+pub(crate) fn capabilities(settings: Settings) -> Capabilities {
+    let basic = Capabilities::BASIC;
+    match settings.algorithm() {
+        Algorithm::Uncompressed => Capabilities { is_raw: true, ..basic },
+        Algorithm::WholeFile => Capabilities { is_stream: true, ..basic },
+        Algorithm::Contiguous => basic,
+        Algorithm::Padded(_) => Capabilities { pads_chunks: true, ..basic },
+        Algorithm::Chained | Algorithm::Packed => Capabilities { frees_space: true, ..basic },
+        Algorithm::Layered if settings.dedup() => pooled::CAPABILITIES,
+        Algorithm::Layered => layered::CAPABILITIES,
+    }
+}
 
 /// The length of the header's root for a file of these settings.
 pub(crate) fn root_len(settings: Settings) -> usize {
@@ -57,7 +70,7 @@ pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box
             Box::new(sequence::Indexed::open(padded::Padded { forced }, geometry, root, body)?)
         }
         Algorithm::Packed => Box::new(packed::Packed::open(geometry, settings.codec(), root)?),
-        Algorithm::Layered => match Layered::open(geometry, root, body, purpose)? {
+        Algorithm::Layered => match layered::Layered::open(geometry, root, body, purpose)? {
             inner if settings.dedup() => {
                 return Ok(Box::new(pooled::Pooled::open(
                     inner,

@@ -1,9 +1,8 @@
 //! The `Layout` trait, and what passes through it.
 
-use std::any::Any;
 use std::ops::Range;
 
-use super::Chunk;
+use super::{Chunk, Edit, Incremental};
 use crate::codec::CodecId;
 use crate::error::{Error, Result};
 use crate::format::Salt;
@@ -14,41 +13,43 @@ pub(crate) const BLOCK_LIMIT: u64 = 1 << 32;
 
 /// A map from logical block numbers to chunks, kept in a backing file's body.
 ///
-/// A layout needs no care for crashes: it changes a [`Draft`], which the journal commits whole. If
-/// a change fails, the layout is thrown away with the draft and opened again.
-pub(crate) trait Layout: Any + Send + Sync {
+/// A layout changes a [`Draft`], which the journal commits whole by the protocol that its
+/// [`Capabilities`](super::Capabilities) name. One that copies on write has to keep off all that the
+/// committed file uses. If a change fails, the layout is thrown away with the draft and opened again.
+pub(crate) trait Layout: Send + Sync {
     /// The verified chunk of `block`, or `None` for a hole.
     fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>>;
 
     /// Replaces blocks, given in ascending order.
     fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()>;
 
-    /// When it wants part of a block as a [`Patch`], and not the whole block.
-    fn pages(&self) -> Pages {
-        Pages::Never
+    /// The bytes of some pages of one block, perhaps less the zeros that end them, if its
+    /// capabilities allow.
+    fn get_pages(&self, _body: &Body, _pages: Range<u64>) -> Result<Vec<u8>> {
+        Err(Error::Internal("this layout reads whole blocks only".into()))
     }
 
-    /// The bytes of some pages of one block, perhaps less the zeros that end them. `None` if it
-    /// can only give the block.
-    fn get_pages(&self, _body: &Body, _pages: Range<u64>) -> Option<Result<Vec<u8>>> {
-        None
-    }
-
-    /// Replaces pages, given in ascending order, if [`Self::pages`] allows.
+    /// Replaces pages, given in ascending order, if its capabilities allow.
     fn put_pages(&mut self, _draft: &mut Draft, _patches: &[Patch]) -> Result<()> {
-        Err(Error::Invalid("this layout takes whole blocks only".into()))
+        Err(Error::Internal("this layout takes whole blocks only".into()))
     }
 
-    /// The layout on which it keeps its pages, if upkeep is to work on that one.
-    fn beneath(&self) -> Option<&dyn Layout> {
+    /// Its way to be compacted and converted in short steps, if it has one.
+    fn incremental(&self) -> Option<&dyn Incremental> {
         None
     }
 
-    fn beneath_mut(&mut self) -> Option<&mut dyn Layout> {
+    fn incremental_mut(&mut self) -> Option<&mut dyn Incremental> {
         None
     }
 
-    /// Where the data of a file of `size` bytes ends in the lowest layout.
+    /// The first of `blocks`, which hold data, in which a search for holes has to read the pages.
+    /// `None` if it finds holes by the block only.
+    fn next_with_gap(&self, _body: &Body, _blocks: Range<u64>) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    /// Where the data of a file of `size` bytes ends, as [`Incremental`] counts.
     fn len_beneath(&self, size: u64) -> u64 {
         size
     }
@@ -75,6 +76,14 @@ pub(crate) trait Layout: Any + Send + Sync {
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()>;
 }
 
+impl dyn Layout + '_ {
+    /// [`Incremental::apply`], for a caller who has seen from the capabilities that it can.
+    pub fn edit(&mut self, draft: &mut Draft, edit: Edit) -> Result<bool> {
+        let whole_only = || Error::Internal("this layout takes no steps".into());
+        self.incremental_mut().ok_or_else(whole_only)?.apply(draft, edit)
+    }
+}
+
 /// A block's new chunk; `None` makes it a hole.
 pub(crate) type Change = (u64, Option<Chunk>);
 
@@ -94,14 +103,6 @@ impl Patch {
         };
         changes.iter().map(whole).collect()
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Pages {
-    Never,
-    /// Patches compress less well than a block does.
-    IfFew,
-    Always,
 }
 
 /// Consecutive blocks that are not known to be holes.

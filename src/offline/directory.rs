@@ -15,9 +15,9 @@ use rustix::io::Errno;
 
 use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
 use crate::error::{Error, Result};
-use crate::file::Marked;
 use crate::file::summarize_unnamed;
-use crate::storage::{FileStorage, Storage};
+use crate::format::Marker;
+use crate::storage::{self, FileStorage, Storage};
 use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
@@ -235,7 +235,10 @@ impl Tree for Directory {
             if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
         let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
         // Getting past a mode that forbids writing moves the inode's ctime.
-        let changed_of = |inode| Some(Marked::of(&inode, &sys::stat(&inode).ok()?).changed);
+        let changed_of = |inode: OwnedFd| {
+            let stat = storage::Inode::stat(&inode).ok()?;
+            Some(Marker::of_inode(&inode).ok()?.changed(&stat))
+        };
         let changed = (access == Access::Write).then(|| changed_of(dir.pin(entry).ok()?)).flatten();
         let file = match &self.locked_file {
             Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
@@ -275,7 +278,7 @@ impl Tree for Directory {
                 fill(storage.clone())?;
                 apply_meta(storage.file(), meta)?;
                 if self.is_store {
-                    summarize_unnamed(&storage)?;
+                    summarize_unnamed(&*storage)?;
                 }
                 if placement.sync || replaces {
                     storage.sync_all()?;

@@ -6,12 +6,11 @@ use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
 
-use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps, XattrFlags};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps};
 use rustix::io::Errno;
 
-use super::kept_time::EarlierNote;
 use super::scattered::ScatteredReads;
-use super::{Storage, barrier};
+use super::{Inode, Storage, barrier};
 use crate::sys;
 
 /// The extended attribute that holds the mark.
@@ -31,14 +30,13 @@ pub struct FileStorage {
     scattered: ScatteredReads,
     seqcount: AtomicU64,
     shows_reads: AtomicBool,
-    note: EarlierNote,
 }
 
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (scattered, seqcount, shows_reads, note) = Default::default();
-        Self { file, scattered, seqcount, shows_reads, note }
+        let (scattered, seqcount, shows_reads) = Default::default();
+        Self { file, scattered, seqcount, shows_reads }
     }
 
     /// From now on reading moves the access time, though the file was opened with `O_NOATIME`.
@@ -79,16 +77,6 @@ impl FileStorage {
     fn punch(&self, offset: u64, len: u64) -> Result<(), Errno> {
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         self.insisting(|| rustix::fs::fallocate(&self.file, punch, offset, len))
-    }
-
-    fn change_mark(&self, mark: Option<&[u8]>) -> Result<(), Errno> {
-        match mark {
-            Some(mark) => rustix::fs::fsetxattr(&self.file, MARK_XATTR, mark, XattrFlags::empty()),
-            None => match rustix::fs::fremovexattr(&self.file, MARK_XATTR) {
-                Err(Errno::NODATA) => Ok(()),
-                other => other,
-            },
-        }
     }
 }
 
@@ -167,30 +155,15 @@ impl Storage for FileStorage {
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
-        let mut buf = [0; 128];
-        let read = || rustix::fs::fgetxattr(&self.file, MARK_XATTR, &mut buf[..]);
-        match sys::as_owner(&self.file, read) {
-            Ok(len) => Ok(Some(buf[..len].to_vec())),
-            Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
-            // Longer than any mark of ours, yet a mark.
-            Err(Errno::RANGE) => Ok(Some(Vec::new())),
-            Err(errno) => Err(errno.into()),
-        }
+        self.file.xattr(MARK_XATTR)
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        match self.counted(|| sys::past_mode_and_flags(&self.file, || self.change_mark(mark))) {
-            Err(Errno::OPNOTSUPP) => Err(io::ErrorKind::Unsupported.into()),
-            other => Ok(other?),
-        }
+        self.counted(|| self.file.set_xattr(MARK_XATTR, mark))
     }
 
     fn modified(&self) -> Option<SystemTime> {
-        // Once it is plain, any program may have changed it since the note.
-        let is_ours =
-            |_: &SystemTime| self.mark().is_ok_and(|mark| mark.is_some_and(|it| it != b"plain"));
-        let noted = self.note.time(&self.file).filter(is_ours);
-        noted.or_else(|| self.file.metadata().and_then(|meta| meta.modified()).ok())
+        self.file.metadata().and_then(|meta| meta.modified()).ok()
     }
 
     fn set_modified(&self, time: SystemTime) {
@@ -202,6 +175,9 @@ impl Storage for FileStorage {
         if let Err(error) = self.insisting(|| rustix::fs::futimens(&self.file, &times)) {
             log::debug!("cannot set a modification time: {error}");
         }
-        self.note.discard(&self.file);
+    }
+
+    fn inode(&self) -> Option<&dyn Inode> {
+        Some(&self.file)
     }
 }

@@ -10,25 +10,24 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use rangemap::RangeSet;
 
-use super::{FileStorage, Storage};
-use crate::sys::ffi;
+use super::Storage;
 
 /// How much of a gap is read to see that the page cache has nothing there.
 const SAMPLE: u64 = 4096;
 
 /// A view of a file with gaps, for reading only. It notes whether a read has met one.
 pub(crate) struct Gapped {
-    storage: Arc<FileStorage>,
+    storage: Arc<dyn Storage>,
     gaps: RangeSet<u64>,
     was_met: AtomicBool,
 }
 
 impl Gapped {
     /// `None` if its `len` bytes have no gap, or the filesystem does not say.
-    pub fn of(storage: &Arc<FileStorage>, len: u64) -> Option<Arc<Self>> {
+    pub fn of(storage: &Arc<dyn Storage>, len: u64) -> Option<Arc<Self>> {
         let (mut gaps, mut from) = (RangeSet::from_iter((len > 0).then_some(0..len)), 0);
         while from < len {
-            let extents = ffi::extents(storage.file(), from..len).ok()?;
+            let extents = storage.inode()?.extents(from..len).ok()?;
             from =
                 extents.last().map(|(last, _)| last.end).filter(|&end| end > from).unwrap_or(len);
             for (extent, is_written) in extents {

@@ -3,7 +3,7 @@
 mod barrier;
 mod file;
 mod gaps;
-mod kept_time;
+mod inode;
 mod memory;
 mod scattered;
 
@@ -15,7 +15,7 @@ pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs, sharing_syncs};
 pub use file::FileStorage;
 pub(crate) use file::{MARK_XATTR, bytes_written};
 pub(crate) use gaps::Gapped;
-pub(crate) use kept_time::{noted_time, with_time_noted};
+pub use inode::{Inode, InodeStat};
 pub use memory::MemoryStorage;
 
 /// A growable array of bytes.
@@ -101,6 +101,12 @@ pub trait Storage: Send + Sync {
 
     /// Sets the modification time, where one is kept and the caller may.
     fn set_modified(&self, _time: SystemTime) {}
+
+    /// Its attributes, if it is a file of its own.
+    #[doc(hidden)]
+    fn inode(&self) -> Option<&dyn Inode> {
+        None
+    }
 }
 
 /// How much is moved at a time when bytes are streamed.

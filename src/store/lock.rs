@@ -19,7 +19,7 @@ use rustix::io::Errno;
 use super::lock_file::LockFile;
 use super::removed::Clearance;
 use crate::error::{Error, Result};
-use crate::sys::{self, Dir, DiskPath, FilesystemKind, Location, MountEntry, ffi};
+use crate::sys::{self, Dir, DiskPath, FilesystemKind, Location, MountEntry, UndoLog, ffi};
 
 /// A daemon that was just unmounted may still be writing, so a busy store gets this long.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -46,6 +46,7 @@ pub(crate) struct StoreLock {
     /// What was locked comes first.
     held: Vec<File>,
     lock_files: Vec<LockFile>,
+    undo_log: Option<UndoLog>,
 }
 
 /// The pleatfs mounts that this process can see.
@@ -158,8 +159,9 @@ impl StoreLock {
 
     /// Announces first and looks second, so that of two rivals at least one sees the other.
     fn attempt(pinned: &OwnedFd, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
-        let (clearance, held, lock_files) = Default::default();
-        let mut lock = Self { pin: pinned.try_clone()?, access, clearance, held, lock_files };
+        let (clearance, held, lock_files, undo_log) = Default::default();
+        let mut lock =
+            Self { pin: pinned.try_clone()?, access, clearance, held, lock_files, undo_log };
         let (tops, mut known) = (tops(&sys::path_of(pinned)?, mounts), HashSet::new());
         let mut is_new = |file: &File| {
             rustix::fs::fstat(file).is_ok_and(|stat| known.insert((stat.st_dev, stat.st_ino)))
@@ -192,6 +194,7 @@ impl StoreLock {
         if is_free && access == Access::Write {
             let is_shared = |top: &Dir| FilesystemKind::of(top).is_ok_and(|it| it.is_shared());
             let top = Dir::open(sys::proc_path(pinned).as_ref());
+            lock.undo_log = top.is_ok().then(|| pinned.try_clone()).transpose()?.map(UndoLog::open);
             lock.clearance = top.ok().filter(is_shared).map(Clearance::of);
         }
         Ok(is_free.then_some(lock))

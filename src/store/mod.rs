@@ -1,7 +1,6 @@
 //! What the daemon and the offline commands both know about a store: what names mean, who may use
 //! it at a time, and how one of its files is inspected or rewritten.
 
-mod attributes;
 mod hidden;
 mod lock;
 mod lock_file;
@@ -16,7 +15,6 @@ mod rule;
 mod sharing;
 mod target;
 
-pub(crate) use attributes::{maintaining, preserving_attributes};
 pub(crate) use hidden::{clear_hidden, is_hidden};
 pub(crate) use lock::{Access, StoreLock, is_locked_for_writing, live_mount_at, live_mounts};
 pub(crate) use name::{own_prefix, parse_prefix};

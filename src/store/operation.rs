@@ -3,14 +3,13 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::room::{check_room_for_plain, estimate};
-use super::{FileReport, Sharing, Target, maintaining};
+use super::room::{estimate, free_space};
+use super::{FileReport, Sharing, Target};
 use crate::error::Result;
-use crate::file::{BackingFile, Growth, Holder, Observer, carry_out};
+use crate::file::{BackingFile, Conversion, Growth, Holder, Observer, carry_out, convert};
 use crate::format::{Algorithm, PAGE, Settings};
 use crate::layout::{COLD_CODEC, Cooling};
 
@@ -67,13 +66,12 @@ impl Operation {
         sharing: Sharing,
         progress: Observer,
     ) -> Result<Outcome> {
-        let outcome = self.run(&mut Alone { file, inode }, inode, sharing, progress)?;
-        if let Some((inode, changed)) = inode.zip(changed).filter(|_| sharing.check_links().is_ok())
-        {
-            if matches!(self, Self::Compact) && file.lacks_summary(inode) {
+        let outcome = self.run(file, inode, sharing, progress)?;
+        if let Some(changed) = changed.filter(|_| sharing.check_links().is_ok()) {
+            if matches!(self, Self::Compact) && file.lacks_summary() {
                 file.sync()?;
             }
-            file.summarize(inode, changed);
+            file.summarize(changed);
         }
         Ok(outcome)
     }
@@ -133,11 +131,20 @@ impl Operation {
         let settled = holder.change(BackingFile::settle);
         changed |= compacts && !holder.scan(is_as_fresh)?;
         if changed {
-            let observer: Observer = Arc::new({
-                let (check_contest, progress) = (check_contest.clone(), progress.clone());
-                move |done| check_contest().and_then(|()| progress(done))
-            });
-            let rewritten = rewrite(holder, wanted, compacts, inode, &observer);
+            let conversion = match wanted {
+                Some(_) if compacts => Conversion::Compact,
+                Some(settings) => Conversion::To(settings),
+                None => {
+                    if let Some(inode) = inode {
+                        holder
+                            .scan(BackingFile::growth_to_plain)?
+                            .check_fits(free_space(inode)?)?;
+                    }
+                    Conversion::Plain
+                }
+            };
+            let rewritten =
+                convert(holder, conversion, &|done| check_contest().and_then(|()| progress(done)));
             // Somebody who came after the commit is still waiting for a plain file.
             if let Err(contest) = check_contest() {
                 return holder.rewrite(BackingFile::make_plain).and(Err(contest));
@@ -155,50 +162,6 @@ impl Operation {
             carry_out(holder, plan, &*progress)?;
         }
         Ok(Outcome::Rewritten { before, after: holder.look(BackingFile::stored_size)?, changed })
-    }
-}
-
-/// Compacts the file, or else gives it the `wanted` settings.
-fn rewrite(
-    holder: &mut impl Holder,
-    wanted: Option<Settings>,
-    compacts: bool,
-    inode: Option<&File>,
-    observer: &Observer,
-) -> Result<()> {
-    let in_steps = holder.look(|file| file.goes_in_steps(wanted))?;
-    let begin = |file: &mut BackingFile| {
-        file.observe(Some(observer.clone()));
-        let begun = match wanted {
-            Some(_) if compacts => file.begin_compaction(),
-            Some(settings) => file.begin_conversion(settings),
-            None => inode
-                .map_or(Ok(()), |inode| check_room_for_plain(file, inode))
-                .and_then(|()| file.make_plain())
-                .map(|()| None),
-        };
-        file.observe(None);
-        begun
-    };
-    let rest = if in_steps { holder.change(begin) } else { holder.rewrite(begin) }?;
-    carry_out(holder, rest, &**observer)
-}
-
-struct Alone<'a> {
-    file: &'a mut BackingFile,
-    inode: Option<&'a File>,
-}
-
-impl Holder for Alone<'_> {
-    fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
-        look(self.file)
-    }
-
-    fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-        match self.inode {
-            Some(inode) => maintaining(self.file, inode, change),
-            None => change(self.file),
-        }
     }
 }
 

@@ -5,7 +5,9 @@ use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use crate::file::ROOT_PRIVILEGES_XATTR;
 use crate::storage::MARK_XATTR;
+use crate::sys::FLAG_XATTR;
 
 const ESCAPE: &[u8] = b".user";
 
@@ -20,6 +22,10 @@ pub(crate) fn stored_xattr(name: &OsStr) -> Cow<'_, [u8]> {
 pub(crate) fn shown_xattr(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
     match stored.strip_prefix(MARK_XATTR.as_bytes()) {
         Some(rest) => Some([MARK_XATTR.as_bytes(), rest.strip_prefix(ESCAPE)?].concat().into()),
-        None => Some(stored.into()),
+        None => {
+            let name = stored.strip_suffix(b"\0").unwrap_or(stored);
+            let is_ours = [ROOT_PRIVILEGES_XATTR, FLAG_XATTR].map(str::as_bytes).contains(&name);
+            (!is_ours).then(|| stored.into())
+        }
     }
 }

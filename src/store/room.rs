@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::storage::MemoryStorage;
@@ -18,18 +18,6 @@ const SAMPLE_LEN: u64 = 256 << 10;
 /// The bytes that this process could still write to the disk of `inode`.
 pub(crate) fn free_space(inode: impl AsFd) -> Result<u64> {
     Ok(sys::free_bytes(&rustix::fs::fstatvfs(inode)?, sys::is_root()))
-}
-
-/// Running out half way would leave the file whole, but uncompressed.
-pub(super) fn check_room_for_plain(file: &BackingFile, inode: &File) -> Result<()> {
-    let (needed, free) = (file.growth_to_plain()?.free_bytes_needed(), free_space(inode)?);
-    if free >= needed {
-        return Ok(());
-    }
-    let reason = format!(
-        "no space left on the disk: making it plain in place takes {needed} free bytes, and {free} are free"
-    );
-    Err(Error::NoSpace(reason))
 }
 
 /// The stored size that `file` would have with `settings`, from evenly spread samples.

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Settings};
+use crate::layout::capabilities;
 use crate::sys::{self, xattr};
 
 pub(crate) const RULE_XATTR: &str = "user.pleatfs.rule";
@@ -136,7 +137,8 @@ impl Wishes {
 
     /// Whether they leave the layout to us, or ask for the one that has cold chunks.
     pub fn allow_cooling(self) -> bool {
-        self.prefix.is_none() && self.rule.algorithm.is_none_or(|it| it == Algorithm::Layered)
+        let can_cool = |it| capabilities(Settings::new(it, Codec::None)).is_incremental;
+        self.prefix.is_none() && self.rule.algorithm.is_none_or(can_cool)
     }
 }
 

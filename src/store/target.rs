@@ -6,7 +6,7 @@ use super::{Policy, Rule, Wishes};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Settings};
-use crate::layout::Cooling;
+use crate::layout::{Cooling, capabilities};
 
 /// What `convert` was asked for. A setting that is not given stays as the file has it.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -83,7 +83,7 @@ impl Target {
         let base = current
             .unwrap_or(Policy::default().settings(Wishes::of_prefix(algorithm(&self.prefix)?)));
         // What a layout fixes was never the user's choice, so it does not carry over to another.
-        let kept_codec = (base.algorithm() != Algorithm::Uncompressed).then_some(base.codec());
+        let kept_codec = (!capabilities(base).is_raw).then_some(base.codec());
         let kept_block_size = Settings::fixed_block_size(base.algorithm())
             .is_none()
             .then_some(base.block_size().into());

@@ -60,6 +60,10 @@ impl FilesystemKind {
         [EXT4, XFS, BTRFS].contains(&self.magic)
     }
 
+    pub fn needs_space_to_free_space(self) -> bool {
+        self.magic == XFS
+    }
+
     /// Whether a lease is refused only for a file that is open elsewhere. Here the server decides.
     pub(super) fn has_local_leases(self) -> bool {
         ![NFS, CIFS, SMB2].contains(&self.magic)

@@ -9,9 +9,11 @@ mod lease;
 mod mounts;
 mod namespaces;
 mod owner;
+mod proc_path;
 mod process;
 mod programs;
 mod time;
+mod undo;
 pub(crate) mod xattr;
 
 pub(crate) use caller::{Caller, keep_capabilities_as_others};
@@ -23,13 +25,15 @@ pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mou
 pub(crate) use namespaces::{BindMount, Namespace, bind_mounts_into, is_mounted_anywhere};
 pub(crate) use owner::{
     as_owner, as_owner_of_attributes, modes_steady, open_again, past_append_only,
-    past_mode_and_flags, path_of, pin, proc_path, reopen, stat,
+    past_mode_and_flags, pin, reopen, stat,
 };
+pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{descriptor_limit, has_rights_of, is_root};
 pub(crate) use programs::{Program, programs_using};
 pub(crate) use time::{
     atime, btime, ctime, join_time, mtime, nanoseconds, second_now, split_time, timespec,
 };
+pub(crate) use undo::{FLAG_XATTR, UndoLog};
 
 /// The extended attribute that holds a file's capabilities.
 pub(crate) const CAPABILITY_XATTR: &str = "security.capability";

@@ -4,13 +4,15 @@
 //! 000 file or updating a 0444 one therefore takes a `chmod` there and back.
 
 use std::fs::File;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::path::PathBuf;
+use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
 use parking_lot::{RwLock, RwLockReadGuard};
 use rustix::fs::{FileType, IFlags, Mode, OFlags, Stat};
 use rustix::io::Errno;
+
+use super::proc_path;
+use super::undo::{self, Lift};
 
 /// Held exclusively while some file has a mode or flags that are not its own.
 static LIFTED: RwLock<()> = RwLock::new(());
@@ -18,16 +20,6 @@ static LIFTED: RwLock<()> = RwLock::new(());
 /// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that it meets none that are lifted.
 pub(crate) fn modes_steady() -> RwLockReadGuard<'static, ()> {
     LIFTED.read()
-}
-
-/// A path that leads to the very inode that `fd` holds, even by `O_PATH` and with no name left.
-pub(crate) fn proc_path(fd: impl AsFd) -> String {
-    format!("/proc/self/fd/{}", fd.as_fd().as_raw_fd())
-}
-
-/// The path that the inode of `fd` has now. A mount or a closed directory may lie in its way.
-pub(crate) fn path_of(fd: impl AsFd) -> std::io::Result<PathBuf> {
-    std::fs::read_link(proc_path(&fd))
 }
 
 /// Runs `action`. If the mode of our own file `fd` denies it, runs it again with `u+rw`, or
@@ -58,7 +50,7 @@ fn lifting<T>(
     }
     let _exclusive = LIFTED.write();
     let path = proc_path(&fd);
-    let raw = rustix::fs::fstat(&fd)?.st_mode;
+    let Stat { st_mode: raw, st_ino, .. } = rustix::fs::fstat(&fd)?;
     let mode = Mode::from_raw_mode(raw);
     let lifted = match FileType::from_raw_mode(raw) {
         FileType::Directory => on_directory,
@@ -67,10 +59,12 @@ fn lifting<T>(
     if mode.contains(lifted) {
         return action();
     }
-    rustix::fs::chmod(&path, mode | lifted).map_err(|_| Errno::ACCESS)?;
-    let result = action();
-    rustix::fs::chmod(&path, mode)?;
-    result
+    undo::recording(fd.as_fd(), st_ino, Lift::Mode(lifted - mode), || {
+        rustix::fs::chmod(&path, mode | lifted).map_err(|_| Errno::ACCESS)?;
+        let result = action();
+        rustix::fs::chmod(&path, mode)?;
+        result
+    })
 }
 
 /// Opens the regular file that `fd` holds, whatever its owner's permission bits are.
@@ -95,14 +89,19 @@ pub(crate) fn past_append_only<T>(
     }
     // This thread may have the lock already, for a root that lacks the right to pass over modes.
     let _exclusive = LIFTED.try_write_for(Duration::from_secs(10)).ok_or(Errno::PERM)?;
-    let file = open_again(&fd, OFlags::RDONLY)?;
-    let flags = rustix::fs::ioctl_getflags(&file).ok();
+    // Opening it again would wait for a lease that this process may hold.
+    let is_pin = rustix::fs::fcntl_getfl(&fd)?.contains(OFlags::PATH);
+    let opened = is_pin.then(|| open_again(&fd, OFlags::RDONLY)).transpose()?;
+    let file = opened.as_ref().map_or(fd.as_fd(), AsFd::as_fd);
+    let flags = rustix::fs::ioctl_getflags(file).ok();
     let flags = flags.filter(|it| it.contains(IFlags::APPEND) && !it.contains(IFlags::IMMUTABLE));
     let flags = flags.ok_or(Errno::PERM)?;
-    rustix::fs::ioctl_setflags(&file, flags - IFlags::APPEND)?;
-    let result = action();
-    rustix::fs::ioctl_setflags(&file, flags)?;
-    result
+    undo::recording(file, rustix::fs::fstat(file)?.st_ino, Lift::AppendOnly, || {
+        rustix::fs::ioctl_setflags(file, flags - IFlags::APPEND)?;
+        let result = action();
+        rustix::fs::ioctl_setflags(file, flags)?;
+        result
+    })
 }
 
 /// Runs `action` with both [`as_owner`] and [`past_append_only`].
@@ -121,5 +120,5 @@ pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
 /// `fstat`, which never shows a lifted mode.
 pub(crate) fn stat(fd: impl AsFd) -> Result<Stat, Errno> {
     let _steady = modes_steady();
-    rustix::fs::fstat(fd)
+    rustix::fs::fstat(fd).map(undo::hide_records)
 }

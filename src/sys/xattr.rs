@@ -38,7 +38,10 @@ pub(crate) fn set(inode: impl AsFd, name: impl AsRef<[u8]>, value: &[u8]) -> Res
 }
 
 pub(crate) fn remove(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<()> {
-    rustix::fs::removexattr(proc_path(&inode), name.as_ref())
+    match rustix::fs::fremovexattr(&inode, name.as_ref()) {
+        Err(Errno::BADF) => rustix::fs::removexattr(proc_path(&inode), name.as_ref()),
+        other => other,
+    }
 }
 
 /// The names, each followed by a NUL.

@@ -142,3 +142,38 @@ fn freeing_much_of_a_deduplicated_file_on_a_full_disk_spares_its_map() {
         }
     }
 }
+
+/// None of these frees a page by itself, or has a chunk for each block.
+#[test]
+fn whole_blocks_are_punched_and_cut_on_a_full_disk_in_every_form() {
+    const BLOCK: usize = 64 << 10;
+    let content = text(&mut Rng::with_seed(1), 9 * MIB);
+    let mut forms: Vec<_> = those_that_punch().map(|it| stored(it, &vec![7; 9 * MIB]).0).collect();
+    let (cold, mut file) = stored(Settings::default(), &content);
+    file.cool().unwrap();
+    let (logged, mut file) = stored(Settings::default(), &content);
+    file.write_at(8 * MIB as u64, b"in the log").and_then(|()| file.sync()).unwrap();
+    let converted = Disk::holding(&content);
+    open(&converted).unwrap().convert(Settings::default()).unwrap();
+    let killed = (0..).map(|time| converted.after_kill(time, &mut Rng::with_seed(1)));
+    let half_converted = killed.into_iter().find(|disk| open(disk).unwrap().settings().is_some());
+    forms.extend([cold, logged, half_converted.unwrap()]);
+    for (form, disk) in forms.iter().enumerate() {
+        let (mut content, mut file) = (content_of(disk).unwrap(), open(disk).unwrap());
+        for step in 0..3 {
+            disk.set_free(Some(0));
+            match step {
+                2 => file.set_size(131 * BLOCK as u64),
+                _ => file.punch_hole(((130 + step) * BLOCK) as u64, BLOCK as u64),
+            }
+            .and_then(|()| file.sync())
+            .unwrap_or_else(|error| panic!("form {form}, step {step}: {error}"));
+        }
+        content.truncate(131 * BLOCK);
+        content[130 * BLOCK..].fill(0);
+        assert!(content_of(disk).unwrap() == content, "form {form}");
+        disk.set_free(None);
+        open(disk).unwrap().settle().unwrap();
+        assert!(content_of(disk).unwrap() == content && damage_in(disk).is_empty(), "form {form}");
+    }
+}

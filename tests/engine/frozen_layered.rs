@@ -25,7 +25,7 @@ fn path(name: &str) -> PathBuf {
 fn thaw(name: &str) -> Image {
     let unpacked = || zstd::decode_all(fs::File::open(path(&format!("{name}.zst")))?);
     let bytes = fs::read(path(name)).or_else(|_| unpacked()).expect(name);
-    Image { bytes, mark: fs::read(path(&format!("{name}.mark"))).ok() }
+    Image { bytes, mark: fs::read(path(&format!("{name}.mark"))).ok(), ..Image::default() }
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn layered(codec: Codec) -> Settings {
     Settings::new(Algorithm::Layered, codec)
 }
 
-fn freeze(name: &str, Image { bytes, mark }: Image) {
+fn freeze(name: &str, Image { bytes, mark, .. }: Image) {
     if bytes.len() < MIB / 16 {
         fs::write(path(name), bytes).unwrap();
     } else {
@@ -83,7 +83,7 @@ fn killed(disk: &Disk, is_wanted: impl Fn(&Image) -> bool) -> Image {
 
 fn generate_small() {
     let content = crate::frozen::content();
-    freeze("content", Image { bytes: content.clone(), mark: None });
+    freeze("content", Image { bytes: content.clone(), ..Image::default() });
     let zstd = layered(Codec::ZSTD);
     let kinds = [small_blocks(Algorithm::Layered, Codec::Lzw), zstd, zstd.with_dedup(true)];
     for (name, settings) in SMALL.into_iter().zip(kinds) {
@@ -102,7 +102,7 @@ fn generate_large() {
     let unpunched: Vec<u8> = pages.take(2400 * PAGE - 77).collect();
     let mut content = unpunched.clone();
     content[2 * MIB..4 * MIB].fill(0);
-    freeze("large-content", Image { bytes: content.clone(), mark: None });
+    freeze("large-content", Image { bytes: content.clone(), ..Image::default() });
 
     for (name, dedup) in [("segments", false), ("segments-dedup", true)] {
         let mut outdated = unpunched.clone();
@@ -159,7 +159,7 @@ fn generate_long() {
         image.bytes.get(10 * MIB..10 * MIB + PAGE) == Some(&content[10 * MIB..][..PAGE])
     };
     freeze("half-plain", killed(&disk, has_begun_second_step));
-    freeze("long-content", Image { bytes: content, mark: None });
+    freeze("long-content", Image { bytes: content, ..Image::default() });
 }
 
 #[test]

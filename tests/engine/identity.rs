@@ -61,7 +61,11 @@ fn a_look_alike_made_plain_stays_user_data() {
 #[test]
 fn no_header_is_written_under_a_mark_that_says_plain() {
     let failures = (0..4).filter(|&number| {
-        let disk = Disk::new(Image { bytes: b"old".to_vec(), mark: Some(b"plain".to_vec()) });
+        let disk = Disk::new(Image {
+            bytes: b"old".to_vec(),
+            mark: Some(b"plain".to_vec()),
+            ..Image::default()
+        });
         disk.set_fault(Some(Fault::Call { number, errno: libc::ENOSPC }));
         let created = BackingFile::create(disk.clone(), Settings::default(), &Cache::default());
         disk.set_fault(None);

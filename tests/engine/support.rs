@@ -65,6 +65,15 @@ pub fn open(disk: &Arc<Disk>) -> pleatfs::Result<BackingFile> {
     BackingFile::open(disk.clone(), &Cache::default())
 }
 
+pub fn open_as_mount(disk: &Arc<Disk>, cache: &Cache) -> pleatfs::Result<BackingFile> {
+    BackingFile::open_unsynced(
+        disk.clone(),
+        &pleatfs::Inode::stat(&**disk)?,
+        cache,
+        Settings::default,
+    )
+}
+
 pub fn content_of(disk: &Arc<Disk>) -> pleatfs::Result<Vec<u8>> {
     read_all(&open(disk)?)
 }

@@ -11,7 +11,7 @@ use super::others::is_or_is_in_foreign;
 use super::placeholder::{ROLE_XATTR, role_of, set_role};
 use crate::commands::common::interrupt;
 use crate::commands::common::output::quoted;
-use crate::format::{Mark, resembles_backing_file};
+use crate::format::{Marker, resembles_backing_file};
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::storage::MARK_XATTR;
 use crate::store::{Access, RULE_XATTR, shown_xattr};
@@ -68,8 +68,7 @@ impl LookAlikes {
             let is_harmless = |attribute: &[u8]| {
                 [RULE_XATTR, ROLE_XATTR].map(str::as_bytes).contains(&attribute)
                     || (attribute == MARK_XATTR.as_bytes()
-                        && sys::as_owner(inode, || xattr::get(inode, attribute))
-                            .is_ok_and(|it| Mark::parse(&it) == Mark::Plain))
+                        && Marker::of_inode(inode).is_ok_and(Marker::is_plain))
             };
             if let Some(attribute) = attributes.iter().find(|it| !is_harmless(it)) {
                 bail!(
@@ -92,8 +91,8 @@ impl LookAlikes {
     /// Takes the marks off again, from a tree that has not become a store after all.
     pub fn unmark(&self) {
         let Self(tree, names) = self;
-        for inode in names.iter().filter_map(|name| tree.pin(name).ok()) {
-            _ = sys::as_owner(&inode, || xattr::remove(&inode, MARK_XATTR));
+        for opened in names.iter().filter_map(|name| tree.open(name, Access::Read).ok()) {
+            _ = Marker::default().remove(&*opened.storage);
         }
     }
 
@@ -102,7 +101,9 @@ impl LookAlikes {
         for name in names {
             let mark = || {
                 let storage = tree.open(name, Access::Read)?.storage;
-                anyhow::Ok(Mark::Plain.set(&*storage).and_then(|()| storage.sync_all())?)
+                anyhow::Ok(
+                    Marker::default().set_plain(&*storage).and_then(|()| storage.sync_all())?,
+                )
             };
             mark().with_context(|| format!("cannot mark {} as plain", quoted(name.as_path())))?;
         }

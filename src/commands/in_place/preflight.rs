@@ -16,7 +16,7 @@ use crate::commands::common::links::Links;
 use crate::commands::common::output::{self, count, quoted, shell_word, size};
 use crate::commands::common::place::{Found, Place, for_each, total_len};
 use crate::file::Growth;
-use crate::format::{Mark, resembles_backing_file};
+use crate::format::{Marker, resembles_backing_file};
 use crate::fs::ControlReply;
 use crate::offline::{Directory, Meta, Name, Tree, UNDER_WAY, walk};
 use crate::storage::MARK_XATTR;
@@ -79,7 +79,7 @@ fn examine(
 }
 
 fn is_plain(inode: &OwnedFd) -> bool {
-    xattr::get(inode, MARK_XATTR).is_ok_and(|it| Mark::parse(&it) == Mark::Plain)
+    Marker::of_inode(inode).is_ok_and(Marker::is_plain)
 }
 
 impl Survey {

@@ -10,15 +10,15 @@ use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::cache::Epoch;
 use crate::file::dirty_block::DirtyBlock;
-use crate::format::{Algorithm, Header, PAGE, Settings};
+use crate::format::{Header, PAGE, Settings};
 use crate::journal::{Body, Draft, Record};
-use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout, Pages};
+use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout};
 use crate::parallel::map_on_all_cores;
 
 /// Even a tiny file may have this much log, so that folding it is rare.
 const MIN_LOG_LIMIT: u64 = 1 << 20;
-/// Layout 6 folds cheaply, and a short log keeps each fold short.
-const LAYERED_LOG_LIMIT: u64 = 2 << 20;
+/// A layout that takes pages folds cheaply, and a short log keeps each fold short.
+const PAGED_LOG_LIMIT: u64 = 2 << 20;
 /// A drain leaves this much of a growing file's end in memory. The kernel sends neighbouring writes
 /// out of order, and the workers need something to compress while the drain writes.
 const GROWING_EDGE: u64 = 2 << 20;
@@ -97,7 +97,7 @@ impl Coded {
         let writes = self.dirty.unlogged().flat_map(|(_, writes)| writes.unlogged());
         let (count, bytes) =
             writes.fold((0, 0), |(count, bytes), (_, data)| (count + 1, bytes + data.len()));
-        let most = if self.is_layered() { LAYERED_LOG_LIMIT } else { u64::MAX };
+        let most = if self.capabilities().has_pages() { PAGED_LOG_LIMIT } else { u64::MAX };
         !self.has_intent()
             && self.volume.can_log(count, bytes, (self.saved_size / 2).clamp(MIN_LOG_LIMIT, most))
     }
@@ -122,7 +122,7 @@ impl Coded {
     /// A write to part of a damaged block can never be stored. This drops such writes and reports
     /// them, so that they do not hold up the rest of the file.
     fn drop_writes_on_damage(&mut self) -> Result<()> {
-        if self.is_layered() {
+        if self.capabilities().has_pages() {
             return self.drop_pages_on_damage();
         }
         let needs_chunk = |&(block, writes): &(u64, &DirtyBlock)| {
@@ -238,7 +238,8 @@ impl Coded {
         result?;
 
         if self.intent.take().is_some() {
-            self.volume.drop_mark();
+            // The mark is outdated now. If this fails, the next change tries again.
+            _ = self.volume.recover();
             self.restore_modified();
         }
         self.layout = OnceLock::from(layout);
@@ -276,7 +277,7 @@ impl Coded {
                 match chunk {
                     // New pages can lie over a damaged chunk.
                     Err(Error::Damaged(_))
-                        if layout.pages() != Pages::Never && plan.cut != Some(block) =>
+                        if self.capabilities().has_pages() && plan.cut != Some(block) =>
                     {
                         paged.push(block)
                     }
@@ -309,11 +310,11 @@ impl Coded {
         else {
             return Ok(None);
         };
-        let index = if self.is_layered() { layout::LEAF_ENTRY_LEN } else { 0 };
+        let index = self.capabilities().late_index_len;
         let spill = ((body_end + index + self.volume.header().len()) % PAGE as u64) as usize;
         let is_small_and_new = self.volume.is_blank()
             && size <= Settings::DEFAULT_BLOCK_SIZE.min(settings.block_size()).into();
-        let keeps_its_room = matches!(settings.algorithm(), Algorithm::Padded(_));
+        let keeps_its_room = self.capabilities().pads_chunks;
         if !is_small_and_new || keeps_its_room || !(1..chunk.data.len() / 10).contains(&spill) {
             return Ok(None);
         }

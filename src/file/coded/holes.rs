@@ -9,13 +9,13 @@ use crate::format::PAGE;
 impl Coded {
     /// The first block of `data`, which is in no hole, that may have a page of zeros.
     fn next_with_gap(&self, data: &Range<u64>) -> Result<Option<u64>> {
-        let Some(layered) = self.layered()?.filter(|_| !self.settings().dedup()) else {
+        if !self.capabilities().finds_holes_by_page {
             return Ok(None);
-        };
+        }
         let blocks = data.start / self.block_size() as u64..self.blocks_for(data.end);
         let dirty = self.dirty.blocks_in(blocks.clone()).next();
         let clean = blocks.start..dirty.unwrap_or(blocks.end);
-        Ok(layered.next_with_gap(self.volume.body(), clean)?.or(dirty))
+        Ok(self.layout()?.next_with_gap(self.volume.body(), clean)?.or(dirty))
     }
 
     /// The first offset in `block`, from `from` on, whose page is all zeros, or else is not. Where

@@ -1,4 +1,4 @@
-//! The commits that make up the upkeep of layout 6.
+//! The commits by which an incremental layout is compacted, cooled and converted.
 
 use std::ops::Range;
 
@@ -6,7 +6,8 @@ use super::Coded;
 use super::commit::Plan;
 use crate::error::Result;
 use crate::format::{Header, Settings};
-use crate::layout::{CompactionPlan, Cooling, Goal, Layered, Step};
+use crate::journal::Body;
+use crate::layout::{CompactionPlan, Cooling, Edit, Goal, Incremental, State, Step};
 
 /// A step, from its reading to its storing.
 pub(crate) struct Piece {
@@ -23,8 +24,16 @@ impl Piece {
 }
 
 impl Coded {
-    pub fn layered(&self) -> Result<Option<&Layered>> {
-        Ok(self.layout()?.layered())
+    /// Asks `question` of the layout, if it is incremental.
+    pub fn ask<T>(
+        &self,
+        question: impl FnOnce(&dyn Incremental, &Body) -> Result<T>,
+    ) -> Result<Option<T>> {
+        self.layout()?.incremental().map(|layout| question(layout, self.volume.body())).transpose()
+    }
+
+    pub fn state(&self) -> Result<Option<State>> {
+        self.ask(|layout, body| Ok(layout.state(body)))
     }
 
     /// With the part that is punched out, or none if the layout is not open.
@@ -34,31 +43,28 @@ impl Coded {
 
     /// What is to be done for `goal`, which has earlier failed to free `stuck` bytes.
     pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
-        let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
-            return Ok(None);
-        };
         let len = self.layout()?.len_beneath(self.size);
-        Ok(layered.plan(self.volume.body(), goal, len, self.allocated_body()?, stuck))
+        let plan =
+            self.ask(|it, body| Ok(it.plan(body, goal, len, self.allocated_body()?, stuck)))?;
+        Ok(plan.flatten().filter(|_| !self.volume.is_blank()))
     }
 
     pub fn is_warm(&self, cooling: Cooling) -> Result<bool> {
         let len = self.layout()?.len_beneath(self.size);
-        self.layered()?
-            .map_or(Ok(false), |layered| layered.is_warm(self.volume.body(), len, cooling))
+        Ok(self.ask(|layout, body| layout.is_warm(body, len, cooling))? == Some(true))
     }
 
     pub fn note_planned(&mut self) {
-        self.layout
-            .get_mut()
-            .and_then(|layout| layout.layered_mut())
-            .into_iter()
-            .for_each(Layered::note_planned);
+        if let Some(layout) = self.layout.get_mut().and_then(|layout| layout.incremental_mut()) {
+            layout.note_planned();
+        }
     }
 
     /// What `goal` has just failed to free.
     pub fn stuck(&self, goal: Goal) -> Result<u64> {
-        let allocated = self.allocated_body()?;
-        Ok(self.layered()?.map_or(0, |layered| layered.stuck(self.volume.body(), goal, allocated)))
+        Ok(self
+            .ask(|layout, body| Ok(layout.stuck(body, goal, self.allocated_body()?)))?
+            .unwrap_or(0))
     }
 
     /// How much of the disk the body takes.
@@ -69,10 +75,12 @@ impl Coded {
     /// Reads the next step that has something to store, or passes over one that has not.
     /// `None` once the goal is reached.
     pub fn prepare_step(&self, plan: &mut CompactionPlan) -> Result<Option<Option<Piece>>> {
-        let Some(layered) = self.layered()?.filter(|_| !self.volume.is_blank()) else {
+        if self.volume.is_blank() {
+            return Ok(None);
+        }
+        let Some(step) = self.ask(|layout, body| layout.prepare(body, plan))?.flatten() else {
             return Ok(None);
         };
-        let Some(step) = layered.prepare(self.volume.body(), plan)? else { return Ok(None) };
         if step.is_idle() {
             plan.advance(&step.windows());
             return Ok(Some(None));
@@ -86,9 +94,7 @@ impl Coded {
         let (windows, mut is_done) = (piece.step.windows(), false);
         if piece.settings == self.settings() {
             self.commit_with(Plan::everything(self.size), |layout, draft, _| {
-                is_done = layout
-                    .layered_mut()
-                    .map_or(Ok(false), |layered| layered.apply(draft, piece.step))?;
+                is_done = layout.edit(draft, Edit::Step(piece.step))?;
                 Ok(())
             })?;
         }
@@ -131,19 +137,16 @@ impl Coded {
                 storage.zero(logical.start, stored_end - logical.start)?;
             }
             data.into_iter().try_for_each(|(offset, bytes)| draft.write(offset, bytes))?;
-            layout
-                .layered_mut()
-                .map_or(Ok(()), |layered| layered.yield_to_plain(draft, logical, size))
+            layout.edit(draft, Edit::YieldToPlain { logical, size }).map(drop)
         })
     }
 
     /// Gives the file `settings`, which its chunks are yet to follow. It has to be opened anew.
     pub fn begin_recoding(&mut self, settings: Settings) -> Result<()> {
         self.settle()?;
-        self.commit_with(Plan::everything(self.size), |layout, _, header: &mut Header| {
-            layout.layered_mut().into_iter().for_each(Layered::begin_recoding);
+        self.commit_with(Plan::everything(self.size), |layout, draft, header: &mut Header| {
             header.settings = settings;
-            Ok(())
+            layout.edit(draft, Edit::BeginRecoding).map(drop)
         })
     }
 }

@@ -20,15 +20,7 @@ impl Coded {
         self.intent.map_or(0..0, |Intent { blocks: [start, end], .. }| start..end)
     }
 
-    /// Takes up what the mark records, once the log has been replayed.
-    pub fn recover_intent(&mut self) -> Result<()> {
-        if let Some(intent) = Intent::of(&*self.storage, self.volume.header())? {
-            self.enter_intent(intent);
-        }
-        Ok(())
-    }
-
-    fn enter_intent(&mut self, intent: Intent) {
+    pub(super) fn enter_intent(&mut self, intent: Intent) {
         (self.intent, self.epoch) = (Some(intent), Epoch::new());
         (self.size, self.saved_size) = (intent.size, intent.size);
         self.dirty.remove(self.intent_blocks());
@@ -39,23 +31,43 @@ impl Coded {
         if self.has_intent() { self.commit(Plan::everything(self.size)) } else { Ok(()) }
     }
 
-    /// `plan`, with the change that only the mark records.
-    pub(super) fn with_intent(&self, plan: Plan) -> Plan {
-        let Some(Intent { size, .. }) = self.intent else { return plan };
-        let last = size / self.block_size() as u64;
-        let cut = (self.len_within(last, size) > 0
-            && self.len_within(last, size) < self.stored_len(last))
-        .then_some(last);
-        Plan { holes: self.intent_blocks(), cut, ..plan }
+    /// Like [`Self::commit_intent`]. With no room for that, `holes` that adjoin its own can join it.
+    pub(super) fn commit_intent_unless_joined(&mut self, holes: Option<Range<u64>>) -> Result<()> {
+        let own = self.intent_blocks();
+        let adjoins = holes.is_some_and(|holes| holes.start <= own.end && own.start <= holes.end);
+        self.commit_intent()
+            .or_else(|error| if adjoins && error.is_disk_full() { Ok(()) } else { Err(error) })
     }
 
-    /// Commits a plan that makes holes, on a full disk too if that frees room or it is wanted `regardless`.
+    pub(super) fn has_data_in(&self, blocks: &Range<u64>) -> Result<bool> {
+        Ok(!blocks.is_empty()
+            && self.next_run(blocks.start)?.is_some_and(|run| run.blocks.start < blocks.end))
+    }
+
+    /// `plan`, with the change that only the mark records. Its holes, if any, adjoin those.
+    pub(super) fn with_intent(&self, plan: Plan) -> Plan {
+        let Some(Intent { size, blocks: [start, end], .. }) = self.intent else { return plan };
+        let last = size / self.block_size() as u64;
+        let cut = (1..self.stored_len(last)).contains(&self.len_within(last, size)).then_some(last);
+        let holes = match plan.holes.is_empty() {
+            true => start..end,
+            false => start.min(plan.holes.start)..end.max(plan.holes.end),
+        };
+        Plan { holes, cut: plan.cut.or(cut), ..plan }
+    }
+
+    /// Commits a plan that makes holes. On a full disk the mark records it, if it drops whole blocks
+    /// of a layout that frees space, or is wanted `regardless`.
     pub(super) fn commit_freeing(&mut self, plan: Plan, regardless: bool) -> Result<()> {
+        let plan = self.with_intent(plan);
         let (holes, size) = (plan.holes.clone(), plan.size);
         let full = match self.commit(plan) {
             Err(error) if error.is_disk_full() => error,
             other => return other,
         };
+        if !(regardless || (self.capabilities().frees_space && self.has_data_in(&holes)?)) {
+            return Err(full);
+        }
         let header = Intent::fingerprint(self.volume.header());
         // Bytes that are in memory only are no part of the size that a crash leaves.
         let intent =
@@ -64,7 +76,7 @@ impl Coded {
             let mut draft = self.volume.begin()?;
             layout.discard(&mut draft, holes).map(|()| draft)
         });
-        let released = self.volume.release_early(draft.ok(), intent, regardless);
+        let released = self.volume.record_intent(draft.ok(), intent);
         if released.is_some() {
             self.enter_intent(intent);
             self.size = size;

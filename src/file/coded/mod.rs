@@ -17,10 +17,10 @@ use super::Cache;
 use super::cache::Epoch;
 use super::dirty::Dirty;
 use crate::blocks::blocks_of;
-use crate::error::Result;
-use crate::format::{Algorithm, Header, Intent, Settings};
-use crate::journal::{Record, Volume};
-use crate::layout::{self, Extent, Layout, Purpose};
+use crate::error::{Error, Result};
+use crate::format::{Header, Intent, Marker, Settings};
+use crate::journal::{Record, Recovered, Volume};
+use crate::layout::{self, Capabilities, Extent, Layout, Purpose};
 use crate::storage::Storage;
 
 /// About how many logical bytes are coded, or held as chunks, at a time.
@@ -54,17 +54,43 @@ pub(super) struct Coded {
 }
 
 impl Coded {
-    pub fn blank(storage: Arc<dyn Storage>, settings: Settings, cache: &Cache) -> Self {
+    pub fn blank(
+        storage: Arc<dyn Storage>,
+        settings: Settings,
+        marker: Marker,
+        cache: &Cache,
+    ) -> Self {
         let header = Header::empty(settings, layout::root_len(settings));
-        Self::new(storage.clone(), Volume::blank(storage, header), cache)
+        let protocol = layout::capabilities(settings).protocol;
+        Self::new(storage.clone(), Volume::blank(storage, header, protocol, marker), cache)
     }
 
-    pub fn new(storage: Arc<dyn Storage>, volume: Volume, cache: &Cache) -> Self {
+    /// Opens the `len` bytes of `storage` with what their log and their mark add to `header`. The
+    /// error that comes with it tells of committed changes that are lost.
+    pub fn open(
+        storage: &Arc<dyn Storage>,
+        header: Header,
+        marker: Marker,
+        len: u64,
+        cache: &Cache,
+    ) -> Result<(Self, Option<Error>)> {
+        let protocol = layout::capabilities(header.settings).protocol;
+        let Recovered { volume, records, loss } =
+            Volume::open(storage.clone(), header, protocol, marker, len)?;
+        let mut coded = Self::new(storage.clone(), volume, cache);
+        coded.replay(&records);
+        if let Some(intent) = marker.intent(coded.volume.header()) {
+            coded.enter_intent(intent);
+        }
+        Ok((coded, loss))
+    }
+
+    fn new(storage: Arc<dyn Storage>, volume: Volume, cache: &Cache) -> Self {
         let Header { settings, logical_size: size, .. } = *volume.header();
         let block_size = settings.block_size() as usize;
         // A stream has to be read from its stretch's start. However small the cache, keeping the
         // current stretch is what lets a sequential read resume where it stopped.
-        let needs_own = settings.algorithm() == Algorithm::WholeFile && !cache.can_hold(block_size);
+        let needs_own = layout::capabilities(settings).is_stream && !cache.can_hold(block_size);
         Self {
             storage,
             volume,
@@ -83,7 +109,7 @@ impl Coded {
     }
 
     /// Takes back into memory the writes that a log holds.
-    pub fn replay(&mut self, records: &[Record]) {
+    fn replay(&mut self, records: &[Record]) {
         let block_size = self.block_size();
         for record in records {
             for (logical, data) in record.writes() {
@@ -108,8 +134,8 @@ impl Coded {
         self.volume.header().settings
     }
 
-    fn is_layered(&self) -> bool {
-        self.settings().algorithm() == Algorithm::Layered
+    pub fn capabilities(&self) -> Capabilities {
+        layout::capabilities(self.settings())
     }
 
     pub fn size(&self) -> u64 {

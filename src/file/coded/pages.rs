@@ -39,14 +39,7 @@ impl Coded {
             for (start, page) in part.clone().step_by(PAGE).zip(bytes.chunks_mut(PAGE)) {
                 let part = start..start + page.len();
                 if !self.is_overwritten(block, &part) {
-                    let stored = layout.get_pages(body, self.pages_of(block, &part));
-                    copy_padded(
-                        &stored.ok_or_else(|| {
-                            Error::damaged("this layout reads whole blocks only")
-                        })??,
-                        0,
-                        page,
-                    );
+                    copy_padded(&layout.get_pages(body, self.pages_of(block, &part))?, 0, page);
                 }
             }
         }
@@ -74,7 +67,7 @@ impl Coded {
                     .next_run(body, block)
                     .is_ok_and(|run| run.is_some_and(|run| run.blocks.start == block))
         };
-        match layout.pages() {
+        match self.capabilities().pages {
             Pages::Never => false,
             Pages::IfFew => is_few() && is_stored(),
             Pages::Always => true,

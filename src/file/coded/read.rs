@@ -9,7 +9,7 @@ use crate::blocks::{blocks_of, copy_padded};
 use crate::codec::Codec;
 use crate::error::Result;
 use crate::format::{PAGE, Settings};
-use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layered, Run};
+use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Run};
 
 /// A stretch of a file as chunks, for a file that codes its blocks the same way.
 pub(crate) struct Chunks {
@@ -25,7 +25,7 @@ impl Coded {
     pub fn codes_like(&self, other: Settings) -> bool {
         let coding = |settings: Settings| (settings.block_size(), layout::chunk_codec(settings));
         let is_converting =
-            self.layered().is_ok_and(|layered| layered.is_some_and(Layered::is_converting));
+            self.state().is_ok_and(|state| state.is_some_and(|it| it.is_converting));
         coding(self.settings()) == coding(other) && !is_converting && !self.has_intent()
     }
 
@@ -50,7 +50,7 @@ impl Coded {
     fn read_part(&self, block: u64, start: usize, out: &mut [u8]) -> Result<()> {
         match self.read_via_block(block, start, out) {
             // The damage may be in other pages.
-            Err(error) if error.is_unreadable() && self.is_layered() => {
+            Err(error) if error.is_unreadable() && self.capabilities().has_pages() => {
                 let first = start / PAGE * PAGE;
                 let bytes = self.read_pages(
                     self.layout()?,
@@ -170,7 +170,7 @@ impl Coded {
         let mut bytes = vec![0; self.len_within(block, self.size)];
         if self.read_part(block, 0, &mut bytes).is_err() {
             bytes.fill(0);
-            if self.is_layered() {
+            if self.capabilities().has_pages() {
                 for (index, page) in bytes.chunks_mut(PAGE).enumerate() {
                     self.read_part(block, index * PAGE, page).unwrap_or_else(|_| page.fill(0));
                 }

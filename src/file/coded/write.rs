@@ -30,10 +30,10 @@ impl Coded {
         Ok(())
     }
 
-    /// Layout 6 stores pages cheaply, and its readers wait less for a short commit.
+    /// Where pages are cheap to store, readers wait less for a short commit.
     fn must_drain(&self) -> bool {
         self.dirty.must_drain(self.block_size())
-            || (self.is_layered() && self.dirty.is_scattered(self.block_size()))
+            || (self.capabilities().has_pages() && self.dirty.is_scattered(self.block_size()))
     }
 
     fn take(&mut self, logical: u64, data: &[u8]) {
@@ -80,8 +80,8 @@ impl Coded {
     /// With `regardless`, a cut that a full disk has no room for is left in the mark.
     pub fn set_size(&mut self, size: u64, regardless: bool) -> Result<()> {
         self.volume.check_writable()?;
-        self.commit_intent()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));
+        self.commit_intent_unless_joined((size < self.saved_size).then_some(kept..BLOCK_LIMIT))?;
         if size < self.saved_size {
             let cut = (last < kept).then_some(last);
             return self.commit_freeing(
@@ -102,7 +102,6 @@ impl Coded {
     /// If it fails, nothing has changed.
     pub fn punch(&mut self, logical: Range<u64>) -> Result<()> {
         self.volume.check_writable()?;
-        self.commit_intent()?;
         let end = if logical.end == self.size {
             self.blocks_for(self.size)
         } else {
@@ -110,14 +109,14 @@ impl Coded {
         };
         let holes = self.blocks_for(logical.start)..end;
         let mut edges = [logical.clone(), 0..0];
-        let mut frees = false;
         if !holes.is_empty() {
             edges = [
                 logical.start..self.block_start(holes.start),
                 self.block_start(holes.end)..logical.end,
             ];
-            frees = self.next_run(holes.start)?.is_some_and(|run| run.blocks.start < holes.end);
         }
+        let frees = self.has_data_in(&holes)?;
+        self.commit_intent_unless_joined(frees.then(|| holes.clone()))?;
         if frees {
             self.commit_freeing(Plan { holes, ..Plan::everything(self.size) }, false)?;
         } else if self.must_drain() {
@@ -138,6 +137,7 @@ impl Coded {
         if !aligned || !self.codes_like(chunks.settings) {
             return Ok(false);
         }
+        self.commit_intent()?;
         let first = logical / block_size;
         let chunks =
             chunks.changes.iter().map(|(block, chunk)| (first + block, chunk.clone())).collect();

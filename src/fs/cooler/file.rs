@@ -9,11 +9,11 @@ use super::schedule::Schedule;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
-use crate::format::{Algorithm, Settings};
+use crate::format::Settings;
 use crate::fs::files::{Loan, OpenFile, OpenFiles};
 use crate::fs::freeze::Stage;
 use crate::fs::{NodeId, Shared};
-use crate::layout::Cooling;
+use crate::layout::{Cooling, capabilities};
 use crate::store::{Cold, Operation, Sharing, Target};
 use crate::sys::{self, xattr};
 
@@ -84,16 +84,15 @@ impl FileCooler {
         let mut loan = open.lend_if_free("cooling").ok_or(Error::Cancelled)?;
         let (current, usual) =
             (loan.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
-        let is_layered = |settings: Settings| settings.algorithm() == Algorithm::Layered;
+        let can_cool = |settings| capabilities(settings).is_incremental;
         // Only a prefix gives these unasked, and the name may have lost it since.
         let had_prefix = |it: Settings| {
-            it.algorithm() == Algorithm::Uncompressed
-                || (it.codec() == Codec::Lzw && usual.codec() != Codec::Lzw)
+            capabilities(it).is_raw || (it.codec() == Codec::Lzw && usual.codec() != Codec::Lzw)
         };
         let target = match current {
             Some(settings) if had_prefix(settings) => return Ok(Next::Never),
-            Some(settings) if is_layered(settings) => Target::default(),
-            _ if is_layered(usual) => Target::exactly(usual),
+            Some(settings) if can_cool(settings) => Target::default(),
+            _ if can_cool(usual) => Target::exactly(usual),
             _ => return Ok(Next::Never),
         };
         let observer = self.observer(&open);

@@ -10,12 +10,12 @@ use rustix::fs::{OFlags, Stat};
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Marked};
-use crate::format::Settings;
+use crate::file::{BackingFile, keeping_privileges};
+use crate::format::{AtRest, Marker, Settings};
 use crate::fs::inodes::{Identity, Seen, Size, Stamp};
 use crate::fs::{NodeId, Shared, Stage};
-use crate::storage::FileStorage;
-use crate::store::{claim_for_writing, preserving_attributes, release_claim};
+use crate::storage::{FileStorage, InodeStat};
+use crate::store::{claim_for_writing, release_claim};
 use crate::sys;
 
 struct Attached {
@@ -231,8 +231,26 @@ impl Backing {
         let storage = self.attach(write)?.clone();
         if self.file().is_none() {
             let (cache, stat) = (&self.shared.options.cache, sys::stat(storage.file())?);
-            let mut file =
-                BackingFile::open_unsynced(&storage, &stat, cache, || self.default_settings())?;
+            let own = InodeStat::from(&stat);
+            let mut file = BackingFile::open_unsynced(storage.clone(), &own, cache, || {
+                self.default_settings()
+            })?;
+            if self.seen.is_none()
+                && self.may_write()
+                && file.restore_attributes().is_ok_and(|any| any)
+            {
+                // The caller has the attributes that a crash had left, and has to look again.
+                return Err(Error::Stale);
+            }
+            // It is whole, though no sync is known to have covered it.
+            let is_first_load = self.seen.is_none_or(|seen| !seen.was_loaded);
+            if is_first_load
+                && file.awaits_first_sync()
+                && file.marker().may_be_torn(&own)
+                && self.may_write()
+            {
+                self.shared.unsynced.add_if_few(self.id);
+            }
             if file.is_torn() && self.seen.is_none() {
                 let (path, size) = (self.path(), file.size());
                 log::warn!("{path:?} had no sync before a power cut, and has kept {size} bytes");
@@ -242,7 +260,7 @@ impl Backing {
             }
             let size = Size::Known(file.size());
             let first = self.seen.unwrap_or_else(|| Seen {
-                changed: Marked::of(storage.file(), &stat).changed,
+                changed: file.marker().changed(&own),
                 ..Seen::new(&stat, size)
             });
             let mut seen = self.shared.inodes.first_seen(self.id, first)?;
@@ -281,6 +299,10 @@ impl Backing {
         self.shared.freeze.check_before(Stage::Frozen)
     }
 
+    fn may_write(&self) -> bool {
+        self.check_unfrozen().is_ok() && !self.shared.mode().read_only
+    }
+
     /// Runs `action` on the file, which is open for writing if `write`.
     pub fn with_file<T>(
         &mut self,
@@ -290,10 +312,17 @@ impl Backing {
         self.check_unfrozen()?;
         let (storage, keeps_privileges) = (self.attach(write)?.clone(), self.keeps_privileges);
         let (file, inode) = (self.load(write)?, storage.file());
+        let skipped_syncs = file.skips_syncs() || file.is_torn();
         let result = match keeps_privileges {
-            true => preserving_attributes(inode, || action(file, inode)),
+            true => keeping_privileges(inode, || action(file, inode)),
             false => action(file, inode),
         };
+        match self.file().map(|file| (file.awaits_first_sync(), file.skips_syncs())) {
+            Some((true, skips_syncs)) if skipped_syncs || skips_syncs => {
+                self.shared.unsynced.add(self.id)
+            }
+            _ => {}
+        }
         if self.file().is_some_and(BackingFile::sync_failed) {
             self.shared.disks.note_failed_sync(self.identity);
         }
@@ -344,7 +373,7 @@ impl Backing {
         }
         let was_attached = self.attached.is_some();
         let redated = match self.load(false).map(|file| file.is_torn()) {
-            Ok(true) => self.with_file(false, |_, inode| BackingFile::redate_mark(inode)),
+            Ok(true) => self.with_file(false, |file, _| file.stay_torn()),
             other => other.map(drop),
         };
         if !was_attached {
@@ -371,27 +400,70 @@ impl Backing {
         }
         let fd = storage.as_ref().map(|storage| storage.file().as_fd());
         let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
-        _ = self.loaded().map(BackingFile::note_attributes_changed);
+        if let Ok(file) = self.loaded() {
+            file.restore_attributes()?;
+            file.note_attributes_changed();
+        }
         let result = change(fd);
-        changed.filter(|_| result.is_ok()).into_iter().for_each(|time| self.set_changed(time));
-        let mut stat = rustix::fs::fstat(fd)?;
+        if let Some(time) = changed.filter(|_| result.is_ok()) {
+            self.set_changed(time);
+        }
+        self.refresh_mark(fd, false)?;
+        result
+    }
+
+    /// Brings the mark of a file that is not loaded up to date, and records the inode as it then is.
+    fn refresh_mark(&mut self, inode: BorrowedFd, is_synced: bool) -> Result<()> {
+        let mut stat = rustix::fs::fstat(inode)?;
         if let Some(seen) = self.seen.filter(|_| self.file().is_none())
-            && let Some(size) = seen.complete_size()
+            && (is_synced || seen.complete_size().is_some())
+            && let Ok(mut marker) = Marker::of_inode(&inode)
         {
-            Marked::of(fd, &stat).update(fd, size, false, seen.changed);
-            stat = rustix::fs::fstat(fd)?;
+            // An empty backing file has no header yet, and skips its syncs when it gets one.
+            let is_synced = is_synced && stat.st_size > 0;
+            let file = AtRest {
+                size: seen.complete_size(),
+                is_certain: false,
+                changed: seen.changed,
+                is_synced,
+            };
+            marker.summarize(&inode, &(&stat).into(), file);
+            stat = rustix::fs::fstat(inode)?;
         }
         self.restamp(&stat);
-        result
+        Ok(())
+    }
+
+    /// A sync of the whole disk has covered all that the file had stored when it was last listed as
+    /// unsynced. From now on a loss is damage.
+    pub fn note_synced(&mut self) -> Result<()> {
+        self.check_unfrozen()?;
+        if self.shared.unsynced.contains(self.id) {
+            return Ok(());
+        }
+        if self.file().is_some() {
+            let noted = self.with_file(false, |file, _| {
+                file.note_synced();
+                Ok(())
+            });
+            if !self.file().is_some_and(BackingFile::skips_syncs) {
+                self.shared.unsynced.remove(self.id);
+            }
+            return noted;
+        }
+        let pin = self.shared.inodes.pin(self.id)?;
+        self.compare(&pin.stat)?;
+        self.refresh_mark(pin.fd.as_fd(), true)
     }
 
     /// Lets the mark give the size and ctime of a file that has been changed and has come to rest.
     pub fn summarize(&mut self) {
         let is_at_rest = self.file().is_some_and(BackingFile::is_at_rest);
-        let may_write = || self.check_unfrozen().is_ok() && !self.shared.mode().read_only;
-        if let Some(seen) = self.seen.filter(|_| self.mark_is_behind && is_at_rest && may_write()) {
-            _ = self.with_file(false, |file, inode| {
-                file.summarize(inode, seen.changed);
+        if let Some(seen) =
+            self.seen.filter(|_| self.mark_is_behind && is_at_rest && self.may_write())
+        {
+            _ = self.with_file(false, |file, _| {
+                file.summarize(seen.changed);
                 Ok(())
             });
             self.mark_is_behind = false;

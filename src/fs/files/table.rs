@@ -17,14 +17,13 @@ use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
 use super::{FOLDED_TOGETHER, Handle, OpenFile, Shown, fold_together};
-use crate::error::Result;
-use crate::file::{BackingFile, Marked};
-use crate::format::Settings;
+use crate::error::{Error, Result};
+use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
+use crate::format::{Marker, Settings};
 use crate::fs::inodes::{Seen, Size};
 use crate::fs::timer::Timer;
 use crate::fs::{NodeId, Shared};
-use crate::storage::{FileStorage, WORTH_SHARING, noted_time};
-use crate::store::preserving_attributes;
+use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
 use crate::sys;
 
 /// Under pressure, the open files are searched for logs in vain no more often than this.
@@ -216,23 +215,30 @@ impl OpenFiles {
 
     /// Reads the mark, or else no more than the header, which is enough for most files.
     fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<Seen> {
-        let marked = inode.map(|inode| Marked::of(inode, stat));
-        let believed = marked.as_ref().filter(|_| self.shared.inodes.believes_marks());
-        let size = match (believed.and_then(Marked::size), stat.st_size as u64) {
-            (Some(size), _) | (None, size @ 0) => size,
-            (None, _) => {
+        let marker = match inode.map(|inode| Marker::of_inode(&inode)) {
+            Some(Err(Error::Newer(_))) => return None,
+            other => other.map(Result::unwrap_or_default),
+        };
+        let own = InodeStat::from(stat);
+        let believed = marker.filter(|_| self.shared.inodes.believes_marks());
+        let size = match believed.and_then(|marker| marker.size(&own)) {
+            Some(size) => size,
+            None if own.len == 0 => 0,
+            None => {
                 self.headers_read.fetch_add(1, Relaxed);
                 let (file, _) =
                     self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
-                if noted_time(&file).is_some() {
+                // Only opening the file tells what a crash has left of it.
+                let marker = marker.or_else(|| Marker::of_inode(&file).ok())?;
+                if marker.may_be_torn(&own) || has_saved_attributes(&file) {
                     return None;
                 }
-                BackingFile::peek_unsynced_size(&Arc::new(FileStorage::new(file)), stat).ok()??
+                BackingFile::peek_size(&FileStorage::new(file), own.len).ok()??
             }
         };
         let seen = Seen::new(stat, Size::Known(size));
         let (changed, may_be_torn) =
-            marked.map_or((seen.changed, true), |marked| (marked.changed, marked.may_be_torn()));
+            marker.map_or((seen.changed, true), |it| (it.changed(&own), it.may_be_torn(&own)));
         self.shared.inodes.first_seen(id, Seen { changed, may_be_torn, ..seen }).ok()
     }
 
@@ -277,7 +283,7 @@ impl OpenFiles {
                 sys::mtime(&stat).map_or(Ok(()), |time| file.set_modified(time))?;
                 // Writing the header later would cost the file these bits.
                 match Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
-                    true => preserving_attributes(inode, || file.flush()),
+                    true => keeping_privileges(inode, || file.flush()),
                     false => Ok(()),
                 }
             })?;
@@ -307,6 +313,9 @@ impl OpenFiles {
 
     /// The kernel no longer knows `id`, which has no name left.
     pub(in crate::fs) fn discard(&self, id: NodeId) {
-        self.find(id).inspect(|file| file.discard());
+        if let Some(file) = self.find(id) {
+            file.discard();
+        }
+        self.shared.unsynced.remove(id);
     }
 }

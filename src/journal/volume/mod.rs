@@ -1,19 +1,35 @@
-//! The commit protocol.
+//! The committed state of a backing file, its log, and its syncs.
 
+mod commit;
 mod recovery;
-mod size_in_mark;
 
 use std::sync::Arc;
 
-pub(crate) use self::size_in_mark::Certainty;
 use super::log::{Log, Record};
-use super::{Body, Draft, table};
+use super::{Body, table};
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Header, Intent, Mark, Tail};
+use crate::format::{Header, Marker, Tail};
 use crate::storage::Storage;
 
-/// A killed process leaves a write within one page of memory whole or not at all.
-const ATOMIC_UNDER_KILL: u64 = 4096;
+/// How a commit keeps the old state whole until the header switches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Protocol {
+    /// Bytes that replace live ones wait in the tail, and are copied home afterwards.
+    Redo,
+    /// The layout writes only where the committed file has nothing.
+    CopyOnWrite,
+}
+
+/// What a power cut could leave of the header of a file that keeps its length.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Certainty {
+    /// This one, or none.
+    Certain,
+    /// An earlier one too, of the commits that skipped their syncs.
+    Overwritten,
+    /// It was only read, and may be in the page cache alone.
+    Unknown,
+}
 
 /// What the storage holds at offset zero.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,24 +46,11 @@ enum Front {
 struct Unsynced {
     /// The header, which was only read. What it calls free may be in use on the disk.
     header: bool,
-    /// The header's copy, which layout 6 writes after the header if something was in its way. Until
+    /// The header's copy, which a copy-on-write commit writes after the header if something was in its way. Until
     /// it is on the disk, scratch has to stay as the sign of that.
     copy: bool,
-    /// The mark. The disk's may give the size, until a sync has covered the attributes.
-    mark: bool,
     /// This many headers, which were committed with no sync since.
     commits: u32,
-}
-
-/// What is known of the mark.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum MarkState {
-    /// It may still be that of an interrupted change.
-    Unchecked,
-    /// It gives the size, and must stop doing so before the next commit.
-    Sized,
-    /// It says nothing that a commit would outdate.
-    Bare,
 }
 
 /// The committed state of one backing file.
@@ -56,7 +59,7 @@ pub(crate) struct Volume {
     /// Its overlay holds the copies of a journal that is committed but not applied.
     body: Body,
     log: Option<Log>,
-    /// That of the last log.
+    /// How much the last log took in small records.
     preallocation_hint: u64,
     front: Front,
     /// Where the committed bytes end, log and journal included.
@@ -69,7 +72,8 @@ pub(crate) struct Volume {
     needs_recovery: bool,
     /// The storage may be longer than the frontier.
     has_scratch: bool,
-    mark: MarkState,
+    pub marker: Marker,
+    protocol: Protocol,
     unsynced: Unsynced,
     sync_failed: bool,
     /// The storage lacks some of what the header says it has, so the file may be read but not changed.
@@ -85,7 +89,13 @@ pub(crate) struct Recovered {
 }
 
 impl Volume {
-    fn new(storage: Arc<dyn Storage>, header: Header, front: Front, frontier: u64) -> Self {
+    fn new(
+        storage: Arc<dyn Storage>,
+        header: Header,
+        (protocol, marker): (Protocol, Marker),
+        front: Front,
+        frontier: u64,
+    ) -> Self {
         let was_read = front == Front::Header;
         Self {
             body: Body::new(storage, header.body_end),
@@ -97,28 +107,47 @@ impl Volume {
             durable: front != Front::Blank,
             needs_recovery: false,
             has_scratch: false,
-            mark: if was_read { MarkState::Unchecked } else { MarkState::Bare },
-            unsynced: Unsynced { header: was_read, mark: was_read, ..Unsynced::default() },
+            marker,
+            protocol,
+            unsynced: Unsynced { header: was_read, ..Unsynced::default() },
             sync_failed: false,
             is_cut_short: false,
         }
     }
 
     /// A new file in empty storage. Nothing is written until the first commit.
-    pub fn blank(storage: Arc<dyn Storage>, header: Header) -> Self {
-        Self::new(storage, header, Front::Blank, 0)
+    pub fn blank(
+        storage: Arc<dyn Storage>,
+        header: Header,
+        protocol: Protocol,
+        marker: Marker,
+    ) -> Self {
+        Self::new(storage, header, (protocol, marker), Front::Blank, 0)
     }
 
     /// An empty volume whose first commit replaces the plain file of `len` bytes in `storage`.
-    pub fn over_plain(storage: Arc<dyn Storage>, header: Header, len: u64) -> Self {
+    pub fn over_plain(
+        storage: Arc<dyn Storage>,
+        header: Header,
+        protocol: Protocol,
+        len: u64,
+    ) -> Self {
         let frontier = len.max(header.len());
-        Self::new(storage, header, Front::Plain(len), frontier)
+        let mut marker = Marker::default();
+        marker.set_durable(true);
+        Self::new(storage, header, (protocol, marker), Front::Plain(len), frontier)
     }
 
     /// Opens a backing file of `len` bytes as a crash may have left it. Writes nothing.
-    pub fn open(storage: Arc<dyn Storage>, header: Header, len: u64) -> Result<Recovered> {
+    pub fn open(
+        storage: Arc<dyn Storage>,
+        header: Header,
+        protocol: Protocol,
+        marker: Marker,
+        len: u64,
+    ) -> Result<Recovered> {
         let stored_size = header.stored_size();
-        let mut volume = Self::new(storage, header, Front::Header, stored_size);
+        let mut volume = Self::new(storage, header, (protocol, marker), Front::Header, stored_size);
         volume.has_scratch = len > stored_size;
         volume.needs_recovery = volume.has_scratch || volume.header.tail != Tail::None;
         volume.unsynced.copy = volume.needs_recovery && volume.copies_on_write();
@@ -158,7 +187,7 @@ impl Volume {
     }
 
     fn copies_on_write(&self) -> bool {
-        self.header.settings.algorithm() == Algorithm::Layered
+        self.protocol == Protocol::CopyOnWrite
     }
 
     pub fn is_blank(&self) -> bool {
@@ -172,6 +201,19 @@ impl Volume {
     /// From now on a power cut must leave the file whole, once what it holds has reached the disk.
     pub fn require_syncs(&mut self) {
         self.durable = !self.is_blank();
+    }
+
+    pub fn certainty(&self) -> Certainty {
+        match self.unsynced.commits {
+            _ if self.unsynced.header => Certainty::Unknown,
+            0 | 1 => Certainty::Certain,
+            _ => Certainty::Overwritten,
+        }
+    }
+
+    /// The header that was read is one that this process has just committed.
+    pub fn vouch_for_header(&mut self) {
+        self.unsynced.header = false;
     }
 
     pub fn has_log(&self) -> bool {
@@ -260,14 +302,15 @@ impl Volume {
         if self.sync_failed {
             return Err(Error::SyncFailed);
         }
-        let all = all || self.unsynced.mark;
+        let all = all || !self.marker.is_durable();
         let result = if all { self.storage().sync_all() } else { self.storage().sync() };
         // After a failed sync Linux drops the unwritten pages' dirty state, and a second sync would
         // report success without writing them.
         self.sync_failed = result.is_err();
         result?;
         self.require_syncs();
-        (self.unsynced.header, self.unsynced.mark, self.unsynced.commits) = (false, false, 0);
+        self.marker.set_durable(true);
+        (self.unsynced.header, self.unsynced.commits) = (false, 0);
         if let Some(log) = &mut self.log {
             log.note_synced();
         }
@@ -302,121 +345,6 @@ impl Volume {
             self.has_scratch = true;
             log.append(&*self.body.storage, record)?;
             self.frontier = log.end();
-        }
-        Ok(())
-    }
-
-    /// Starts a transaction. To abandon it, drop the draft and call [`Self::drop_scratch`].
-    pub fn begin(&mut self) -> Result<Draft> {
-        self.prepare()?;
-        self.unsize_mark()?;
-        let in_place = self.copies_on_write() && self.front == Front::Header;
-        if in_place && self.unsynced.header {
-            self.barrier()?;
-        }
-        self.has_scratch = true;
-        let body = Body::new(self.body.storage.clone(), self.body.end);
-        let mut draft = if in_place {
-            Draft::in_place(body, self.frontier)
-        } else {
-            Draft::new(body, self.frontier)
-        };
-        if self.is_blank() {
-            // Whatever part of the first write a kill lets through must read as an empty file.
-            draft.write(0, self.header.encode())?;
-        }
-        Ok(draft)
-    }
-
-    /// Starts a transaction in place past the plain file that the first commit replaces.
-    pub fn begin_past_plain(&mut self) -> Draft {
-        self.has_scratch = true;
-        Draft::over_plain(Body::new(self.body.storage.clone(), self.body.end), self.frontier)
-    }
-
-    /// Frees the room of the chunks that `draft` would give up, and drops it. From then on `intent`
-    /// stands for the change, even if this fails. `None` if it would free nothing, unless the change
-    /// is to be made `regardless`.
-    pub fn release_early(
-        &mut self,
-        draft: Option<Draft>,
-        intent: Intent,
-        regardless: bool,
-    ) -> Option<Result<()>> {
-        let released = draft.map(|mut draft| draft.take_released()).unwrap_or_default();
-        // The log that the mark goes with has to be on the disk before it.
-        if !(regardless || released.has_data())
-            || self.sync(false).is_err()
-            || Mark::Intent(intent).set(self.storage()).is_err()
-        {
-            return None;
-        }
-        Some(self.sync(true).and_then(|()| {
-            released.punch(self.storage(), true);
-            // Some filesystems hand the room out only after their next commit.
-            self.sync(true)
-        }))
-    }
-
-    /// A commit has outdated the mark, which has to go before the next.
-    pub fn drop_mark(&mut self) {
-        self.mark = MarkState::Unchecked;
-        _ = self.recover();
-    }
-
-    /// Makes `draft` the body and `header` its header, and drops the log. On an error the volume
-    /// still shows the old state, though a crash may bring up either.
-    pub fn commit(&mut self, mut draft: Draft, mut header: Header) -> Result<()> {
-        (header.body_end, header.tail) = (draft.end(), Tail::None);
-        let in_place = draft.is_in_place();
-        let defers_copy =
-            in_place && header.has_copy() && header.body_end < draft.committed_tail().end;
-        if header.has_copy() && !defers_copy {
-            draft.write(header.body_end, header.encode())?;
-        }
-        let released = draft.take_released();
-        let in_one_write = draft.frontier() == 0 && draft.end() <= ATOMIC_UNDER_KILL;
-        if in_one_write {
-            draft.write(0, header.encode())?;
-        }
-        let (copies, staged_end) = draft.stage()?;
-        let mut frontier = header.stored_size();
-        if !copies.is_empty() {
-            let table = table::encode(&copies, &header, staged_end)?;
-            self.storage().write_at(staged_end, &table)?;
-            header.tail = Tail::Journal { table: staged_end };
-            frontier = staged_end + table.len() as u64;
-        }
-        if defers_copy && self.storage().len()? <= frontier {
-            self.storage().set_len(frontier + 1)?;
-        }
-        if !in_one_write {
-            self.barrier()?;
-            self.needs_recovery = true;
-            self.write_header(&header)?;
-            // Scratch tells whoever opens the file next that its header may not be on the disk.
-            let past_all = frontier.max(staged_end) + 1;
-            self.barrier().inspect_err(|_| _ = self.storage().set_len(past_all))?;
-        }
-
-        let may_have_more = self.copies_on_write()
-            && self.storage().len().is_ok_and(|len| len > header.stored_size());
-        self.has_scratch =
-            staged_end > header.stored_size() || !copies.is_empty() || may_have_more || defers_copy;
-        self.unsynced.copy = defers_copy;
-        self.unsynced.commits = self.unsynced.commits.saturating_add((!self.durable).into());
-        self.preallocation_hint = self.log.as_ref().map_or(0, Log::preallocation_hint);
-        (self.body.overlay, self.body.end) = (copies, header.body_end);
-        (self.header, self.frontier, self.front, self.log) =
-            (header, frontier, Front::Header, None);
-        // The change is safe now. If it cannot be applied yet, reads go through the journal.
-        match self.complete_commit() {
-            Ok(()) => released.punch(self.storage(), false),
-            Err(error) => log::warn!("a committed change stays in the journal for now: {error}"),
-        }
-        if defers_copy {
-            // It is written again before the scratch is dropped.
-            _ = self.write_copy();
         }
         Ok(())
     }

@@ -1,9 +1,8 @@
 //! Bringing a backing file to rest: after a commit, and after whatever has interrupted one.
 
-use super::{Front, MarkState, Volume};
+use super::{Front, Volume};
 use crate::error::Result;
-use crate::format::{Intent, Mark, Tail};
-use crate::journal::log::Log;
+use crate::format::Tail;
 use crate::journal::overlay::Overlay;
 use crate::journal::table;
 use crate::storage::{disk_holds, write_again};
@@ -15,7 +14,9 @@ impl Volume {
         if self.unsynced.copy {
             // Most of the scratch goes first, in case the disk is full.
             self.storage().set_len(self.frontier + 1)?;
-            self.log.iter_mut().for_each(Log::note_trimmed);
+            if let Some(log) = &mut self.log {
+                log.note_trimmed();
+            }
             self.write_copy()?;
             self.barrier()?;
             self.unsynced.copy = false;
@@ -31,7 +32,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Gets ready for a change. Only layout 6 may leave scratch, which it has no need to find zeroed.
+    /// Gets ready for a change. Copying on write may leave scratch, which it has no need to find zeroed.
     pub(super) fn prepare(&mut self) -> Result<()> {
         if self.copies_on_write() && self.front == Front::Header {
             self.recover()
@@ -41,7 +42,7 @@ impl Volume {
     }
 
     /// Sees to it that the disk has the header, and applies its journal.
-    pub(super) fn recover(&mut self) -> Result<()> {
+    pub fn recover(&mut self) -> Result<()> {
         self.check_writable()?;
         if self.needs_recovery && self.front == Front::Header {
             // What we read may be in the page cache only, and after a failed sync not even dirty.
@@ -56,19 +57,11 @@ impl Volume {
             }
             self.barrier()?;
         }
-        if self.mark == MarkState::Unchecked {
-            // A later header could come to match the fingerprint.
-            let mark = Mark::of(self.storage())?;
-            let is_over = match mark {
-                Some(Mark::Intent(intent)) => intent.header != Intent::fingerprint(&self.header),
-                other => matches!(other, Some(Mark::Converting { .. })),
-            };
-            if is_over {
-                self.sync(false)?;
-                Mark::Backing.set(self.storage())?;
-                self.sync(true)?;
-            }
-            self.mark = mark.and_then(Mark::summary).map_or(MarkState::Bare, |_| MarkState::Sized);
+        // A later header could come to match the fingerprint.
+        if self.marker.is_outdated(&self.header) {
+            self.sync(false)?;
+            self.marker.set_backing(&*self.body.storage)?;
+            self.sync(true)?;
         }
         self.apply_journal()
     }

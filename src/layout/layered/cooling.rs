@@ -52,7 +52,7 @@ impl Layered {
     }
 
     /// Whether `holds` is true of any leaf before window `until`.
-    fn any_leaf(
+    pub(super) fn any_leaf(
         &self,
         body: &Body,
         until: u64,
@@ -73,15 +73,5 @@ impl Layered {
             }
         }
         Err(Error::damaged("the index has a loop"))
-    }
-
-    /// Whether `cooling` would find work in data that ends at `len`.
-    pub fn is_warm(&self, body: &Body, len: u64, cooling: Cooling) -> Result<bool> {
-        let until = cooling.until(len, self.window());
-        self.any_leaf(body, until, |leaf| self.is_due_to_cool(body, leaf, cooling))
-    }
-
-    pub fn has_cold(&self, body: &Body) -> Result<bool> {
-        self.any_leaf(body, u64::MAX, |leaf| Ok(leaf.entries.iter().any(|entry| entry.is_cold)))
     }
 }

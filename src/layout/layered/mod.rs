@@ -4,6 +4,7 @@
 mod cooling;
 mod decoded;
 mod frame;
+mod incremental;
 mod index;
 mod leaf;
 mod map;
@@ -15,7 +16,6 @@ mod space;
 mod step;
 mod usage;
 
-use std::any::Any;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
@@ -26,24 +26,35 @@ pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;
 
 use self::index::Found;
-pub(super) use self::leaf::Entry;
-use self::leaf::Leaf;
+use self::leaf::{Entry, Leaf};
 use self::map::Map;
 use self::root::Root;
 use self::usage::SEGMENT;
 use super::{
-    BLOCK_LIMIT, Change, Chunk, Extent, ExtentKind, Geometry, Layout, Pages, Patch, Purpose, Run,
+    BLOCK_LIMIT, Capabilities, Change, Chunk, Extent, ExtentKind, Geometry, Incremental, Layout,
+    Pages, Patch, Purpose, Run,
 };
 use crate::error::{Error, Result};
 use crate::format::PAGE;
-use crate::journal::{Body, Draft};
+use crate::journal::{Body, Draft, Protocol};
 
 /// A file this small is written anew by the commit that leaves it with gaps, and needs no cleaning.
 const SMALL: u64 = SEGMENT - (SEGMENT >> 4);
 /// More windows than this in need of merging are left to a pass over the whole file.
 const MAX_DUE: usize = 1 << 14;
 
-pub(crate) struct Layered {
+pub(super) const CAPABILITIES: Capabilities = Capabilities {
+    protocol: Protocol::CopyOnWrite,
+    pages: Pages::IfFew,
+    frees_space: true,
+    is_incremental: true,
+    has_plain_part: true,
+    finds_holes_by_page: true,
+    late_index_len: Entry::LEN as u64,
+    ..Capabilities::BASIC
+};
+
+pub(super) struct Layered {
     map: Map,
     rescued: BTreeMap<u64, Arc<Leaf>>,
     /// The windows in which changes have left a chunk mostly hidden.
@@ -72,11 +83,6 @@ impl Layered {
         self.map.root.window
     }
 
-    /// How many chunks it has, and how many of those lie over part of a block.
-    pub fn chunk_counts(&self) -> (u64, u64) {
-        (self.map.root.tally.chunks.into(), self.map.root.tally.patches.into())
-    }
-
     /// The stored bytes that it needs: all but the gaps.
     pub fn used(&self) -> u64 {
         let Root { used, raw, table, .. } = &self.map.root;
@@ -93,57 +99,6 @@ impl Layered {
     /// Whether a conversion has been begun and not finished.
     pub fn is_converting(&self) -> bool {
         self.map.root.recode_from.is_some()
-    }
-
-    /// Notes that all chunks are to be coded anew.
-    pub fn begin_recoding(&mut self) {
-        self.map.root.recode_from = Some(0);
-    }
-
-    /// Takes the plain file of `len` bytes that an empty layout lies over for its content, from
-    /// the second window on. The caller then puts the first.
-    pub fn lie_over_plain(&mut self, draft: &mut Draft, len: u64) {
-        self.map.root.raw = self.window()..len;
-        self.map.root.recode_from = Some(1);
-        draft.set_end(len);
-    }
-
-    /// It rises with each batch of writes.
-    pub fn generation(&self) -> u32 {
-        self.map.root.generation
-    }
-
-    /// How far a file of `size` bytes is on its way to plain: from the second window to here, the
-    /// backing file has its bytes and no chunk hides them. `None` if others lie plain.
-    pub fn plain_to(&self, body: &Body, size: u64) -> Result<Option<u64>> {
-        let (raw, window) = (&self.map.root.raw, self.window());
-        if raw.is_empty() {
-            return Ok(Some(window));
-        }
-        let is_bare = match self.map.next_leaf(body, 1)? {
-            Some(Found::Leaf { window: next, .. }) => next * window >= raw.end,
-            Some(Found::Lost { error, .. }) => return Err(error),
-            None => true,
-        };
-        let can_go_on = raw.end.is_multiple_of(window) || raw.end == size;
-        Ok((raw.start == window && is_bare && can_go_on).then_some(raw.end))
-    }
-
-    /// Drops the chunks of `logical`, which starts at [`Self::plain_to`], for the bytes that the
-    /// caller puts at the same offsets. All chunks of the file lie past its `size`.
-    pub fn yield_to_plain(
-        &mut self,
-        draft: &mut Draft,
-        logical: Range<u64>,
-        size: u64,
-    ) -> Result<()> {
-        let block_size = self.map.geometry.block_size as u64;
-        self.map.space_mut(draft)?.keep_clear_to(size);
-        self.discard(draft, logical.start / block_size..logical.end.div_ceil(block_size))?;
-        self.map.root.raw = self.window()..logical.end;
-        self.map.root.recode_from = Some(1);
-        draft.set_end(draft.end().max(logical.end));
-        Ok(())
     }
 
     fn leaf(&self, body: &Body, window: u64) -> Result<Arc<Leaf>> {
@@ -226,8 +181,47 @@ impl Layered {
             .map(|data| data.start / block_size..data.end.min(raw.end).div_ceil(block_size)))
     }
 
-    /// The first of `blocks`, which hold data, that may have a page of zeros.
-    pub fn next_with_gap(&self, body: &Body, blocks: Range<u64>) -> Result<Option<u64>> {
+    /// Lays `entries` over the leaf of `window`.
+    fn add(&mut self, draft: &mut Draft, window: u64, entries: Vec<Entry>) -> Result<()> {
+        let old = self.map.leaf(draft, window)?;
+        let new = Leaf { entries: [&old.entries[..], &entries].concat() };
+        let new = self.map.replace_leaf(draft, window, &old, new)?;
+        let is_mostly_hidden =
+            |(entry, visible): (&Entry, u16)| !entry.is_hole() && entry.is_mostly_hidden(visible);
+        if self.due.len() < MAX_DUE && new.entries.iter().zip(new.visible()).any(is_mostly_hidden) {
+            self.due.insert(window);
+        }
+        Ok(())
+    }
+}
+
+impl Layout for Layered {
+    fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>> {
+        let (window, first) = self.map.locate(block * self.block_pages());
+        let (leaf, pages) = (self.leaf(body, window)?, first..first + self.map.block_pages());
+        match leaf.entries.iter().rfind(|entry| entry.overlaps(&pages)) {
+            Some(whole) if whole.span() == pages && !whole.is_hole() => {
+                self.map.chunk(body, window, whole).map(Some)
+            }
+            _ => Ok(self.compose(body, window, &leaf, pages)?.map(Chunk::composed)),
+        }
+    }
+
+    fn get_pages(&self, body: &Body, pages: Range<u64>) -> Result<Vec<u8>> {
+        let (window, first) = self.map.locate(pages.start);
+        let pages = first..first + (pages.end - pages.start) as usize;
+        Ok(self.compose(body, window, &*self.leaf(body, window)?, pages)?.unwrap_or_default())
+    }
+
+    fn incremental(&self) -> Option<&dyn Incremental> {
+        Some(self)
+    }
+
+    fn incremental_mut(&mut self) -> Option<&mut dyn Incremental> {
+        Some(self)
+    }
+
+    fn next_with_gap(&self, body: &Body, blocks: Range<u64>) -> Result<Option<u64>> {
         let (per_window, root) = (self.window_blocks(), &self.map.root);
         for window in (blocks.start / per_window..blocks.end.div_ceil(per_window))
             .filter(|it| !root.is_raw(*it))
@@ -245,56 +239,6 @@ impl Layered {
             }
         }
         Ok(None)
-    }
-
-    /// Lays `entries` over the leaf of `window`.
-    fn add(&mut self, draft: &mut Draft, window: u64, entries: Vec<Entry>) -> Result<()> {
-        let old = self.map.leaf(draft, window)?;
-        let new = Leaf { entries: [&old.entries[..], &entries].concat() };
-        let new = self.map.replace_leaf(draft, window, &old, new)?;
-        let is_mostly_hidden =
-            |(entry, visible): (&Entry, u16)| !entry.is_hole() && entry.is_mostly_hidden(visible);
-        if self.due.len() < MAX_DUE && new.entries.iter().zip(new.visible()).any(is_mostly_hidden) {
-            self.due.insert(window);
-        }
-        Ok(())
-    }
-}
-
-impl dyn Layout {
-    /// The layout 6 that it is or lies on, whose upkeep goes in steps.
-    pub fn layered(&self) -> Option<&Layered> {
-        (self.beneath().unwrap_or(self) as &dyn Any).downcast_ref()
-    }
-
-    pub fn layered_mut(&mut self) -> Option<&mut Layered> {
-        let lowest = if self.beneath().is_some() { self.beneath_mut()? } else { self };
-        (lowest as &mut dyn Any).downcast_mut()
-    }
-}
-
-impl Layout for Layered {
-    fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>> {
-        let (window, first) = self.map.locate(block * self.block_pages());
-        let (leaf, pages) = (self.leaf(body, window)?, first..first + self.map.block_pages());
-        match leaf.entries.iter().rfind(|entry| entry.overlaps(&pages)) {
-            Some(whole) if whole.span() == pages && !whole.is_hole() => {
-                self.map.chunk(body, window, whole).map(Some)
-            }
-            _ => Ok(self.compose(body, window, &leaf, pages)?.map(Chunk::composed)),
-        }
-    }
-
-    fn get_pages(&self, body: &Body, pages: Range<u64>) -> Option<Result<Vec<u8>>> {
-        let (window, first) = self.map.locate(pages.start);
-        let pages = first..first + (pages.end - pages.start) as usize;
-        let read =
-            self.leaf(body, window).and_then(|leaf| self.compose(body, window, &leaf, pages));
-        Some(read.map(Option::unwrap_or_default))
-    }
-
-    fn pages(&self) -> Pages {
-        Pages::IfFew
     }
 
     fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()> {

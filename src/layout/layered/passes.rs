@@ -9,7 +9,7 @@ use super::usage::SEGMENT;
 use super::{Cooling, Layered, MAX_DUE, SMALL};
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_SIZE;
-use crate::journal::{Body, Draft};
+use crate::journal::Body;
 use crate::layout::BLOCK_LIMIT;
 
 /// A step ends once it holds this many bytes, or has looked at this many leaves.
@@ -113,7 +113,7 @@ impl Step {
 
 impl Layered {
     /// The stored bytes, of `allocated` in all, that are neither in use nor punched out.
-    fn stranded(&self, allocated: u64) -> u64 {
+    pub(super) fn stranded(&self, allocated: u64) -> u64 {
         allocated.saturating_sub(self.used())
     }
 
@@ -127,7 +127,7 @@ impl Layered {
 
     /// What is to be done for `goal`, if anything, in a body that takes `allocated` bytes of the
     /// disk. The same goal has earlier failed to free `stuck` of them. The data ends at `len`.
-    pub fn plan(
+    pub(super) fn choose_passes(
         &self,
         body: &Body,
         goal: Goal,
@@ -173,15 +173,6 @@ impl Layered {
         })
     }
 
-    /// What `goal` could not free, for the next [`Self::plan`].
-    pub fn stuck(&self, body: &Body, goal: Goal, allocated: u64) -> u64 {
-        if goal == Goal::Trim {
-            return self.hidden().saturating_sub(self.used() / 16);
-        }
-        let hollow = body.end().saturating_sub(2 * self.used() + 2 * SEGMENT);
-        self.stranded(allocated).saturating_sub(self.used() / 12).max(hollow)
-    }
-
     /// The first segment from which all bytes would fit into the free segments before it.
     fn shortest(&self, body: &Body) -> Result<u64> {
         let space = self.map.space(body)?;
@@ -200,7 +191,11 @@ impl Layered {
     }
 
     /// Reads what the next step needs. `None` once the goal is reached.
-    pub fn prepare(&self, body: &Body, plan: &mut CompactionPlan) -> Result<Option<Step>> {
+    pub(super) fn gather_step(
+        &self,
+        body: &Body,
+        plan: &mut CompactionPlan,
+    ) -> Result<Option<Step>> {
         match plan.passes.front_mut() {
             Some(Pass::Shorten { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
             Some(Pass::Recode { .. }) => plan.next = self.map.root.recode_from.unwrap_or(u64::MAX),
@@ -282,15 +277,5 @@ impl Layered {
         Ok(raw
             .map(|window| Found::Leaf { window, leaf: Default::default(), path: Vec::new() })
             .or(found))
-    }
-
-    /// Stores a step. False if it has to be taken again.
-    pub fn apply(&mut self, draft: &mut Draft, step: Step) -> Result<bool> {
-        step.apply(&mut self.map, draft)
-    }
-
-    /// Forgets which windows are in need of merging, once a plan has them.
-    pub fn note_planned(&mut self) {
-        self.due.clear();
     }
 }

@@ -18,8 +18,10 @@ use rayon::prelude::*;
 
 use self::dictionary::{Dictionary, GENERATION};
 use super::fingerprint::WORTH_PRIMING;
-use super::layered::Layered;
-use super::{Change, Chunk, Extent, Geometry, Layout, Pages, Patch, Run};
+use super::layered::{self, Layered};
+use super::{
+    Capabilities, Change, Chunk, Extent, Geometry, Incremental, Layout, Pages, Patch, Run,
+};
 use crate::blocks::copy_padded;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
@@ -36,6 +38,13 @@ const COUNTS: u64 = MAP_COPY + (1 << 22);
 /// How many table pages are kept in memory, of those that are stored and of those that are changed.
 const TABLE_PAGES_KEPT: usize = 256;
 const RECENT_BLOCKS: usize = 3;
+
+pub(super) const CAPABILITIES: Capabilities = Capabilities {
+    pages: Pages::Always,
+    has_plain_part: false,
+    finds_holes_by_page: false,
+    ..layered::CAPABILITIES
+};
 
 type TablePage = Arc<Vec<u32>>;
 
@@ -72,7 +81,7 @@ impl Pooled {
     }
 
     fn inner_pages(&self, body: &Body, pages: Range<u64>) -> Result<Vec<u8>> {
-        self.inner.get_pages(body, pages).unwrap_or(Ok(Vec::new()))
+        self.inner.get_pages(body, pages)
     }
 
     fn pool_page(&self, body: &Body, page: u32, out: &mut [u8]) -> Result<()> {
@@ -170,10 +179,10 @@ impl Pooled {
 impl Layout for Pooled {
     fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>> {
         let pages = self.get_pages(body, block * self.block_pages..(block + 1) * self.block_pages);
-        Ok(pages.transpose()?.filter(|bytes| !bytes.is_empty()).map(Chunk::raw))
+        Ok(Some(pages?).filter(|bytes| !bytes.is_empty()).map(Chunk::raw))
     }
 
-    fn get_pages(&self, body: &Body, pages: Range<u64>) -> Option<Result<Vec<u8>>> {
+    fn get_pages(&self, body: &Body, pages: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         let read = pages.enumerate().try_for_each(|(index, page)| {
             let Some(pool_page) = self.number(body, MAP, page)?.checked_sub(1) else {
@@ -182,11 +191,7 @@ impl Layout for Pooled {
             bytes.resize((index + 1) * PAGE, 0);
             self.pool_page(body, pool_page, &mut bytes[index * PAGE..])
         });
-        Some(read.map(|()| bytes))
-    }
-
-    fn pages(&self) -> Pages {
-        Pages::Always
+        read.map(|()| bytes)
     }
 
     fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()> {
@@ -303,11 +308,11 @@ impl Layout for Pooled {
         self.inner.waste(body)
     }
 
-    fn beneath(&self) -> Option<&dyn Layout> {
+    fn incremental(&self) -> Option<&dyn Incremental> {
         Some(&self.inner)
     }
 
-    fn beneath_mut(&mut self) -> Option<&mut dyn Layout> {
+    fn incremental_mut(&mut self) -> Option<&mut dyn Incremental> {
         Some(&mut self.inner)
     }
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use byteorder::{ByteOrder, LE};
 
-use super::{MAP, MAP_COPY, PER_TABLE_PAGE, POOL_PAGES, Pooled, TablePage};
+use super::{CAPABILITIES, MAP, MAP_COPY, PER_TABLE_PAGE, POOL_PAGES, Pooled, TablePage};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::journal::{Body, Draft};
-use crate::layout::{Chunk, LEAF_ENTRY_LEN, Layout, Patch};
+use crate::layout::{Chunk, Layout, Patch};
 
 impl Pooled {
     /// A table page stores each number as the step from the one before, which makes runs compress.
@@ -82,7 +82,7 @@ impl Pooled {
     /// A check to make for each table page that a walk of the map visits. An index that points to the
     /// same nodes again and again would lead it through millions.
     pub(super) fn walk_guard(&self, body: &Body) -> Result<impl FnMut() -> Result<()> + use<>> {
-        let entries = body.present()? / LEAF_ENTRY_LEN + 1;
+        let entries = body.present()? / CAPABILITIES.late_index_len + 1;
         let mut allowance = entries * self.block_pages + (1 << 12);
         Ok(move || {
             allowance =

@@ -9,7 +9,7 @@ use pleatfs::Cache;
 use super::oracle::{Allowed, Content};
 use super::run::{Run, Step};
 use super::workloads::Workload;
-use crate::disk::{Disk, Fault, SECTOR};
+use crate::disk::{Attributes, Disk, Fault, Image, SECTOR};
 use crate::support::{noise, open, read_all};
 
 /// How many states of each kind were found to be allowed.
@@ -38,6 +38,8 @@ pub struct Effort {
 pub struct Case<'a> {
     pub number: u64,
     pub workload: Workload,
+    pub as_mount: bool,
+    pub as_root: bool,
     pub rng: Rng,
     pub effort: Effort,
     pub tally: &'a mut Tally,
@@ -83,10 +85,13 @@ impl Case<'_> {
     }
 
     fn start(&self, fault: Option<Fault>) -> Run {
-        let (disk, content) =
-            (Disk::holding(&self.workload.plain), Rc::new(self.workload.plain.clone()));
+        let (bytes, content) = (self.workload.plain.clone(), Rc::new(self.workload.plain.clone()));
+        let attributes = Attributes { is_caller_root: self.as_root, ..Attributes::default() };
+        let disk = Disk::new(Image { bytes, attributes, ..Image::default() });
         disk.set_fault(fault);
-        Run::new(disk, self.workload.budget, content.clone(), Allowed::only(content))
+        let mut run = Run::new(disk, self.workload.budget, content.clone(), Allowed::only(content));
+        run.as_mount = self.as_mount;
+        run
     }
 
     fn cut_power(&mut self, run: &Run, time: usize) {
@@ -94,7 +99,7 @@ impl Case<'_> {
             (run.disk.after_power_cut(time, &mut self.rng), run.allowed_after_power_cut(time));
         self.tally.power_cuts += 1;
         if let Some(content) = allowed.inspect(&disk) {
-            let inherited = Allowed { fragile: allowed.fragile, ..Allowed::only(content.clone()) };
+            let inherited = Allowed { versions: vec![content.clone()], ..allowed };
             self.recover(disk, content, inherited);
         }
     }
@@ -113,8 +118,9 @@ impl Case<'_> {
 
     /// Settles the file, or goes on writing to it, and cuts the power during that and after it.
     fn recover(&mut self, disk: Arc<Disk>, content: Content, inherited: Allowed) {
-        let began = disk.now();
+        let (began, is_fragile) = (disk.now(), inherited.fragile);
         let mut run = Run::new(disk, Cache::DEFAULT_BYTES, content, inherited);
+        run.as_mount = self.as_mount && !is_fragile;
         run.play(&Step::Open).unwrap();
         // A write that extends a plain file tears as the underlying filesystem lets it.
         let may_tear = run.file.as_ref().unwrap().settings().is_none() && run.content.len() < 200;
@@ -126,11 +132,16 @@ impl Case<'_> {
         steps.iter().for_each(|step| run.play(step).unwrap());
         if let Step::Settle = steps[0] {
             assert!(run.file.as_ref().unwrap().is_at_rest());
+            run.allowed_after_power_cut(run.disk.now()).admit_attributes(&run.disk);
         }
         let ended = run.disk.now();
         for time in [self.rng.usize(began..ended), self.rng.usize(began..ended), ended] {
-            run.allowed_after_power_cut(time)
-                .inspect(&run.disk.after_power_cut(time, &mut self.rng));
+            let (allowed, disk) =
+                (run.allowed_after_power_cut(time), run.disk.after_power_cut(time, &mut self.rng));
+            if allowed.inspect(&disk).is_some() && allowed.attributes.is_some() {
+                open(&disk).unwrap().settle().unwrap();
+                allowed.admit_attributes(&disk);
+            }
             self.tally.cuts_in_recovery += 1;
         }
     }
@@ -162,7 +173,8 @@ impl Case<'_> {
             }
             if let Some(file) = &run.file {
                 let versions = vec![run.content.clone(), run.content_after(&step)];
-                Allowed { versions, fragile: false }.admit(&read_all(file).unwrap());
+                Allowed { versions, fragile: false, attributes: None }
+                    .admit(&read_all(file).unwrap());
             }
             run.play(&step).unwrap();
         }

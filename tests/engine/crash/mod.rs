@@ -4,14 +4,17 @@
 //! the counts. `PLEATFS_CRASH_CASE=N` replays the case that a failure names.
 
 mod case;
+mod conversions;
 mod marks;
 mod oracle;
 mod run;
+mod torn;
 mod workloads;
 
 use pleatfs::{Algorithm, Codec, Settings};
 
 use self::case::{Case, Effort, Tally};
+use self::run::Step;
 use self::workloads::{IN_STEPS, SMALL, freeing_on_a_full_disk, spilling};
 use crate::support::{CODECS, small_blocks};
 
@@ -53,7 +56,7 @@ fn run_case(number: u64, algorithm: Algorithm, tally: &mut Tally) {
     let quick = Settings::new(algorithm, Codec::Lz4).with_dedup(dedup);
     let punches = algorithm == Algorithm::Layered
         || (matches!(algorithm, Algorithm::Chained | Algorithm::Packed) && !dedup);
-    let (workload, effort) = match (index as usize / 2).checked_sub(SMALL.len()) {
+    let (mut workload, effort) = match (index as usize / 2).checked_sub(SMALL.len()) {
         None => (SMALL[index as usize / 2](&mut rng, settings), small),
         Some(0) if punches => (freeing_on_a_full_disk(&mut rng, settings), small),
         Some(_) if round == 0 && dedup => return,
@@ -63,7 +66,12 @@ fn run_case(number: u64, algorithm: Algorithm, tally: &mut Tally) {
         }
         Some(_) => return,
     };
-    Case { number, workload, rng, effort, tally, doing: "the workload".into() }.run();
+    let (as_mount, as_root) = (rng.bool(), rng.bool());
+    for step in workload.steps.iter_mut().filter(|step| as_mount && matches!(step, Step::Sync)) {
+        *step = if rng.bool() { Step::Checkpoint } else { Step::Sync };
+    }
+    Case { number, workload, as_mount, as_root, rng, effort, tally, doing: "the workload".into() }
+        .run();
 }
 
 fn survives_every_fault(algorithm: Algorithm) {

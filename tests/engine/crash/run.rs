@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use pleatfs::{BackingFile, Cache, Result, Settings};
 
 use super::oracle::{Allowed, Content};
-use crate::disk::Disk;
+use crate::disk::{Attributes, CAPABILITY, Disk};
+use crate::support::open_as_mount;
 
 #[derive(Clone)]
 pub enum Step {
@@ -17,6 +19,10 @@ pub enum Step {
     Punch(usize, usize),
     Flush,
     Sync,
+    /// What a mount does for `pleatfs sync`: the whole disk is synced, and the file is told.
+    Checkpoint,
+    /// Gives the file a time, the setuid bit and for root capabilities, and syncs it.
+    SetAttributes,
     Settle,
     Compact,
     Convert(Settings),
@@ -33,11 +39,14 @@ struct Entry {
     /// When it succeeded.
     ended: Option<usize>,
     content: Content,
+    attributes: Attributes,
 }
 
 pub struct Run {
     pub disk: Arc<Disk>,
     cache: Cache,
+    /// Whether the file is made, opened and summarized as in a mount.
+    pub as_mount: bool,
     pub file: Option<BackingFile>,
     /// The content after the last step that succeeded.
     pub content: Content,
@@ -50,7 +59,16 @@ pub struct Run {
 impl Run {
     pub fn new(disk: Arc<Disk>, budget: usize, content: Content, inherited: Allowed) -> Self {
         let (cache, first) = (Cache::new(budget), content.clone());
-        Self { disk, cache, file: None, content, first, inherited, entries: Vec::new() }
+        Self {
+            disk,
+            cache,
+            as_mount: false,
+            file: None,
+            content,
+            first,
+            inherited,
+            entries: Vec::new(),
+        }
     }
 
     pub fn play(&mut self, step: &Step) -> Result<()> {
@@ -60,7 +78,13 @@ impl Run {
         if result.is_ok() {
             self.content = content.clone();
         }
-        self.entries.push(Entry { step: step.clone(), began, ended, content });
+        self.entries.push(Entry {
+            step: step.clone(),
+            began,
+            ended,
+            content,
+            attributes: self.disk.attributes(),
+        });
         result
     }
 
@@ -68,8 +92,11 @@ impl Run {
         let disk = self.disk.clone();
         match (step, &mut self.file) {
             (Step::Create(settings), file) => {
-                *file = Some(BackingFile::create(disk, *settings, &self.cache)?);
+                let create =
+                    if self.as_mount { BackingFile::create_unsynced } else { BackingFile::create };
+                *file = Some(create(disk, *settings, &self.cache)?);
             }
+            (Step::Open, file) if self.as_mount => *file = Some(open_as_mount(&disk, &self.cache)?),
             (Step::Open, file) => *file = Some(BackingFile::open(disk, &self.cache)?),
             (Step::Limit(free), _) => disk.set_free(*free),
             (_, None) => panic!("no file is open"),
@@ -80,12 +107,36 @@ impl Run {
             }
             (Step::Flush, Some(file)) => file.flush()?,
             (Step::Sync, Some(file)) => file.sync()?,
+            (Step::Checkpoint, Some(file)) => {
+                file.flush()?;
+                file.require_syncs();
+                disk.sync_disk();
+                file.note_synced();
+            }
+            (Step::SetAttributes, Some(file)) => {
+                use pleatfs::Inode;
+                file.settle()?;
+                file.set_modified(
+                    UNIX_EPOCH - Duration::new(disk.image().bytes.len() as u64 % 2, 0),
+                )?;
+                disk.set_mode(0o4755)?;
+                disk.set_xattr(CAPABILITY, disk.is_caller_root().then_some(b"net_raw"))?;
+                file.sync()?;
+                disk.sync_disk();
+            }
             (Step::Settle, Some(file)) => file.settle()?,
             (Step::Compact, Some(file)) => file.compact()?,
             (Step::Convert(settings), Some(file)) => file.convert(*settings)?,
             (Step::Tidy, Some(file)) => file.tidy()?,
             (Step::Cool, Some(file)) => file.cool()?,
             (Step::MakePlain, Some(file)) => file.make_plain()?,
+        }
+        if let Some(file) = self
+            .file
+            .as_mut()
+            .filter(|_| self.as_mount && matches!(step, Step::Settle | Step::Flush))
+        {
+            file.summarize(1);
         }
         Ok(())
     }
@@ -112,20 +163,41 @@ impl Run {
     }
 
     pub fn allowed_after_power_cut(&self, time: usize) -> Allowed {
-        self.allowed(time, self.inherited.clone(), |step| matches!(step, Step::Sync))
+        self.allowed(time, self.inherited.clone(), |step| {
+            matches!(step, Step::Sync | Step::Checkpoint | Step::SetAttributes)
+        })
     }
 
     pub fn allowed_after_kill(&self, time: usize) -> Allowed {
-        let saves = |step: &Step| matches!(step, Step::Flush | Step::Sync | Step::Settle);
+        let saves = |step: &Step| {
+            matches!(
+                step,
+                Step::Flush | Step::Sync | Step::Settle | Step::Checkpoint | Step::SetAttributes
+            )
+        };
         Allowed { fragile: false, ..self.allowed(time, Allowed::only(self.first.clone()), saves) }
     }
 
     fn allowed(&self, time: usize, mut allowed: Allowed, saves: fn(&Step) -> bool) -> Allowed {
         for entry in self.entries.iter().take_while(|entry| entry.began <= time) {
             if saves(&entry.step) && entry.ended.is_some_and(|ended| ended <= time) {
-                allowed = Allowed::only(entry.content.clone());
+                allowed = Allowed {
+                    attributes: allowed.attributes,
+                    ..Allowed::only(entry.content.clone())
+                };
             } else if !allowed.versions.iter().any(|known| Rc::ptr_eq(known, &entry.content)) {
                 allowed.versions.push(entry.content.clone());
+            }
+            match entry.step {
+                Step::SetAttributes if entry.ended.is_some_and(|ended| ended <= time) => {
+                    allowed.attributes = Some(entry.attributes.clone())
+                }
+                Step::SetAttributes
+                | Step::Create(_)
+                | Step::Write(..)
+                | Step::SetSize(_)
+                | Step::Punch(..) => allowed.attributes = None,
+                _ => {}
             }
             allowed.fragile |= matches!(entry.step, Step::Create(_) | Step::SetSize(0));
         }

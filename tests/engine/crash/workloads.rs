@@ -112,6 +112,7 @@ fn cleaning_and_conversion(rng: &mut Rng, settings: Settings) -> Workload {
         Settle,
         Write(9000, text(rng, 100)),
         Compact,
+        SetAttributes,
         Convert(other_settings(rng)),
         Write(20_000, text(rng, 100)),
         Sync,
@@ -121,8 +122,9 @@ fn cleaning_and_conversion(rng: &mut Rng, settings: Settings) -> Workload {
 }
 
 fn from_plain(rng: &mut Rng, settings: Settings) -> Workload {
-    let len = [1, 70, 600, 20_000][rng.usize(..4)];
-    let steps = vec![Open, Convert(settings), Write(0, noise(rng, 300)), Sync, Settle];
+    let len = [0, 1, 70, 600, 20_000][rng.usize(..5)];
+    let steps =
+        vec![Open, SetAttributes, Convert(settings), Write(0, noise(rng, 300)), Sync, Settle];
     Workload { plain: text(rng, len), budget: Cache::DEFAULT_BYTES, steps }
 }
 
@@ -131,7 +133,7 @@ fn to_plain(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![
         Write(0, start),
         Punch(PAGE, 2 * PAGE),
-        Sync,
+        SetAttributes,
         MakePlain,
         Write(8, noise(rng, 8)),
         Convert(settings),
@@ -245,7 +247,7 @@ fn recoding(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![
         Create(settings),
         Write(0, loose(rng, (8 << 20) + 100)),
-        Sync,
+        SetAttributes,
         Convert(other.with_dedup(settings.dedup())),
         Write(3 << 20, noise(rng, 100)),
         Sync,
@@ -255,7 +257,13 @@ fn recoding(rng: &mut Rng, settings: Settings) -> Workload {
 }
 
 fn converting_in_place(rng: &mut Rng, settings: Settings) -> Workload {
-    let steps = vec![Open, Convert(settings.with_dedup(false)), Write(0, noise(rng, 300)), Sync];
+    let steps = vec![
+        Open,
+        SetAttributes,
+        Convert(settings.with_dedup(false)),
+        Write(0, noise(rng, 300)),
+        Sync,
+    ];
     Workload { plain: loose(rng, (9 << 20) + 100), budget: Cache::DEFAULT_BYTES, steps }
 }
 
@@ -263,7 +271,7 @@ fn cooling(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![
         Create(settings),
         Write(0, loose(rng, (5 << 20) + 100)),
-        Sync,
+        SetAttributes,
         Cool,
         Write(1 << 20, noise(rng, 600_000)),
         Write(3 << 20, noise(rng, 100)),
@@ -280,7 +288,7 @@ fn expanding_in_place(rng: &mut Rng, settings: Settings) -> Workload {
         Create(settings),
         Write(100, loose(rng, (10 << 20) + 100)),
         Punch(2 << 20, 200_000),
-        Sync,
+        SetAttributes,
         MakePlain,
         Sync,
     ];

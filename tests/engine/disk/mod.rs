@@ -1,15 +1,21 @@
 //! The one fault-injecting storage. It records every change, so that afterwards it can show what a
 //! power cut or a kill at any of them would have left.
 
+mod inode;
 mod power;
 
 use std::collections::BTreeSet;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::Mutex;
 use pleatfs::Storage;
+
+use self::inode::Change;
+#[allow(unused_imports, reason = "the unit tests of disk images share this file")]
+pub use self::inode::{Attributes, CAPABILITY};
 
 pub const SECTOR: usize = 512;
 pub const PAGE: usize = 4096;
@@ -18,6 +24,9 @@ pub const PAGE: usize = 4096;
 pub struct Image {
     pub bytes: Vec<u8>,
     pub mark: Option<Vec<u8>>,
+    pub attributes: Attributes,
+    /// The pages for which the filesystem has no bytes.
+    pub unwritten: BTreeSet<usize>,
 }
 
 #[derive(Clone)]
@@ -26,6 +35,9 @@ enum Event {
     Punch(usize, usize),
     SetLen(usize),
     Mark(Option<Vec<u8>>),
+    Attribute(Change),
+    /// The first sector is sent to the disk.
+    WriteBack,
     Sync {
         all: bool,
     },
@@ -43,8 +55,9 @@ impl Image {
             Event::Punch(offset, len) => self.bytes[*offset..][..*len].fill(0),
             Event::SetLen(len) => self.bytes.resize(*len, 0),
             Event::Mark(mark) => self.mark.clone_from(mark),
-            Event::Sync { .. } | Event::FailedSync => {}
+            _ => {}
         }
+        self.attributes.apply(event);
     }
 }
 
@@ -84,8 +97,15 @@ struct State {
 
 impl State {
     fn new(base: Arc<Image>) -> Self {
-        let allocated = (0..base.bytes.len().div_ceil(PAGE)).collect();
-        Self { cache: Image::clone(&base), base, allocated, ..Self::default() }
+        let allocated = (0..base.bytes.len().div_ceil(PAGE))
+            .filter(|page| !base.unwritten.contains(page))
+            .collect();
+        Self {
+            cache: Image { unwritten: BTreeSet::new(), ..Image::clone(&base) },
+            base,
+            allocated,
+            ..Self::default()
+        }
     }
 
     /// Where a write of `stored` runs out of room, if it does.
@@ -135,7 +155,7 @@ impl Disk {
 
     /// Holds `bytes` and no mark, as after a plain `cp`.
     pub fn holding(bytes: &[u8]) -> Arc<Self> {
-        Self::new(Image { bytes: bytes.to_vec(), mark: None })
+        Self::new(Image { bytes: bytes.to_vec(), ..Image::default() })
     }
 
     pub fn image(&self) -> Image {
@@ -182,7 +202,22 @@ impl Disk {
     /// The disk after a power cut that follows the first `time` events.
     pub fn after_power_cut(&self, time: usize, rng: &mut fastrand::Rng) -> Arc<Self> {
         let state = self.0.lock();
-        Self::new(power::cut(&state.base, &state.events[..time], rng))
+        Self::new(power::cut(&state.base, &state.events[..time], rng.bool(), rng))
+    }
+
+    /// Like [`Self::after_power_cut`], on a filesystem that writes whole pages.
+    pub fn after_cut_between_pages(&self, time: usize, rng: &mut fastrand::Rng) -> Arc<Self> {
+        let state = self.0.lock();
+        Self::new(power::cut(&state.base, &state.events[..time], true, rng))
+    }
+
+    /// Syncs the whole disk behind the file's back.
+    pub fn sync_disk(&self) {
+        self.0.lock().record(Event::Sync { all: true });
+    }
+
+    pub fn attributes(&self) -> Attributes {
+        self.0.lock().cache.attributes.clone()
     }
 
     /// The storage after a kill that follows the first `time` events, and perhaps some pages of the
@@ -290,5 +325,22 @@ impl Storage for Disk {
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
         self.change(Event::Mark(mark.map(<[u8]>::to_vec)))
+    }
+
+    /// What a failed sync has dropped would still show.
+    fn drop_cache(&self) -> bool {
+        !self.sync_failed()
+    }
+
+    fn modified(&self) -> Option<SystemTime> {
+        Some(self.0.lock().cache.attributes.modified)
+    }
+
+    fn set_modified(&self, time: SystemTime) {
+        self.0.lock().record(Event::Attribute(Change::Modified(time)));
+    }
+
+    fn inode(&self) -> Option<&dyn pleatfs::Inode> {
+        Some(self)
     }
 }

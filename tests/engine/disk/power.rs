@@ -1,11 +1,13 @@
 //! What a power cut leaves.
 //!
-//! Each sector, and the length, stops at a moment of its own since the last sync. So does the mark,
-//! since the last full sync, but as on a journalling filesystem it is never older than the length.
+//! Each sector, and the length, stops at a moment of its own since the last sync. So do the mark
+//! and the other attributes, together, since the last full sync. As on a journalling filesystem they
+//! are never older than the length. A page that no write has reached is left unwritten.
 
-use super::{Event, Image, SECTOR};
+use super::{Event, Image, PAGE, SECTOR};
 
-pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Image {
+/// `by_page`, all sectors of a page stop together, and the length stops between pages.
+pub(super) fn cut(base: &Image, events: &[Event], by_page: bool, rng: &mut fastrand::Rng) -> Image {
     let now = events.len();
     let after_last =
         |wanted: fn(&Event) -> bool| events.iter().rposition(wanted).map_or(0, |at| at + 1);
@@ -15,7 +17,16 @@ pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Im
     let lens = lengths(base.bytes.len(), events);
     let mut bytes = base.bytes.clone();
     bytes.resize(lens.iter().max().unwrap().next_multiple_of(SECTOR), 0);
-    let moments = sector_moments(bytes.len() / SECTOR, synced, now, rng);
+    let mut moments = sector_moments(bytes.len() / SECTOR, synced, now, rng);
+    if let Some(first) = moments.first_mut() {
+        *first = after_last(|event| matches!(event, Event::WriteBack)).max(*first);
+    }
+    if by_page {
+        moments.chunks_mut(PAGE / SECTOR).for_each(|page| page.fill(page[0]));
+    }
+    let is_written =
+        |page: usize| page * PAGE < base.bytes.len() && !base.unwritten.contains(&page);
+    let mut written: Vec<bool> = (0..bytes.len().div_ceil(PAGE)).map(is_written).collect();
     for (time, event) in events.iter().enumerate() {
         let (range, data) = match event {
             Event::Write(..) if is_dropped(&events[time..]) => continue,
@@ -27,6 +38,9 @@ pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Im
         let sectors = range.start / SECTOR..range.end.div_ceil(SECTOR);
         for sector in sectors.filter(|&sector| time < moments[sector]) {
             let part = range.start.max(sector * SECTOR)..range.end.min((sector + 1) * SECTOR);
+            let page = sector * SECTOR / PAGE;
+            let is_whole_page = range.start <= page * PAGE && (page + 1) * PAGE <= range.end;
+            written[page] = data.is_some() || (written[page] && !is_whole_page);
             match data {
                 Some(data) => bytes[part.clone()]
                     .copy_from_slice(&data[part.start - range.start..part.end - range.start]),
@@ -42,6 +56,9 @@ pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Im
         let (before, near_end) = (lens[len_moment - 1], len.saturating_sub(16));
         let least = if rng.bool() { before } else { before.max(near_end) };
         len = rng.usize(least..=len);
+        if by_page {
+            len = before.max(len / PAGE * PAGE);
+        }
     }
     bytes.truncate(len);
     let len_changed = (1..=len_moment).rfind(|&time| lens[time] != lens[time - 1]).unwrap_or(0);
@@ -50,7 +67,10 @@ pub(super) fn cut(base: &Image, events: &[Event], rng: &mut fastrand::Rng) -> Im
         Event::Mark(mark) => Some(mark),
         _ => None,
     });
-    Image { bytes, mark: mark.unwrap_or(&base.mark).clone() }
+    let mut attributes = base.attributes.clone();
+    events[..mark_moment].iter().for_each(|event| attributes.apply(event));
+    let unwritten = (0..written.len()).filter(|&page| !written[page]).collect();
+    Image { bytes, mark: mark.unwrap_or(&base.mark).clone(), attributes, unwritten }
 }
 
 /// Whether the first sync among `later` events failed.

@@ -6,10 +6,11 @@
 
 use crate::support::{Scratch, can_mount, require};
 
-fn thawed() -> Scratch {
+const KILLED: &[u8] = include_bytes!("../../frozen/v1-killed.tar.zst");
+
+fn thawed(packed: &[u8]) -> Scratch {
     let scratch = Scratch::new();
-    let packed = include_bytes!("../../frozen/v1-killed.tar.zst");
-    scratch.write("frozen.tar", zstd::decode_all(&packed[..]).unwrap());
+    scratch.write("frozen.tar", zstd::decode_all(packed).unwrap());
     scratch.sh("tar -x --xattrs --no-same-owner -f frozen.tar; seq 20000 > content");
     scratch
 }
@@ -17,7 +18,7 @@ fn thawed() -> Scratch {
 #[test]
 fn each_file_reads_and_its_conversion_can_be_finished() {
     for rest in ["--algorithm 6 store; pleatfs convert --plain store", "--plain store"] {
-        thawed().sh(&format!(
+        thawed(KILLED).sh(&format!(
             "pleatfs check store; pleatfs get store . out
             for file in out/*; do cmp content $file; done
             pleatfs convert {rest}
@@ -29,7 +30,7 @@ fn each_file_reads_and_its_conversion_can_be_finished() {
 #[test]
 fn each_file_takes_writes_through_a_mount() {
     require!(can_mount(), "FUSE");
-    let scratch = thawed();
+    let scratch = thawed(KILLED);
     scratch.mount("");
     scratch.sh("for file in mnt/*; do cmp content $file; echo 20001 >> $file; done");
     scratch.remount("");
@@ -38,11 +39,33 @@ fn each_file_takes_writes_through_a_mount() {
 
 #[test]
 fn each_image_reads_and_takes_changes() {
-    let counts = thawed().sh("for image in images/*; do
+    let counts = thawed(KILLED).sh("for image in images/*; do
             pleatfs check $image >&2; pleatfs put $image content later
             rm -rf out; pleatfs get $image . out; test -e out/old -a -e out/later
             for file in out/*; do cmp content $file; done
             ls out | wc -l
         done | sort -u");
     assert_eq!(counts, "2\n3\n", "some have the new file, and some not");
+}
+
+/// `v0.2-store.tar.zst` is a store of release 0.2.0, whose files were all `seq 20000` with one time. They
+/// were written through a mount, which was then killed, or else had their conversion killed.
+#[test]
+fn a_store_of_release_0_2_is_read_mounted_and_made_plain() {
+    require!(can_mount(), "FUSE");
+    let scratch = thawed(include_bytes!("../../frozen/v0.2-store.tar.zst"));
+    let check = |top: &str| {
+        let script = format!(
+            "find {top} -type f -exec cmp content {{}} \\; -printf '%T@\\n' | uniq -c | xargs
+             getfattr --only-values -n user.pleatfs{} {top}/noted",
+            if top == "store" { ".user" } else { "" }
+        );
+        assert_eq!(scratch.sh(&script), "18 1000000000.0000000000\nmine");
+    };
+    scratch.sh("pleatfs check store");
+    scratch.mount("");
+    check("mnt");
+    scratch.unmount();
+    scratch.sh("pleatfs convert --plain store");
+    check("store");
 }

@@ -1,6 +1,6 @@
 //! The examples in the docs, run as they are written.
 
-use crate::support::{Scratch, can_mount, require};
+use crate::support::{Scratch, can_mount, has_program, require, text};
 
 /// A test must not install a unit on the machine that runs it.
 const WITHOUT_UNITS: &str = r#"pleatfs() {
@@ -26,4 +26,24 @@ fn the_examples_run() {
         assert!(script.contains("pleatfs "));
         scratch.sh(&format!("export HOME=$PWD\n{WITHOUT_UNITS}\n{script}"));
     }
+}
+
+/// The cooler changes a backing file, and leaves its length and time.
+#[test]
+fn the_backup_recipes_give_a_whole_backup_beside_background_work() {
+    require!(can_mount() && has_program("rsync"), "FUSE and rsync");
+    let page = include_str!("../../../docs/directories.md");
+    let recipes = examples(page.split("## Backups").nth(1).unwrap().split("\n## ").next().unwrap());
+    let scratch = Scratch::new();
+    scratch.write("log", text(1, 40 << 20));
+    // The mirror starts as a first pass would be if the file had changed under it.
+    scratch.sh(&format!(
+        r#"export HOME=$PWD; {WITHOUT_UNITS}
+        mkdir records; cp log records; pleatfs compress --cold-after 1s records
+        pleatfs freeze records -- sh -c 'cp -a "$PLEATFS_STORE" mirror'
+        touch -r mirror/log time; dd if=log of=mirror/log seek=4 bs=4k count=1 conv=notrunc; touch -r time mirror/log
+        {recipes}
+        mkdir untarred; tar -xf backup.tar --xattrs -C untarred
+        for copy in backup mirror untarred; do pleatfs get $copy log - | cmp - log; done; cmp restored/log log"#
+    ));
 }

@@ -4,6 +4,7 @@ mod adoption;
 mod chattr;
 mod cold;
 mod concurrency;
+mod conversions;
 mod crashes;
 mod damage;
 mod data;

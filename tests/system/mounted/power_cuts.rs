@@ -162,7 +162,7 @@ fn a_torn_file_stays_readable_when_its_names_or_attributes_change() {
     scratch.unmount();
     // The minute in which any change is excused ends five seconds after the tear.
     let backdate = r#"mark=$(getfattr --only-values -n user.pleatfs f); mark=${mark% @*}
-                      setfattr -n user.pleatfs -v "${mark% *} $(($(date +%s) - 55))" f"#;
+                      setfattr -n user.pleatfs -v "$mark $(($(date +%s) - 55))" f"#;
     scratch.sh(&(each("store", &|tear, _| format!("{tear}; {backdate}")) + "sleep 7"));
     scratch.mount("");
     scratch.sh(&each("mnt", &|_, change| change.into()));
@@ -255,4 +255,51 @@ fn unmount_and_commands_sync_every_disk_of_the_store() {
     assert!(scratch.after_power_cut("inner.img", "pleatfs get cut f - | cmp - text"));
     scratch.sh("pleatfs put store tree inner/tree");
     assert!(scratch.after_power_cut("inner.img", "pleatfs get cut tree/f - | cmp - text"));
+}
+
+#[test]
+fn a_block_that_is_lost_after_a_sync_a_freeze_or_an_unmount_is_damage() {
+    needs!(root, "mkfs.ext4", "setfattr");
+    for covering in [
+        "pleatfs sync mnt",
+        "pleatfs freeze mnt -- true",
+        "pleatfs unmount mnt; pleatfs mount --log log store mnt",
+    ] {
+        let scratch = mounted_on_ext4("");
+        scratch.write("whole", noise(1, 500_000));
+        scratch.sh(&format!(
+            "for f in closed labelled moved open; do cp whole mnt/$f; done; setfattr -n user.label mnt/labelled
+             mkdir mnt/d; mv mnt/moved mnt/d; exec 3>> mnt/open; {}",
+            covering.replace("pleatfs unmount", "exec 3>&-; pleatfs unmount")
+        ));
+        tear(
+            &scratch,
+            "find store/ -type f -exec fallocate --zero-range --offset 160k --length 4k {} \\;",
+        );
+        for name in ["closed", "labelled", "d/moved", "open"] {
+            scratch.fails(1, &format!("cat mnt/{name} > /dev/null"), "Input/output error");
+        }
+    }
+}
+
+#[test]
+fn a_whole_file_that_a_killed_daemon_left_unsynced_is_covered_once_it_has_been_read() {
+    needs!(root, "mkfs.ext4");
+    let scratch = mounted_on_ext4("");
+    scratch.write("mnt/f", noise(1, 500_000));
+    tear(&scratch, "true");
+    scratch.sh("cat mnt/f > /dev/null; pleatfs sync mnt");
+    tear(&scratch, "fallocate --zero-range --offset 160k --length 4k store/f");
+    scratch.fails(1, "cat mnt/f > /dev/null", "Input/output error");
+}
+
+#[test]
+fn opening_a_torn_file_for_writing_discards_nothing() {
+    needs!(root, "mkfs.ext4");
+    let scratch = mounted_on_ext4("");
+    scratch.write("mnt/f", noise(1, 500_000));
+    tear(&scratch, "fallocate --zero-range --offset 160k --length 4k store/f; cp store/f torn");
+    scratch.sh("exec 3<> mnt/f; sync mnt/f; : >> mnt/f; pleatfs convert --cold mnt || true");
+    scratch.remount("");
+    assert_eq!(scratch.sh("cmp torn store/f; wc -c < mnt/f"), "131072\n");
 }

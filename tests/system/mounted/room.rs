@@ -157,3 +157,22 @@ fn copying_a_deduplicated_file_stays_within_the_memory_budget() {
     scratch.sh("cmp mnt/f mnt/g");
     scratch.finish();
 }
+
+#[test]
+fn a_punch_and_a_cut_free_room_on_a_full_xfs() {
+    needs!(root, "mkfs.xfs");
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.xfs -q", "300M");
+    scratch.write("whole", noise(1, 4 * MIB));
+    scratch.mount("");
+    scratch.sh("for f in punched cut emptied; do cp whole mnt/$f; done; pleatfs sync mnt
+        fallocate -l $(($(df -B1 --output=avail disk | tail -1) - 1000000)) disk/filler
+        for change in 'fallocate -p -o 1M -l 2M mnt/punched' 'truncate -s 1M mnt/cut' 'truncate -s 0 mnt/emptied'; do
+            for step in 1M 4k 1k; do sync -f disk; dd if=/dev/zero bs=$step >> disk/filler || true; done
+            $change
+        done");
+    scratch.remount("");
+    scratch.sh("head -c 1M whole | cmp - mnt/cut; test ! -s mnt/emptied
+                fallocate -p -o 1M -l 2M whole; cmp whole mnt/punched; pleatfs check mnt");
+    assert!(scratch.taken("store/punched") + scratch.taken("store/cut") < 4 * MIB);
+}

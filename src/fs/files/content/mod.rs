@@ -17,10 +17,9 @@ use super::backing::Backing;
 use super::health::{Cause, Event, Health};
 use super::held::Held;
 use crate::error::{Error, Result};
-use crate::file::BackingFile;
+use crate::file::{BackingFile, keeping_privileges};
 use crate::fs::freeze::is_frozen;
 use crate::fs::inodes::Size;
-use crate::store::{maintaining, preserving_attributes};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Save {
@@ -155,12 +154,7 @@ impl Content {
         action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
     ) -> Result<T> {
         let had_unsaved = self.file().is_some_and(BackingFile::has_unsaved);
-        let result = self.backing.with_file(write, |file, inode| {
-            if write {
-                file.mend_if_torn()?;
-            }
-            action(file, inode)
-        });
+        let result = self.backing.with_file(write, action);
         // A commit that meets a damaged block drops the earlier writes to it.
         if let Err(error) = &result
             && had_unsaved
@@ -219,19 +213,24 @@ impl Content {
         self.backing.loaded().map(BackingFile::require_syncs)
     }
 
+    /// A sync of the whole disk has covered the file.
+    pub fn note_synced(&mut self) -> Result<()> {
+        self.backing.note_synced()
+    }
+
     /// Leaves the backing file with no log, if it is open for writing.
     pub fn settle(&mut self) -> Result<()> {
         if !self.backing.is_writable() || self.file().is_none_or(BackingFile::is_at_rest) {
             return Ok(());
         }
-        self.with_file(true, |file, inode| preserving_attributes(inode, || file.settle()))
+        self.with_file(true, |file, inode| keeping_privileges(inode, || file.settle()))
     }
 
     /// Runs work that leaves the bytes as they are, after saving them: if it fails, it may drop what
     /// is in memory only.
     pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
         self.save(Save::Flush)?;
-        self.with_file(true, |file, inode| maintaining(file, inode, work))
+        self.with_file(true, |file, _| file.maintain(work))
     }
 
     /// Call before setting setuid bits or capabilities, which earlier writes must not take away.
@@ -329,7 +328,9 @@ impl Content {
     pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
         self.health.check_nothing_lost()?;
         self.check_unprotected()?;
-        let punched = self.stamped(|file, _| file.punch_hole(range.start, range.end - range.start));
+        let (shared, len) = (self.backing.shared.clone(), range.end - range.start);
+        let punched =
+            shared.disks.freeing(|| self.stamped(|file, _| file.punch_hole(range.start, len)));
         if punched.is_err() {
             // Part of it may be done, and the kernel keeps its pages.
             self.backing.set_pages_outdated(true);
@@ -345,6 +346,13 @@ impl Content {
     }
 
     pub fn set_size(&mut self, size: u64) -> Result<()> {
+        match size < self.size() {
+            true => self.backing.shared.clone().disks.freeing(|| self.resize(size)),
+            false => self.resize(size),
+        }
+    }
+
+    fn resize(&mut self, size: u64) -> Result<()> {
         self.check_unprotected()?;
         if size == 0 {
             self.backing.empty()?;

@@ -1,0 +1,119 @@
+//! The attributes that a write disturbs, and the extended attributes in which they are saved.
+//!
+//! Each write moves the modification time, and costs the file its capabilities and, without root, its
+//! setuid and setgid bits.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::error::{Error, Result};
+use crate::storage::{Inode, Storage};
+use crate::sys::{self, CAPABILITY_XATTR};
+
+/// Short, like its value, so that it fits in an ext4 inode beside the mark. It is set first and removed last.
+pub(super) const TIME_XATTR: &str = "user.pleatfs.t";
+pub(crate) const ROOT_PRIVILEGES_XATTR: &str = "trusted.pleatfs.p";
+const SET_ID: u32 = 0o6000;
+
+pub(super) fn privileges_xattr(inode: &dyn Inode) -> &'static str {
+    if inode.is_caller_root() { ROOT_PRIVILEGES_XATTR } else { "user.pleatfs.p" }
+}
+
+pub(super) fn encode_time(time: SystemTime) -> Vec<u8> {
+    let (seconds, nanos) = sys::split_time(time);
+    match u64::try_from(i128::from(seconds) * 1_000_000_000 + i128::from(nanos)) {
+        Ok(short) => short.to_le_bytes().into(),
+        Err(_) => [&seconds.to_le_bytes()[..], &nanos.to_le_bytes()].concat(),
+    }
+}
+
+fn decode_time(value: &[u8]) -> Option<SystemTime> {
+    match value.split_first_chunk()? {
+        (&nanos, []) => Some(UNIX_EPOCH + Duration::from_nanos(u64::from_le_bytes(nanos))),
+        (&seconds, nanos) => {
+            sys::join_time(i64::from_le_bytes(seconds), u32::from_le_bytes(nanos.try_into().ok()?))
+        }
+    }
+}
+
+/// Whether work on the file is under way, or was cut off.
+pub(crate) fn has_saved_attributes(inode: &dyn Inode) -> bool {
+    inode.xattr(TIME_XATTR).is_ok_and(|value| value.is_some())
+}
+
+/// What a write takes away.
+pub(super) struct Privileges {
+    set_id: u32,
+    /// Empty for none.
+    capabilities: Vec<u8>,
+}
+
+impl Privileges {
+    /// `None` if it has none. It fails if they could not be put back.
+    pub fn of(inode: &dyn Inode) -> Result<Option<Self>> {
+        let capabilities = inode.xattr(CAPABILITY_XATTR).ok().flatten().unwrap_or_default();
+        if !capabilities.is_empty() && !inode.is_caller_root() {
+            return Err(Error::Unsafe(
+                "rewriting it would drop its file capabilities, which only root can set".into(),
+            ));
+        }
+        let set_id = inode.stat()?.mode & SET_ID;
+        Ok((set_id != 0 || !capabilities.is_empty()).then_some(Self { set_id, capabilities }))
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        [&self.set_id.to_le_bytes()[..], &self.capabilities].concat()
+    }
+
+    pub fn decode(value: &[u8]) -> Option<Self> {
+        let (&bits, rest) = value.split_first_chunk()?;
+        Some(Self { set_id: u32::from_le_bytes(bits) & SET_ID, capabilities: rest.into() })
+    }
+
+    pub fn restore(&self, inode: &dyn Inode) -> Result<()> {
+        let mode = inode.stat()?.mode;
+        if mode & self.set_id != self.set_id {
+            inode.set_mode(mode | self.set_id)?;
+        }
+        if !self.capabilities.is_empty() {
+            inode.set_xattr(CAPABILITY_XATTR, Some(&self.capabilities))?;
+        }
+        Ok(())
+    }
+}
+
+/// Runs `work`, which writes to `inode`, and puts its privileges back. A crash in between loses them.
+pub(crate) fn keeping_privileges<T>(
+    inode: &dyn Inode,
+    work: impl FnOnce() -> Result<T>,
+) -> Result<T> {
+    let Some(privileges) = Privileges::of(inode)? else { return work() };
+    let (owner, result) = (inode.stat()?.owner, work());
+    if inode.stat()?.owner == owner {
+        privileges.restore(inode)?;
+    }
+    result
+}
+
+/// What an open file knows of its saved attributes.
+#[derive(Default)]
+pub(super) struct Saved {
+    /// A crash has left them, and they are yet to be put back.
+    pub is_left_over: bool,
+    /// The work for which they were saved is under way.
+    pub is_at_work: bool,
+    /// The hash of the content, until that is changed.
+    pub content: Option<blake3::Hash>,
+}
+
+impl Saved {
+    /// Also returns the file's modification time. The saved one counts while the file `is_ours`:
+    /// once it is plain, any program may have changed it.
+    pub fn read(storage: &dyn Storage, is_ours: bool) -> (Self, Option<SystemTime>) {
+        let value = storage.inode().and_then(|inode| inode.xattr(TIME_XATTR).ok()?);
+        let time = value.as_deref().filter(|_| is_ours).and_then(decode_time);
+        (
+            Self { is_left_over: value.is_some(), ..Self::default() },
+            time.or_else(|| storage.modified()),
+        )
+    }
+}

@@ -1,0 +1,37 @@
+//! Making a large file plain in steps, each of which frees the chunks that it replaces.
+
+use super::plan::STEP_LEN;
+use crate::error::{Error, Result};
+use crate::file::maintenance::Progress;
+use crate::file::{BackingFile, Form};
+
+impl BackingFile {
+    /// Brings all but the first window to its place. Nothing in use then lies between that and the header.
+    pub(super) fn expand(&mut self, progress: Progress) -> Result<()> {
+        let (mut from, window) = self
+            .plain_to()?
+            .zip(self.state()?.map(|state| state.window))
+            .ok_or_else(|| Error::damaged("the plain part of the file is out of place"))?;
+        while from < self.size() {
+            progress(from)?;
+            let start = self.next_data(from)?.map_or(from, |data| data.start / window * window);
+            // With no chunk left the header's copy follows the plain part, which then cannot grow.
+            let end = self.next_data(start + STEP_LEN)?.map_or(self.size(), |_| start + STEP_LEN);
+            let (mut data, mut offset) = (Vec::new(), from);
+            while let Some(run) = self.next_data(offset)?.filter(|run| run.start < end) {
+                offset = run.end.min(end);
+                let mut bytes = vec![0; (offset - run.start) as usize];
+                self.read_at(run.start, &mut bytes)?;
+                data.push((run.start, bytes));
+                if offset == end {
+                    break;
+                }
+            }
+            if let Form::Coded(coded) = &mut self.form {
+                coded.expand(from..end, data)?;
+            }
+            from = end;
+        }
+        self.settle()
+    }
+}

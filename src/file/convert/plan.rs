@@ -1,0 +1,221 @@
+//! Deciding how a file is converted: its steps, the space that they take, and its limits.
+
+use crate::error::{Error, Result};
+use crate::file::BackingFile;
+use crate::format::{MAX_FILE_SIZE, PAGE, Settings};
+use crate::layout::{self, Goal};
+
+/// A smaller file is converted in one go, which leaves it with no gaps.
+const IN_STEPS_FROM: u64 = 8 << 20;
+/// About how many bytes one commit makes plain.
+pub(super) const STEP_LEN: u64 = 8 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Conversion {
+    To(Settings),
+    Plain,
+    Compact,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Step {
+    /// One transaction replaces all that is stored.
+    Rewrite(Settings),
+    /// The same, given up if the file would grow. Only a write finds the repeats that lie far apart.
+    Shrink(Settings),
+    /// A header takes the place of a plain file's first window. The rest stays plain for now.
+    LieOverPlain(Settings),
+    /// The header gets settings that the chunks are yet to follow.
+    SetSettings(Settings),
+    /// Many short commits.
+    Pass(Goal),
+    /// The mark says no more than that it is a backing file. It fails where none can be kept.
+    ClearMark,
+    /// The raw bytes go behind a gap in which a copy of them fits.
+    Stage,
+    /// All but the first window is written to its place in the plain file.
+    Expand,
+    /// The gap or the first window is filled, and the header overwritten.
+    Unwrap,
+}
+
+/// What a conversion asks of the disk.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Growth {
+    /// What it takes now, and afterwards. For a backing file that is at most what a plain one would.
+    pub before: u64,
+    pub after: u64,
+    /// How much more than the larger of those it takes for a while.
+    pub passing: u64,
+}
+
+impl Growth {
+    /// Running out half way to plain would leave the file whole, but uncompressed.
+    pub fn check_fits(self, free: u64) -> Result<()> {
+        match self.free_bytes_needed() {
+            needed if needed <= free => Ok(()),
+            needed => Err(Error::NoSpace(format!(
+                "no space left on the disk: making it plain in place takes {needed} free bytes, and {free} are free"
+            ))),
+        }
+    }
+
+    pub fn free_bytes_needed(self) -> u64 {
+        self.after.saturating_sub(self.before) + self.passing
+    }
+}
+
+pub(super) struct ConversionPlan {
+    pub steps: Vec<Step>,
+    pub growth: Growth,
+    /// The settings to go back to, if the disk fills on the way to plain.
+    pub way_back: Option<Settings>,
+}
+
+/// Whether a backing file of the `current` settings can be given `wanted` a window at a time.
+fn recodes_in_steps(file: &BackingFile, current: Settings, wanted: Settings) -> Result<bool> {
+    let fits = file.state()?.is_some_and(|state| u64::from(wanted.block_size()) <= state.window);
+    let is_large = file.size().max(file.stored_size()?) >= IN_STEPS_FROM;
+    // Taken a block at a time, cold chunks would lose what they have gained.
+    let has_cold =
+        || file.coded().map_or(Ok(None), |coded| coded.ask(|it, body| it.has_cold(body)));
+    Ok(fits
+        && layout::capabilities(wanted).is_incremental
+        && current.dedup() == wanted.dedup()
+        && (is_large || (current == wanted && has_cold()? == Some(true))))
+}
+
+fn steps_to(file: &BackingFile, wanted: Settings) -> Result<Vec<Step>> {
+    let recode = Step::Pass(Goal::Recode);
+    Ok(match file.settings() {
+        None if file.size() >= IN_STEPS_FROM && layout::capabilities(wanted).has_plain_part => {
+            vec![Step::LieOverPlain(wanted), recode]
+        }
+        Some(current) if recodes_in_steps(file, current, wanted)? => {
+            let is_begun = current == wanted && file.is_converting()?;
+            if is_begun { vec![recode] } else { vec![Step::SetSettings(wanted), recode] }
+        }
+        _ => vec![Step::Rewrite(wanted)],
+    })
+}
+
+fn steps_to_compact(file: &BackingFile, current: Settings) -> Result<Vec<Step>> {
+    Ok(vec![match recodes_in_steps(file, current, current)? {
+        true => Step::Pass(Goal::Compact),
+        false if current.dedup() => Step::Shrink(current),
+        false => Step::Rewrite(current),
+    }])
+}
+
+fn steps_to_plain(file: &BackingFile, current: Settings, data_len: u64) -> Result<Vec<Step>> {
+    if file.is_staged()? {
+        return Ok(vec![Step::ClearMark, Step::Unwrap]);
+    }
+    let mut steps = vec![Step::ClearMark];
+    if data_len < IN_STEPS_FROM && file.can_grow_to(2 * file.size() + STEP_LEN) {
+        steps.push(Step::Stage);
+    } else {
+        if file.plain_to()?.is_none() {
+            let has_plain_part = layout::capabilities(current).has_plain_part;
+            steps.extend(steps_to(
+                file,
+                if has_plain_part { current } else { Settings::default() },
+            )?);
+        }
+        steps.extend([Step::Pass(Goal::MakeWay), Step::Expand]);
+    }
+    steps.push(Step::Unwrap);
+    Ok(steps)
+}
+
+impl ConversionPlan {
+    /// Whether each step is soon done. It reads no more than the header, for all but cold files.
+    pub fn is_incremental(file: &BackingFile, conversion: Conversion) -> Result<bool> {
+        let steps = match (conversion, file.settings()) {
+            (Conversion::To(wanted), _) => steps_to(file, wanted)?,
+            (Conversion::Compact, Some(current)) => steps_to_compact(file, current)?,
+            _ => return Ok(false),
+        };
+        Ok(matches!(steps.last(), Some(Step::Pass(_))))
+    }
+
+    pub fn new(file: &BackingFile, conversion: Conversion) -> Result<Self> {
+        let in_pages = |bytes: u64| bytes.next_multiple_of(PAGE as u64);
+        let (before, current) = (in_pages(file.stored_size()?), file.settings());
+        let (steps, after) = match (conversion, current) {
+            (Conversion::To(wanted), _) => (steps_to(file, wanted)?, file.size()),
+            (Conversion::Compact, Some(current)) => (steps_to_compact(file, current)?, before),
+            (Conversion::Plain, Some(current)) => {
+                let data_len = file.data_len()?;
+                (steps_to_plain(file, current, data_len)?, data_len)
+            }
+            (_, None) => {
+                return Ok(Self { steps: vec![], growth: Growth::default(), way_back: None });
+            }
+        };
+        let after = in_pages(after);
+        let passing = |step: &Step| match step {
+            // It may compress less well than the old form, which stays until the commit.
+            Step::Rewrite(_) | Step::Shrink(_) if current.is_some_and(Settings::dedup) => after,
+            Step::Rewrite(_) | Step::Shrink(_) => before,
+            Step::Stage => after,
+            Step::Pass(_) | Step::Expand => 2 * STEP_LEN,
+            Step::Unwrap if steps.contains(&Step::Expand) => 0,
+            Step::Unwrap => after.min(before),
+            Step::LieOverPlain(_) | Step::SetSettings(_) | Step::ClearMark => 0,
+        };
+        let growth =
+            Growth { before, after, passing: steps.iter().map(passing).max().unwrap_or(0) };
+        let way_back =
+            current.filter(|_| steps.contains(&Step::Stage) || steps.contains(&Step::Expand));
+        Ok(Self { steps, growth, way_back })
+    }
+
+    /// Fails if the conversion could not be finished, or could not be undone.
+    pub fn check_limits(&self, file: &BackingFile) -> Result<()> {
+        if self.steps.is_empty() {
+            return Ok(());
+        }
+        if file.size() > MAX_FILE_SIZE {
+            return Err(Error::TooLarge);
+        }
+        // In either direction the chunks lie past the plain bytes for a while.
+        let has_length =
+            |data_len: u64| file.can_grow_to(file.size() + data_len + data_len / 8 + STEP_LEN);
+        if file.settings().is_none() && !has_length(file.size()) && !has_length(file.data_len()?) {
+            return Err(Error::Unsafe(
+                "skipped: it is too near the largest size of a file on this disk to be converted and turned back".into(),
+            ));
+        }
+        Ok(())
+    }
+}
+
+impl BackingFile {
+    /// How many logical bytes are in no hole.
+    pub(crate) fn data_len(&self) -> Result<u64> {
+        let (mut offset, mut total) = (0, 0);
+        while let Some(data) = self.next_data(offset)? {
+            (offset, total) = (data.end, total + data.end - data.start);
+        }
+        Ok(total)
+    }
+
+    fn can_grow_to(&self, len: u64) -> bool {
+        self.storage.inode().is_none_or(|inode| inode.can_grow_to(len))
+    }
+
+    /// Whether the raw bytes lie behind a gap in which a copy of them fits.
+    fn is_staged(&self) -> Result<bool> {
+        let is_raw = |it: Settings| layout::capabilities(it).is_raw && !it.dedup();
+        Ok(self.settings().is_some_and(is_raw) && self.waste()? >= self.size())
+    }
+
+    /// Where the plain part ends, if the file can go on to plain from there.
+    pub(super) fn plain_to(&self) -> Result<Option<u64>> {
+        let Some(coded) = self.coded().filter(|coded| coded.capabilities().has_plain_part) else {
+            return Ok(None);
+        };
+        Ok(coded.ask(|layout, body| layout.plain_to(body, self.size()))?.flatten())
+    }
+}

@@ -1,0 +1,30 @@
+//! Space that is kept for freeing more. A full XFS changes no extended attribute and punches no hole.
+
+use std::fs::File;
+
+use rustix::fs::{FallocateFlags, Mode, OFlags};
+
+use crate::sys::FilesystemKind;
+
+const LEN: u64 = 1 << 20;
+
+/// A file with no name.
+pub(super) struct Reserve(File);
+
+impl Reserve {
+    /// `None` if the disk of `dir` needs none, or cannot give one.
+    pub fn on(dir: &File) -> Option<Self> {
+        FilesystemKind::of(dir).ok().filter(|kind| kind.needs_space_to_free_space())?;
+        let flags = OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC;
+        Some(Self(rustix::fs::openat(dir, ".", flags, Mode::empty()).ok()?.into()))
+    }
+
+    /// Takes as much of its space as the disk has.
+    pub fn fill(&self) {
+        _ = rustix::fs::fallocate(&self.0, FallocateFlags::empty(), 0, LEN);
+    }
+
+    pub fn release(&self) {
+        _ = self.0.set_len(0);
+    }
+}
