@@ -59,7 +59,7 @@ fn lifting<T>(
     if mode.contains(lifted) {
         return action();
     }
-    undo::recording(fd.as_fd(), st_ino, Lift::Mode(lifted - mode), || {
+    undo::recording(fd.as_fd(), st_ino, Lift::Mode { own: mode, lifted: mode | lifted }, || {
         rustix::fs::chmod(&path, mode | lifted).map_err(|_| Errno::ACCESS)?;
         let result = action();
         rustix::fs::chmod(&path, mode)?;

@@ -24,8 +24,10 @@ static MOVED: Mutex<Option<[Stat; 2]>> = Mutex::new(None);
 
 #[derive(Clone, Copy)]
 pub(super) enum Lift {
-    /// These bits are added.
-    Mode(Mode),
+    Mode {
+        own: Mode,
+        lifted: Mode,
+    },
     /// The append-only flag is taken off.
     AppendOnly,
 }
@@ -53,9 +55,10 @@ impl UndoLog {
 }
 
 fn undo(top: &OwnedFd, name: &str, record: &[u8]) -> Option<()> {
-    let mut fields = record.splitn(3, |&byte| byte == b' ');
+    let mut fields = record.splitn(4, |&byte| byte == b' ');
     let mut number = || std::str::from_utf8(fields.next()?).ok()?.parse::<u64>().ok();
-    let (ino, bits, path) = (number()?, number()?, OsStr::from_bytes(fields.next()?));
+    let (ino, own, lifted, path) =
+        (number()?, number()?, number()?, OsStr::from_bytes(fields.next()?));
     let inside = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
     let flags = OFlags::RDONLY | OFlags::NONBLOCK | OFlags::CLOEXEC;
     let inode = rustix::fs::openat2(top, path, flags, Mode::empty(), inside).ok()?;
@@ -65,9 +68,9 @@ fn undo(top: &OwnedFd, name: &str, record: &[u8]) -> Option<()> {
         return rustix::fs::ioctl_setflags(&inode, flags | IFlags::APPEND).ok();
     }
     let is_trusted = !is_root() || stat.st_uid == rustix::fs::fstat(top).ok()?.st_uid;
-    let added = Mode::from_raw_mode(bits as u32) & Mode::RWXU;
-    is_trusted
-        .then(|| rustix::fs::fchmod(&inode, Mode::from_raw_mode(stat.st_mode) - added).ok())?
+    let [now, own, lifted] = [stat.st_mode, own as u32, lifted as u32].map(Mode::from_raw_mode);
+    let added = (lifted - own) & Mode::RWXU;
+    (is_trusted && now == lifted).then(|| rustix::fs::fchmod(&inode, now - added).ok())?
 }
 
 /// Runs `lifted`, which lifts something of `inode` and puts it back. No other does so meanwhile.
@@ -77,15 +80,19 @@ pub(super) fn recording<T>(
     lift: Lift,
     lifted: impl FnOnce() -> T,
 ) -> T {
-    let (name, bits) = match lift {
-        Lift::Mode(added) => (MODE_XATTR, added.bits()),
-        Lift::AppendOnly => (FLAG_XATTR, 0),
+    let (name, own, lifted_mode) = match lift {
+        Lift::Mode { own, lifted } => (MODE_XATTR, own.bits(), lifted.bits()),
+        Lift::AppendOnly => (FLAG_XATTR, 0, 0),
     };
     let record = |top: Arc<OwnedFd>| {
+        let path = path_of(inode).ok()?;
+        // The top is sealed and opened by others than its writer.
         let below =
-            Path::new(".").join(path_of(inode).ok()?.strip_prefix(path_of(&top).ok()?).ok()?);
+            path.strip_prefix(path_of(&top).ok()?).ok().filter(|it| *it != Path::new(""))?;
         let before = hide_records(rustix::fs::fstat(&top).ok()?);
-        let value = [format!("{ino} {bits} ").as_bytes(), below.as_os_str().as_bytes()].concat();
+        let value =
+            [format!("{ino} {own} {lifted_mode} ").as_bytes(), below.as_os_str().as_bytes()]
+                .concat();
         xattr::set(&top, name, &value).ok().map(|()| (top, before))
     };
     let tops: Vec<_> = TOPS.lock().iter().filter_map(Weak::upgrade).collect();

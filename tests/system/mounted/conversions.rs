@@ -6,9 +6,9 @@ use crate::support::{Scratch, require, text};
 /// Kills `convert` at each call that changes the file `store/f`, on the way in and on the way out. A
 /// mount or a rerun then has to show it as it was. It prints whether there were enough kills.
 const KILL_AT_EACH: &str = r#"
-    show() { stat -c '%a %y' $1/f; getfattr -m - -d $1/f | tail -n +2 | grep -v '^user.pleatfs=' || true; lsattr $1/f | cut -c6; cksum < $1/f; }
+    show() { stat -c '%a %y' $1/f; getfattr -m - -d $1/f | tail -n +2 | grep -v '^user.pleatfs=' || true; cksum < $1/f; }
     show store > before; kills=0
-    for way in '' --plain; do for call in ?chmod,fchmodat,fchmod fsetxattr fremovexattr pwrite64 ioctl; do for nth in $(seq 99); do
+    for way in '' --plain; do for call in ?chmod,fchmodat,fchmod fsetxattr fremovexattr pwrite64; do for nth in $(seq 99); do
         if [ -z "$way" ]; then pleatfs convert --plain store; else pleatfs convert store; fi &> /dev/null
         (strace -f -qq -o /dev/null -e trace=$call -e inject=$call:signal=KILL:when=$nth pleatfs convert $way store; exit) &> /dev/null && break
         if [ $((++kills % 3)) = 0 ]; then
@@ -28,20 +28,35 @@ fn with_one_file() -> Scratch {
 }
 
 #[test]
-fn capabilities_and_flags_outlast_a_kill() {
-    needs!(root, "strace", "setfattr", "setfacl", "chattr");
+fn capabilities_outlast_a_kill() {
+    needs!(root, "strace", "setfattr", "setfacl");
     let setup =
-        "setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 store/f
-                 chattr +a store/f";
+        "setfattr -n security.capability -v 0x0100000200200000000000000000000000000000 store/f";
     assert_eq!(with_one_file().sh(&format!("{setup}\n{KILL_AT_EACH}")), "1\n");
 }
 
 #[test]
 fn the_mode_of_a_read_only_setuid_file_outlasts_a_kill_without_root() {
-    needs!(root, "strace", "setfattr", "setfacl", "chattr", "setpriv");
+    needs!(root, "strace", "setfattr", "setfacl", "setpriv");
     let scratch = with_one_file();
     let script = scratch.unprivileged("", &format!("chmod 4555 store/f\n{KILL_AT_EACH}"));
     assert_eq!(scratch.sh(&script), "1\n");
+}
+
+#[test]
+fn the_append_only_flag_outlasts_a_daemon_that_is_killed_while_it_is_lifted() {
+    needs!(root, "strace", "setfattr", "setfacl", "chattr");
+    // The second change of the attribute is made with the flag off.
+    let script = "chattr +a store/f; mkdir mnt
+        strace -f -qq -o /dev/null -P $PWD/store/f -e trace=fsetxattr -e inject=fsetxattr:signal=KILL:when=2 \\
+            pleatfs mount --foreground store mnt &
+        until mountpoint -q mnt; do sleep 0.02; done
+        pleatfs convert mnt >&2 || wait $! || pleatfs unmount mnt
+        lsattr store/f | cut -c6; pleatfs mount store mnt; lsattr mnt/f | cut -c6
+        pleatfs convert mnt >&2; lsattr mnt/f | cut -c6";
+    let scratch = with_one_file();
+    assert_eq!(scratch.sh(script), "-\na\na\n");
+    assert_eq!(scratch.info("mnt/f")["algorithm"], 6);
 }
 
 #[test]

@@ -138,9 +138,14 @@ impl Scratch {
         use std::os::unix::fs::MetadataExt;
         let daemon = self.daemon_directory().expect("no daemon");
         let store = self.path("store").canonicalize().unwrap();
+        let is_xfs = rustix::fs::statfs(&store).unwrap().f_type == libc::XFS_SUPER_MAGIC;
+        let is_reserve =
+            |meta: &fs::Metadata| is_xfs && (meta.nlink(), meta.mode() & 0o777) == (0, 0);
         let is_leak = |(descriptor, path): (PathBuf, PathBuf)| {
             path.starts_with(&store)
-                && descriptor.metadata().is_ok_and(|meta| !meta.is_dir() || meta.nlink() == 0)
+                && descriptor
+                    .metadata()
+                    .is_ok_and(|meta| (!meta.is_dir() || meta.nlink() == 0) && !is_reserve(&meta))
         };
         eventually("the daemon closes its descriptors", || !open_paths(&daemon).any(is_leak));
     }
