@@ -14,7 +14,7 @@ use crate::commands::{self, Exit, interrupt, output};
 
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
-    crate::fuse::run_errand_if_sent();
+    crate::fuse::run_if_helper();
     let arguments: Vec<_> = std::env::args_os().collect();
     if let Some((mountpoint, flags)) = umount_helper::arguments(&arguments) {
         return exit_code(commands::unmount_as_helper(mountpoint, flags), Exit::Failed);

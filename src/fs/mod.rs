@@ -3,64 +3,50 @@
 //! Permissions are the kernel's to check before a request gets here. Each part owns its locks, and
 //! `docs/design.md` gives their order.
 
+mod background;
 mod control;
-mod cooler;
-mod crew;
-mod data;
 mod disks;
-mod export;
 mod files;
-mod flags;
 mod freeze;
-mod freezer;
 mod incidents;
 mod inodes;
-mod janitor;
-mod jobs;
 mod kernel;
-mod listings;
-mod metadata;
-mod names;
 mod node;
+mod node_set;
 mod options;
-mod remount;
-mod report;
+mod requests;
 mod reserve;
 mod rules;
 mod shared;
-mod timer;
-mod unsynced;
-mod upkeep;
-mod xattr;
 
 use std::sync::Arc;
 
+pub(crate) use control::MountReport;
 pub(crate) use control::{Asker, ControlReply, ControlRequest, PERMIT_XATTR};
-pub(crate) use data::{Seek, WriteMode};
 pub(crate) use files::Handle;
 pub(crate) use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
 pub(crate) use kernel::{CachedFile, KernelCache, Probed};
-pub(crate) use metadata::{Attributes, Changes, Time};
-pub(crate) use names::NewNode;
 pub(crate) use node::{NodeId, ROOT};
 pub(crate) use options::{Atime, MountMode, Options};
-pub(crate) use report::MountReport;
+pub(crate) use requests::data::{Seek, WriteMode};
+pub(crate) use requests::metadata::{Attributes, Changes, Time};
+pub(crate) use requests::names::NewNode;
 
+use self::background::cooler::Cooler;
+use self::background::janitor::Janitor;
 use self::control::Control;
-use self::cooler::Cooler;
-use self::data::Data;
-use self::export::Export;
 use self::files::OpenFiles;
-use self::flags::Flags;
 use self::freeze::Freeze;
 use self::freeze::Stage;
-use self::janitor::Janitor;
-use self::listings::Listings;
-use self::metadata::Metadata;
-use self::names::Names;
+use self::requests::data::Data;
+use self::requests::export::Export;
+use self::requests::flags::Flags;
+use self::requests::listings::Listings;
+use self::requests::metadata::Metadata;
+use self::requests::names::Names;
+use self::requests::xattr::Xattrs;
 use self::shared::Shared;
-use self::xattr::Xattrs;
 use crate::error::Result;
 use crate::sys::{self, Dir};
 

@@ -8,8 +8,8 @@ use super::disks::Disks;
 use super::freeze::Freeze;
 use super::inodes::Inodes;
 use super::kernel::Kernel;
+use super::node_set::NodeSet;
 use super::rules::Rules;
-use super::unsynced::Unsynced;
 use super::{Atime, Incidents, MountMode, NodeId, Options};
 use crate::error::{Error, Result};
 use crate::sys::Dir;
@@ -18,7 +18,7 @@ pub(super) struct Shared {
     pub options: Options,
     pub inodes: Arc<Inodes>,
     pub disks: Disks,
-    pub unsynced: Unsynced,
+    pub unsynced: NodeSet,
     pub kernel: Kernel,
     pub rules: Rules,
     pub freeze: Freeze,
@@ -39,7 +39,7 @@ impl Shared {
         Ok(Self {
             remounted: Mutex::new((options.mode, options.as_given.clone())),
             rules: Rules::new(inodes.clone(), &options),
-            unsynced: Unsynced::new(inodes.clone()),
+            unsynced: NodeSet::new(inodes.clone()),
             kernel: Kernel::default(),
             freeze: Freeze::default(),
             options,

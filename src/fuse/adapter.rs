@@ -559,7 +559,7 @@ impl fuser::Filesystem for Adapter {
         let (asker, data) =
             (Asker { caller: caller(request), id: ino.0, owner: fh.0, handle }, data.to_vec());
         self.aside_if(true, move |this| {
-            let answered = this.call(|fs| this.desk.answer(fs, asker, &data));
+            let answered = this.call(|fs| this.replies.answer(fs, asker, &data));
             answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
         });
     }

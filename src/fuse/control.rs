@@ -59,9 +59,9 @@ fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
 }
 
 /// The daemon's end. It keeps the long reply of each open file description until that is fetched.
-pub(super) struct Desk(Mutex<LruCache<u64, Vec<u8>>>);
+pub(super) struct ReplyBuffer(Mutex<LruCache<u64, Vec<u8>>>);
 
-impl Desk {
+impl ReplyBuffer {
     pub fn new() -> Self {
         Self(Mutex::new(LruCache::new(MAX_SPOOLED)))
     }

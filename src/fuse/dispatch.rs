@@ -7,7 +7,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Request};
 use rustix::io::Errno;
 
-use super::control::Desk;
+use super::control::ReplyBuffer;
 use super::gate::Gate;
 use super::pacer::{Pacer, Turn};
 use super::replies::Caching;
@@ -21,7 +21,7 @@ pub(super) struct Adapter {
     pub fs: Arc<Filesystem>,
     pub pacer: Arc<Pacer>,
     gate: Arc<Gate>,
-    pub desk: Arc<Desk>,
+    pub replies: Arc<ReplyBuffer>,
     pub threads: usize,
     pub caching: Caching,
 }
@@ -29,7 +29,7 @@ pub(super) struct Adapter {
 impl Adapter {
     pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, gate: Arc<Gate>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        Self { fs, pacer, gate, desk: Arc::new(Desk::new()), threads, caching }
+        Self { fs, pacer, gate, replies: Arc::new(ReplyBuffer::new()), threads, caching }
     }
 
     /// Every handler begins with this. The turn ends after the reply, and may then wait.

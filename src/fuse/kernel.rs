@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 
-use super::errand::{Errand, MountAddress};
+use super::helper::{HelperTask, MountAddress};
 use crate::fs::{CachedFile, KernelCache, NodeId, Probed};
 
 /// A probe by name can wait for a rename that waits for the probed file. This ends that.
@@ -24,13 +24,13 @@ impl KernelCache for Kernel {
     }
 
     fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()> {
-        Errand::WriteBack(files).send(&self.mount, patience).map(drop).map_err(|error| {
+        HelperTask::WriteBack(files).send(&self.mount, patience).map(drop).map_err(|error| {
             io::Error::other(format!("cannot collect the writes in the kernel's cache: {error}"))
         })
     }
 
     fn probe(&self, file: CachedFile) -> Option<Probed> {
-        let probed = Errand::Probe(file).send(&self.mount, Some(PROBE_PATIENCE));
+        let probed = HelperTask::Probe(file).send(&self.mount, Some(PROBE_PATIENCE));
         probed
             .inspect_err(|error| log::warn!("cannot look for holes in an open file: {error}"))
             .ok()?

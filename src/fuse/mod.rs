@@ -5,9 +5,9 @@ mod chattr;
 mod control;
 mod device;
 mod dispatch;
-mod errand;
 mod errno;
 mod gate;
+mod helper;
 mod kernel;
 mod pacer;
 mod replies;
@@ -24,11 +24,11 @@ use rustix::mount::MountFlags as Flags;
 
 pub(crate) use control::ask_daemon;
 pub(crate) use device::{find_fusermount, unmount};
-pub(crate) use errand::run_errand_if_sent;
+pub(crate) use helper::run_if_helper;
 
 use self::dispatch::Adapter;
-use self::errand::{Errand, MountAddress};
 use self::gate::Gate;
+use self::helper::{HelperTask, MountAddress};
 use self::kernel::Kernel;
 use self::pacer::Pacer;
 use crate::fs::{Atime, Filesystem, MountMode};
@@ -158,7 +158,7 @@ impl Mount {
 impl Stopper {
     /// Takes the mount out of the tree. Files that are open go on being served.
     pub fn detach(&self) -> io::Result<()> {
-        Errand::Detach.send(&self.address, None).map(drop)
+        HelperTask::Detach.send(&self.address, None).map(drop)
     }
 
     /// Refuses all further requests, if nothing is open and none has come for `quiet`. A working

@@ -1,7 +1,11 @@
 //! What the `pleatfs` command asks of a running daemon. A request is made on an open file or
 //! directory of the mount, so the kernel has checked that the caller may reach it.
 
+mod freezer;
+mod jobs;
 mod messages;
+mod remount;
+mod report;
 mod work;
 
 use std::sync::Arc;
@@ -11,15 +15,16 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
+use self::freezer::Freezer;
+use self::jobs::{Jobs, Owner, Progress};
 pub(crate) use self::messages::{ControlReply, ControlRequest};
-use super::files::OpenFiles;
-use super::freeze::is_frozen;
-use super::freezer::Freezer;
-use super::janitor::Janitor;
-use super::jobs::{Jobs, Owner, Progress};
-use super::names::Names;
-use super::{Handle, MountReport, NodeId, Shared};
+pub(crate) use self::report::MountReport;
 use crate::error::{Error, Result};
+use crate::fs::background::janitor::Janitor;
+use crate::fs::files::OpenFiles;
+use crate::fs::freeze::is_frozen;
+use crate::fs::requests::names::Names;
+use crate::fs::{Handle, NodeId, Shared};
 use crate::store::Sharing;
 use crate::sys::Caller;
 
@@ -157,13 +162,7 @@ impl Control {
             }
             ControlRequest::Remount(mode, options) => {
                 asker.check_runs_the_mount()?;
-                super::remount::remount(
-                    &self.shared,
-                    &self.files,
-                    &self.janitor,
-                    *mode,
-                    options.clone(),
-                )?;
+                remount::remount(&self.shared, &self.files, &self.janitor, *mode, options.clone())?;
                 Ok(ControlReply::Synced)
             }
             ControlRequest::Thaw => {

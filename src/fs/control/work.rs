@@ -39,8 +39,11 @@ impl Control {
                     return Err(not_the_owner());
                 }
                 let open = files.get(found.id)?;
-                let damage =
-                    scrub(open.lend_to_look().storage(false)?, || open.hold_still(), &*progress)?;
+                let damage = scrub(
+                    open.inspect_for_maintenance().storage(false)?,
+                    || open.hold_still(),
+                    &*progress,
+                )?;
                 shared.incidents.note_damage(shared.inodes.path_of(found.id), !damage.is_empty());
                 Ok(Outcome::Checked(damage.into_iter().map(|it| (it.logical, it.reason)).collect()))
             };
@@ -63,8 +66,10 @@ impl Control {
             if !self.use_permit(handle.id, caller) {
                 return Err(Errno::ROFS.into());
             }
-            let owner =
-                sys::stat(self.files.get(handle.id)?.lend_to_look().storage(false)?.file())?.st_uid;
+            let owner = sys::stat(
+                self.files.get(handle.id)?.inspect_for_maintenance().storage(false)?.file(),
+            )?
+            .st_uid;
             if !caller.is_root() && caller.uid != owner {
                 return Err(not_the_owner());
             }
@@ -76,11 +81,14 @@ impl Control {
             let attempt = |observer: Observer| {
                 observer(0)?;
                 janitor.bring_up_to_date(&open);
-                let mut loan =
-                    if writes { open.lend(operation.activity()) } else { open.lend_to_look() };
-                let storage = loan.storage(writes)?;
-                let is_small = writes && loan.look(|file| Ok(file.size() < SMALL))?;
-                let run = || operation.run(&mut loan, Some(storage.file()), sharing, observer);
+                let mut guard = if writes {
+                    open.maintain(operation.activity())
+                } else {
+                    open.inspect_for_maintenance()
+                };
+                let storage = guard.storage(writes)?;
+                let is_small = writes && guard.look(|file| Ok(file.size() < SMALL))?;
+                let run = || operation.run(&mut guard, Some(storage.file()), sharing, observer);
                 if is_small { sharing_syncs(PATIENCE, run) } else { run() }
             };
             let (watched, told) = (shared.clone(), progress.clone());

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, keeping_privileges};
 use crate::format::{AtRest, Marker, Settings};
-use crate::fs::inodes::{Identity, Seen, Size, Stamp};
+use crate::fs::inodes::{CachedStat, Identity, Size, Stamp};
 use crate::fs::{NodeId, Shared, Stage};
 use crate::storage::{FileStorage, InodeStat};
 use crate::store::{claim_for_writing, release_claim};
@@ -32,7 +32,7 @@ pub(super) struct Backing {
     identity: Identity,
     attached: Option<Attached>,
     /// The node's own, which only this changes once it is set.
-    seen: Option<Seen>,
+    cached_stat: Option<CachedStat>,
     /// The kernel may be holding writes, which a mere change of the inode's time must not cost.
     pub has_writers: bool,
     /// Setuid bits or capabilities were set after writes that may still be on their way. The
@@ -44,7 +44,7 @@ pub(super) struct Backing {
 
 impl Backing {
     pub fn new(shared: Arc<Shared>, id: NodeId) -> Result<Self> {
-        let (identity, seen) = (shared.inodes.identity(id)?, shared.inodes.seen(id)?);
+        let (identity, cached_stat) = (shared.inodes.identity(id)?, shared.inodes.cached_stat(id)?);
         shared.inodes.hold(id);
         let [has_writers, keeps_privileges, mark_is_behind] = [false; 3];
         Ok(Self {
@@ -52,7 +52,7 @@ impl Backing {
             id,
             identity,
             attached: None,
-            seen,
+            cached_stat,
             has_writers,
             keeps_privileges,
             mark_is_behind,
@@ -72,27 +72,27 @@ impl Backing {
         self.attached.as_ref()?.file.as_ref()
     }
 
-    pub fn seen(&self) -> Option<Seen> {
-        self.seen
+    pub fn cached_stat(&self) -> Option<CachedStat> {
+        self.cached_stat
     }
 
-    fn set_seen(&mut self, seen: Seen) {
-        if self.seen.replace(seen) != Some(seen) {
-            self.shared.inodes.set_seen(self.id, seen);
+    fn set_cached_stat(&mut self, cached_stat: CachedStat) {
+        if self.cached_stat.replace(cached_stat) != Some(cached_stat) {
+            self.shared.inodes.set_cached_stat(self.id, cached_stat);
         }
     }
 
-    fn edit_seen(&mut self, edit: impl FnOnce(&mut Seen)) {
-        if let Some(mut seen) = self.seen {
-            edit(&mut seen);
-            self.set_seen(seen);
+    fn edit_cached_stat(&mut self, edit: impl FnOnce(&mut CachedStat)) {
+        if let Some(mut cached_stat) = self.cached_stat {
+            edit(&mut cached_stat);
+            self.set_cached_stat(cached_stat);
         }
     }
 
     /// Sets whether the kernel's pages must go at the next `open`, and returns whether they had to.
     pub fn set_pages_outdated(&mut self, outdated: bool) -> bool {
-        let were = self.seen.is_some_and(|seen| seen.pages_outdated);
-        self.edit_seen(|seen| seen.pages_outdated = outdated);
+        let were = self.cached_stat.is_some_and(|cached_stat| cached_stat.pages_outdated);
+        self.edit_cached_stat(|cached_stat| cached_stat.pages_outdated = outdated);
         were
     }
 
@@ -114,7 +114,8 @@ impl Backing {
     pub fn is_untouched(&self) -> bool {
         let stat = self.storage().and_then(|storage| rustix::fs::fstat(storage.file()).ok());
         let watchful = self.shared.options.refresh.is_some();
-        stat.zip(self.seen).is_some_and(|(stat, seen)| seen.matches(&stat, watchful))
+        stat.zip(self.cached_stat)
+            .is_some_and(|(stat, cached_stat)| cached_stat.matches(&stat, watchful))
     }
 
     /// Checks the file behind the descriptor, if there is one.
@@ -126,19 +127,22 @@ impl Backing {
     /// A program has changed the file at `time`.
     pub fn set_changed(&mut self, time: SystemTime) {
         let changed = sys::nanoseconds(time);
-        self.mark_is_behind |= self.seen.is_some_and(|seen| seen.changed != changed);
-        self.edit_seen(|seen| seen.changed = changed);
+        self.mark_is_behind |=
+            self.cached_stat.is_some_and(|cached_stat| cached_stat.changed != changed);
+        self.edit_cached_stat(|cached_stat| cached_stat.changed = changed);
     }
 
     fn compare(&mut self, stat: &Stat) -> Result<()> {
-        if self.seen.is_some_and(|seen| !seen.has_same_ctime(stat)) {
-            self.edit_seen(|seen| seen.changed = sys::ctime(stat));
+        if self.cached_stat.is_some_and(|cached_stat| !cached_stat.has_same_ctime(stat)) {
+            self.edit_cached_stat(|cached_stat| cached_stat.changed = sys::ctime(stat));
         }
         let watchful = self.shared.options.refresh.is_some();
-        let Some(seen) = self.seen.filter(|seen| !seen.matches(stat, watchful)) else {
+        let Some(cached_stat) =
+            self.cached_stat.filter(|cached_stat| !cached_stat.matches(stat, watchful))
+        else {
             return Ok(());
         };
-        let only_ctime = seen.matches(stat, false);
+        let only_ctime = cached_stat.matches(stat, false);
         let is_same = match self.file() {
             Some(file) if file.settings().is_some() => file.is_current()?,
             Some(file) => (only_ctime || self.has_writers) && file.is_current()?,
@@ -150,7 +154,7 @@ impl Backing {
         }
         if only_ctime {
             let stamp = Stamp::of(stat);
-            self.set_seen(Seen { stamp, pages_outdated: true, ..seen });
+            self.set_cached_stat(CachedStat { stamp, pages_outdated: true, ..cached_stat });
         }
         Ok(())
     }
@@ -158,15 +162,18 @@ impl Backing {
     /// Records the inode as it is after a change of the daemon's own.
     fn restamp(&mut self, stat: &Stat) {
         let size = self.file().map(|file| Size::Known(file.size()));
-        self.mark_is_behind |= self.seen.is_none_or(|seen| !seen.matches(stat, true));
-        match (self.seen, size) {
-            (Some(seen), _) => {
-                let inode_has_time =
-                    seen.inode_has_time || self.file().is_some_and(|file| has_time(stat, file));
-                let (stamp, size) = (Stamp::of(stat), size.unwrap_or(seen.size));
-                self.set_seen(Seen { stamp, size, inode_has_time, ..seen })
+        self.mark_is_behind |=
+            self.cached_stat.is_none_or(|cached_stat| !cached_stat.matches(stat, true));
+        match (self.cached_stat, size) {
+            (Some(cached_stat), _) => {
+                let inode_has_time = cached_stat.inode_has_time
+                    || self.file().is_some_and(|file| has_time(stat, file));
+                let (stamp, size) = (Stamp::of(stat), size.unwrap_or(cached_stat.size));
+                self.set_cached_stat(CachedStat { stamp, size, inode_has_time, ..cached_stat })
             }
-            (None, Some(size)) => self.set_seen(Seen { was_loaded: true, ..Seen::new(stat, size) }),
+            (None, Some(size)) => {
+                self.set_cached_stat(CachedStat { was_loaded: true, ..CachedStat::new(stat, size) })
+            }
             (None, None) => {}
         }
     }
@@ -201,8 +208,9 @@ impl Backing {
         let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
         let file = open(flags).or_else(|_| open(flags - OFlags::NOATIME))?;
         let stat = rustix::fs::fstat(&file)?;
-        self.mark_is_behind |= self.seen.is_some_and(|seen| !seen.has_same_ctime(&stat));
-        self.edit_seen(|seen| seen.stamp.inode = Stamp::of(&stat).inode);
+        self.mark_is_behind |=
+            self.cached_stat.is_some_and(|cached_stat| !cached_stat.has_same_ctime(&stat));
+        self.edit_cached_stat(|cached_stat| cached_stat.stamp.inode = Stamp::of(&stat).inode);
         Ok(file)
     }
 
@@ -235,7 +243,7 @@ impl Backing {
             let mut file = BackingFile::open_unsynced(storage.clone(), &own, cache, || {
                 self.default_settings()
             })?;
-            if self.seen.is_none()
+            if self.cached_stat.is_none()
                 && self.may_write()
                 && file.restore_attributes().is_ok_and(|any| any)
             {
@@ -243,7 +251,7 @@ impl Backing {
                 return Err(Error::Stale);
             }
             // It is whole, though no sync is known to have covered it.
-            let is_first_load = self.seen.is_none_or(|seen| !seen.was_loaded);
+            let is_first_load = self.cached_stat.is_none_or(|cached_stat| !cached_stat.was_loaded);
             if is_first_load
                 && file.awaits_first_sync()
                 && file.marker().may_be_torn(&own)
@@ -251,7 +259,7 @@ impl Backing {
             {
                 self.shared.unsynced.add_if_few(self.id);
             }
-            if file.is_torn() && self.seen.is_none() {
+            if file.is_torn() && self.cached_stat.is_none() {
                 let (path, size) = (self.path(), file.size());
                 log::warn!("{path:?} had no sync before a power cut, and has kept {size} bytes");
             }
@@ -259,19 +267,19 @@ impl Backing {
                 file.distrust();
             }
             let size = Size::Known(file.size());
-            let first = self.seen.unwrap_or_else(|| Seen {
+            let first = self.cached_stat.unwrap_or_else(|| CachedStat {
                 changed: file.marker().changed(&own),
-                ..Seen::new(&stat, size)
+                ..CachedStat::new(&stat, size)
             });
-            let mut seen = self.shared.inodes.first_seen(self.id, first)?;
-            if seen.size != size {
+            let mut cached_stat = self.shared.inodes.first_cached_stat(self.id, first)?;
+            if cached_stat.size != size {
                 // If a mark gave the other, it must not be believed again.
                 self.shared.inodes.doubt_marks();
                 return Err(Error::Stale);
             }
-            (seen.inode_has_time, seen.was_loaded) = (has_time(&stat, &file), true);
-            seen.may_be_torn = file.is_torn();
-            self.set_seen(seen);
+            (cached_stat.inode_has_time, cached_stat.was_loaded) = (has_time(&stat, &file), true);
+            cached_stat.may_be_torn = file.is_torn();
+            self.set_cached_stat(cached_stat);
             self.install(file)?;
         }
         let file = self.loaded()?;
@@ -289,10 +297,10 @@ impl Backing {
     }
 
     /// Gives the kernel the stored length for a file whose size cannot be read, unless it has one.
-    pub fn accept_unknown_size(&mut self, stat: &Stat) -> Result<Seen> {
+    pub fn accept_unknown_size(&mut self, stat: &Stat) -> Result<CachedStat> {
         self.compare(stat)?;
-        let unknown = Seen::new(stat, Size::Unknown(stat.st_size as u64));
-        Ok(*self.seen.insert(self.shared.inodes.first_seen(self.id, unknown)?))
+        let unknown = CachedStat::new(stat, Size::Unknown(stat.st_size as u64));
+        Ok(*self.cached_stat.insert(self.shared.inodes.first_cached_stat(self.id, unknown)?))
     }
 
     pub fn check_unfrozen(&self) -> Result<()> {
@@ -347,7 +355,8 @@ impl Backing {
     /// Cuts the file to nothing, even one too damaged to open.
     pub fn empty(&mut self) -> Result<()> {
         self.attach(true)?;
-        let is_unknown = matches!(self.seen, Some(Seen { size: Size::Unknown(_), .. }));
+        let is_unknown =
+            matches!(self.cached_stat, Some(CachedStat { size: Size::Unknown(_), .. }));
         match self.load(true).map(drop) {
             Ok(()) => self.with_file(true, |file, _| file.set_size(0))?,
             Err(error) if is_unknown || matches!(error, Error::Damaged(_) | Error::Newer(_)) => {
@@ -368,7 +377,7 @@ impl Backing {
     /// Goes before whatever moves the inode's ctime and is no write: that would leave a torn file
     /// damaged. If it gives ESTALE, the kernel has the size from before the power cut.
     pub fn redate_if_torn(&mut self) -> Result<()> {
-        if !self.seen.is_some_and(|seen| seen.may_be_torn) {
+        if !self.cached_stat.is_some_and(|cached_stat| cached_stat.may_be_torn) {
             return Ok(());
         }
         let was_attached = self.attached.is_some();
@@ -415,16 +424,16 @@ impl Backing {
     /// Brings the mark of a file that is not loaded up to date, and records the inode as it then is.
     fn refresh_mark(&mut self, inode: BorrowedFd, is_synced: bool) -> Result<()> {
         let mut stat = rustix::fs::fstat(inode)?;
-        if let Some(seen) = self.seen.filter(|_| self.file().is_none())
-            && (is_synced || seen.complete_size().is_some())
+        if let Some(cached_stat) = self.cached_stat.filter(|_| self.file().is_none())
+            && (is_synced || cached_stat.complete_size().is_some())
             && let Ok(mut marker) = Marker::of_inode(&inode)
         {
             // An empty backing file has no header yet, and skips its syncs when it gets one.
             let is_synced = is_synced && stat.st_size > 0;
             let file = AtRest {
-                size: seen.complete_size(),
+                size: cached_stat.complete_size(),
                 is_certain: false,
-                changed: seen.changed,
+                changed: cached_stat.changed,
                 is_synced,
             };
             marker.summarize(&inode, &(&stat).into(), file);
@@ -459,11 +468,11 @@ impl Backing {
     /// Lets the mark give the size and ctime of a file that has been changed and has come to rest.
     pub fn summarize(&mut self) {
         let is_at_rest = self.file().is_some_and(BackingFile::is_at_rest);
-        if let Some(seen) =
-            self.seen.filter(|_| self.mark_is_behind && is_at_rest && self.may_write())
+        if let Some(cached_stat) =
+            self.cached_stat.filter(|_| self.mark_is_behind && is_at_rest && self.may_write())
         {
             _ = self.with_file(false, |file, _| {
-                file.summarize(seen.changed);
+                file.summarize(cached_stat.changed);
                 Ok(())
             });
             self.mark_is_behind = false;

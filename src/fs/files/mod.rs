@@ -3,26 +3,26 @@
 //! [`OpenFiles`] lists them. Each [`OpenFile`] has the locks, around a [`Content`] that does the
 //! work, whose `Health` says what it may promise. A `Backing` is its way to the store.
 
+mod attribute_ttl;
 mod backing;
 mod content;
 mod folding;
 mod handle;
 mod health;
 mod held;
-mod loan;
+mod maintenance_guard;
 mod open_file;
 mod protection;
 mod queue;
 mod read_ahead;
 mod rewriting;
-mod stand_in;
+mod snapshot_reader;
 mod table;
-mod trust;
 
+pub(super) use attribute_ttl::ReplyKind;
 pub(super) use content::{Content, Save};
 pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
 pub(crate) use handle::Handle;
-pub(super) use loan::Loan;
-pub(super) use open_file::{Doubt, OpenFile, Shown};
+pub(super) use maintenance_guard::MaintenanceGuard;
+pub(super) use open_file::{FileAttributes, OpenFile, SizeError};
 pub(crate) use table::OpenFiles;
-pub(super) use trust::Occasion;

@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use parking_lot::Mutex;
 
-use super::stand_in::StandIn;
+use super::snapshot_reader::SnapshotReader;
 
-/// How many files of the process have a stand-in.
+/// How many files of the process have a snapshot reader.
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub(super) struct Rewriting {
     pub waiting: AtomicUsize,
     /// What the holder of the turn is doing.
     pub work: Mutex<Option<&'static str>>,
-    stand_in: Mutex<Option<Arc<StandIn>>>,
+    snapshot_reader: Mutex<Option<Arc<SnapshotReader>>>,
 }
 
 impl Rewriting {
@@ -25,14 +25,15 @@ impl Rewriting {
     }
 
     /// There is one for as long as a long rewrite has the content.
-    pub fn stand_in(&self) -> Option<Arc<StandIn>> {
-        Self::any().then(|| self.stand_in.lock().clone()).flatten()
+    pub fn snapshot_reader(&self) -> Option<Arc<SnapshotReader>> {
+        Self::any().then(|| self.snapshot_reader.lock().clone()).flatten()
     }
 
-    pub fn set(&self, stand_in: Option<Arc<StandIn>>) {
-        let added = usize::from(stand_in.is_some());
-        let removed =
-            usize::from(std::mem::replace(&mut *self.stand_in.lock(), stand_in).is_some());
+    pub fn set(&self, snapshot_reader: Option<Arc<SnapshotReader>>) {
+        let added = usize::from(snapshot_reader.is_some());
+        let removed = usize::from(
+            std::mem::replace(&mut *self.snapshot_reader.lock(), snapshot_reader).is_some(),
+        );
         UNDER_WAY.fetch_add(added.wrapping_sub(removed), SeqCst);
     }
 }

@@ -1,6 +1,6 @@
 //! Which files are open.
 //!
-//! A file stays in the table while it has handles or chores. When descriptors run short, even one
+//! A file stays in the table while it has handles or pending work. When descriptors run short, even one
 //! with handles gives its own up, and is opened again by name on its next use.
 
 use std::collections::HashMap;
@@ -16,12 +16,12 @@ use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
-use super::{FOLDED_TOGETHER, Handle, OpenFile, Shown, fold_together};
+use super::{FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, fold_together};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
 use crate::format::{Marker, Settings};
-use crate::fs::inodes::{Seen, Size};
-use crate::fs::timer::Timer;
+use crate::fs::background::timer::Timer;
+use crate::fs::inodes::{CachedStat, Size};
 use crate::fs::{NodeId, Shared};
 use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
 use crate::sys;
@@ -43,7 +43,7 @@ pub(crate) struct OpenFiles {
     descriptors: usize,
     table: Mutex<Table>,
     /// Started whenever a file has something for the janitor.
-    chores: Arc<Timer>,
+    pending: Arc<Timer>,
     headers_read: AtomicU64,
 }
 
@@ -71,7 +71,7 @@ impl Drop for Eviction<'_> {
         let Some(file) = table.files.get(&id).filter(|file| file.is_unused()) else { return };
         if Arc::strong_count(file) > 1 {
             // The other user may be a worker, which evicts nothing.
-            return files.chores.start();
+            return files.pending.start();
         }
         table.attached.remove(&id);
         let closed = table.files.remove(&id);
@@ -84,12 +84,12 @@ impl Drop for Eviction<'_> {
 
 impl OpenFiles {
     pub(in crate::fs) fn new(shared: Arc<Shared>, descriptors: usize) -> Self {
-        let (table, chores, headers_read) = Default::default();
-        Self { shared, descriptors, table, chores, headers_read }
+        let (table, pending, headers_read) = Default::default();
+        Self { shared, descriptors, table, pending, headers_read }
     }
 
-    pub(in crate::fs) fn chores(&self) -> &Timer {
-        &self.chores
+    pub(in crate::fs) fn pending(&self) -> &Timer {
+        &self.pending
     }
 
     fn lend(&self, file: Arc<OpenFile>) -> InUse<'_> {
@@ -113,7 +113,7 @@ impl OpenFiles {
         let file = match table.files.get(&id) {
             Some(file) => file.clone(),
             None => {
-                let file = Arc::new(OpenFile::new(self.shared.clone(), self.chores.clone(), id)?);
+                let file = Arc::new(OpenFile::new(self.shared.clone(), self.pending.clone(), id)?);
                 table.files.entry(id).or_insert(file).clone()
             }
         };
@@ -122,7 +122,7 @@ impl OpenFiles {
         let oldest: Vec<NodeId> = (0..excess).filter_map(|_| table.attached.pop_front()).collect();
         drop(table);
         for old in oldest.into_iter().filter_map(|id| self.find(id)) {
-            if old.chores().unsettled && Arc::strong_count(&old) <= 2 {
+            if old.pending().unsettled && Arc::strong_count(&old) <= 2 {
                 self.fold_oldest(Some(&old));
             }
             if Arc::strong_count(&old) > 2 || !old.detach() {
@@ -141,7 +141,7 @@ impl OpenFiles {
             return;
         }
         let has_log =
-            |id: &&NodeId| table.files.get(*id).is_some_and(|file| file.chores().unsettled);
+            |id: &&NodeId| table.files.get(*id).is_some_and(|file| file.pending().unsettled);
         let ids: Vec<NodeId> =
             table.attached.iter().filter(has_log).take(FOLDED_TOGETHER - 1).copied().collect();
         table.fruitless_search = (ids.len() < WORTH_SHARING).then(Instant::now);
@@ -189,20 +189,30 @@ impl OpenFiles {
         id: NodeId,
         inode: Option<BorrowedFd>,
         stat: &Stat,
-    ) -> Result<Shown> {
+    ) -> Result<FileAttributes> {
         if let Some(file) = self.find(id) {
             return file.shown(stat);
         }
-        let seen = match self.shared.inodes.seen(id)? {
+        let cached_stat = match self.shared.inodes.cached_stat(id)? {
             None => self.first_look(id, inode, stat),
-            seen => seen,
+            cached_stat => cached_stat,
         };
         let watchful = self.shared.options.refresh.is_some();
-        match seen.filter(|seen| seen.matches(stat, watchful)).and_then(Seen::complete_size) {
+        match cached_stat
+            .filter(|cached_stat| cached_stat.matches(stat, watchful))
+            .and_then(CachedStat::complete_size)
+        {
             Some(size) => {
-                let changed =
-                    seen.filter(|seen| seen.has_same_ctime(stat)).map(|seen| seen.changed);
-                Ok(Shown { size, modified: None, changed, has_writers: false, doubt: None })
+                let changed = cached_stat
+                    .filter(|cached_stat| cached_stat.has_same_ctime(stat))
+                    .map(|cached_stat| cached_stat.changed);
+                Ok(FileAttributes {
+                    size,
+                    modified: None,
+                    changed,
+                    has_writers: false,
+                    size_error: None,
+                })
             }
             None => self.get(id)?.shown(stat),
         }
@@ -214,7 +224,7 @@ impl OpenFiles {
     }
 
     /// Reads the mark, or else no more than the header, which is enough for most files.
-    fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<Seen> {
+    fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<CachedStat> {
         let marker = match inode.map(|inode| Marker::of_inode(&inode)) {
             Some(Err(Error::Newer(_))) => return None,
             other => other.map(Result::unwrap_or_default),
@@ -236,16 +246,19 @@ impl OpenFiles {
                 BackingFile::peek_size(&FileStorage::new(file), own.len).ok()??
             }
         };
-        let seen = Seen::new(stat, Size::Known(size));
-        let (changed, may_be_torn) =
-            marker.map_or((seen.changed, true), |it| (it.changed(&own), it.may_be_torn(&own)));
-        self.shared.inodes.first_seen(id, Seen { changed, may_be_torn, ..seen }).ok()
+        let cached_stat = CachedStat::new(stat, Size::Known(size));
+        let (changed, may_be_torn) = marker
+            .map_or((cached_stat.changed, true), |it| (it.changed(&own), it.may_be_torn(&own)));
+        self.shared
+            .inodes
+            .first_cached_stat(id, CachedStat { changed, may_be_torn, ..cached_stat })
+            .ok()
     }
 
     /// Gets `id` ready for gaining or losing a name, which moves its ctime.
     pub(in crate::fs) fn redate_if_torn(&self, id: NodeId) -> Result<()> {
-        match self.shared.inodes.seen(id) {
-            Ok(Some(Seen { may_be_torn: true, .. })) => {
+        match self.shared.inodes.cached_stat(id) {
+            Ok(Some(CachedStat { may_be_torn: true, .. })) => {
                 self.get(id)?.update(|content| content.backing.redate_if_torn())
             }
             _ => Ok(()),

@@ -1,9 +1,9 @@
 //! From a node to a descriptor, one name at a time, so that no link leads out of the store and no
 //! other inode passes for the one that is meant.
 
+mod cached_stat;
 mod numbering;
 mod places;
-mod seen;
 mod table;
 
 use std::ffi::OsStr;
@@ -18,8 +18,8 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::fs::{Mode, OFlags, Stat};
 use rustix::io::Errno;
 
+pub(super) use cached_stat::{CachedStat, Size, Stamp};
 pub(super) use numbering::Identity;
-pub(super) use seen::{Seen, Size, Stamp};
 pub(super) use table::Link;
 
 use self::numbering::Numbering;
@@ -215,13 +215,13 @@ impl Inodes {
         self.numbering.is_shared(device)
     }
 
-    pub fn seen(&self, id: NodeId) -> Result<Option<Seen>> {
-        Ok(*self.table.lock().seen(id).ok_or(Error::Stale)?)
+    pub fn cached_stat(&self, id: NodeId) -> Result<Option<CachedStat>> {
+        Ok(*self.table.lock().cached_stat(id).ok_or(Error::Stale)?)
     }
 
     /// Records a first look at a file, unless another thread has. Returns the one that counts.
-    pub fn first_seen(&self, id: NodeId, seen: Seen) -> Result<Seen> {
-        Ok(*self.table.lock().seen(id).ok_or(Error::Stale)?.get_or_insert(seen))
+    pub fn first_cached_stat(&self, id: NodeId, cached_stat: CachedStat) -> Result<CachedStat> {
+        Ok(*self.table.lock().cached_stat(id).ok_or(Error::Stale)?.get_or_insert(cached_stat))
     }
 
     /// A file has turned out to have another size than was seen. From now on headers are read.
@@ -233,8 +233,8 @@ impl Inodes {
         !self.marks_are_doubted.load(Relaxed)
     }
 
-    pub fn set_seen(&self, id: NodeId, seen: Seen) {
-        self.table.lock().seen(id).into_iter().for_each(|known| *known = Some(seen));
+    pub fn set_cached_stat(&self, id: NodeId, cached_stat: CachedStat) {
+        self.table.lock().cached_stat(id).into_iter().for_each(|known| *known = Some(cached_stat));
     }
 
     /// `link` with its directory's number, if the places are being kept.
@@ -342,9 +342,9 @@ impl<Guard> Namespace<'_, Guard> {
                 && found.stat.st_nlink == 1
                 && table.is_closed_under_other_names(known, &link)
                 && table
-                    .seen(known)
-                    .and_then(|seen| *seen)
-                    .is_some_and(|seen| !seen.matches(&found.stat, true))
+                    .cached_stat(known)
+                    .and_then(|cached_stat| *cached_stat)
+                    .is_some_and(|cached_stat| !cached_stat.matches(&found.stat, true))
             {
                 table.retire(known);
             }

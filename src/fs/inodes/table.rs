@@ -11,7 +11,7 @@ use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use super::{Identity, Seen};
+use super::{CachedStat, Identity};
 use crate::fs::{NodeId, ROOT};
 use crate::store::SpareName;
 
@@ -38,7 +38,7 @@ struct Node {
     /// One for each link that has this node as its parent, and one while it is an open file.
     holds: u32,
     link: Option<Link>,
-    seen: Option<Seen>,
+    cached_stat: Option<CachedStat>,
 }
 
 /// What holds an inode that has no name in the mount.
@@ -95,8 +95,11 @@ impl Table {
         self.renamed.get(&number).copied().unwrap_or(number)
     }
 
-    pub fn seen(&mut self, id: NodeId) -> Option<&mut Option<Seen>> {
-        self.nodes.get_mut(&id).filter(|node| node.identity.is_some()).map(|node| &mut node.seen)
+    pub fn cached_stat(&mut self, id: NodeId) -> Option<&mut Option<CachedStat>> {
+        self.nodes
+            .get_mut(&id)
+            .filter(|node| node.identity.is_some())
+            .map(|node| &mut node.cached_stat)
     }
 
     pub fn route(&self, id: NodeId) -> Option<(Identity, Route)> {

@@ -74,7 +74,7 @@ impl Content {
     }
 
     pub fn size(&self) -> u64 {
-        let stored = self.backing.seen().map(|seen| seen.size);
+        let stored = self.backing.cached_stat().map(|cached_stat| cached_stat.size);
         stored.map_or(0, |(Size::Known(size) | Size::Unknown(size))| size).max(self.held.end())
     }
 

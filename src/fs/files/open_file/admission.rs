@@ -8,9 +8,9 @@ use rustix::io::Errno;
 use super::OpenFile;
 use crate::error::{Error, Result};
 use crate::fs::disks::check_room;
+use crate::fs::files::attribute_ttl::{ReplyKind, Ttl};
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
-use crate::fs::files::trust::{Grant, Occasion};
 use crate::storage::FileStorage;
 use crate::sys::Caller;
 
@@ -23,7 +23,7 @@ impl OpenFile {
     pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
         let status = self.status.lock();
         let (health, storage) = (status.health, status.storage.upgrade());
-        let (may_run_out, is_immutable) = (status.users.trust.may_run_out, status.is_immutable);
+        let (may_run_out, is_immutable) = (status.users.ttl.may_run_out, status.is_immutable);
         drop(status);
         if is_immutable || !self.shared.freeze.is_thawed() {
             let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
@@ -50,30 +50,29 @@ impl OpenFile {
     }
 
     /// How long the kernel may keep the attributes that it is about to get, while there are writers.
-    pub fn lifetime(&self, occasion: Occasion) -> Duration {
+    pub fn lifetime(&self, reply: ReplyKind) -> Duration {
         let mut status = self.status.lock();
         let is_frozen = !self.shared.freeze.is_thawed();
         let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
         // During a freeze no write is let pass.
-        let occasion =
-            if is_frozen && occasion == Occasion::Admitted { Occasion::Stat } else { occasion };
-        let grant = status.users.trust.grant(occasion, is_refusing);
+        let reply = if is_frozen && reply == ReplyKind::Admitted { ReplyKind::Stat } else { reply };
+        let grant = status.users.ttl.grant(reply, is_refusing);
         drop(status);
         match grant {
-            Grant::ForEver => self.janitor.start(),
-            Grant::Disregarded => self.shared.kernel.expire_attributes(self.id),
-            Grant::RunOut => return Duration::ZERO,
+            Ttl::ForEver => self.janitor.start(),
+            Ttl::Disregarded => self.shared.kernel.expire_attributes(self.id),
+            Ttl::RunOut => return Duration::ZERO,
         }
         FOR_EVER
     }
 
     /// Makes the kernel ask before the next write, if it has not had to for a while or `at_once`.
     /// Returns whether there is still trust to withdraw later.
-    pub fn withdraw_trust(&self, at_once: bool) -> bool {
+    pub fn revoke_ttl(&self, at_once: bool) -> bool {
         let mut status = self.status.lock();
         let is_urgent = at_once || status.is_refusing() || !self.shared.freeze.is_thawed();
-        let is_over = status.users.trust.withdraw(is_urgent) && status.users.writers > 0;
-        let remains = status.users.trust.is_given();
+        let is_over = status.users.ttl.withdraw(is_urgent) && status.users.writers > 0;
+        let remains = status.users.ttl.is_given();
         drop(status);
         if is_over {
             self.shared.kernel.expire_attributes(self.id);
@@ -89,7 +88,7 @@ impl OpenFile {
     /// Refuses the writes of those who have it open, or takes them again.
     pub fn set_immutable(&self, is_immutable: bool) {
         self.status.lock().is_immutable = is_immutable;
-        self.withdraw_trust(true);
+        self.revoke_ttl(true);
     }
 
     /// Sees to it that the kernel takes no more writes if they are being refused.

@@ -2,7 +2,7 @@
 
 mod access;
 mod admission;
-mod shown;
+mod attributes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
@@ -10,8 +10,9 @@ use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
-pub(in crate::fs) use shown::{Doubt, Shown};
+pub(in crate::fs) use attributes::{FileAttributes, SizeError};
 
+use super::attribute_ttl::AttributeTtl;
 use super::backing::Backing;
 use super::content::{Content, Save};
 use super::handle::Handle;
@@ -19,11 +20,10 @@ use super::health::{Cause, Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
-use super::trust::Trust;
 use crate::error::{Error, Result};
 use crate::format::Settings;
-use crate::fs::inodes::Seen;
-use crate::fs::timer::Timer;
+use crate::fs::background::timer::Timer;
+use crate::fs::inodes::CachedStat;
 use crate::fs::{CachedFile, NodeId, Shared};
 use crate::storage::FileStorage;
 use crate::store::NEGLIGIBLE_WASTE;
@@ -50,7 +50,7 @@ struct Users {
     overwriters: u32,
     /// The process that last opened it for writing.
     writer_pid: u32,
-    trust: Trust,
+    ttl: AttributeTtl,
     /// Whether the last `close` of a writer has failed, so that a program knows of a loss.
     close_failed: bool,
 }
@@ -62,9 +62,9 @@ struct Status {
     // The next five are copies of the content's, as of its last change.
     health: Health,
     storage: Weak<FileStorage>,
-    seen: Option<Seen>,
+    cached_stat: Option<CachedStat>,
     shown: Option<(u64, Option<SystemTime>)>,
-    chores: Chores,
+    pending: PendingWork,
 }
 
 impl Status {
@@ -75,7 +75,7 @@ impl Status {
 
 /// What is left for the janitor.
 #[derive(Clone, Copy)]
-pub(in crate::fs) struct Chores {
+pub(in crate::fs) struct PendingWork {
     pub last_change: Instant,
     /// Unlike the last change, this is not moved by upkeep.
     pub last_write: Instant,
@@ -89,7 +89,7 @@ pub(in crate::fs) struct Chores {
     pub conversion: Option<Settings>,
 }
 
-impl Chores {
+impl PendingWork {
     pub fn any(&self) -> bool {
         self.unsaved_since.is_some() || self.unsettled || self.untidy || self.conversion.is_some()
     }
@@ -98,7 +98,7 @@ impl Chores {
 impl OpenFile {
     pub(super) fn new(shared: Arc<Shared>, janitor: Arc<Timer>, id: NodeId) -> Result<Self> {
         let backing = Backing::new(shared.clone(), id)?;
-        let chores = Chores {
+        let pending = PendingWork {
             last_change: Instant::now(),
             last_write: Instant::now(),
             unsaved_since: None,
@@ -111,9 +111,12 @@ impl OpenFile {
             users: Users::default(),
             health: Health::Sound,
             storage: Weak::new(),
-            seen: backing.seen(),
-            shown: backing.seen().and_then(Seen::complete_size).map(|size| (size, None)),
-            chores,
+            cached_stat: backing.cached_stat(),
+            shown: backing
+                .cached_stat()
+                .and_then(CachedStat::complete_size)
+                .map(|size| (size, None)),
+            pending,
         };
         let (content, status) = (RwLock::new(Content::new(backing)), Mutex::new(status));
         Ok(Self {
@@ -143,10 +146,13 @@ impl OpenFile {
         self.update(|content| content.load().map(drop).and_then(|()| action(content)))
     }
 
-    /// Reads through the stand-in, if a long rewrite has the content or is about to get it.
+    /// Reads through the snapshot reader, if a long rewrite has the content or is about to get it.
     pub fn read_aside(&self, offset: u64, buf: &mut [u8]) -> Option<Result<usize>> {
         loop {
-            let read = self.rewriting.stand_in().and_then(|stand_in| stand_in.read(offset, buf));
+            let read = self
+                .rewriting
+                .snapshot_reader()
+                .and_then(|snapshot_reader| snapshot_reader.read(offset, buf));
             if read.is_some() || self.content.try_read_for(Duration::from_millis(10)).is_some() {
                 return read;
             }
@@ -156,7 +162,11 @@ impl OpenFile {
     /// Takes a write from the kernel's cache, after those that came earlier.
     pub fn write_deferred(&self, offset: u64, data: &[u8]) -> Result<()> {
         let _turn = self.writes.wait();
-        if self.rewriting.stand_in().is_some_and(|stand_in| stand_in.hold(offset, data)) {
+        if self
+            .rewriting
+            .snapshot_reader()
+            .is_some_and(|snapshot_reader| snapshot_reader.hold(offset, data))
+        {
             return Ok(());
         }
         self.write_now(|content| content.write_deferred(offset, data))
@@ -230,27 +240,31 @@ impl OpenFile {
         let status = &mut *self.status.lock();
         let before = std::mem::replace(&mut status.health, content.health());
         let shown = backing
-            .seen()
+            .cached_stat()
             .map(|_| (content.size(), content.file().and_then(|file| file.modified())));
         if content.has_unsaved() || status.shown != shown {
-            status.chores.last_write = now;
+            status.pending.last_write = now;
         }
-        let has_changed = status.chores.last_write == now || status.seen != backing.seen();
-        (status.storage, status.seen, status.shown) =
-            (backing.storage().map_or_else(Weak::new, Arc::downgrade), backing.seen(), shown);
-        let chores = &mut status.chores;
+        let has_changed =
+            status.pending.last_write == now || status.cached_stat != backing.cached_stat();
+        (status.storage, status.cached_stat, status.shown) = (
+            backing.storage().map_or_else(Weak::new, Arc::downgrade),
+            backing.cached_stat(),
+            shown,
+        );
+        let pending = &mut status.pending;
         if has_changed {
-            chores.last_change = now;
-            chores.unsettled = backing.is_writable();
-            chores.untidy |= backing.is_writable()
+            pending.last_change = now;
+            pending.unsettled = backing.is_writable();
+            pending.untidy |= backing.is_writable()
                 && content.file().is_some_and(|file| file.may_have_waste(NEGLIGIBLE_WASTE));
         }
-        chores.untidy &= status.health != Health::Stale;
-        chores.unsettled &=
+        pending.untidy &= status.health != Health::Stale;
+        pending.unsettled &=
             content.file().is_some_and(|file| !file.is_at_rest() && !file.sync_failed());
-        chores.unsaved_since = content.has_unsaved().then(|| chores.unsaved_since.unwrap_or(now));
-        chores.conversion.take_if(|_| status.health == Health::Stale);
-        if chores.any() {
+        pending.unsaved_since = content.has_unsaved().then(|| pending.unsaved_since.unwrap_or(now));
+        pending.conversion.take_if(|_| status.health == Health::Stale);
+        if pending.any() {
             self.janitor.start();
         }
         status.health != Health::Sound && status.health != before
@@ -287,7 +301,7 @@ impl OpenFile {
 
     /// Whether the kernel or the block cache may have some of its bytes.
     pub(super) fn may_be_cached(&self) -> bool {
-        self.status.lock().seen.is_some_and(|seen| seen.was_loaded)
+        self.status.lock().cached_stat.is_some_and(|cached_stat| cached_stat.was_loaded)
     }
 
     pub fn has_handles(&self) -> bool {
@@ -298,24 +312,24 @@ impl OpenFile {
         self.status.lock().users.writers > 0
     }
 
-    pub fn chores(&self) -> Chores {
-        self.status.lock().chores
+    pub fn pending(&self) -> PendingWork {
+        self.status.lock().pending
     }
 
-    pub fn edit_chores(&self, edit: impl FnOnce(&mut Chores)) {
-        edit(&mut self.status.lock().chores);
+    pub fn edit_pending(&self, edit: impl FnOnce(&mut PendingWork)) {
+        edit(&mut self.status.lock().pending);
         self.janitor.start();
     }
 
     /// Whether it has unsaved writes of which no `close` has said so.
     pub fn has_unreported(&self) -> bool {
         let status = self.status.lock();
-        status.chores.unsaved_since.is_some() && !status.users.close_failed
+        status.pending.unsaved_since.is_some() && !status.users.close_failed
     }
 
     pub(super) fn is_unused(&self) -> bool {
         let status = self.status.lock();
-        status.users.handles == 0 && !status.chores.any()
+        status.users.handles == 0 && !status.pending.any()
     }
 
     /// How the kernel's copy can be found, if it may be ahead. `pid` is a better guess at a user.
@@ -330,15 +344,15 @@ impl OpenFile {
 
     /// Counts a handle of process `pid`.
     pub(super) fn add_handle(&self, Handle { writer, appends, .. }: Handle, pid: u32) {
-        let Status { users, seen, .. } = &mut *self.status.lock();
-        let is_new = seen.is_none();
+        let Status { users, cached_stat, .. } = &mut *self.status.lock();
+        let is_new = cached_stat.is_none();
         users.handles += 1;
         if writer {
             (users.writers, users.writer_pid) = (users.writers + 1, pid);
             users.overwriters += u32::from(!appends);
-            users.trust.assume();
+            users.ttl.assume();
             // The kernel has no attributes at all of a file that is being made.
-            users.trust.may_run_out |=
+            users.ttl.may_run_out |=
                 users.writers == 1 && (is_new || self.shared.options.names_expire_soon());
             self.janitor.start();
         }
@@ -347,8 +361,8 @@ impl OpenFile {
     /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
     pub(super) fn open(&self, Handle { writer, appends, .. }: Handle) -> Result<bool> {
         let status = self.status.lock();
-        let keeps_pages = status.seen.is_some_and(|seen| !seen.pages_outdated);
-        let was_loaded = status.seen.is_some_and(|seen| seen.was_loaded);
+        let keeps_pages = status.cached_stat.is_some_and(|cached_stat| !cached_stat.pages_outdated);
+        let was_loaded = status.cached_stat.is_some_and(|cached_stat| cached_stat.was_loaded);
         let all_append = status.users.overwriters == 0;
         let is_loaded = matches!(status.shown, Some((_, Some(_))));
         drop(status);
@@ -450,7 +464,7 @@ impl OpenFile {
     pub(super) fn discard(&self) {
         let mut content = self.content.write();
         content.discard();
-        self.edit_chores(|chores| (chores.conversion, chores.untidy) = (None, false));
+        self.edit_pending(|pending| (pending.conversion, pending.untidy) = (None, false));
         self.publish(&content);
     }
 }

@@ -7,12 +7,12 @@ use std::sync::Arc;
 use rustix::fs::FallocateFlags;
 use rustix::io::Errno;
 
-use super::files::{Content, OpenFile, OpenFiles};
 use super::metadata::drop_privileges;
-use super::{NodeId, Probed, Shared, is_frozen};
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::format::MAX_FILE_SIZE;
+use crate::fs::files::{Content, OpenFile, OpenFiles};
+use crate::fs::{NodeId, Probed, Shared, is_frozen};
 use crate::storage::STREAM_STEP;
 use crate::sys::{self, Caller};
 
@@ -76,7 +76,7 @@ fn check_room_for(
 }
 
 impl Data {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
         Self { shared, files }
     }
 

@@ -21,7 +21,7 @@ pub(super) struct Late {
     pub modified: Option<SystemTime>,
 }
 
-pub(super) struct StandIn {
+pub(super) struct SnapshotReader {
     storage: Arc<FileStorage>,
     cache: Cache,
     /// With the storage's seqcount in which it was opened.
@@ -30,7 +30,7 @@ pub(super) struct StandIn {
     late: Mutex<Option<Late>>,
 }
 
-impl StandIn {
+impl SnapshotReader {
     pub fn new(storage: Arc<FileStorage>, cache: Cache) -> Self {
         Self { storage, cache, view: Mutex::default(), late: Mutex::new(Some(Late::default())) }
     }

@@ -2,14 +2,14 @@
 
 use rustix::io::Errno;
 
-use super::MountMode;
-use super::Shared;
-use super::files::OpenFiles;
-use super::janitor::Janitor;
 use crate::error::Result;
+use crate::fs::MountMode;
+use crate::fs::Shared;
+use crate::fs::background::janitor::Janitor;
+use crate::fs::files::OpenFiles;
 
 /// Before it goes read-only, the kernel has seen to it that no file is open for writing.
-pub(super) fn remount(
+pub(in crate::fs) fn remount(
     shared: &Shared,
     files: &OpenFiles,
     janitor: &Janitor,

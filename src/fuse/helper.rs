@@ -22,7 +22,7 @@ use crate::store::live_mounts;
 use crate::sys::{self, ffi, proc_path};
 
 /// Set for the child, which is this program started anew.
-const VARIABLE: &str = "PLEATFS_ERRAND";
+const VARIABLE: &str = "PLEATFS_HELPER";
 /// From this Linux on, a page counts as written back only once the daemon has taken it.
 const WAITS_FOR_WRITES_SINCE: (u32, u32) = (6, 16);
 
@@ -34,7 +34,7 @@ pub(super) struct MountAddress {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) enum Errand {
+pub(super) enum HelperTask {
     WriteBack(Vec<CachedFile>),
     Probe(CachedFile),
     Detach,
@@ -42,8 +42,8 @@ pub(super) enum Errand {
 
 type Report = Result<Option<Probed>, String>;
 
-impl Errand {
-    /// Has a child run the errand, and waits for its report, with `patience` if that is given.
+impl HelperTask {
+    /// Has a child run the task, and waits for its report, with `patience` if that is given.
     pub fn send(
         self,
         mount: &MountAddress,
@@ -51,7 +51,7 @@ impl Errand {
     ) -> io::Result<Option<Probed>> {
         let mut command = Command::new("/proc/self/exe");
         // In a group of its own, it is out of reach of the Ctrl-C that stops the daemon.
-        command.arg0("pleatfs-errand").env(VARIABLE, "1").process_group(0);
+        command.arg0("pleatfs-helper").env(VARIABLE, "1").process_group(0);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
         let mut exchange = || -> io::Result<Report> {
@@ -77,24 +77,24 @@ impl Errand {
     }
 }
 
-/// If this process was started for an errand, runs that and exits.
-pub(crate) fn run_errand_if_sent() {
+/// If this process was started for a task, runs that and exits.
+pub(crate) fn run_if_helper() {
     if std::env::var_os(VARIABLE).is_none() {
         return;
     }
-    let Ok((mount, errand)) =
-        serde_json::from_reader::<_, (MountAddress, Errand)>(io::stdin().lock())
+    let Ok((mount, task)) =
+        serde_json::from_reader::<_, (MountAddress, HelperTask)>(io::stdin().lock())
     else {
         std::process::exit(2);
     };
     let mut kept_open = None;
-    let report: Report = match errand {
-        Errand::WriteBack(files) => {
+    let report: Report = match task {
+        HelperTask::WriteBack(files) => {
             mount.write_back(&files);
             Ok(None)
         }
-        Errand::Probe(file) => Ok(mount.probe(&file, &mut kept_open)),
-        Errand::Detach => {
+        HelperTask::Probe(file) => Ok(mount.probe(&file, &mut kept_open)),
+        HelperTask::Detach => {
             let detached = mount.path().map_or(Ok(()), |path| device::unmount(&path, true));
             detached.map(|()| None).map_err(|error| error.to_string())
         }

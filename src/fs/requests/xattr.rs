@@ -10,8 +10,8 @@ use rustix::fs::{FileType, Mode, XattrFlags};
 use rustix::io::Errno;
 
 use super::metadata::Metadata;
-use super::{NodeId, ROOT, Shared};
 use crate::error::Result;
+use crate::fs::{NodeId, ROOT, Shared};
 use crate::storage::bytes_written;
 use crate::store::{LIVE_RULE_XATTR, shown_xattr, stored_xattr};
 use crate::sys::{self, Caller};
@@ -25,7 +25,7 @@ pub(crate) struct Xattrs {
 }
 
 impl Xattrs {
-    pub(super) fn new(shared: Arc<Shared>, metadata: Arc<Metadata>) -> Self {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, metadata: Arc<Metadata>) -> Self {
         Self { shared, metadata }
     }
 

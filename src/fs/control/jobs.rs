@@ -25,14 +25,14 @@ struct Job {
     outcome: Mutex<Receiver<Result<Outcome>>>,
 }
 
-pub(super) enum Progress {
+pub(in crate::fs) enum Progress {
     /// With this many logical bytes done.
     Working(u64),
     Finished(Outcome),
 }
 
 #[derive(Default)]
-pub(super) struct Jobs(Mutex<HashMap<Owner, Arc<Job>>>);
+pub(in crate::fs) struct Jobs(Mutex<HashMap<Owner, Arc<Job>>>);
 
 impl Jobs {
     /// Starts `work`, in place of whatever `owner` had running.

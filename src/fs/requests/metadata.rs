@@ -9,9 +9,9 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::files::{Content, Doubt, Occasion, OpenFiles};
-use super::{Handle, NodeId, Shared};
 use crate::error::{Error, Result};
+use crate::fs::files::{Content, OpenFiles, ReplyKind, SizeError};
+use crate::fs::{Handle, NodeId, Shared};
 use crate::sys::{self, Caller, is_regular};
 
 pub(crate) struct Attributes {
@@ -22,7 +22,7 @@ pub(crate) struct Attributes {
     pub stat: Stat,
     /// How long the kernel may keep them.
     pub lifetime: Duration,
-    doubt: Option<Doubt>,
+    size_error: Option<SizeError>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -81,7 +81,7 @@ fn chmod(fd: impl AsFd, mode: Mode) -> Result<()> {
 }
 
 /// Does to the setuid and setgid bits what a write by `caller` does. True if it had any to drop.
-pub(super) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool> {
+pub(in crate::fs) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool> {
     let stat = sys::stat(inode)?;
     let (mode, lost) = (Mode::from_raw_mode(stat.st_mode), lost_to_a_write(&stat, caller));
     if lost.is_empty() {
@@ -123,7 +123,7 @@ pub(crate) struct Metadata {
 }
 
 impl Metadata {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
         Self { shared, files }
     }
 
@@ -132,7 +132,7 @@ impl Metadata {
     }
 
     /// Runs `look` on a descriptor of any node, which may be one by `O_PATH`.
-    pub(super) fn look_at<T>(
+    pub(in crate::fs) fn look_at<T>(
         &self,
         id: NodeId,
         look: impl FnOnce(BorrowedFd) -> Result<T>,
@@ -144,12 +144,12 @@ impl Metadata {
     }
 
     fn is_file(&self, id: NodeId) -> Result<bool> {
-        Ok(self.shared.inodes.seen(id)?.is_some())
+        Ok(self.shared.inodes.cached_stat(id)?.is_some())
     }
 
     /// Like [`Self::look_at`] for a change, which to a regular file is made under its content's lock:
     /// a conversion under way would undo it. It may be one that `grants` privileges.
-    pub(super) fn change<T>(
+    pub(in crate::fs) fn change<T>(
         &self,
         id: NodeId,
         grants: bool,
@@ -188,8 +188,9 @@ impl Metadata {
         }
         let writer = handle.filter(|handle| handle.writer);
         writer.iter().try_for_each(|handle| self.files.get(id)?.admit(caller, handle.reader))?;
-        let attributes = self.current(id, writer.map_or(Occasion::Stat, |_| Occasion::Admitted))?;
-        if attributes.doubt == Some(Doubt::ReadError) {
+        let attributes =
+            self.current(id, writer.map_or(ReplyKind::Stat, |_| ReplyKind::Admitted))?;
+        if attributes.size_error == Some(SizeError::ReadError) {
             Err(Errno::IO.into())
         } else {
             Ok(attributes)
@@ -204,23 +205,23 @@ impl Metadata {
         Ok(sys::btime(&found))
     }
 
-    fn current(&self, id: NodeId, occasion: Occasion) -> Result<Attributes> {
-        self.describe(id, None, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, occasion)
+    fn current(&self, id: NodeId, reply: ReplyKind) -> Result<Attributes> {
+        self.describe(id, None, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, reply)
     }
 
     /// Turns the backing inode's `stat` into the node's.
-    pub(super) fn describe(
+    pub(in crate::fs) fn describe(
         &self,
         id: NodeId,
         inode: Option<BorrowedFd>,
         mut stat: Stat,
-        occasion: Occasion,
+        reply: ReplyKind,
     ) -> Result<Attributes> {
-        let (mut lifetime, mut doubt) = (self.shared.options.lifetime(), None);
+        let (mut lifetime, mut size_error) = (self.shared.options.lifetime(), None);
         if is_regular(&stat) {
             let shown = self.files.shown(id, inode, &stat)?;
             stat = self.shared.inodes.without_spare_name(id, stat);
-            (stat.st_size, doubt) = (shown.size as _, shown.doubt);
+            (stat.st_size, size_error) = (shown.size as _, shown.size_error);
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
                 (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());
             }
@@ -231,8 +232,8 @@ impl Metadata {
             if shown.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
                 stat.st_blocks = stat.st_blocks.max(1);
-                lifetime = self.files.find(id).map_or(lifetime, |open| open.lifetime(occasion));
-            } else if doubt.is_some() {
+                lifetime = self.files.find(id).map_or(lifetime, |open| open.lifetime(reply));
+            } else if size_error.is_some() {
                 lifetime = Duration::ZERO;
             }
         } else if !self.shared.freeze.is_thawed() {
@@ -240,7 +241,7 @@ impl Metadata {
             lifetime = Duration::ZERO;
         }
         stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
-        Ok(Attributes { id, generation: 0, stat, lifetime, doubt })
+        Ok(Attributes { id, generation: 0, stat, lifetime, size_error })
     }
 
     fn change_times(
@@ -329,6 +330,6 @@ impl Metadata {
         if changes.accessed.is_some() || changes.modified.is_some() {
             self.change_times(id, changes.accessed, changes.modified, changed)?;
         }
-        self.current(id, Occasion::Change)
+        self.current(id, ReplyKind::Change)
     }
 }

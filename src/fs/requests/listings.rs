@@ -12,11 +12,11 @@ use parking_lot::Mutex;
 use rustix::fs::{Advice, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::files::OpenFiles;
 use super::names::Names;
-use super::{Attributes, NodeId, ROOT, Shared};
 use crate::error::Result;
 use crate::format::Marker;
+use crate::fs::files::OpenFiles;
+use crate::fs::{Attributes, NodeId, ROOT, Shared};
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -69,7 +69,7 @@ pub(crate) struct Listings {
 }
 
 impl Listings {
-    pub(super) fn new(
+    pub(in crate::fs) fn new(
         shared: Arc<Shared>,
         names: Arc<Names>,
         files: Arc<OpenFiles>,
@@ -91,7 +91,7 @@ impl Listings {
         drop(closed);
     }
 
-    pub(super) fn any_open(&self) -> bool {
+    pub(in crate::fs) fn any_open(&self) -> bool {
         self.released.load(Relaxed) < self.opened.load(Relaxed)
     }
 

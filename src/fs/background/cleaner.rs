@@ -7,12 +7,12 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::crew::Crew;
-use super::files::{Loan, OpenFile, OpenFiles};
-use super::freeze::{Stage, is_frozen};
-use super::{NodeId, Shared};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, carry_out};
 use crate::format::Settings;
+use crate::fs::files::{MaintenanceGuard, OpenFile, OpenFiles};
+use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::{NodeId, Shared};
 use crate::layout::Goal;
 use crate::store::{Operation, Sharing, Target, is_worth_rewriting};
 use crate::sys;
@@ -30,7 +30,7 @@ struct Left {
     by_failure: bool,
 }
 
-pub(super) struct Upkeep {
+pub(in crate::fs) struct Cleaner {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     cleaners: Crew,
@@ -38,7 +38,7 @@ pub(super) struct Upkeep {
     left: Mutex<LruCache<NodeId, Left>>,
 }
 
-impl Upkeep {
+impl Cleaner {
     pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
         Self {
             shared,
@@ -51,57 +51,65 @@ impl Upkeep {
 
     /// Sets going what is due for `open`.
     pub fn schedule(self: &Arc<Self>, open: &OpenFile) {
-        let (crew, work): (_, fn(&Self, &OpenFile)) = match open.chores() {
-            chores if chores.conversion.is_some() => (&self.converters, Self::convert),
-            chores if chores.untidy => (&self.cleaners, |upkeep, open| upkeep.clean(open, true)),
+        let (crew, work): (_, fn(&Self, &OpenFile)) = match open.pending() {
+            pending if pending.conversion.is_some() => (&self.converters, Self::convert),
+            pending if pending.untidy => {
+                (&self.cleaners, |cleaner, open| cleaner.clean(open, true))
+            }
             _ => return,
         };
-        let upkeep = self.clone();
+        let cleaner = self.clone();
         crew.add(open.id, move |id| {
-            upkeep.files.find(id).into_iter().for_each(|open| work(&upkeep, &open))
+            cleaner.files.find(id).into_iter().for_each(|open| work(&cleaner, &open))
         });
     }
 
     /// Makes the conversion that a rename has asked for, or waits for it.
     pub fn convert(&self, open: &OpenFile) {
-        let Some(mut loan) = open.chores().conversion.map(|_| open.lend("converting")) else {
+        let Some(mut guard) = open.pending().conversion.map(|_| open.maintain("converting")) else {
             return;
         };
-        let Some(settings) = open.chores().conversion else { return };
-        let converted = self.convert_to(open.id, &mut loan, settings);
+        let Some(settings) = open.pending().conversion else { return };
+        let converted = self.convert_to(open.id, &mut guard, settings);
         if converted.as_ref().is_err_and(is_frozen) {
             return;
         }
-        open.edit_chores(|chores| _ = chores.conversion.take_if(|wanted| *wanted == settings));
+        open.edit_pending(|pending| _ = pending.conversion.take_if(|wanted| *wanted == settings));
         if let Err(error) = converted {
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
         }
         self.shared.kernel.expire_attributes(open.id);
     }
 
-    fn convert_to(&self, id: NodeId, loan: &mut Loan, settings: Settings) -> Result<()> {
-        let storage = loan.storage(true)?;
+    fn convert_to(
+        &self,
+        id: NodeId,
+        guard: &mut MaintenanceGuard,
+        settings: Settings,
+    ) -> Result<()> {
+        let storage = guard.storage(true)?;
         // A name that the mount has not seen may be outside the store, and there it must stay plain.
-        let may_be_shared = loan.look(|file| Ok(file.settings().is_none()))?
+        let may_be_shared = guard.look(|file| Ok(file.settings().is_none()))?
             && sys::stat(storage.file())?.st_nlink > self.shared.inodes.known_links(id) as u64;
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
         let operation = Operation::Convert { target: Target::exactly(settings), dry_run: false };
         let shared = self.shared.clone();
         let observer = Arc::new(move |_| shared.freeze.check_before(Stage::Quieting));
-        operation.run(loan, Some(storage.file()), sharing, observer).map(drop)
+        operation.run(guard, Some(storage.file()), sharing, observer).map(drop)
     }
 
     /// Takes back the room that changes have left unused, where that is worth it. With `has_time`
     /// it also does what takes longer than the changes did, or leaves that for a quieter moment.
     pub fn clean(&self, open: &OpenFile, has_time: bool) {
-        let lend =
-            || if has_time { open.lend_if_free("cleaning") } else { Some(open.lend("cleaning")) };
-        let Some(loan) = open.chores().untidy.then(lend).flatten() else { return };
+        let lend = || {
+            if has_time { open.try_maintain("cleaning") } else { Some(open.maintain("cleaning")) }
+        };
+        let Some(guard) = open.pending().untidy.then(lend).flatten() else { return };
         let before = self.left.lock().get(&open.id).copied().unwrap_or_default();
-        let mut cleaning = Cleaning { open, loan, left: before, has_worked: false };
+        let mut cleaning = Cleaning { open, guard, left: before, has_worked: false };
         let cleaned = cleaning.run(has_time);
         if cleaned.as_ref().is_err_and(is_frozen) {
-            return open.edit_chores(|chores| chores.untidy = true);
+            return open.edit_pending(|pending| pending.untidy = true);
         }
         if !cleaning.has_worked {
             return;
@@ -109,7 +117,7 @@ impl Upkeep {
         let waste = |file: &BackingFile| {
             if file.is_compact()?.is_some() { file.stuck(Goal::Tidy) } else { file.waste() }
         };
-        let waste = cleaning.loan.look(waste).unwrap_or(0);
+        let waste = cleaning.guard.look(waste).unwrap_or(0);
         let left = Left { waste, by_failure: cleaned.is_err(), ..cleaning.left };
         self.left.lock().insert(open.id, left);
         if let Err(error) = cleaned {
@@ -124,29 +132,29 @@ impl Upkeep {
 
 struct Cleaning<'a> {
     open: &'a OpenFile,
-    loan: Loan<'a>,
+    guard: MaintenanceGuard<'a>,
     left: Left,
     has_worked: bool,
 }
 
 impl Cleaning<'_> {
     fn run(&mut self, has_time: bool) -> Result<()> {
-        self.open.edit_chores(|chores| chores.untidy = false);
+        self.open.edit_pending(|pending| pending.untidy = false);
         let stuck = self.left.waste;
         let merged = self.pursue(Goal::Tidy, stuck, &|_| Ok(()));
         let trimmed = if has_time { self.trim() } else { Ok(()) };
         // Merging leaves gaps for a second round.
         self.pursue(Goal::Tidy, stuck, &|_| Ok(()))?;
-        let storage = self.loan.storage(false)?;
-        if self.loan.look(|file| is_worth_rewriting(file, storage.file(), stuck))? {
+        let storage = self.guard.storage(false)?;
+        if self.guard.look(|file| is_worth_rewriting(file, storage.file(), stuck))? {
             self.has_worked = true;
-            self.loan.rewrite(BackingFile::compact)?;
+            self.guard.rewrite(BackingFile::compact)?;
         }
         merged.and(trimmed)
     }
 
     fn is_due(&mut self, goal: Goal, stuck: u64) -> Result<bool> {
-        self.loan.look(|file| Ok(file.plan_upkeep(goal, stuck)?.is_some()))
+        self.guard.look(|file| Ok(file.plan_upkeep(goal, stuck)?.is_some()))
     }
 
     fn pursue(
@@ -159,8 +167,8 @@ impl Cleaning<'_> {
             return Ok(());
         }
         self.has_worked = true;
-        let plan = self.loan.change(|file| file.begin_upkeep(goal, stuck))?;
-        carry_out(&mut self.loan, plan, observer)
+        let plan = self.guard.change(|file| file.begin_upkeep(goal, stuck))?;
+        carry_out(&mut self.guard, plan, observer)
     }
 
     /// It gives way to a writer, a command or an unmount.
@@ -169,16 +177,16 @@ impl Cleaning<'_> {
         if !self.is_due(Goal::Trim, stuck)? {
             return Ok(());
         }
-        let check_quiet = |_| match open.chores().last_write.elapsed() {
+        let check_quiet = |_| match open.pending().last_write.elapsed() {
             idle if idle < TRIM_AFTER || open.is_awaited() => Err(Error::Cancelled),
             _ => Ok(()),
         };
         let trimmed = check_quiet(0).and_then(|()| self.pursue(Goal::Trim, stuck, &check_quiet));
         if let Err(Error::Cancelled) = trimmed {
-            open.edit_chores(|chores| chores.untidy = true);
+            open.edit_pending(|pending| pending.untidy = true);
             return Ok(());
         }
-        self.left.hidden = self.loan.look(|file| file.stuck(Goal::Trim))?;
+        self.left.hidden = self.guard.look(|file| file.stuck(Goal::Trim))?;
         trimmed
     }
 }

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::Shared;
-use super::files::OpenFiles;
-use super::incidents::Troubles;
+use crate::fs::Shared;
+use crate::fs::files::OpenFiles;
+use crate::fs::incidents::Troubles;
 use crate::sys::{self, MountEntry};
 
 /// No list has more entries than this.
@@ -63,7 +63,7 @@ impl StoreAddress {
 }
 
 impl MountReport {
-    pub(super) fn of(shared: &Shared, files: &OpenFiles, clear: bool) -> Self {
+    pub(in crate::fs) fn of(shared: &Shared, files: &OpenFiles, clear: bool) -> Self {
         let mut report = Self {
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
@@ -74,15 +74,15 @@ impl MountReport {
             ..Self::default()
         };
         for open in files.all() {
-            let (chores, path) = (open.chores(), || shared.inodes.path_of(open.id).into());
-            if chores.unsaved_since.is_some() {
+            let (pending, path) = (open.pending(), || shared.inodes.path_of(open.id).into());
+            if pending.unsaved_since.is_some() {
                 report.unsaved_bytes += open.unsaved_bytes();
             }
             report.open_for_writing += usize::from(open.has_writers());
             report.stalled.extend(open.refusal().map(|error| (path(), error.to_string())));
             match open.work() {
                 Some(work) => report.at_work.push((path(), work.into())),
-                None => report.waiting += usize::from(chores.any()),
+                None => report.waiting += usize::from(pending.any()),
             }
         }
         report.stalled.truncate(MAX_LISTED);
@@ -105,7 +105,7 @@ impl MountReport {
     }
 
     /// For a user who may not be able to see the files.
-    pub(super) fn without_names(mut self) -> Self {
+    pub(in crate::fs) fn without_names(mut self) -> Self {
         self.stalled.iter_mut().chain(&mut self.at_work).for_each(|(path, _)| path.clear());
         self.troubles.errors.clear();
         self.troubles.damaged = self.troubles.damaged.iter().map(|_| OsString::new()).collect();

@@ -13,7 +13,7 @@ enum State {
 }
 
 #[derive(Default)]
-pub(super) struct Timer {
+pub(in crate::fs) struct Timer {
     state: Mutex<State>,
     changed: Condvar,
 }

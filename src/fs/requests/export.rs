@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::inodes::Link;
 use super::names::Names;
-use super::{Attributes, NodeId, ROOT, Shared};
 use crate::error::{Error, Result};
+use crate::fs::inodes::Link;
+use crate::fs::{Attributes, NodeId, ROOT, Shared};
 use crate::sys;
 
 /// Names that lead in a circle are given up after this many.
@@ -24,7 +24,7 @@ pub(crate) struct Export {
 }
 
 impl Export {
-    pub(super) fn new(shared: Arc<Shared>, names: Arc<Names>) -> Self {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, names: Arc<Names>) -> Self {
         Self { shared, names, walked: Mutex::default() }
     }
 

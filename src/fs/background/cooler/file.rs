@@ -10,7 +10,7 @@ use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
 use crate::format::Settings;
-use crate::fs::files::{Loan, OpenFile, OpenFiles};
+use crate::fs::files::{MaintenanceGuard, OpenFile, OpenFiles};
 use crate::fs::freeze::Stage;
 use crate::fs::{NodeId, Shared};
 use crate::layout::{Cooling, capabilities};
@@ -78,12 +78,12 @@ impl FileCooler {
         }
         // The kernel keeps the time of a file that is being written to itself.
         let is_written =
-            |open: &OpenFile| open.has_writers() && open.chores().last_write.elapsed() < self.age;
+            |open: &OpenFile| open.has_writers() && open.pending().last_write.elapsed() < self.age;
         let is_old = is_old && !self.files.find(id).is_some_and(|open| is_written(&open));
         let open = self.files.get(id)?;
-        let mut loan = open.lend_if_free("cooling").ok_or(Error::Cancelled)?;
+        let mut guard = open.try_maintain("cooling").ok_or(Error::Cancelled)?;
         let (current, usual) =
-            (loan.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
+            (guard.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
         let can_cool = |settings| capabilities(settings).is_incremental;
         // Only a prefix gives these unasked, and the name may have lost it since.
         let had_prefix = |it: Settings| {
@@ -96,14 +96,14 @@ impl FileCooler {
             _ => return Ok(Next::Never),
         };
         let observer = self.observer(&open);
-        let storage = loan.storage(false)?;
+        let storage = guard.storage(false)?;
         let stamp = sys::as_owner(storage.file(), || xattr::get(storage.file(), AGED_XATTR)).ok();
         drop(storage);
         let cooled = if is_old {
             stamp.iter().try_for_each(|_| set_stamp(&open, None))?;
-            cool_whole(&mut loan, target, current.is_none(), observer).map(|()| Next::Never)
+            cool_whole(&mut guard, target, current.is_none(), observer).map(|()| Next::Never)
         } else {
-            self.cool_old_part(&open, &mut loan, stamp.as_deref().and_then(parse_stamp), &observer)
+            self.cool_old_part(&open, &mut guard, stamp.as_deref().and_then(parse_stamp), &observer)
         };
         self.shared.kernel.expire_attributes(id);
         cooled
@@ -125,11 +125,11 @@ impl FileCooler {
     fn cool_old_part(
         &self,
         open: &OpenFile,
-        loan: &mut Loan,
+        guard: &mut MaintenanceGuard,
         stamp: Option<(u32, u32, u64)>,
         observer: &Observer,
     ) -> Result<Next> {
-        let Some((salt, generation)) = loan.look(|file| file.generation())? else {
+        let Some((salt, generation)) = guard.look(|file| file.generation())? else {
             return Ok(Next::Within(self.age));
         };
         let now = UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -141,9 +141,9 @@ impl FileCooler {
                 return Ok(Next::Within(delay));
             }
             let cooling = Cooling { codec: None, up_to: Some(up_to) };
-            if loan.scan(|file| file.is_warm(cooling))? {
-                let plan = loan.change(|file| file.begin_cooling(cooling))?;
-                carry_out(loan, plan, &**observer)?;
+            if guard.scan(|file| file.is_warm(cooling))? {
+                let plan = guard.change(|file| file.begin_cooling(cooling))?;
+                carry_out(guard, plan, &**observer)?;
             }
         }
         match set_stamp(open, Some(&format!("{salt} {generation} {second}"))) {
@@ -153,21 +153,26 @@ impl FileCooler {
     }
 }
 
-fn cool_whole(loan: &mut Loan, target: Target, is_plain: bool, observer: Observer) -> Result<()> {
+fn cool_whole(
+    guard: &mut MaintenanceGuard,
+    target: Target,
+    is_plain: bool,
+    observer: Observer,
+) -> Result<()> {
     let is_done = |file: &BackingFile| {
         Ok(target.algorithm.is_none()
             && !file.is_converting()?
             && !file.is_warm(Cooling::default())?)
     };
-    if loan.scan(is_done)? {
+    if guard.scan(is_done)? {
         return Ok(());
     }
-    let storage = loan.storage(true)?;
+    let storage = guard.storage(true)?;
     // Another name may be outside the store, and there the file must stay plain.
     if is_plain && sys::stat(storage.file())?.st_nlink > 1 {
         return Ok(());
     }
     let target = Target { cold: Some(Cold::default()), ..target };
     let operation = Operation::Convert { target, dry_run: false };
-    operation.run(loan, Some(storage.file()), Sharing::Unknown, observer).map(drop)
+    operation.run(guard, Some(storage.file()), Sharing::Unknown, observer).map(drop)
 }

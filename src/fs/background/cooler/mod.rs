@@ -13,15 +13,15 @@ use std::time::{Duration, Instant};
 use self::file::FileCooler;
 use self::schedule::Schedule;
 use self::sweep::Sweep;
-use super::Shared;
-use super::files::OpenFiles;
-use super::names::Names;
+use crate::fs::Shared;
+use crate::fs::files::OpenFiles;
+use crate::fs::requests::names::Names;
 
 const SHORTEST_REST: Duration = Duration::from_secs(1);
 /// The rest between two sweeps is at least this many times as long as the walk.
 const REST_FOR_WALK: u32 = 20;
 
-pub(super) struct Cooler {
+pub(in crate::fs) struct Cooler {
     names: Arc<Names>,
     cooler: FileCooler,
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashSet;
 use parking_lot::Mutex;
 
-use super::NodeId;
+use crate::fs::NodeId;
 
 const THREADS: usize = 2;
 
@@ -18,7 +18,7 @@ struct State {
 }
 
 #[derive(Default)]
-pub(super) struct Crew(Arc<Mutex<State>>);
+pub(in crate::fs) struct Crew(Arc<Mutex<State>>);
 
 impl Crew {
     /// Has `work` run on `id`, unless that is arranged or under way. It is the same at every call.

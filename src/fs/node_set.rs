@@ -11,14 +11,14 @@ use super::inodes::Inodes;
 const FEW: usize = 1 << 16;
 
 /// It holds each node, so that the file can be reached after the kernel has forgotten it.
-pub(super) struct Unsynced {
+pub(super) struct NodeSet {
     inodes: Arc<Inodes>,
     listed: Mutex<HashSet<NodeId>>,
     /// Held for a whole [`Self::cover`], since a second would hide what was listed during the first.
     covering: Mutex<()>,
 }
 
-impl Unsynced {
+impl NodeSet {
     pub fn new(inodes: Arc<Inodes>) -> Self {
         Self { inodes, listed: Mutex::default(), covering: Mutex::default() }
     }

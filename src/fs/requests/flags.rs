@@ -6,10 +6,10 @@ use std::sync::Arc;
 use rustix::fs::{IFlags, OFlags};
 use rustix::io::Errno;
 
-use super::files::{Content, OpenFiles, Save};
 use super::metadata::Metadata;
-use super::{NodeId, Shared};
 use crate::error::Result;
+use crate::fs::files::{Content, OpenFiles, Save};
+use crate::fs::{NodeId, Shared};
 use crate::sys::{self, Caller};
 
 const PROTECTING: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
@@ -33,7 +33,11 @@ fn replace(inode: BorrowedFd, new: IFlags, caller: Caller) -> Result<()> {
 }
 
 impl Flags {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, metadata: Arc<Metadata>) -> Self {
+    pub(in crate::fs) fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        metadata: Arc<Metadata>,
+    ) -> Self {
         Self { shared, files, metadata }
     }
 
@@ -51,11 +55,11 @@ impl Flags {
         let (open, is_immutable) = (self.files.find(id), flags.contains(IFlags::IMMUTABLE));
         if let Some(open) = open.as_ref().filter(|_| is_immutable) {
             open.cached(Some(caller.pid)).map(|cached| self.shared.kernel.probe(cached));
-            let _loan = open.lend("saving");
+            let _guard = open.maintain("saving");
             open.update(|content| {
                 content.save(Save::Flush).and_then(|()| Content::settle(content))
             })?;
-            open.edit_chores(|chores| chores.untidy = false);
+            open.edit_pending(|pending| pending.untidy = false);
         }
         self.metadata.change(id, false, |inode| replace(inode, flags, caller))?;
         open.inspect(|open| open.set_immutable(is_immutable));

@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
-use super::stand_in::StandIn;
+use super::snapshot_reader::SnapshotReader;
 use super::{OpenFile, Save};
 use crate::error::Result;
 use crate::file::{BackingFile, Holder};
@@ -16,12 +16,12 @@ use crate::storage::{FileStorage, Storage};
 /// A look through a smaller backing file is over too soon to be in anybody's way.
 const LARGE: u64 = 8 << 20;
 
-pub(in crate::fs) struct Loan<'a> {
+pub(in crate::fs) struct MaintenanceGuard<'a> {
     open: &'a OpenFile,
     turn: Option<MutexGuard<'a, ()>>,
 }
 
-impl Drop for Loan<'_> {
+impl Drop for MaintenanceGuard<'_> {
     fn drop(&mut self) {
         if self.turn.is_some() {
             *self.open.rewriting.work.lock() = None;
@@ -31,20 +31,20 @@ impl Drop for Loan<'_> {
 
 impl OpenFile {
     /// Waits until nobody else is rewriting the file. A status names the `work`.
-    pub fn lend(&self, work: &'static str) -> Loan<'_> {
+    pub fn maintain(&self, work: &'static str) -> MaintenanceGuard<'_> {
         self.rewriting.waiting.fetch_add(1, SeqCst);
         let turn = self.rewriting.turn.lock();
         self.rewriting.waiting.fetch_sub(1, SeqCst);
-        self.loan(turn, work)
+        self.guard(turn, work)
     }
 
-    pub fn lend_if_free(&self, work: &'static str) -> Option<Loan<'_>> {
-        Some(self.loan(self.rewriting.turn.try_lock()?, work))
+    pub fn try_maintain(&self, work: &'static str) -> Option<MaintenanceGuard<'_>> {
+        Some(self.guard(self.rewriting.turn.try_lock()?, work))
     }
 
-    fn loan<'a>(&'a self, turn: MutexGuard<'a, ()>, work: &'static str) -> Loan<'a> {
+    fn guard<'a>(&'a self, turn: MutexGuard<'a, ()>, work: &'static str) -> MaintenanceGuard<'a> {
         *self.rewriting.work.lock() = Some(work);
-        Loan { open: self, turn: Some(turn) }
+        MaintenanceGuard { open: self, turn: Some(turn) }
     }
 
     /// What it is lent for, if it is.
@@ -52,29 +52,31 @@ impl OpenFile {
         *self.rewriting.work.lock()
     }
 
-    /// Whether somebody is waiting in [`Self::lend`].
+    /// Whether somebody is waiting in [`Self::maintain`].
     pub fn is_awaited(&self) -> bool {
         self.rewriting.waiting.load(SeqCst) > 0
     }
 
     /// For work that changes nothing.
-    pub fn lend_to_look(&self) -> Loan<'_> {
-        Loan { open: self, turn: None }
+    pub fn inspect_for_maintenance(&self) -> MaintenanceGuard<'_> {
+        MaintenanceGuard { open: self, turn: None }
     }
 
     /// Takes the time of earlier writes without waiting, if a rewrite has the content. The kernel
     /// sends it at any `close`, a reader's too.
     pub fn hold_modified(&self, time: SystemTime) -> bool {
-        self.rewriting.stand_in().is_some_and(|stand_in| stand_in.hold_modified(time))
+        self.rewriting
+            .snapshot_reader()
+            .is_some_and(|snapshot_reader| snapshot_reader.hold_modified(time))
     }
 
     /// Whether all but reading has a long wait ahead.
     pub fn is_being_rewritten(&self) -> bool {
-        self.rewriting.stand_in().is_some()
+        self.rewriting.snapshot_reader().is_some()
     }
 }
 
-impl Loan<'_> {
+impl MaintenanceGuard<'_> {
     /// The backing file's descriptor, which is open for writing if `write`. Reading through it leaves
     /// the access time alone, though a program has used it before.
     pub fn storage(&self, write: bool) -> Result<Arc<FileStorage>> {
@@ -83,27 +85,27 @@ impl Loan<'_> {
         known.map_or_else(attach, Ok).inspect(|storage| storage.hide_reads())
     }
 
-    fn stand_in(&self, storage: Arc<FileStorage>) -> StandIn {
-        StandIn::new(storage, self.open.shared.options.cache.clone())
+    fn snapshot_reader(&self, storage: Arc<FileStorage>) -> SnapshotReader {
+        SnapshotReader::new(storage, self.open.shared.options.cache.clone())
     }
 }
 
-impl Holder for Loan<'_> {
+impl Holder for MaintenanceGuard<'_> {
     fn look<T>(&mut self, mut look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
         self.open.inspect(|content| look(content.file().ok_or(Errno::BADF)?))
     }
 
     fn scan<T>(&mut self, mut scan: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
         let is_worth_it = |storage: &Arc<FileStorage>| {
-            self.open.chores().unsaved_since.is_none()
+            self.open.pending().unsaved_since.is_none()
                 && storage.len().is_ok_and(|len| len >= LARGE)
         };
-        let stand_in =
-            self.open.storage().filter(is_worth_it).map(|storage| self.stand_in(storage));
+        let snapshot_reader =
+            self.open.storage().filter(is_worth_it).map(|storage| self.snapshot_reader(storage));
         // Only a file that keeps changing, or has a fault, has to be held still.
-        match stand_in
-            .and_then(|stand_in| stand_in.look(&mut scan).or_else(|| stand_in.look(&mut scan)))
-        {
+        match snapshot_reader.and_then(|snapshot_reader| {
+            snapshot_reader.look(&mut scan).or_else(|| snapshot_reader.look(&mut scan))
+        }) {
             Some(Ok(found)) => Ok(found),
             _ => self.look(scan),
         }
@@ -119,12 +121,13 @@ impl Holder for Loan<'_> {
         let result = open.update(|content| {
             content.save(Save::Flush)?;
             content.with_file(true, |_, _| Ok(()))?;
-            let stand_in = Arc::new(self.stand_in(content.backing.attach(true)?.clone()));
-            open.rewriting.set(Some(stand_in.clone()));
+            let snapshot_reader =
+                Arc::new(self.snapshot_reader(content.backing.attach(true)?.clone()));
+            open.rewriting.set(Some(snapshot_reader.clone()));
             drop(writes);
-            open.withdraw_trust(true);
+            open.revoke_ttl(true);
             let result = content.maintain(rewrite);
-            let mut late = stand_in.hand_over();
+            let mut late = snapshot_reader.hand_over();
             while let Some((offset, data)) = late.writes.pop() {
                 // The file's health keeps a failure for the writers.
                 _ = content.write_deferred(offset, &data);
@@ -135,7 +138,10 @@ impl Holder for Loan<'_> {
             });
             result
         });
-        if open.rewriting.stand_in().is_some_and(|stand_in| !stand_in.hand_over().writes.is_empty())
+        if open
+            .rewriting
+            .snapshot_reader()
+            .is_some_and(|snapshot_reader| !snapshot_reader.hand_over().writes.is_empty())
         {
             open.shared.disks.note_lost_writes();
         }

@@ -12,7 +12,7 @@ const LEAVE_TO_WRITE: Duration = Duration::from_secs(1);
 
 /// The reply that attributes are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::fs) enum Occasion {
+pub(in crate::fs) enum ReplyKind {
     /// One that names the file. It may have a single lifetime for the name and the attributes.
     Entry {
         name_expires_soon: bool,
@@ -25,7 +25,7 @@ pub(in crate::fs) enum Occasion {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::fs) enum Grant {
+pub(in crate::fs) enum Ttl {
     ForEver,
     /// Mark them as outdated before the reply, so that the kernel shows them and does not keep them.
     Disregarded,
@@ -33,30 +33,30 @@ pub(in crate::fs) enum Grant {
 }
 
 #[derive(Default)]
-pub(super) struct Trust {
+pub(super) struct AttributeTtl {
     /// Since when the kernel has had attributes with which it takes writes without asking.
     since: Option<Instant>,
     /// Whether their time may run out, so that a request could also be for a read.
     pub may_run_out: bool,
 }
 
-impl Trust {
+impl AttributeTtl {
     /// A writer has come, and goes by the attributes that the kernel has.
     pub fn assume(&mut self) {
         self.since.get_or_insert_with(Instant::now);
     }
 
-    pub fn grant(&mut self, occasion: Occasion, is_refusing: bool) -> Grant {
-        match occasion {
-            Occasion::Entry { .. } | Occasion::Stat if is_refusing && self.may_run_out => {
-                return Grant::RunOut;
+    pub fn grant(&mut self, reply: ReplyKind, is_refusing: bool) -> Ttl {
+        match reply {
+            ReplyKind::Entry { .. } | ReplyKind::Stat if is_refusing && self.may_run_out => {
+                return Ttl::RunOut;
             }
-            Occasion::Entry { .. } | Occasion::Stat if is_refusing => return Grant::Disregarded,
+            ReplyKind::Entry { .. } | ReplyKind::Stat if is_refusing => return Ttl::Disregarded,
             _ => {}
         }
         self.assume();
-        self.may_run_out = occasion == Occasion::Entry { name_expires_soon: true };
-        Grant::ForEver
+        self.may_run_out = reply == ReplyKind::Entry { name_expires_soon: true };
+        Ttl::ForEver
     }
 
     /// True if the attributes are to be marked as outdated now.
@@ -75,13 +75,13 @@ mod tests {
 
     #[test]
     fn a_stat_never_lets_writes_into_a_file_that_refuses_them() {
-        let mut trust = Trust::default();
-        assert_eq!(trust.grant(Occasion::Entry { name_expires_soon: true }, false), Grant::ForEver);
+        let mut trust = AttributeTtl::default();
+        assert_eq!(trust.grant(ReplyKind::Entry { name_expires_soon: true }, false), Ttl::ForEver);
         assert!(!trust.withdraw(false) && trust.withdraw(true));
-        assert_eq!(trust.grant(Occasion::Stat, true), Grant::RunOut);
-        assert_eq!(trust.grant(Occasion::Admitted, true), Grant::ForEver);
+        assert_eq!(trust.grant(ReplyKind::Stat, true), Ttl::RunOut);
+        assert_eq!(trust.grant(ReplyKind::Admitted, true), Ttl::ForEver);
         assert!(trust.withdraw(true));
-        assert_eq!(trust.grant(Occasion::Stat, true), Grant::Disregarded);
+        assert_eq!(trust.grant(ReplyKind::Stat, true), Ttl::Disregarded);
         assert!(!trust.is_given());
     }
 }

@@ -9,7 +9,7 @@ use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
 use super::file::{FileCooler, Next};
 use crate::error::Result;
 use crate::format::PAGE;
-use crate::fs::names::Names;
+use crate::fs::requests::names::Names;
 use crate::fs::{NodeId, ROOT};
 use crate::parallel::at_leisure;
 use crate::store::own_prefix;

@@ -9,12 +9,12 @@ use std::time::Duration;
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
-use super::files::{Occasion, OpenFiles};
-use super::inodes::{Found, Link, Namespace};
 use super::metadata::Metadata;
-use super::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::error::Result;
 use crate::format::{Algorithm, Settings};
+use crate::fs::files::{OpenFiles, ReplyKind};
+use crate::fs::inodes::{Found, Link, Namespace};
+use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::store::{Wishes, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
@@ -38,12 +38,16 @@ fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found
 }
 
 impl Names {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, metadata: Arc<Metadata>) -> Self {
+    pub(in crate::fs) fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        metadata: Arc<Metadata>,
+    ) -> Self {
         Self { shared, files, metadata }
     }
 
     /// Whether `name` is one that a store on a network filesystem keeps for itself.
-    pub(super) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
+    pub(in crate::fs) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
         is_hidden(name)
             && sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev))
     }
@@ -74,12 +78,9 @@ impl Names {
 
     /// Completes a lookup that has been counted.
     fn entry(&self, id: NodeId, inode: Option<BorrowedFd>, stat: Stat) -> Result<Attributes> {
-        let occasion =
-            Occasion::Entry { name_expires_soon: self.shared.options.names_expire_soon() };
-        let mut attributes = self
-            .metadata
-            .describe(id, inode, stat, occasion)
-            .inspect_err(|_| self.forget(id, 1))?;
+        let reply = ReplyKind::Entry { name_expires_soon: self.shared.options.names_expire_soon() };
+        let mut attributes =
+            self.metadata.describe(id, inode, stat, reply).inspect_err(|_| self.forget(id, 1))?;
         let identity = self.shared.inodes.identity(id).ok().filter(|_| id != ROOT);
         attributes.generation = identity.map_or(0, |identity| identity.generation as u32);
         if attributes.stat.st_ino != id {
@@ -114,7 +115,7 @@ impl Names {
     }
 
     /// Looks up a node that the daemon knows, by no name.
-    pub(super) fn look_up_again(&self, id: NodeId) -> Result<Attributes> {
+    pub(in crate::fs) fn look_up_again(&self, id: NodeId) -> Result<Attributes> {
         let found = self.shared.inodes.enter_again(id)?;
         self.entry(id, Some(found.fd.as_fd()), found.stat)
     }
@@ -364,12 +365,12 @@ impl Names {
             let layout =
                 || open.inspect(|content| Ok(content.file().and_then(|file| file.settings())));
             // While one conversion is pending the file's lock may be held for long, and is not needed.
-            if open.chores().conversion.is_some()
+            if open.pending().conversion.is_some()
                 || open.is_being_rewritten()
                 || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
                 let wanted = self.shared.options.policy.settings(Wishes::of_prefix(prefix));
-                open.edit_chores(|chores| chores.conversion = Some(wanted));
+                open.edit_pending(|pending| pending.conversion = Some(wanted));
             }
             Ok(())
         });

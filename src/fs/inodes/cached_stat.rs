@@ -33,7 +33,7 @@ pub(in crate::fs) enum Size {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::fs) struct Seen {
+pub(in crate::fs) struct CachedStat {
     pub stamp: Stamp,
     pub size: Size,
     /// When a program last changed it, in nanoseconds of the epoch. Upkeep moves the inode's ctime only.
@@ -48,7 +48,7 @@ pub(in crate::fs) struct Seen {
     pub pages_outdated: bool,
 }
 
-impl Seen {
+impl CachedStat {
     pub fn new(stat: &Stat, size: Size) -> Self {
         Self {
             stamp: Stamp::of(stat),

@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::cleaner::Cleaner;
 use super::cooler::Cooler;
-use super::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
-use super::freeze::{Stage, is_frozen};
 use super::timer::Timer;
-use super::upkeep::Upkeep;
-use super::{NodeId, Shared};
 use crate::error::{Error, Result};
+use crate::fs::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
+use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::{NodeId, Shared};
 
 const TICK: Duration = Duration::from_millis(250);
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
@@ -33,19 +33,23 @@ const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
 pub(crate) struct Janitor {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
-    upkeep: Arc<Upkeep>,
+    cleaner: Arc<Cleaner>,
     cooler: Option<Cooler>,
     checkpoint: Timer,
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Janitor {
-    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, cooler: Option<Cooler>) -> Self {
-        let upkeep = Arc::new(Upkeep::new(shared.clone(), files.clone()));
+    pub(in crate::fs) fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        cooler: Option<Cooler>,
+    ) -> Self {
+        let cleaner = Arc::new(Cleaner::new(shared.clone(), files.clone()));
         Self {
             shared,
             files,
-            upkeep,
+            cleaner,
             cooler,
             checkpoint: Timer::default(),
             threads: Mutex::default(),
@@ -54,7 +58,7 @@ impl Janitor {
 
     /// Starts its threads. With nothing to do they never wake.
     pub fn start(self: &Arc<Self>) {
-        for run in [Self::run_chores, Self::run_checkpoints, Self::run_cooler] {
+        for run in [Self::run_ticks, Self::run_checkpoints, Self::run_cooler] {
             let janitor = self.clone();
             self.threads.lock().push(std::thread::spawn(move || run(&janitor)));
         }
@@ -64,18 +68,18 @@ impl Janitor {
         self.cooler.iter().for_each(Cooler::run);
     }
 
-    fn run_chores(&self) {
-        while self.files.chores().wait(TICK) {
+    fn run_ticks(&self) {
+        while self.files.pending().wait(TICK) {
             // A file that falls due later waits for the next batch.
             let tried =
                 self.fold_many(|open| self.shared.freeze.is_thawed() && self.is_due_to_fold(open));
             for open in self.files.all() {
-                let is_trusted = open.withdraw_trust(false);
+                let is_trusted = open.revoke_ttl(false);
                 if !open.is_being_rewritten() && self.shared.freeze.is_thawed() {
-                    self.do_due_chores(&open, tried.contains(&open.id));
+                    self.do_due_work(&open, tried.contains(&open.id));
                 }
-                if is_trusted || open.chores().any() {
-                    self.files.chores().start();
+                if is_trusted || open.pending().any() {
+                    self.files.pending().start();
                 }
             }
         }
@@ -118,16 +122,16 @@ impl Janitor {
         _ = self.collect_writes_within(None).inspect_err(|error| log::warn!("{error}"));
     }
 
-    pub(super) fn collect_writes_within(&self, patience: Option<Duration>) -> Result<()> {
+    pub(in crate::fs) fn collect_writes_within(&self, patience: Option<Duration>) -> Result<()> {
         let cached = self.files.all().filter_map(|open| open.cached(None)).collect();
         let collected = self.shared.kernel.write_back(cached, patience);
         // So that the next write is noticed.
-        self.files.all().for_each(|open| _ = open.withdraw_trust(true));
+        self.files.all().for_each(|open| _ = open.revoke_ttl(true));
         Ok(collected?)
     }
 
     /// Puts on the disk all that programs have written. Not for a thread that serves requests.
-    pub(super) fn sync_for_programs(&self) -> Result<()> {
+    pub(in crate::fs) fn sync_for_programs(&self) -> Result<()> {
         if self.shared.freeze.check_before(Stage::Frozen).is_ok() {
             self.collect_writes_within(None)?;
         }
@@ -142,10 +146,10 @@ impl Janitor {
     fn is_due_to_fold(&self, open: &OpenFile) -> bool {
         let is_pressed = !open.has_handles() || self.shared.options.cache.under_pressure();
         let patience = if is_pressed { FOLD_CLOSED_AFTER } else { FOLD_OPEN_AFTER };
-        let chores = open.chores();
-        chores.unsettled
-            && chores.unsaved_since.is_none()
-            && chores.last_change.elapsed() >= patience
+        let pending = open.pending();
+        pending.unsettled
+            && pending.unsaved_since.is_none()
+            && pending.last_change.elapsed() >= patience
     }
 
     /// Folds the files for which `is_due` holds by the batch, and returns them. It may leave some.
@@ -160,11 +164,11 @@ impl Janitor {
         tried
     }
 
-    fn do_due_chores(&self, open: &OpenFile, may_fold: bool) {
-        let chores = open.chores();
-        match chores.unsaved_since {
+    fn do_due_work(&self, open: &OpenFile, may_fold: bool) {
+        let pending = open.pending();
+        match pending.unsaved_since {
             Some(since)
-                if chores.last_change.elapsed() >= SAVE_IDLE_AFTER
+                if pending.last_change.elapsed() >= SAVE_IDLE_AFTER
                     || since.elapsed() >= SAVE_AFTER =>
             {
                 _ = open.update(Content::retry)
@@ -172,17 +176,17 @@ impl Janitor {
             _ if may_fold && self.is_due_to_fold(open) => self.settle(open),
             _ => {}
         }
-        self.upkeep.schedule(open);
+        self.cleaner.schedule(open);
     }
 
     /// Saves a file and folds its log. A failure to fold is logged and left: the file is whole.
     fn settle(&self, open: &OpenFile) {
-        let chores = open.chores();
-        if !chores.unsettled && chores.unsaved_since.is_none() {
+        let pending = open.pending();
+        if !pending.unsettled && pending.unsaved_since.is_none() {
             return;
         }
         if open.update(|content| content.save(Save::Flush)).is_err()
-            && open.chores().unsaved_since.is_some()
+            && open.pending().unsaved_since.is_some()
         {
             return;
         }
@@ -191,22 +195,22 @@ impl Janitor {
         {
             self.shared.note_if_damage(open.id, &error);
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
-            open.edit_chores(|chores| chores.unsettled = false);
+            open.edit_pending(|pending| pending.unsettled = false);
         }
         self.shared.kernel.expire_attributes(open.id);
     }
 
     /// Leaves a file at rest, in the layout that its name asks for.
-    pub(super) fn bring_up_to_date(&self, open: &OpenFile) {
+    pub(in crate::fs) fn bring_up_to_date(&self, open: &OpenFile) {
         self.settle(open);
-        self.upkeep.convert(open);
+        self.cleaner.convert(open);
     }
 
-    fn do_all_chores(&self, open: &OpenFile) {
+    fn do_all_work(&self, open: &OpenFile) {
         self.bring_up_to_date(open);
-        self.upkeep.clean(open, false);
+        self.cleaner.clean(open, false);
         // Another thread may be in the middle of its work.
-        drop(open.lend("saving"));
+        drop(open.maintain("saving"));
         self.settle(open);
     }
 
@@ -216,7 +220,7 @@ impl Janitor {
     }
 
     /// Stores all that the daemon has been sent, and fails unless it could.
-    pub(super) fn save_all(&self) -> Result<()> {
+    pub(in crate::fs) fn save_all(&self) -> Result<()> {
         self.save_where(|_| true, false)
     }
 
@@ -229,11 +233,11 @@ impl Janitor {
         for open in self
             .files
             .all()
-            .filter(|open| is_wanted(open) && (open.chores().any() || open.has_writers()))
+            .filter(|open| is_wanted(open) && (open.pending().any() || open.has_writers()))
         {
             let result = open
                 .update(|content| content.save(Save::Flush).map(|()| _ = content.require_syncs()));
-            if open.has_unreported() || (!sync && open.chores().unsaved_since.is_some()) {
+            if open.has_unreported() || (!sync && open.pending().unsaved_since.is_some()) {
                 saved = saved.and(result);
             }
         }
@@ -242,7 +246,7 @@ impl Janitor {
 
     /// Syncs every disk. The new files that this covers can no longer count as torn, and a second
     /// sync puts that on the disk.
-    pub(super) fn sync_store(&self) -> Result<()> {
+    pub(in crate::fs) fn sync_store(&self) -> Result<()> {
         let sync = || self.shared.disks.sync();
         if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
             return sync();
@@ -260,14 +264,14 @@ impl Janitor {
     /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said
     /// it could not store do not make it fail.
     pub fn settle_and_sync(&self) -> Result<()> {
-        self.fold_many(|open| open.chores().unsettled);
-        self.files.all().for_each(|open| self.do_all_chores(&open));
+        self.fold_many(|open| open.pending().unsettled);
+        self.files.all().for_each(|open| self.do_all_work(&open));
         self.save_and_sync()
     }
 
     /// The files with writes that are in memory only.
     pub fn unsaved(&self) -> Vec<PathBuf> {
-        let unsaved = self.files.all().filter(|open| open.chores().unsaved_since.is_some());
+        let unsaved = self.files.all().filter(|open| open.pending().unsaved_since.is_some());
         unsaved.map(|open| self.shared.inodes.path_of(open.id)).collect()
     }
 
@@ -275,12 +279,12 @@ impl Janitor {
     pub fn close_store(&self) -> Result<()> {
         self.shared.freeze.move_to(Stage::Thawed);
         self.cooler.iter().for_each(Cooler::stop);
-        self.files.chores().stop();
+        self.files.pending().stop();
         self.checkpoint.stop();
         std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| _ = thread.join());
-        self.fold_many(|open| open.chores().unsettled);
+        self.fold_many(|open| open.pending().unsettled);
         for open in self.files.all() {
-            self.do_all_chores(&open);
+            self.do_all_work(&open);
             _ = open.update(Content::give_up);
         }
         self.save_and_sync()?;

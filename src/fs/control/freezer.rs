@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::Shared;
-use super::files::{Content, OpenFiles};
-use super::freeze::Stage;
-use super::janitor::Janitor;
 use super::jobs::Owner;
 use crate::error::Result;
+use crate::fs::Shared;
+use crate::fs::background::janitor::Janitor;
+use crate::fs::files::{Content, OpenFiles};
+use crate::fs::freeze::Stage;
 
 /// A program that was taken for a writer may be waiting with a lock that the collector needs.
 const COLLECT_WITHIN: Duration = Duration::from_secs(30);
 
-pub(super) struct Freezer {
+pub(in crate::fs) struct Freezer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
@@ -39,7 +39,7 @@ impl Freezer {
             return Ok(());
         }
         freeze.move_to(Stage::Quieting);
-        self.files.all().for_each(|open| _ = open.withdraw_trust(true));
+        self.files.all().for_each(|open| _ = open.revoke_ttl(true));
         let collected = self.janitor.collect_writes_within(Some(COLLECT_WITHIN));
         freeze.move_to(Stage::Saving);
         let saved = self.janitor.save_all().and(self.janitor.sync_store());
@@ -64,7 +64,7 @@ impl Freezer {
         *is_frozen = false;
         self.shared.inodes.removed.thaw();
         self.shared.freeze.move_to(Stage::Saving);
-        let held = self.files.all().filter(|open| open.chores().unsaved_since.is_some());
+        let held = self.files.all().filter(|open| open.pending().unsaved_since.is_some());
         held.for_each(|open| _ = open.update(Content::retry));
         self.shared.freeze.move_to(Stage::Thawed);
         self.janitor.note_change();
