@@ -9,6 +9,7 @@
 extern crate self as pleatfs;
 
 mod blocks;
+mod budget;
 mod cli;
 pub mod codec;
 mod commands;

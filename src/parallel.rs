@@ -1,13 +1,34 @@
-//! Spreading work over the cores.
+//! Spreading work over the cores, at the priority of whoever wants it done.
 
 use std::cell::Cell;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
+use hashlink::LruCache;
+use parking_lot::Mutex;
 use rayon::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use crate::budget;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Priority {
+    /// All cores, with this niceness. Under 1 it is that of the process.
+    Nice(i32),
+    /// One core, when nothing else wants it. The work may thus take very long.
+    Idle,
+}
+
+const NORMAL: Priority = Priority::Nice(0);
+const LOWEST: i32 = 19;
+
 thread_local! {
-    static GIVES_WAY: Cell<bool> = const { Cell::new(false) };
+    static PRIORITY: Cell<Priority> = const { Cell::new(NORMAL) };
+}
+
+/// Starts the threads of [`map_on_all_cores`], unless they are there.
+pub(crate) fn start_workers() -> Result<(), rayon::ThreadPoolBuildError> {
+    // Without a handler, a panic in a worker would abort the process.
+    ThreadPoolBuilder::new().num_threads(budget::cores()).panic_handler(drop).build_global()
 }
 
 /// Maps `items` in parallel, but spares a single item the trip to another thread.
@@ -22,40 +43,59 @@ pub(crate) fn map_on_all_cores<T: Sync, U: Send>(
     }
 }
 
+/// Without root a thread cannot get its priority back, so each has a pool of its own.
+fn pool(priority: Priority) -> Option<Arc<ThreadPool>> {
+    static POOLS: LazyLock<Mutex<LruCache<Priority, Arc<ThreadPool>>>> =
+        LazyLock::new(|| Mutex::new(LruCache::new(3)));
+    let mut pools = POOLS.lock();
+    if let Some(pool) = pools.get(&priority) {
+        return Some(pool.clone());
+    }
+    let (threads, nice) = match priority {
+        Priority::Nice(nice) => (budget::cores(), nice),
+        Priority::Idle => (1, LOWEST),
+    };
+    let lower = move |_| {
+        if nice > 0 {
+            _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), nice);
+        }
+    };
+    let pool =
+        Arc::new(ThreadPoolBuilder::new().num_threads(threads).start_handler(lower).build().ok()?);
+    pools.insert(priority, pool.clone());
+    Some(pool)
+}
+
+/// Runs `work` at the priority that this thread has been given, or here if there is no thread for that.
+pub(crate) fn aside<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    match pool(PRIORITY.get()) {
+        Some(pool) => pool.install(work),
+        None => work(),
+    }
+}
+
 /// Like [`map_on_all_cores`], on other threads than those for which reads and writes wait. A
 /// conversion to a slow codec would keep these for seconds.
 pub(crate) fn map_aside<T: Sync, U: Send>(
     items: &[T],
     map: impl Fn(&T) -> U + Send + Sync,
 ) -> Vec<U> {
-    static POOL: LazyLock<Option<ThreadPool>> =
-        LazyLock::new(|| ThreadPoolBuilder::new().build().ok());
-    if GIVES_WAY.get() {
-        return at_leisure(|| items.iter().map(&map).collect());
-    }
-    match (items.len() > 1).then(|| POOL.as_ref()).flatten() {
-        Some(pool) => pool.install(|| map_on_all_cores(items, map)),
-        None => map_on_all_cores(items, map),
+    match items.len() < 2 && PRIORITY.get() == NORMAL {
+        true => items.iter().map(map).collect(),
+        false => aside(|| map_on_all_cores(items, map)),
     }
 }
 
-/// Runs `work` on a thread that gets the processor only when no other wants it. It may thus take
-/// very long.
-pub(crate) fn at_leisure<T: Send>(work: impl FnOnce() -> T + Send) -> T {
-    const LOWEST: i32 = 19;
-    static POOL: LazyLock<Option<ThreadPool>> = LazyLock::new(|| {
-        let give_way =
-            |_| _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), LOWEST);
-        ThreadPoolBuilder::new().num_threads(1).start_handler(give_way).build().ok()
-    });
-    match POOL.as_ref() {
-        Some(pool) => pool.install(work),
-        None => work(),
+/// What `work` does aside is done at `priority`. The thread itself keeps its own, since others may
+/// wait for a lock that it holds.
+pub(crate) fn at_priority<T>(priority: Priority, work: impl FnOnce() -> T) -> T {
+    struct Restore(Priority);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            PRIORITY.set(self.0);
+        }
     }
-}
-
-/// From now on, what this thread maps aside is done [`at_leisure`]. The thread itself keeps its
-/// priority, since others may wait for a lock that it holds.
-pub(crate) fn give_way() {
-    GIVES_WAY.set(true);
+    let is_normal = matches!(priority, Priority::Nice(..1));
+    let _restore = Restore(PRIORITY.replace(if is_normal { NORMAL } else { priority }));
+    work()
 }

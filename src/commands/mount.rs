@@ -13,7 +13,7 @@ use rustix::fs::FileType;
 use super::Exit;
 use super::common::client::report_of;
 use super::common::mount_options::MountOptions;
-use super::common::output::quoted;
+use super::common::output::{self, quoted};
 use super::common::paths::{is_stale, resolve};
 use super::daemon::logging::LogFile;
 use super::daemon::{self, Plan};
@@ -21,9 +21,10 @@ use super::in_place::{
     Placement, State, Store, interrupted, is_in_place, locate, mount_in_child, register,
     registrations, start_unit,
 };
+use crate::budget;
 use crate::error::Error;
 use crate::file::{BackingFile, Cache};
-use crate::fs::Options;
+use crate::fs::{Clock, Options};
 use crate::fuse::find_fusermount;
 use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
@@ -200,14 +201,22 @@ fn plan(
     check_format(store, route)?;
     let open_log = |path: &PathBuf| LogFile::open(path).map(Arc::new);
     let ((mode, flags), lock) = (args.on(route)?, Arc::new(Mutex::new(lock)));
-    let is_uncached = args.read_only || args.cache_size() == 0;
+    let cache = budget::set_cache(args.cache);
+    if args.cache.is_some_and(|asked| asked > cache as u64) {
+        output::complain(format_args!(
+            "warning: the cache is {cache} bytes, a quarter of the memory that the daemon may use"
+        ));
+    }
+    let is_uncached = args.read_only || cache == 0;
     Ok(Plan {
         log: args.log.as_ref().map(open_log).transpose()?,
         foreground,
         flags,
         options: Options {
             policy: args.layout.policy(),
-            cache: Cache::new(usize::try_from(args.cache_size()).unwrap_or(usize::MAX)),
+            cache: Cache::new(cache),
+            clock: Clock::default(),
+            kernel_waits_for_writes: sys::kernel_waits_for_writes(),
             mode,
             store_lock: Arc::downgrade(&lock),
             refresh: args.refresh.or(is_uncached.then_some(DEFAULT_REFRESH)),

@@ -46,8 +46,11 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let route = store.public_route()?;
     let frozen =
         ask_daemon(&top, &ControlRequest::Freeze).with_context(|| format!("cannot freeze {at}"))?;
+    // A copy that lacks some writes is better than none, but does not pass for whole.
+    let mut is_whole = true;
     if let ControlReply::Frozen(Some(reason)) = frozen {
-        output::complain(format_args!("warning: the store may lack the last writes: {reason}"));
+        is_whole = false;
+        output::complain(format_args!("the store lacks some writes: {reason}"));
     }
     let (program, arguments) = args.command.split_first().context("there is no command")?;
     let mut command = Command::new(program);
@@ -55,12 +58,12 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     // Once this process is gone the store thaws, and a backup that went on would pass for whole.
     let ran = ffi::ending_with_us(&mut command).status();
     if let Err(error) = ask_daemon(&top, &ControlRequest::Thaw) {
-        output::complain(format_args!(
-            "warning: the daemon of {at} ended during the command: {error}"
-        ));
+        is_whole = false;
+        output::complain(format_args!("the daemon of {at} ended during the command: {error}"));
     }
     // These are the codes that a shell gives.
     Ok(Exit::Exactly(match ran {
+        Ok(status) if status.success() && !is_whole => 1,
         Ok(status) => {
             status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
         }

@@ -43,7 +43,7 @@ struct Clean {
 
 impl Cache {
     /// The budget unless one is chosen.
-    pub const DEFAULT_BYTES: usize = 64 << 20;
+    pub const DEFAULT_BYTES: usize = crate::budget::DEFAULT_CACHE;
 
     /// With a budget of zero, every write is committed at once and every read decodes.
     pub fn new(budget: usize) -> Self {

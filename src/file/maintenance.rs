@@ -6,7 +6,7 @@ use crate::error::{Error, Result};
 use crate::layout::{CompactionPlan, Cooling, Goal, State};
 
 /// Hears how many logical bytes are done, and calls the rest off with an error.
-pub(super) type Progress<'a> = &'a dyn Fn(u64) -> Result<()>;
+pub(super) type Progress<'a> = &'a (dyn Fn(u64) -> Result<()> + Sync);
 
 /// Whoever lends a file out, one piece of work at a time.
 pub(crate) trait Holder {
@@ -52,7 +52,7 @@ pub(crate) fn carry_out(
         let Some(next) = next else { break };
         progress(done)?;
         if let Some(mut piece) = next {
-            piece.code();
+            piece.code(&|| progress(done))?;
             holder.change(|file| file.on_coded(|coded| coded.store_step(&mut plan, piece)))?;
         }
         if plan.is_starved() {

@@ -184,6 +184,11 @@ impl BackingFile {
         }
     }
 
+    /// Whether a plain file can still be in storage of `len` bytes.
+    pub(crate) fn has_length(&self, len: u64) -> bool {
+        len == self.size() || self.form.marker().is_converting()
+    }
+
     fn coded(&self) -> Option<&Coded> {
         if let Form::Coded(coded) = &self.form { Some(coded) } else { None }
     }

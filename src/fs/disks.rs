@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::fd::AsFd;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, Mode, OFlags, Stat};
@@ -13,7 +14,7 @@ use super::inodes::Identity;
 use super::reserve::Reserve;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
-use crate::sys::{self, Dir};
+use crate::sys::{self, Dir, FilesystemKind};
 
 /// With less room than this, what `statfs` says is checked by a write.
 const LITTLE_ROOM: u64 = 1 << 20;
@@ -23,6 +24,7 @@ pub(super) struct Disks {
     known: Mutex<HashMap<u64, Arc<File>>>,
     reserves: Mutex<HashMap<u64, Reserve>>,
     failures: Mutex<Failures>,
+    needs_fsyncs: AtomicBool,
 }
 
 #[derive(Default)]
@@ -44,6 +46,7 @@ impl Disks {
             known: Mutex::new(known.into()),
             reserves: Mutex::default(),
             failures: Mutex::default(),
+            needs_fsyncs: (!FilesystemKind::of(root)?.honours_syncfs()).into(),
         })
     }
 
@@ -54,8 +57,15 @@ impl Disks {
             && !self.known.lock().contains_key(&stat.st_dev)
             && let Ok(file) = sys::reopen(root, OFlags::RDONLY)
         {
+            let is_honoured = FilesystemKind::of(&file).is_ok_and(FilesystemKind::honours_syncfs);
+            self.needs_fsyncs.fetch_or(!is_honoured, Relaxed);
             self.known.lock().insert(stat.st_dev, Arc::new(file));
         }
+    }
+
+    /// Whether one of them takes a sync of each file and directory that has changed.
+    pub fn needs_fsyncs(&self) -> bool {
+        self.needs_fsyncs.load(Relaxed)
     }
 
     /// Fills the reserves, or for a store that is read-only gives them up.

@@ -1,14 +1,17 @@
 //! Whether the store may change, and who is waiting for that.
 //!
-//! What may not be done fails with [`Error::Frozen`], before it has any effect. The request then waits for
-//! the thaw and is served anew, so no program sees that error.
+//! What may not be done fails with [`Error::Frozen`], before it has any effect. The request is then
+//! parked until the thaw and served anew, so no program sees that error.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use super::background::scheduler::{Quiesced, Scheduler, Task};
+use super::clock::Clock;
 use crate::error::{Error, Result};
 
 /// This long after the thaw, a call that was turned back has come again, or never will.
@@ -37,10 +40,13 @@ struct State {
     inside: usize,
     /// The threads that were turned back, and when their freeze ended, if it has.
     turned_back: HashMap<u32, Option<Instant>>,
+    parked: Vec<Task>,
+    quiesced: Option<Quiesced>,
 }
 
-#[derive(Default)]
 pub(crate) struct Freeze {
+    scheduler: Arc<Scheduler>,
+    clock: Clock,
     state: Mutex<State>,
     changed: Condvar,
     is_engaged: AtomicBool,
@@ -50,6 +56,11 @@ pub(crate) struct Freeze {
 pub(crate) struct Pass<'a>(&'a Freeze);
 
 impl Freeze {
+    pub(super) fn new(scheduler: Arc<Scheduler>, clock: Clock) -> Self {
+        let (state, changed, is_engaged) = Default::default();
+        Self { scheduler, clock, state, changed, is_engaged }
+    }
+
     pub fn is_thawed(&self) -> bool {
         !self.is_engaged.load(SeqCst)
     }
@@ -77,26 +88,30 @@ impl Freeze {
         let mut state = self.state.lock();
         state.stage = stage;
         self.is_engaged.store(stage != Stage::Thawed, SeqCst);
+        state.quiesced = (stage != Stage::Thawed).then(|| self.scheduler.quiesce());
         if stage == Stage::Thawed {
+            state.parked.drain(..).for_each(|task| self.scheduler.spawn(task));
             state
                 .turned_back
-                .retain(|_, since| since.is_none_or(|it| it.elapsed() < RETURNS_WITHIN));
+                .retain(|_, since| since.is_none_or(|it| self.clock.since(it) < RETURNS_WITHIN));
             state
                 .turned_back
                 .values_mut()
-                .for_each(|since| _ = since.get_or_insert_with(Instant::now));
+                .for_each(|since| _ = since.get_or_insert_with(|| self.clock.now()));
         }
         self.changed.notify_all();
         self.changed
             .wait_while(&mut state, |state| state.stage >= Stage::Saving && state.inside > 0);
     }
 
-    /// False if there is none within `patience`.
-    pub fn await_thaw(&self, patience: Duration) -> bool {
-        let is_engaged = |state: &mut State| state.stage != Stage::Thawed;
+    /// Has `task` run after the thaw, or now if there is no freeze.
+    pub(super) fn park(&self, task: Task) {
         let mut state = self.state.lock();
-        self.changed.wait_while_for(&mut state, is_engaged, patience);
-        !is_engaged(&mut state)
+        if state.stage == Stage::Thawed {
+            self.scheduler.spawn(task)
+        } else {
+            state.parked.push(task)
+        }
     }
 
     /// Whether to answer a change of names by thread `pid` with ESTALE.

@@ -28,6 +28,15 @@ pub(crate) struct Probed {
     pub written_back: bool,
 }
 
+/// What has come of asking the kernel for its writes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Collected {
+    /// The files whose writes could not be waited for.
+    pub unreached: Vec<NodeId>,
+    /// Whether the kernel has at least begun to send those too.
+    pub are_all_sent: bool,
+}
+
 /// The last two methods cause requests. Call them with no lock held, and not on a thread that
 /// serves requests.
 pub(crate) trait KernelCache: Send + Sync {
@@ -36,7 +45,11 @@ pub(crate) trait KernelCache: Send + Sync {
     fn expire_attributes(&self, id: NodeId);
 
     /// Has the kernel send all the writes and times that it holds.
-    fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()>;
+    fn write_back(
+        &self,
+        files: Vec<CachedFile>,
+        patience: Option<Duration>,
+    ) -> io::Result<Collected>;
 
     /// Like [`Self::write_back`] for a file whose inode a request keeps locked, where it may fail.
     fn probe(&self, file: CachedFile) -> Option<Probed>;
@@ -52,12 +65,18 @@ impl Kernel {
     }
 
     pub fn expire_attributes(&self, id: NodeId) {
-        self.0.get().inspect(|cache| cache.expire_attributes(id));
+        if let Some(cache) = self.0.get() {
+            cache.expire_attributes(id);
+        }
     }
 
-    pub fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()> {
+    pub fn write_back(
+        &self,
+        files: Vec<CachedFile>,
+        patience: Option<Duration>,
+    ) -> io::Result<Collected> {
         let cache = self.0.get().filter(|_| !files.is_empty());
-        cache.map_or(Ok(()), |cache| cache.write_back(files, patience))
+        cache.map_or(Ok(Collected::default()), |cache| cache.write_back(files, patience))
     }
 
     pub fn probe(&self, file: CachedFile) -> Option<Probed> {

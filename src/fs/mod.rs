@@ -4,6 +4,7 @@
 //! `docs/design.md` gives their order.
 
 mod background;
+mod clock;
 mod control;
 mod disks;
 mod files;
@@ -18,30 +19,35 @@ mod requests;
 mod reserve;
 mod rules;
 mod shared;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
-pub(crate) use control::MountReport;
-pub(crate) use control::{Asker, ControlReply, ControlRequest, PERMIT_XATTR};
+pub(crate) use background::scheduler::Lane;
+pub(crate) use clock::Clock;
+pub(crate) use control::{Asker, ControlReply, ControlRequest, MountReport, PERMIT_XATTR};
 pub(crate) use files::Handle;
-pub(crate) use freeze::is_frozen;
+use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
-pub(crate) use kernel::{CachedFile, KernelCache, Probed};
+pub(crate) use kernel::{CachedFile, Collected, KernelCache, Probed};
 pub(crate) use node::{NodeId, ROOT};
 pub(crate) use options::{Atime, MountMode, Options};
 pub(crate) use requests::data::{Seek, WriteMode};
 pub(crate) use requests::metadata::{Attributes, Changes, Time};
 pub(crate) use requests::names::NewNode;
+pub(crate) use requests::serving::{Effect, Serving, Wait};
 
 use self::background::cooler::Cooler;
 use self::background::janitor::Janitor;
+use self::background::scheduler::{Job, Task};
 use self::control::Control;
 use self::files::OpenFiles;
-use self::freeze::Freeze;
 use self::freeze::Stage;
 use self::requests::data::Data;
 use self::requests::export::Export;
 use self::requests::flags::Flags;
+use self::requests::gate::Gate;
 use self::requests::listings::Listings;
 use self::requests::metadata::Metadata;
 use self::requests::names::Names;
@@ -65,11 +71,12 @@ pub(crate) struct Filesystem {
     pub data: Data,
     pub control: Control,
     pub janitor: Arc<Janitor>,
+    pub gate: Gate,
     shared: Arc<Shared>,
 }
 
 impl Filesystem {
-    /// The caller holds the store's lock, and starts the janitor.
+    /// The caller holds the store's lock.
     pub fn new(root: Dir, options: Options, incidents: Arc<Incidents>) -> Result<Arc<Self>> {
         let limit = sys::descriptor_limit();
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
@@ -89,6 +96,7 @@ impl Filesystem {
             export: Export::new(shared.clone(), names.clone()),
             data: Data::new(shared.clone(), files.clone()),
             control: Control::new(shared.clone(), files.clone(), names.clone(), janitor.clone()),
+            gate: Gate::new(shared.clock().clone()),
             names,
             metadata,
             files,
@@ -97,16 +105,31 @@ impl Filesystem {
         }))
     }
 
+    /// Starts the background work. Until then there are no threads, and the process can fork.
+    pub fn start(self: &Arc<Self>) -> Result<()> {
+        let fs = Arc::downgrade(self);
+        Ok(self.shared.scheduler.start(move |job| {
+            let Some(fs) = fs.upgrade() else { return };
+            match job {
+                Job::Tick => fs.janitor.tick(),
+                Job::Checkpoint => fs.janitor.checkpoint(),
+                Job::Clean(id) => fs.janitor.clean(id),
+                Job::Sweep => fs.janitor.sweep(),
+                Job::WatchFreeze => fs.control.watch_freeze(),
+            }
+        })?)
+    }
+
+    pub fn spawn(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {
+        self.shared.scheduler.spawn(Task(lane, Box::new(work)));
+    }
+
+    pub fn has_coarse_times(&self) -> bool {
+        self.shared.has_coarse_times
+    }
+
     pub fn options(&self) -> &Options {
         &self.shared.options
-    }
-
-    pub fn is_read_only(&self) -> bool {
-        self.shared.mode().read_only
-    }
-
-    pub fn freeze(&self) -> &Freeze {
-        &self.shared.freeze
     }
 
     /// Whether a change to the names in directory `dir`, by thread `pid`, is to get ESTALE.

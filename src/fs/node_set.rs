@@ -1,26 +1,24 @@
-//! The new files that no sync has covered. A power cut may tear them, and their marks say so.
+//! The nodes for which the next sync of the store has something to do.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::Arc;
-
-use parking_lot::Mutex;
 
 use super::NodeId;
 use super::inodes::Inodes;
+use crate::error::Result;
+use crate::sys::lock_order::{Mutex, Rank};
 
 const FEW: usize = 1 << 16;
 
 /// It holds each node, so that the file can be reached after the kernel has forgotten it.
 pub(super) struct NodeSet {
     inodes: Arc<Inodes>,
-    listed: Mutex<HashSet<NodeId>>,
-    /// Held for a whole [`Self::cover`], since a second would hide what was listed during the first.
-    covering: Mutex<()>,
+    listed: Mutex<BTreeSet<NodeId>>,
 }
 
 impl NodeSet {
     pub fn new(inodes: Arc<Inodes>) -> Self {
-        Self { inodes, listed: Mutex::default(), covering: Mutex::default() }
+        Self { inodes, listed: Mutex::new(Rank::NodeSet, BTreeSet::new()) }
     }
 
     pub fn add(&self, id: NodeId) {
@@ -48,13 +46,13 @@ impl NodeSet {
     }
 
     /// Runs `sync`, and then `covered` on each file that was listed before it began. A file for which
-    /// either fails stays listed. Returns whether there were any.
-    pub fn cover<E>(
+    /// either fails stays listed. Returns whether there were any. Only one runs at a time, since a second
+    /// would hide what was listed during the first.
+    pub fn cover(
         &self,
-        sync: impl FnOnce() -> Result<(), E>,
-        covered: impl Fn(NodeId) -> bool,
-    ) -> Result<bool, E> {
-        let _covering = self.covering.lock();
+        sync: impl FnOnce() -> Result<()>,
+        mut covered: impl FnMut(NodeId) -> bool,
+    ) -> Result<bool> {
         let listed = std::mem::take(&mut *self.listed.lock());
         let synced = sync();
         for &id in &listed {

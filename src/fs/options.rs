@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::clock::Clock;
 use crate::file::Cache;
 use crate::store::{Policy, StoreLock};
 
@@ -49,6 +50,9 @@ pub(crate) struct Options {
     pub is_nested: bool,
     /// All options, as mount(8) takes them.
     pub as_given: Vec<String>,
+    pub clock: Clock,
+    /// Whether `munmap` returns only once the daemon has the pages.
+    pub kernel_waits_for_writes: bool,
 }
 
 impl Options {

@@ -1,9 +1,12 @@
 //! What all parts of a mount work with.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::background::scheduler::{Job, Scheduler};
+use super::clock::Clock;
 use super::disks::Disks;
 use super::freeze::Freeze;
 use super::inodes::Inodes;
@@ -12,13 +15,24 @@ use super::node_set::NodeSet;
 use super::rules::Rules;
 use super::{Atime, Incidents, MountMode, NodeId, Options};
 use crate::error::{Error, Result};
-use crate::sys::Dir;
+use crate::sys::lock_order::{self, Rank};
+use crate::sys::{self, Dir};
+
+const TICK: Duration = Duration::from_millis(250);
 
 pub(super) struct Shared {
     pub options: Options,
     pub inodes: Arc<Inodes>,
     pub disks: Disks,
+    pub scheduler: Arc<Scheduler>,
+    /// The new files that a power cut may tear, as their marks say.
     pub unsynced: NodeSet,
+    /// What has changed since the last sync, if a disk of the store does not honour `syncfs`.
+    pub changed: NodeSet,
+    /// Held for a whole sync of the store.
+    pub syncing: lock_order::Mutex<()>,
+    /// Whether the store keeps whole seconds only.
+    pub has_coarse_times: bool,
     pub kernel: Kernel,
     pub rules: Rules,
     pub freeze: Freeze,
@@ -35,18 +49,40 @@ impl Shared {
         incidents: Arc<Incidents>,
         descriptors: usize,
     ) -> Result<Self> {
+        let (scheduler, has_coarse_times) =
+            (Scheduler::new(options.clock.clone()), sys::has_coarse_times(&root));
         let (disks, inodes) = (Disks::new(&root)?, Arc::new(Inodes::new(root, descriptors)?));
         Ok(Self {
             remounted: Mutex::new((options.mode, options.as_given.clone())),
             rules: Rules::new(inodes.clone(), &options),
             unsynced: NodeSet::new(inodes.clone()),
             kernel: Kernel::default(),
-            freeze: Freeze::default(),
+            freeze: Freeze::new(scheduler.clone(), options.clock.clone()),
+            changed: NodeSet::new(inodes.clone()),
+            syncing: lock_order::Mutex::new(Rank::Checkpoint, ()),
+            scheduler,
+            has_coarse_times,
             options,
             inodes,
             disks,
             incidents,
         })
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.options.clock
+    }
+
+    /// An open file has something for the janitor.
+    pub fn schedule_tick(&self) {
+        self.scheduler.schedule(Job::Tick, TICK);
+    }
+
+    /// The bytes, the entries or the attributes of node `id` have been changed.
+    pub fn note_changed(&self, id: NodeId) {
+        if self.disks.needs_fsyncs() {
+            self.changed.add(id);
+        }
     }
 
     /// Whether a program's read moves the access time in the store.

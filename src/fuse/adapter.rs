@@ -15,11 +15,15 @@ use fuser::{
 };
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
-use super::dispatch::Adapter;
+use super::dispatch::{Adapter, within};
 use super::replies::{answer, reply_attributes, reply_empty, reply_xattr};
 use super::translate::{self, caller, handle, new_node};
 use super::{chattr, control};
-use crate::fs::{Asker, Attributes, Changes, Filesystem, PERMIT_XATTR, Seek, WriteMode};
+use crate::error::Error;
+use crate::fs::{
+    Asker, Attributes, Changes, ControlRequest, Effect, Filesystem, Lane, PERMIT_XATTR, Seek, Wait,
+    WriteMode,
+};
 use crate::sys::DirEntry;
 
 const MAX_WRITE: u32 = 1 << 20;
@@ -54,6 +58,9 @@ impl fuser::Filesystem for Adapter {
         self.caching.is_direct =
             self.caching.writes_through && config.capabilities().contains(caching);
         _ = config.set_max_write(MAX_WRITE);
+        if self.fs.has_coarse_times() {
+            _ = config.set_time_granularity(Duration::from_secs(1));
+        }
         // One file's write-back and read-ahead may all wait for its lock. Some threads stay free.
         let background = (self.threads * 3 / 4) as u16;
         _ = config.set_max_background(background).and(config.set_congestion_threshold(background));
@@ -61,18 +68,22 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.turn();
         // The kernel asks for these two when it follows a file handle.
         if name == "." {
-            return self.aside_if(true, move |this| {
-                this.caching.entry(reply, this.call(|fs| fs.export.revive(parent.0)))
-            });
-        } else if name == ".." {
+            let how = Effect::None.at_once().in_lane(Some(Lane::Control));
+            return self.serve(
+                how,
+                move |fs| fs.export.revive(parent.0),
+                |it, found| it.entry(reply, found),
+            );
+        }
+        let _slot = self.slot();
+        if name == ".." {
             return self.caching.entry(reply, self.call(|fs| fs.export.parent_of(parent.0)));
         }
         match self.call(|fs| fs.names.lookup(parent.0, name)) {
             // Inode 0 lets the kernel remember that there is no such name.
-            Err(error) if error.errno() == libc::ENOENT => {
+            Err(error) if error.is(rustix::io::Errno::NOENT) => {
                 reply.entry(
                     &self.caching.name_lifetime,
                     &translate::no_attributes(0, FileType::RegularFile),
@@ -84,17 +95,20 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        let _turn = self.pacer.begin_part();
+        let _slot = self.pacer.begin_part();
         self.fs.names.forget(ino.0, count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
-        self.on_file(request, ino, move |this, caller| {
-            let handle = fh.map(|fh| handle(ino, fh));
-            let get = |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller);
-            let may_write = handle.is_some_and(|handle| handle.writer);
-            reply_attributes(reply, if may_write { this.announce(get) } else { this.call(get) });
-        });
+        let (handle, caller) = (fh.map(|fh| handle(ino, fh)), caller(request));
+        let how = match handle.filter(|handle| handle.writer) {
+            Some(writer) => {
+                Effect::Writes.on_if(ino.0, self.fs.files.is_write_ahead(writer, caller))
+            }
+            None => Effect::None.at_once(),
+        };
+        let get = move |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller);
+        self.serve(how, get, |_, found| reply_attributes(reply, found));
     }
 
     /// The kernel sends it only for a program that asks for the birth time.
@@ -107,10 +121,11 @@ impl fuser::Filesystem for Adapter {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.on_file(request, ino, move |this, caller| {
-            let found = this.call(|fs| {
-                Ok((fs.metadata.getattr(ino.0, None, caller)?, fs.metadata.born(ino.0)?))
-            });
+        let caller = caller(request);
+        let get = move |fs: &Filesystem| {
+            Ok((fs.metadata.getattr(ino.0, None, caller)?, fs.metadata.born(ino.0)?))
+        };
+        self.serve(Effect::None.at_once(), get, |_, found| {
             answer!(reply, found, |(found, btime)| reply.statx(
                 &found.lifetime,
                 &StatxAttr { btime, ..translate::attributes(&found).into() }
@@ -137,20 +152,20 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        self.on_file(request, ino, move |this, caller| {
-            let (accessed, modified) = (atime.map(translate::time), mtime.map(translate::time));
-            let changes =
-                Changes { mode, uid, gid, size, accessed, modified, changed, drop_privileges };
-            let set = |fs: &Filesystem| fs.metadata.setattr(ino.0, caller, changes);
-            reply_attributes(
-                reply,
-                if changes.is_only_modified() { this.announce(set) } else { this.change(set) },
-            );
-        });
+        let (accessed, modified, caller) =
+            (atime.map(translate::time), mtime.map(translate::time), caller(request));
+        let changes =
+            Changes { mode, uid, gid, size, accessed, modified, changed, drop_privileges };
+        let how = match changes.is_only_modified() {
+            true => Effect::Writes.after(Wait::QueuedWrites(ino.0)),
+            false => Effect::Change.on(ino.0),
+        };
+        let set = move |fs: &Filesystem| fs.metadata.setattr(ino.0, caller, changes);
+        self.serve(how, set, |_, found| reply_attributes(reply, found));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         answer!(reply, self.call(|fs| fs.names.readlink(ino.0)), |target| reply.data(&target));
     }
 
@@ -169,7 +184,9 @@ impl fuser::Filesystem for Adapter {
         // A socket is made by `bind`, which does not try again.
         let dir = (FileType::from_raw_mode(mode) != FileType::Socket).then_some(parent);
         let make = move |fs: &Filesystem| fs.names.mknod(parent.0, &name, node, rdev.into());
-        self.on_names(request, dir, make, |caching, made| caching.entry(reply, made));
+        self.on_names(request, (dir, Effect::Change.at_once()), make, |caching, made| {
+            caching.entry(reply, made)
+        });
     }
 
     fn mkdir(
@@ -184,19 +201,19 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (name, node) = (name.to_owned(), new_node(request, mode, umask));
         let make = move |fs: &Filesystem| fs.names.mkdir(parent.0, &name, node);
-        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
+        self.on_names(request, within(parent), make, |caching, made| caching.entry(reply, made));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
         let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::empty());
-        self.on_names(request, Some(parent), remove, |_, removed| reply_empty(reply, removed));
+        self.on_names(request, within(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = name.to_owned();
         let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::REMOVEDIR);
-        self.on_names(request, Some(parent), remove, |_, removed| reply_empty(reply, removed));
+        self.on_names(request, within(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
     fn symlink(
@@ -210,7 +227,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (name, target, caller) = (name.to_owned(), target.to_owned(), caller(request));
         let make = move |fs: &Filesystem| fs.names.symlink(parent.0, &name, &target, caller);
-        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
+        self.on_names(request, within(parent), make, |caching, made| caching.entry(reply, made));
     }
 
     fn rename(
@@ -229,7 +246,7 @@ impl fuser::Filesystem for Adapter {
         let rename = move |fs: &Filesystem| {
             fs.names.rename((parent.0, &old), (new_parent.0, &new), flags, caller)
         };
-        self.on_names(request, Some(parent), rename, |_, renamed| reply_empty(reply, renamed));
+        self.on_names(request, within(parent), rename, |_, renamed| reply_empty(reply, renamed));
     }
 
     fn link(
@@ -242,22 +259,24 @@ impl fuser::Filesystem for Adapter {
     ) {
         let name = name.to_owned();
         let make = move |fs: &Filesystem| fs.names.link(ino.0, parent.0, &name);
-        self.on_names(request, Some(parent), make, |caching, made| caching.entry(reply, made));
+        self.on_names(request, (Some(parent), Effect::Change.on(ino.0)), make, |caching, made| {
+            caching.entry(reply, made)
+        });
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.on_file(request, ino, move |this, caller| {
-            let handle = translate::new_handle(ino.0, flags);
-            let open =
-                |fs: &Filesystem| fs.files.open(handle, caller.pid, flags.0 & libc::O_NOATIME != 0);
-            let opened = match (handle.writer, handle.reader) {
-                (false, _) => this.call(open),
-                // A database is opened like this in order to read it, too.
-                (true, true) => this.announce(open),
-                (true, false) => this.change(open),
-            };
+        let (handle, pid) = (translate::new_handle(ino.0, flags), request.pid());
+        let how = match (handle.writer, handle.reader) {
+            (false, _) => Effect::None.at_once(),
+            // A database is opened like this in order to read it, too.
+            (true, true) => Effect::Writes.on(ino.0),
+            (true, false) => Effect::Change.on(ino.0),
+        };
+        let open =
+            move |fs: &Filesystem| fs.files.open(handle, pid, flags.0 & libc::O_NOATIME != 0);
+        self.serve(how, open, move |caching, opened| {
             answer!(reply, opened, |keeps_pages| reply
-                .opened(translate::file_handle(handle), this.caching.open_flags(keeps_pages)));
+                .opened(translate::file_handle(handle), caching.open_flags(keeps_pages)));
         });
     }
 
@@ -275,9 +294,9 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (name, node) = (name.to_owned(), new_node(request, mode, umask));
         let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node);
-        self.on_names(request, Some(parent), make, move |caching, made| match made {
+        self.on_names(request, within(parent), make, move |caching, made| match made {
             // The name appeared behind the kernel's back. This makes it look again, and check access.
-            Err(error) if error.errno() == libc::EEXIST && flags & libc::O_EXCL == 0 => {
+            Err(error) if error.is(rustix::io::Errno::EXIST) && flags & libc::O_EXCL == 0 => {
                 reply.error(Errno::ESTALE)
             }
             made => caching.created(reply, flags, made),
@@ -296,13 +315,8 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let node = new_node(request, mode, umask);
-        let make = move |fs: &Filesystem| {
-            let mut entry = fs.names.create(parent.0, None, node)?;
-            // The kernel takes one link away from what it is told.
-            entry.stat.st_nlink = 1;
-            Ok(entry)
-        };
-        self.on_names(request, None, make, move |caching, made| {
+        let make = move |fs: &Filesystem| fs.names.create(parent.0, None, node);
+        self.on_names(request, (None, Effect::Change.at_once()), make, move |caching, made| {
             caching.created(reply, flags, made)
         });
     }
@@ -318,7 +332,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        let _turn = self.pacer.begin(offset >= BULK_FROM && size >= BULK_READ);
+        let _slot = self.pacer.begin(offset >= BULK_FROM && size >= BULK_READ);
         READ_BUFFER.with_borrow_mut(|buffer| {
             buffer.resize(buffer.len().max(size as usize), 0);
             let read = self.call(|fs| fs.data.read(ino.0, offset, &mut buffer[..size as usize]));
@@ -338,7 +352,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let _turn = self.pacer.begin(offset >= BULK_FROM && data.len() >= BULK_WRITE);
+        let _slot = self.pacer.begin(offset >= BULK_FROM && data.len() >= BULK_WRITE);
         let direct = WriteMode::Direct {
             // Writes that bypass the kernel's cache altogether are followed by no fsync of its own.
             sync: flags.0 & libc::O_DSYNC != 0,
@@ -349,35 +363,32 @@ impl fuser::Filesystem for Adapter {
         let mode =
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) { WriteMode::Deferred } else { direct };
         let is_direct = matches!(mode, WriteMode::Direct { .. });
-        let serve = move |this: &Self, data: &[u8]| {
-            let write = |fs: &Filesystem| fs.data.write(ino.0, offset, data, mode);
-            let written = if is_direct { this.change(write) } else { this.announce(write) };
-            answer!(reply, written, |count| reply.written(count as u32));
+        let how = if is_direct { Effect::Change.on(ino.0) } else { Effect::Writes.at_once() };
+        let respond = |written: Result<usize, Error>| {
+            answer!(reply, written, |count| reply.written(count as u32))
         };
-        if is_direct && self.may_wait_for(ino) {
-            let data = data.to_vec();
-            self.aside_if(true, move |this| serve(this, &data));
-        } else {
-            serve(self, data);
+        // The bytes are copied only if the request has to wait.
+        let is_free = !(is_direct && self.fs.files.is_being_rewritten(ino.0));
+        match is_free
+            .then(|| self.fs.attempt(how.effect, |fs| fs.data.write(ino.0, offset, data, mode)))
+        {
+            Some(Err(Error::Frozen)) | None => {
+                let data = data.to_vec();
+                self.fs.serve(how, move |fs| fs.data.write(ino.0, offset, &data, mode), respond)
+            }
+            Some(written) => respond(written),
         }
     }
 
-    fn flush(
-        &self,
-        request: &Request,
-        ino: INodeNo,
-        fh: FileHandle,
-        _: LockOwner,
-        reply: ReplyEmpty,
-    ) {
-        self.on_file(request, ino, move |this, _| {
-            reply_empty(reply, this.call(|fs| fs.files.flush(handle(ino, fh))));
-        });
+    fn flush(&self, _: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        let handle = handle(ino, fh);
+        let how = Effect::None.on_if(ino.0, handle.writer);
+        self.serve(how, move |fs| fs.files.flush(handle), |_, flushed| reply_empty(reply, flushed));
     }
 
     fn release(
         &self,
-        request: &Request,
+        _: &Request,
         ino: INodeNo,
         fh: FileHandle,
         _: OpenFlags,
@@ -385,35 +396,36 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        self.on_file(request, ino, move |this, _| {
-            let release = |fs: &Filesystem| {
-                fs.control.release(fh.0);
-                fs.files.release(handle(ino, fh));
-                Ok(())
-            };
-            reply_empty(reply, this.call(release));
-        });
+        // Nobody waits for the reply, and until then it takes one of the kernel's few background slots.
+        reply.ok();
+        self.fs.control.release(fh.0);
+        let handle = handle(ino, fh);
+        let release = move |fs: &Filesystem| {
+            fs.files.release(handle);
+            Ok(())
+        };
+        self.serve(Effect::None.on_if(ino.0, handle.writer), release, |_, _| {});
     }
 
-    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.on_file(request, ino, move |this, _| {
-            reply_empty(reply, this.call(|fs| fs.files.fsync(ino.0)));
-        });
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.serve(
+            Effect::None.on(ino.0),
+            move |fs| fs.files.fsync(ino.0),
+            |_, synced| reply_empty(reply, synced),
+        );
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        let (_turn, unnoticed) = (self.turn(), flags.0 & libc::O_NOATIME != 0);
+        let (_slot, unnoticed) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
         answer!(reply, self.call(|fs| Ok(fs.listings.open(unnoticed))), |handle| reply
             .opened(FileHandle(handle), FopenFlags::empty()));
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
-        let _turn = self.turn();
-        self.aside_if(self.fs.control.is_freezing(fh.0), move |this| {
-            this.fs.control.release(fh.0);
-            this.fs.listings.release(fh.0);
-            reply.ok();
-        });
+        let _slot = self.slot();
+        self.fs.control.release(fh.0);
+        self.fs.listings.release(fh.0);
+        reply.ok();
     }
 
     fn readdir(
@@ -424,7 +436,7 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         answer!(reply, self.call(|fs| fs.listings.read(ino.0, fh.0, offset)), |entries| {
             let is_full = |entry: &DirEntry| {
                 reply.add(INodeNo(entry.ino), entry.next, translate::kind(entry.kind), &entry.name)
@@ -442,7 +454,7 @@ impl fuser::Filesystem for Adapter {
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         let mut added = false;
         let mut add = |listed: &DirEntry, found: Option<&Attributes>| {
             let attributes = found.map_or_else(
@@ -468,12 +480,12 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         reply_empty(reply, self.call(|fs| fs.listings.sync(ino.0)));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         answer!(reply, self.call(|fs| fs.metadata.statfs()), |disk| reply.statfs(
             disk.f_blocks,
             disk.f_bfree,
@@ -496,37 +508,32 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.turn();
         let flags = XattrFlags::from_bits_retain(flags as u32);
         if name == PERMIT_XATTR {
+            let _slot = self.slot();
             self.fs.control.permit(ino.0, caller(request));
             // After a success the kernel would move the file's ctime.
             return reply.error(Errno::from_i32(libc::ECANCELED));
         }
         let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
-        self.aside_if(self.may_wait_for(ino), move |this| {
-            reply_empty(
-                reply,
-                this.change(|fs| fs.xattrs.set(ino.0, caller, &name, &value, flags)),
-            );
-        });
+        let set = move |fs: &Filesystem| fs.xattrs.set(ino.0, caller, &name, &value, flags);
+        self.serve(Effect::Change.on(ino.0), set, |_, set| reply_empty(reply, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         reply_xattr(reply, size, self.call(|fs| fs.xattrs.get(ino.0, name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
-        let _turn = self.turn();
+        let _slot = self.slot();
         reply_xattr(reply, size, self.call(|fs| fs.xattrs.list(ino.0, caller(request))));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        self.on_file(request, ino, move |this, _| {
-            reply_empty(reply, this.change(|fs| fs.xattrs.remove(ino.0, &name)))
-        });
+        let (name, caller) = (name.to_owned(), caller(request));
+        let remove = move |fs: &Filesystem| fs.xattrs.remove(ino.0, caller, &name);
+        self.serve(Effect::Change.on(ino.0), remove, |_, removed| reply_empty(reply, removed));
     }
 
     fn ioctl(
@@ -540,28 +547,37 @@ impl fuser::Filesystem for Adapter {
         room: u32,
         reply: ReplyIoctl,
     ) {
-        let _turn = self.turn();
-        if chattr::is_get(command) {
-            let found = self.call(|fs| fs.flags.get(ino.0));
-            return answer!(reply, found, |found| reply
-                .ioctl(0, &chattr::encode(command, found, room)));
-        } else if chattr::is_set(command) {
-            let (wanted, caller) = (chattr::decode(command, data), caller(request));
-            return self.aside_if(true, move |this| {
-                let set =
-                    wanted.and_then(|wanted| this.change(|fs| fs.flags.set(ino.0, wanted, caller)));
-                answer!(reply, set, |()| reply.ioctl(0, &[]));
-            });
-        } else if command != control::OPCODE {
-            return reply.error(Errno::ENOTTY);
+        let caller = caller(request);
+        if chattr::is_set(command)
+            && let Ok(wanted) = chattr::decode(command, data)
+        {
+            let how = Effect::Change.on(ino.0).in_lane(Some(Lane::Control));
+            let set = move |fs: &Filesystem| fs.flags.set(ino.0, wanted, caller);
+            return self.serve(how, set, |_, set| answer!(reply, set, |()| reply.ioctl(0, &[])));
         }
-        let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
-        let (asker, data) =
-            (Asker { caller: caller(request), id: ino.0, owner: fh.0, handle }, data.to_vec());
-        self.aside_if(true, move |this| {
-            let answered = this.call(|fs| this.replies.answer(fs, asker, &data));
-            answer!(reply, answered, |buffer| reply.ioctl(0, &buffer));
-        });
+        if command == control::OPCODE
+            && let Ok(asked) = control::decode::<ControlRequest>(data)
+        {
+            let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
+            let (asker, replies) =
+                (Asker { caller, id: ino.0, owner: fh.0, handle }, self.replies.clone());
+            let how = Effect::None.at_once().in_lane(asked.lane());
+            return self.serve(
+                how,
+                move |fs| replies.answer(fs, asker, &asked),
+                |_, answered| answer!(reply, answered, |buffer| reply.ioctl(0, &buffer)),
+            );
+        }
+        let _slot = self.slot();
+        let result = match command {
+            _ if chattr::is_get(command) => {
+                self.call(|fs| Ok(chattr::encode(command, fs.flags.get(ino.0)?, room)))
+            }
+            _ if chattr::is_set(command) => chattr::decode(command, data).map(|_| Vec::new()),
+            control::OPCODE => Err(Error::OtherVersion),
+            _ => Err(rustix::io::Errno::NOTTY.into()),
+        };
+        answer!(reply, result, |bytes| reply.ioctl(0, &bytes));
     }
 
     fn fallocate(
@@ -574,13 +590,9 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.on_file(request, ino, move |this, caller| {
-            let mode = FallocateFlags::from_bits_retain(mode as u32);
-            reply_empty(
-                reply,
-                this.change(|fs| fs.data.fallocate(ino.0, caller, offset, len, mode)),
-            );
-        });
+        let (mode, caller) = (FallocateFlags::from_bits_retain(mode as u32), caller(request));
+        let allocate = move |fs: &Filesystem| fs.data.fallocate(ino.0, caller, offset, len, mode);
+        self.serve(Effect::Change.on(ino.0), allocate, |_, done| reply_empty(reply, done));
     }
 
     fn lseek(
@@ -592,14 +604,16 @@ impl fuser::Filesystem for Adapter {
         whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.turn();
         let seek = if whence == libc::SEEK_DATA { Seek::Data } else { Seek::Hole };
-        let caller = caller(request);
+        let (caller, has_writers) = (caller(request), self.fs.files.has_writers(ino.0));
         // The answer waits for the file's writes, which need the threads that serve requests.
-        self.aside_if(self.fs.files.has_writers(ino.0), move |this| {
-            let found = this.call(|fs| fs.data.seek(ino.0, offset as u64, seek, caller));
-            answer!(reply, found, |found| reply.offset(found as i64));
-        });
+        let how =
+            Effect::None.on_if(ino.0, has_writers).in_lane(has_writers.then_some(Lane::Control));
+        self.serve(
+            how,
+            move |fs| fs.data.seek(ino.0, offset as u64, seek, caller),
+            |_, found| answer!(reply, found, |found| reply.offset(found as i64)),
+        );
     }
 
     fn copy_file_range(
@@ -615,17 +629,12 @@ impl fuser::Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        self.on_file(request, target, move |this, caller| {
-            let len = len.min(u32::MAX.into());
-            let copied = this.change(|fs| {
-                fs.data.copy_range(
-                    (source.0, source_offset),
-                    (target.0, target_offset),
-                    len,
-                    caller,
-                )
-            });
-            answer!(reply, copied, |count| reply.written(count as u32));
+        let (from, to, caller) =
+            ((source.0, source_offset), (target.0, target_offset), caller(request));
+        let copy =
+            move |fs: &Filesystem| fs.data.copy_range(from, to, len.min(u32::MAX.into()), caller);
+        self.serve(Effect::Change.on(target.0), copy, |_, copied| {
+            answer!(reply, copied, |count| reply.written(count as u32))
         });
     }
 }

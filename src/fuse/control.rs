@@ -33,7 +33,7 @@ fn padded(bytes: &[u8]) -> Buffer {
     buffer
 }
 
-fn decode<T: DeserializeOwned>(buffer: &[u8]) -> Result<T> {
+pub(super) fn decode<T: DeserializeOwned>(buffer: &[u8]) -> Result<T> {
     let text = buffer.split(|&byte| byte == 0).next().unwrap_or_default();
     serde_json::from_slice(text).map_err(|_| Error::OtherVersion)
 }
@@ -66,9 +66,13 @@ impl ReplyBuffer {
         Self(Mutex::new(LruCache::new(MAX_SPOOLED)))
     }
 
-    pub fn answer(&self, fs: &Filesystem, asker: Asker, request: &[u8]) -> Result<Buffer> {
-        let request = decode(request)?;
-        if let ControlRequest::Rest(from) = request {
+    pub fn answer(
+        &self,
+        fs: &Filesystem,
+        asker: Asker,
+        request: &ControlRequest,
+    ) -> Result<Buffer> {
+        if let &ControlRequest::Rest(from) = request {
             let mut spooled = self.0.lock();
             let rest =
                 spooled.get(&asker.owner).and_then(|reply| reply.get(from..)).ok_or(Errno::SRCH)?;
@@ -78,7 +82,7 @@ impl ReplyBuffer {
             }
             return Ok(part);
         }
-        let reply = encode_reply(fs.control.answer(asker, &request))?;
+        let reply = encode_reply(fs.control.answer(asker, request))?;
         if reply.len() <= BUFFER_LEN {
             return Ok(padded(&reply));
         }

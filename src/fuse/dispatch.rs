@@ -1,117 +1,68 @@
-//! On which thread a request is served, and what it has to pass first.
+//! Handing a request to the filesystem, and its result to the reply.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::time::Duration;
 
 use fuser::{INodeNo, Request};
-use rustix::io::Errno;
 
 use super::control::ReplyBuffer;
-use super::gate::Gate;
-use super::pacer::{Pacer, Turn};
+use super::pacer::{Pacer, Slot};
 use super::replies::Caching;
-use super::translate::caller;
 use crate::error::{Error, Result};
-use crate::fs::{Filesystem, is_frozen};
-use crate::sys::Caller;
+use crate::fs::{Effect, Filesystem, Serving};
 
-#[derive(Clone)]
 pub(super) struct Adapter {
     pub fs: Arc<Filesystem>,
     pub pacer: Arc<Pacer>,
-    gate: Arc<Gate>,
     pub replies: Arc<ReplyBuffer>,
     pub threads: usize,
     pub caching: Caching,
 }
 
 impl Adapter {
-    pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, gate: Arc<Gate>, threads: usize) -> Self {
+    pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        Self { fs, pacer, gate, replies: Arc::new(ReplyBuffer::new()), threads, caching }
+        Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), threads, caching }
     }
 
-    /// Every handler begins with this. The turn ends after the reply, and may then wait.
-    pub fn turn(&self) -> Turn<'_> {
+    /// Every handler takes one. It is given up after the reply, and may then wait.
+    pub fn slot(&self) -> Slot<'_> {
         self.pacer.begin(false)
     }
 
-    /// Runs `call`, and once more after each freeze that it meets.
-    pub fn call<T>(&self, mut call: impl FnMut(&Filesystem) -> Result<T>) -> Result<T> {
-        loop {
-            let pass = self.gate.enter().ok_or(Errno::NOTCONN)?;
-            // A bug that one file trips must not take the thread from the others.
-            let result = catch_unwind(AssertUnwindSafe(|| call(&self.fs)));
-            drop(pass);
-            match result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into()))) {
-                Err(error) if is_frozen(&error) => {
-                    while !self.fs.freeze().await_thaw(Duration::MAX) {}
-                }
-                other => return other,
-            }
-        }
+    /// For a request that changes nothing and waits for nothing.
+    pub fn call<T>(&self, call: impl FnOnce(&Filesystem) -> Result<T>) -> Result<T> {
+        self.fs.attempt(Effect::None, call)
     }
 
-    /// Like [`Self::call`], for a request that tells of writes, past or to come. The file decides
-    /// whether it has to wait during a freeze.
-    pub fn announce<T>(&self, call: impl FnMut(&Filesystem) -> Result<T>) -> Result<T> {
-        if self.fs.is_read_only() {
-            // The kernel sees to this, unless the mount has been made writable behind our back.
-            return Err(Errno::ROFS.into());
-        }
-        let result = self.call(call);
-        self.fs.janitor.note_change();
-        result
-    }
-
-    /// Like [`Self::call`], for a request that changes something.
-    pub fn change<T>(&self, mut call: impl FnMut(&Filesystem) -> Result<T>) -> Result<T> {
-        self.announce(|fs| fs.freeze().enter().and_then(|_pass| call(fs)))
-    }
-
-    /// Runs a handler that may have to wait on a thread of its own, so that ours stay free. With no
-    /// thread the reply is dropped, which answers EIO.
-    pub fn aside_if(&self, may_wait: bool, serve: impl FnOnce(&Self) + Send + 'static) {
-        if may_wait {
-            let adapter = self.clone();
-            _ = std::thread::Builder::new().spawn(move || serve(&adapter));
-        } else {
-            serve(self);
-        }
-    }
-
-    /// Whether a request for `file`, other than a read, may have a long wait ahead.
-    pub fn may_wait_for(&self, file: INodeNo) -> bool {
-        !self.fs.freeze().is_thawed() || self.fs.files.is_being_rewritten(file.0)
-    }
-
-    /// Runs a handler that needs the content of `file` to itself.
-    pub fn on_file(
+    /// A whole handler, for a request that may have to wait.
+    pub fn serve<T: 'static>(
         &self,
-        request: &Request,
-        file: INodeNo,
-        serve: impl FnOnce(&Self, Caller) + Send + 'static,
+        how: Serving,
+        call: impl FnMut(&Filesystem) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Caching, Result<T>) + Send + 'static,
     ) {
-        let (_turn, caller) = (self.turn(), caller(request));
-        self.aside_if(self.may_wait_for(file), move |adapter| serve(adapter, caller));
+        let (_slot, caching) = (self.slot(), self.caching);
+        self.fs.serve(how, call, move |result| reply(caching, result));
     }
 
-    /// Makes a change to the names in a directory, and gives `reply` the result. The directory is
-    /// given if the kernel would try the call again after ESTALE.
-    pub fn on_names<T>(
+    /// Like [`Self::serve`], for a change to the names in a directory. The directory is given if the
+    /// kernel would try the call again after ESTALE.
+    pub fn on_names<T: 'static>(
         &self,
         request: &Request,
-        dir: Option<INodeNo>,
+        (dir, how): (Option<INodeNo>, Serving),
         change: impl FnMut(&Filesystem) -> Result<T> + Send + 'static,
         reply: impl FnOnce(Caching, Result<T>) + Send + 'static,
     ) {
-        let _turn = self.turn();
         if dir.is_some_and(|dir| self.fs.turns_back(dir.0, request.pid())) {
+            let _slot = self.slot();
             return reply(self.caching, Err(Error::Stale));
         }
-        self.aside_if(!self.fs.freeze().is_thawed(), move |this| {
-            reply(this.caching, this.change(change))
-        });
+        self.serve(how, change, reply);
     }
+}
+
+/// A change to the names in `dir` alone.
+pub(super) fn within(dir: INodeNo) -> (Option<INodeNo>, Serving) {
+    (Some(dir), Effect::Change.at_once())
 }

@@ -9,22 +9,26 @@ use std::io::{self, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, Statx, StatxFlags};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::device;
-use crate::fs::{CachedFile, Probed};
+use crate::fs::{CachedFile, Collected, Probed};
 use crate::store::live_mounts;
 use crate::sys::{self, ffi, proc_path};
 
 /// Set for the child, which is this program started anew.
 const VARIABLE: &str = "PLEATFS_HELPER";
-/// From this Linux on, a page counts as written back only once the daemon has taken it.
-const WAITS_FOR_WRITES_SINCE: (u32, u32) = (6, 16);
+
+/// Helpers that have reported, and may still be closing a file.
+static ENDING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
 /// A mount, whatever its path is by now.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -40,21 +44,19 @@ pub(super) enum HelperTask {
     Detach,
 }
 
-type Report = Result<Option<Probed>, String>;
-
 impl HelperTask {
     /// Has a child run the task, and waits for its report, with `patience` if that is given.
-    pub fn send(
+    pub fn send<T: DeserializeOwned>(
         self,
         mount: &MountAddress,
         patience: Option<Duration>,
-    ) -> io::Result<Option<Probed>> {
+    ) -> io::Result<T> {
         let mut command = Command::new("/proc/self/exe");
         // In a group of its own, it is out of reach of the Ctrl-C that stops the daemon.
         command.arg0("pleatfs-helper").env(VARIABLE, "1").process_group(0);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
-        let mut exchange = || -> io::Result<Report> {
+        let mut exchange = || -> io::Result<Result<T, String>> {
             let (mut orders, report) =
                 child.stdin.take().zip(child.stdout.take()).ok_or(io::ErrorKind::BrokenPipe)?;
             orders.write_all(&serde_json::to_vec(&(mount, &self))?)?;
@@ -71,8 +73,14 @@ impl HelperTask {
             Ok(reports.next().ok_or(io::ErrorKind::UnexpectedEof)??)
         };
         let report = exchange();
-        // Closing its file may have to wait for the very request that sent it.
-        _ = std::thread::Builder::new().spawn(move || child.wait());
+        // After a probe, closing its file may have to wait for the very request that sent it.
+        if matches!((&self, &report), (Self::WriteBack(_) | Self::Detach, Ok(_))) {
+            _ = child.wait();
+        }
+        let mut ending = ENDING.lock();
+        ending.push(child);
+        ending.retain_mut(|child| matches!(child.try_wait(), Ok(None)));
+        drop(ending);
         report?.map_err(io::Error::other)
     }
 }
@@ -88,15 +96,12 @@ pub(crate) fn run_if_helper() {
         std::process::exit(2);
     };
     let mut kept_open = None;
-    let report: Report = match task {
-        HelperTask::WriteBack(files) => {
-            mount.write_back(&files);
-            Ok(None)
-        }
-        HelperTask::Probe(file) => Ok(mount.probe(&file, &mut kept_open)),
+    let report = match task {
+        HelperTask::WriteBack(files) => Ok(json!(mount.write_back(&files))),
+        HelperTask::Probe(file) => Ok(json!(mount.probe(&file, &mut kept_open))),
         HelperTask::Detach => {
             let detached = mount.path().map_or(Ok(()), |path| device::unmount(&path, true));
-            detached.map(|()| None).map_err(|error| error.to_string())
+            detached.map(|()| json!(())).map_err(|error| error.to_string())
         }
     };
     let mut out = io::stdout();
@@ -112,14 +117,6 @@ fn open_for_write_back(path: &Path) -> Option<File> {
         .or_else(|_| open(OFlags::WRONLY))
         .ok()
         .map(File::from)
-}
-
-fn waits_for_writes() -> bool {
-    let system = rustix::system::uname();
-    let release = system.release().to_string_lossy();
-    let mut numbers =
-        release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
-    numbers.next().zip(numbers.next()).is_some_and(|version| version >= WAITS_FOR_WRITES_SINCE)
 }
 
 impl MountAddress {
@@ -149,25 +146,35 @@ impl MountAddress {
     }
 
     /// Closing any descriptor of a file makes the kernel send its pages and times, and wait for them.
-    fn write_back(&self, files: &[CachedFile]) {
+    fn write_back(&self, files: &[CachedFile]) -> Collected {
         // This reaches the files that cannot be found or opened, but does not wait on every kernel.
         let top = self.path();
-        if let Some(top) = &top {
-            _ = File::open(top).map(rustix::fs::syncfs);
-        }
-        for file in files {
-            let paths = by_name(top.as_deref(), file).into_iter().chain(by_descriptor(file));
-            let found = self.find(file, paths);
-            drop(found.and_then(|(pin, _)| open_for_write_back(proc_path(&pin).as_ref())));
+        let are_all_sent = top
+            .as_ref()
+            .and_then(|top| File::open(top).ok())
+            .is_some_and(|top| rustix::fs::syncfs(top).is_ok());
+        let is_unreached = |file: &&CachedFile| {
+            // The program that opened it may have passed it on, and ended.
+            let others = processes().filter(|_| !are_all_sent).flat_map(files_of);
+            let paths =
+                by_name(top.as_deref(), file).into_iter().chain(files_of(file.pid)).chain(others);
+            self.find(file, paths)
+                .and_then(|(pin, _)| open_for_write_back(proc_path(&pin).as_ref()))
+                .is_none()
+        };
+        Collected {
+            unreached: files.iter().filter(is_unreached).map(|file| file.id).collect(),
+            are_all_sent,
         }
     }
 
     /// The inode is locked until the report is in, so the file is left open in `kept_open`.
     fn probe(&self, file: &CachedFile, kept_open: &mut Option<File>) -> Option<Probed> {
-        let paths = by_descriptor(file).chain(by_name(self.path().as_deref(), file));
+        let paths = files_of(file.pid).chain(by_name(self.path().as_deref(), file));
         let (pin, found) = self.find(file, paths)?;
-        *kept_open =
-            waits_for_writes().then(|| open_for_write_back(proc_path(&pin).as_ref())).flatten();
+        *kept_open = sys::kernel_waits_for_writes()
+            .then(|| open_for_write_back(proc_path(&pin).as_ref()))
+            .flatten();
         let written_back =
             kept_open.as_ref().is_some_and(|file| ffi::write_pages_back(file).is_ok());
         Some(Probed { size: found.stx_size, written_back })
@@ -178,8 +185,13 @@ fn by_name(top: Option<&Path>, file: &CachedFile) -> Option<PathBuf> {
     Some(top?.join(file.path.as_ref()?))
 }
 
-/// The descriptors of a process that has `file` open. They lead to it even if no name does.
-fn by_descriptor(file: &CachedFile) -> impl Iterator<Item = PathBuf> {
-    let list = std::iter::once_with(|| std::fs::read_dir(format!("/proc/{}/fd", file.pid)));
-    list.flatten().flatten().flatten().map(|entry| entry.path())
+fn processes() -> impl Iterator<Item = u32> {
+    let list = std::iter::once_with(|| std::fs::read_dir("/proc"));
+    list.flatten().flatten().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok())
+}
+
+/// The files that a process has open or mapped. These paths lead to a file even if no name does.
+fn files_of(pid: u32) -> impl Iterator<Item = PathBuf> {
+    let list = move |kind| std::fs::read_dir(format!("/proc/{pid}/{kind}"));
+    ["fd", "map_files"].into_iter().flat_map(list).flatten().flatten().map(|entry| entry.path())
 }

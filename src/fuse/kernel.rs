@@ -6,7 +6,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier};
 
 use super::helper::{HelperTask, MountAddress};
-use crate::fs::{CachedFile, KernelCache, NodeId, Probed};
+use crate::fs::{CachedFile, Collected, KernelCache, NodeId, Probed};
 
 /// A probe by name can wait for a rename that waits for the probed file. This ends that.
 const PROBE_PATIENCE: Duration = Duration::from_secs(20);
@@ -23,8 +23,12 @@ impl KernelCache for Kernel {
         _ = self.notifier.inval_inode(INodeNo(id), -1, 0);
     }
 
-    fn write_back(&self, files: Vec<CachedFile>, patience: Option<Duration>) -> io::Result<()> {
-        HelperTask::WriteBack(files).send(&self.mount, patience).map(drop).map_err(|error| {
+    fn write_back(
+        &self,
+        files: Vec<CachedFile>,
+        patience: Option<Duration>,
+    ) -> io::Result<Collected> {
+        HelperTask::WriteBack(files).send(&self.mount, patience).map_err(|error| {
             io::Error::other(format!("cannot collect the writes in the kernel's cache: {error}"))
         })
     }

@@ -6,7 +6,6 @@ mod control;
 mod device;
 mod dispatch;
 mod errno;
-mod gate;
 mod helper;
 mod kernel;
 mod pacer;
@@ -27,10 +26,10 @@ pub(crate) use device::{find_fusermount, unmount};
 pub(crate) use helper::run_if_helper;
 
 use self::dispatch::Adapter;
-use self::gate::Gate;
 use self::helper::{HelperTask, MountAddress};
 use self::kernel::Kernel;
 use self::pacer::Pacer;
+use crate::budget;
 use crate::fs::{Atime, Filesystem, MountMode};
 use crate::store::live_mount_at;
 use crate::sys;
@@ -96,7 +95,6 @@ pub(crate) struct Mount {
 #[derive(Clone)]
 pub(crate) struct Stopper {
     address: MountAddress,
-    gate: Arc<Gate>,
     fs: Arc<Filesystem>,
 }
 
@@ -111,15 +109,15 @@ impl Mount {
         prepare: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Self> {
         let generic = flags.for_kernel(fs.options().mode);
-        // More threads than cores, since a request that waits for the disk holds one.
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = (2 * cores).clamp(12, 32);
+        let threads = budget::request_threads().ok_or_else(|| {
+            io::Error::other("out of address space: raise `ulimit -v` to 350 MB or more")
+        })?;
         let mut config = Config::default();
         config.n_threads = Some(threads);
         // With one core, polling would only keep the program from sending its next request.
         let pacer = Arc::new(Pacer::new(threads, flags.polling && cores > 1)?);
-        let gate = Arc::new(Gate::default());
-        let adapter = Adapter::new(fs.clone(), pacer.clone(), gate.clone(), threads);
+        let adapter = Adapter::new(fs.clone(), pacer.clone(), threads);
         let users = if flags.filters_users() { SessionACL::RootAndOwner } else { SessionACL::All };
 
         let connection = device::mount(store, mountpoint, &generic, &flags.for_fuse())?;
@@ -135,7 +133,7 @@ impl Mount {
             );
             let watched = session.as_fd().try_clone_to_owned()?;
             std::thread::Builder::new().spawn(move || pacer.run_watchdog(watched))?;
-            Ok(Self { session, stopper: Stopper { address, gate, fs } })
+            Ok(Self { session, stopper: Stopper { address, fs } })
         };
         started().inspect_err(|_| _ = unmount(mountpoint, true))
     }
@@ -158,17 +156,17 @@ impl Mount {
 impl Stopper {
     /// Takes the mount out of the tree. Files that are open go on being served.
     pub fn detach(&self) -> io::Result<()> {
-        HelperTask::Detach.send(&self.address, None).map(drop)
+        HelperTask::Detach.send(&self.address, None)
     }
 
     /// Refuses all further requests, if nothing is open and none has come for `quiet`. A working
     /// directory, a bind mount or another namespace may keep a mount for ever that nobody uses.
     pub fn close_if_unused(&self, quiet: Duration) -> bool {
-        self.gate.close_if(quiet, || !self.fs.is_in_use())
+        self.fs.gate.close_if(quiet, || !self.fs.is_in_use())
     }
 
     /// Refuses all further requests, once those in hand are done.
     pub fn close(&self) {
-        self.gate.close();
+        self.fs.gate.close();
     }
 }

@@ -50,7 +50,7 @@ pub(super) struct Pacer {
 }
 
 /// Lasts from a request's arrival until after its reply.
-pub(super) struct Turn<'a> {
+pub(super) struct Slot<'a> {
     pacer: &'a Pacer,
     lingers: bool,
 }
@@ -108,7 +108,7 @@ impl Pacer {
     }
 
     /// A `bulk` request is one of a stream, whose data needs the cores more than polling does.
-    pub fn begin(&self, bulk: bool) -> Turn<'_> {
+    pub fn begin(&self, bulk: bool) -> Slot<'_> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         state.listening -= 1;
         state.requests += 1;
@@ -121,14 +121,14 @@ impl Pacer {
         if state.listening == 0 && std::mem::take(&mut state.watchdog_asleep) {
             _ = rustix::io::write(&self.alarm, &[1; 8]);
         }
-        Turn { pacer: self, lingers: true }
+        Slot { pacer: self, lingers: true }
     }
 
     /// For work that may be only part of a request, after which the thread must go straight on.
-    pub fn begin_part(&self) -> Turn<'_> {
-        let mut turn = self.begin(false);
-        turn.lingers = false;
-        turn
+    pub fn begin_part(&self) -> Slot<'_> {
+        let mut slot = self.begin(false);
+        slot.lingers = false;
+        slot
     }
 
     /// Runs until the filesystem is unmounted, and then frees the parked threads so that they end.
@@ -173,7 +173,7 @@ impl Pacer {
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Slot<'_> {
     fn drop(&mut self) {
         let Self { pacer, lingers } = *self;
         let (mut state, now) = (pacer.state.lock(), Instant::now());

@@ -8,11 +8,10 @@ use bytes::Bytes;
 use super::Body;
 use super::overlay::{Overlay, Piece, Source};
 use super::released::Released;
+use crate::budget;
 use crate::error::Result;
 use crate::storage::{STREAM_STEP, Storage, copy_within};
 
-/// How much a draft keeps in memory before it moves bytes to the storage.
-const MEMORY_LIMIT: u64 = 8 << 20;
 /// What a piece costs besides its bytes.
 const PIECE_COST: u64 = 96;
 /// Zeros up to this length are written out, which is cheaper than making them a hole.
@@ -135,7 +134,7 @@ impl Draft {
         let len = data.len() as u64;
         self.place(offset, Piece { len, source: Source::Memory(data) });
         self.body.in_memory += len + PIECE_COST;
-        if self.body.in_memory > MEMORY_LIMIT {
+        if self.body.in_memory > budget::batch() as u64 {
             self.spill()?;
         }
         Ok(())
@@ -186,7 +185,7 @@ impl Draft {
         };
         self.body.in_memory = self.body.overlay.iter().map(cost).sum();
         // Parking bytes at the frontier blocks the way for appends, so a little stays in memory.
-        if self.body.in_memory > MEMORY_LIMIT / 2 {
+        if self.body.in_memory > budget::batch() as u64 / 2 {
             self.park(0)?;
             self.body.in_memory = 0;
         }

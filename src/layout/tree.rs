@@ -5,10 +5,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use byteorder::{ByteOrder, LE};
-use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::{BLOCK_LIMIT, Change, Run};
+use crate::budget::BoundedCache;
 use crate::error::{Error, Result};
 use crate::format::{Checksum, Salt};
 use crate::journal::{Body, Draft};
@@ -90,7 +90,7 @@ pub(super) struct Tree {
     top: Pointer,
     height: u32,
     /// Keyed by checksum too, so an entry never goes stale.
-    nodes: Mutex<LruCache<(Position, Pointer), Node>>,
+    nodes: Mutex<BoundedCache<(Position, Pointer), Node>>,
 }
 
 impl Tree {
@@ -103,7 +103,8 @@ impl Tree {
         if too_high || (height == 0) != top.is_null() {
             return Err(Error::damaged("the index has an impossible height"));
         }
-        let nodes = Mutex::new(LruCache::new(CACHE_BYTES / (fanout * size_of::<Pointer>())));
+        let node_bytes = fanout * size_of::<Pointer>();
+        let nodes = Mutex::new(BoundedCache::new(CACHE_BYTES / node_bytes, node_bytes));
         Ok(Self {
             salt,
             fanout: fanout as u64,

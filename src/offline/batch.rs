@@ -27,12 +27,13 @@ pub(crate) fn map_files<T: Sync, U: Send>(
     pace: Pace,
     work: impl Fn(&T) -> U + Sync,
 ) -> Vec<U> {
+    _ = crate::parallel::start_workers();
     let descriptors = sys::descriptor_limit();
     let mut results = Vec::with_capacity(files.len());
     for lens in [0..LARGE_FILE / 8, LARGE_FILE / 8..LARGE_FILE, LARGE_FILE..u64::MAX] {
         let threads = match pace {
             _ if lens.start == LARGE_FILE => 1,
-            Pace::Busy => 4 * rayon::current_num_threads() as u64,
+            Pace::Busy => 4 * crate::budget::cores() as u64,
             Pace::Syncing => UNDER_WAY / lens.end,
         };
         let threads = threads.min(descriptors.saturating_sub(32) / DESCRIPTORS_FOR_EACH) as usize;

@@ -21,14 +21,16 @@ use crate::storage::{self, FileStorage, Storage};
 use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
-/// Each btrfs subvolume counts as one, and takes a descriptor until it is synced.
-const MAX_OTHER_DISKS: usize = 64;
+/// Each takes a descriptor until it is synced, and each btrfs subvolume counts as a filesystem.
+const MAX_UNSYNCED: usize = 64;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 pub(crate) struct Directory {
     top: Dir,
-    /// A directory on each other filesystem that has been visited, by device number.
-    other_disks: Mutex<HashMap<u64, Dir>>,
+    /// What [`Tree::commit`] has to sync, by device and inode number: one directory of each filesystem
+    /// that honours `syncfs`, and else each that has changed. It is opened before the change, since
+    /// `syncfs` reports only the errors that have come since.
+    unsynced: Mutex<HashMap<(u64, u64), Unsynced>>,
     /// A file whose lock has it open. Opening it again would look like another program's use.
     locked_file: Option<(Name, File)>,
     /// Whether it is a locked store, and not a user's ordinary files.
@@ -41,7 +43,7 @@ impl Directory {
     }
 
     pub fn of(top: Dir) -> Self {
-        Self { top, other_disks: Mutex::default(), locked_file: None, is_store: false }
+        Self { top, unsynced: Mutex::default(), locked_file: None, is_store: false }
     }
 
     /// Like [`Self::around`], for a store or a file in one on which `lock` is held.
@@ -98,21 +100,44 @@ impl Directory {
     /// Like [`Self::locate`], for a change that [`Tree::commit`] has to cover.
     fn locate_to_change<'a>(&self, name: &'a Name) -> Result<(Dir, &'a OsStr)> {
         let (dir, entry) = self.locate(name)?;
-        let device = sys::stat(&dir)?.st_dev;
-        if device != sys::stat(&self.top)?.st_dev {
-            let mut others = self.other_disks.lock();
-            if others.len() >= MAX_OTHER_DISKS {
-                others.drain().try_for_each(|(_, dir)| dir.sync_disk())?;
+        self.note_change(&dir).map(|()| (dir, entry))
+    }
+
+    fn note_change(&self, dir: &Dir) -> Result<()> {
+        let (stat, is_whole_disk) = (sys::stat(dir)?, FilesystemKind::of(dir)?.honours_syncfs());
+        let (key, mut unsynced) =
+            ((stat.st_dev, if is_whole_disk { 0 } else { stat.st_ino }), self.unsynced.lock());
+        if unsynced.get(&key).is_none_or(|known| known.dir.is_none()) {
+            if unsynced.len() >= MAX_UNSYNCED {
+                unsynced.drain().try_for_each(|(_, unsynced)| unsynced.sync())?;
             }
-            others.insert(device, dir.try_clone()?);
+            unsynced.insert(key, Unsynced { dir: dir.readable().ok(), is_whole_disk });
         }
-        Ok((dir, entry))
+        Ok(())
     }
 
     /// The directory that holds `name`, and the entry in it.
     fn locate<'a>(&self, name: &'a Name) -> Result<(Dir, &'a OsStr)> {
         let (parent, entry) = name.split().unwrap_or((Name::default(), ".".as_ref()));
         Ok((self.dir(&parent)?, entry))
+    }
+}
+
+/// A directory that is to be synced, with its whole filesystem or alone.
+struct Unsynced {
+    /// `None` if its mode does not let it be read.
+    dir: Option<OwnedFd>,
+    is_whole_disk: bool,
+}
+
+impl Unsynced {
+    fn sync(self) -> Result<()> {
+        match self.dir {
+            Some(dir) if self.is_whole_disk => rustix::fs::syncfs(dir)?,
+            Some(dir) => rustix::fs::fsync(dir)?,
+            None => rustix::fs::sync(),
+        }
+        Ok(())
     }
 }
 
@@ -280,7 +305,7 @@ impl Tree for Directory {
                 if self.is_store {
                     summarize_unnamed(&*storage)?;
                 }
-                if placement.sync || replaces {
+                if placement.sync || replaces || !FilesystemKind::of(&dir)?.honours_syncfs() {
                     storage.sync_all()?;
                 }
                 return temporary
@@ -324,7 +349,7 @@ impl Tree for Directory {
     }
 
     fn commit(&self) -> Result<()> {
-        self.other_disks.lock().drain().try_for_each(|(_, dir)| dir.sync_disk())?;
-        Ok(self.top.sync_disk()?)
+        self.note_change(&self.top)?;
+        self.unsynced.lock().drain().try_for_each(|(_, unsynced)| unsynced.sync())
     }
 }

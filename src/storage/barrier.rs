@@ -14,10 +14,9 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::budget;
 use crate::sys::{FilesystemKind, Location, ffi};
 
-/// How long the first to come waits for the rest.
-const GATHER_FOR: Duration = Duration::from_millis(50);
 /// A `syncfs` also writes what other programs have left, so fewer files sync one by one.
 pub(crate) const WORTH_SHARING: usize = 8;
 
@@ -47,6 +46,7 @@ impl State {
 struct Barrier {
     state: Mutex<State>,
     all_came: Condvar,
+    /// How long a shared sync may take. The first to come waits a quarter of it for the rest.
     patience: Duration,
 }
 
@@ -79,7 +79,7 @@ impl Barrier {
             // The pages are clean by now. This only fetches the error of a write that failed.
             return if *round.wait() { ffi::write_pages_back(file) } else { alone(file) };
         }
-        self.all_came.wait_while_for(&mut state, |state| !state.have_all_come(), GATHER_FOR);
+        self.all_came.wait_while_for(&mut state, |state| !state.have_all_come(), self.patience / 4);
         let size = state.gathering.remove(&device).map_or(0, |(_, size)| size);
         drop(state);
         let is_covered = size >= WORTH_SHARING && self.sync_disk(file).is_some();
@@ -133,7 +133,7 @@ pub(crate) fn map_sharing_syncs<T: Sync, U: Send>(
     patience: Duration,
     map: impl Fn(&T) -> U + Sync,
 ) -> Vec<U> {
-    let members = threads.min(items.len());
+    let members = budget::side_by_side(threads).min(items.len());
     if members < 2 {
         return items.iter().map(map).collect();
     }

@@ -23,6 +23,12 @@ pub(crate) fn bytes_written() -> u64 {
     WRITTEN.load(Relaxed)
 }
 
+fn counted_in_tests(file: &File) -> &File {
+    #[cfg(test)]
+    super::injected::count_sync(file);
+    file
+}
+
 /// [`Storage`] in an open file. The mark is the extended attribute `user.pleatfs`.
 #[derive(Debug)]
 pub struct FileStorage {
@@ -87,6 +93,8 @@ impl Storage for FileStorage {
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+        #[cfg(test)]
+        super::injected::before_write()?;
         WRITTEN.fetch_add(data.len() as u64, Relaxed);
         let write = || self.file.write_all_at(data, offset);
         if offset == 0 { self.counted(write) } else { write() }
@@ -103,11 +111,11 @@ impl Storage for FileStorage {
     }
 
     fn sync(&self) -> io::Result<()> {
-        barrier::sync(&self.file, File::sync_data)
+        barrier::sync(&self.file, |file| counted_in_tests(file).sync_data())
     }
 
     fn sync_all(&self) -> io::Result<()> {
-        barrier::sync(&self.file, File::sync_all)
+        barrier::sync(&self.file, |file| counted_in_tests(file).sync_all())
     }
 
     fn reserve(&self, len: u64) -> io::Result<()> {

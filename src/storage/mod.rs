@@ -3,6 +3,8 @@
 mod barrier;
 mod file;
 mod gaps;
+#[cfg(test)]
+pub(crate) mod injected;
 mod inode;
 mod memory;
 mod scattered;

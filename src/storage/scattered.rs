@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::num::NonZeroU64;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::JoinHandle;
 
+use parking_lot::Mutex;
 use rustix::fs::Advice;
 
 /// About what a disk streams in the time of one scattered read.
@@ -16,6 +18,9 @@ const MAX_FETCH: u64 = 256 << 20;
 const FIRST_LOOK: u64 = 4;
 const NEAR: u64 = 2 << 20;
 const FETCHED: u64 = 1 << 63;
+
+/// One file is fetched at a time. Another has its turn when its count has doubled.
+static FETCHER: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
 
 /// Counts the reads that do not follow on from the one before. When they have taken as long as
 /// streaming the file would, it streams the file, so at worst the disk does twice the work.
@@ -39,15 +44,16 @@ impl ScatteredReads {
         let size = file.metadata().map_or(u64::MAX, |meta| meta.len());
         if (FETCH_STEP..=MAX_FETCH.min(count.saturating_mul(SEEK_WORTH))).contains(&size)
             && let Ok(file) = file.try_clone()
+            && let mut fetcher = FETCHER.lock()
+            && fetcher.as_ref().is_none_or(JoinHandle::is_finished)
         {
             self.count.store(FETCHED, Relaxed);
             // Each call blocks while the kernel queues its reads.
-            _ = std::thread::Builder::new().spawn(move || {
-                let fetch = |at| {
-                    rustix::fs::fadvise(&file, at, NonZeroU64::new(FETCH_STEP), Advice::WillNeed)
-                };
-                (0..size).step_by(FETCH_STEP as usize).try_for_each(fetch)
-            });
+            let fetch = move |at| {
+                rustix::fs::fadvise(&file, at, NonZeroU64::new(FETCH_STEP), Advice::WillNeed)
+            };
+            let fetch_all = move || _ = (0..size).step_by(FETCH_STEP as usize).try_for_each(fetch);
+            *fetcher = std::thread::Builder::new().spawn(fetch_all).ok();
         }
     }
 }

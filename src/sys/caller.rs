@@ -14,6 +14,13 @@ const READS: [libc::c_long; 5] =
 const WRITES: [libc::c_long; 5] =
     [libc::SYS_write, libc::SYS_pwrite64, libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2];
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Activity {
+    Reading,
+    Writing,
+    Other,
+}
+
 /// The process behind a request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Caller {
@@ -98,26 +105,42 @@ impl Caller {
         create(Mode::from_raw_mode(mode))
     }
 
-    /// The number of the system call that the caller is waiting in, if we may look.
-    fn system_call(self) -> Option<libc::c_long> {
+    /// The number and the arguments of the system call that the caller is waiting in, if we may look.
+    fn system_call(self) -> Option<(libc::c_long, Vec<u64>)> {
         let look = || {
             std::thread::yield_now();
             std::fs::read_to_string(format!("/proc/{}/syscall", self.pid)).ok()
         };
         // It may not have gone to sleep yet.
         let call = std::iter::from_fn(look).take(100).find(|call| !call.starts_with("running"))?;
-        call.split(' ').next()?.parse().ok()
+        let mut words = call.split_whitespace();
+        let number = words.next()?.parse().ok()?;
+        Some((
+            number,
+            words.map_while(|it| u64::from_str_radix(it.strip_prefix("0x")?, 16).ok()).collect(),
+        ))
     }
 
-    /// Whether that call reads or writes, if it does either.
-    pub fn is_reading(self) -> Option<bool> {
-        let number = self.system_call()?;
-        (READS.contains(&number) || WRITES.contains(&number)).then_some(READS.contains(&number))
+    /// What that call does to the file with inode number `ino`. `None` if that cannot be told.
+    pub fn activity(self, ino: u64) -> Option<Activity> {
+        let (number, arguments) = self.system_call()?;
+        let target = match number {
+            _ if READS.contains(&number) => return Some(Activity::Reading),
+            _ if WRITES.contains(&number) => return Some(Activity::Writing),
+            libc::SYS_sendfile => arguments.first()?,
+            libc::SYS_splice | libc::SYS_copy_file_range => arguments.get(2)?,
+            libc::SYS_io_submit | libc::SYS_io_uring_enter => return None,
+            _ => return Some(Activity::Other),
+        };
+        let about = std::fs::read_to_string(format!("/proc/{}/fdinfo/{target}", self.pid)).ok()?;
+        let found = about.lines().find_map(|line| line.strip_prefix("ino:"))?;
+        Some(if found.trim().parse() == Ok(ino) { Activity::Writing } else { Activity::Reading })
     }
 
-    /// Whether that call writes, or does anything else.
-    pub fn is_writing(self) -> Option<bool> {
-        self.system_call().map(|number| WRITES.contains(&number))
+    /// Its niceness, or the usual one if it cannot be seen.
+    pub fn niceness(self) -> i32 {
+        let pid = rustix::process::Pid::from_raw(self.pid as i32);
+        pid.and_then(|pid| rustix::process::getpriority_process(Some(pid)).ok()).unwrap_or(0)
     }
 
     /// Whether the caller is in group `gid`, as far as can be told.

@@ -180,6 +180,12 @@ impl DirStream {
         Ok(names)
     }
 
+    pub fn has_hashed_offsets(&self) -> Result<bool> {
+        let is_hashed = super::FilesystemKind::of(&self.0)?.has_hashed_directories()
+            && rustix::fs::seek(&self.0, SeekFrom::End(0))? > u32::MAX.into();
+        rustix::fs::seek(&self.0, SeekFrom::Start(0)).map(|_| is_hashed)
+    }
+
     pub fn seek(&mut self, offset: u64) -> Result<()> {
         rustix::fs::seek(&self.0, SeekFrom::Start(offset)).map(drop)
     }

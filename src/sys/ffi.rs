@@ -165,17 +165,29 @@ pub(crate) fn limit_heaps(count: libc::c_int) {
     let _ = count;
 }
 
+/// Has the disk serve this thread by its niceness, which is the default.
+pub(super) fn reset_io_priority() {
+    const PROCESS: libc::c_int = 1;
+    // SAFETY: the call takes plain integers.
+    unsafe { libc::syscall(libc::SYS_ioprio_set, PROCESS, 0, 0) };
+}
+
 fn byte_lock(
     fd: impl AsFd,
     command: libc::c_int,
     kind: libc::c_int,
     byte: i64,
-) -> io::Result<libc::flock> {
-    // SAFETY: flock is made of integers, for which zero is valid.
-    let mut lock: libc::flock = unsafe { std::mem::zeroed() };
-    (lock.l_type, lock.l_start, lock.l_len) = (kind as _, byte as _, 1);
-    // SAFETY: the descriptor is open, and both lock commands take a pointer to one flock.
-    checked(unsafe { libc::fcntl(fd.as_fd().as_raw_fd(), command, &raw mut lock) })?;
+) -> io::Result<libc::flock64> {
+    // On a 32-bit machine, the C library's own `fcntl` takes offsets of 32 bits.
+    #[cfg(target_pointer_width = "32")]
+    const FCNTL: libc::c_long = libc::SYS_fcntl64;
+    #[cfg(target_pointer_width = "64")]
+    const FCNTL: libc::c_long = libc::SYS_fcntl;
+    // SAFETY: flock64 is made of integers, for which zero is valid.
+    let mut lock: libc::flock64 = unsafe { std::mem::zeroed() };
+    (lock.l_type, lock.l_start, lock.l_len) = (kind as _, byte, 1);
+    // SAFETY: the descriptor is open, and both lock commands take a pointer to one flock64.
+    checked(unsafe { libc::syscall(FCNTL, fd.as_fd().as_raw_fd(), command, &raw mut lock) } as _)?;
     Ok(lock)
 }
 

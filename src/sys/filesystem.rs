@@ -60,6 +60,16 @@ impl FilesystemKind {
         [EXT4, XFS, BTRFS].contains(&self.magic)
     }
 
+    /// Whether `syncfs` puts what was written on the disk. FUSE, for one, does not pass it on.
+    pub fn honours_syncfs(self) -> bool {
+        [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS, NFS, CEPH].contains(&self.magic)
+    }
+
+    /// Whether it lists a directory in the order of hashes, which are then the offsets.
+    pub fn has_hashed_directories(self) -> bool {
+        self.magic == EXT4
+    }
+
     pub fn needs_space_to_free_space(self) -> bool {
         self.magic == XFS
     }
@@ -104,6 +114,14 @@ impl Location {
                 || !found.stx_attributes_mask.contains(root),
         })
     }
+}
+
+/// Whether the filesystem of `fd` keeps whole seconds, as ext4 does in inodes of 128 bytes.
+pub(crate) fn has_coarse_times(fd: impl AsFd) -> bool {
+    let found =
+        rustix::fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::CTIME | StatxFlags::BTIME);
+    // One that `mkfs` has made has whole seconds anyway, and a birth time if there is room for more.
+    found.is_ok_and(|it| it.stx_ctime.tv_nsec == 0 && it.stx_mask & StatxFlags::BTIME.bits() == 0)
 }
 
 pub(crate) fn is_regular(stat: &Stat) -> bool {

@@ -4,21 +4,21 @@
 //! 000 file or updating a 0444 one therefore takes a `chmod` there and back.
 
 use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use parking_lot::{RwLock, RwLockReadGuard};
 use rustix::fs::{FileType, IFlags, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
+use super::lock_order::{Rank, ReadGuard, RwLock};
 use super::proc_path;
 use super::undo::{self, Lift};
 
 /// Held exclusively while some file has a mode or flags that are not its own.
-static LIFTED: RwLock<()> = RwLock::new(());
+static LIFTED: RwLock<()> = RwLock::new(Rank::Modes, ());
 
 /// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that it meets none that are lifted.
-pub(crate) fn modes_steady() -> RwLockReadGuard<'static, ()> {
+pub(crate) fn modes_steady() -> ReadGuard<'static, ()> {
     LIFTED.read()
 }
 
@@ -70,6 +70,18 @@ fn lifting<T>(
 /// Opens the regular file that `fd` holds, whatever its owner's permission bits are.
 pub(crate) fn reopen(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
     as_owner(&fd, || open_again(&fd, flags))
+}
+
+/// Runs `action` on `fd`, or if that is one by `O_PATH`, on one for reading. Opening a file again would
+/// break a lease that this process holds on it, and wait for that.
+pub(crate) fn with_open<T>(
+    fd: BorrowedFd,
+    action: impl FnOnce(BorrowedFd) -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    match rustix::fs::fcntl_getfl(fd)?.contains(OFlags::PATH) {
+        true => action(reopen(fd, OFlags::RDONLY | OFlags::NONBLOCK)?.as_fd()),
+        false => action(fd),
+    }
 }
 
 /// Opens the file that `fd` holds, if its mode allows.

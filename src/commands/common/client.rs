@@ -37,6 +37,9 @@ pub(crate) fn sync_mount(path: &Path) -> Result<()> {
         ask_daemon(&top, &ControlRequest::SyncAll)
             .with_context(|| format!("not all writes to {} are on the disk", quoted(&mount.target)))
     };
-    while let ControlReply::Working(_) = ask()? {}
+    while let ControlReply::Working(_) = ask()? {
+        // The store is frozen.
+        std::thread::sleep(std::time::Duration::from_millis(100));
+    }
     Ok(())
 }

@@ -7,12 +7,11 @@ use clap::{Args, FromArgMatches};
 use rustix::fs::StatVfsMountFlags;
 
 use super::options::{LayoutArgs, parse_age, parse_seconds, parse_size, show_age};
+use crate::budget::DEFAULT_CACHE;
 use crate::fs::{Atime, MountMode};
 use crate::fuse::MountFlags;
 use crate::store::Access;
 use crate::sys;
-
-const DEFAULT_CACHE: u64 = 64 << 20;
 
 #[derive(Clone, Args)]
 pub(crate) struct MountOptions {
@@ -111,10 +110,6 @@ impl MountOptions {
         if self.read_only { Access::Read } else { Access::Write }
     }
 
-    pub fn cache_size(&self) -> u64 {
-        self.cache.unwrap_or(DEFAULT_CACHE)
-    }
-
     /// What they come to for `store`. The mount grants no more than the store's own filesystem does.
     pub fn on(&self, store: &Path) -> rustix::io::Result<(MountMode, MountFlags)> {
         let (disk, is_root) = (rustix::fs::statvfs(store)?.f_flag, sys::is_root());
@@ -146,7 +141,7 @@ impl MountOptions {
             codec.map(|codec| format!("codec={codec}")),
             block_size.map(|bytes| format!("block_size={bytes}")),
             self.cache
-                .filter(|&bytes| bytes != DEFAULT_CACHE)
+                .filter(|&bytes| bytes != DEFAULT_CACHE as u64)
                 .map(|bytes| format!("cache={bytes}")),
             self.refresh.map(|time| format!("refresh={}", time.as_secs_f64())),
             self.cold_after.map(|age| format!("cold_after={}", show_age(age))),

@@ -6,6 +6,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use indicatif::ProgressBar;
@@ -26,6 +27,10 @@ use crate::offline::{Directory, LARGE_FILE, Meta, Name, Pace, Tree, map_files, w
 use crate::storage::FileStorage;
 use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
 use crate::sys::{self, MountEntry};
+
+/// Between two looks at the work of a daemon.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) struct Place {
     pub tree: Box<dyn Tree>,
@@ -307,8 +312,11 @@ fn await_outcome(
     mut reply: ControlReply,
     progress: &dyn Fn(u64) -> Result<()>,
 ) -> Result<Outcome> {
+    let began = Instant::now();
     while let ControlReply::Working(done) = reply {
         progress(done)?;
+        // It waits here and not in a request, where the machine could not be suspended.
+        std::thread::sleep((began.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         reply = ask_daemon(file, &ControlRequest::LookIn)?;
     }
     match reply {

@@ -3,8 +3,10 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::Context;
 use env_logger::{Builder, Env, Target};
@@ -30,6 +32,7 @@ pub(crate) struct LogFile {
     file: Mutex<File>,
     /// Where it is made anew, unless it is a pipe or a device. Its path might lead into the mount.
     place: Option<(Dir, OsString)>,
+    is_stderr: AtomicBool,
 }
 
 impl LogFile {
@@ -39,7 +42,7 @@ impl LogFile {
         let real = path.canonicalize().ok().filter(|real| real.is_file());
         let place =
             real.and_then(|real| Some((Dir::open(real.parent()?).ok()?, real.file_name()?.into())));
-        Ok(Self { file: Mutex::new(file), place })
+        Ok(Self { file: Mutex::new(file), place, is_stderr: false.into() })
     }
 
     /// Goes on in the file that has the name now, as `logrotate` expects.
@@ -54,7 +57,22 @@ impl LogFile {
             Ok(file) => *self.file.lock() = file.into(),
             Err(errno) => return log::error!("cannot reopen the log: {errno}"),
         }
+        if self.is_stderr.load(Relaxed) {
+            take_stderr(Some(self));
+        }
         log::info!("the log is reopened");
+    }
+}
+
+/// Sends standard error to the log. There Rust says that an allocation has failed, before it aborts.
+pub(super) fn take_stderr(log: Option<&LogFile>) {
+    if let Some(log) = log {
+        log.is_stderr.store(true, Relaxed);
+        _ = rustix::stdio::dup2_stderr(&*log.file.lock());
+    } else if let Ok(syslog) = UnixDatagram::unbound()
+        && syslog.connect("/dev/log").is_ok()
+    {
+        _ = rustix::stdio::dup2_stderr(syslog);
     }
 }
 

@@ -13,9 +13,10 @@ use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit};
 
 use self::logging::LogFile;
-use self::supervisor::Supervisor;
+use self::supervisor::{NO_THREAD, Supervisor};
 use crate::commands::Exit;
 use crate::commands::common::output::quoted;
+use crate::commands::common::paths::is_stale;
 use crate::commands::in_place::{Clearing, Placement};
 use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
@@ -59,11 +60,18 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
             READY => rustix::fs::stat(&plan.mountpoint)
                 .map(|_| Exit::Done)
                 .context("the mount does not answer"),
-            "" => bail!("the daemon died while mounting"),
+            "" => {
+                if is_stale(&plan.mountpoint) {
+                    _ = crate::fuse::unmount(&plan.mountpoint, true);
+                }
+                bail!("the daemon died while mounting")
+            }
             reason => bail!("{reason}"),
         };
     }
 
+    // The command may be meant to stay out of the way. The programs that use the mount are not.
+    sys::reset_priority();
     let mut to_parent = Some(to_parent);
     let served = serve(&plan, &mut || {
         // Not before the mount: autofs makes all but its caller's process group wait for that.
@@ -72,6 +80,7 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
         rustix::stdio::dup2_stdin(&null)
             .and(rustix::stdio::dup2_stdout(&null))
             .and(rustix::stdio::dup2_stderr(&null))?;
+        logging::take_stderr(plan.log.as_deref());
         // If the parent is gone there is nobody to tell, and the mount is still good.
         _ = to_parent.take().map(|mut pipe| pipe.write_all(READY.as_bytes()));
         Ok(())
@@ -95,8 +104,7 @@ fn prepare_process() -> Result<()> {
     std::panic::set_hook(Box::new(|panic| {
         log::error!("a request failed on a bug in pleatfs: {panic}")
     }));
-    // Without a handler, a panic in a worker would abort the daemon.
-    Ok(rayon::ThreadPoolBuilder::new().panic_handler(drop).build_global()?)
+    crate::parallel::start_workers().context(NO_THREAD)
 }
 
 /// Only root may, and others do without.
@@ -109,6 +117,7 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     prepare_process()?;
     let supervisor = Supervisor::new(plan.log.clone())?;
     let fs = Filesystem::new(plan.top.try_clone()?, plan.options.clone(), plan.incidents.clone())?;
+    fs.start().context(NO_THREAD)?;
     let mount_with = |prepare: &dyn Fn() -> Result<()>| {
         let prepare = || prepare().map_err(|error| io::Error::other(format!("{error:#}")));
         Mount::new(fs.clone(), &plan.store, &plan.mountpoint, &plan.flags, prepare).map_err(

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::logging::LogFile;
-use crate::fs::Filesystem;
+use crate::fs::{Filesystem, Lane};
 use crate::fuse::{Mount, Stopper};
 
 /// A detached mount with nothing open is served until it has had no request for this long.
@@ -17,6 +17,8 @@ const QUIET: Duration = Duration::from_secs(2);
 const LOOK_EVERY: Duration = Duration::from_millis(100);
 /// After a second signal, how long saving may still take.
 const LAST_MOMENT: Duration = Duration::from_secs(1);
+
+pub(super) const NO_THREAD: &str = "out of threads: raise the limit on tasks to 32 or more";
 
 enum Event {
     Stop,
@@ -49,19 +51,21 @@ impl Supervisor {
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         let (sender, events) = mpsc::channel();
         let on_signal = sender.clone();
-        std::thread::spawn(move || {
-            signals.forever().for_each(|signal| match (signal, &log) {
-                (SIGHUP, Some(log)) => log.reopen(),
-                (SIGHUP, None) => _ = on_signal.send(Event::HangUp),
-                _ => _ = on_signal.send(Event::Stop),
+        std::thread::Builder::new()
+            .spawn(move || {
+                signals.forever().for_each(|signal| match (signal, &log) {
+                    (SIGHUP, Some(log)) => log.reopen(),
+                    (SIGHUP, None) => _ = on_signal.send(Event::HangUp),
+                    _ => _ = on_signal.send(Event::Stop),
+                })
             })
-        });
+            .context(NO_THREAD)?;
         Ok(Self { sender, events })
     }
 
-    fn spawn(&self, work: impl FnOnce() -> Event + Send + 'static) {
+    fn spawn(&self, fs: &Filesystem, work: impl FnOnce() -> Event + Send + 'static) {
         let sender = self.sender.clone();
-        std::thread::spawn(move || sender.send(work()));
+        fs.spawn(Lane::Shutdown, move || _ = sender.send(work()));
     }
 
     /// Serves `mount`, and calls `ready` once it does. Fails unless all ends up on the disk.
@@ -72,8 +76,10 @@ impl Supervisor {
         ready: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let stopper = mount.stopper();
-        self.spawn(move || Event::Unmounted(mount.serve()));
-        fs.janitor.start();
+        let sender = self.sender.clone();
+        std::thread::Builder::new()
+            .spawn(move || sender.send(Event::Unmounted(mount.serve())))
+            .context(NO_THREAD)?;
         let mut outcome = ready().inspect_err(|_| _ = self.sender.send(Event::Stop));
         let (mut phase, mut was_told) = (Phase::Serving, false);
         loop {
@@ -86,8 +92,8 @@ impl Supervisor {
                     return closed.context("some writes could not be stored").and(outcome);
                 }
                 Some(Event::Stop) if was_told => return self.hurry(fs, &stopper),
-                Some(Event::Stop | Event::HangUp) => {
-                    was_told = true;
+                Some(signal @ (Event::Stop | Event::HangUp)) => {
+                    was_told |= matches!(signal, Event::Stop);
                     if phase == Phase::Serving {
                         phase = Phase::Detaching;
                         self.save_and_detach(fs.clone(), stopper.clone());
@@ -107,17 +113,17 @@ impl Supervisor {
             };
             if is_over {
                 phase = Phase::Closing;
-                let fs = fs.clone();
-                self.spawn(move || Event::Closed(fs.janitor.close_store()));
+                let closed = fs.clone();
+                self.spawn(fs, move || Event::Closed(closed.janitor.close_store()));
             }
         }
     }
 
     fn save_and_detach(&self, fs: Arc<Filesystem>, stopper: Stopper) {
-        self.spawn(move || {
-            fs.janitor.collect_writes();
+        self.spawn(&fs.clone(), move || {
             // What fails here is tried again at the end.
-            _ = fs.janitor.save_and_sync();
+            _ = fs.janitor.syncer.collect_writes(None);
+            _ = fs.janitor.syncer.save_and_sync();
             _ = stopper.detach().inspect_err(|error| log::warn!("cannot unmount: {error}"));
             if fs.is_in_use() {
                 log::info!("unmounted, and serving the open files until they are closed");
@@ -129,12 +135,16 @@ impl Supervisor {
     /// Saves what can be saved in a moment.
     fn hurry(&self, fs: &Arc<Filesystem>, stopper: &Stopper) -> Result<()> {
         let (saved, detaching, closing) = (fs.clone(), stopper.clone(), stopper.clone());
-        std::thread::spawn(move || detaching.detach());
-        self.spawn(move || {
-            saved.janitor.collect_writes();
+        fs.spawn(Lane::Shutdown, move || _ = detaching.detach());
+        self.spawn(fs, move || {
+            _ = saved.janitor.syncer.collect_writes(None);
             closing.close();
             Event::Closed(
-                saved.janitor.save_and_sync().and_then(|()| saved.janitor.check_nothing_lost()),
+                saved
+                    .janitor
+                    .syncer
+                    .save_and_sync()
+                    .and_then(|()| saved.janitor.check_nothing_lost()),
             )
         });
         let deadline = Instant::now() + LAST_MOMENT;

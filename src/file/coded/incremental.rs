@@ -17,9 +17,9 @@ pub(crate) struct Piece {
 }
 
 impl Piece {
-    /// The slow part, which needs no access to the file.
-    pub fn code(&mut self) {
-        self.step.code(self.settings.codec(), self.is_awaited);
+    /// The slow part, which needs no access to the file. It asks `may_go_on` before each chunk.
+    pub fn code(&mut self, may_go_on: &(dyn Fn() -> Result<()> + Sync)) -> Result<()> {
+        self.step.code(self.settings.codec(), self.is_awaited, may_go_on)
     }
 }
 
@@ -111,7 +111,7 @@ impl Coded {
     pub fn force_step(&mut self, plan: &mut CompactionPlan) -> Result<()> {
         self.commit_intent()?;
         let Some(Some(mut piece)) = self.prepare_step(plan)? else { return Ok(()) };
-        piece.code();
+        piece.code(&|| Ok(()))?;
         self.store_step(plan, piece)
     }
 

@@ -17,18 +17,16 @@ use super::Cache;
 use super::cache::Epoch;
 use super::dirty::Dirty;
 use crate::blocks::blocks_of;
+use crate::budget;
 use crate::error::{Error, Result};
 use crate::format::{Header, Intent, Marker, Settings};
 use crate::journal::{Record, Recovered, Volume};
 use crate::layout::{self, Capabilities, Extent, Layout, Purpose};
 use crate::storage::Storage;
 
-/// About how many logical bytes are coded, or held as chunks, at a time.
-const BATCH_BYTES: usize = 8 << 20;
-
 /// How many blocks of `block_size` make a batch.
 pub(super) fn batch_len(block_size: usize) -> usize {
-    (BATCH_BYTES / block_size).max(1)
+    (budget::batch() / block_size).max(1)
 }
 
 pub(super) struct Coded {

@@ -4,8 +4,9 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{BATCH_BYTES, Coded};
+use super::Coded;
 use crate::blocks::{blocks_of, copy_padded};
+use crate::budget;
 use crate::codec::Codec;
 use crate::error::Result;
 use crate::format::{PAGE, Settings};
@@ -200,7 +201,7 @@ impl Coded {
         let (mut changes, mut held, mut block) = (Vec::new(), 0, first);
         while let Some(run) = self.next_run(block)?.filter(|run| run.blocks.start < end) {
             block = run.blocks.start;
-            if held >= BATCH_BYTES {
+            if held >= budget::batch() {
                 end = block;
                 break;
             }

@@ -1,6 +1,6 @@
 //! Making a large file plain in steps, each of which frees the chunks that it replaces.
 
-use super::plan::STEP_LEN;
+use crate::budget;
 use crate::error::{Error, Result};
 use crate::file::maintenance::Progress;
 use crate::file::{BackingFile, Form};
@@ -16,7 +16,8 @@ impl BackingFile {
             progress(from)?;
             let start = self.next_data(from)?.map_or(from, |data| data.start / window * window);
             // With no chunk left the header's copy follows the plain part, which then cannot grow.
-            let end = self.next_data(start + STEP_LEN)?.map_or(self.size(), |_| start + STEP_LEN);
+            let next = start + (budget::batch() as u64).next_multiple_of(window);
+            let end = self.next_data(next)?.map_or(self.size(), |_| next);
             let (mut data, mut offset) = (Vec::new(), from);
             while let Some(run) = self.next_data(offset)?.filter(|run| run.start < end) {
                 offset = run.end.min(end);

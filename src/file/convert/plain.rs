@@ -121,7 +121,10 @@ impl BackingFile {
             layout.edit(&mut draft, Edit::LieOverPlain { len: file.size() })?;
             let window = layout.incremental().map_or(0, |layout| layout.state(&draft).window);
             let blocks: Vec<u64> = (0..window / u64::from(settings.block_size())).collect();
-            layout.put(&mut draft, &file.recode_all(&blocks, settings, OnDamage::Fail)?)?;
+            layout.put(
+                &mut draft,
+                &file.recode_all(&blocks, Build::new(settings, OnDamage::Fail, progress), 0)?,
+            )?;
             (header.root, header.logical_size) = (layout.finish(&mut draft)?, file.size());
             progress(window).map(|()| (draft, header))
         });

@@ -7,8 +7,8 @@ use crate::layout::{self, Goal};
 
 /// A smaller file is converted in one go, which leaves it with no gaps.
 const IN_STEPS_FROM: u64 = 8 << 20;
-/// About how many bytes one commit makes plain.
-pub(super) const STEP_LEN: u64 = 8 << 20;
+/// The most that one commit makes plain.
+const STEP_LEN: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Conversion {

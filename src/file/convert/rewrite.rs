@@ -93,13 +93,17 @@ impl BackingFile {
         self.flush()
     }
 
+    /// `done` logical bytes lie before them.
     pub(super) fn recode_all(
         &self,
         blocks: &[u64],
-        settings: Settings,
-        on_damage: OnDamage,
+        build: Build,
+        done: u64,
     ) -> Result<Vec<Change>> {
-        let recode = |&block: &u64| Ok((block, self.recode(block, settings, on_damage)?));
+        let recode = |&block: &u64| {
+            (build.progress)(done)?;
+            Ok((block, self.recode(block, build.settings, build.on_damage)?))
+        };
         map_aside(blocks, recode).into_iter().collect()
     }
 
@@ -119,14 +123,15 @@ impl BackingFile {
         let mut from = 0;
         while draft.end() <= most {
             let blocks = self.next_blocks(from, settings, on_damage)?;
-            progress(self.size().min(from * u64::from(settings.block_size())))?;
+            let done = self.size().min(from * u64::from(settings.block_size()));
+            progress(done)?;
             let Some(last) = blocks.last() else {
                 (header.root, header.logical_size) = (layout.finish(&mut draft)?, self.size());
                 let fits = draft.end() + header.len() <= most.max(PAGE as u64);
                 return Ok(fits.then_some((draft, header)));
             };
             from = last + 1;
-            layout.put(&mut draft, &self.recode_all(&blocks, settings, on_damage)?)?;
+            layout.put(&mut draft, &self.recode_all(&blocks, build, done)?)?;
         }
         Ok(None)
     }

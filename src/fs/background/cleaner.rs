@@ -1,4 +1,4 @@
-//! The janitor's long work, on threads of its own: taking room back, and converting renamed files.
+//! Long work on an open file: taking space back, and converting it after a rename.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,12 +6,11 @@ use std::time::Duration;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use super::crew::Crew;
+use super::cancel::{self, Urgency};
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Holder, carry_out};
+use crate::file::{BackingFile, Conversion, Holder, Observer, carry_out, convert};
 use crate::format::Settings;
-use crate::fs::files::{MaintenanceGuard, OpenFile, OpenFiles};
-use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::files::{MaintenanceGuard, OpenFile};
 use crate::fs::{NodeId, Shared};
 use crate::layout::Goal;
 use crate::store::{Operation, Sharing, Target, is_worth_rewriting};
@@ -19,8 +18,8 @@ use crate::sys;
 
 /// For how many files it is remembered what cleaning has left.
 const REMEMBERED: usize = 4096;
-/// A file is trimmed once nobody has written to it for this long.
-const TRIM_AFTER: Duration = Duration::from_secs(2);
+/// A file is trimmed, and work that has given way goes on, once nobody has written for this long.
+const QUIET_AFTER: Duration = Duration::from_secs(2);
 
 /// What the last cleaning of a file has left. The next waits until there is clearly more.
 #[derive(Clone, Copy, Default)]
@@ -30,52 +29,49 @@ struct Left {
     by_failure: bool,
 }
 
-pub(in crate::fs) struct Cleaner {
+pub(super) struct Cleaner {
     shared: Arc<Shared>,
-    files: Arc<OpenFiles>,
-    cleaners: Crew,
-    converters: Crew,
     left: Mutex<LruCache<NodeId, Left>>,
 }
 
+fn is_quiet(shared: &Shared, open: &OpenFile) -> bool {
+    shared.clock().since(open.pending().last_write) >= QUIET_AFTER
+}
+
 impl Cleaner {
-    pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
-        Self {
-            shared,
-            files,
-            cleaners: Crew::default(),
-            converters: Crew::default(),
-            left: Mutex::new(LruCache::new(REMEMBERED)),
-        }
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, left: Mutex::new(LruCache::new(REMEMBERED)) }
     }
 
-    /// Sets going what is due for `open`.
-    pub fn schedule(self: &Arc<Self>, open: &OpenFile) {
-        let (crew, work): (_, fn(&Self, &OpenFile)) = match open.pending() {
-            pending if pending.conversion.is_some() => (&self.converters, Self::convert),
-            pending if pending.untidy => {
-                (&self.cleaners, |cleaner, open| cleaner.clean(open, true))
-            }
-            _ => return,
-        };
-        let cleaner = self.clone();
-        crew.add(open.id, move |id| {
-            cleaner.files.find(id).into_iter().for_each(|open| work(&cleaner, &open))
-        });
+    /// Work that has given way to a writer would only do so again.
+    fn must_put_off(&self, open: &OpenFile, urgency: Urgency) -> bool {
+        urgency == Urgency::Idle && open.pending().has_given_way && !is_quiet(&self.shared, open)
+    }
+
+    fn take<'a>(
+        open: &'a OpenFile,
+        urgency: Urgency,
+        work: &'static str,
+    ) -> Option<MaintenanceGuard<'a>> {
+        if urgency == Urgency::Idle { open.try_maintain(work) } else { Some(open.maintain(work)) }
     }
 
     /// Makes the conversion that a rename has asked for, or waits for it.
-    pub fn convert(&self, open: &OpenFile) {
-        let Some(mut guard) = open.pending().conversion.map(|_| open.maintain("converting")) else {
+    pub fn convert(&self, open: &Arc<OpenFile>, urgency: Urgency) {
+        let is_due = open.pending().conversion.is_some() && !self.must_put_off(open, urgency);
+        let Some(mut guard) = is_due.then(|| Self::take(open, urgency, "converting")).flatten()
+        else {
             return;
         };
         let Some(settings) = open.pending().conversion else { return };
-        let converted = self.convert_to(open.id, &mut guard, settings);
-        if converted.as_ref().is_err_and(is_frozen) {
-            return;
-        }
-        open.edit_pending(|pending| _ = pending.conversion.take_if(|wanted| *wanted == settings));
-        if let Err(error) = converted {
+        let observer = cancel::observer(&self.shared, open, urgency);
+        let converted = self.convert_to(open.id, &mut guard, settings, observer);
+        let is_put_off = matches!(converted, Err(Error::Frozen | Error::Cancelled));
+        open.edit_pending(|pending| {
+            pending.has_given_way = is_put_off;
+            pending.conversion.take_if(|wanted| *wanted == settings && !is_put_off);
+        });
+        if let (Err(error), false) = (converted, is_put_off) {
             log::warn!("{:?} stays as it is for now: {error}", self.shared.inodes.path_of(open.id));
         }
         self.shared.kernel.expire_attributes(open.id);
@@ -86,29 +82,29 @@ impl Cleaner {
         id: NodeId,
         guard: &mut MaintenanceGuard,
         settings: Settings,
+        observer: Observer,
     ) -> Result<()> {
         let storage = guard.storage(true)?;
         // A name that the mount has not seen may be outside the store, and there it must stay plain.
         let may_be_shared = guard.look(|file| Ok(file.settings().is_none()))?
-            && sys::stat(storage.file())?.st_nlink > self.shared.inodes.known_links(id) as u64;
+            && sys::stat(storage.file())?.st_nlink as usize > self.shared.inodes.known_links(id);
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
         let operation = Operation::Convert { target: Target::exactly(settings), dry_run: false };
-        let shared = self.shared.clone();
-        let observer = Arc::new(move |_| shared.freeze.check_before(Stage::Quieting));
         operation.run(guard, Some(storage.file()), sharing, observer).map(drop)
     }
 
-    /// Takes back the room that changes have left unused, where that is worth it. With `has_time`
-    /// it also does what takes longer than the changes did, or leaves that for a quieter moment.
-    pub fn clean(&self, open: &OpenFile, has_time: bool) {
-        let lend = || {
-            if has_time { open.try_maintain("cleaning") } else { Some(open.maintain("cleaning")) }
+    /// Takes back the space that changes have left unused, where that is worth it. When idle it also
+    /// does what takes longer than the changes did, or leaves that for a quieter moment.
+    pub fn clean(&self, open: &Arc<OpenFile>, urgency: Urgency) {
+        let Some(guard) =
+            open.pending().untidy.then(|| Self::take(open, urgency, "cleaning")).flatten()
+        else {
+            return;
         };
-        let Some(guard) = open.pending().untidy.then(lend).flatten() else { return };
         let before = self.left.lock().get(&open.id).copied().unwrap_or_default();
-        let mut cleaning = Cleaning { open, guard, left: before, has_worked: false };
-        let cleaned = cleaning.run(has_time);
-        if cleaned.as_ref().is_err_and(is_frozen) {
+        let mut cleaning = Cleaning { cleaner: self, open, guard, left: before, has_worked: false };
+        let cleaned = cleaning.run(urgency);
+        if let Err(Error::Frozen | Error::Cancelled) = cleaned {
             return open.edit_pending(|pending| pending.untidy = true);
         }
         if !cleaning.has_worked {
@@ -131,24 +127,36 @@ impl Cleaner {
 }
 
 struct Cleaning<'a> {
-    open: &'a OpenFile,
+    cleaner: &'a Cleaner,
+    open: &'a Arc<OpenFile>,
     guard: MaintenanceGuard<'a>,
     left: Left,
     has_worked: bool,
 }
 
 impl Cleaning<'_> {
-    fn run(&mut self, has_time: bool) -> Result<()> {
+    fn observer(&self, urgency: Urgency) -> Observer {
+        cancel::observer(&self.cleaner.shared, self.open, urgency)
+    }
+
+    fn run(&mut self, urgency: Urgency) -> Result<()> {
         self.open.edit_pending(|pending| pending.untidy = false);
-        let stuck = self.left.waste;
-        let merged = self.pursue(Goal::Tidy, stuck, &|_| Ok(()));
-        let trimmed = if has_time { self.trim() } else { Ok(()) };
+        let (stuck, due) = (self.left.waste, self.observer(Urgency::Due));
+        let merged = self.pursue(Goal::Tidy, stuck, &*due);
+        let trimmed = if urgency == Urgency::Idle { self.trim() } else { Ok(()) };
         // Merging leaves gaps for a second round.
-        self.pursue(Goal::Tidy, stuck, &|_| Ok(()))?;
+        self.pursue(Goal::Tidy, stuck, &*due)?;
         let storage = self.guard.storage(false)?;
         if self.guard.look(|file| is_worth_rewriting(file, storage.file(), stuck))? {
+            if self.cleaner.must_put_off(self.open, urgency) {
+                return Err(Error::Cancelled);
+            }
             self.has_worked = true;
-            self.guard.rewrite(BackingFile::compact)?;
+            let observer = self.observer(urgency);
+            let compacted = convert(&mut self.guard, Conversion::Compact, &*observer);
+            self.open
+                .edit_pending(|it| it.has_given_way = matches!(compacted, Err(Error::Cancelled)));
+            compacted?;
         }
         merged.and(trimmed)
     }
@@ -161,7 +169,7 @@ impl Cleaning<'_> {
         &mut self,
         goal: Goal,
         stuck: u64,
-        observer: &dyn Fn(u64) -> Result<()>,
+        observer: &(dyn Fn(u64) -> Result<()> + Sync),
     ) -> Result<()> {
         if !self.is_due(goal, stuck)? {
             return Ok(());
@@ -171,16 +179,15 @@ impl Cleaning<'_> {
         carry_out(&mut self.guard, plan, observer)
     }
 
-    /// It gives way to a writer, a command or an unmount.
+    /// It also gives way to any write, which would hide more pages.
     fn trim(&mut self) -> Result<()> {
-        let (open, stuck) = (self.open, self.left.hidden);
+        let (open, shared, stuck) = (self.open, &*self.cleaner.shared, self.left.hidden);
         if !self.is_due(Goal::Trim, stuck)? {
             return Ok(());
         }
-        let check_quiet = |_| match open.pending().last_write.elapsed() {
-            idle if idle < TRIM_AFTER || open.is_awaited() => Err(Error::Cancelled),
-            _ => Ok(()),
-        };
+        let idle = self.observer(Urgency::Idle);
+        let check_quiet =
+            |done| if is_quiet(shared, open) { idle(done) } else { Err(Error::Cancelled) };
         let trimmed = check_quiet(0).and_then(|()| self.pursue(Goal::Trim, stuck, &check_quiet));
         if let Err(Error::Cancelled) = trimmed {
             open.edit_pending(|pending| pending.untidy = true);

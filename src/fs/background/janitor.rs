@@ -1,22 +1,20 @@
-//! Work that no request waits for: saving writes, folding logs, and putting all of it on the disk.
+//! What is done for open files in time: saving their writes, folding their logs, and checkpoints.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
+use super::cancel::Urgency;
 use super::cleaner::Cleaner;
 use super::cooler::Cooler;
-use super::timer::Timer;
+use super::scheduler::Job;
+use super::syncing::{Covering, Syncer};
 use crate::error::{Error, Result};
 use crate::fs::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
 use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::{NodeId, Shared};
 
-const TICK: Duration = Duration::from_millis(250);
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
 /// send them may have been a `sync`, and the next one then finds them in the store.
 const SAVE_IDLE_AFTER: Duration = Duration::from_millis(400);
@@ -33,10 +31,9 @@ const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
 pub(crate) struct Janitor {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
-    cleaner: Arc<Cleaner>,
+    cleaner: Cleaner,
     cooler: Option<Cooler>,
-    checkpoint: Timer,
-    threads: Mutex<Vec<JoinHandle<()>>>,
+    pub syncer: Syncer,
 }
 
 impl Janitor {
@@ -45,101 +42,65 @@ impl Janitor {
         files: Arc<OpenFiles>,
         cooler: Option<Cooler>,
     ) -> Self {
-        let cleaner = Arc::new(Cleaner::new(shared.clone(), files.clone()));
-        Self {
-            shared,
-            files,
-            cleaner,
-            cooler,
-            checkpoint: Timer::default(),
-            threads: Mutex::default(),
-        }
+        let (cleaner, syncer) =
+            (Cleaner::new(shared.clone()), Syncer::new(shared.clone(), files.clone()));
+        Self { shared, files, cleaner, cooler, syncer }
     }
 
-    /// Starts its threads. With nothing to do they never wake.
-    pub fn start(self: &Arc<Self>) {
-        for run in [Self::run_ticks, Self::run_checkpoints, Self::run_cooler] {
-            let janitor = self.clone();
-            self.threads.lock().push(std::thread::spawn(move || run(&janitor)));
-        }
-    }
-
-    fn run_cooler(&self) {
-        self.cooler.iter().for_each(Cooler::run);
-    }
-
-    fn run_ticks(&self) {
-        while self.files.pending().wait(TICK) {
-            // A file that falls due later waits for the next batch.
-            let tried =
-                self.fold_many(|open| self.shared.freeze.is_thawed() && self.is_due_to_fold(open));
-            for open in self.files.all() {
-                let is_trusted = open.revoke_ttl(false);
-                if !open.is_being_rewritten() && self.shared.freeze.is_thawed() {
-                    self.do_due_work(&open, tried.contains(&open.id));
-                }
-                if is_trusted || open.pending().any() {
-                    self.files.pending().start();
-                }
+    pub(in crate::fs) fn tick(&self) {
+        let is_thawed = || self.shared.freeze.is_thawed();
+        // A file that falls due later waits for the next batch.
+        let tried = self.fold_many(|open| is_thawed() && self.is_due_to_fold(open));
+        for open in self.files.all() {
+            let has_ttl = open.revoke_ttl(false);
+            if !open.is_being_rewritten() && is_thawed() {
+                self.do_due_work(&open, tried.contains(&open.id));
             }
+            if has_ttl || open.pending().any() {
+                self.shared.schedule_tick();
+            }
+        }
+    }
+
+    pub(in crate::fs) fn clean(&self, id: NodeId) {
+        if let Some(open) = self.files.find(id) {
+            self.cleaner.convert(&open, Urgency::Idle);
+            self.cleaner.clean(&open, Urgency::Idle);
+        }
+    }
+
+    pub(in crate::fs) fn sweep(&self) {
+        if let Some(cooler) = &self.cooler {
+            cooler.sweep();
         }
     }
 
     /// Something has changed, or may have in the kernel's cache, and has to reach the disk in time.
     pub fn note_change(&self) {
-        self.checkpoint.start();
-        self.cooler.iter().for_each(Cooler::note_change);
+        self.shared.scheduler.schedule(Job::Checkpoint, CHECKPOINT_AFTER);
+        if let Some(cooler) = &self.cooler {
+            cooler.note_change();
+        }
     }
 
     /// The kernel does not pass `sync` on, so nothing else bounds what a power cut takes.
-    fn run_checkpoints(&self) {
-        while self.checkpoint.wait(CHECKPOINT_AFTER) {
-            // The thaw starts the timer again.
-            if !self.shared.freeze.is_thawed() {
-                continue;
-            }
-            self.collect_writes();
-            // A file that is being rewritten must not delay the others, and gets the next one.
-            let is_free = |open: &OpenFile| !open.is_being_rewritten();
-            if !self.files.all().all(|open| is_free(&open)) {
-                self.note_change();
-            }
-            if let Err(error) = self.save_where(is_free, true) {
-                log::log!(
-                    if error.is_disk_full() || is_frozen(&error) {
-                        log::Level::Info
-                    } else {
-                        log::Level::Error
-                    },
-                    "not all writes are on the disk: {error}"
-                );
-            }
+    pub(in crate::fs) fn checkpoint(&self) {
+        // The thaw schedules the next.
+        if !self.shared.freeze.is_thawed() {
+            return;
         }
-    }
-
-    /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
-    pub fn collect_writes(&self) {
-        _ = self.collect_writes_within(None).inspect_err(|error| log::warn!("{error}"));
-    }
-
-    pub(in crate::fs) fn collect_writes_within(&self, patience: Option<Duration>) -> Result<()> {
-        let cached = self.files.all().filter_map(|open| open.cached(None)).collect();
-        let collected = self.shared.kernel.write_back(cached, patience);
-        // So that the next write is noticed.
-        self.files.all().for_each(|open| _ = open.revoke_ttl(true));
-        Ok(collected?)
-    }
-
-    /// Puts on the disk all that programs have written. Not for a thread that serves requests.
-    pub(in crate::fs) fn sync_for_programs(&self) -> Result<()> {
-        if self.shared.freeze.check_before(Stage::Frozen).is_ok() {
-            self.collect_writes_within(None)?;
+        // A file that is being rewritten must not delay the others, and gets the next one.
+        if self.files.all().any(|open| open.is_being_rewritten()) {
+            self.note_change();
         }
-        self.save_all()?;
-        self.sync_store()?;
-        match self.shared.disks.take_late_loss() {
-            true => Err(Error::Unsaved("some could not be stored; the log names the files".into())),
-            false => Ok(()),
+        let collected = self.syncer.collect_writes(None);
+        let saved = self.syncer.save(Covering::Free);
+        if let Err(error) = self.syncer.sync_store().and(saved).and(collected) {
+            // A file that refuses writes has told its writers, and `status`.
+            let is_known = is_frozen(&error)
+                || self.files.all().any(|open| open.refusal().is_some_and(|it| it.is_disk_full()));
+            let level = if is_known { log::Level::Info } else { log::Level::Error };
+            log::log!(level, "not all writes are on the disk: {error}");
         }
     }
 
@@ -149,7 +110,7 @@ impl Janitor {
         let pending = open.pending();
         pending.unsettled
             && pending.unsaved_since.is_none()
-            && pending.last_change.elapsed() >= patience
+            && self.shared.clock().since(pending.last_change) >= patience
     }
 
     /// Folds the files for which `is_due` holds by the batch, and returns them. It may leave some.
@@ -165,18 +126,21 @@ impl Janitor {
     }
 
     fn do_due_work(&self, open: &OpenFile, may_fold: bool) {
-        let pending = open.pending();
+        let (pending, clock) = (open.pending(), self.shared.clock());
         match pending.unsaved_since {
             Some(since)
-                if pending.last_change.elapsed() >= SAVE_IDLE_AFTER
-                    || since.elapsed() >= SAVE_AFTER =>
+                if clock.since(pending.last_change) >= SAVE_IDLE_AFTER
+                    || clock.since(since) >= SAVE_AFTER =>
             {
                 _ = open.update(Content::retry)
             }
             _ if may_fold && self.is_due_to_fold(open) => self.settle(open),
             _ => {}
         }
-        self.cleaner.schedule(open);
+        let pending = open.pending();
+        if pending.conversion.is_some() || pending.untidy {
+            self.shared.scheduler.schedule(Job::Clean(open.id), Duration::ZERO);
+        }
     }
 
     /// Saves a file and folds its log. A failure to fold is logged and left: the file is whole.
@@ -201,72 +165,25 @@ impl Janitor {
     }
 
     /// Leaves a file at rest, in the layout that its name asks for.
-    pub(in crate::fs) fn bring_up_to_date(&self, open: &OpenFile) {
+    pub(in crate::fs) fn bring_up_to_date(&self, open: &Arc<OpenFile>) {
         self.settle(open);
-        self.cleaner.convert(open);
+        self.cleaner.convert(open, Urgency::Due);
     }
 
-    fn do_all_work(&self, open: &OpenFile) {
+    fn do_all_work(&self, open: &Arc<OpenFile>) {
         self.bring_up_to_date(open);
-        self.cleaner.clean(open, false);
+        self.cleaner.clean(open, Urgency::Due);
         // Another thread may be in the middle of its work.
         drop(open.maintain("saving"));
         self.settle(open);
     }
 
-    /// Puts on the disk all that the daemon has been sent.
-    pub fn save_and_sync(&self) -> Result<()> {
-        self.save_where(|_| true, true)
-    }
-
-    /// Stores all that the daemon has been sent, and fails unless it could.
-    pub(in crate::fs) fn save_all(&self) -> Result<()> {
-        self.save_where(|_| true, false)
-    }
-
-    /// With `sync` it then syncs, and passes over the writes of which a `close` has told.
-    fn save_where(&self, is_wanted: impl Fn(&OpenFile) -> bool, sync: bool) -> Result<()> {
-        if self.shared.mode().read_only {
-            return Ok(());
-        }
-        let mut saved = Ok(());
-        for open in self
-            .files
-            .all()
-            .filter(|open| is_wanted(open) && (open.pending().any() || open.has_writers()))
-        {
-            let result = open
-                .update(|content| content.save(Save::Flush).map(|()| _ = content.require_syncs()));
-            if open.has_unreported() || (!sync && open.pending().unsaved_since.is_some()) {
-                saved = saved.and(result);
-            }
-        }
-        if sync { self.sync_store().and(saved) } else { saved }
-    }
-
-    /// Syncs every disk. The new files that this covers can no longer count as torn, and a second
-    /// sync puts that on the disk.
-    pub(in crate::fs) fn sync_store(&self) -> Result<()> {
-        let sync = || self.shared.disks.sync();
-        if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
-            return sync();
-        }
-        self.shared.disks.keep_reserves(true);
-        let covered = |id| match self.files.get(id) {
-            Ok(open) if open.is_being_rewritten() => false,
-            open => !open
-                .and_then(|open| open.update(Content::note_synced))
-                .is_err_and(|it| is_frozen(&it)),
-        };
-        if self.shared.unsynced.cover(sync, covered)? { sync() } else { Ok(()) }
-    }
-
-    /// Like [`Self::save_and_sync`], and leaves every file at rest. Writes that a `close` has said
-    /// it could not store do not make it fail.
+    /// Leaves every file at rest, and puts it on the disk. Writes that a `close` has said it could not
+    /// store do not make it fail.
     pub fn settle_and_sync(&self) -> Result<()> {
         self.fold_many(|open| open.pending().unsettled);
         self.files.all().for_each(|open| self.do_all_work(&open));
-        self.save_and_sync()
+        self.syncer.save_and_sync()
     }
 
     /// The files with writes that are in memory only.
@@ -277,17 +194,21 @@ impl Janitor {
 
     /// The last thing to do. It fails unless every write that was ever accepted is on the disk.
     pub fn close_store(&self) -> Result<()> {
+        self.shared.scheduler.stop();
         self.shared.freeze.move_to(Stage::Thawed);
-        self.cooler.iter().for_each(Cooler::stop);
-        self.files.pending().stop();
-        self.checkpoint.stop();
-        std::mem::take(&mut *self.threads.lock()).into_iter().for_each(|thread| _ = thread.join());
         self.fold_many(|open| open.pending().unsettled);
         for open in self.files.all() {
             self.do_all_work(&open);
             _ = open.update(Content::give_up);
+            if open.may_have_queued_writes() {
+                let path = self.shared.inodes.path_of(open.id);
+                log::error!(
+                    "{path:?} was unmounted while the kernel was sending what a memory map had written"
+                );
+                self.shared.disks.note_lost_writes();
+            }
         }
-        self.save_and_sync()?;
+        self.syncer.save_and_sync()?;
         self.check_nothing_lost()
     }
 

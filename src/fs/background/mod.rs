@@ -1,7 +1,8 @@
 //! Work that no request waits for.
 
-pub(super) mod cleaner;
+pub(super) mod cancel;
+mod cleaner;
 pub(super) mod cooler;
-pub(super) mod crew;
 pub(super) mod janitor;
-pub(super) mod timer;
+pub(super) mod scheduler;
+pub(super) mod syncing;

@@ -1,18 +1,26 @@
 //! Taking the store through the stages of a freeze, and back.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::{Pid, PidfdFlags};
 
 use super::jobs::Owner;
 use crate::error::Result;
 use crate::fs::Shared;
 use crate::fs::background::janitor::Janitor;
+use crate::fs::background::scheduler::Job;
+use crate::fs::background::syncing::Covering;
 use crate::fs::files::{Content, OpenFiles};
 use crate::fs::freeze::Stage;
+use crate::sys::Caller;
+use crate::sys::lock_order::{self, Rank};
 
+const WATCH_EVERY: Duration = Duration::from_millis(250);
 /// A program that was taken for a writer may be waiting with a lock that the collector needs.
 const COLLECT_WITHIN: Duration = Duration::from_secs(30);
 
@@ -20,44 +28,75 @@ pub(in crate::fs) struct Freezer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
-    /// The open directories on which a freeze was asked for. It lasts while there is one.
-    holders: Mutex<HashSet<Owner>>,
+    /// The open directories on which a freeze was asked for. It lasts while there is one. With each
+    /// goes its process, since the news that it is closed may be queued behind writes that wait.
+    holders: Mutex<HashMap<Owner, Option<OwnedFd>>>,
     /// Held for a whole freeze or thaw. True while the store is frozen.
-    turn: Mutex<bool>,
+    lock: lock_order::Mutex<bool>,
 }
 
 impl Freezer {
     pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, janitor: Arc<Janitor>) -> Self {
-        Self { shared, files, janitor, holders: Mutex::default(), turn: Mutex::default() }
+        Self {
+            shared,
+            files,
+            janitor,
+            holders: Mutex::default(),
+            lock: lock_order::Mutex::new(Rank::Freezing, false),
+        }
     }
 
     /// The store is frozen and whole even after an error, which says why it may lack some writes.
-    pub fn freeze(&self, holder: Owner) -> Result<()> {
-        let (freeze, mut is_frozen) = (&self.shared.freeze, self.turn.lock());
-        self.holders.lock().insert(holder);
+    pub fn freeze(&self, holder: Owner, caller: Caller) -> Result<()> {
+        let (freeze, mut is_frozen) = (&self.shared.freeze, self.lock.lock());
+        let watch = |pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok();
+        self.holders.lock().insert(holder, Pid::from_raw(caller.pid as i32).and_then(watch));
+        self.shared.scheduler.schedule(Job::WatchFreeze, WATCH_EVERY);
         if std::mem::replace(&mut is_frozen, true) {
             return Ok(());
         }
         freeze.move_to(Stage::Quieting);
         self.files.all().for_each(|open| _ = open.revoke_ttl(true));
-        let collected = self.janitor.collect_writes_within(Some(COLLECT_WITHIN));
+        let syncer = &self.janitor.syncer;
+        let collected = syncer.collect_writes(Some(COLLECT_WITHIN));
         freeze.move_to(Stage::Saving);
-        let saved = self.janitor.save_all().and(self.janitor.sync_store());
+        let saved = syncer.save(Covering::All).and(syncer.sync_store());
         freeze.move_to(Stage::Frozen);
         self.shared.inodes.removed.freeze();
         // Whoever had a file's content has now left it.
         self.files.all().for_each(|open| _ = open.update(Content::require_syncs));
-        collected.and(saved).and(self.shared.disks.sync())
+        collected.and(saved).and(syncer.sync_store()).and_then(|()| syncer.check_no_late_loss())
     }
 
     pub fn is_held_by(&self, holder: Owner) -> bool {
-        self.holders.lock().contains(&holder)
+        self.holders.lock().contains_key(&holder)
+    }
+
+    /// Thaws for the holders whose process has ended.
+    pub fn watch(&self) {
+        let has_ended = |process: &OwnedFd| {
+            rustix::event::poll(
+                &mut [PollFd::new(process, PollFlags::IN)],
+                Some(&Timespec::default()),
+            ) == Ok(1)
+        };
+        let holders = self.holders.lock();
+        let gone: Vec<Owner> = holders
+            .iter()
+            .filter(|(_, process)| process.as_ref().is_some_and(has_ended))
+            .map(|(&it, _)| it)
+            .collect();
+        if holders.len() > gone.len() {
+            self.shared.scheduler.schedule(Job::WatchFreeze, WATCH_EVERY);
+        }
+        drop(holders);
+        gone.into_iter().for_each(|holder| self.thaw(holder));
     }
 
     pub fn thaw(&self, holder: Owner) {
-        let mut is_frozen = self.turn.lock();
+        let mut is_frozen = self.lock.lock();
         let mut holders = self.holders.lock();
-        if !holders.remove(&holder) || !holders.is_empty() {
+        if holders.remove(&holder).is_none() || !holders.is_empty() {
             return;
         }
         drop(holders);

@@ -1,28 +1,29 @@
-//! Live commands that run on while their callers look in. No signal ends a request that the daemon
-//! has read, so none may last long.
+//! Live commands that run on while their callers look in. Neither a signal nor a suspend ends the wait
+//! for a request that the daemon has read, so each is answered at once.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 use crate::file::Observer;
+use crate::fs::Shared;
+use crate::fs::background::scheduler::{Lane, Task};
+use crate::parallel::{Priority, at_priority};
 use crate::store::Outcome;
-
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+use crate::sys::Caller;
 
 /// Tells one open file description from all others.
 pub(crate) type Owner = u64;
 
+/// The work stops once this is gone.
+#[derive(Default)]
 struct Job {
-    /// The thread stops once this is gone.
-    done: Arc<AtomicU64>,
-    outcome: Mutex<Receiver<Result<Outcome>>>,
+    done: AtomicU64,
+    outcome: Mutex<Option<Result<Outcome>>>,
 }
 
 pub(in crate::fs) enum Progress {
@@ -34,33 +35,51 @@ pub(in crate::fs) enum Progress {
 #[derive(Default)]
 pub(in crate::fs) struct Jobs(Mutex<HashMap<Owner, Arc<Job>>>);
 
+/// Runs `work`, and again after each freeze that it meets.
+fn task(
+    shared: Arc<Shared>,
+    job: Weak<Job>,
+    priority: Priority,
+    work: impl Fn(Observer) -> Result<Outcome> + Send + 'static,
+) -> Task {
+    let run = move || {
+        let shown = job.clone();
+        let observer: Observer = Arc::new(move |done| {
+            shown.upgrade().map(|job| job.done.store(done, Relaxed)).ok_or(Error::Cancelled)
+        });
+        let outcome = catch_unwind(AssertUnwindSafe(|| at_priority(priority, || work(observer))));
+        match (
+            outcome.unwrap_or_else(|_| Err(Error::Internal("the work panicked".into()))),
+            job.upgrade(),
+        ) {
+            (_, None) => {}
+            (Err(Error::Frozen), _) => {
+                shared.freeze.park(task(shared.clone(), job, priority, work))
+            }
+            (outcome, Some(job)) => *job.outcome.lock() = Some(outcome),
+        }
+    };
+    Task(Lane::Command, Box::new(run))
+}
+
 impl Jobs {
-    /// Starts `work`, in place of whatever `owner` had running.
+    /// Starts `work` at the priority of `caller`, in place of whatever `owner` had running.
     pub fn start(
         &self,
+        shared: &Arc<Shared>,
         owner: Owner,
-        work: impl FnOnce(Observer) -> Result<Outcome> + Send + 'static,
-    ) -> Result<()> {
-        let ((sender, receiver), done) = (mpsc::channel(), Arc::new(AtomicU64::new(0)));
-        let shown = Arc::downgrade(&done);
-        let observer: Observer = Arc::new(move |done| {
-            shown.upgrade().map(|shown| shown.store(done, Relaxed)).ok_or(Error::Cancelled)
-        });
-        let work = AssertUnwindSafe(move || work(observer));
-        std::thread::Builder::new()
-            .name("command".into())
-            .spawn(move || catch_unwind(work).map(|outcome| sender.send(outcome).is_ok()))?;
-        self.0.lock().insert(owner, Arc::new(Job { done, outcome: receiver.into() }));
-        Ok(())
+        caller: Caller,
+        work: impl Fn(Observer) -> Result<Outcome> + Send + 'static,
+    ) {
+        let (job, priority) = (Arc::<Job>::default(), Priority::Nice(caller.niceness()));
+        self.0.lock().insert(owner, job.clone());
+        shared.scheduler.spawn(task(shared.clone(), Arc::downgrade(&job), priority, work));
     }
 
-    /// Waits a moment for the job of `owner`.
     pub fn look_in(&self, owner: Owner) -> Result<Progress> {
         let job = self.0.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
-        let outcome = match job.outcome.lock().recv_timeout(LONGEST_WAIT) {
-            Err(RecvTimeoutError::Timeout) => return Ok(Progress::Working(job.done.load(Relaxed))),
-            Err(RecvTimeoutError::Disconnected) => Err(Error::Internal("the work panicked".into())),
-            Ok(outcome) => outcome,
+        let Some(outcome) = job.outcome.lock().take() else {
+            return Ok(Progress::Working(job.done.load(Relaxed)));
         };
         self.cancel(owner);
         outcome.map(Progress::Finished)

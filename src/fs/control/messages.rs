@@ -5,7 +5,7 @@ use std::ffi::OsString;
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::fs::{MountMode, MountReport};
+use crate::fs::{Lane, MountMode, MountReport};
 use crate::store::{Operation, Outcome};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -17,7 +17,7 @@ pub(crate) enum ControlRequest {
     /// Which files have writes that could not be stored.
     Unsaved,
     File(Operation),
-    /// Like `File`, with an early reply if it takes long. Closing the file calls it off.
+    /// Like `File`, with a reply at once. Closing the file calls it off.
     Start {
         operation: Operation,
         is_linked: bool,
@@ -39,6 +39,20 @@ pub(crate) enum ControlRequest {
     Check(OsString),
     /// The part of the last, long reply from this byte on.
     Rest(usize),
+}
+
+impl ControlRequest {
+    /// Where it is served, if it may take long.
+    pub fn lane(&self) -> Option<Lane> {
+        match self {
+            Self::Identify | Self::Start { .. } | Self::Check(_) | Self::LookIn | Self::Rest(_) => {
+                None
+            }
+            Self::Unsaved | Self::Status { .. } | Self::Thaw => Some(Lane::Resumed),
+            Self::Sync | Self::SyncAll | Self::Freeze | Self::Remount(..) => Some(Lane::Control),
+            Self::File(_) => Some(Lane::Command),
+        }
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

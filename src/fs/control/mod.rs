@@ -9,7 +9,6 @@ mod report;
 mod work;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -21,8 +20,8 @@ pub(crate) use self::messages::{ControlReply, ControlRequest};
 pub(crate) use self::report::MountReport;
 use crate::error::{Error, Result};
 use crate::fs::background::janitor::Janitor;
+use crate::fs::background::scheduler::{Lane, Task};
 use crate::fs::files::OpenFiles;
-use crate::fs::freeze::is_frozen;
 use crate::fs::requests::names::Names;
 use crate::fs::{Handle, NodeId, Shared};
 use crate::store::Sharing;
@@ -33,8 +32,6 @@ use crate::sys::Caller;
 pub(crate) const PERMIT_XATTR: &str = "system.pleatfs.permit";
 /// The permits that can wait to be used at one time.
 const MAX_PERMITS: usize = 4096;
-/// Work that waits for a thaw looks this often whether its caller is still there.
-const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// The reply has to fit the buffer of a command of any release.
 const MAX_NAMES: usize = 3;
 const MAX_NAME_CHARS: usize = 200;
@@ -55,6 +52,16 @@ impl Asker {
         self.caller.is_root() || self.caller.uid == rustix::process::geteuid().as_raw()
     }
 
+    /// Other users get no names.
+    fn synced(self, result: Result<()>) -> Result<ControlReply> {
+        match result {
+            Err(Error::Unsaved(_)) if !self.runs_the_mount() => {
+                Err(Error::Unsaved("some could not be stored".into()))
+            }
+            other => other.map(|()| ControlReply::Synced),
+        }
+    }
+
     fn check_runs_the_mount(self) -> Result<()> {
         let refusal = || Error::Denied("only root and the user who mounted it may".into());
         self.runs_the_mount().then_some(()).ok_or_else(refusal)
@@ -66,7 +73,7 @@ pub(crate) struct Control {
     files: Arc<OpenFiles>,
     names: Arc<Names>,
     janitor: Arc<Janitor>,
-    freezer: Freezer,
+    freezer: Arc<Freezer>,
     jobs: Jobs,
     /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
     permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
@@ -80,7 +87,7 @@ impl Control {
         janitor: Arc<Janitor>,
     ) -> Self {
         Self {
-            freezer: Freezer::new(shared.clone(), files.clone(), janitor.clone()),
+            freezer: Freezer::new(shared.clone(), files.clone(), janitor.clone()).into(),
             shared,
             files,
             names,
@@ -107,14 +114,14 @@ impl Control {
     /// The open file description `owner` is gone.
     pub fn release(&self, owner: Owner) {
         self.jobs.cancel(owner);
-        if self.is_freezing(owner) {
-            self.freezer.thaw(owner);
+        if !self.shared.freeze.is_thawed() && self.freezer.is_held_by(owner) {
+            let freezer = self.freezer.clone();
+            self.shared.scheduler.spawn(Task(Lane::Resumed, Box::new(move || freezer.thaw(owner))));
         }
     }
 
-    /// Whether releasing `owner` ends a freeze, which takes a while.
-    pub fn is_freezing(&self, owner: Owner) -> bool {
-        !self.shared.freeze.is_thawed() && self.freezer.is_held_by(owner)
+    pub(super) fn watch_freeze(&self) {
+        self.freezer.watch();
     }
 
     pub fn answer(&self, asker: Asker, request: &ControlRequest) -> Result<ControlReply> {
@@ -130,25 +137,24 @@ impl Control {
         };
         match request {
             ControlRequest::Identify => Ok(ControlReply::Daemon { pid: std::process::id() as i32 }),
-            ControlRequest::Sync => self.janitor.settle_and_sync().map(|()| ControlReply::Synced),
+            ControlRequest::Sync => asker.synced(self.janitor.settle_and_sync()),
             ControlRequest::Unsaved => Ok(self.unsaved(asker)),
             ControlRequest::File(operation) => {
                 prepare(operation, Sharing::Unknown)?(Arc::new(|_| Ok(()))).map(ControlReply::File)
             }
             ControlRequest::Start { operation, is_linked } => {
                 let sharing = if *is_linked { Sharing::LinkedElsewhere } else { Sharing::Unknown };
-                self.jobs.start(owner, prepare(operation, sharing)?).and_then(|()| look_in())
+                self.jobs.start(&self.shared, owner, caller, prepare(operation, sharing)?);
+                look_in()
             }
             ControlRequest::Check(name) => {
-                self.jobs.start(owner, self.prepare_check(asker, name)?).and_then(|()| look_in())
+                self.jobs.start(&self.shared, owner, caller, self.prepare_check(asker, name)?);
+                look_in()
             }
             ControlRequest::LookIn => look_in(),
-            ControlRequest::SyncAll => match self.janitor.sync_for_programs() {
-                Err(error) if is_frozen(&error) => {
-                    self.shared.freeze.await_thaw(LOOK_EVERY);
-                    Ok(ControlReply::Working(0))
-                }
-                other => other.map(|()| ControlReply::Synced),
+            ControlRequest::SyncAll => match self.janitor.syncer.sync_for_programs() {
+                Err(Error::Frozen) => Ok(ControlReply::Working(0)),
+                other => asker.synced(other),
             },
             &ControlRequest::Status { clear } => {
                 clear.then(|| asker.check_runs_the_mount()).transpose()?;
@@ -158,7 +164,9 @@ impl Control {
             }
             ControlRequest::Freeze => {
                 asker.check_runs_the_mount()?;
-                Ok(ControlReply::Frozen(self.freezer.freeze(owner).err().map(|it| it.to_string())))
+                Ok(ControlReply::Frozen(
+                    self.freezer.freeze(owner, caller).err().map(|it| it.to_string()),
+                ))
             }
             ControlRequest::Remount(mode, options) => {
                 asker.check_runs_the_mount()?;
@@ -166,7 +174,7 @@ impl Control {
                 Ok(ControlReply::Synced)
             }
             ControlRequest::Thaw => {
-                self.release(owner);
+                self.freezer.thaw(owner);
                 Ok(ControlReply::Synced)
             }
             ControlRequest::Rest(_) => Err(Error::OtherVersion),

@@ -6,6 +6,7 @@ use crate::error::Result;
 use crate::fs::MountMode;
 use crate::fs::Shared;
 use crate::fs::background::janitor::Janitor;
+use crate::fs::background::syncing::Covering;
 use crate::fs::files::OpenFiles;
 
 /// Before it goes read-only, the kernel has seen to it that no file is open for writing.
@@ -19,14 +20,15 @@ pub(in crate::fs) fn remount(
     let change = || *shared.remounted.lock() = (mode, options);
     match (shared.mode().read_only, mode.read_only) {
         (false, true) => {
+            let _quiesced = shared.scheduler.quiesce();
             janitor.settle_and_sync()?;
-            janitor.save_all()?;
+            janitor.syncer.save(Covering::All)?;
             change();
             // Upkeep may have begun another step.
             files.all().for_each(|open| _ = open.update(|_| Ok(())));
             files.detach_all();
             shared.disks.keep_reserves(false);
-            shared.disks.sync()?;
+            janitor.syncer.sync_store()?;
         }
         (true, false) => {
             shared.options.store_lock.upgrade().ok_or(Errno::NOTCONN)?.lock().upgrade()?;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use rustix::io::Errno;
 
-use super::{Asker, Control, LOOK_EVERY};
+use super::{Asker, Control};
 use crate::error::{Error, Result};
 use crate::file::{Holder, Observer, scrub};
+use crate::fs::Handle;
+use crate::fs::background::cancel::{self, Urgency};
 use crate::fs::files::PATIENCE;
-use crate::fs::{Handle, Stage, is_frozen};
 use crate::storage::sharing_syncs;
 use crate::store::{Operation, Outcome, Sharing};
 use crate::sys::{self, Caller};
@@ -26,7 +27,7 @@ impl Control {
         &self,
         asker: Asker,
         name: &OsStr,
-    ) -> Result<impl FnOnce(Observer) -> Result<Outcome> + use<>> {
+    ) -> Result<impl Fn(Observer) -> Result<Outcome> + use<>> {
         let (shared, files, names) = (self.shared.clone(), self.files.clone(), self.names.clone());
         let name = name.to_owned();
         Ok(move |progress: Observer| {
@@ -60,7 +61,7 @@ impl Control {
         caller: Caller,
         operation: &Operation,
         sharing: Sharing,
-    ) -> Result<impl FnOnce(Observer) -> Result<Outcome> + use<>> {
+    ) -> Result<impl Fn(Observer) -> Result<Outcome> + use<>> {
         let writes = operation.writes();
         if writes && !handle.writer {
             if !self.use_permit(handle.id, caller) {
@@ -89,18 +90,12 @@ impl Control {
                 let storage = guard.storage(writes)?;
                 let is_small = writes && guard.look(|file| Ok(file.size() < SMALL))?;
                 let run = || operation.run(&mut guard, Some(storage.file()), sharing, observer);
-                if is_small { sharing_syncs(PATIENCE, run) } else { run() }
+                if is_small { sharing_syncs(shared.clock().real(PATIENCE), run) } else { run() }
             };
-            let (watched, told) = (shared.clone(), progress.clone());
-            let until_freeze: Observer = Arc::new(move |done| {
-                told(done).and_then(|()| watched.freeze.check_before(Stage::Quieting))
-            });
-            let outcome = loop {
-                match attempt(if writes { until_freeze.clone() } else { progress.clone() }) {
-                    Err(error) if is_frozen(&error) => _ = shared.freeze.await_thaw(LOOK_EVERY),
-                    other => break other,
-                }
-            };
+            let cancel = writes.then(|| cancel::observer(&shared, &open, Urgency::Command));
+            let outcome = attempt(Arc::new(move |done| {
+                progress(done).and_then(|()| cancel.as_ref().map_or(Ok(()), |cancel| cancel(done)))
+            }));
             if writes {
                 janitor.note_change();
             }

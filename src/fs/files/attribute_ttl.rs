@@ -1,14 +1,20 @@
 //! Keeping the kernel from taking writes into its cache that could not be stored.
 //!
-//! Before a write the kernel asks for the file's attributes if they are marked as outdated, and
-//! passes an error on to the program. Before a read at the end of the file it asks only if their
-//! time has run out, in a request that looks the same. So the attributes of a file with writers are
-//! given for ever, and are marked as outdated whenever the daemon wants a say.
+//! Before a write the kernel asks for the file's attributes if they are marked as outdated or their
+//! time has run out, and passes an error on to the program. So the daemon marks them whenever it wants a
+//! say, and their time runs out soon in case it has died. Before a read at the end of the file the
+//! kernel asks only if their time has run out, in a request that looks the same.
 
 use std::time::{Duration, Instant};
 
-/// How long the kernel may take writes to a sound file before it has to ask again.
+/// How long the kernel may take writes to a sound file before the daemon has it ask again.
 const LEAVE_TO_WRITE: Duration = Duration::from_secs(1);
+/// The same, if the daemon is gone.
+const WRITERS_TTL: Duration = Duration::from_secs(4);
+/// The kernel counts from a moment of its own, in ticks.
+const MARGIN: Duration = Duration::from_millis(100);
+/// For a file that refuses writes. It is marked as outdated at the next tick, so every request after that is a write.
+const FOR_EVER: Duration = Duration::from_secs(1 << 30);
 
 /// The reply that attributes are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,42 +32,58 @@ pub(in crate::fs) enum ReplyKind {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Ttl {
-    ForEver,
+    For(Duration),
     /// Mark them as outdated before the reply, so that the kernel shows them and does not keep them.
     Disregarded,
-    RunOut,
 }
 
 #[derive(Default)]
 pub(super) struct AttributeTtl {
     /// Since when the kernel has had attributes with which it takes writes without asking.
     since: Option<Instant>,
-    /// Whether their time may run out, so that a request could also be for a read.
-    pub may_run_out: bool,
+    /// When their time runs out, if they are known to be a writer's.
+    runs_out: Option<Instant>,
+    /// Whether it may have run out already, as it goes with a name or they were never given.
+    pub is_unknown: bool,
 }
 
 impl AttributeTtl {
-    /// A writer has come, and goes by the attributes that the kernel has.
-    pub fn assume(&mut self) {
-        self.since.get_or_insert_with(Instant::now);
+    /// A writer has come. True if the kernel has to ask first, since its attributes may last long.
+    pub fn assume(&mut self, now: Instant) -> bool {
+        let is_short = self.runs_out.is_some();
+        if is_short {
+            self.since.get_or_insert(now);
+        }
+        !is_short
     }
 
-    pub fn grant(&mut self, reply: ReplyKind, is_refusing: bool) -> Ttl {
-        match reply {
-            ReplyKind::Entry { .. } | ReplyKind::Stat if is_refusing && self.may_run_out => {
-                return Ttl::RunOut;
-            }
-            ReplyKind::Entry { .. } | ReplyKind::Stat if is_refusing => return Ttl::Disregarded,
-            _ => {}
+    /// The kernel is given attributes that last long, since the file has no writers.
+    pub fn lengthen(&mut self) {
+        self.runs_out = None;
+    }
+
+    /// Whether a request could also be for a read.
+    pub fn may_have_run_out(&self, now: Instant) -> bool {
+        self.is_unknown || self.runs_out.is_some_and(|end| now + MARGIN >= end)
+    }
+
+    pub fn grant(&mut self, reply: ReplyKind, is_refusing: bool, now: Instant) -> Ttl {
+        if is_refusing && matches!(reply, ReplyKind::Entry { .. } | ReplyKind::Stat) {
+            return if self.may_have_run_out(now) {
+                Ttl::For(Duration::ZERO)
+            } else {
+                Ttl::Disregarded
+            };
         }
-        self.assume();
-        self.may_run_out = reply == ReplyKind::Entry { name_expires_soon: true };
-        Ttl::ForEver
+        self.since.get_or_insert(now);
+        self.is_unknown = reply == ReplyKind::Entry { name_expires_soon: true };
+        self.runs_out = (!is_refusing).then_some(now + WRITERS_TTL);
+        Ttl::For(if is_refusing { FOR_EVER } else { WRITERS_TTL })
     }
 
     /// True if the attributes are to be marked as outdated now.
-    pub fn withdraw(&mut self, at_once: bool) -> bool {
-        self.since.take_if(|since| at_once || since.elapsed() >= LEAVE_TO_WRITE).is_some()
+    pub fn revoke(&mut self, at_once: bool, now: Instant) -> bool {
+        self.since.take_if(|since| at_once || now >= *since + LEAVE_TO_WRITE).is_some()
     }
 
     pub fn is_given(&self) -> bool {
@@ -75,13 +97,14 @@ mod tests {
 
     #[test]
     fn a_stat_never_lets_writes_into_a_file_that_refuses_them() {
-        let mut trust = AttributeTtl::default();
-        assert_eq!(trust.grant(ReplyKind::Entry { name_expires_soon: true }, false), Ttl::ForEver);
-        assert!(!trust.withdraw(false) && trust.withdraw(true));
-        assert_eq!(trust.grant(ReplyKind::Stat, true), Ttl::RunOut);
-        assert_eq!(trust.grant(ReplyKind::Admitted, true), Ttl::ForEver);
-        assert!(trust.withdraw(true));
-        assert_eq!(trust.grant(ReplyKind::Stat, true), Ttl::Disregarded);
-        assert!(!trust.is_given());
+        let (mut ttl, now) = (AttributeTtl::default(), Instant::now());
+        let entry = ReplyKind::Entry { name_expires_soon: true };
+        assert_eq!(ttl.grant(entry, false, now), Ttl::For(WRITERS_TTL));
+        assert!(!ttl.revoke(false, now) && ttl.revoke(true, now));
+        assert_eq!(ttl.grant(ReplyKind::Stat, true, now), Ttl::For(Duration::ZERO));
+        assert_eq!(ttl.grant(ReplyKind::Admitted, true, now), Ttl::For(FOR_EVER));
+        assert!(ttl.revoke(true, now));
+        assert_eq!(ttl.grant(ReplyKind::Stat, true, now), Ttl::Disregarded);
+        assert!(!ttl.is_given());
     }
 }

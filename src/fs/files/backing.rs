@@ -91,23 +91,17 @@ impl Backing {
 
     /// Sets whether the kernel's pages must go at the next `open`, and returns whether they had to.
     pub fn set_pages_outdated(&mut self, outdated: bool) -> bool {
-        let were = self.cached_stat.is_some_and(|cached_stat| cached_stat.pages_outdated);
-        self.edit_cached_stat(|cached_stat| cached_stat.pages_outdated = outdated);
+        let were = self.cached_stat.is_some_and(|it| it.pages_outdated);
+        self.edit_cached_stat(|it| it.pages_outdated = outdated);
         were
     }
 
     /// Gives up the descriptor, and with it whatever is not saved.
     pub fn detach(&mut self) {
-        self.release_claim();
-        self.attached = None;
-    }
-
-    /// Closing would do that too, but others may hold the descriptor a little longer.
-    pub fn release_claim(&self) {
-        self.attached
-            .iter()
-            .filter(|it| it.writable)
-            .for_each(|it| release_claim(it.storage.file()));
+        // Closing would release it too, but others may hold the descriptor a little longer.
+        if let Some(attached) = self.attached.take().filter(|it| it.writable) {
+            release_claim(attached.storage.file());
+        }
     }
 
     /// Whether the inode is as the daemon left it. If not, [`Self::verify`] decides.
@@ -127,25 +121,27 @@ impl Backing {
     /// A program has changed the file at `time`.
     pub fn set_changed(&mut self, time: SystemTime) {
         let changed = sys::nanoseconds(time);
-        self.mark_is_behind |=
-            self.cached_stat.is_some_and(|cached_stat| cached_stat.changed != changed);
-        self.edit_cached_stat(|cached_stat| cached_stat.changed = changed);
+        self.mark_is_behind |= self.cached_stat.is_some_and(|it| it.changed != changed);
+        self.edit_cached_stat(|it| it.changed = changed);
     }
 
     fn compare(&mut self, stat: &Stat) -> Result<()> {
-        if self.cached_stat.is_some_and(|cached_stat| !cached_stat.has_same_ctime(stat)) {
-            self.edit_cached_stat(|cached_stat| cached_stat.changed = sys::ctime(stat));
+        if self.cached_stat.is_some_and(|it| !it.has_same_ctime(stat)) {
+            self.edit_cached_stat(|it| it.changed = sys::ctime(stat));
         }
         let watchful = self.shared.options.refresh.is_some();
-        let Some(cached_stat) =
-            self.cached_stat.filter(|cached_stat| !cached_stat.matches(stat, watchful))
-        else {
+        let Some(cached_stat) = self.cached_stat.filter(|it| !it.matches(stat, watchful)) else {
             return Ok(());
         };
         let only_ctime = cached_stat.matches(stat, false);
         let is_same = match self.file() {
             Some(file) if file.settings().is_some() => file.is_current()?,
-            Some(file) => (only_ctime || self.has_writers) && file.is_current()?,
+            // An append from outside moves the end, at which the kernel would put the next one.
+            Some(file) => {
+                (only_ctime || self.has_writers)
+                    && file.is_current()?
+                    && file.has_length(stat.st_size as u64)
+            }
             // Loading it will compare the size.
             None => only_ctime || self.has_writers,
         };
@@ -161,9 +157,9 @@ impl Backing {
 
     /// Records the inode as it is after a change of the daemon's own.
     fn restamp(&mut self, stat: &Stat) {
+        self.shared.note_changed(self.id);
         let size = self.file().map(|file| Size::Known(file.size()));
-        self.mark_is_behind |=
-            self.cached_stat.is_none_or(|cached_stat| !cached_stat.matches(stat, true));
+        self.mark_is_behind |= self.cached_stat.is_none_or(|it| !it.matches(stat, true));
         match (self.cached_stat, size) {
             (Some(cached_stat), _) => {
                 let inode_has_time = cached_stat.inode_has_time
@@ -208,9 +204,8 @@ impl Backing {
         let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
         let file = open(flags).or_else(|_| open(flags - OFlags::NOATIME))?;
         let stat = rustix::fs::fstat(&file)?;
-        self.mark_is_behind |=
-            self.cached_stat.is_some_and(|cached_stat| !cached_stat.has_same_ctime(&stat));
-        self.edit_cached_stat(|cached_stat| cached_stat.stamp.inode = Stamp::of(&stat).inode);
+        self.mark_is_behind |= self.cached_stat.is_some_and(|it| !it.has_same_ctime(&stat));
+        self.edit_cached_stat(|it| it.stamp.inode = Stamp::of(&stat).inode);
         Ok(file)
     }
 
@@ -251,7 +246,7 @@ impl Backing {
                 return Err(Error::Stale);
             }
             // It is whole, though no sync is known to have covered it.
-            let is_first_load = self.cached_stat.is_none_or(|cached_stat| !cached_stat.was_loaded);
+            let is_first_load = self.cached_stat.is_none_or(|it| !it.was_loaded);
             if is_first_load
                 && file.awaits_first_sync()
                 && file.marker().may_be_torn(&own)
@@ -377,7 +372,7 @@ impl Backing {
     /// Goes before whatever moves the inode's ctime and is no write: that would leave a torn file
     /// damaged. If it gives ESTALE, the kernel has the size from before the power cut.
     pub fn redate_if_torn(&mut self) -> Result<()> {
-        if !self.cached_stat.is_some_and(|cached_stat| cached_stat.may_be_torn) {
+        if !self.cached_stat.is_some_and(|it| it.may_be_torn) {
             return Ok(());
         }
         let was_attached = self.attached.is_some();

@@ -14,6 +14,7 @@ pub(in crate::fs) const PATIENCE: Duration = Duration::from_millis(200);
 /// as it is, for the caller to deal with alone.
 pub(in crate::fs) fn fold_together(files: &[&OpenFile]) {
     if files.len() >= WORTH_SHARING {
-        map_sharing_syncs(files, FOLDED_TOGETHER, PATIENCE, |open| open.fold_if_free());
+        let patience = files[0].shared.clock().real(PATIENCE);
+        map_sharing_syncs(files, FOLDED_TOGETHER, patience, |open| open.fold_if_free());
     }
 }

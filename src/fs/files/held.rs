@@ -2,18 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// The bytes that all files hold.
-static TOTAL: AtomicU64 = AtomicU64::new(0);
+use crate::budget;
 
-/// What comes through `write` stays far below this, since the kernel keeps few dirty pages for one
-/// FUSE mount and new writes are refused. Nothing can refuse a store to mapped memory.
-static LIMIT: LazyLock<u64> = LazyLock::new(|| {
-    let system = rustix::system::sysinfo();
-    (system.totalram.saturating_mul(system.mem_unit.into()) / 8).max(256 << 20)
-});
+/// The bytes that all files hold. What comes through `write` stays low, since the kernel keeps few dirty
+/// pages for one FUSE mount and new writes are refused. Nothing can refuse a store to mapped memory.
+static TOTAL: AtomicU64 = AtomicU64::new(0);
 
 /// Bytes by logical offset. No two pieces overlap.
 #[derive(Default)]
@@ -52,7 +47,7 @@ impl Held {
 
     /// False if there is no memory to spare for it.
     pub fn insert(&mut self, offset: u64, data: &[u8]) -> bool {
-        let fits = TOTAL.load(Relaxed) + data.len() as u64 <= *LIMIT;
+        let fits = TOTAL.load(Relaxed) + data.len() as u64 <= budget::held_writes();
         if fits {
             self.remove(offset..offset + data.len() as u64);
             self.add(offset, data);

@@ -1,29 +1,32 @@
-//! Lending an open file to upkeep and to live commands, without keeping its users waiting.
+//! Giving an open file to background work and to live commands, without keeping its users waiting.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::snapshot_reader::SnapshotReader;
 use super::{OpenFile, Save};
 use crate::error::Result;
 use crate::file::{BackingFile, Holder};
+use crate::fs::background::scheduler::Task;
 use crate::storage::{FileStorage, Storage};
+use crate::sys::lock_order::MutexGuard;
 
 /// A look through a smaller backing file is over too soon to be in anybody's way.
 const LARGE: u64 = 8 << 20;
+/// A rewrite may keep a writer waiting this long, in which a small file is done.
+const GRACE: Duration = Duration::from_millis(150);
 
 pub(in crate::fs) struct MaintenanceGuard<'a> {
     open: &'a OpenFile,
-    turn: Option<MutexGuard<'a, ()>>,
+    lock: Option<MutexGuard<'a, ()>>,
 }
 
 impl Drop for MaintenanceGuard<'_> {
     fn drop(&mut self) {
-        if self.turn.is_some() {
+        if self.lock.is_some() {
             *self.open.rewriting.work.lock() = None;
         }
     }
@@ -33,18 +36,18 @@ impl OpenFile {
     /// Waits until nobody else is rewriting the file. A status names the `work`.
     pub fn maintain(&self, work: &'static str) -> MaintenanceGuard<'_> {
         self.rewriting.waiting.fetch_add(1, SeqCst);
-        let turn = self.rewriting.turn.lock();
+        let lock = self.rewriting.lock.lock();
         self.rewriting.waiting.fetch_sub(1, SeqCst);
-        self.guard(turn, work)
+        self.guard(lock, work)
     }
 
     pub fn try_maintain(&self, work: &'static str) -> Option<MaintenanceGuard<'_>> {
-        Some(self.guard(self.rewriting.turn.try_lock()?, work))
+        Some(self.guard(self.rewriting.lock.try_lock()?, work))
     }
 
-    fn guard<'a>(&'a self, turn: MutexGuard<'a, ()>, work: &'static str) -> MaintenanceGuard<'a> {
+    fn guard<'a>(&'a self, lock: MutexGuard<'a, ()>, work: &'static str) -> MaintenanceGuard<'a> {
         *self.rewriting.work.lock() = Some(work);
-        MaintenanceGuard { open: self, turn: Some(turn) }
+        MaintenanceGuard { open: self, lock: Some(lock) }
     }
 
     /// What it is lent for, if it is.
@@ -52,22 +55,29 @@ impl OpenFile {
         *self.rewriting.work.lock()
     }
 
-    /// Whether somebody is waiting in [`Self::maintain`].
+    /// Whether somebody is waiting in [`Self::maintain`], or has for a while for a rewrite.
     pub fn is_awaited(&self) -> bool {
+        let has_waited = |since| self.shared.clock().since(since) >= GRACE;
         self.rewriting.waiting.load(SeqCst) > 0
+            || self.rewriting.awaited_since().is_some_and(has_waited)
+    }
+
+    /// Has `task` run once the file is not being rewritten. With none, it notes that a thread waits for that.
+    pub(super) fn await_rewrite(&self, task: Option<Task>) {
+        if let Some(task) = self.rewriting.await_end(self.shared.clock().now(), task) {
+            self.shared.scheduler.spawn(task);
+        }
     }
 
     /// For work that changes nothing.
     pub fn inspect_for_maintenance(&self) -> MaintenanceGuard<'_> {
-        MaintenanceGuard { open: self, turn: None }
+        MaintenanceGuard { open: self, lock: None }
     }
 
     /// Takes the time of earlier writes without waiting, if a rewrite has the content. The kernel
     /// sends it at any `close`, a reader's too.
     pub fn hold_modified(&self, time: SystemTime) -> bool {
-        self.rewriting
-            .snapshot_reader()
-            .is_some_and(|snapshot_reader| snapshot_reader.hold_modified(time))
+        self.rewriting.snapshot_reader().is_some_and(|it| it.hold_modified(time))
     }
 
     /// Whether all but reading has a long wait ahead.
@@ -123,7 +133,7 @@ impl Holder for MaintenanceGuard<'_> {
             content.with_file(true, |_, _| Ok(()))?;
             let snapshot_reader =
                 Arc::new(self.snapshot_reader(content.backing.attach(true)?.clone()));
-            open.rewriting.set(Some(snapshot_reader.clone()));
+            open.rewriting.begin(snapshot_reader.clone());
             drop(writes);
             open.revoke_ttl(true);
             let result = content.maintain(rewrite);
@@ -132,20 +142,16 @@ impl Holder for MaintenanceGuard<'_> {
                 // The file's health keeps a failure for the writers.
                 _ = content.write_deferred(offset, &data);
             }
-            late.modified.inspect(|&time| {
+            if let Some(time) = late.modified {
                 content.set_changed(time);
-                _ = content.set_modified(time)
-            });
+                _ = content.set_modified(time);
+            }
             result
         });
-        if open
-            .rewriting
-            .snapshot_reader()
-            .is_some_and(|snapshot_reader| !snapshot_reader.hand_over().writes.is_empty())
-        {
+        if open.rewriting.snapshot_reader().is_some_and(|it| !it.hand_over().writes.is_empty()) {
             open.shared.disks.note_lost_writes();
         }
-        open.rewriting.set(None);
+        open.rewriting.end().into_iter().for_each(|task| open.shared.scheduler.spawn(task));
         result
     }
 }

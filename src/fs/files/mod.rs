@@ -24,5 +24,5 @@ pub(super) use content::{Content, Save};
 pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
 pub(crate) use handle::Handle;
 pub(super) use maintenance_guard::MaintenanceGuard;
-pub(super) use open_file::{FileAttributes, OpenFile, SizeError};
+pub(super) use open_file::{FileAttributes, OpenFile, QUIET_FOR, SizeError};
 pub(crate) use table::OpenFiles;

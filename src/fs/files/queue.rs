@@ -2,6 +2,8 @@
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::sys::lock_order::{Held, Rank};
+
 #[derive(Default)]
 struct Tickets {
     issued: u64,
@@ -15,21 +17,30 @@ pub(super) struct Queue {
 }
 
 /// Lets the next thread in when it is dropped.
-pub(super) struct Turn<'a>(&'a Queue);
+pub(super) struct Ticket<'a> {
+    queue: &'a Queue,
+    _held: Held,
+}
 
 impl Queue {
-    pub fn wait(&self) -> Turn<'_> {
-        let mut tickets = self.tickets.lock();
+    pub fn wait(&self) -> Ticket<'_> {
+        let (_held, mut tickets) = (Rank::WriteQueue.await_turn(), self.tickets.lock());
         let own = tickets.issued;
         tickets.issued += 1;
         self.moved.wait_while(&mut tickets, |tickets| tickets.served != own);
-        Turn(self)
+        Ticket { queue: self, _held }
+    }
+
+    /// How many have been served, if nobody is waiting or being served now.
+    pub fn served(&self) -> Option<u64> {
+        let tickets = self.tickets.lock();
+        (tickets.served == tickets.issued).then_some(tickets.served)
     }
 }
 
-impl Drop for Turn<'_> {
+impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        self.0.tickets.lock().served += 1;
-        self.0.moved.notify_all();
+        self.queue.tickets.lock().served += 1;
+        self.queue.moved.notify_all();
     }
 }

@@ -1,39 +1,72 @@
-//! Who has the turn to rewrite an open file, and what serves the file meanwhile.
+//! Who is maintaining an open file, what serves the file during a long rewrite, and who waits for that.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::snapshot_reader::SnapshotReader;
+use crate::fs::background::scheduler::Task;
+use crate::sys::lock_order::{self, Rank};
 
-/// How many files of the process have a snapshot reader.
+/// How many files of the process are being rewritten.
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
-#[derive(Default)]
+/// A long rewrite that has the content.
+struct Rewrite {
+    reader: Arc<SnapshotReader>,
+    parked: Vec<Task>,
+    /// Since when somebody has been waiting for its end.
+    awaited_since: Option<Instant>,
+}
+
 pub(super) struct Rewriting {
-    pub turn: Mutex<()>,
+    pub lock: lock_order::Mutex<()>,
+    /// How many threads wait for the lock.
     pub waiting: AtomicUsize,
-    /// What the holder of the turn is doing.
+    /// What the holder of the lock is doing.
     pub work: Mutex<Option<&'static str>>,
-    snapshot_reader: Mutex<Option<Arc<SnapshotReader>>>,
+    rewrite: Mutex<Option<Rewrite>>,
 }
 
 impl Rewriting {
+    pub fn new() -> Self {
+        let (waiting, work, rewrite) = Default::default();
+        Self { lock: lock_order::Mutex::new(Rank::Maintenance, ()), waiting, work, rewrite }
+    }
+
     pub fn any() -> bool {
         UNDER_WAY.load(SeqCst) > 0
     }
 
     /// There is one for as long as a long rewrite has the content.
     pub fn snapshot_reader(&self) -> Option<Arc<SnapshotReader>> {
-        Self::any().then(|| self.snapshot_reader.lock().clone()).flatten()
+        Self::any().then(|| Some(self.rewrite.lock().as_ref()?.reader.clone())).flatten()
     }
 
-    pub fn set(&self, snapshot_reader: Option<Arc<SnapshotReader>>) {
-        let added = usize::from(snapshot_reader.is_some());
-        let removed = usize::from(
-            std::mem::replace(&mut *self.snapshot_reader.lock(), snapshot_reader).is_some(),
-        );
-        UNDER_WAY.fetch_add(added.wrapping_sub(removed), SeqCst);
+    pub fn begin(&self, reader: Arc<SnapshotReader>) {
+        *self.rewrite.lock() = Some(Rewrite { reader, parked: Vec::new(), awaited_since: None });
+        UNDER_WAY.fetch_add(1, SeqCst);
+    }
+
+    /// Returns what was parked, if one was under way.
+    pub fn end(&self) -> Vec<Task> {
+        let ended = self.rewrite.lock().take();
+        UNDER_WAY.fetch_sub(ended.is_some().into(), SeqCst);
+        ended.map_or_else(Vec::new, |ended| ended.parked)
+    }
+
+    /// Somebody waits for the rewrite from `now` on, as `task` or with a thread. If there is none, the task comes back.
+    pub fn await_end(&self, now: Instant, task: Option<Task>) -> Option<Task> {
+        let mut rewrite = self.rewrite.lock();
+        let Some(rewrite) = rewrite.as_mut() else { return task };
+        rewrite.awaited_since.get_or_insert(now);
+        rewrite.parked.extend(task);
+        None
+    }
+
+    pub fn awaited_since(&self) -> Option<Instant> {
+        self.rewrite.lock().as_ref()?.awaited_since
     }
 }

@@ -3,7 +3,7 @@
 //! A file stays in the table while it has handles or pending work. When descriptors run short, even one
 //! with handles gives its own up, and is opened again by name on its next use.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, btree_map};
 use std::fs::File;
 use std::ops::Deref;
 use std::os::fd::BorrowedFd;
@@ -12,7 +12,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use hashlink::LinkedHashSet;
-use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
@@ -20,18 +19,25 @@ use super::{FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, fold_together};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
 use crate::format::{Marker, Settings};
-use crate::fs::background::timer::Timer;
+use crate::fs::background::scheduler::Task;
 use crate::fs::inodes::{CachedStat, Size};
 use crate::fs::{NodeId, Shared};
 use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
-use crate::sys;
+use crate::sys::lock_order::{Mutex, Rank};
+use crate::sys::{self, Caller};
 
 /// Under pressure, the open files are searched for logs in vain no more often than this.
 const SEARCH_EVERY: Duration = Duration::from_millis(10);
 
+struct Entry {
+    file: Arc<OpenFile>,
+    /// How many [`InUse`] there are.
+    pins: usize,
+}
+
 #[derive(Default)]
 struct Table {
-    files: HashMap<NodeId, Arc<OpenFile>>,
+    files: BTreeMap<NodeId, Entry>,
     /// Those that may hold a descriptor, least recently used first.
     attached: LinkedHashSet<NodeId>,
     /// When too few of them last had a log to fold.
@@ -42,19 +48,14 @@ pub(crate) struct OpenFiles {
     shared: Arc<Shared>,
     descriptors: usize,
     table: Mutex<Table>,
-    /// Started whenever a file has something for the janitor.
-    pending: Arc<Timer>,
     headers_read: AtomicU64,
 }
 
 /// Keeps a file in the table. Dropping it takes the file out, if nothing else keeps it there.
 pub(in crate::fs) struct InUse<'a> {
     file: Arc<OpenFile>,
-    // Dropped after `file`, so that of two users one finds the other gone.
-    _eviction: Eviction<'a>,
+    files: &'a OpenFiles,
 }
-
-struct Eviction<'a>(&'a OpenFiles, NodeId);
 
 impl Deref for InUse<'_> {
     type Target = Arc<OpenFile>;
@@ -64,42 +65,34 @@ impl Deref for InUse<'_> {
     }
 }
 
-impl Drop for Eviction<'_> {
+impl Drop for InUse<'_> {
     fn drop(&mut self) {
-        let Self(files, id) = *self;
-        let mut table = files.table.lock();
-        let Some(file) = table.files.get(&id).filter(|file| file.is_unused()) else { return };
-        if Arc::strong_count(file) > 1 {
-            // The other user may be a worker, which evicts nothing.
-            return files.pending.start();
+        let (mut table, id) = (self.files.table.lock(), self.file.id);
+        let Some(entry) = table.files.get_mut(&id) else { return };
+        entry.pins -= 1;
+        if entry.pins == 0 && self.file.is_unused() {
+            table.attached.remove(&id);
+            table.files.remove(&id);
+            // Its claim on the backing file must be gone before the next user can ask for it.
+            self.file.release_claim();
         }
-        table.attached.remove(&id);
-        let closed = table.files.remove(&id);
-        // Its claim on the backing file must be gone before the next user can ask for it.
-        closed.iter().for_each(|file| file.release_claim());
-        drop(table);
-        drop(closed);
     }
 }
 
 impl OpenFiles {
     pub(in crate::fs) fn new(shared: Arc<Shared>, descriptors: usize) -> Self {
-        let (table, pending, headers_read) = Default::default();
-        Self { shared, descriptors, table, pending, headers_read }
+        let table = Mutex::new(Rank::OpenFiles, Table::default());
+        Self { shared, descriptors, table, headers_read: 0.into() }
     }
 
-    pub(in crate::fs) fn pending(&self) -> &Timer {
-        &self.pending
-    }
-
-    fn lend(&self, file: Arc<OpenFile>) -> InUse<'_> {
-        InUse { _eviction: Eviction(self, file.id), file }
+    fn pin(&self, entry: &mut Entry) -> InUse<'_> {
+        entry.pins += 1;
+        InUse { file: entry.file.clone(), files: self }
     }
 
     /// The open file for `id`, if there is one.
     pub(in crate::fs) fn find(&self, id: NodeId) -> Option<InUse<'_>> {
-        let file = self.table.lock().files.get(&id).cloned();
-        file.map(|file| self.lend(file))
+        self.table.lock().files.get_mut(&id).map(|entry| self.pin(entry))
     }
 
     pub(in crate::fs) fn all(&self) -> impl Iterator<Item = InUse<'_>> {
@@ -110,41 +103,42 @@ impl OpenFiles {
     /// The open file for the regular file `id`, with a descriptor to spare for it.
     pub(in crate::fs) fn get(&self, id: NodeId) -> Result<InUse<'_>> {
         let mut table = self.table.lock();
-        let file = match table.files.get(&id) {
-            Some(file) => file.clone(),
-            None => {
-                let file = Arc::new(OpenFile::new(self.shared.clone(), self.pending.clone(), id)?);
-                table.files.entry(id).or_insert(file).clone()
-            }
-        };
+        let file = self.pin(match table.files.entry(id) {
+            btree_map::Entry::Occupied(known) => known.into_mut(),
+            btree_map::Entry::Vacant(free) => free
+                .insert(Entry { file: Arc::new(OpenFile::new(self.shared.clone(), id)?), pins: 0 }),
+        });
         table.attached.insert(id);
         let excess = table.attached.len().saturating_sub(self.descriptors).min(2);
         let oldest: Vec<NodeId> = (0..excess).filter_map(|_| table.attached.pop_front()).collect();
         drop(table);
         for old in oldest.into_iter().filter_map(|id| self.find(id)) {
-            if old.pending().unsettled && Arc::strong_count(&old) <= 2 {
+            let is_idle = || self.table.lock().files.get(&old.id).is_some_and(|it| it.pins == 1);
+            if old.pending().unsettled && is_idle() {
                 self.fold_oldest(Some(&old));
             }
-            if Arc::strong_count(&old) > 2 || !old.detach() {
+            if !is_idle() || !old.detach() {
                 self.table.lock().attached.insert(old.id);
             }
         }
-        Ok(self.lend(file))
+        Ok(file)
     }
 
     /// Folds a batch of the files that have gone unused for longest, and `first` with them.
     fn fold_oldest(&self, first: Option<&OpenFile>) {
         let mut table = self.table.lock();
         if first.is_none()
-            && table.fruitless_search.is_some_and(|then| then.elapsed() < SEARCH_EVERY)
+            && table
+                .fruitless_search
+                .is_some_and(|then| self.shared.clock().since(then) < SEARCH_EVERY)
         {
             return;
         }
         let has_log =
-            |id: &&NodeId| table.files.get(*id).is_some_and(|file| file.pending().unsettled);
+            |id: &&NodeId| table.files.get(*id).is_some_and(|it| it.file.pending().unsettled);
         let ids: Vec<NodeId> =
             table.attached.iter().filter(has_log).take(FOLDED_TOGETHER - 1).copied().collect();
-        table.fruitless_search = (ids.len() < WORTH_SHARING).then(Instant::now);
+        table.fruitless_search = (ids.len() < WORTH_SHARING).then(|| self.shared.clock().now());
         drop(table);
         let oldest: Vec<InUse> = ids.into_iter().filter_map(|id| self.find(id)).collect();
         fold_together(
@@ -161,7 +155,7 @@ impl OpenFiles {
     }
 
     pub(in crate::fs) fn any_handles(&self) -> bool {
-        self.table.lock().files.values().any(|file| file.has_handles())
+        self.table.lock().files.values().any(|it| it.file.has_handles())
     }
 
     /// Has every file give up its descriptor, if it can. One that is needed is opened anew.
@@ -170,17 +164,33 @@ impl OpenFiles {
     }
 
     pub fn any_writers(&self) -> bool {
-        self.table.lock().files.values().any(|file| file.has_writers())
+        self.table.lock().files.values().any(|it| it.file.has_writers())
     }
 
     /// Whether a request for `id`, other than a read, may have a long wait ahead.
     pub fn is_being_rewritten(&self, id: NodeId) -> bool {
         Rewriting::any()
-            && self.table.lock().files.get(&id).is_some_and(|file| file.is_being_rewritten())
+            && self.table.lock().files.get(&id).is_some_and(|it| it.file.is_being_rewritten())
+    }
+
+    /// Has `task` run once `id` is not being rewritten.
+    pub(in crate::fs) fn park(&self, id: NodeId, task: Task) {
+        match self.find(id) {
+            Some(file) => file.await_rewrite(Some(task)),
+            None => self.shared.scheduler.spawn(task),
+        }
+    }
+
+    /// Whether `caller`, who asks for the attributes through `handle`, is about to write and would
+    /// have to wait for a rewrite.
+    pub fn is_write_ahead(&self, handle: Handle, caller: Caller) -> bool {
+        let may_be_reading =
+            || self.find(handle.id).is_some_and(|file| file.may_be_reading(caller));
+        handle.writer && self.is_being_rewritten(handle.id) && !(handle.reader && may_be_reading())
     }
 
     pub fn has_writers(&self, id: NodeId) -> bool {
-        self.table.lock().files.get(&id).is_some_and(|file| file.has_writers())
+        self.table.lock().files.get(&id).is_some_and(|it| it.file.has_writers())
     }
 
     /// What to show for the regular file `id`, whose backing inode has `stat`, and may be at hand.
@@ -199,13 +209,11 @@ impl OpenFiles {
         };
         let watchful = self.shared.options.refresh.is_some();
         match cached_stat
-            .filter(|cached_stat| cached_stat.matches(stat, watchful))
+            .filter(|it| it.matches(stat, watchful))
             .and_then(CachedStat::complete_size)
         {
             Some(size) => {
-                let changed = cached_stat
-                    .filter(|cached_stat| cached_stat.has_same_ctime(stat))
-                    .map(|cached_stat| cached_stat.changed);
+                let changed = cached_stat.filter(|it| it.has_same_ctime(stat)).map(|it| it.changed);
                 Ok(FileAttributes {
                     size,
                     modified: None,
@@ -289,6 +297,7 @@ impl OpenFiles {
         let file = self.get(id)?;
         file.add_handle(Handle::writer(id), pid);
         let stat = sys::stat(&fd)?;
+        file.set_removed(stat.st_nlink == 0);
         let started = file.update(|content| {
             content.backing.attach_to(fd, true)?;
             content.backing.start_afresh(Some(settings))?;
@@ -309,7 +318,9 @@ impl OpenFiles {
     }
 
     pub fn release(&self, handle: Handle) {
-        self.find(handle.id).inspect(|file| file.remove_handle(handle));
+        if let Some(file) = self.find(handle.id) {
+            file.remove_handle(handle);
+        }
     }
 
     /// A `close`.
@@ -330,5 +341,6 @@ impl OpenFiles {
             file.discard();
         }
         self.shared.unsynced.remove(id);
+        self.shared.changed.remove(id);
     }
 }

@@ -14,7 +14,6 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use hashlink::LruCache;
-use parking_lot::{Mutex, RwLock, RwLockReadGuard, RwLockWriteGuard};
 use rustix::fs::{Mode, OFlags, Stat};
 use rustix::io::Errno;
 
@@ -28,6 +27,7 @@ use self::table::{Pin, Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
 use crate::store::{Removed, SpareName};
+use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
 use crate::sys::{self, Dir, Location};
 
 pub(super) struct Inodes {
@@ -82,9 +82,9 @@ impl Inodes {
             numbering,
             own_device: OnceLock::new(),
             marks_are_doubted: AtomicBool::new(false),
-            namespace: RwLock::new(()),
-            table: Mutex::new(Table::new(identity)),
-            dirs: Mutex::new(LruCache::new(descriptors)),
+            namespace: RwLock::new(Rank::Namespace, ()),
+            table: Mutex::new(Rank::Nodes, Table::new(identity)),
+            dirs: Mutex::new(Rank::Directories, LruCache::new(descriptors)),
             places: Places::default(),
         })
     }
@@ -98,12 +98,12 @@ impl Inodes {
     }
 
     /// For finding and making names.
-    pub fn steady(&self) -> Namespace<'_, RwLockReadGuard<'_, ()>> {
+    pub fn steady(&self) -> Namespace<'_, ReadGuard<'_, ()>> {
         Namespace { inodes: self, _guard: self.namespace.read() }
     }
 
     /// For removing and moving names.
-    pub fn exclusive(&self) -> Namespace<'_, RwLockWriteGuard<'_, ()>> {
+    pub fn exclusive(&self) -> Namespace<'_, WriteGuard<'_, ()>> {
         Namespace { inodes: self, _guard: self.namespace.write() }
     }
 
@@ -344,7 +344,7 @@ impl<Guard> Namespace<'_, Guard> {
                 && table
                     .cached_stat(known)
                     .and_then(|cached_stat| *cached_stat)
-                    .is_some_and(|cached_stat| !cached_stat.matches(&found.stat, true))
+                    .is_some_and(|it| !it.matches(&found.stat, true))
             {
                 table.retire(known);
             }
@@ -364,7 +364,7 @@ impl<Guard> Namespace<'_, Guard> {
     }
 }
 
-impl Namespace<'_, RwLockWriteGuard<'_, ()>> {
+impl Namespace<'_, WriteGuard<'_, ()>> {
     /// Gets ready for `found` to lose `link` in `dir`. Even a closed file needs this, since the kernel
     /// sends its times afterwards.
     pub fn spare_name(&self, found: &Found, dir: &Dir, link: &Link) -> Option<SpareName> {

@@ -84,9 +84,9 @@ impl Data {
         let open = self.files.get(id)?;
         let read = open.read_aside(offset, buf).unwrap_or_else(|| {
             open.inspect(|content| {
-                content.file().inspect(|file| {
-                    self.decode_ahead(&open, file, offset..offset + buf.len() as u64)
-                });
+                if let Some(file) = content.file() {
+                    self.decode_ahead(&open, file, offset..offset + buf.len() as u64);
+                }
                 content.read(offset, buf)
             })
         });
@@ -123,7 +123,7 @@ impl Data {
         };
         open.check_mutable()?;
         unprivileged.into_iter().try_for_each(|caller| self.drop_privileges(&open, caller))?;
-        open.update_in_turn(|content| {
+        open.update_in_order(|content| {
             let written = content.write(offset, data)?;
             if sync {
                 content.sync_for_program()?;

@@ -3,7 +3,7 @@
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 
-use rustix::fs::{IFlags, OFlags};
+use rustix::fs::IFlags;
 use rustix::io::Errno;
 
 use super::metadata::Metadata;
@@ -23,13 +23,15 @@ pub(crate) struct Flags {
 }
 
 fn replace(inode: BorrowedFd, new: IFlags, caller: Caller) -> Result<()> {
-    let (file, owner) = (sys::reopen(inode, OFlags::RDONLY)?, sys::stat(inode)?.st_uid);
-    let _steady = sys::modes_steady();
-    let old = rustix::fs::ioctl_getflags(&file)?;
-    if !caller.is_root() && (caller.uid != owner || (old ^ new).intersects(PROTECTING)) {
-        return Err(Errno::PERM.into());
-    }
-    Ok(rustix::fs::ioctl_setflags(&file, (old - OFFERED) | new)?)
+    let owner = sys::stat(inode)?.st_uid;
+    Ok(sys::with_open(inode, |file| {
+        let _steady = sys::modes_steady();
+        let old = rustix::fs::ioctl_getflags(file)?;
+        if !caller.is_root() && (caller.uid != owner || (old ^ new).intersects(PROTECTING)) {
+            return Err(Errno::PERM);
+        }
+        rustix::fs::ioctl_setflags(file, (old - OFFERED) | new)
+    })?)
 }
 
 impl Flags {
@@ -42,9 +44,11 @@ impl Flags {
     }
 
     pub fn get(&self, id: NodeId) -> Result<IFlags> {
-        let file = self.metadata.look_at(id, |inode| Ok(sys::reopen(inode, OFlags::RDONLY)?))?;
-        let _steady = sys::modes_steady();
-        Ok(rustix::fs::ioctl_getflags(file)? & OFFERED)
+        let get = |file: BorrowedFd| {
+            let _steady = sys::modes_steady();
+            rustix::fs::ioctl_getflags(file)
+        };
+        self.metadata.look_at(id, |inode| Ok(sys::with_open(inode, get)? & OFFERED))
     }
 
     /// It may wait for the file's writes, so it is not for a thread that serves requests.
@@ -62,7 +66,9 @@ impl Flags {
             open.edit_pending(|pending| pending.untidy = false);
         }
         self.metadata.change(id, false, |inode| replace(inode, flags, caller))?;
-        open.inspect(|open| open.set_immutable(is_immutable));
+        if let Some(open) = open {
+            open.set_immutable(is_immutable);
+        }
         Ok(())
     }
 }

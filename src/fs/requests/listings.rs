@@ -1,4 +1,4 @@
-//! Listing and syncing directories. Offsets are the underlying filesystem's.
+//! Listing and syncing directories. Offsets are the underlying filesystem's, if need be shortened.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -13,6 +13,7 @@ use rustix::fs::{Advice, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::names::Names;
+use super::offsets::ShortOffsets;
 use crate::error::Result;
 use crate::format::Marker;
 use crate::fs::files::OpenFiles;
@@ -33,6 +34,7 @@ const FETCH_LEN: u64 = 16 << 10;
 struct Cursor {
     stream: DirStream,
     device: u64,
+    is_hashed: bool,
     /// The offset of the first of `entries`, or of the stream if there are none.
     offset: u64,
     entries: VecDeque<DirEntry>,
@@ -40,19 +42,26 @@ struct Cursor {
 
 impl Cursor {
     /// The entries from `offset` on, as far as they have been read. There are none only at the end.
-    fn at(&mut self, offset: u64) -> Result<&[DirEntry]> {
+    fn at(&mut self, dir: NodeId, offset: u64, offsets: &ShortOffsets) -> Result<&[DirEntry]> {
         let is_rewind = offset == 0 && (self.offset != 0 || !self.entries.is_empty());
         match self.entries.iter().position(|entry| entry.next == offset) {
             Some(last) if !is_rewind => drop(self.entries.drain(..=last)),
             _ if offset == self.offset && !is_rewind => {}
             _ => {
-                self.stream.seek(offset)?;
+                self.stream.seek(if self.is_hashed {
+                    offsets.widen(dir, offset)
+                } else {
+                    offset
+                })?;
                 self.entries.clear();
             }
         }
         self.offset = offset;
         if self.entries.is_empty() {
             self.entries = self.stream.next_batch()?.into();
+            if self.is_hashed {
+                offsets.shorten(dir, offset, self.entries.iter_mut().map(|entry| &mut entry.next));
+            }
         }
         Ok(self.entries.make_contiguous())
     }
@@ -64,6 +73,7 @@ pub(crate) struct Listings {
     files: Arc<OpenFiles>,
     /// By handle. One that has to make room is opened anew when it is next used.
     cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
+    offsets: ShortOffsets,
     opened: AtomicU64,
     released: AtomicU64,
 }
@@ -77,7 +87,7 @@ impl Listings {
     ) -> Self {
         let (cursors, opened, released) =
             (Mutex::new(LruCache::new(descriptors)), 0.into(), 0.into());
-        Self { shared, names, files, cursors, opened, released }
+        Self { shared, names, files, cursors, offsets: ShortOffsets::new(), opened, released }
     }
 
     /// Returns a handle, which no file has. With `unnoticed` it leaves the access time alone.
@@ -116,6 +126,7 @@ impl Listings {
                 let open = || if is_unnoticed { dir.unnoticed_stream() } else { dir.stream() };
                 let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {
+                    is_hashed: stream.has_hashed_offsets()?,
                     stream,
                     device,
                     offset: 0,
@@ -134,7 +145,7 @@ impl Listings {
             DirEntry { ino, ..entry.clone() }
         };
         loop {
-            let entries = cursor.at(offset)?;
+            let entries = cursor.at(id, offset, &self.offsets)?;
             let shown: Vec<_> = entries
                 .iter()
                 .filter(|entry| !self.names.is_reserved(&dir, &entry.name))

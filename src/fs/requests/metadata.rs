@@ -166,7 +166,7 @@ impl Metadata {
         change: impl FnOnce(BorrowedFd) -> Result<T>,
     ) -> Result<T> {
         if !self.is_file(id)? {
-            return self.look_at(id, change);
+            return self.look_at(id, change).inspect(|_| self.shared.note_changed(id));
         }
         self.files.get(id)?.update(|content| {
             if grants {
@@ -223,11 +223,11 @@ impl Metadata {
             stat = self.shared.inodes.without_spare_name(id, stat);
             (stat.st_size, size_error) = (shown.size as _, shown.size_error);
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
-                (stat.st_mtime, stat.st_mtime_nsec) = (seconds, nanos.into());
+                (stat.st_mtime, stat.st_mtime_nsec) = (seconds as _, nanos as _);
             }
             if let Some(changed) = shown.changed.map(Duration::from_nanos) {
                 (stat.st_ctime, stat.st_ctime_nsec) =
-                    (changed.as_secs() as _, changed.subsec_nanos().into());
+                    (changed.as_secs() as _, changed.subsec_nanos() as _);
             }
             if shown.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
@@ -239,6 +239,9 @@ impl Metadata {
         } else if !self.shared.freeze.is_thawed() {
             // A call that is turned back has to ask for its directory's.
             lifetime = Duration::ZERO;
+        }
+        if self.shared.has_coarse_times {
+            (stat.st_mtime_nsec, stat.st_ctime_nsec) = (0, 0);
         }
         stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
         Ok(Attributes { id, generation: 0, stat, lifetime, size_error })

@@ -138,15 +138,17 @@ impl Names {
         let dir = names.dir(parent)?;
         let (name, prefix) = self.new_name(&dir, name)?;
         make(&dir, name, prefix)?;
-        self.directory_changed(&dir)?;
+        self.directory_changed(parent, &dir)?;
         let link = Link::new(parent, name);
         let found = find(&names, &dir, &link)?;
         let id = names.enter(&found, link);
         drop(names);
+        self.shared.note_changed(id);
         self.entry(id, None, found.stat)
     }
 
-    fn directory_changed(&self, dir: &Dir) -> Result<()> {
+    fn directory_changed(&self, id: NodeId, dir: &Dir) -> Result<()> {
+        self.shared.note_changed(id);
         Ok(if self.shared.options.sync_dirs { dir.sync() } else { Ok(()) }?)
     }
 
@@ -182,7 +184,7 @@ impl Names {
             .create(id, found.fd.into(), settings, node.caller.pid)
             .inspect_err(|_| self.forget(id, 1))?;
         let entry = self
-            .directory_changed(&dir)
+            .directory_changed(parent, &dir)
             .inspect_err(|_| self.forget(id, 1))
             .and_then(|()| self.entry(id, None, found.stat));
         entry.inspect_err(|_| self.files.release(Handle::writer(id)))
@@ -251,6 +253,9 @@ impl Names {
         _ = self.metadata.change(id, false, |_| Ok(()));
         // An O_TMPFILE gets its first name, which is its rename.
         if stat.st_nlink == 0 {
+            if let Some(open) = self.files.find(id) {
+                open.set_removed(false);
+            }
             self.convert_for_name(&stat, own_prefix(name));
         }
         Ok(entry)
@@ -267,6 +272,15 @@ impl Names {
                 self.files.redate_if_torn(self.id_of(&stat))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// The file that had `stat` has lost a name. If that was its last, long work on it is of no use.
+    fn note_unlinked(&self, stat: &Stat) {
+        if let Some(open) =
+            (stat.st_nlink == 1).then(|| self.files.find(self.id_of(stat))).flatten()
+        {
+            open.set_removed(true);
         }
     }
 
@@ -294,9 +308,11 @@ impl Names {
             }
             other => other,
         }?;
+        let stat = doomed.stat;
         names.unlinked(doomed, &link, spare);
         drop(names);
-        self.directory_changed(&dir)
+        self.note_unlinked(&stat);
+        self.directory_changed(parent, &dir)
     }
 
     pub fn rename(
@@ -340,6 +356,8 @@ impl Names {
             .as_ref()
             .filter(|_| flags.contains(RenameFlags::EXCHANGE))
             .map(|other| other.stat);
+        let replaced =
+            replaced.filter(|other| other.identity != moved.identity).map(|other| other.stat);
         // Renaming a file onto another of its own names does nothing.
         if displaced.as_ref().is_none_or(|other| other.identity != moved.identity) {
             match displaced {
@@ -353,8 +371,14 @@ impl Names {
         drop(names);
 
         self.convert_for_name(&moved.stat, prefix);
-        exchanged.inspect(|stat| self.convert_for_name(stat, own_prefix(from.1)));
-        self.directory_changed(&from_dir).and_then(|()| self.directory_changed(&to_dir))
+        if let Some(stat) = exchanged {
+            self.convert_for_name(&stat, own_prefix(from.1));
+        }
+        if let Some(stat) = replaced {
+            self.note_unlinked(&stat);
+        }
+        self.directory_changed(from.0, &from_dir)
+            .and_then(|()| self.directory_changed(to.0, &to_dir))
     }
 
     /// Has the janitor convert a file whose new name asks for another layout than it has.

@@ -29,11 +29,23 @@ impl Xattrs {
         Self { shared, metadata }
     }
 
-    /// The owner of `id`, which has to be a directory to have a rule.
-    fn owner_of_directory(&self, id: NodeId) -> Result<u32> {
+    /// The kernel leaves it to us who may change a `system.` attribute, such as the ACL of NFSv4.
+    fn check_may_change(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
+        let owner = || self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?.st_uid));
+        let is_ours = name.as_bytes().starts_with(b"system.")
+            && !name.as_bytes().starts_with(b"system.posix_acl_");
+        if is_ours && !caller.is_root() && caller.uid != owner()? {
+            Err(Errno::PERM.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Only a directory has a rule.
+    fn check_is_directory(&self, id: NodeId) -> Result<()> {
         let stat = self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?))?;
         let is_dir = FileType::from_raw_mode(stat.st_mode).is_dir();
-        if is_dir { Ok(stat.st_uid) } else { Err(Errno::NOTDIR.into()) }
+        if is_dir { Ok(()) } else { Err(Errno::NOTDIR.into()) }
     }
 
     pub fn get(&self, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
@@ -41,7 +53,7 @@ impl Xattrs {
             return Ok(bytes_written().to_string().into_bytes());
         }
         if name == LIVE_RULE_XATTR {
-            self.owner_of_directory(id)?;
+            self.check_is_directory(id)?;
             return Ok(self.shared.rules.rule_of(id)?.to_string().into_bytes());
         }
         let stored = stored_xattr(name);
@@ -75,12 +87,12 @@ impl Xattrs {
         value: &[u8],
         flags: XattrFlags,
     ) -> Result<()> {
+        self.check_may_change(id, caller, name)?;
         if name == LIVE_RULE_XATTR {
-            // The kernel leaves it to us who may set a `system.` attribute.
-            if ![0, self.owner_of_directory(id)?].contains(&caller.uid) {
-                return Err(Errno::PERM.into());
-            }
-            return self.shared.rules.set_rule(id, String::from_utf8_lossy(value).parse()?);
+            self.check_is_directory(id)?;
+            self.shared.rules.set_rule(id, String::from_utf8_lossy(value).parse()?)?;
+            self.shared.note_changed(id);
+            return Ok(());
         }
         self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode| {
             let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());
@@ -97,7 +109,8 @@ impl Xattrs {
         })
     }
 
-    pub fn remove(&self, id: NodeId, name: &OsStr) -> Result<()> {
+    pub fn remove(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
+        self.check_may_change(id, caller, name)?;
         self.metadata.change(id, false, |inode| {
             let _steady = sys::modes_steady();
             Ok(sys::xattr::remove(inode, stored_xattr(name))?)

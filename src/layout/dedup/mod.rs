@@ -12,7 +12,6 @@ use std::ops::Range;
 
 use byteorder::{ByteOrder, LE};
 use bytes::Bytes;
-use hashlink::LruCache;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
@@ -21,6 +20,7 @@ use self::parser::{Parser, Token};
 use super::chunk::without_trailing_zeros;
 use super::fingerprint::WORTH_PRIMING;
 use super::{BLOCK_LIMIT, Change, Chunk, Extent, Geometry, Layout, Run};
+use crate::budget::BoundedCache;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
@@ -47,7 +47,7 @@ pub(super) struct Dedup {
     history: Vec<u32>,
     /// The pool pages below this were there at opening, and are unknown to the parser.
     unseen: u32,
-    recent: Mutex<LruCache<u64, Bytes>>,
+    recent: Mutex<BoundedCache<u64, Bytes>>,
 }
 
 impl Dedup {
@@ -70,7 +70,7 @@ impl Dedup {
             parser: Parser::new(),
             history: Vec::new(),
             unseen: pool_pages,
-            recent: Mutex::new(LruCache::new(RECENT_BLOCKS)),
+            recent: Mutex::new(BoundedCache::new(RECENT_BLOCKS, geometry.block_size)),
         };
         // Compression must not let a small file claim a map that fills the memory.
         if u64::from(run_count) > body.present()?.saturating_mul(64) {

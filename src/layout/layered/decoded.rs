@@ -7,6 +7,7 @@ use bytes::Bytes;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
+use crate::budget;
 use crate::error::Result;
 
 /// Which open file, the chunk's first page, and its checksum.
@@ -14,10 +15,8 @@ type Key = (u64, u64, u32);
 type Slot = Arc<Mutex<Option<Bytes>>>;
 
 /// One for all files, so that a thousand open ones take no more memory than a few.
-static KEPT: LazyLock<Mutex<LruCache<Key, Slot>>> = LazyLock::new(|| {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    Mutex::new(LruCache::new((2 * cores).clamp(16, 64)))
-});
+static KEPT: LazyLock<Mutex<LruCache<Key, Slot>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(budget::decoded_chunks())));
 
 /// One open file's share.
 pub(super) struct Decoded(u64);

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use hashlink::LruCache;
 use parking_lot::Mutex;
 
 use super::leaf::Leaf;
+use crate::budget::BoundedCache;
 use crate::error::{Error, Result};
 use crate::format::{Checksum, Salt};
 use crate::journal::{Body, Draft};
@@ -18,6 +18,8 @@ const FANOUT: u64 = 64;
 const MAX_HEIGHT: u8 = 4;
 /// How many nodes and leaves one open file keeps in memory.
 const CACHED: usize = 256;
+/// About what a node takes in memory.
+const NODE_BYTES: usize = 2 << 10;
 
 /// Where the index gets room for its nodes.
 pub(super) trait NodeRoom {
@@ -75,7 +77,7 @@ pub(super) struct Index {
     pub top: Pointer,
     pub height: u8,
     /// Keyed by checksum too, so an entry never goes stale.
-    cache: Mutex<LruCache<(Position, Pointer), Node>>,
+    cache: Mutex<BoundedCache<(Position, Pointer), Node>>,
 }
 
 pub(super) fn stored(pointer: Pointer) -> Range<u64> {
@@ -87,7 +89,13 @@ impl Index {
         if height > MAX_HEIGHT {
             return Err(Error::damaged("the index has an impossible height"));
         }
-        Ok(Self { salt, window_pages, top, height, cache: Mutex::new(LruCache::new(CACHED)) })
+        Ok(Self {
+            salt,
+            window_pages,
+            top,
+            height,
+            cache: Mutex::new(BoundedCache::new(CACHED, NODE_BYTES)),
+        })
     }
 
     fn top_position(&self) -> Position {

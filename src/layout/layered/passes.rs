@@ -7,13 +7,13 @@ use super::index::Found;
 use super::step::{Part, Step};
 use super::usage::SEGMENT;
 use super::{Cooling, Layered, MAX_DUE, SMALL};
+use crate::budget;
 use crate::error::{Error, Result};
 use crate::format::MAX_FILE_SIZE;
 use crate::journal::Body;
 use crate::layout::BLOCK_LIMIT;
 
-/// A step ends once it holds this many bytes, or has looked at this many leaves.
-const STEP_BYTES: u64 = 4 << 20;
+/// A step ends once it holds half a batch, or has looked at this many leaves.
 const STEP_LEAVES: usize = 256;
 /// After a writer has undone a step, this many are of one window each.
 const SHORT_STEPS: u8 = 8;
@@ -225,7 +225,9 @@ impl Layered {
                 }
                 Err(error) => return Err(error),
             }
-            if weight >= STEP_BYTES || (plan.short_steps > 0 && !step.parts.is_empty()) {
+            if weight >= budget::batch() as u64 / 2
+                || (plan.short_steps > 0 && !step.parts.is_empty())
+            {
                 break;
             }
         }

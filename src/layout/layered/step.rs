@@ -195,18 +195,26 @@ impl Step {
     }
 
     /// Codes the new chunks, with `codec` unless they are cold, on all cores if somebody is waiting.
-    pub fn code(&mut self, codec: Codec, in_parallel: bool) {
+    pub fn code(
+        &mut self,
+        codec: Codec,
+        in_parallel: bool,
+        may_go_on: &(dyn Fn() -> Result<()> + Sync),
+    ) -> Result<()> {
         let cold_codec = self.cold_codec;
         let merges: Vec<&mut Merge> =
             self.parts.iter_mut().flat_map(|part| &mut part.merges).collect();
         let code = |merge: &&mut Merge| {
-            Chunk::encode(if merge.is_cold { cold_codec } else { codec }, &merge.plain)
+            may_go_on().map(|()| {
+                Chunk::encode(if merge.is_cold { cold_codec } else { codec }, &merge.plain)
+            })
         };
         let chunks =
             if in_parallel { map_aside(&merges, code) } else { merges.iter().map(code).collect() };
         for (merge, chunk) in merges.into_iter().zip(chunks) {
-            (merge.chunk, merge.plain) = (chunk, Vec::new());
+            (merge.chunk, merge.plain) = (chunk?, Vec::new());
         }
+        Ok(())
     }
 
     /// Returns false if the file has changed so that the step has to be taken again.

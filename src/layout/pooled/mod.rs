@@ -12,7 +12,6 @@ use std::sync::Arc;
 
 use byteorder::{ByteOrder, LE};
 use bytes::Bytes;
-use hashlink::LruCache;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
@@ -23,6 +22,7 @@ use super::{
     Capabilities, Change, Chunk, Extent, Geometry, Incremental, Layout, Pages, Patch, Run,
 };
 use crate::blocks::copy_padded;
+use crate::budget::BoundedCache;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{MAX_FILE_SIZE, PAGE};
@@ -58,9 +58,9 @@ pub(super) struct Pooled {
     pages_written: usize,
     dictionary: Dictionary,
     /// By inner page.
-    stored: Mutex<LruCache<u64, TablePage>>,
+    stored: Mutex<BoundedCache<u64, TablePage>>,
     changed: BTreeMap<u64, TablePage>,
-    recent: Mutex<LruCache<u64, Bytes>>,
+    recent: Mutex<BoundedCache<u64, Bytes>>,
 }
 
 impl Pooled {
@@ -74,9 +74,9 @@ impl Pooled {
             unseen: pool_pages,
             pages_written: 0,
             dictionary: Dictionary::new(),
-            stored: Mutex::new(LruCache::new(TABLE_PAGES_KEPT)),
+            stored: Mutex::new(BoundedCache::new(TABLE_PAGES_KEPT, PAGE)),
             changed: BTreeMap::new(),
-            recent: Mutex::new(LruCache::new(RECENT_BLOCKS)),
+            recent: Mutex::new(BoundedCache::new(RECENT_BLOCKS, geometry.block_size)),
         }
     }
 

@@ -71,3 +71,26 @@ fn a_file_that_becomes_immutable_refuses_the_writers_that_it_has() {
     }
     scratch.finish();
 }
+
+#[test]
+fn sendfile_writes_nothing_to_a_file_that_became_immutable_while_open() {
+    needs!(root, "chattr");
+    let scratch = Scratch::mounted("");
+    scratch.write("source", "changed");
+    scratch.write("mnt/f", "original");
+    let source = std::fs::File::open(scratch.path("source")).unwrap();
+    let file = std::fs::File::options().read(true).write(true).open(scratch.path("mnt/f")).unwrap();
+    scratch.sh("chattr +i mnt/f");
+    assert_eq!(rustix::fs::sendfile(&file, &source, None, 7), Err(rustix::io::Errno::PERM));
+    assert_eq!(scratch.sh("cat mnt/f; chattr -i mnt/f"), "original");
+}
+
+/// The daemon would break a lease of its own, which takes 45 seconds, and the file would stay plain.
+#[test]
+fn an_append_only_file_is_compressed_with_no_wait_for_a_lease() {
+    needs!(root, "chattr");
+    let scratch = Scratch::new();
+    scratch.sh("mkdir mnt; seq 100000 > mnt/audit; chattr +a mnt/audit; timeout 40 pleatfs adopt --log $PWD/log mnt");
+    assert_eq!(scratch.info("mnt/audit")["algorithm"], 6);
+    scratch.sh("seq 100000 | cmp - mnt/audit; lsattr mnt/audit | grep -q '^-*a'");
+}

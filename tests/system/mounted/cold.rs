@@ -66,7 +66,7 @@ fn convert_cools_old_files_of_any_layout_and_leaves_those_with_a_prefix() {
 }
 
 #[test]
-fn a_mount_cools_what_is_due_and_then_sleeps() {
+fn a_mount_cools_what_is_due() {
     needs!();
     let scratch = with_text();
     scratch.sh(
@@ -84,31 +84,7 @@ fn a_mount_cools_what_is_due_and_then_sleeps() {
         [64, 64]
     );
     scratch.sh("cmp text outside");
-    scratch.remount("--cold-after 2s");
-    let pid = scratch.json(0, "pleatfs status --json mnt")[0]["pid"].clone();
-    let wake_ups = || scratch.sh(&format!("cat /proc/{pid}/task/*/status | grep ^voluntary"));
-    eventually("the daemon sleeps through several ages", || {
-        let before = wake_ups();
-        std::thread::sleep(Duration::from_secs(5));
-        wake_ups() == before
-    });
     scratch.finish_after_remount("");
-}
-
-#[test]
-fn nothing_is_cooled_before_its_time_or_unasked() {
-    needs!();
-    let scratch = with_text();
-    scratch.sh(
-        "pleatfs put store text young; touch -d '2 hours ago' text; pleatfs put store text old",
-    );
-    scratch.mount("");
-    scratch.remount("--cold-after 1h --read-only");
-    assert_eq!(scratch.chunks("mnt/old"), 64);
-    scratch.remount("-o cold_after=1h");
-    eventually("the old file is cooled", || scratch.chunks("mnt/old") == 4);
-    scratch.finish();
-    assert_eq!(scratch.chunks("store/young"), 64);
 }
 
 #[test]

@@ -221,3 +221,27 @@ fn sync_fails_on_a_dead_mount_and_outside_one() {
     scratch.await_exit();
     scratch.fails(1, "pleatfs sync mnt", "is gone");
 }
+
+#[test]
+fn sync_and_freeze_collect_a_forked_writer_after_the_mounts_parent_is_renamed() {
+    needs!("python3");
+    let scratch = Scratch::new();
+    scratch.sh("mkdir a; pleatfs mount --log log store a/mnt; mv a b");
+    let script = "exec python3 -c \"
+import os, sys
+fd = os.open('b/mnt/log', os.O_WRONLY | os.O_CREAT)
+if os.fork(): os._exit(0)
+for line in sys.stdin.buffer: os.write(fd, line); print(flush=True)\"";
+    let piped = std::process::Stdio::piped;
+    let mut opener = scratch.command(script).stdin(piped()).stdout(piped()).spawn().unwrap();
+    let (mut orders, mut reports) = opener.stdin.take().zip(opener.stdout.take()).unwrap();
+    opener.wait().unwrap();
+    for (command, expected) in [("sync b/mnt", "x\n"), ("freeze b/mnt -- true", "x\nx\n")] {
+        std::io::Write::write_all(&mut orders, b"x\n").unwrap();
+        std::io::Read::read_exact(&mut reports, &mut [0]).unwrap();
+        assert_eq!(
+            scratch.sh(&format!("pleatfs {command}; cp store/log copy; pleatfs decode copy -")),
+            expected
+        );
+    }
+}

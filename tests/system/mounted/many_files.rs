@@ -1,8 +1,5 @@
 //! What many small files cost, counted in system calls.
 
-use std::fs::File;
-use std::io::Write;
-
 use super::harness::needs;
 use crate::support::{Scratch, text};
 
@@ -35,11 +32,6 @@ impl Scratch {
         work();
         self.unmount();
         assert_eq!(super::harness::exit_code(daemon), Some(0));
-    }
-
-    fn syncs_of_daemon(&self, options: &str, work: impl FnOnce()) -> usize {
-        self.trace_daemon(SYNCS, options, work);
-        self.count_traced("sync")
     }
 
     /// Lists the tree in a new mount, where it must be as the plain one, and counts the reads.
@@ -83,7 +75,7 @@ fn commands_sync_a_tree_by_the_batch() {
 
 #[test]
 fn a_power_cut_during_shared_syncs_leaves_every_file_whole() {
-    needs!(root, "mkfs.ext4", "xfs_io");
+    needs!(root, "mkfs.ext4", "xfs_io", "strace");
     let scratch = Scratch::new();
     scratch.make_tree("tree");
     // In a namespace of its own, so that no other keeps the old mount of the disk alive.
@@ -91,48 +83,13 @@ fn a_power_cut_during_shared_syncs_leaves_every_file_whole() {
         truncate -s 200M ram/image; mkfs.ext4 -q -b 4096 ram/image; mount -o loop ram/image disk
         cp -r tree disk/store; sync -f disk
         for how in '' '' '' '--codec lz4' '--codec lzw' --plain --plain --plain; do
-            pleatfs convert $how disk/store >/dev/null 2>&1 &
-            sleep 0.$((10 + RANDOM % 30)); xfs_io -x -c shutdown disk
-            wait $! || cuts=$((cuts + 1))
-            umount disk; mount -o loop ram/image disk
+            cuts=$((cuts + 1))
+            ! strace -f -qq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when=$((cuts + 3)) \\
+                pleatfs convert $how disk/store >/dev/null 2>&1 || exit 1
+            xfs_io -x -c shutdown disk; umount disk; mount -o loop ram/image disk
             pleatfs check disk/store; pleatfs get disk/store . ram/out; diff -r tree ram/out; rm -r ram/out
-        done
-        test $cuts -gt 0";
+        done";
     scratch.sh(&scratch.isolated(script));
-}
-
-#[test]
-fn a_line_appended_to_each_of_many_files_shares_its_syncs() {
-    needs!(root, "mkfs.ext4", "strace");
-    let scratch = on_quiet_disk();
-    scratch.make_tree("tree");
-    scratch.sh("pleatfs put store/ tree");
-    let append = "for f in tree/*/*; do echo one more line >> $f; done";
-    let syncs = scratch.syncs_of_daemon("", || _ = scratch.sh_in("mnt", append));
-    assert!(syncs < FILES, "{syncs} syncs");
-    scratch.mount("");
-    scratch.sh(&format!("{append}; diff -r tree mnt/tree"));
-    scratch.finish();
-}
-
-#[test]
-fn many_open_logs_that_outgrow_the_cache_share_their_syncs() {
-    needs!(root, "mkfs.ext4", "strace");
-    let (scratch, line, rounds) = (on_quiet_disk(), text(1, 16 << 10), 10);
-    let names: Vec<String> = (0..400).map(|n| format!("mnt/{n}")).collect();
-    let syncs = scratch.syncs_of_daemon("--cache 8M", || {
-        names.iter().for_each(|name| scratch.write(name, "start\n"));
-        let open = |name| File::options().append(true).open(scratch.path(name)).unwrap();
-        let logs: Vec<File> = names.iter().map(open).collect();
-        for mut log in logs.iter().cycle().take(rounds * logs.len()) {
-            log.write_all(&line).and_then(|()| log.try_clone()).unwrap();
-        }
-    });
-    assert!(syncs < rounds * names.len() / 2, "{syncs} syncs");
-    scratch.mount("");
-    let expected = [b"start\n".to_vec(), line.repeat(rounds)].concat();
-    assert!(names.iter().all(|name| scratch.read(name) == expected));
-    scratch.finish();
 }
 
 /// `mount` reads the first 64 files, to see whether it knows their format.

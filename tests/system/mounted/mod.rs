@@ -14,6 +14,7 @@ mod handles;
 mod harness;
 mod helper;
 mod in_place;
+mod limits;
 mod maintenance;
 mod many_files;
 mod mixed;

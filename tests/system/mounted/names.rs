@@ -117,3 +117,28 @@ fn the_limit_on_links_is_that_of_the_store() {
     scratch.fails(1, "ln mnt/0 mnt/beyond", "Too many links");
     scratch.finish();
 }
+
+#[test]
+fn a_tmpfile_has_no_link_and_with_o_excl_never_gets_one() {
+    use rustix::fs::{AtFlags, CWD, Mode, OFlags};
+    use std::os::fd::AsRawFd;
+    needs!();
+    let scratch = Scratch::mounted("");
+    for (flags, expected) in
+        [(OFlags::EXCL, Err(rustix::io::Errno::NOENT)), (OFlags::empty(), Ok(()))]
+    {
+        let file = rustix::fs::open(
+            scratch.path("mnt"),
+            flags | OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC,
+            Mode::RWXU,
+        )
+        .unwrap();
+        assert_eq!(rustix::fs::fstat(&file).unwrap().st_nlink, 0);
+        let path = format!("/proc/self/fd/{}", file.as_raw_fd());
+        assert_eq!(
+            rustix::fs::linkat(CWD, path, CWD, scratch.path("mnt/f"), AtFlags::SYMLINK_FOLLOW),
+            expected
+        );
+    }
+    scratch.finish();
+}

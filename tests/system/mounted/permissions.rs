@@ -159,7 +159,7 @@ fn a_descriptor_works_for_a_program_that_has_given_up_root() {
     needs!(root, "setpriv");
     let scratch = Scratch::mounted("");
     scratch.sh(&format!(
-        "exec 3>> mnt/log; chmod 644 mnt/log; sleep 1.5; {AS_NOBODY} sh -c 'seq 2 >&3; exec seq 3 4 >&3'"
+        "exec 3>> mnt/log; chmod 644 mnt/log; pleatfs sync mnt; {AS_NOBODY} sh -c 'seq 2 >&3; exec seq 3 4 >&3'"
     ));
     scratch.remount("");
     assert_eq!(scratch.read("mnt/log"), b"1\n2\n3\n4\n");

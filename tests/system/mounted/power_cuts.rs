@@ -1,10 +1,8 @@
 //! What a power cut leaves of files that nobody has synced.
 
-use std::process::Stdio;
-
 use rustix::process::Signal;
 
-use super::harness::{eventually, needs, with_samples};
+use super::harness::{needs, with_samples};
 use crate::support::{Scratch, noise};
 
 impl Scratch {
@@ -226,21 +224,20 @@ fn a_new_file_whose_zeros_have_become_holes_is_whole() {
     scratch.finish();
 }
 
+/// `syncfs` does not reach a FUSE filesystem. A second mount plays one here.
 #[test]
-fn what_nobody_syncs_reaches_the_disk_by_itself() {
-    needs!(root, "mkfs.ext4", "python3");
-    let scratch = Scratch::new();
-    scratch.store_on_image("mkfs.ext4 -q", "32M");
-    scratch.mount("");
-    // One log is closed after each line, as a script's is. The other's line stays in the kernel: it
-    // is open in no process that starts another, which would close a copy and so send the line.
-    let script = "echo closed > mnt/closed; for line in 1 2 3; do /bin/echo $line; done > mnt/script
-                  exec python3 -c \"import sys; log = open('mnt/open', 'wb', 0); log.write(b'open'); sys.stdin.read()\"";
-    let mut writer = scratch.command(script).stdin(Stdio::piped()).spawn().unwrap();
-    let on_disk = "sleep 1; for f in closed script open; do pleatfs get cut/store $f -; done | xargs | grep -qx 'closed 1 2 3 open'";
-    eventually("all is on the disk", || scratch.after_power_cut("image", on_disk));
-    drop(writer.stdin.take());
-    writer.wait().unwrap();
+fn sync_freeze_and_unmount_reach_the_disk_under_a_fuse_store() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.sh("truncate -s 32M image; mkfs.ext4 -q image; mkdir disk; mount -o loop image disk
+        pleatfs mount disk/outer outer; pleatfs mount --log log outer/store mnt");
+    for (name, command) in [("a", "sync mnt"), ("b", "freeze mnt -- true"), ("c", "unmount mnt")] {
+        scratch.sh(&format!("mkdir mnt/{name}; cp text mnt/{name}/f; pleatfs {command}"));
+        let check = format!(
+            "pleatfs get -f cut/outer store/{name}/f got; pleatfs decode got - | cmp - text"
+        );
+        assert!(scratch.after_power_cut("image", &check), "{command}");
+    }
 }
 
 #[test]

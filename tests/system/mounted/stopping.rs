@@ -78,8 +78,6 @@ fn a_service_that_writes_on_after_the_signal_loses_no_line() {
     writeln!(log, "before").unwrap();
     scratch.signal_daemon(Signal::TERM);
     eventually("the mount is detached", || !scratch.is_mounted());
-    // Longer than the daemon waits when nothing is open.
-    std::thread::sleep(Duration::from_secs(3));
     writeln!(log, "after").and_then(|()| close(log)).unwrap();
     assert_eq!(exit_code(daemon), Some(0));
     assert_eq!(scratch.sh("pleatfs get store log -"), "before\nafter\n");
@@ -159,5 +157,67 @@ fn a_daemon_killed_during_a_search_for_holes_is_gone_and_the_program_gets_an_err
         drop(file);
         scratch.unmount();
         assert!(is_gone, "round {round}");
+    }
+}
+
+#[test]
+fn a_hang_up_beside_a_stop_signal_is_no_second_stop() {
+    needs!();
+    let scratch = Scratch::new();
+    let daemon = scratch.command("exec pleatfs mount -f store mnt").spawn().unwrap();
+    eventually("the mount", || scratch.is_mounted());
+    let mut log = File::create(scratch.path("mnt/log")).unwrap();
+    // Both are pending when it goes on, as when logind ends a login.
+    for signal in [Signal::STOP, Signal::TERM, Signal::HUP, Signal::CONT] {
+        rustix::process::kill_process(Pid::from_child(&daemon), signal).unwrap();
+    }
+    eventually("the mount is detached", || !scratch.is_mounted());
+    writeln!(log, "last").and_then(|()| close(log)).unwrap();
+    assert_eq!(
+        (exit_code(daemon), scratch.sh("pleatfs get store log -")),
+        (Some(0), "last\n".into())
+    );
+}
+
+#[test]
+fn a_writer_gets_an_error_once_the_daemon_is_dead() {
+    needs!();
+    let scratch = Scratch::mounted("");
+    let mut log = File::create(scratch.path("mnt/log")).unwrap();
+    writeln!(log, "first")
+        .and_then(|()| log.sync_all())
+        .and_then(|()| writeln!(log, "second"))
+        .unwrap();
+    scratch.signal_daemon(Signal::KILL);
+    eventually("a write fails", || writeln!(log, "more").is_err());
+}
+
+#[test]
+fn what_a_map_has_written_survives_an_unmount_right_after_munmap() {
+    needs!(root, "python3");
+    let scratch = Scratch::new();
+    scratch.write(
+        "mapper.py",
+        r#"
+import ctypes, os, signal, sys, time
+libc, size = ctypes.CDLL(None), ctypes.c_size_t(8 << 20)
+libc.mmap.restype = ctypes.c_void_p
+fd = os.open("mnt/f", os.O_RDWR | os.O_CREAT | os.O_TRUNC)
+os.ftruncate(fd, size.value)
+start = libc.mmap(None, size, 3, 1, fd, ctypes.c_long(0))
+os.close(fd)
+if sys.argv[1] == "signal":
+    os.kill(int(sys.argv[2]), signal.SIGTERM)
+    while os.path.ismount("mnt"): time.sleep(0.01)
+for offset in range(0, size.value, 8192): ctypes.memset(start + offset, 1, 4096)
+libc.munmap(ctypes.c_void_p(start), size)
+libc.umount2(b"mnt", 2)
+"#,
+    );
+    for way in ["signal", "umount"] {
+        let daemon = scratch.serve("");
+        scratch.sh(&format!("python3 mapper.py {way} {}", daemon.id()));
+        assert_eq!(exit_code(daemon), Some(0));
+        assert_eq!(scratch.sh("pleatfs get store f - | tr -d '\\0' | wc -c"), "4194304\n", "{way}");
     }
 }

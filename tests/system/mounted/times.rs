@@ -123,3 +123,14 @@ fn a_live_check_leaves_the_access_time_of_a_file_that_a_program_has_read() {
     scratch.unmount();
     assert_eq!(scratch.sh("stat -c %X store/text"), "1000000000\n");
 }
+
+#[test]
+fn a_store_with_whole_seconds_shows_no_time_that_it_would_lose() {
+    needs!(root, "mkfs.ext4");
+    let scratch = crate::support::Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -I 128", "20M");
+    scratch.mount("");
+    let before = scratch.sh("echo x > mnt/f; stat -c %y mnt/f");
+    scratch.remount("");
+    assert_eq!(scratch.sh("stat -c %y mnt/f"), before);
+}

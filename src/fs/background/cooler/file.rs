@@ -5,11 +5,12 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use rustix::io::Errno;
 
-use super::schedule::Schedule;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
 use crate::format::Settings;
+use crate::fs::background::cancel::{self, Urgency};
+use crate::fs::background::scheduler::Job;
 use crate::fs::files::{MaintenanceGuard, OpenFile, OpenFiles};
 use crate::fs::freeze::Stage;
 use crate::fs::{NodeId, Shared};
@@ -46,11 +47,14 @@ fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
 pub(super) struct FileCooler {
     pub shared: Arc<Shared>,
     pub files: Arc<OpenFiles>,
-    pub schedule: Arc<Schedule>,
     pub age: Duration,
 }
 
 impl FileCooler {
+    pub(super) fn sweep_within(&self, delay: Duration) {
+        self.shared.scheduler.schedule(Job::Sweep, delay);
+    }
+
     /// Cools what is due of file `id`, which by its inode's time `is_old` as a whole.
     pub(super) fn cool(&self, id: NodeId, is_old: bool) -> Next {
         let is_thawed = self.shared.freeze.check_before(Stage::Quieting);
@@ -77,8 +81,9 @@ impl FileCooler {
             return Ok(Next::Never);
         }
         // The kernel keeps the time of a file that is being written to itself.
-        let is_written =
-            |open: &OpenFile| open.has_writers() && open.pending().last_write.elapsed() < self.age;
+        let is_written = |open: &OpenFile| {
+            open.has_writers() && self.shared.clock().since(open.pending().last_write) < self.age
+        };
         let is_old = is_old && !self.files.find(id).is_some_and(|open| is_written(&open));
         let open = self.files.get(id)?;
         let mut guard = open.try_maintain("cooling").ok_or(Error::Cancelled)?;
@@ -95,7 +100,7 @@ impl FileCooler {
             _ if can_cool(usual) => Target::exactly(usual),
             _ => return Ok(Next::Never),
         };
-        let observer = self.observer(&open);
+        let observer = cancel::observer(&self.shared, &open, Urgency::Idle);
         let storage = guard.storage(false)?;
         let stamp = sys::as_owner(storage.file(), || xattr::get(storage.file(), AGED_XATTR)).ok();
         drop(storage);
@@ -109,19 +114,6 @@ impl FileCooler {
         cooled
     }
 
-    /// It gives way to a command, a freeze or an unmount.
-    fn observer(&self, open: &Arc<OpenFile>) -> Observer {
-        let (open, shared, schedule) =
-            (Arc::downgrade(open), self.shared.clone(), self.schedule.clone());
-        Arc::new(move |_| {
-            let is_awaited = open.upgrade().is_some_and(|open| open.is_awaited());
-            if is_awaited || schedule.is_stopped() {
-                return Err(Error::Cancelled);
-            }
-            shared.freeze.check_before(Stage::Quieting)
-        })
-    }
-
     fn cool_old_part(
         &self,
         open: &OpenFile,
@@ -132,7 +124,7 @@ impl FileCooler {
         let Some((salt, generation)) = guard.look(|file| file.generation())? else {
             return Ok(Next::Within(self.age));
         };
-        let now = UNIX_EPOCH.elapsed().unwrap_or_default();
+        let now = self.shared.clock().wall().duration_since(UNIX_EPOCH).unwrap_or_default();
         let second = now.as_secs() + 1;
         if let Some((_, up_to, then)) =
             stamp.filter(|&(its, _, then)| its == salt && then <= second)

@@ -4,18 +4,20 @@
 //! when the oldest data that the last sweep left falls due.
 
 mod file;
-mod schedule;
 mod sweep;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use self::file::FileCooler;
-use self::schedule::Schedule;
-use self::sweep::Sweep;
+use self::sweep::{LastSweep, Sweep};
+use super::scheduler::Job;
 use crate::fs::Shared;
 use crate::fs::files::OpenFiles;
 use crate::fs::requests::names::Names;
+use crate::parallel::{Priority, at_priority};
 
 const SHORTEST_REST: Duration = Duration::from_secs(1);
 /// The rest between two sweeps is at least this many times as long as the walk.
@@ -24,6 +26,8 @@ const REST_FOR_WALK: u32 = 20;
 pub(in crate::fs) struct Cooler {
     names: Arc<Names>,
     cooler: FileCooler,
+    /// What the last sweep has found, and when its rest ends.
+    last: Mutex<Option<(LastSweep, Instant)>>,
 }
 
 impl Cooler {
@@ -33,30 +37,35 @@ impl Cooler {
         names: Arc<Names>,
         age: Duration,
     ) -> Self {
-        let (schedule, age) = (Arc::new(Schedule::new()), age.max(SHORTEST_REST));
-        Self { names, cooler: FileCooler { shared, files, schedule, age } }
-    }
-
-    pub fn stop(&self) {
-        self.cooler.schedule.stop();
+        shared.scheduler.schedule(Job::Sweep, Duration::ZERO);
+        Self {
+            names,
+            cooler: FileCooler { shared, files, age: age.max(SHORTEST_REST) },
+            last: Mutex::default(),
+        }
     }
 
     /// The sweep comes well before the change is due, to date the data of files that keep changing.
     pub fn note_change(&self) {
-        self.cooler.schedule.sweep_within(self.cooler.age / 4);
+        self.cooler.sweep_within(self.cooler.age / 4);
     }
 
-    pub fn run(&self) {
-        crate::parallel::give_way();
-        let FileCooler { shared, schedule, age, .. } = &self.cooler;
-        let (mut earliest, mut last) = (Instant::now(), None);
-        while schedule.wait(earliest) {
-            if shared.mode().read_only {
-                continue;
+    pub fn sweep(&self) {
+        let (FileCooler { shared, age, .. }, mut last) = (&self.cooler, self.last.lock());
+        let now = shared.clock().now();
+        if let Some((_, rested)) = last.as_ref().filter(|(_, rested)| now < *rested) {
+            return self.cooler.sweep_within(*rested - now);
+        }
+        if shared.mode().read_only {
+            return;
+        }
+        let sweep = Sweep::after(&self.cooler, &self.names, last.as_ref().map(|(found, _)| found));
+        match at_priority(Priority::Idle, || sweep.run()) {
+            Some((found, walking)) => {
+                let rest = (*age / 8).max(SHORTEST_REST).max(walking * REST_FOR_WALK);
+                *last = Some((found, shared.clock().now() + rest));
             }
-            let sweep = Sweep::after(&self.cooler, &self.names, last).run();
-            let rest = (*age / 8).max(SHORTEST_REST).max(sweep.walking * REST_FOR_WALK);
-            (earliest, last) = (Instant::now() + rest, Some(sweep));
+            None => self.cooler.sweep_within(Duration::ZERO),
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, StatxTimestamp};
 
@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::format::PAGE;
 use crate::fs::requests::names::Names;
 use crate::fs::{NodeId, ROOT};
-use crate::parallel::at_leisure;
+use crate::parallel::aside;
 use crate::store::own_prefix;
 use crate::sys::{self, Dir, DirStream};
 
@@ -20,16 +20,18 @@ const HAS_PARTS_FROM: u64 = 16 << 10;
 
 type Inode = (u32, u32, u64);
 
+/// When a sweep began, and the files that looked due and are not done.
+pub(super) type LastSweep = (SystemTime, HashSet<Inode>);
+
 pub(super) struct Sweep<'a> {
     cooler: &'a FileCooler,
     names: &'a Names,
     began: SystemTime,
-    /// When the last sweep began, and what it left.
-    last: Option<(SystemTime, HashSet<Inode>)>,
-    /// The files that looked due and are not done.
+    last: Option<&'a LastSweep>,
     left: HashSet<Inode>,
     /// The time that it has spent on directories.
-    pub walking: Duration,
+    walking: Duration,
+    was_called_off: bool,
 }
 
 fn time(stamp: StatxTimestamp) -> SystemTime {
@@ -51,14 +53,27 @@ fn next_entries(dir: &Dir, stream: &mut DirStream) -> Option<Vec<(OsString, Stat
 }
 
 impl<'a> Sweep<'a> {
-    pub fn after(cooler: &'a FileCooler, names: &'a Names, last: Option<Self>) -> Self {
-        let (last, left) = (last.map(|last| (last.began, last.left)), HashSet::new());
+    pub fn after(cooler: &'a FileCooler, names: &'a Names, last: Option<&'a LastSweep>) -> Self {
         // A file's times come from a clock that may be a tick behind.
-        let began = SystemTime::now() - Duration::from_millis(20);
-        Self { cooler, names, began, last, left, walking: Duration::ZERO }
+        let began = cooler.shared.clock().wall() - Duration::from_millis(20);
+        Self {
+            cooler,
+            names,
+            began,
+            last,
+            left: HashSet::new(),
+            walking: Duration::ZERO,
+            was_called_off: false,
+        }
     }
 
-    pub fn run(mut self) -> Self {
+    fn is_called_off(&mut self) -> bool {
+        self.was_called_off |= self.cooler.shared.scheduler.is_quiesced();
+        self.was_called_off
+    }
+
+    /// Also returns the time spent on directories. `None` if it was called off.
+    pub fn run(mut self) -> Option<(LastSweep, Duration)> {
         let mut directories = vec![ROOT];
         while let Some(id) = directories.pop() {
             if let Err(error) = self.visit(id, &mut directories) {
@@ -69,7 +84,7 @@ impl<'a> Sweep<'a> {
                 self.names.forget(id, 1);
             }
         }
-        self
+        (!self.was_called_off).then_some(((self.began, self.left), self.walking))
     }
 
     /// Deals with the files of a directory, and looks up its directories into `below`.
@@ -77,10 +92,10 @@ impl<'a> Sweep<'a> {
         let dir = self.cooler.shared.inodes.steady().dir(id)?;
         let mut stream = dir.unnoticed_stream()?;
         loop {
-            let start = Instant::now();
-            let entries = at_leisure(|| next_entries(&dir, &mut stream));
-            self.walking += start.elapsed();
-            let Some(entries) = entries.filter(|_| !self.cooler.schedule.is_stopped()) else {
+            let start = self.cooler.shared.clock().now();
+            let entries = aside(|| next_entries(&dir, &mut stream));
+            self.walking += self.cooler.shared.clock().since(start);
+            let Some(entries) = entries.filter(|_| !self.is_called_off()) else {
                 return Ok(());
             };
             for (name, found) in entries {
@@ -102,14 +117,15 @@ impl<'a> Sweep<'a> {
             (self.cooler, (found.stx_dev_major, found.stx_dev_minor, found.stx_ino));
         let (touched, age) = (time(found.stx_ctime), cooler.age);
         let changed = time(found.stx_mtime).min(touched);
-        let is_done = |(then, left): &(SystemTime, HashSet<Inode>)| {
-            touched.max(changed + age) < *then && !left.contains(&inode)
-        };
-        if self.last.as_ref().is_some_and(is_done) || cooler.schedule.is_stopped() {
+        let is_done =
+            |(then, left): &LastSweep| touched.max(changed + age) < *then && !left.contains(&inode);
+        if self.last.is_some_and(is_done) || self.is_called_off() {
             return;
         }
-        let young_for = (changed + age).duration_since(SystemTime::now()).ok();
-        young_for.into_iter().for_each(|delay| cooler.schedule.sweep_within(delay));
+        let young_for = (changed + age).duration_since(cooler.shared.clock().wall()).ok();
+        if let Some(delay) = young_for {
+            cooler.sweep_within(delay);
+        }
         let keeps_changing = sys::btime(found).is_none_or(|born| born + age / 4 < changed);
         if young_for.is_some() && !(keeps_changing && found.stx_size >= HAS_PARTS_FROM) {
             return;
@@ -117,7 +133,7 @@ impl<'a> Sweep<'a> {
         let Ok(node) = self.names.lookup(dir, name) else { return };
         if let Next::Within(delay) = cooler.cool(node.id, young_for.is_none()) {
             self.left.insert(inode);
-            cooler.schedule.sweep_within(delay);
+            cooler.sweep_within(delay);
         }
         self.names.forget(node.id, 1);
     }

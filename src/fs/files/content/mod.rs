@@ -74,7 +74,7 @@ impl Content {
     }
 
     pub fn size(&self) -> u64 {
-        let stored = self.backing.cached_stat().map(|cached_stat| cached_stat.size);
+        let stored = self.backing.cached_stat().map(|it| it.size);
         stored.map_or(0, |(Size::Known(size) | Size::Unknown(size))| size).max(self.held.end())
     }
 
@@ -260,6 +260,10 @@ impl Content {
         }
         let error = self.health.check_accepting().err().unwrap_or(Cause::Os(Errno::NOMEM)).into();
         if !is_frozen(&error) {
+            log::error!(
+                "out of memory for writes that cannot be stored yet: the limit is {} bytes",
+                crate::budget::held_writes()
+            );
             self.lose("hold a write to", offset, &error);
         }
         Err(error)

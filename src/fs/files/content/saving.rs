@@ -1,6 +1,6 @@
 //! Saving what an open file has accepted: trying again while that may help, and giving up.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -96,11 +96,13 @@ impl Content {
 
     /// Whether the last retry was long ago or had less room. If so, this counts as the next.
     fn begin_retry(&mut self) -> bool {
+        let clock = self.backing.shared.clock();
         let free = self.backing.storage().map_or(0, |storage| free_blocks(storage.file()));
-        let is_due =
-            self.last_retry.is_none_or(|(then, had)| then.elapsed() >= RETRY_EVERY || free > had);
+        let is_due = self
+            .last_retry
+            .is_none_or(|(then, had)| clock.since(then) >= RETRY_EVERY || free > had);
         // Room that comes and goes must not hide that there is some again.
-        let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((Instant::now(), free));
+        let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((clock.now(), free));
         self.last_retry = Some((then, had.min(free)));
         is_due
     }
@@ -126,7 +128,7 @@ impl Content {
         Ok(self.health.check_accepting()?)
     }
 
-    /// Draws the line under what only writers had to hear of.
+    /// When the last writer has closed it, this clears a stall, or retires a file that has lost writes.
     pub(in crate::fs::files) fn note_no_writers(&mut self) {
         match self.health {
             _ if self.has_unsaved() => {}

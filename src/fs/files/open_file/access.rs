@@ -27,8 +27,7 @@ impl OpenFile {
         } else {
             let stat = rustix::fs::fstat(storage.file())?;
             let accessed = sys::atime(&stat).unwrap_or(UNIX_EPOCH);
-            let changed =
-                self.status.lock().cached_stat.map_or(0, |cached_stat| cached_stat.changed);
+            let changed = self.status.lock().cached_stat.map_or(0, |it| it.changed);
             let is_current = Some(accessed) > sys::mtime(&stat)
                 && sys::nanoseconds(accessed) > changed
                 && SystemTime::now() - DAY < accessed;

@@ -12,28 +12,28 @@ use crate::fs::files::attribute_ttl::{ReplyKind, Ttl};
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
 use crate::storage::FileStorage;
-use crate::sys::Caller;
-
-/// The lifetime of attributes that only the daemon may end.
-const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+use crate::sys::{Activity, Caller};
 
 impl OpenFile {
     /// Decides whether the kernel may go on with the call of `caller`, which is a write unless the
     /// handle `also_reads`. Where it cannot be told from a read, it gets the benefit of the doubt.
     pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
         let status = self.status.lock();
-        let (health, storage) = (status.health, status.storage.upgrade());
-        let (may_run_out, is_immutable) = (status.users.ttl.may_run_out, status.is_immutable);
+        let (health, storage, is_immutable) =
+            (status.health, status.storage.upgrade(), status.is_immutable);
         drop(status);
         if is_immutable || !self.shared.freeze.is_thawed() {
-            let is_writing = caller.is_writing().unwrap_or(!(also_reads && may_run_out));
+            let is_writing = match self.activity_of(caller) {
+                Some(activity) => activity == Activity::Writing,
+                None => !(also_reads && self.may_have_run_out()),
+            };
             let refusal = if is_immutable { Errno::PERM.into() } else { Error::Frozen };
             return if is_writing { Err(refusal) } else { Ok(()) };
         }
         let has_room = |storage: Arc<FileStorage>| {
             check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
         };
-        let may_read = || also_reads && caller.is_reading().unwrap_or(may_run_out);
+        let may_read = || also_reads && self.may_be_reading(caller);
         // During a long rewrite a writer waits here, where it holds nothing up.
         let is_free = if self.is_being_rewritten() {
             may_read()
@@ -49,6 +49,23 @@ impl OpenFile {
         }
     }
 
+    fn activity_of(&self, caller: Caller) -> Option<Activity> {
+        caller.activity(self.shared.inodes.identity(self.id).ok()?.number)
+    }
+
+    fn may_have_run_out(&self) -> bool {
+        self.status.lock().users.ttl.may_have_run_out(self.shared.clock().now())
+    }
+
+    /// Whether a request for the attributes, through a handle that reads and writes, may be for a read.
+    pub fn may_be_reading(&self, caller: Caller) -> bool {
+        match self.activity_of(caller) {
+            Some(Activity::Reading) => true,
+            Some(Activity::Writing) => false,
+            Some(Activity::Other) | None => self.may_have_run_out(),
+        }
+    }
+
     /// How long the kernel may keep the attributes that it is about to get, while there are writers.
     pub fn lifetime(&self, reply: ReplyKind) -> Duration {
         let mut status = self.status.lock();
@@ -56,22 +73,27 @@ impl OpenFile {
         let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
         // During a freeze no write is let pass.
         let reply = if is_frozen && reply == ReplyKind::Admitted { ReplyKind::Stat } else { reply };
-        let grant = status.users.ttl.grant(reply, is_refusing);
+        let grant = status.users.ttl.grant(reply, is_refusing, self.shared.clock().now());
         drop(status);
         match grant {
-            Ttl::ForEver => self.janitor.start(),
-            Ttl::Disregarded => self.shared.kernel.expire_attributes(self.id),
-            Ttl::RunOut => return Duration::ZERO,
+            Ttl::For(ttl) => {
+                self.shared.schedule_tick();
+                ttl
+            }
+            Ttl::Disregarded => {
+                self.shared.kernel.expire_attributes(self.id);
+                self.shared.options.lifetime()
+            }
         }
-        FOR_EVER
     }
 
     /// Makes the kernel ask before the next write, if it has not had to for a while or `at_once`.
-    /// Returns whether there is still trust to withdraw later.
+    /// Returns whether there is still a TTL to revoke later.
     pub fn revoke_ttl(&self, at_once: bool) -> bool {
         let mut status = self.status.lock();
         let is_urgent = at_once || status.is_refusing() || !self.shared.freeze.is_thawed();
-        let is_over = status.users.ttl.withdraw(is_urgent) && status.users.writers > 0;
+        let is_over = status.users.ttl.revoke(is_urgent, self.shared.clock().now())
+            && status.users.writers > 0;
         let remains = status.users.ttl.is_given();
         drop(status);
         if is_over {

@@ -34,17 +34,20 @@ impl OpenFile {
     /// What to show for the file, whose backing inode has `stat`.
     pub(in crate::fs::files) fn shown(&self, stat: &Stat) -> Result<FileAttributes> {
         let watchful = self.shared.options.refresh.is_some();
-        let status = self.status.lock();
+        let mut status = self.status.lock();
         let has_writers = status.users.writers > 0;
+        if !has_writers {
+            status.users.ttl.lengthen();
+        }
         let known =
             status.cached_stat.filter(|cached_stat| matches!(cached_stat.size, Size::Known(_)));
-        let is_current = known.is_some_and(|cached_stat| cached_stat.matches(stat, watchful));
+        let is_current = known.is_some_and(|it| it.matches(stat, watchful));
         let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
         drop(status);
         let is_steady = |cached_stat: &CachedStat| {
             cached_stat.has_same_ctime(stat) || self.content.is_locked_exclusive()
         };
-        let changed = known.filter(is_steady).map(|cached_stat| cached_stat.changed);
+        let changed = known.filter(is_steady).map(|it| it.changed);
         let show = |(size, modified), size_error| FileAttributes {
             size,
             modified,
@@ -64,8 +67,7 @@ impl OpenFile {
         self.update_locked(content, |content| {
             let error = match content.load().map(|file| file.modified()) {
                 Ok(modified) => {
-                    let changed =
-                        content.backing.cached_stat().map(|cached_stat| cached_stat.changed);
+                    let changed = content.backing.cached_stat().map(|it| it.changed);
                     return Ok(FileAttributes {
                         changed,
                         ..show((content.size(), modified), None)

@@ -3,14 +3,14 @@
 mod access;
 mod admission;
 mod attributes;
+mod queued_writes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
-
 pub(in crate::fs) use attributes::{FileAttributes, SizeError};
+pub(in crate::fs) use queued_writes::QUIET_FOR;
 
 use super::attribute_ttl::AttributeTtl;
 use super::backing::Backing;
@@ -22,16 +22,18 @@ use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
 use crate::error::{Error, Result};
 use crate::format::Settings;
-use crate::fs::background::timer::Timer;
 use crate::fs::inodes::CachedStat;
 use crate::fs::{CachedFile, NodeId, Shared};
 use crate::storage::FileStorage;
-use crate::store::NEGLIGIBLE_WASTE;
+use crate::store::{NEGLIGIBLE_WASTE, release_claim};
+use crate::sys::lock_order::{Mutex, Rank, RwLock, WriteGuard};
+
+/// Whoever waits longer for the content lets a rewrite know.
+const BRIEF: Duration = Duration::from_millis(20);
 
 pub(in crate::fs) struct OpenFile {
     pub id: NodeId,
     pub(super) shared: Arc<Shared>,
-    janitor: Arc<Timer>,
     /// Left to compete for `content`, a stream's writes would overtake each other by many megabytes.
     pub(super) writes: Queue,
     content: RwLock<Content>,
@@ -53,12 +55,18 @@ struct Users {
     ttl: AttributeTtl,
     /// Whether the last `close` of a writer has failed, so that a program knows of a loss.
     close_failed: bool,
+    /// Whether a writer has closed a descriptor since the last one opened the file.
+    has_closed: bool,
+    /// The writes that have come from the kernel's cache since it was last known to have no more.
+    streak: u32,
 }
 
 struct Status {
     users: Users,
     /// It has had `chattr +i` while it was open.
     is_immutable: bool,
+    /// It has no name.
+    is_removed: bool,
     // The next five are copies of the content's, as of its last change.
     health: Health,
     storage: Weak<FileStorage>,
@@ -87,6 +95,8 @@ pub(in crate::fs) struct PendingWork {
     pub untidy: bool,
     /// What a rename has asked the file to become.
     pub conversion: Option<Settings>,
+    /// A long rewrite has been called off for a writer.
+    pub has_given_way: bool,
 }
 
 impl PendingWork {
@@ -96,18 +106,20 @@ impl PendingWork {
 }
 
 impl OpenFile {
-    pub(super) fn new(shared: Arc<Shared>, janitor: Arc<Timer>, id: NodeId) -> Result<Self> {
-        let backing = Backing::new(shared.clone(), id)?;
+    pub(super) fn new(shared: Arc<Shared>, id: NodeId) -> Result<Self> {
+        let (backing, now) = (Backing::new(shared.clone(), id)?, shared.clock().now());
         let pending = PendingWork {
-            last_change: Instant::now(),
-            last_write: Instant::now(),
+            last_change: now,
+            last_write: now,
             unsaved_since: None,
             unsettled: false,
             untidy: false,
             conversion: None,
+            has_given_way: false,
         };
         let status = Status {
             is_immutable: false,
+            is_removed: false,
             users: Users::default(),
             health: Health::Sound,
             storage: Weak::new(),
@@ -118,15 +130,15 @@ impl OpenFile {
                 .map(|size| (size, None)),
             pending,
         };
-        let (content, status) = (RwLock::new(Content::new(backing)), Mutex::new(status));
+        let (content, status) =
+            (RwLock::new(Rank::Content, Content::new(backing)), Mutex::new(Rank::Status, status));
         Ok(Self {
             id,
             shared,
-            janitor,
             writes: Queue::default(),
             content,
             status,
-            rewriting: Rewriting::default(),
+            rewriting: Rewriting::new(),
             read_ahead: ReadAhead::default(),
         })
     }
@@ -149,10 +161,7 @@ impl OpenFile {
     /// Reads through the snapshot reader, if a long rewrite has the content or is about to get it.
     pub fn read_aside(&self, offset: u64, buf: &mut [u8]) -> Option<Result<usize>> {
         loop {
-            let read = self
-                .rewriting
-                .snapshot_reader()
-                .and_then(|snapshot_reader| snapshot_reader.read(offset, buf));
+            let read = self.rewriting.snapshot_reader().and_then(|it| it.read(offset, buf));
             if read.is_some() || self.content.try_read_for(Duration::from_millis(10)).is_some() {
                 return read;
             }
@@ -161,12 +170,10 @@ impl OpenFile {
 
     /// Takes a write from the kernel's cache, after those that came earlier.
     pub fn write_deferred(&self, offset: u64, data: &[u8]) -> Result<()> {
-        let _turn = self.writes.wait();
-        if self
-            .rewriting
-            .snapshot_reader()
-            .is_some_and(|snapshot_reader| snapshot_reader.hold(offset, data))
-        {
+        let _ticket = self.writes.wait();
+        self.count_write();
+        if self.rewriting.snapshot_reader().is_some_and(|it| it.hold(offset, data)) {
+            self.await_rewrite(None);
             return Ok(());
         }
         self.write_now(|content| content.write_deferred(offset, data))
@@ -174,21 +181,27 @@ impl OpenFile {
 
     /// Like [`Self::inspect`], but does nothing if that would have to wait.
     pub fn inspect_if_free(&self, action: impl FnOnce(&Content)) {
-        self.content.try_read().into_iter().next().inspect(|content| action(content));
+        if let Some(content) = self.content.try_read() {
+            action(&content);
+        }
     }
 
     /// Runs `action` with the content to itself.
     pub fn update<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
-        self.update_locked(self.content.write(), action)
+        self.update_locked(self.lock_content(), action)
+    }
+
+    fn lock_content(&self) -> WriteGuard<'_, Content> {
+        self.content.write_or_tell(BRIEF, || self.await_rewrite(None))
     }
 
     /// Like [`Self::update`], after the writes that came earlier.
-    pub fn update_in_turn<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+    pub fn update_in_order<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
         // Waiting for a rewrite in the queue would keep the kernel's writes waiting too.
         if self.is_being_rewritten() {
-            drop(self.content.read());
+            drop(self.lock_content());
         }
-        let _turn = self.writes.wait();
+        let _ticket = self.writes.wait();
         self.write_now(action)
     }
 
@@ -201,7 +214,7 @@ impl OpenFile {
 
     fn update_locked<T>(
         &self,
-        mut content: RwLockWriteGuard<Content>,
+        mut content: WriteGuard<Content>,
         action: impl FnOnce(&mut Content) -> Result<T>,
     ) -> Result<T> {
         content.backing.has_writers = self.has_writers();
@@ -236,17 +249,17 @@ impl OpenFile {
 
     /// Brings the status up to date. Returns whether the kernel has to stop taking writes.
     fn publish(&self, content: &Content) -> bool {
-        let (backing, now) = (&content.backing, Instant::now());
+        let (backing, now) = (&content.backing, self.shared.clock().now());
         let status = &mut *self.status.lock();
         let before = std::mem::replace(&mut status.health, content.health());
         let shown = backing
             .cached_stat()
             .map(|_| (content.size(), content.file().and_then(|file| file.modified())));
-        if content.has_unsaved() || status.shown != shown {
+        let is_written = content.has_unsaved() || status.shown != shown;
+        if is_written {
             status.pending.last_write = now;
         }
-        let has_changed =
-            status.pending.last_write == now || status.cached_stat != backing.cached_stat();
+        let has_changed = is_written || status.cached_stat != backing.cached_stat();
         (status.storage, status.cached_stat, status.shown) = (
             backing.storage().map_or_else(Weak::new, Arc::downgrade),
             backing.cached_stat(),
@@ -265,7 +278,7 @@ impl OpenFile {
         pending.unsaved_since = content.has_unsaved().then(|| pending.unsaved_since.unwrap_or(now));
         pending.conversion.take_if(|_| status.health == Health::Stale);
         if pending.any() {
-            self.janitor.start();
+            self.shared.schedule_tick();
         }
         status.health != Health::Sound && status.health != before
     }
@@ -301,7 +314,7 @@ impl OpenFile {
 
     /// Whether the kernel or the block cache may have some of its bytes.
     pub(super) fn may_be_cached(&self) -> bool {
-        self.status.lock().cached_stat.is_some_and(|cached_stat| cached_stat.was_loaded)
+        self.status.lock().cached_stat.is_some_and(|it| it.was_loaded)
     }
 
     pub fn has_handles(&self) -> bool {
@@ -318,7 +331,7 @@ impl OpenFile {
 
     pub fn edit_pending(&self, edit: impl FnOnce(&mut PendingWork)) {
         edit(&mut self.status.lock().pending);
-        self.janitor.start();
+        self.shared.schedule_tick();
     }
 
     /// Whether it has unsaved writes of which no `close` has said so.
@@ -344,25 +357,30 @@ impl OpenFile {
 
     /// Counts a handle of process `pid`.
     pub(super) fn add_handle(&self, Handle { writer, appends, .. }: Handle, pid: u32) {
-        let Status { users, cached_stat, .. } = &mut *self.status.lock();
-        let is_new = cached_stat.is_none();
+        let mut status = self.status.lock();
+        let (is_new, users) = (status.cached_stat.is_none(), &mut status.users);
         users.handles += 1;
-        if writer {
-            (users.writers, users.writer_pid) = (users.writers + 1, pid);
-            users.overwriters += u32::from(!appends);
-            users.ttl.assume();
-            // The kernel has no attributes at all of a file that is being made.
-            users.ttl.may_run_out |=
-                users.writers == 1 && (is_new || self.shared.options.names_expire_soon());
-            self.janitor.start();
+        if !writer {
+            return;
         }
+        (users.writers, users.writer_pid, users.has_closed) = (users.writers + 1, pid, false);
+        users.overwriters += u32::from(!appends);
+        // The kernel has no attributes at all of a file that is being made.
+        let must_ask = users.ttl.assume(self.shared.clock().now()) && !is_new;
+        users.ttl.is_unknown |=
+            users.writers == 1 && (is_new || self.shared.options.names_expire_soon());
+        drop(status);
+        if must_ask {
+            self.shared.kernel.expire_attributes(self.id);
+        }
+        self.shared.schedule_tick();
     }
 
     /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
     pub(super) fn open(&self, Handle { writer, appends, .. }: Handle) -> Result<bool> {
         let status = self.status.lock();
-        let keeps_pages = status.cached_stat.is_some_and(|cached_stat| !cached_stat.pages_outdated);
-        let was_loaded = status.cached_stat.is_some_and(|cached_stat| cached_stat.was_loaded);
+        let keeps_pages = status.cached_stat.is_some_and(|it| !it.pages_outdated);
+        let was_loaded = status.cached_stat.is_some_and(|it| it.was_loaded);
         let all_append = status.users.overwriters == 0;
         let is_loaded = matches!(status.shown, Some((_, Some(_))));
         drop(status);
@@ -399,8 +417,19 @@ impl OpenFile {
         .inspect(|_| self.bar_if_refusing())
     }
 
+    pub fn is_removed(&self) -> bool {
+        self.status.lock().is_removed
+    }
+
+    pub fn set_removed(&self, is_removed: bool) {
+        self.status.lock().is_removed = is_removed;
+    }
+
+    /// Closing would do that too, but a worker may hold the descriptor a little longer.
     pub(super) fn release_claim(&self) {
-        self.content.write().backing.release_claim();
+        if let Some(storage) = self.storage() {
+            release_claim(storage.file());
+        }
     }
 
     /// With its last writer gone, this saves what a memory map wrote after the last `close`.
@@ -423,7 +452,10 @@ impl OpenFile {
     /// A writer's `close`: what was written now survives the death of the daemon.
     pub(super) fn close(&self) -> Result<()> {
         let saved = self.update(|content| content.save_for_program(Save::Flush));
-        self.status.lock().users.close_failed = saved.is_err();
+        let mut status = self.status.lock();
+        (status.users.close_failed, status.users.has_closed, status.users.streak) =
+            (saved.is_err(), true, 0);
+        drop(status);
         self.bar_if_refusing();
         saved
     }
@@ -462,7 +494,7 @@ impl OpenFile {
 
     /// Drops all work on a file that is deleted.
     pub(super) fn discard(&self) {
-        let mut content = self.content.write();
+        let mut content = self.lock_content();
         content.discard();
         self.edit_pending(|pending| (pending.conversion, pending.untidy) = (None, false));
         self.publish(&content);

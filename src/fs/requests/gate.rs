@@ -4,6 +4,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::fs::clock::Clock;
+
 #[derive(Default)]
 struct State {
     inside: usize,
@@ -11,8 +13,8 @@ struct State {
     closed: bool,
 }
 
-#[derive(Default)]
-pub(super) struct Gate {
+pub(crate) struct Gate {
+    clock: Clock,
     state: Mutex<State>,
     emptied: Condvar,
 }
@@ -21,8 +23,12 @@ pub(super) struct Gate {
 pub(super) struct Pass<'a>(&'a Gate);
 
 impl Gate {
+    pub(in crate::fs) fn new(clock: Clock) -> Self {
+        Self { clock, state: Mutex::default(), emptied: Condvar::new() }
+    }
+
     /// `None` once it is closed.
-    pub fn enter(&self) -> Option<Pass<'_>> {
+    pub(super) fn enter(&self) -> Option<Pass<'_>> {
         let mut state = self.state.lock();
         if state.closed {
             return None;
@@ -35,7 +41,7 @@ impl Gate {
     pub fn close_if(&self, quiet: Duration, is_unused: impl FnOnce() -> bool) -> bool {
         let mut state = self.state.lock();
         state.closed |= state.inside == 0
-            && state.last_left.is_none_or(|left| left.elapsed() >= quiet)
+            && state.last_left.is_none_or(|left| self.clock.since(left) >= quiet)
             && is_unused();
         state.closed
     }
@@ -51,7 +57,7 @@ impl Gate {
 impl Drop for Pass<'_> {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        (state.inside, state.last_left) = (state.inside - 1, Some(Instant::now()));
+        (state.inside, state.last_left) = (state.inside - 1, Some(self.0.clock.now()));
         if state.closed {
             self.0.emptied.notify_all();
         }

@@ -1,0 +1,170 @@
+//! Getting every write to the disk: out of the kernel's cache, out of memory, and through a sync.
+//! Each step fails unless it has done so, and names a file that it has left out.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::FileType;
+
+use crate::error::{Error, Result};
+use crate::fs::files::{Content, OpenFile, OpenFiles, QUIET_FOR, Save};
+use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::{NodeId, Shared};
+use crate::sys;
+
+/// How often it is looked whether the writes of a file that could not be reached have all come.
+const LOOKS: usize = 100;
+
+/// The files whose writes are to be saved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(in crate::fs) enum Covering {
+    All,
+    /// Writes of which a `close` has said that they could not be stored may stay unsaved.
+    Unreported,
+    /// The same, and a file that is being rewritten is passed over.
+    Free,
+}
+
+pub(crate) struct Syncer {
+    shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
+}
+
+impl Syncer {
+    pub(super) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
+        Self { shared, files }
+    }
+
+    fn naming(&self, id: NodeId, error: Error) -> Error {
+        if is_frozen(&error) {
+            error
+        } else {
+            Error::Unsaved(format!("{:?}: {error}", self.shared.inodes.path_of(id)))
+        }
+    }
+
+    /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
+    pub fn collect_writes(&self, patience: Option<Duration>) -> Result<()> {
+        let cached = self.files.all().filter_map(|open| open.cached(None)).collect();
+        let collected = self.shared.kernel.write_back(cached, patience);
+        // So that the next write is noticed.
+        self.files.all().for_each(|open| _ = open.revoke_ttl(true));
+        let collected = collected?;
+        for open in collected.unreached.into_iter().filter_map(|id| self.files.find(id)) {
+            if !self.await_unreached(&open, collected.are_all_sent) {
+                let reason = "the kernel may hold writes to it, and the daemon finds no way to it";
+                return Err(self.naming(open.id, Error::Unsaved(reason.into())));
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the kernel has no more writes to `open` that matter. It may have been told to send them.
+    fn await_unreached(&self, open: &OpenFile, are_sent: bool) -> bool {
+        (0..LOOKS).any(|_| {
+            let before = open.writes_taken();
+            if !open.has_writers() || open.is_removed() {
+                return true;
+            }
+            self.shared.clock().sleep(QUIET_FOR);
+            are_sent && before.is_some() && before == open.writes_taken()
+        })
+    }
+
+    /// Stores what the daemon has been sent.
+    pub(in crate::fs) fn save(&self, covering: Covering) -> Result<()> {
+        let is_wanted = |open: &OpenFile| {
+            (open.pending().any() || open.has_writers())
+                && !(covering == Covering::Free && open.is_being_rewritten())
+        };
+        let mut saved = Ok(());
+        for open in self.files.all().filter(|open| !self.shared.mode().read_only && is_wanted(open))
+        {
+            let result = open
+                .update(|content| content.save(Save::Flush).map(|()| _ = content.require_syncs()));
+            if open.has_unreported()
+                || (covering == Covering::All && open.pending().unsaved_since.is_some())
+            {
+                saved = saved.and(result.map_err(|error| self.naming(open.id, error)));
+            }
+        }
+        saved
+    }
+
+    /// Puts on the disk all that the daemon has been sent.
+    pub fn save_and_sync(&self) -> Result<()> {
+        if self.shared.mode().read_only {
+            return Ok(());
+        }
+        let saved = self.save(Covering::Unreported);
+        self.sync_store().and(saved)
+    }
+
+    /// Puts on the disk all that programs have written. Not for a thread that serves requests.
+    pub(in crate::fs) fn sync_for_programs(&self) -> Result<()> {
+        let is_frozen = self.shared.freeze.check_before(Stage::Frozen).is_err();
+        let collected = if is_frozen { Ok(()) } else { self.collect_writes(None) };
+        let saved = self.save(Covering::All);
+        self.sync_store().and(saved).and(collected)?;
+        self.check_no_late_loss()
+    }
+
+    /// Fails once for writes that were dropped, as `syncfs` reports an error once.
+    pub(in crate::fs) fn check_no_late_loss(&self) -> Result<()> {
+        match self.shared.disks.take_late_loss() {
+            true => Err(Error::Unsaved("some could not be stored; the log names the files".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Syncs every disk. The new files that this covers can no longer count as torn, and a second
+    /// sync puts that on the disk.
+    pub(in crate::fs) fn sync_store(&self) -> Result<()> {
+        let _alone = self.shared.syncing.lock();
+        if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
+            return self.sync_disks();
+        }
+        self.shared.disks.keep_reserves(true);
+        let covered = |id| match self.files.get(id) {
+            Ok(open) if open.is_being_rewritten() => false,
+            open => !open
+                .and_then(|open| open.update(Content::note_synced))
+                .is_err_and(|it| is_frozen(&it)),
+        };
+        if self.shared.unsynced.cover(|| self.sync_disks(), covered)? {
+            self.sync_disks()
+        } else {
+            Ok(())
+        }
+    }
+
+    fn sync_disks(&self) -> Result<()> {
+        let mut failure = Ok(());
+        let synced = |id| match self.sync_node(id) {
+            Err(error) if !error.is_stale() => {
+                if let Ok(identity) = self.shared.inodes.identity(id) {
+                    self.shared.disks.note_failed_sync(identity);
+                }
+                failure = Err(self.naming(id, error));
+                true
+            }
+            _ => true,
+        };
+        self.shared.changed.cover(|| Ok(()), synced)?;
+        failure.and(self.shared.disks.sync())
+    }
+
+    /// For a disk on which `syncfs` does nothing. Other kinds of node go with their directory.
+    fn sync_node(&self, id: NodeId) -> Result<()> {
+        if let Some(storage) = self.files.find(id).and_then(|open| open.storage()) {
+            return Ok(rustix::fs::fsync(storage.file())?);
+        }
+        let found = self.shared.inodes.pin(id)?;
+        let kind = FileType::from_raw_mode(found.stat.st_mode);
+        if (kind.is_file() || kind.is_dir()) && found.stat.st_nlink > 0 {
+            sys::with_open(found.fd.as_fd(), |inode| rustix::fs::fsync(inode))?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,95 @@
+//! When a request is served, and what it has to pass first. One that has to wait is parked, and holds no thread.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use rustix::io::Errno;
+
+use super::serving::{Effect, Serving, Wait};
+use crate::error::{Error, Result};
+use crate::fs::background::scheduler::{Lane, Task};
+use crate::fs::files::QUIET_FOR;
+use crate::fs::{Filesystem, NodeId};
+
+impl Filesystem {
+    /// Runs `call` here and now. It fails with [`Error::Frozen`] where [`Self::serve`] would wait.
+    pub fn attempt<T>(&self, effect: Effect, call: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        if effect != Effect::None && self.shared.mode().read_only {
+            // The kernel sees to this, unless the mount has been made writable behind our back.
+            return Err(Errno::ROFS.into());
+        }
+        let _inside = self.gate.enter().ok_or(Errno::NOTCONN)?;
+        let _unfrozen =
+            (effect == Effect::Change).then(|| self.shared.freeze.enter()).transpose()?;
+        // A bug that one file trips must not take the thread from the others.
+        let result = catch_unwind(AssertUnwindSafe(|| call(self)));
+        if effect != Effect::None {
+            self.janitor.note_change();
+        }
+        result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into())))
+    }
+
+    /// Runs `call` once nothing is in its way, and again after each freeze that it meets, and gives
+    /// `reply` the result. If nothing is in its way, that is done on return.
+    pub fn serve<T: 'static>(
+        self: &Arc<Self>,
+        how: Serving,
+        call: impl FnMut(&Self) -> Result<T> + Send + 'static,
+        reply: impl FnOnce(Result<T>) + Send + 'static,
+    ) {
+        let request = Request { how, call, reply, writes_taken: None };
+        match how.lane {
+            Some(_) => self.shared.scheduler.spawn(request.into_task(self)),
+            None => request.run(self),
+        }
+    }
+}
+
+struct Request<Call, Reply> {
+    how: Serving,
+    call: Call,
+    reply: Reply,
+    /// How many its file had at the last look, if it waits for them.
+    writes_taken: Option<u64>,
+}
+
+impl<T: 'static, Call, Reply> Request<Call, Reply>
+where
+    Call: FnMut(&Filesystem) -> Result<T> + Send + 'static,
+    Reply: FnOnce(Result<T>) + Send + 'static,
+{
+    fn into_task(self, fs: &Arc<Filesystem>) -> Task {
+        let fs = fs.clone();
+        Task(self.how.lane.unwrap_or(Lane::Resumed), Box::new(move || self.run(&fs)))
+    }
+
+    fn run(mut self, fs: &Arc<Filesystem>) {
+        let wait = self.how.wait;
+        match wait {
+            Wait::Rewrite(id) if fs.files.is_being_rewritten(id) => {
+                return fs.files.park(id, self.into_task(fs));
+            }
+            Wait::QueuedWrites(id) if self.has_writes_coming(fs, id) => {
+                return fs.shared.scheduler.spawn_after(QUIET_FOR, self.into_task(fs));
+            }
+            _ => {}
+        }
+        match fs.attempt(self.how.effect, &mut self.call) {
+            Err(Error::Frozen) => fs.shared.freeze.park(self.into_task(fs)),
+            result => (self.reply)(result),
+        }
+    }
+
+    /// The kernel sends the next write as soon as it has a reply, so a pause means that it has no more.
+    fn has_writes_coming(&mut self, fs: &Filesystem, id: NodeId) -> bool {
+        let Some(open) = fs.files.find(id).filter(|open| open.may_have_queued_writes()) else {
+            return false;
+        };
+        let before = std::mem::replace(&mut self.writes_taken, open.writes_taken());
+        let is_over = before.is_some() && before == self.writes_taken;
+        if is_over {
+            open.note_no_queued_writes();
+        }
+        !is_over
+    }
+}

@@ -1,0 +1,54 @@
+//! What the dispatcher has to know of a request.
+
+use crate::fs::NodeId;
+use crate::fs::background::scheduler::Lane;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Effect {
+    None,
+    /// It tells of writes, past or to come. The file decides whether it has to wait during a freeze.
+    Writes,
+    Change,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Wait {
+    Nothing,
+    /// It needs the content of this file, which a long rewrite may have.
+    Rewrite(NodeId),
+    /// It may come from a `munmap` that does not wait for the writes which it has queued. If it were
+    /// answered, the mount could end before they come.
+    QueuedWrites(NodeId),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Serving {
+    pub effect: Effect,
+    pub wait: Wait,
+    /// Where it runs, if not on the thread that has read it.
+    pub lane: Option<Lane>,
+}
+
+impl Effect {
+    pub fn at_once(self) -> Serving {
+        self.after(Wait::Nothing)
+    }
+
+    pub fn after(self, wait: Wait) -> Serving {
+        Serving { effect: self, wait, lane: None }
+    }
+
+    pub fn on(self, file: NodeId) -> Serving {
+        self.after(Wait::Rewrite(file))
+    }
+
+    pub fn on_if(self, file: NodeId, needs_content: bool) -> Serving {
+        if needs_content { self.on(file) } else { self.at_once() }
+    }
+}
+
+impl Serving {
+    pub fn in_lane(self, lane: Option<Lane>) -> Self {
+        Self { lane, ..self }
+    }
+}
