@@ -16,7 +16,7 @@ die() {
 }
 
 filters=("$@")
-[ $# -gt 0 ] || filters=(mounted::{data,freezing,full_disk,mixed,outside_changes,permissions,read_errors,stopping,unprivileged}::)
+[ $# -gt 0 ] || filters=(mounted::{data,freezing,full_disk,mixed,names,outside_changes,permissions,read_errors,stopping,unprivileged}::)
 [ "$(id -u)" = 0 ] || die "this needs root"
 for program in qemu-system-x86_64 busybox depmod; do
     command -v $program >/dev/null || die "$program is missing; install qemu-system-x86, busybox-static and kmod"
