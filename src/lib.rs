@@ -21,6 +21,7 @@ mod fuse;
 mod journal;
 mod layout;
 mod offline;
+mod pack;
 mod parallel;
 mod storage;
 mod store;
@@ -36,4 +37,4 @@ pub use layout::{Extent, ExtentKind};
 pub use offline::image::fuzzing::exercise_image;
 pub use storage::{FileStorage, MemoryStorage, Storage};
 #[doc(hidden)]
-pub use storage::{Inode, InodeStat};
+pub use storage::{Inode, InodeStat, Siblings};

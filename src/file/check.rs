@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Damage;
 use super::coded::{Coded, batch_len};
+use super::member::check_member;
 use super::{BackingFile, Cache, Form};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Verdict, identify, recover_header};
@@ -25,6 +26,7 @@ pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Da
 }
 
 /// Opens as much of the file as can be opened, and lists the faults that keep a mount from that.
+/// For a packed file those are all that it has.
 pub(super) fn open_leniently(
     storage: &Arc<dyn Storage>,
     purpose: Purpose,
@@ -34,6 +36,7 @@ pub(super) fn open_leniently(
     let header = match identify(&**storage, len, marker) {
         Ok(Verdict::Backing(header)) => Some(header),
         Ok(Verdict::Plain(_) | Verdict::Blank) => None,
+        Ok(Verdict::Member(member)) => return Ok((None, check_member(&**storage, member)?)),
         Err(error @ Error::Damaged(_)) => {
             damage.push(Damage::blocking(&error));
             recover_header(&**storage, len)?

@@ -1,4 +1,4 @@
-//! The two forms that a file of a store can have.
+//! The forms that a file of a store can have.
 
 use std::sync::Arc;
 
@@ -6,12 +6,20 @@ use super::Cache;
 use super::coded::Coded;
 use super::plain::Plain;
 use crate::error::Result;
-use crate::format::{Marker, Settings, Verdict, identify};
+use crate::format::{Marker, Member, Settings, Verdict, identify};
 use crate::storage::Storage;
 
 pub(super) enum Form {
     Plain(Plain),
     Coded(Box<Coded>),
+    Packed(Packed),
+}
+
+pub(super) struct Packed {
+    pub member: Member,
+    pub marker: Marker,
+    /// What it gets when it is unpacked.
+    pub settings: Settings,
 }
 
 impl Form {
@@ -24,6 +32,9 @@ impl Form {
         let coded = match identify(&**storage, len, marker)? {
             Verdict::Plain(len) => {
                 return Ok(Self::Plain(Plain::new(storage.clone(), len, marker)));
+            }
+            Verdict::Member(member) => {
+                return Ok(Self::Packed(Packed { member, marker, settings: if_blank() }));
             }
             Verdict::Blank => Coded::blank(storage.clone(), if_blank(), marker, cache),
             Verdict::Backing(header) => match Coded::open(storage, header, marker, len, cache)? {
@@ -47,7 +58,7 @@ impl Form {
         if let Err(error) = set(&mut marker, &**storage) {
             log::debug!("cannot mark a backing file: {error}");
             marker = Marker::read(&**storage)?;
-            if marker.is_plain() || marker.is_converting() {
+            if marker.is_plain() || marker.is_converting() || marker.names_a_member() {
                 return Err(error.into());
             }
         }
@@ -58,6 +69,7 @@ impl Form {
         match self {
             Self::Plain(plain) => plain.marker,
             Self::Coded(coded) => coded.volume.marker,
+            Self::Packed(packed) => packed.marker,
         }
     }
 
@@ -65,6 +77,7 @@ impl Form {
         match self {
             Self::Plain(plain) => &mut plain.marker,
             Self::Coded(coded) => &mut coded.volume.marker,
+            Self::Packed(packed) => &mut packed.marker,
         }
     }
 }

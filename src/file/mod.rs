@@ -10,6 +10,7 @@ mod dirty;
 mod dirty_block;
 mod form;
 mod maintenance;
+mod member;
 mod plain;
 mod preserving;
 mod repair;
@@ -39,8 +40,9 @@ use self::coded::Coded;
 use self::form::Form;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
+use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, SECTOR, Settings, Tail, Verdict, identify};
 use crate::layout::{Extent, ExtentKind, State};
+use crate::pack::Pack;
 use crate::storage::Storage;
 
 /// A file of a store, seen as its logical bytes. A plain file is read and written as it is.
@@ -81,8 +83,9 @@ pub(crate) type Observer = Arc<dyn Fn(u64) -> Result<()> + Send + Sync>;
 
 impl BackingFile {
     fn opened(storage: Arc<dyn Storage>, cache: &Cache, form: Form) -> Self {
-        let is_ours = matches!(form, Form::Coded(_)) || form.marker().is_converting();
+        let is_ours = !matches!(form, Form::Plain(_)) || form.marker().is_converting();
         let (saved, modified) = Saved::read(&*storage, is_ours);
+        let modified = form.marker().moving().filter(|_| matches!(form, Form::Packed(_))).or(modified);
         let cache = cache.clone();
         let mut file =
             Self { storage, cache, form, modified, saved, stale: false, marks_unsynced: false };
@@ -143,6 +146,7 @@ impl BackingFile {
         Ok(match identify(storage, len, marker)? {
             Verdict::Plain(len) => Some(len),
             Verdict::Blank => Some(0),
+            Verdict::Member(_) => None,
             Verdict::Backing(header) => {
                 let is_whole = len >= header.stored_size();
                 (is_whole
@@ -175,12 +179,11 @@ impl BackingFile {
     /// Whether the storage still holds the file that was opened, as far as its form and header tell.
     pub(crate) fn is_current(&self) -> Result<bool> {
         let len = self.storage.len()?;
+        let verdict = || identify(&*self.storage, len, Marker::read(&*self.storage)?);
         match &self.form {
             Form::Coded(coded) => coded.volume.is_current(len),
-            Form::Plain(_) => {
-                let identify = |marker| identify(&*self.storage, len, marker);
-                Ok(matches!(Marker::read(&*self.storage).and_then(identify), Ok(Verdict::Plain(_))))
-            }
+            Form::Plain(_) => Ok(matches!(verdict(), Ok(Verdict::Plain(_)))),
+            Form::Packed(it) => Ok(matches!(verdict(), Ok(Verdict::Member(now)) if now == it.member)),
         }
     }
 
@@ -193,9 +196,13 @@ impl BackingFile {
         if let Form::Coded(coded) = &self.form { Some(coded) } else { None }
     }
 
-    /// How the file is stored, or `None` for a plain file.
+    /// How the file is stored, or `None` for a plain file. A packed file gives what its first write makes of it.
     pub fn settings(&self) -> Option<Settings> {
-        self.coded().map(Coded::settings)
+        match &self.form {
+            Form::Plain(_) => None,
+            Form::Coded(coded) => Some(coded.settings()),
+            Form::Packed(packed) => Some(packed.settings),
+        }
     }
 
     /// The logical size.
@@ -203,11 +210,15 @@ impl BackingFile {
         match &self.form {
             Form::Plain(plain) => plain.len,
             Form::Coded(coded) => coded.size(),
+            Form::Packed(packed) => packed.member.size,
         }
     }
 
-    /// The length of the storage, less the room that has been given back.
+    /// The length of the storage, less the room that has been given back. For a packed file it is its share of the pack.
     pub fn stored_size(&self) -> Result<u64> {
+        if let Some(member) = self.member() {
+            return Ok(u64::from(member.sectors) * SECTOR);
+        }
         Ok(self.storage.len()?.saturating_sub(self.punched()?))
     }
 
@@ -259,6 +270,9 @@ impl BackingFile {
             _ if len == 0 => {}
             Form::Plain(_) => self.storage.read_at(offset, &mut buf[..len])?,
             Form::Coded(coded) => coded.read(offset, &mut buf[..len])?,
+            Form::Packed(it) => {
+                Pack::of(&*self.storage, it.member)?.read(it.member, offset, &mut buf[..len])?
+            }
         }
         Ok(len)
     }
@@ -275,6 +289,7 @@ impl BackingFile {
             _ if offset >= self.size() => None,
             Form::Plain(plain) => plain.next_data(offset)?,
             Form::Coded(coded) => coded.next_data(offset)?,
+            Form::Packed(packed) => Some(offset..packed.member.size),
         };
         Ok(data.filter(|data| !data.is_empty()))
     }
@@ -385,6 +400,7 @@ impl BackingFile {
     fn prepare_change(&mut self) -> Result<()> {
         self.restore_attributes()?;
         self.repair_if_torn()?;
+        self.unpack()?;
         self.saved.content = None;
         Ok(())
     }
@@ -408,6 +424,7 @@ impl BackingFile {
                 }
                 coded.flush().inspect_err(|_| _ = self.reload())
             }
+            Form::Packed(_) => Err(Error::Internal("a change to a packed file".into())),
         }
     }
 
@@ -422,7 +439,11 @@ impl BackingFile {
         self.modified = Some(time);
         match &mut self.form {
             Form::Coded(coded) => coded.set_modified(time),
-            Form::Plain(_) => {
+            Form::Packed(it) if it.marker.moving().is_some() => {
+                self.storage.set_modified(time);
+                Ok(it.marker.begin_move(&*self.storage, it.member, time)?)
+            }
+            _ => {
                 self.restore_modified();
                 Ok(())
             }

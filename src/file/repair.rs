@@ -6,7 +6,7 @@ use super::Damage;
 use super::check::examine;
 use super::convert::OnDamage;
 use super::{BackingFile, Cache, Form};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::Settings;
 use crate::layout::Purpose;
 use crate::storage::Storage;
@@ -31,7 +31,14 @@ pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
             }
             file.sync()?;
         }
-        None => BackingFile::create(storage, Settings::default(), &Cache::new(0))?.sync()?,
+        None => match BackingFile::open(storage.clone(), &Cache::new(0)) {
+            Ok(mut file) if file.member().is_some() => {
+                file.maintain(|file| file.salvage_member(&damage))?;
+                file.sync()?
+            }
+            Err(error) if !matches!(error, Error::Damaged(_)) => return Err(error),
+            _ => BackingFile::create(storage, Settings::default(), &Cache::new(0))?.sync()?,
+        },
     }
     Ok(damage)
 }

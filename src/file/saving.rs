@@ -2,7 +2,6 @@
 
 use super::{BackingFile, Form};
 use crate::error::Result;
-use crate::format::Settings;
 
 impl BackingFile {
     /// Makes every change so far survive the death of this process.
@@ -10,6 +9,7 @@ impl BackingFile {
         self.check_fresh()?;
         match &mut self.form {
             Form::Plain(plain) => plain.flush(),
+            Form::Packed(_) => Ok(()),
             Form::Coded(coded) => match coded.flush() {
                 // An empty file needs no header, only its settings do.
                 Err(error)
@@ -30,6 +30,7 @@ impl BackingFile {
                 let resumed = match &mut file.form {
                     Form::Plain(plain) => plain.finish_conversion(file.modified),
                     Form::Coded(coded) => coded.volume.drop_scratch(),
+                    Form::Packed(_) => Ok(()),
                 };
                 file.restore_modified();
                 resumed
@@ -37,6 +38,7 @@ impl BackingFile {
         }
         match &mut self.form {
             Form::Plain(plain) => plain.sync()?,
+            Form::Packed(_) => self.storage.sync_all()?,
             // A log record holds the modification time, so the inode need not be written for that.
             Form::Coded(coded) => coded.volume.sync(!coded.volume.has_log())?,
         }
@@ -49,6 +51,7 @@ impl BackingFile {
         match &self.form {
             Form::Plain(plain) => plain.marker.is_converting(),
             Form::Coded(coded) => coded.volume.is_interrupted(),
+            Form::Packed(_) => false,
         }
     }
 
@@ -82,6 +85,7 @@ impl BackingFile {
             _ if self.saved.is_left_over => false,
             Form::Plain(plain) => plain.is_at_rest(),
             Form::Coded(coded) => coded.is_at_rest(),
+            Form::Packed(_) => true,
         }
     }
 
@@ -100,6 +104,7 @@ impl BackingFile {
         match &self.form {
             Form::Plain(plain) => plain.sync_failed,
             Form::Coded(coded) => coded.volume.sync_failed(),
+            Form::Packed(_) => false,
         }
     }
 
@@ -108,6 +113,8 @@ impl BackingFile {
         match &mut self.form {
             Form::Plain(plain) => plain.sync_failed = true,
             Form::Coded(coded) => coded.volume.distrust(),
+            // Its bytes are in no page that a failed sync could have dropped.
+            Form::Packed(_) => {}
         }
     }
 
@@ -136,7 +143,7 @@ impl BackingFile {
             Some(coded) if self.storage.is_empty()? => {
                 Form::blank(&self.storage, coded.settings(), &self.cache, self.marks_unsynced)
             }
-            _ => Form::open(&self.storage, &self.cache, Settings::default),
+            _ => Form::open(&self.storage, &self.cache, || self.settings().unwrap_or_default()),
         };
         let result = reloaded.map(|form| self.form = form);
         self.stale = result.is_err();

@@ -37,6 +37,12 @@ impl BackingFile {
     #[doc(hidden)]
     pub fn summarize(&mut self, changed: u64) {
         let is_at_rest = !self.stale && self.is_at_rest();
+        if let (Form::Packed(packed), Some(inode)) = (&mut self.form, self.storage.inode())
+            && let Ok(stat) = inode.stat()
+        {
+            let file = AtRest { size: None, is_certain: false, changed, is_synced: false };
+            packed.marker.summarize(inode, &stat, file);
+        }
         let (Form::Coded(coded), Some(inode)) = (&mut self.form, self.storage.inode()) else {
             return;
         };

@@ -36,7 +36,7 @@ fn needs_a_gap(gapped: &Arc<Gapped>) -> Result<bool> {
     };
     let coded = match Form::open(&(gapped.clone() as _), &Cache::new(0), Settings::default) {
         Ok(Form::Coded(coded)) => coded,
-        Ok(Form::Plain(_)) => return Ok(false),
+        Ok(_) => return Ok(false),
         Err(error) => return Ok(is_explained(error)? && !has_log(gapped.len()?)?),
     };
     gapped.take_met();

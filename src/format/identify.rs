@@ -3,8 +3,8 @@
 use std::io;
 
 use super::header::MAGIC;
-use super::{Header, Marker, SECTOR, Tail};
-use crate::error::Result;
+use super::{Header, Marker, Member, SECTOR, Tail};
+use crate::error::{Error, Result};
 use crate::storage::Storage;
 
 #[derive(Debug)]
@@ -14,6 +14,7 @@ pub(crate) enum Verdict {
     /// A backing file of no bytes, which is an empty file.
     Blank,
     Backing(Header),
+    Member(Member),
 }
 
 /// Whether a file that begins with `start` would be taken for a backing file, whole or damaged.
@@ -33,6 +34,12 @@ pub(crate) fn resembles_backing_file(storage: &dyn Storage, len: u64) -> io::Res
 
 /// Decides what `storage`, which is `len` bytes long, holds. A damaged header is an error.
 pub(crate) fn identify(storage: &dyn Storage, len: u64, marker: Marker) -> Result<Verdict> {
+    if marker.is_pack() {
+        return Err(Error::Invalid("it is a pack, which holds the files beside it".into()));
+    }
+    if let Some(member) = member_in(storage, len, marker)? {
+        return Ok(Verdict::Member(member));
+    }
     let mut sector = [0; SECTOR as usize];
     let start = &mut sector[..len.min(SECTOR) as usize];
     storage.read_at(0, start)?;
@@ -44,6 +51,18 @@ pub(crate) fn identify(storage: &dyn Storage, len: u64, marker: Marker) -> Resul
         None if len == 0 => Ok(Verdict::Blank),
         None => Header::decode(start).map(Verdict::Backing),
     }
+}
+
+/// The member that `storage` is. One that a copy has left with no mark is known by its name and its stub.
+pub(crate) fn member_in(storage: &dyn Storage, len: u64, marker: Marker) -> Result<Option<Member>> {
+    let siblings = storage.siblings().filter(|_| marker.is_absent() && Member::is_stub_len(len));
+    let Some(siblings) = siblings else { return Ok(marker.member(len)) };
+    let mut bytes = vec![0; len as usize];
+    storage.read_at(0, &mut bytes)?;
+    if bytes.iter().any(|&byte| byte != 0) {
+        return Ok(None);
+    }
+    Ok(siblings.unmarked_member(len)?.and_then(Member::from_bits))
 }
 
 /// The copy of the header with which a backing file at rest ends.

@@ -1,7 +1,10 @@
 //! The values of the mark. [`Marker`](super::Marker) alone reads and writes them.
 
-use super::{Checksum, Header, MAX_FILE_SIZE, Tail};
+use std::time::SystemTime;
+
+use super::{Checksum, Header, MAX_FILE_SIZE, Member, Tail};
 use crate::error::{Error, Result};
+use crate::sys;
 
 /// How much of a plain file's start a [`Mark::Converting`] vouches for.
 const FINGERPRINTED: usize = 64;
@@ -21,6 +24,22 @@ pub(super) enum Mark {
     /// On its way to or from plain. While its start has this fingerprint, it is a plain file of
     /// `len` bytes followed by scratch; otherwise it is a backing file.
     Converting { len: u64, fingerprint: u32 },
+    /// Packed, for as long as it has its stub's length.
+    Member(Member),
+    /// On its way into or out of a pack. Unless it is empty, it is this member, last modified at this time.
+    Moving(Member, SystemTime),
+    Pack,
+}
+
+const NANOS: i128 = 1_000_000_000;
+
+fn parse_member(word: &str) -> Option<Member> {
+    Member::from_bits(u128::from_str_radix(word, 16).ok()?)
+}
+
+fn parse_time(word: &str) -> Option<SystemTime> {
+    let nanos: i128 = word.parse().ok()?;
+    sys::join_time(nanos.div_euclid(NANOS).try_into().ok()?, nanos.rem_euclid(NANOS) as u32)
 }
 
 /// The logical size of a backing file at rest. It counts while the inode has this stamp.
@@ -88,6 +107,13 @@ impl Mark {
             }
             Self::Plain => "plain".into(),
             Self::Converting { len, fingerprint } => format!("plain {len} {fingerprint}"),
+            Self::Member(member) => format!("in {:032x}", member.to_bits()),
+            Self::Moving(member, modified) => {
+                let (seconds, nanos) = sys::split_time(modified);
+                let time = i128::from(seconds) * NANOS + i128::from(nanos);
+                format!("in {:032x} {time}", member.to_bits())
+            }
+            Self::Pack => "pack".into(),
         }
     }
 
@@ -110,6 +136,9 @@ impl Mark {
             _ => None,
         };
         match text.split(' ').collect::<Vec<_>>()[..] {
+            ["pack"] => Some(Self::Pack),
+            ["in", member] => parse_member(member).map(Self::Member),
+            ["in", member, time] => Some(Self::Moving(parse_member(member)?, parse_time(time)?)),
             ["plain"] => Some(Self::Plain),
             ["plain", len, crc] => {
                 Some(Self::Converting { len: number(len)?, fingerprint: crc.parse().ok()? })
@@ -139,6 +168,8 @@ mod tests {
     #[test]
     fn each_value_means_what_the_format_says() {
         let summary = Some(Summary { size: 12, stamp: 34 });
+        let member = Member { pack: 0xa, offset: 0xb, size: 0xc, sectors: 0xd, tag: 0xe };
+        let before_1970 = sys::join_time(-1, 999_999_995).unwrap();
         for (text, mark) in [
             ("1", Mark::BACKING),
             ("1 56", Mark::Backing { summary: None, unsynced_since: Some(56) }),
@@ -146,6 +177,9 @@ mod tests {
             ("1 size 12 34 56", Mark::Backing { summary, unsynced_since: Some(56) }),
             ("1 void 1 2 3 4", Mark::Intent(Intent { blocks: [1, 2], size: 3, header: 4 })),
             ("plain", Mark::Plain),
+            ("pack", Mark::Pack),
+            ("in 000000000a00000b0000c00d0000000e", Mark::Member(member)),
+            ("in 000000000a00000b0000c00d0000000e -5", Mark::Moving(member, before_1970)),
             ("plain 7 8", Mark::Converting { len: 7, fingerprint: 8 }),
         ] {
             assert_eq!(

@@ -5,7 +5,7 @@ use std::io;
 use std::time::{Duration, SystemTime};
 
 use super::mark::{Changed, Intent, Mark, Summary, fingerprint};
-use super::{Checksum, Header};
+use super::{Checksum, Header, Member};
 use crate::error::Result;
 use crate::storage::{Inode, InodeStat, MARK_XATTR, Storage};
 use crate::sys;
@@ -82,8 +82,30 @@ impl Marker {
             Mark::Converting { len: plain, fingerprint: expected } => {
                 (plain <= len && fingerprint(plain, start).0 == expected).then_some(plain)
             }
-            Mark::Backing { .. } | Mark::Intent(_) => None,
+            _ => None,
         }
+    }
+
+    pub fn is_pack(self) -> bool {
+        self.mark == Some(Mark::Pack)
+    }
+
+    /// The member that a file of `len` bytes is. Emptying a file takes it out of its pack.
+    pub fn member(self, len: u64) -> Option<Member> {
+        match self.mark? {
+            Mark::Member(member) if len == member.stub_len() => Some(member),
+            Mark::Moving(member, _) if len > 0 => Some(member),
+            _ => None,
+        }
+    }
+
+    pub fn names_a_member(self) -> bool {
+        matches!(self.mark, Some(Mark::Member(_) | Mark::Moving(..)))
+    }
+
+    /// The modification time of a file on its way into or out of a pack.
+    pub fn moving(self) -> Option<SystemTime> {
+        if let Mark::Moving(_, modified) = self.mark? { Some(modified) } else { None }
     }
 
     /// The change that `header` lacks.
@@ -92,9 +114,10 @@ impl Marker {
         (intent.header == Intent::fingerprint(header)).then_some(intent)
     }
 
-    /// Whether it is left from a conversion or an intent that `header` has completed.
+    /// Whether it is left from a pack, a conversion, or an intent that `header` has completed.
     pub fn is_outdated(self, header: &Header) -> bool {
         self.is_converting()
+            || self.names_a_member()
             || (matches!(self.mark, Some(Mark::Intent(_))) && self.intent(header).is_none())
     }
 
@@ -116,6 +139,9 @@ impl Marker {
 
     /// The logical size, if it gives that.
     pub fn size(self, stat: &InodeStat) -> Option<u64> {
+        if let Some(Mark::Member(_)) = self.mark {
+            return self.member(stat.len).map(|member| member.size);
+        }
         Some(self.parts()?.0.filter(|summary| summary.stamp == stamp(stat))?.size)
     }
 
@@ -129,6 +155,12 @@ impl Marker {
     /// block only while they are alike. An inode with no nanoseconds has no room at all.
     pub fn has_room(inode: &dyn Inode, stat: &InodeStat) -> bool {
         sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|count| count <= 1)
+    }
+
+    /// Like [`Self::has_room`], for a file that may have no mark yet.
+    pub fn would_have_room(self, inode: &dyn Inode, stat: &InodeStat) -> bool {
+        let most = usize::from(!self.is_absent());
+        sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|it| it <= most)
     }
 
     pub fn is_durable(self) -> bool {
@@ -184,6 +216,33 @@ impl Marker {
         self.write(storage, Some(Mark::Converting { len, fingerprint: fingerprint(len, start).0 }))
     }
 
+    /// The file is `member`, whatever its inode holds.
+    pub fn begin_move(
+        &mut self,
+        storage: &dyn Storage,
+        member: Member,
+        modified: SystemTime,
+    ) -> io::Result<()> {
+        self.write(storage, Some(Mark::Moving(member, modified)))
+    }
+
+    /// Its inode holds the stub of `member`. A program last `changed` it at that time, if that is known.
+    pub fn set_member(
+        &mut self,
+        storage: &dyn Storage,
+        member: Member,
+        changed: Option<u64>,
+    ) -> io::Result<()> {
+        match storage.inode() {
+            Some(inode) => self.write_dated(inode, Mark::Member(member), changed),
+            None => self.write(storage, Some(Mark::Member(member))),
+        }
+    }
+
+    pub fn set_pack(&mut self, storage: &dyn Storage) -> io::Result<()> {
+        self.write(storage, Some(Mark::Pack))
+    }
+
     /// The file is plain, whatever it looks like.
     pub fn set_plain(&mut self, storage: &dyn Storage) -> io::Result<()> {
         if self.is_plain() { Ok(()) } else { self.write(storage, Some(Mark::Plain)) }
@@ -196,6 +255,12 @@ impl Marker {
 
     /// Records what it can of a backing file at rest. Returns whether it gives the size now.
     pub fn summarize(&mut self, inode: &dyn Inode, stat: &InodeStat, file: AtRest) -> bool {
+        if let Some(mark @ Mark::Member(_)) = self.mark {
+            if file.changed != self.changed(stat) {
+                _ = self.write_dated(inode, mark, Some(file.changed));
+            }
+            return true;
+        }
         let Some((old, since)) = self.parts() else { return false };
         let had_size = old.is_some_and(|summary| Some(summary.size) == file.size);
         let fits = had_size || Self::has_room(inode, stat);
@@ -207,18 +272,21 @@ impl Marker {
         if self.mark == Some(new) && (file.changed == self.changed(stat) || !keeps_time) {
             return has_size;
         }
+        _ = self.write_dated(inode, new, keeps_time.then_some(file.changed));
+        has_size
+    }
+
+    fn write_dated(&mut self, inode: &dyn Inode, mark: Mark, at: Option<u64>) -> io::Result<()> {
         for _ in 0..ATTEMPTS {
             let until = sys::nanoseconds(inode.now() + LEEWAY);
-            let changed = keeps_time.then_some(Changed { at: file.changed, until });
-            let text = new.text() + &changed.map(Changed::text).unwrap_or_default();
-            if inode.set_xattr(MARK_XATTR, Some(text.as_bytes())).is_err() {
-                break;
-            }
-            *self = Self { mark: Some(new), changed, is_durable: false };
+            let changed = at.map(|at| Changed { at, until });
+            let text = mark.text() + &changed.map(Changed::text).unwrap_or_default();
+            inode.set_xattr(MARK_XATTR, Some(text.as_bytes()))?;
+            *self = Self { mark: Some(mark), changed, is_durable: false };
             if sys::nanoseconds(inode.now()) <= until {
                 break;
             }
         }
-        has_size
+        Ok(())
     }
 }

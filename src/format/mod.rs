@@ -6,14 +6,16 @@ mod header;
 mod identify;
 mod mark;
 mod marker;
+mod member;
 mod settings;
 
 pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
-    Verdict, identify, recover_header, resembles_backing_file, resembles_header,
+    Verdict, identify, member_in, recover_header, resembles_backing_file, resembles_header,
 };
 pub(crate) use mark::Intent;
 pub(crate) use marker::{AtRest, LARGE_FILE, Marker};
+pub(crate) use member::{MAX_MEMBER, Member, PACK_ID_BITS};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -1,7 +1,8 @@
 //! Storage in a file of the underlying filesystem.
 
 use std::fs::File;
-use std::io;
+use std::panic::AssertUnwindSafe;
+use std::{fmt, io};
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
@@ -10,7 +11,7 @@ use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps};
 use rustix::io::Errno;
 
 use super::scattered::ScatteredReads;
-use super::{Inode, Storage, barrier};
+use super::{Inode, Siblings, Storage, barrier};
 use crate::sys;
 
 /// The extended attribute that holds the mark.
@@ -30,19 +31,30 @@ fn counted_in_tests(file: &File) -> &File {
 }
 
 /// [`Storage`] in an open file. The mark is the extended attribute `user.pleatfs`.
-#[derive(Debug)]
 pub struct FileStorage {
     file: File,
     scattered: ScatteredReads,
     seqcount: AtomicU64,
     shows_reads: AtomicBool,
+    siblings: AssertUnwindSafe<Option<Box<dyn Siblings>>>,
+}
+
+impl fmt::Debug for FileStorage {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.debug_struct("FileStorage").field("file", &self.file).finish_non_exhaustive()
+    }
 }
 
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (scattered, seqcount, shows_reads) = Default::default();
-        Self { file, scattered, seqcount, shows_reads }
+        let (scattered, seqcount, shows_reads, siblings) = Default::default();
+        Self { file, scattered, seqcount, shows_reads, siblings }
+    }
+
+    /// Like [`Self::new`], for a file that may be packed.
+    pub(crate) fn among(file: File, siblings: impl Siblings + 'static) -> Self {
+        Self { siblings: AssertUnwindSafe(Some(Box::new(siblings))), ..Self::new(file) }
     }
 
     /// From now on reading moves the access time, though the file was opened with `O_NOATIME`.
@@ -187,5 +199,9 @@ impl Storage for FileStorage {
 
     fn inode(&self) -> Option<&dyn Inode> {
         Some(&self.file)
+    }
+
+    fn siblings(&self) -> Option<&dyn Siblings> {
+        self.siblings.as_deref()
     }
 }

@@ -8,6 +8,7 @@ pub(crate) mod injected;
 mod inode;
 mod memory;
 mod scattered;
+mod siblings;
 
 use std::io;
 use std::ops::Range;
@@ -19,6 +20,7 @@ pub(crate) use file::{MARK_XATTR, bytes_written};
 pub(crate) use gaps::Gapped;
 pub use inode::{Inode, InodeStat};
 pub use memory::MemoryStorage;
+pub use siblings::Siblings;
 
 /// A growable array of bytes.
 ///
@@ -107,6 +109,12 @@ pub trait Storage: Send + Sync {
     /// Its attributes, if it is a file of its own.
     #[doc(hidden)]
     fn inode(&self) -> Option<&dyn Inode> {
+        None
+    }
+
+    /// The files beside it, if its directory is known.
+    #[doc(hidden)]
+    fn siblings(&self) -> Option<&dyn Siblings> {
         None
     }
 }

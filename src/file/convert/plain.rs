@@ -64,6 +64,7 @@ impl BackingFile {
     fn sync_as_it_is(&mut self) -> Result<()> {
         match &mut self.form {
             Form::Plain(plain) => plain.sync(),
+            Form::Packed(_) => self.sync(),
             Form::Coded(coded) => coded.volume.sync(true),
         }
     }

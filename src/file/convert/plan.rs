@@ -37,6 +37,8 @@ pub(super) enum Step {
     Expand,
     /// The gap or the first window is filled, and the header overwritten.
     Unwrap,
+    /// A packed file gets its bytes back, with these settings or plain.
+    Unpack(Option<Settings>),
 }
 
 /// What a conversion asks of the disk.
@@ -141,8 +143,14 @@ impl ConversionPlan {
 
     pub fn new(file: &BackingFile, conversion: Conversion) -> Result<Self> {
         let in_pages = |bytes: u64| bytes.next_multiple_of(PAGE as u64);
-        let (before, current) = (in_pages(file.stored_size()?), file.settings());
+        // A pack is freed only once its last member has left.
+        let before = if file.member().is_some() { 0 } else { in_pages(file.stored_size()?) };
+        let current = file.settings();
+        let is_packed = file.member().is_some();
         let (steps, after) = match (conversion, current) {
+            (Conversion::Compact, _) if is_packed => (vec![], before),
+            (Conversion::To(to), _) if is_packed => (vec![Step::Unpack(Some(to))], file.size()),
+            (Conversion::Plain, _) if is_packed => (vec![Step::Unpack(None)], file.size()),
             (Conversion::To(wanted), _) => (steps_to(file, wanted)?, file.size()),
             (Conversion::Compact, Some(current)) => (steps_to_compact(file, current)?, before),
             (Conversion::Plain, Some(current)) => {
@@ -162,7 +170,7 @@ impl ConversionPlan {
             Step::Pass(_) | Step::Expand => 2 * STEP_LEN,
             Step::Unwrap if steps.contains(&Step::Expand) => 0,
             Step::Unwrap => after.min(before),
-            Step::LieOverPlain(_) | Step::SetSettings(_) | Step::ClearMark => 0,
+            Step::LieOverPlain(_) | Step::SetSettings(_) | Step::ClearMark | Step::Unpack(_) => 0,
         };
         let growth =
             Growth { before, after, passing: steps.iter().map(passing).max().unwrap_or(0) };

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use super::decoded::Decoded;
+use crate::layout::decoded::Decoded;
 use super::frame::{self, HEAD_LEN, Head};
 use super::index::{Found, Index, NodeRoom};
 use super::leaf::{Entry, Leaf, Tally};

@@ -2,7 +2,6 @@
 //! old one, and room that falls out of use is punched out and used again.
 
 mod cooling;
-mod decoded;
 mod frame;
 mod incremental;
 mod index;

@@ -18,13 +18,22 @@ type Slot = Arc<Mutex<Option<Bytes>>>;
 static KEPT: LazyLock<Mutex<LruCache<Key, Slot>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(budget::decoded_chunks())));
 
-/// One open file's share.
-pub(super) struct Decoded(u64);
+/// The share of one open file, or of one pack.
+pub(crate) struct Decoded(u64);
 
 impl Decoded {
     pub fn new() -> Self {
         static COUNT: AtomicU64 = AtomicU64::new(0);
         Self(COUNT.fetch_add(1, Relaxed))
+    }
+
+    /// For chunks that never change, and are told from all others by a `random` number.
+    pub fn of(random: u64) -> Self {
+        Self(random)
+    }
+
+    pub fn has(&self, page: u64, checksum: u32) -> bool {
+        KEPT.lock().contains_key(&(self.0, page, checksum))
     }
 
     /// Of the threads that want a chunk at one time, only the first decodes it.

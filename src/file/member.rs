@@ -1,0 +1,143 @@
+//! A packed file, and the ways into and out of its pack.
+//!
+//! Each goes by a mark under which the file is the member whatever its inode holds.
+
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use super::attributes::Privileges;
+use super::form::{Form, Packed};
+use super::{BackingFile, Cache, Damage};
+use crate::error::{Error, Result};
+use crate::format::{Marker, Member, Settings, resembles_backing_file};
+use crate::pack::Pack;
+use crate::storage::{MemoryStorage, Storage};
+
+/// No filesystem has larger blocks.
+const LARGEST_BLOCK: u64 = 64 << 10;
+
+/// The faults of the `member` that `storage` is.
+pub(super) fn check_member(storage: &dyn Storage, member: Member) -> Result<Vec<Damage>> {
+    let faults = match Pack::of(storage, member) {
+        Ok(pack) => pack.check(member),
+        Err(error) => vec![(Some(0..member.size), error)],
+    };
+    let damage = |(logical, error): (_, Error)| match error {
+        Error::Damaged(_) => Ok(Damage::new(logical, &error)),
+        _ if error.is_disk_error() => Ok(Damage::new(logical, &error)),
+        _ => Err(error),
+    };
+    faults.into_iter().map(damage).collect()
+}
+
+/// What an inode holds for a file of these `bytes` and `settings`.
+fn stored_form(bytes: Vec<u8>, settings: Option<Settings>) -> Result<Vec<u8>> {
+    let Some(settings) = settings else { return Ok(bytes) };
+    let memory = Arc::new(MemoryStorage::default());
+    let mut file = BackingFile::create(memory.clone(), settings, &Cache::default())?;
+    file.write_at(0, &bytes)?;
+    file.settle().map(|()| memory.to_vec())
+}
+
+impl BackingFile {
+    pub(crate) fn member(&self) -> Option<Member> {
+        if let Form::Packed(packed) = &self.form { Some(packed.member) } else { None }
+    }
+
+    /// All its bytes, for a file that is known to be small.
+    pub(crate) fn read_whole(&self) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; self.size() as usize];
+        self.read_at(0, &mut bytes).map(|_| bytes)
+    }
+
+    /// The first of three steps into a pack that is on the disk and holds this file's bytes. The caller
+    /// syncs after each. A later write gives the file `settings`.
+    pub(crate) fn join_pack(&mut self, member: Member, settings: Settings) -> Result<()> {
+        self.check_fresh()?;
+        self.restore_attributes()?;
+        let mut marker = self.form.marker();
+        marker.begin_move(&*self.storage, member, self.modified.unwrap_or(UNIX_EPOCH))?;
+        self.form = Form::Packed(Packed { member, marker, settings });
+        Ok(())
+    }
+
+    fn is_moving(&self, member: Member) -> bool {
+        !self.stale && self.member() == Some(member) && self.form.marker().moving().is_some()
+    }
+
+    /// The second step frees its own blocks, unless it has left the pack meanwhile.
+    pub(crate) fn become_stub(&mut self, member: Member) -> Result<()> {
+        if !self.is_moving(member) {
+            return Ok(());
+        }
+        let free = |file: &mut Self| {
+            let (storage, len) = (&file.storage, file.storage.len()?);
+            let freed = storage.free(0, len.next_multiple_of(LARGEST_BLOCK));
+            let freed = freed.or_else(|_| storage.zero(0, len.min(member.stub_len())));
+            let cut = freed.and_then(|()| storage.set_len(member.stub_len()));
+            file.restore_modified();
+            Ok(cut?)
+        };
+        let privileges = self.storage.inode().map_or(Ok(None), Privileges::of)?;
+        if privileges.is_some() { self.maintain(free) } else { free(self) }
+    }
+
+    /// The last leaves the modification time to the inode, and records when the file was `changed`.
+    pub(crate) fn finish_joining(&mut self, member: Member, changed: Option<u64>) -> Result<()> {
+        if self.is_moving(member) && self.storage.len()? == member.stub_len() {
+            self.form.marker_mut().set_member(&*self.storage, member, changed)?;
+        }
+        Ok(())
+    }
+
+    /// Gives a packed file its bytes back, as a backing file.
+    pub(crate) fn unpack(&mut self) -> Result<()> {
+        self.unpack_to(self.settings())
+    }
+
+    pub(super) fn unpack_to(&mut self, settings: Option<Settings>) -> Result<()> {
+        match self.member() {
+            Some(member) => self.leave_pack(member, self.read_whole()?, settings),
+            None => Ok(()),
+        }
+    }
+
+    /// Unpacks it with zeros for what `damage` lists.
+    pub(super) fn salvage_member(&mut self, damage: &[Damage]) -> Result<()> {
+        let Some(member) = self.member() else { return Ok(()) };
+        let (mut bytes, mut from) = (vec![0; member.size as usize], 0);
+        let lost = damage.iter().filter_map(|fault| fault.logical.clone());
+        for lost in lost.chain(std::iter::once(member.size..member.size)) {
+            self.read_at(from, &mut bytes[from as usize..lost.start as usize])?;
+            from = lost.end;
+        }
+        self.leave_pack(member, bytes, self.settings())
+    }
+
+    fn leave_pack(&mut self, member: Member, bytes: Vec<u8>, settings: Option<Settings>) -> Result<()> {
+        let (stored, storage) = (stored_form(bytes, settings)?, self.storage.clone());
+        let modified = self.modified.unwrap_or(UNIX_EPOCH);
+        self.form.marker_mut().begin_move(&*storage, member, modified)?;
+        storage.sync_all()?;
+        let written =
+            storage.write_at(0, &stored).and_then(|()| storage.set_len(stored.len() as u64));
+        self.restore_modified();
+        if let Err(error) = written.and_then(|()| storage.sync_all()) {
+            _ = self.become_stub(member);
+            return Err(error.into());
+        }
+        let mut marker = Marker::default();
+        let marked = match settings {
+            Some(_) => marker.set_backing(&*storage),
+            // Whoever finds no mark must be able to count on the old one's being off the disk.
+            None => marker.set_plain(&*storage).and_then(|()| storage.sync_all()).and_then(|()| {
+                match resembles_backing_file(&*storage, stored.len() as u64)? {
+                    true => Ok(()),
+                    false => marker.remove(&*storage),
+                }
+            }),
+        };
+        let reloaded = self.reload();
+        marked.map_err(Error::from).and(reloaded)
+    }
+}

@@ -1,0 +1,15 @@
+//! Packs, in which the small files of a directory share compressed storage. A pack is written once,
+//! and then only read, replaced or removed. `docs/format.md` gives the bytes.
+
+mod directory;
+mod header;
+mod reader;
+mod writer;
+
+pub(crate) use directory::{
+    InDirectory, is_pack, member_at, move_aside, open_pack, pack_id, pack_name, remove_if_only_packs,
+    unmarked_member,
+};
+pub(crate) use header::{MAX_DATA, MAX_MEMBERS};
+pub(crate) use reader::Pack;
+pub(crate) use writer::PackWriter;
