@@ -86,6 +86,10 @@ pub(crate) fn map_aside<T: Sync, U: Send>(
     }
 }
 
+pub(crate) fn priority() -> Priority {
+    PRIORITY.get()
+}
+
 /// What `work` does aside is done at `priority`. The thread itself keeps its own, since others may
 /// wait for a lock that it holds.
 pub(crate) fn at_priority<T>(priority: Priority, work: impl FnOnce() -> T) -> T {

@@ -36,6 +36,11 @@ pub(super) struct Cli {
 
 #[derive(Subcommand)]
 pub(super) enum Command {
+    /// Say how much space compressing would free, and where; this changes nothing
+    #[command(
+        after_help = "Examples:\n  pleatfs estimate ~\n  pleatfs estimate --json /var/log /srv"
+    )]
+    Estimate(commands::EstimateArgs),
     /// Compress a directory where it is, and mount it under the same path
     #[command(
         after_help = "The store lies inside DIR, under the mount, with the options. Run it again to finish an interrupted run, or to change options.\n\nExamples:\n  pleatfs compress ~/logs\n  pleatfs compress --cold-after 7d /var/log/app"

@@ -49,6 +49,7 @@ fn run(command: Command) -> anyhow::Result<Exit> {
         commands::logging::to_stderr();
     }
     match command {
+        Command::Estimate(args) => commands::estimate(&args),
         Command::Compress(args) => commands::compress(&args),
         Command::Uncompress(args) | Command::Leave(args) => commands::uncompress(&args),
         Command::Adopt(args) => commands::adopt(&args),

@@ -1,6 +1,6 @@
 //! `pleatfs check`.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -12,16 +12,18 @@ use serde_json::{Value, json};
 use super::Exit;
 use super::common::links::Links;
 use super::common::output::{self, count, quoted};
+use super::common::packing::reclaim;
 use super::common::paths::mount_holding;
 use super::common::place::{Place, for_each, total_len};
 use super::common::stream;
 use super::in_place::Mounted;
 use crate::error::{Error, Result};
 use crate::file::{self, Damage};
-use crate::format::Marker;
+use crate::format::{Marker, member_in};
 use crate::offline::{Meta, Name, NewEntry, Placement, names_beside};
+use crate::pack::pack_name;
 use crate::storage::Storage;
-use crate::store::{Access, Sharing};
+use crate::store::{Access, Packing, Sharing};
 
 /// Ends the name under which a repair keeps the damaged original. Such files are not checked.
 const KEPT_SUFFIX: &str = ".pleatfs-damaged";
@@ -105,23 +107,30 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
     let mut findings = Vec::from_iter(
         place.tree.verify().err().map(|error| Finding::of_image(path, &error, repairs)),
     );
-    let mut errors = Vec::new();
+    let (mut errors, mut packs) = (Vec::new(), KeptPacks::new());
     for (name, result) in results {
         let path = place.show(&name);
         match result {
             Ok(damage) if damage.is_empty() => {}
-            Ok(damage) => findings.push(match repairs.then(|| repair(&place, &name, &links)) {
-                Some(Ok((kept, damage))) => {
-                    let kept = path.with_file_name(kept.as_path().file_name().unwrap_or_default());
-                    Finding { path, damage, repaired: true, kept: Some(kept) }
-                }
-                failed => {
-                    if let Some(Err(error)) = failed {
-                        output::complain(format_args!("cannot repair {}: {error}", quoted(&path)));
+            Ok(damage) => {
+                findings.push(match repairs.then(|| repair(&place, &name, &links, &mut packs)) {
+                    Some(Ok((kept, damage))) => {
+                        let kept = kept.map(|it| {
+                            path.with_file_name(it.as_path().file_name().unwrap_or_default())
+                        });
+                        Finding { path, damage, repaired: true, kept }
                     }
-                    Finding { path, damage, repaired: false, kept: None }
-                }
-            }),
+                    failed => {
+                        if let Some(Err(error)) = failed {
+                            output::complain(format_args!(
+                                "cannot repair {}: {error}",
+                                quoted(&path)
+                            ));
+                        }
+                        Finding { path, damage, repaired: false, kept: None }
+                    }
+                })
+            }
             Err(error) if place.has_lost(&name, &error) => {}
             Err(error) => errors.push((path, error)),
         }
@@ -132,35 +141,56 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
         findings.iter_mut().for_each(|finding| (finding.repaired, finding.kept) = (false, None));
     } else if repairs && !findings.is_empty() {
         place.tree.commit()?;
+        reclaim(&place, &place.top, &Packing { is_recursive: true, ..Packing::default() });
     }
     Ok(Report { checked, findings, errors })
 }
 
-/// Copies the damaged file aside and repairs it in place. Returns the copy's name, and what was lost.
-fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage>)> {
-    let (parent, entry) = name.split().unwrap_or((Name::default(), OsStr::new("")));
+/// Copies `original` to a name that begins with `entry`, beside the file `name`.
+fn keep(place: &Place, (name, entry): (&Name, &OsStr), original: &dyn Storage) -> Result<Name> {
+    let (parent, meta) = (name.split().map(|it| it.0).unwrap_or_default(), place.tree.stat(name)?);
     let kept = names_beside(entry, KEPT_SUFFIX)
         .map(|kept| parent.join(&kept))
         .find(|kept| place.tree.stat(kept).is_err())
         .ok_or(rustix::io::Errno::EXIST)?;
+    let mut fill = |copy: Arc<dyn Storage>| {
+        stream::copy_stored(original, &*copy, &|_| {})?;
+        // So that the mount shows its bytes, where it would otherwise give EIO.
+        _ = Marker::default().set_plain(&*copy);
+        Ok(())
+    };
+    let mode = original.inode().map_or(Ok(meta.mode), |inode| inode.stat().map(|it| it.mode))?;
+    let (meta, placement) =
+        (Meta { mode: mode & 0o666, ..meta }, Placement { replace: false, sync: true });
+    place.tree.make(&kept, &meta, NewEntry::File(&mut fill), placement).map(|()| kept)
+}
 
+/// The copies that have been made of packs, by their ids.
+type KeptPacks = HashMap<u64, Name>;
+
+/// Copies the damaged file aside, or its pack, and repairs it in place. Returns the copy's name, and what was lost.
+fn repair(
+    place: &Place,
+    name: &Name,
+    links: &Links,
+    packs: &mut KeptPacks,
+) -> Result<(Option<Name>, Vec<Damage>)> {
     let meta = place.tree.stat(name)?;
     let opened = place.tree.open(name, Access::Write)?;
     // It stays a backing file under all its names, so naming the file itself is consent enough.
     let sharing = if *name == place.top { Sharing::Unknown } else { links.sharing(&meta) };
     opened.file.iter().try_for_each(|file| sharing.check(file.file(), false).map(drop))?;
-    let mut fill = |copy: Arc<dyn Storage>| {
-        stream::copy_stored(&*opened.storage, &*copy, &|_| {})?;
-        // So that the mount shows its bytes, where it would otherwise give EIO.
-        _ = Marker::default().set_plain(&*copy);
-        Ok(())
-    };
-    place.tree.make(
-        &kept,
-        &Meta { mode: meta.mode & 0o666, ..meta },
-        NewEntry::File(&mut fill),
-        Placement { replace: false, sync: true },
-    )?;
+    let storage = &*opened.storage;
+    let member = Marker::read(storage).and_then(|marker| member_in(storage, meta.len, marker));
+    if let (Ok(Some(member)), Some(siblings)) = (member, storage.siblings()) {
+        if let (false, Some(pack)) = (packs.contains_key(&member.pack), siblings.pack(member.pack)?)
+        {
+            packs.insert(member.pack, keep(place, (name, &pack_name(member.pack)), &*pack)?);
+            place.tree.commit()?;
+        }
+        return Ok((packs.get(&member.pack).cloned(), file::repair(opened.storage.clone())?));
+    }
+    let kept = keep(place, (name, name.split().map_or(OsStr::new(""), |it| it.1)), storage)?;
     let committed = if opened.file.is_some() { place.tree.commit() } else { Ok(()) };
     let lost = committed.and_then(|()| file::repair(opened.storage.clone()));
     // A repair that had no room has not touched what was there, so the copy only takes more.
@@ -169,7 +199,7 @@ fn repair(place: &Place, name: &Name, links: &Links) -> Result<(Name, Vec<Damage
     if lost.as_ref().is_err_and(Error::is_disk_full) && is_as_it_was() {
         place.tree.remove(&kept)?;
     }
-    Ok((kept, lost?))
+    Ok((Some(kept), lost?))
 }
 
 impl Finding {

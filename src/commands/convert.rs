@@ -11,11 +11,12 @@ use super::common::bulk::{Choice, Tally, rewrite_files};
 use super::common::links::Links;
 use super::common::options::{SettingArgs, parse_age};
 use super::common::output::{self, count, quoted, size};
+use super::common::packing::{pack, reclaim};
 use super::common::place::{Found, Place};
 use super::in_place::{Store, locate};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Verdict, identify};
-use crate::store::{Access, Cold, Operation, Target, Wishes};
+use crate::store::{Access, Cold, Operation, Packed, Packing, Target, Wishes};
 
 #[derive(clap::Args)]
 pub(crate) struct CompactArgs {
@@ -36,6 +37,9 @@ pub(crate) struct ConvertArgs {
     /// Store the data in chunks of 1 MiB with zstd:9, or with --codec; files with a prefix stay as they are
     #[arg(long, conflicts_with_all = ["algorithm", "block_size", "plain"])]
     cold: bool,
+    /// Let the small files of each directory share compressed storage, with zstd:9 or --codec; the others are converted as without it
+    #[arg(long, conflicts_with_all = ["algorithm", "plain", "dry_run"])]
+    pack: bool,
     /// Take only files that were last modified this long ago, like 30s, 12h or 7d
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     older_than: Option<Duration>,
@@ -54,6 +58,7 @@ pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Exit> {
         to_plain: false,
         compresses: false,
         older_than: None,
+        packing: Packing { is_thorough: true, is_recursive: true, ..Packing::default() },
     };
     run.over(args, &|_| Some(Operation::Compact))
 }
@@ -74,7 +79,15 @@ pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Exit> {
     let ConvertArgs { dry_run, plain: to_plain, older_than, .. } = *args;
     let verb = if dry_run { "would be converted" } else { "converted" };
     let choice = |wishes| args.target(wishes).map(|target| Operation::Convert { target, dry_run });
-    Run { verb, dry_run, to_plain, compresses: !to_plain, older_than }.over(&args.common, &choice)
+    let packing = Packing {
+        adds: args.pack,
+        older_than,
+        codec: args.settings.rule().codec.filter(|_| args.pack).map(|codec| codec.to_string()),
+        is_recursive: true,
+        ..Packing::default()
+    };
+    Run { verb, dry_run, to_plain, compresses: !to_plain, older_than, packing }
+        .over(&args.common, &choice)
 }
 
 struct Run {
@@ -84,6 +97,7 @@ struct Run {
     /// Whether it makes backing files of plain ones.
     compresses: bool,
     older_than: Option<Duration>,
+    packing: Packing,
 }
 
 /// Whether there are some, and none of them is a backing file.
@@ -117,19 +131,21 @@ impl Run {
                 tally.failed += 1;
             }
         }
-        let Tally { files, changed, failed, before, after, .. } = tally;
+        tally.before = tally.before.saturating_sub(tally.counted_twice);
+        let Tally { files, changed, failed, before, after, disk_before, disk_after, .. } = tally;
         if args.json {
-            output::print_json(
-                &json!({"files": files, "changed": changed, "failed": failed, "before": before, "after": after, "dry_run": dry_run}),
-            )?;
+            output::print_json(&json!({
+                "files": files, "changed": changed, "failed": failed, "before": before, "after": after,
+                "disk_before": disk_before, "disk_after": disk_after, "dry_run": dry_run,
+            }))?;
         } else {
             let about = if dry_run { "about " } else { "" };
             let failures = if failed > 0 { format!("; {failed} failed") } else { String::new() };
             output::print(format_args!(
-                "{changed} of {} {verb}: {before} bytes ({}) before, {about}{after} bytes ({}) after{failures}",
+                "{changed} of {} {verb}: {disk_before} bytes ({}) on disk before, {about}{disk_after} bytes ({}) after{failures}",
                 count(files, "file"),
-                size(before),
-                size(after)
+                size(disk_before),
+                size(disk_after)
             ))?;
         }
         Ok(Exit::failed_if(failed > 0))
@@ -167,8 +183,49 @@ impl Run {
                 quoted(&place.show(&place.top))
             ));
         }
+        let (disk_before, stored_before) =
+            (place.disk_usage(), (tally.blocks_before, tally.blocks_after));
+        if self.packing.adds {
+            self.pack(place, tally)?;
+        }
         rewrite_files(place, files, links, !self.dry_run, choice, tally);
+        let disk_after = if self.dry_run {
+            let (from, to) =
+                (tally.blocks_before - stored_before.0, tally.blocks_after - stored_before.1);
+            (disk_before.bytes + to).saturating_sub(from)
+        } else {
+            reclaim(place, &place.top, &Packing { adds: false, ..self.packing.clone() });
+            place.disk_usage().since(disk_before)
+        };
+        (tally.disk_before, tally.disk_after) =
+            (tally.disk_before + disk_before.bytes, tally.disk_after + disk_after);
         // A sync of a mount does not reach its daemon, and would report the errors of other files.
         if self.dry_run || place.is_in_mount() { Ok(()) } else { place.tree.commit() }
+    }
+
+    /// The conversion that follows meets each new member, and takes its share of the pack for what it took before.
+    fn pack(&self, place: &Place, tally: &mut Tally) -> Result<()> {
+        if place.is_image() || !place.tree.stat(&place.top)?.kind.is_dir() {
+            return Err(Error::Invalid(
+                "--pack takes a directory, whose files then share storage".into(),
+            ));
+        }
+        let wishes = place.wish_finder().in_directory(place.route());
+        if !wishes.allow_cooling() {
+            return Ok(());
+        }
+        let codec = self.packing.codec.clone().or(wishes.rule.codec.map(|codec| codec.to_string()));
+        let Packed { files, before, after, failure } =
+            pack(place, &place.top, &Packing { codec, ..self.packing.clone() })?;
+        (tally.changed, tally.before) = (tally.changed + files as usize, tally.before + before);
+        tally.counted_twice += after;
+        if let Some(failure) = failure {
+            output::complain(format_args!(
+                "cannot pack all of {}: {failure}",
+                quoted(&place.show(&place.top))
+            ));
+            tally.failed += 1;
+        }
+        Ok(())
     }
 }

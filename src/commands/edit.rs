@@ -10,12 +10,13 @@ use super::Exit;
 use super::common::links::Links;
 use super::common::options::parse_size;
 use super::common::output::quoted;
+use super::common::packing::reclaim;
 use super::common::place::Place;
 use super::common::wishes::WishFinder;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Name, Opened, walk};
-use crate::store::{Access, Policy};
+use crate::store::{Access, Packing, Policy};
 use crate::sys;
 
 #[derive(clap::Args)]
@@ -40,6 +41,10 @@ pub(crate) struct TruncateArgs {
     size: u64,
 }
 
+fn reclaim_beside(place: &Place, name: &Name) {
+    reclaim(place, &name.split().map(|it| it.0).unwrap_or_default(), &Packing::default());
+}
+
 pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Exit> {
     let place = Place::store(&args.store, Access::Write)?;
     let name = Name::parse(&args.name)?;
@@ -59,6 +64,7 @@ pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Exit> {
         meta.and_then(|_| place.tree.remove(&name)).with_context(|| quoted(&place.show(&name)))?;
     }
     place.tree.commit()?;
+    reclaim_beside(&place, &name);
     Ok(Exit::Done)
 }
 
@@ -94,5 +100,6 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
         place.tree.commit()
     };
     resize().with_context(|| quoted(&place.show(&name)))?;
+    reclaim_beside(&place, &name);
     Ok(Exit::Done)
 }

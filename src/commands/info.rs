@@ -3,17 +3,19 @@
 use std::collections::{BTreeMap, HashSet};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Exit;
-use super::common::output::{self, print, saving, size};
+use super::common::output::{self, count, print, saving, size};
 use super::common::place::{Place, for_each};
 use super::common::wishes::rule_json;
 use crate::error::{Error, Result};
 use crate::fs::ControlReply;
+use crate::offline::{Meta, walk};
 use crate::store::{Access, FileReport, MAP_LEGEND, Operation, Outcome, Rule, Sharing};
 
 const MAP_WIDTH: usize = 64;
@@ -38,10 +40,19 @@ struct Totals {
     stored_size: u64,
     fragments: u64,
     waste: u64,
+    packed_files: u64,
+    cold_files: u64,
+    /// In disk blocks, as plain files and as they are.
+    disk_before: u64,
+    disk_after: u64,
 }
 
 impl Totals {
-    fn add(&mut self, report: &FileReport) {
+    fn add(&mut self, report: &FileReport, on_disk: u64) {
+        self.packed_files += u64::from(report.packed);
+        self.cold_files += u64::from(report.cold);
+        self.disk_before = self.disk_before.saturating_add(report.disk_before);
+        self.disk_after += on_disk;
         self.files += 1;
         self.logical_size = self.logical_size.saturating_add(report.logical_size);
         self.stored_size += report.stored_size;
@@ -62,7 +73,8 @@ struct Summary {
 }
 
 enum Findings {
-    File(FileReport),
+    /// With the disk space that it takes.
+    File(FileReport, u64),
     Tree(Summary),
 }
 
@@ -79,7 +91,7 @@ pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Exit> {
             Ok(findings) => {
                 output::print_named("", path, "")?;
                 match findings {
-                    Findings::File(report) => print_file(&report)?,
+                    Findings::File(report, on_disk) => print_file(&report, on_disk)?,
                     Findings::Tree(summary) => print_summary(&summary)?,
                 }
             }
@@ -93,19 +105,28 @@ pub(crate) fn info(args: &InfoArgs) -> anyhow::Result<Exit> {
 
 fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Result<Findings> {
     let place = Place::any(path, Access::Read)?;
-    let report = |name: &_, meta: &_, map| match place.run(
-        name,
-        meta,
-        &Operation::Inspect { map },
-        Sharing::Unknown,
-        std::sync::Arc::new(|_| Ok(())),
-    )? {
-        Outcome::Inspected(report) => Ok(report),
-        other => Err(ControlReply::File(other).unexpected()),
+    let report = |name: &_, meta: &Meta, map| {
+        let inspect = Operation::Inspect { map };
+        let mut report =
+            match place.run(name, meta, &inspect, Sharing::Unknown, Arc::new(|_| Ok(())))? {
+                Outcome::Inspected(report) => report,
+                other => return Err(ControlReply::File(other).unexpected()),
+            };
+        let on_disk = match (place.is_image(), report.packed) {
+            (true, _) => report.stored_size,
+            (_, true) if !place.is_live(meta) => meta.on_disk + report.stored_size,
+            _ => meta.on_disk,
+        };
+        if report.algorithm.is_none() {
+            report.disk_before = on_disk;
+        }
+        Ok((report, on_disk))
     };
     let top = place.tree.stat(&place.top)?;
     match top.kind {
-        FileType::RegularFile => return report(&place.top, &top, map).map(Findings::File),
+        FileType::RegularFile => {
+            return report(&place.top, &top, map).map(|(it, on_disk)| Findings::File(it, on_disk));
+        }
         FileType::Directory => {}
         _ => return Err(Error::Invalid("neither a regular file nor a directory".into())),
     }
@@ -119,17 +140,28 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
         })
     {
         match report {
-            Ok(report) => {
+            Ok((report, on_disk)) => {
                 let layout = if report.dedup {
                     format!("{}+dedup", report.layout)
                 } else {
                     report.layout.clone()
                 };
-                summary.groups.entry((layout, report.codec.clone())).or_default().add(&report);
-                summary.total.add(&report);
+                summary
+                    .groups
+                    .entry((layout, report.codec.clone()))
+                    .or_default()
+                    .add(&report, on_disk);
+                summary.total.add(&report, on_disk);
             }
             Err(error) => fail(&place.show(&name), &error),
         }
+    }
+    if !place.is_image() {
+        // Directories take as much in either form, and packs may hold what no file needs any more.
+        let others = walk(&*place.tree, place.top.clone()).filter_map(|(_, meta)| meta.ok());
+        summary.total.disk_before +=
+            others.filter(|meta| !meta.kind.is_file()).map(|meta| meta.on_disk).sum::<u64>();
+        summary.total.disk_after = place.disk_usage().bytes;
     }
     Ok(Findings::Tree(summary))
 }
@@ -137,7 +169,11 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
 impl Findings {
     fn to_json(&self) -> Value {
         let (mut object, kind) = match self {
-            Self::File(report) => (json!(report), "file"),
+            Self::File(report, on_disk) => {
+                let mut object = json!(report);
+                object["disk_after"] = json!(on_disk);
+                (object, "file")
+            }
             Self::Tree(summary) => {
                 let group = |((layout, codec), totals): (&(String, String), &Totals)| {
                     let mut object = json!(totals);
@@ -158,7 +194,7 @@ impl Findings {
     }
 }
 
-fn print_file(report: &FileReport) -> io::Result<()> {
+fn print_file(report: &FileReport, on_disk: u64) -> io::Result<()> {
     let row = |label: &str, value: String| print(format_args!("  {label:<14}{value}"));
     let bytes = |count: u64| {
         if count < 1000 {
@@ -173,15 +209,21 @@ fn print_file(report: &FileReport) -> io::Result<()> {
             format!("{} (algorithm {number})", report.layout)
         }),
     )?;
-    row("codec", report.codec.clone())?;
-    if let Some(block_size) = report.block_size {
+    let yes_or_no = |is_so| if is_so { "yes" } else { "no" }.to_owned();
+    if !report.packed {
+        row("codec", report.codec.clone())?;
+    }
+    row("packed", yes_or_no(report.packed))?;
+    if let Some(block_size) = report.block_size.filter(|_| !report.packed) {
+        row("cold", yes_or_no(report.cold))?;
         row("block size", format!("{block_size} bytes"))?;
         row("forced space", format!("{} bytes", report.forced_space))?;
-        row("dedup", if report.dedup { "yes" } else { "no" }.into())?;
+        row("dedup", yes_or_no(report.dedup))?;
     }
     row("logical size", bytes(report.logical_size))?;
     row("stored size", bytes(report.stored_size))?;
-    row("saving", saving(report.logical_size, report.stored_size))?;
+    row("on disk", bytes(on_disk))?;
+    row("saving", saving(report.disk_before, on_disk))?;
     row("chunks", report.chunks.to_string())?;
     row("fragments", report.fragments.to_string())?;
     row("waste", bytes(report.waste))?;
@@ -200,20 +242,26 @@ fn print_summary(summary: &Summary) -> io::Result<()> {
             "  {layout:<20}{codec:<9}{files:>8}{logical:>10}{stored:>10}{saving:>9}{waste:>9}"
         ))
     };
-    row(["layout", "codec", "files", "logical", "stored", "saving", "waste"])?;
+    row(["layout", "codec", "files", "logical", "on disk", "saving", "waste"])?;
     let groups =
         summary.groups.iter().map(|((layout, codec), totals)| (&**layout, &**codec, totals));
     for (layout, codec, totals) in groups.chain([("total", "", &summary.total)]) {
-        let (logical, stored) = (totals.logical_size, totals.stored_size);
         row([
             layout,
             codec,
             &totals.files.to_string(),
-            &size(logical),
-            &size(stored),
-            &saving(logical, stored),
+            &size(totals.logical_size),
+            &size(totals.disk_after),
+            &saving(totals.disk_before, totals.disk_after),
             &size(totals.waste),
         ])?;
+    }
+    let Totals { packed_files, cold_files, .. } = summary.total;
+    if packed_files + cold_files > 0 {
+        print(format_args!(
+            "  {} packed, {cold_files} cold",
+            count(packed_files as usize, "file")
+        ))?;
     }
     if !summary.rule.is_empty() {
         print(format_args!("  new files get {}", summary.rule))?;

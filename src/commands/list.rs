@@ -27,21 +27,44 @@ pub(crate) struct LsArgs {
 }
 
 /// The regular files at or below one entry.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Sizes {
     files: usize,
     logical: u64,
     stored: u64,
+    /// In disk blocks, as plain files and as they are.
+    disk_before: u64,
+    disk_after: u64,
 }
 
 impl Sizes {
-    fn add(&mut self, logical: u64, stored: u64) {
-        *self = Self {
-            files: self.files + 1,
-            logical: self.logical.saturating_add(logical),
-            stored: self.stored.saturating_add(stored),
-        };
+    fn add(&mut self, other: Self) {
+        self.files += other.files;
+        self.logical = self.logical.saturating_add(other.logical);
+        self.stored = self.stored.saturating_add(other.stored);
+        self.disk_before = self.disk_before.saturating_add(other.disk_before);
+        self.disk_after = self.disk_after.saturating_add(other.disk_after);
     }
+
+    fn saving(self) -> String {
+        saving(self.disk_before, self.disk_after)
+    }
+}
+
+/// A damaged file is still listed, with what is known of it.
+fn measure(place: &Place, name: &Name, meta: &Meta, sizes: &mut Sizes) -> Result<()> {
+    let on_disk = if place.is_image() { meta.len } else { meta.on_disk };
+    *sizes =
+        Sizes { files: 1, logical: 0, stored: meta.len, disk_before: on_disk, disk_after: on_disk };
+    let file = BackingFile::open(place.tree.open(name, Access::Read)?.storage, &Cache::new(0))?;
+    sizes.logical = file.size();
+    if let Some(member) = file.member() {
+        (sizes.stored, sizes.disk_after) = (member.share(), on_disk + member.share());
+    }
+    if file.settings().is_some() {
+        sizes.disk_before = file.plain_disk_size().unwrap_or(file.size());
+    }
+    Ok(())
 }
 
 fn kind_name(kind: FileType) -> &'static str {
@@ -62,9 +85,6 @@ pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Exit> {
         }
         _ => Ok(vec![top.clone()]),
     });
-    let logical_size = |name: &Name| -> Result<u64> {
-        Ok(BackingFile::open(place.tree.open(name, Access::Read)?.storage, &Cache::new(0))?.size())
-    };
 
     let (mut total, mut seen, mut failed, mut objects) =
         (Sizes::default(), HashSet::new(), false, Vec::new());
@@ -74,19 +94,18 @@ pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Exit> {
     for entry in entries.with_context(|| quoted(&place.show(&top)))? {
         let (mut sizes, mut kind) = (Sizes::default(), None);
         for (name, meta) in walk(&*place.tree, entry.clone()) {
-            let counted = meta.and_then(|Meta { kind: its_kind, len, identity, .. }| {
-                kind.get_or_insert(its_kind);
-                if its_kind != FileType::RegularFile {
+            let counted = meta.and_then(|meta| {
+                kind.get_or_insert(meta.kind);
+                if meta.kind != FileType::RegularFile {
                     return Ok(());
                 }
-                // A damaged file is still listed, with what is known of it.
-                let logical = logical_size(&name);
-                let known = logical.as_ref().map_or(0, |size| *size);
-                sizes.add(known, len);
-                if identity.is_none_or(|identity| seen.insert(identity)) {
-                    total.add(known, len);
+                let mut own = Sizes::default();
+                let measured = measure(&place, &name, &meta, &mut own);
+                sizes.add(own);
+                if meta.identity.is_none_or(|identity| seen.insert(identity)) {
+                    total.add(own);
                 }
-                logical.map(drop)
+                measured
             });
             if let Err(error) = counted {
                 output::complain_about(&place.show(&name), &error);
@@ -98,14 +117,11 @@ pub(crate) fn ls(args: &LsArgs) -> anyhow::Result<Exit> {
             kind.unwrap_or(FileType::Unknown),
         );
         if args.json {
-            objects.push(output::with_path(name, json!({"type": kind_name(kind), "logical_size": sizes.logical, "stored_size": sizes.stored})));
+            objects.push(output::with_path(name, json!({"type": kind_name(kind), "logical_size": sizes.logical, "stored_size": sizes.stored,
+                "disk_before": sizes.disk_before, "disk_after": sizes.disk_after})));
         } else {
-            let columns = format!(
-                "{:>14} {:>14} {:>8}  ",
-                sizes.logical,
-                sizes.stored,
-                saving(sizes.logical, sizes.stored)
-            );
+            let columns =
+                format!("{:>14} {:>14} {:>8}  ", sizes.logical, sizes.stored, sizes.saving());
             output::print_named(columns, name, if kind == FileType::Directory { "/" } else { "" })?;
         }
     }
@@ -119,16 +135,17 @@ fn print_total(
     total: &Sizes,
     usage: Option<(u64, u64)>,
 ) -> std::io::Result<()> {
-    let Sizes { files, logical, stored } = *total;
+    let Sizes { files, logical, stored, disk_before, disk_after } = *total;
     if let Some(entries) = entries {
         let (used, capacity) = usage.unzip();
         return output::print_json(
-            &json!({"entries": entries, "files": files, "logical_size": logical, "stored_size": stored, "used": used, "capacity": capacity}),
+            &json!({"entries": entries, "files": files, "logical_size": logical, "stored_size": stored,
+                "disk_before": disk_before, "disk_after": disk_after, "used": used, "capacity": capacity}),
         );
     }
     output::print(format_args!(
         "{logical:>14} {stored:>14} {:>8}  total, in {}",
-        saving(logical, stored),
+        total.saving(),
         count(files, "file")
     ))?;
     usage.map_or(Ok(()), |(used, capacity)| {

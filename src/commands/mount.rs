@@ -27,7 +27,7 @@ use crate::file::{BackingFile, Cache};
 use crate::fs::{Clock, Options};
 use crate::fuse::find_fusermount;
 use crate::offline::{Directory, Name, Tree, walk};
-use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
+use crate::store::{Access, Exclusions, StoreLock, live_mount_at, live_mounts};
 use crate::sys::{self, Dir, MountEntry};
 
 /// A store has no record of its version, so this many of its entries are looked at.
@@ -221,6 +221,8 @@ fn plan(
             store_lock: Arc::downgrade(&lock),
             refresh: args.refresh.or(is_uncached.then_some(DEFAULT_REFRESH)),
             cold_after: args.cold_after,
+            pack_after: args.pack_after(),
+            excluded: Exclusions::new(&args.exclude)?,
             is_nested: false,
             as_given: args.words(),
             allow_root: args.allow_root,

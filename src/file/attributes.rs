@@ -40,6 +40,10 @@ pub(crate) fn has_saved_attributes(inode: &dyn Inode) -> bool {
     inode.xattr(TIME_XATTR).is_ok_and(|value| value.is_some())
 }
 
+pub(crate) fn has_privileges(inode: &dyn Inode) -> bool {
+    !matches!(Privileges::of(inode), Ok(None))
+}
+
 /// What a write takes away.
 pub(super) struct Privileges {
     set_id: u32,

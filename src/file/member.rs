@@ -51,10 +51,9 @@ impl BackingFile {
     }
 
     /// The first of three steps into a pack that is on the disk and holds this file's bytes. The caller
-    /// syncs after each. A later write gives the file `settings`.
+    /// syncs after each. The file has to be at rest, and a later write gives it `settings`.
     pub(crate) fn join_pack(&mut self, member: Member, settings: Settings) -> Result<()> {
         self.check_fresh()?;
-        self.restore_attributes()?;
         let mut marker = self.form.marker();
         marker.begin_move(&*self.storage, member, self.modified.unwrap_or(UNIX_EPOCH))?;
         self.form = Form::Packed(Packed { member, marker, settings });
@@ -114,7 +113,12 @@ impl BackingFile {
         self.leave_pack(member, bytes, self.settings())
     }
 
-    fn leave_pack(&mut self, member: Member, bytes: Vec<u8>, settings: Option<Settings>) -> Result<()> {
+    fn leave_pack(
+        &mut self,
+        member: Member,
+        bytes: Vec<u8>,
+        settings: Option<Settings>,
+    ) -> Result<()> {
         let (stored, storage) = (stored_form(bytes, settings)?, self.storage.clone());
         let modified = self.modified.unwrap_or(UNIX_EPOCH);
         self.form.marker_mut().begin_move(&*storage, member, modified)?;
@@ -129,14 +133,15 @@ impl BackingFile {
         let mut marker = Marker::default();
         let marked = match settings {
             Some(_) => marker.set_backing(&*storage),
-            // Whoever finds no mark must be able to count on the old one's being off the disk.
-            None => marker.set_plain(&*storage).and_then(|()| storage.sync_all()).and_then(|()| {
-                match resembles_backing_file(&*storage, stored.len() as u64)? {
-                    true => Ok(()),
-                    false => marker.remove(&*storage),
-                }
-            }),
+            None => marker.set_plain(&*storage),
         };
+        // Only with the old mark off the disk may the file leave its directory, or the pack go.
+        let marked = marked.and_then(|()| storage.sync_all()).and_then(|()| {
+            match settings.is_some() || resembles_backing_file(&*storage, stored.len() as u64)? {
+                true => Ok(()),
+                false => marker.remove(&*storage),
+            }
+        });
         let reloaded = self.reload();
         marked.map_err(Error::from).and(reloaded)
     }

@@ -24,7 +24,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use attributes::{ROOT_PRIVILEGES_XATTR, has_saved_attributes, keeping_privileges};
+pub(crate) use attributes::{
+    ROOT_PRIVILEGES_XATTR, has_privileges, has_saved_attributes, keeping_privileges,
+};
 pub use cache::Cache;
 pub use check::check;
 pub(crate) use coded::Chunks;
@@ -40,7 +42,7 @@ use self::coded::Coded;
 use self::form::Form;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, SECTOR, Settings, Tail, Verdict, identify};
+use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
 use crate::layout::{Extent, ExtentKind, State};
 use crate::pack::Pack;
 use crate::storage::Storage;
@@ -85,7 +87,8 @@ impl BackingFile {
     fn opened(storage: Arc<dyn Storage>, cache: &Cache, form: Form) -> Self {
         let is_ours = !matches!(form, Form::Plain(_)) || form.marker().is_converting();
         let (saved, modified) = Saved::read(&*storage, is_ours);
-        let modified = form.marker().moving().filter(|_| matches!(form, Form::Packed(_))).or(modified);
+        let modified =
+            form.marker().moving().filter(|_| matches!(form, Form::Packed(_))).or(modified);
         let cache = cache.clone();
         let mut file =
             Self { storage, cache, form, modified, saved, stale: false, marks_unsynced: false };
@@ -183,7 +186,9 @@ impl BackingFile {
         match &self.form {
             Form::Coded(coded) => coded.volume.is_current(len),
             Form::Plain(_) => Ok(matches!(verdict(), Ok(Verdict::Plain(_)))),
-            Form::Packed(it) => Ok(matches!(verdict(), Ok(Verdict::Member(now)) if now == it.member)),
+            Form::Packed(it) => {
+                Ok(matches!(verdict(), Ok(Verdict::Member(now)) if now == it.member))
+            }
         }
     }
 
@@ -217,7 +222,7 @@ impl BackingFile {
     /// The length of the storage, less the room that has been given back. For a packed file it is its share of the pack.
     pub fn stored_size(&self) -> Result<u64> {
         if let Some(member) = self.member() {
-            return Ok(u64::from(member.sectors) * SECTOR);
+            return Ok(member.share());
         }
         Ok(self.storage.len()?.saturating_sub(self.punched()?))
     }

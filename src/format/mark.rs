@@ -23,7 +23,10 @@ pub(super) enum Mark {
     Plain,
     /// On its way to or from plain. While its start has this fingerprint, it is a plain file of
     /// `len` bytes followed by scratch; otherwise it is a backing file.
-    Converting { len: u64, fingerprint: u32 },
+    Converting {
+        len: u64,
+        fingerprint: u32,
+    },
     /// Packed, for as long as it has its stub's length.
     Member(Member),
     /// On its way into or out of a pack. Unless it is empty, it is this member, last modified at this time.

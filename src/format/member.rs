@@ -1,6 +1,6 @@
 //! Where a packed file has its bytes.
 
-use super::{Checksum, PAGE};
+use super::{Checksum, PAGE, SECTOR};
 
 /// A larger file gains little from its neighbours.
 pub(crate) const MAX_MEMBER: u64 = 256 << 10;
@@ -42,6 +42,11 @@ impl Member {
         let place = [self.pack, self.offset, self.size].map(u64::to_le_bytes);
         let len = (u64::from(Checksum::of(place.as_flattened()).0) % PAGE as u64) | 1;
         if len == self.size { len ^ 2 } else { len }
+    }
+
+    /// Its share of the pack's disk space, in bytes.
+    pub fn share(self) -> u64 {
+        u64::from(self.sectors) * SECTOR
     }
 
     pub fn is_stub_len(len: u64) -> bool {

@@ -95,16 +95,18 @@ impl Disks {
 
     /// Syncs them all. It fails from the first time that any sync has, of a disk or of a file.
     pub fn sync(&self) -> Result<()> {
+        self.sync_filesystems()?;
+        if self.failures.lock().files.is_empty() { Ok(()) } else { Err(Error::SyncFailed) }
+    }
+
+    /// Like [`Self::sync`], whatever has become of the syncs of single files.
+    pub fn sync_filesystems(&self) -> Result<()> {
         let known: Vec<_> = self.known.lock().values().cloned().collect();
         let failed =
             known.iter().map(rustix::fs::syncfs).fold(Ok(()), std::result::Result::and).err();
         let mut failures = self.failures.lock();
         failures.disk = failures.disk.or(failed);
-        match failures.disk {
-            Some(errno) => Err(errno.into()),
-            None if failures.files.is_empty() => Ok(()),
-            None => Err(Error::SyncFailed),
-        }
+        failures.disk.map_or(Ok(()), |errno| Err(errno.into()))
     }
 
     pub fn has_failed_sync(&self, file: Identity) -> bool {

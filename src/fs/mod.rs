@@ -15,6 +15,7 @@ mod kernel;
 mod node;
 mod node_set;
 mod options;
+mod pack_queue;
 mod requests;
 mod reserve;
 mod rules;
@@ -40,6 +41,7 @@ pub(crate) use requests::serving::{Effect, Serving, Wait};
 
 use self::background::cooler::Cooler;
 use self::background::janitor::Janitor;
+use self::background::packer::Packer;
 use self::background::scheduler::{Job, Task};
 use self::control::Control;
 use self::files::OpenFiles;
@@ -88,7 +90,8 @@ impl Filesystem {
         let cold_after = shared.options.cold_after;
         let cooler =
             cold_after.map(|age| Cooler::new(shared.clone(), files.clone(), names.clone(), age));
-        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler));
+        let packer = Packer::new(shared.clone(), files.clone(), names.clone());
+        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler, packer));
         Ok(Arc::new(Self {
             xattrs: Xattrs::new(shared.clone(), metadata.clone()),
             listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
@@ -115,6 +118,7 @@ impl Filesystem {
                 Job::Checkpoint => fs.janitor.checkpoint(),
                 Job::Clean(id) => fs.janitor.clean(id),
                 Job::Sweep => fs.janitor.sweep(),
+                Job::Pack => fs.janitor.packer.do_queued(),
                 Job::WatchFreeze => fs.control.watch_freeze(),
             }
         })?)

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::Clock;
 use crate::file::Cache;
-use crate::store::{Policy, StoreLock};
+use crate::store::{Exclusions, Policy, StoreLock};
 
 /// How long the kernel keeps what it is told of a store that nothing else is expected to change.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
@@ -46,6 +46,10 @@ pub(crate) struct Options {
     pub refresh: Option<Duration>,
     /// Data is cooled once nobody has changed it for this long.
     pub cold_after: Option<Duration>,
+    /// Small files are packed once nobody has changed them for this long.
+    pub pack_after: Option<Duration>,
+    /// What is neither packed nor cooled.
+    pub excluded: Exclusions,
     /// Whether the store lies under the mount, where no path leads.
     pub is_nested: bool,
     /// All options, as mount(8) takes them.
@@ -53,6 +57,29 @@ pub(crate) struct Options {
     pub clock: Clock,
     /// Whether `munmap` returns only once the daemon has the pages.
     pub kernel_waits_for_writes: bool,
+}
+
+impl Default for Options {
+    /// For a store that is worked on with no mount.
+    fn default() -> Self {
+        Self {
+            policy: Policy::default(),
+            cache: Cache::default(),
+            mode: MountMode { read_only: false, atime: Atime::Never, dir_atime: false },
+            store_lock: Weak::new(),
+            strip_prefix: false,
+            allow_root: false,
+            sync_dirs: false,
+            refresh: None,
+            cold_after: None,
+            pack_after: None,
+            excluded: Exclusions::default(),
+            is_nested: false,
+            as_given: Vec::new(),
+            clock: Clock::default(),
+            kernel_waits_for_writes: true,
+        }
+    }
 }
 
 impl Options {

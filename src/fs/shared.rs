@@ -12,6 +12,7 @@ use super::freeze::Freeze;
 use super::inodes::Inodes;
 use super::kernel::Kernel;
 use super::node_set::NodeSet;
+use super::pack_queue::PackQueue;
 use super::rules::Rules;
 use super::{Atime, Incidents, MountMode, NodeId, Options};
 use crate::error::{Error, Result};
@@ -29,6 +30,7 @@ pub(super) struct Shared {
     pub unsynced: NodeSet,
     /// What has changed since the last sync, if a disk of the store does not honour `syncfs`.
     pub changed: NodeSet,
+    pub pack_queue: PackQueue,
     /// Held for a whole sync of the store.
     pub syncing: lock_order::Mutex<()>,
     /// Whether the store keeps whole seconds only.
@@ -59,6 +61,7 @@ impl Shared {
             kernel: Kernel::default(),
             freeze: Freeze::new(scheduler.clone(), options.clock.clone()),
             changed: NodeSet::new(inodes.clone()),
+            pack_queue: PackQueue::new(inodes.clone(), scheduler.clone(), &options),
             syncing: lock_order::Mutex::new(Rank::Checkpoint, ()),
             scheduler,
             has_coarse_times,

@@ -16,7 +16,11 @@ use rustix::io::Errno;
 use super::{Meta, Name, NewEntry, Opened, Placement, Tree};
 use crate::error::{Error, Result};
 use crate::file::summarize_unnamed;
-use crate::format::Marker;
+use crate::format::{Marker, Member};
+use crate::pack::{
+    InDirectory, is_pack, keeping_time, member_at, move_aside, pack_id, remove_if_only_packs,
+    remove_pack,
+};
 use crate::storage::{self, FileStorage, Storage};
 use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
@@ -35,6 +39,7 @@ pub(crate) struct Directory {
     locked_file: Option<(Name, File)>,
     /// Whether it is a locked store, and not a user's ordinary files.
     is_store: bool,
+    hides_packs: bool,
 }
 
 impl Directory {
@@ -43,7 +48,36 @@ impl Directory {
     }
 
     pub fn of(top: Dir) -> Self {
-        Self { top, unsynced: Mutex::default(), locked_file: None, is_store: false }
+        Self {
+            top,
+            unsynced: Mutex::default(),
+            locked_file: None,
+            is_store: false,
+            hides_packs: false,
+        }
+    }
+
+    /// For a store, of which only the user's files are listed.
+    pub fn without_packs(self) -> Self {
+        Self { hides_packs: true, ..self }
+    }
+
+    pub fn is_pack(&self, name: &Name) -> bool {
+        name.split().is_some_and(|(_, entry)| pack_id(entry).is_some())
+            && self.locate(name).is_ok_and(|(dir, entry)| is_pack(&dir, entry))
+    }
+
+    /// The member of a pack that a file is, if it is one.
+    pub fn member(&self, name: &Name) -> Result<Option<Member>> {
+        let (dir, entry) = self.locate(name)?;
+        let inode = dir.pin(entry)?;
+        member_at(&Arc::new(dir), entry, inode.as_fd(), &sys::stat(&inode)?)
+    }
+
+    /// Removes a pack that has no members left.
+    pub fn remove_pack(&self, name: &Name) -> Result<()> {
+        let (dir, entry) = self.locate(name)?;
+        self.note_change(&dir).and_then(|()| keeping_time(&dir, || remove_pack(&dir, entry)))
     }
 
     /// Like [`Self::around`], for a store or a file in one on which `lock` is held.
@@ -51,7 +85,11 @@ impl Directory {
         let (tree, name) = Self::around(path)?;
         let file = lock.file().filter(|_| !name.is_root()).map(File::try_clone).transpose()?;
         Ok((
-            Self { locked_file: file.map(|file| (name.clone(), file)), is_store: true, ..tree },
+            Self {
+                locked_file: file.map(|file| (name.clone(), file)),
+                is_store: true,
+                ..tree.without_packs()
+            },
             name,
         ))
     }
@@ -100,7 +138,11 @@ impl Directory {
     /// Like [`Self::locate`], for a change that [`Tree::commit`] has to cover.
     fn locate_to_change<'a>(&self, name: &'a Name) -> Result<(Dir, &'a OsStr)> {
         let (dir, entry) = self.locate(name)?;
-        self.note_change(&dir).map(|()| (dir, entry))
+        self.note_change(&dir)?;
+        if self.hides_packs {
+            move_aside(&dir, entry)?;
+        }
+        Ok((dir, entry))
     }
 
     fn note_change(&self, dir: &Dir) -> Result<()> {
@@ -226,6 +268,7 @@ impl Tree for Directory {
             accessed: time(stat.st_atime, stat.st_atime_nsec),
             modified: time(stat.st_mtime, stat.st_mtime_nsec),
             len: stat.st_size as u64,
+            on_disk: stat.st_blocks as u64 * 512,
             rdev: stat.st_rdev,
             links: stat.st_nlink as _,
             identity: Some((stat.st_dev, stat.st_ino)),
@@ -246,6 +289,7 @@ impl Tree for Directory {
         if entries.iter().any(|entry| is_hidden(entry)) && FilesystemKind::of(&dir)?.is_shared() {
             entries.retain(|entry| !is_hidden(entry));
         }
+        entries.retain(|entry| !(self.hides_packs && is_pack(&dir, entry)));
         entries.sort_unstable();
         Ok(entries)
     }
@@ -274,7 +318,7 @@ impl Tree for Directory {
                 other => other,
             }?,
         };
-        let file = Arc::new(FileStorage::new(file));
+        let file = Arc::new(FileStorage::among(file, InDirectory(Arc::new(dir), entry.into())));
         Ok(Opened { storage: file.clone(), file: Some(file), changed })
     }
 
@@ -343,7 +387,12 @@ impl Tree for Directory {
     fn remove(&self, name: &Name) -> Result<()> {
         let (dir, entry) = self.locate_to_change(name)?;
         Ok(match rustix::fs::unlinkat(&dir, entry, AtFlags::empty()) {
-            Err(Errno::ISDIR) => rustix::fs::unlinkat(&dir, entry, AtFlags::REMOVEDIR),
+            Err(Errno::ISDIR) => {
+                if self.hides_packs {
+                    _ = remove_if_only_packs(&dir.child(entry)?);
+                }
+                rustix::fs::unlinkat(&dir, entry, AtFlags::REMOVEDIR)
+            }
             other => other,
         }?)
     }

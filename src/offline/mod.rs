@@ -5,6 +5,7 @@ mod directory;
 pub(crate) mod image;
 mod name;
 mod transfer;
+mod usage;
 
 use std::ffi::OsString;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ pub(crate) use batch::{LARGE_FILE, Pace, UNDER_WAY, map_files};
 pub(crate) use directory::Directory;
 pub(crate) use name::{Name, names_beside};
 pub(crate) use transfer::{Transfer, make_parents};
+pub(crate) use usage::{DiskUsage, UsageCounter};
 
 use crate::error::{Error, Result};
 use crate::storage::{FileStorage, Storage};
@@ -31,6 +33,8 @@ pub(crate) struct Meta {
     pub modified: SystemTime,
     /// The length of the file as it is kept.
     pub len: u64,
+    /// The bytes of its disk blocks.
+    pub on_disk: u64,
     /// The device that a device node stands for.
     pub rdev: u64,
     /// How many names it has.
@@ -57,6 +61,7 @@ impl Meta {
             accessed: now,
             modified: now,
             len: 0,
+            on_disk: 0,
             rdev: 0,
             links: 1,
             identity: None,

@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, Mode, OFlags, Stat};
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, Stat, Timestamps};
 use rustix::io::Errno;
 
 use super::Pack;
@@ -38,7 +38,7 @@ fn open_quietly(dir: &Dir, name: &OsStr) -> rustix::io::Result<File> {
 }
 
 /// The file `name`, if it is a pack and not a user's file.
-fn open_if_pack(dir: &Dir, name: &OsStr) -> Result<Option<Arc<FileStorage>>> {
+pub(crate) fn open_if_pack(dir: &Dir, name: &OsStr) -> Result<Option<Arc<FileStorage>>> {
     let file = match open_quietly(dir, name) {
         Err(Errno::NOENT | Errno::LOOP | Errno::NXIO) => return Ok(None),
         other => Arc::new(FileStorage::new(other?)),
@@ -54,7 +54,9 @@ fn open_if_pack(dir: &Dir, name: &OsStr) -> Result<Option<Arc<FileStorage>>> {
 
 pub(crate) fn is_pack(dir: &Dir, name: &OsStr) -> bool {
     pack_id(name).is_some()
-        && dir.stat(name).is_ok_and(|stat| sys::is_regular(&stat))
+        && sys::as_owner(dir, || dir.pin(name))
+            .and_then(rustix::fs::fstat)
+            .is_ok_and(|stat| sys::is_regular(&stat))
         && matches!(open_if_pack(dir, name), Ok(Some(_)))
 }
 
@@ -80,15 +82,29 @@ pub(crate) fn move_aside(dir: &Dir, name: &OsStr) -> Result<()> {
 
 /// Clears a directory that is to be removed, if it has nothing but packs.
 pub(crate) fn remove_if_only_packs(dir: &Dir) -> Result<()> {
-    let names = dir.names_as_owner()?;
-    if names.iter().all(|name| pack_id(name).is_some() && sys::as_owner(dir, || dir.pin(name)).is_ok())
-        && names.iter().all(|name| matches!(open_if_pack(dir, name), Ok(Some(_))))
-    {
-        for name in names {
-            sys::as_owner_of_attributes(dir, || rustix::fs::unlinkat(dir, &name, AtFlags::empty()))?;
+    let (mut stream, mut packs) = (sys::as_owner(dir, || dir.stream())?, Vec::new());
+    while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
+        for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
+            if !is_pack(dir, &entry.name) {
+                return Ok(());
+            }
+            packs.push(entry.name);
         }
     }
-    Ok(())
+    packs.iter().try_for_each(|name| remove_pack(dir, name))
+}
+
+/// Runs a change to the packs of `dir`, and leaves its modification time as it was.
+pub(crate) fn keeping_time(dir: &Dir, change: impl FnOnce() -> Result<()>) -> Result<()> {
+    let modified = sys::mtime(&sys::stat(dir)?);
+    change()?;
+    let times =
+        Timestamps { last_access: sys::timespec(None), last_modification: sys::timespec(modified) };
+    Ok(rustix::fs::utimensat(CWD, sys::proc_path(dir), &times, AtFlags::empty())?)
+}
+
+pub(crate) fn remove_pack(dir: &Dir, name: &OsStr) -> Result<()> {
+    Ok(sys::as_owner_of_attributes(dir, || rustix::fs::unlinkat(dir, name, AtFlags::empty()))?)
 }
 
 /// What the packs of a directory that have lost their marks say of their members.
@@ -150,7 +166,8 @@ pub(crate) fn unmarked_member(dir: &Dir, name: &OsStr, len: u64) -> Result<Optio
         None => known.version == version,
     };
     let known = UNMARKED.lock().get(&key).cloned();
-    let known = known.filter(holds).map_or_else(|| Unmarked::read(dir, version).map(Arc::new), Ok)?;
+    let known =
+        known.filter(holds).map_or_else(|| Unmarked::read(dir, version).map(Arc::new), Ok)?;
     UNMARKED.lock().insert(key, known.clone());
     match (known.find(name, len), &known.damage) {
         (None, Some(reason)) => Err(Error::damaged(reason)),

@@ -113,5 +113,7 @@ pub(super) fn decode_index(header: Header, bytes: &[u8]) -> Result<Vec<Entry>> {
     let entries: Vec<Entry> = bytes.chunks_exact(ENTRY_LEN).map(decode).collect();
     let is_sound = Checksum::of(bytes).matches(header.index_checksum)
         && entries.iter().all(|entry| u64::from(entry.len) <= MAX_DATA);
-    is_sound.then_some(entries).ok_or_else(|| Error::damaged("the index of its pack fails its checks"))
+    is_sound
+        .then_some(entries)
+        .ok_or_else(|| Error::damaged("the index of its pack fails its checks"))
 }

@@ -49,7 +49,8 @@ impl Pack {
 
     /// The pack of the `member` that `stub` is. It holds the files of one owner, and serves no other's.
     pub fn of(stub: &dyn Storage, member: Member) -> Result<Self> {
-        let no_way = || Error::Invalid("it is packed, and can be read only in its directory".into());
+        let no_way =
+            || Error::Invalid("it is packed, and can be read only in its directory".into());
         let lost = || Error::damaged(format!("its pack, {:010x}, is missing", member.pack));
         let storage = stub.siblings().ok_or_else(no_way)?.pack(member.pack)?.ok_or_else(lost)?;
         if let Some((stub, pack)) = stub.inode().zip(storage.inode())
@@ -66,6 +67,10 @@ impl Pack {
             return Err(Error::damaged("its mark does not match its pack"));
         }
         Ok(pack)
+    }
+
+    pub fn id(&self) -> u64 {
+        self.header.id
     }
 
     pub fn generation(&self) -> u32 {
@@ -106,7 +111,8 @@ impl Pack {
     }
 
     fn chunk(&self, chunk: usize) -> Result<Bytes> {
-        let len = (self.data_len() - chunk as u64 * self.header.chunk_len()).min(self.header.chunk_len());
+        let len =
+            (self.data_len() - chunk as u64 * self.header.chunk_len()).min(self.header.chunk_len());
         self.decoded().get_or(chunk as u64, self.index[chunk].checksum, || self.decode(chunk, len))
     }
 

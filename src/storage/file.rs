@@ -1,11 +1,11 @@
 //! Storage in a file of the underlying filesystem.
 
 use std::fs::File;
-use std::panic::AssertUnwindSafe;
-use std::{fmt, io};
 use std::os::unix::fs::FileExt;
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
+use std::{fmt, io};
 
 use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps};
 use rustix::io::Errno;

@@ -106,7 +106,7 @@ impl<F: AsFd> Inode for F {
     }
 
     fn extents(&self, range: Range<u64>) -> io::Result<Vec<(Range<u64>, bool)>> {
-        ffi::extents(self, range)
+        Ok(ffi::extents(self, range)?.into_iter().map(|it| (it.logical, it.is_written)).collect())
     }
 
     fn write_back(&self, len: u64) -> io::Result<()> {

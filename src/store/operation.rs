@@ -3,6 +3,7 @@
 
 use std::fs::File;
 use std::ops::Range;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +15,7 @@ use crate::format::{Algorithm, PAGE, Settings};
 use crate::layout::{COLD_CODEC, Cooling};
 
 const COLD_CHUNK: u64 = 1 << 20;
+const SAMPLES: u64 = 4 << 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Operation {
@@ -29,8 +31,37 @@ pub(crate) enum Operation {
     },
 }
 
+/// What to do about the packs of a directory. Those that have lost a good part of their members are
+/// always rewritten.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Packing {
+    /// Whether small files are to join packs.
+    pub adds: bool,
+    /// Only those that nobody has changed in any way for this long.
+    pub unchanged_for: Duration,
+    /// Only those whose modification time is this long ago.
+    pub older_than: Option<Duration>,
+    pub codec: Option<String>,
+    /// Rewrite a pack that has lost any member.
+    pub is_thorough: bool,
+    pub is_recursive: bool,
+    /// The patterns of `--exclude`, beyond the mount's own.
+    pub excluded: Vec<String>,
+}
+
+/// The files that have joined a pack, with their stored sizes.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Packed {
+    pub files: u64,
+    pub before: u64,
+    pub after: u64,
+    /// The first of what went wrong.
+    pub failure: Option<String>,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Outcome {
+    Packed(Packed),
     Inspected(FileReport),
     Weighed(Growth),
     /// The logical bytes and the reason of each fault.
@@ -95,6 +126,14 @@ impl Operation {
         let (before, current, is_converting) = holder
             .look(|file| Ok((file.stored_size()?, file.settings(), file.is_converting()?)))?;
         let wanted = target.map_or(Ok(current), |target| target.resolve(current))?;
+        // A pack has its own codec and chunks. Only another layout takes a file out of it.
+        let layout = |settings: Option<Settings>| settings.map(Settings::algorithm);
+        let is_cooled = target.is_some_and(|target| target.cold.is_some());
+        if (is_cooled || layout(wanted) == layout(current))
+            && holder.look(|file| Ok(file.member().is_some()))?
+        {
+            return Ok(Outcome::Rewritten { before, after: before, changed: false });
+        }
         let cooling = target.map_or(Ok(None), Target::cooling)?;
         let mut changed = wanted != current || is_converting;
         let is_warm =
@@ -110,7 +149,9 @@ impl Operation {
                 None => wanted,
             };
             let after = if changed {
-                sharing.check_links().and_then(|()| holder.scan(|file| estimate(file, like)))?
+                sharing
+                    .check_links()
+                    .and_then(|()| holder.scan(|file| estimate(file, like, SAMPLES)))?
             } else {
                 before
             };

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::Result;
 use crate::file::BackingFile;
 use crate::format::Settings;
-use crate::layout::{Extent, ExtentKind};
+use crate::layout::{Cooling, Extent, ExtentKind, capabilities};
 
 /// The most cells in a map.
 const MAP_CELLS: u64 = 512;
@@ -30,6 +30,15 @@ pub(crate) struct FileReport {
     /// Pieces of chunks beyond their first.
     pub fragments: u64,
     pub waste: u64,
+    /// Whether it shares a pack, of which `stored_size` is then its part.
+    #[serde(default)]
+    pub packed: bool,
+    /// Whether all its data is in cold chunks.
+    #[serde(default)]
+    pub cold: bool,
+    /// The disk blocks that it would take as a plain file, in bytes.
+    #[serde(default)]
+    pub disk_before: u64,
     /// A symbol for each equal part of the backing file: the use that takes most of it.
     #[serde(skip_serializing_if = "Option::is_none", default)]
     pub map: Option<String>,
@@ -81,7 +90,9 @@ impl Picture {
 impl FileReport {
     pub fn of(file: &BackingFile, with_map: bool) -> Result<Self> {
         let (settings, stored_size) = (file.settings(), file.stored_size()?);
-        let mut picture = (with_map && settings.is_some())
+        let packed = file.member().is_some();
+        let can_cool = !packed && settings.is_some_and(|it| capabilities(it).is_incremental);
+        let mut picture = (with_map && settings.is_some() && !packed)
             .then(|| file.stored_len().map(Picture::new))
             .transpose()?;
         let mut counts = [0; SYMBOLS.len()];
@@ -105,6 +116,9 @@ impl FileReport {
             chunks: counts[2],
             fragments: counts[3],
             waste: file.waste()?,
+            packed,
+            cold: can_cool && counts[2] > 0 && !file.is_warm(Cooling::default())?,
+            disk_before: file.plain_disk_size()?,
             map: picture.map(|picture| picture.draw()),
         })
     }

@@ -12,22 +12,28 @@ use crate::sys;
 
 /// Below this, waste is not worth a rewrite.
 pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
-const SAMPLES: u64 = 16;
-const SAMPLE_LEN: u64 = 256 << 10;
+const MIN_SAMPLES: u64 = 8;
+const SAMPLE_LEN: u64 = 64 << 10;
 
 /// The bytes that this process could still write to the disk of `inode`.
 pub(crate) fn free_space(inode: impl AsFd) -> Result<u64> {
     Ok(sys::free_bytes(&rustix::fs::fstatvfs(inode)?, sys::is_root()))
 }
 
-/// The stored size that `file` would have with `settings`, from evenly spread samples.
-pub(super) fn estimate(file: &BackingFile, settings: Option<Settings>) -> Result<u64> {
+/// The stored size that `file` would have with `settings`, from evenly spread samples of about
+/// `sampled` bytes in all.
+pub(crate) fn estimate(
+    file: &BackingFile,
+    settings: Option<Settings>,
+    sampled: u64,
+) -> Result<u64> {
     let Some(settings) = settings else { return Ok(file.size()) };
     let mut sample =
         BackingFile::create(Arc::new(MemoryStorage::default()), settings, &Cache::default())?;
     let sample_len = SAMPLE_LEN.max(settings.block_size().into());
     let mut buf = vec![0; sample_len.min(file.size()) as usize];
-    let stride = (file.size() / SAMPLES).next_multiple_of(sample_len).max(sample_len);
+    let samples = (sampled / sample_len).max(MIN_SAMPLES);
+    let stride = (file.size() / samples).next_multiple_of(sample_len).max(sample_len);
     let mut offset = 0;
     while let Some(data) = file.next_data(offset)? {
         let len = file.read_at(data.start, &mut buf)?;

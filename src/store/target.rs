@@ -31,7 +31,7 @@ pub(crate) struct Cold {
     pub codec: Option<String>,
 }
 
-fn parse_codec(text: Option<&str>) -> Result<Option<Codec>> {
+pub(crate) fn parse_codec(text: Option<&str>) -> Result<Option<Codec>> {
     text.map(str::parse::<Codec>).transpose().map_err(|error| Error::Invalid(error.to_string()))
 }
 

@@ -95,11 +95,19 @@ pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
     checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, len as _, flags) }).map(drop)
 }
 
-/// The first few extents of a file that reach into `range`, and whether each has been given bytes.
-/// `SEEK_HOLE` cannot tell that: once an unwritten extent has been read, it counts as data.
-pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<(Range<u64>, bool)>> {
+pub(crate) struct FileExtent {
+    pub logical: Range<u64>,
+    /// Whether it has been given bytes. `SEEK_HOLE` cannot tell: once an unwritten extent has been read, it counts as data.
+    pub is_written: bool,
+    /// Where it begins on the disk, if a reflinked copy or a snapshot has it too.
+    pub shared_at: Option<u64>,
+}
+
+/// The first few extents of a file that reach into `range`.
+pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileExtent>> {
     const COUNT: usize = 32;
     const UNWRITTEN: u32 = 0x800;
+    const SHARED: u32 = 0x2000;
     #[repr(C)]
     #[derive(Default)]
     struct Query {
@@ -130,7 +138,11 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<(Range
     checked(unsafe { libc::ioctl(fd.as_fd().as_raw_fd(), fiemap as _, &raw mut map) })?;
     let found = map.1.iter().take(map.0.found as usize);
     Ok(found
-        .map(|it| (it.start..it.start.saturating_add(it.len), it.flags & UNWRITTEN == 0))
+        .map(|it| FileExtent {
+            logical: it.start..it.start.saturating_add(it.len),
+            is_written: it.flags & UNWRITTEN == 0,
+            shared_at: (it.flags & SHARED != 0).then_some(it.on_disk),
+        })
         .collect())
 }
 

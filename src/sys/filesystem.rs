@@ -70,6 +70,15 @@ impl FilesystemKind {
         self.magic == EXT4
     }
 
+    pub fn can_share_extents(self) -> bool {
+        [XFS, BTRFS, BCACHEFS].contains(&self.magic)
+    }
+
+    /// Whether a file's second extended attribute may take a whole block.
+    pub fn has_small_inodes(self) -> bool {
+        self.magic == EXT4
+    }
+
     pub fn needs_space_to_free_space(self) -> bool {
         self.magic == XFS
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rank {
     Freezing,
+    Packer,
     Checkpoint,
     Maintenance,
     WriteQueue,

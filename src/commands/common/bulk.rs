@@ -7,8 +7,9 @@ use super::links::Links;
 use super::place::{Found, Place, for_each, total_len};
 use super::{interrupt, output};
 use crate::file::Observer;
+use crate::format::PAGE;
 use crate::offline::{Meta, Name};
-use crate::store::{Operation, Outcome, Sharing, Wishes};
+use crate::store::{Operation, Outcome, Wishes};
 
 /// What to do with a file for which names and rules have these wishes, if anything.
 pub(crate) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
@@ -18,14 +19,20 @@ pub(crate) struct Tally {
     pub files: usize,
     pub changed: usize,
     pub failed: usize,
-    /// Of those that failed, the ones with a hard link outside.
-    pub linked: usize,
     /// Those that an interrupt has left undone.
     pub left: usize,
     /// The lengths that a listing gives, of those that did not fail.
     pub listed: u64,
     pub before: u64,
     pub after: u64,
+    /// What `before` has too much, for files that were packed first.
+    pub counted_twice: u64,
+    /// In a dry run: like `before` and `after` for the files that would change, each in whole disk blocks.
+    pub blocks_before: u64,
+    pub blocks_after: u64,
+    /// The disk space of all that was named, with its directories and packs.
+    pub disk_before: u64,
+    pub disk_after: u64,
 }
 
 /// Names each file that fails on standard error, and goes on.
@@ -69,13 +76,19 @@ pub(crate) fn rewrite_files(
             }
             Err(error) => {
                 output::complain_about(&place.show(&name), &error);
-                let is_linked = |meta| links.sharing(&meta) == Sharing::LinkedElsewhere;
                 tally.failed += 1;
-                tally.linked += usize::from(place.tree.stat(&name).is_ok_and(is_linked));
                 (0, 0, false)
             }
         };
         (tally.files, tally.changed) = (tally.files + 1, tally.changed + usize::from(changed));
+        if changed && !writes {
+            // A sparse file takes less than its length.
+            let has =
+                place.tree.stat(&name).ok().filter(|_| !place.is_image()).map(|meta| meta.on_disk);
+            tally.blocks_before += has.unwrap_or(before.next_multiple_of(PAGE as u64));
+            tally.blocks_after =
+                tally.blocks_after.saturating_add(after.next_multiple_of(PAGE as u64));
+        }
         (tally.before, tally.after) = (tally.before + before, tally.after.saturating_add(after));
     }
 }

@@ -1,5 +1,6 @@
 //! The options of a mount.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,8 +11,10 @@ use super::options::{LayoutArgs, parse_age, parse_seconds, parse_size, show_age}
 use crate::budget::DEFAULT_CACHE;
 use crate::fs::{Atime, MountMode};
 use crate::fuse::MountFlags;
-use crate::store::Access;
+use crate::store::{Access, Exclusions};
 use crate::sys;
+
+const PACK_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Args)]
 pub(crate) struct MountOptions {
@@ -38,6 +41,18 @@ pub(crate) struct MountOptions {
     /// Store data as cold once nobody has changed it for this long, like 12h or 7d
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     pub cold_after: Option<Duration>,
+    /// Let the small files of each directory share compressed storage, as `compress` does by itself
+    #[arg(long, overrides_with = "no_pack")]
+    pub pack: bool,
+    /// Do not pack small files; those that are packed stay so
+    #[arg(long, overrides_with = "pack")]
+    pub no_pack: bool,
+    /// Pack a file once nobody has changed it for this long; implies --pack [default: 30s]
+    #[arg(long, value_name = "AGE", value_parser = parse_age)]
+    pack_after: Option<Duration>,
+    /// Do not convert, pack or cool what matches, as in .gitignore; may be repeated
+    #[arg(long, value_name = "GLOB", value_parser = parse_glob)]
+    pub exclude: Vec<String>,
     /// Take a prefix as a hint only: creating algorithm2:x makes a file named x
     #[arg(long)]
     pub strip_prefix: bool,
@@ -78,6 +93,14 @@ fn parse_label(text: &str) -> Result<String, String> {
         .ok_or_else(|| "a label looks like system_u:object_r:container_file_t:s0".into())
 }
 
+pub(crate) fn parse_glob(text: &str) -> Result<String, String> {
+    let glob = text.trim_matches('"').to_owned();
+    if glob.contains('"') {
+        return Err("a mount option cannot hold a quotation mark; match it with ?".into());
+    }
+    Exclusions::new(std::slice::from_ref(&glob)).map(|_| glob).map_err(|error| error.to_string())
+}
+
 /// A word of mount(8) as `pleatfs mount` takes it.
 pub(crate) fn long_option(word: &str) -> String {
     let (name, value) = word.split_at(word.find('=').unwrap_or(word.len()));
@@ -104,6 +127,11 @@ impl MountOptions {
     pub fn over(&self, stored: &Self) -> anyhow::Result<Self> {
         let both = Self::from_words(&[stored.words(), self.words()].concat())?;
         Ok(Self { cache: self.cache.or(both.cache), log: self.log.clone().or(both.log), ..both })
+    }
+
+    /// How long a small file has to stay unchanged to be packed, if any is.
+    pub fn pack_after(&self) -> Option<Duration> {
+        self.pack_after.or(self.pack.then_some(PACK_AFTER)).filter(|_| !self.no_pack)
     }
 
     pub fn access(&self) -> Access {
@@ -145,11 +173,14 @@ impl MountOptions {
                 .map(|bytes| format!("cache={bytes}")),
             self.refresh.map(|time| format!("refresh={}", time.as_secs_f64())),
             self.cold_after.map(|age| format!("cold_after={}", show_age(age))),
+            self.pack_after.map(|age| format!("pack_after={}", show_age(age))),
             self.context.as_ref().map(|label| format!("context=\"{label}\"")),
             log.map(|log| format!("log={}", log.display())),
         ];
         let flags = [
             ("dedup", dedup),
+            ("pack", self.pack),
+            ("no_pack", self.no_pack),
             ("allow_other", self.allow_other),
             ("allow_root", self.allow_root),
             ("read_only", self.read_only),
@@ -165,6 +196,11 @@ impl MountOptions {
             ("dirsync", self.dirsync),
         ];
         let flags = flags.into_iter().filter(|flag| flag.1).map(|(name, _)| name.into());
-        values.into_iter().flatten().chain(flags).collect()
+        let excluded =
+            BTreeSet::from_iter(&self.exclude).into_iter().map(|glob| match glob.contains(',') {
+                true => format!("exclude=\"{glob}\""),
+                false => format!("exclude={glob}"),
+            });
+        values.into_iter().flatten().chain(excluded).chain(flags).collect()
     }
 }

@@ -13,6 +13,7 @@ use indicatif::ProgressBar;
 use rustix::fs::{FileType, XattrFlags};
 use rustix::io::Errno;
 
+use super::client::{open_mount, report_of};
 use super::links::Links;
 use super::output::quoted;
 use super::paths::{mount_holding, real};
@@ -23,7 +24,7 @@ use crate::file::{self, BackingFile, Cache, Damage, Observer};
 use crate::fs::{ControlReply, ControlRequest, PERMIT_XATTR};
 use crate::fuse::ask_daemon;
 use crate::offline::image::Image;
-use crate::offline::{Directory, LARGE_FILE, Meta, Name, Pace, Tree, map_files, walk};
+use crate::offline::{Directory, DiskUsage, LARGE_FILE, Meta, Name, Pace, Tree, map_files, walk};
 use crate::storage::FileStorage;
 use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
 use crate::sys::{self, MountEntry};
@@ -81,6 +82,9 @@ impl Place {
             _ => {
                 let (tree, top) = match &lock {
                     Some(lock) => Directory::locked(route, lock),
+                    None if is_frozen_for_us(path) => {
+                        Directory::around(route).map(|(tree, top)| (tree.without_packs(), top))
+                    }
                     None => Directory::around(route),
                 }?;
                 (Box::new(tree), top)
@@ -147,6 +151,23 @@ impl Place {
     /// The path by which it is reached.
     pub fn route(&self) -> &Path {
         &self.real_path
+    }
+
+    /// The disk space that the path takes in its store. Whoever cannot reach that gets the mount's word.
+    pub fn disk_usage(&self) -> DiskUsage {
+        let in_store = || {
+            let (mount, top) = open_mount(&self.real_path).ok()?;
+            let store = Store::served(&mount, &report_of(&top).ok()?).ok()?;
+            let below = mount
+                .root
+                .strip_prefix("/")
+                .ok()?
+                .join(self.real_path.strip_prefix(&mount.target).ok()?);
+            Some(store.route_to(&below))
+                .filter(|route| route.exists())
+                .map(|route| DiskUsage::of(&route))
+        };
+        self.is_in_mount.then(in_store).flatten().unwrap_or_else(|| DiskUsage::of(&self.real_path))
     }
 
     pub fn wish_finder(&self) -> WishFinder {
@@ -307,7 +328,7 @@ impl Place {
 }
 
 /// Follows the work that was started on `file` with `reply`.
-fn await_outcome(
+pub(super) fn await_outcome(
     file: &File,
     mut reply: ControlReply,
     progress: &dyn Fn(u64) -> Result<()>,

@@ -1,37 +1,33 @@
 //! `pleatfs compress`, and `pleatfs adopt`, which keeps the store beside the directory.
 
-use std::collections::HashSet;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
-use rustix::fs::IFlags;
 
 use super::autostart::Unit;
 use super::config::Config;
 use super::marks::LookAlikes;
 use super::mounted::{Mounted, mount_in_child};
 use super::nested::Nested;
-use super::others::{check_no_mount_inside, check_not_bound, check_unused, drop_foreign};
+use super::others::{check_no_mount_inside, check_not_bound, check_unused};
 use super::placement::{Placement, State};
 use super::registry;
+use super::shrink::{Anyway, Shrinking};
 use super::sibling::Sibling;
 use super::store::Store;
 use super::strays::Clearing;
 use super::summary::{Comeback, Summary};
 use super::top_attributes::can_choose_group;
 use crate::commands::Exit;
-use crate::commands::common::bulk::{Tally, rewrite_files};
-use crate::commands::common::client::sync_mount;
 use crate::commands::common::interrupt;
-use crate::commands::common::links::Links;
 use crate::commands::common::mount_options::MountOptions;
 use crate::commands::common::output::{self, count, quoted, shell_word};
 use crate::commands::common::paths::{mount_holding, resolve};
-use crate::commands::common::place::Place;
 use crate::commands::daemon::logging::LogFile;
+use crate::commands::estimate::print_estimates;
 use crate::commands::mount::check_fuse;
 use crate::offline::{Directory, Name};
-use crate::store::{Access, Operation, StoreLock, Target};
+use crate::store::{Access, StoreLock};
 use crate::sys::{self, Dir};
 
 #[derive(clap::Args)]
@@ -56,6 +52,12 @@ pub(crate) struct CompressArgs {
     /// Do not have systemd mount it at boot or login
     #[arg(long)]
     no_autostart: bool,
+    /// Also convert the files that would not shrink, for the checksums
+    #[arg(long)]
+    all: bool,
+    /// Change nothing, and say what it would free, as `pleatfs estimate` does
+    #[arg(long)]
+    dry_run: bool,
     #[command(flatten)]
     common: AdoptArgs,
 }
@@ -66,15 +68,31 @@ struct Run<'a> {
     directory: PathBuf,
     nests: bool,
     autostart: bool,
+    anyway: Anyway,
 }
 
 pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
     let directory = resolve(&args.common.directory)?;
-    Run { args: &args.common, directory, nests: true, autostart: !args.no_autostart }.run()
+    if args.dry_run {
+        return print_estimates(
+            std::slice::from_ref(&args.common.directory),
+            &args.common.options,
+            args.common.json,
+        );
+    }
+    let anyway = if args.all { Anyway::All } else { Anyway::None };
+    Run { args: &args.common, directory, nests: true, autostart: !args.no_autostart, anyway }.run()
 }
 
 pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
-    Run { args, directory: resolve(&args.directory)?, nests: false, autostart: false }.run()
+    Run {
+        args,
+        directory: resolve(&args.directory)?,
+        nests: false,
+        autostart: false,
+        anyway: Anyway::Harmless,
+    }
+    .run()
 }
 
 impl Run<'_> {
@@ -85,7 +103,7 @@ impl Run<'_> {
             .with_context(|| format!("cannot {verb} {}", quoted(&self.args.directory)))?;
         interrupt::watch()?;
         let options = MountOptions::from_words(&config.options)?;
-        let (tally, left_plain) = convert(&mounted, &options)?;
+        let (tally, left_plain) = Shrinking::run(&mounted, &options, self.anyway)?;
         if interrupt::has_come() {
             bail!(
                 "interrupted with {} done and {} to go. The directory is mounted and whole; `pleatfs {verb} {}` goes on from here",
@@ -116,6 +134,7 @@ impl Run<'_> {
         let kept = if self.args.clear_options { &[] } else { &old.options[..] };
         let mut options = self.args.options.over(&MountOptions::from_words(kept)?)?;
         options.allow_other |= sys::is_root() && !options.allow_root;
+        options.pack |= self.nests && !options.no_pack;
         options.log = options.log.as_deref().map(resolve).transpose()?;
         Ok(Config { options: options.words(), ..old.clone() })
     }
@@ -309,36 +328,4 @@ impl Run<'_> {
             Comeback::ByHand
         })
     }
-}
-
-/// Compresses the plain files. Returns also how many nobody but their owner or `chattr` could let us.
-fn convert(mounted: &Mounted, options: &MountOptions) -> Result<(Tally, usize)> {
-    let Mounted { directory, store, .. } = mounted;
-    let (place, mut tally) = (Place::any(directory, Access::Write)?, Tally::default());
-    let mut files = place.files(&mut HashSet::new());
-    let (stored, foreign) =
-        (Directory::open(&store.route())?, drop_foreign(&mut files, &*place.tree));
-    // Root gets past the append-only flag.
-    let binding = if sys::is_root() { IFlags::IMMUTABLE } else { IFlags::all() };
-    let is_protected = |name: &Name| {
-        stored.pin(name).is_ok_and(|it| sys::protecting_flags(it).intersects(binding))
-    };
-    let protected = files.extract_if(.., |(name, _)| is_protected(name)).count();
-    let choice = |wishes| {
-        let target = Target::exactly(options.layout.policy().settings(wishes));
-        Some(Operation::Convert {
-            target: Target { only_if_plain: true, ..target },
-            dry_run: false,
-        })
-    };
-    rewrite_files(
-        &place,
-        files,
-        &Links::within(std::slice::from_ref(directory)),
-        true,
-        &choice,
-        &mut tally,
-    );
-    sync_mount(directory)?;
-    Ok((tally, foreign + protected))
 }

@@ -56,7 +56,7 @@ fn visit_all(
     Ok(())
 }
 
-/// The files of a tree that a mount would take for backing files, and decode.
+/// The files of a tree that a mount would take for backing files or packs.
 pub(super) struct LookAlikes(Directory, Vec<Name>);
 
 impl LookAlikes {
@@ -80,7 +80,8 @@ impl LookAlikes {
             if sys::is_regular(&stat) && attributes.is_empty() {
                 let storage = tree.open(name, Access::Read)?.storage;
                 found.extend(
-                    resembles_backing_file(&*storage, stat.st_size as u64)?.then(|| name.clone()),
+                    (resembles_backing_file(&*storage, stat.st_size as u64)? || tree.is_pack(name))
+                        .then(|| name.clone()),
                 );
             }
             Ok(())

@@ -18,6 +18,7 @@ mod placement;
 mod preflight;
 mod registry;
 mod seal;
+mod shrink;
 mod sibling;
 mod store;
 mod strays;

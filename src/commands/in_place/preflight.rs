@@ -31,6 +31,7 @@ const MAX_NAMED: usize = 5;
 pub(super) struct Survey {
     /// One name of each file that is, or may be, a backing file.
     marked: Vec<Name>,
+    pub packs: Vec<Name>,
     pub plain_files: usize,
     pub plain_bytes: u64,
 }
@@ -61,7 +62,9 @@ fn examine(
         opened => crate::error::Result::Ok(resembles_backing_file(&*opened?.storage, meta.len)?),
     };
     let is_marked = meta.kind == FileType::RegularFile
-        && (attributes.iter().any(|it| it == MARK_XATTR.as_bytes()) || has_header()?);
+        && (attributes.iter().any(|it| it == MARK_XATTR.as_bytes())
+            || has_header()?
+            || tree.member(name)?.is_some());
     let obstacle = if !is_marked && attributes.is_empty() {
         None
     } else if !sys::protecting_flags(&inode).is_empty() {
@@ -106,6 +109,7 @@ impl Survey {
                 }
                 Err(error) => faults.push(format!("{}: {error}", path())),
                 Ok(((_, Some(obstacle)), _)) => faults.push(format!("{} {obstacle}", path())),
+                Ok(_) if tree.is_pack(&name) => survey.packs.push(name),
                 Ok((_, meta))
                     if meta.kind != FileType::RegularFile || !seen.insert(meta.identity) => {}
                 Ok(((true, _), _)) => survey.marked.push(name),

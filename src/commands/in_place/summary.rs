@@ -9,6 +9,7 @@ use super::mounted::Mounted;
 use crate::commands::Exit;
 use crate::commands::common::bulk::Tally;
 use crate::commands::common::output::{self, count, print, quoted, saving, shell_word, size};
+use crate::commands::common::screen::LeftPlain;
 use crate::sys;
 
 /// What mounts the directory after a reboot.
@@ -25,19 +26,10 @@ pub(super) struct Summary<'a> {
     pub config: &'a Config,
     pub comeback: Comeback,
     pub tally: Tally,
-    /// How many files were not tried.
-    pub left_plain: usize,
+    pub left_plain: LeftPlain,
 }
 
 impl Summary<'_> {
-    fn skipped(&self) -> usize {
-        self.tally.linked + self.left_plain
-    }
-
-    fn failed(&self) -> usize {
-        self.tally.failed - self.tally.linked
-    }
-
     fn recipe(&self) -> Result<Recipe> {
         let Mounted { directory, store, .. } = self.mounted;
         Ok(match &self.comeback {
@@ -57,11 +49,14 @@ impl Summary<'_> {
             ));
         }
         if as_json {
-            let Tally { files, changed, listed, after, .. } = self.tally;
+            let Tally { files, changed, failed, listed, after, disk_before, disk_after, .. } =
+                self.tally;
             let fields = json!({
                 "store": output::with_path(&store.path, json!({})),
-                "files": files + self.left_plain, "changed": changed,
-                "skipped": self.skipped(), "failed": self.failed(),
+                "files": files + self.left_plain.total(), "changed": changed,
+                "skipped": self.left_plain.total(), "failed": failed,
+                "skipped_by_reason": self.left_plain.to_json(),
+                "disk_before": disk_before, "disk_after": disk_after,
                 "logical_size": listed, "stored_size": after,
                 "boot": {"kind": recipe.kind, "text": recipe.text},
             });
@@ -74,28 +69,23 @@ impl Summary<'_> {
                 print(format_args!("\n{}", recipe.text))?;
             }
         }
-        Ok(Exit::failed_if(self.failed() > 0))
+        Ok(Exit::failed_if(self.tally.failed > 0))
     }
 
     fn print_totals(&self) -> Result<()> {
-        let Tally { files, failed, listed: logical, after: stored, .. } = self.tally;
+        let Tally { files, failed, disk_before, disk_after, .. } = self.tally;
         let state = if self.mounted.store.is_nested { "compressed" } else { "adopted" };
         let totals = format!(
-            " is {state}: {}, {} stored in {}, a saving of {}",
-            count(files - failed, "file"),
-            size(logical),
-            size(stored),
-            saving(logical, stored)
+            " is {state}: {}, from {} to {} on disk, a saving of {}",
+            count(files - failed + self.left_plain.total(), "file"),
+            size(disk_before),
+            size(disk_after),
+            saving(disk_before, disk_after)
         );
         output::print_named("", &self.mounted.directory, totals)?;
-        if self.skipped() > 0 {
-            let files = count(self.skipped(), "file");
-            print(format_args!(
-                "{files} of other users, with links outside or protected by chattr will stay plain."
-            ))?;
-        }
-        if self.failed() > 0 {
-            let files = count(self.failed(), "file");
+        self.left_plain.print()?;
+        if failed > 0 {
+            let files = count(failed, "file");
             print(format_args!("{files} could not be compressed; run this again to retry."))?;
         }
         Ok(())

@@ -19,6 +19,7 @@ use crate::commands::common::links::Links;
 use crate::commands::common::output::{self, count, quoted, shell_word, size};
 use crate::commands::common::paths::resolve;
 use crate::commands::common::place::Place;
+use crate::offline::{Directory, Tree};
 use crate::store::{Access, Operation, Target};
 
 #[derive(clap::Args)]
@@ -75,8 +76,13 @@ fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally
     placement.finish_moving_in()?;
     let survey =
         if is_checked { Survey::of(&store, directory) } else { check(&place, &store, directory) }?;
-    let tally = make_plain(&place, &survey)?;
+    let before = place.disk_usage();
+    let mut tally = make_plain(&place, &survey)?;
     place.tree.commit()?;
+    let stored = Directory::open(&store.route())?;
+    survey.packs.iter().try_for_each(|name| stored.remove_pack(name))?;
+    stored.commit()?;
+    (tally.disk_before, tally.disk_after) = (before.bytes, place.disk_usage().since(before));
     if let Ok(Some(config)) = store.config() {
         registry::forget_old_paths(config.id);
     }
@@ -91,6 +97,7 @@ fn uncompress_mounted(mounted: &Mounted) -> Result<Tally> {
     mounted.check_unused()?;
     let place = Place::any(directory, Access::Write)?;
     let survey = check(&place, store, directory)?;
+    let disk_before = place.disk_usage().bytes;
     let live = (!mounted.is_read_only()).then(|| make_plain(&place, &survey)).transpose()?;
     drop(place);
     mounted.check_unused()?;
@@ -98,7 +105,12 @@ fn uncompress_mounted(mounted: &Mounted) -> Result<Tally> {
         State::Unmounted(placement) => uncompress_unmounted(&placement, true),
         _ => bail!("its store {} has been moved", quoted(&store.path)),
     })?;
-    Ok(live.map_or(rest, |live| Tally { changed: live.changed + rest.changed, ..live }))
+    Ok(live.map_or(rest, |live| Tally {
+        changed: live.changed + rest.changed,
+        disk_before,
+        disk_after: rest.disk_after,
+        ..live
+    }))
 }
 
 fn run(directory: &Path) -> Result<Tally> {
@@ -122,15 +134,20 @@ fn run(directory: &Path) -> Result<Tally> {
 
 pub(crate) fn uncompress(args: &UncompressArgs) -> Result<Exit> {
     let directory = resolve(&args.directory)?;
-    let Tally { files, changed, before, after, .. } = run(&directory)
+    let Tally { files, changed, before, after, disk_before, disk_after, .. } = run(&directory)
         .with_context(|| format!("cannot uncompress {}", quoted(&args.directory)))?;
     if args.json {
-        let fields = json!({"files": files, "changed": changed, "before": before, "after": after});
+        let fields = json!({"files": files, "changed": changed, "before": before, "after": after,
+            "disk_before": disk_before, "disk_after": disk_after});
         output::print_json(&output::with_path(&directory, fields))?;
         return Ok(Exit::Done);
     }
-    let sizes =
-        format!("{} made plain, from {} to {}", count(changed, "file"), size(before), size(after));
+    let sizes = format!(
+        "{} made plain, from {} to {} on disk",
+        count(changed, "file"),
+        size(disk_before),
+        size(disk_after)
+    );
     output::print_named("", &directory, format_args!(" is an ordinary directory again: {sizes}"))?;
     output::print(boot::REMINDER)?;
     Ok(Exit::Done)

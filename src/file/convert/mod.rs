@@ -49,6 +49,11 @@ impl BackingFile {
         convert(self, Conversion::Plain, &|_| Ok(()))
     }
 
+    /// The disk blocks that it would take as a plain file, in bytes.
+    pub(crate) fn plain_disk_size(&self) -> Result<u64> {
+        Ok(self.data_len()?.next_multiple_of(crate::format::PAGE as u64))
+    }
+
     /// What [`Self::make_plain`] would ask of the disk.
     pub(crate) fn growth_to_plain(&self) -> Result<Growth> {
         Ok(ConversionPlan::new(self, Conversion::Plain)?.growth)

@@ -8,12 +8,15 @@ use std::time::Duration;
 use super::cancel::Urgency;
 use super::cleaner::Cleaner;
 use super::cooler::Cooler;
+use super::packer::Packer;
 use super::scheduler::Job;
 use super::syncing::{Covering, Syncer};
 use crate::error::{Error, Result};
+use crate::file::Observer;
 use crate::fs::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
 use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::{NodeId, Shared};
+use crate::store::{Outcome, Packing};
 
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
 /// send them may have been a `sync`, and the next one then finds them in the store.
@@ -33,6 +36,7 @@ pub(crate) struct Janitor {
     files: Arc<OpenFiles>,
     cleaner: Cleaner,
     cooler: Option<Cooler>,
+    pub(in crate::fs) packer: Packer,
     pub syncer: Syncer,
 }
 
@@ -41,10 +45,11 @@ impl Janitor {
         shared: Arc<Shared>,
         files: Arc<OpenFiles>,
         cooler: Option<Cooler>,
+        packer: Packer,
     ) -> Self {
         let (cleaner, syncer) =
             (Cleaner::new(shared.clone()), Syncer::new(shared.clone(), files.clone()));
-        Self { shared, files, cleaner, cooler, syncer }
+        Self { shared, files, cleaner, cooler, packer, syncer }
     }
 
     pub(in crate::fs) fn tick(&self) {
@@ -73,6 +78,13 @@ impl Janitor {
         if let Some(cooler) = &self.cooler {
             cooler.sweep();
         }
+    }
+
+    /// Packs for a command, also what has just been written.
+    pub fn pack(&self, dir: NodeId, packing: &Packing, progress: Observer) -> Result<Outcome> {
+        self.fold_many(|open| open.pending().unsettled);
+        self.files.all().filter(|open| !open.has_writers()).for_each(|open| self.settle(&open));
+        self.packer.pack(dir, packing, &*progress)
     }
 
     /// Something has changed, or may have in the kernel's cache, and has to reach the disk in time.
@@ -208,6 +220,7 @@ impl Janitor {
                 self.shared.disks.note_lost_writes();
             }
         }
+        self.packer.reclaim_queued();
         self.syncer.save_and_sync()?;
         self.check_nothing_lost()
     }

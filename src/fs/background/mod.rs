@@ -4,5 +4,6 @@ pub(super) mod cancel;
 mod cleaner;
 pub(super) mod cooler;
 pub(super) mod janitor;
+pub(super) mod packer;
 pub(super) mod scheduler;
 pub(super) mod syncing;

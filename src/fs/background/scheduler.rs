@@ -29,7 +29,7 @@ pub(crate) enum Lane {
     Command,
     /// Saving and folding, and checkpoints.
     Periodic,
-    /// Cleaning, converting and cooling.
+    /// Cleaning, converting, cooling and packing.
     Maintenance,
     /// Detaching, and closing the store.
     Shutdown,
@@ -53,6 +53,7 @@ pub(in crate::fs) enum Job {
     /// Looking whether those who have frozen the store are still there.
     WatchFreeze,
     Sweep,
+    Pack,
     Clean(NodeId),
 }
 
@@ -61,7 +62,7 @@ impl Job {
         match self {
             Self::Tick | Self::Checkpoint => Lane::Periodic,
             Self::WatchFreeze => Lane::Resumed,
-            Self::Sweep | Self::Clean(_) => Lane::Maintenance,
+            Self::Sweep | Self::Pack | Self::Clean(_) => Lane::Maintenance,
         }
     }
 }

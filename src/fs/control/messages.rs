@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::fs::{Lane, MountMode, MountReport};
-use crate::store::{Operation, Outcome};
+use crate::store::{Operation, Outcome, Packing};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlRequest {
@@ -37,6 +37,8 @@ pub(crate) enum ControlRequest {
     Remount(MountMode, Vec<String>),
     /// Start checking this file of the directory, which need not be one that opens.
     Check(OsString),
+    /// Start on the packs of this directory.
+    Pack(Packing),
     /// The part of the last, long reply from this byte on.
     Rest(usize),
 }
@@ -45,9 +47,12 @@ impl ControlRequest {
     /// Where it is served, if it may take long.
     pub fn lane(&self) -> Option<Lane> {
         match self {
-            Self::Identify | Self::Start { .. } | Self::Check(_) | Self::LookIn | Self::Rest(_) => {
-                None
-            }
+            Self::Identify
+            | Self::Start { .. }
+            | Self::Check(_)
+            | Self::Pack(_)
+            | Self::LookIn
+            | Self::Rest(_) => None,
             Self::Unsaved | Self::Status { .. } | Self::Thaw => Some(Lane::Resumed),
             Self::Sync | Self::SyncAll | Self::Freeze | Self::Remount(..) => Some(Lane::Control),
             Self::File(_) => Some(Lane::Command),

@@ -151,6 +151,10 @@ impl Control {
                 self.jobs.start(&self.shared, owner, caller, self.prepare_check(asker, name)?);
                 look_in()
             }
+            ControlRequest::Pack(packing) => {
+                self.jobs.start(&self.shared, owner, caller, self.prepare_packing(asker, packing)?);
+                look_in()
+            }
             ControlRequest::LookIn => look_in(),
             ControlRequest::SyncAll => match self.janitor.syncer.sync_for_programs() {
                 Err(Error::Frozen) => Ok(ControlReply::Working(0)),

@@ -1,11 +1,14 @@
 //! Going read-only, and back.
 
+use std::time::Duration;
+
 use rustix::io::Errno;
 
 use crate::error::Result;
 use crate::fs::MountMode;
 use crate::fs::Shared;
 use crate::fs::background::janitor::Janitor;
+use crate::fs::background::scheduler::Job;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::OpenFiles;
 
@@ -21,6 +24,7 @@ pub(in crate::fs) fn remount(
     match (shared.mode().read_only, mode.read_only) {
         (false, true) => {
             let _quiesced = shared.scheduler.quiesce();
+            let _idle = janitor.packer.hold_off();
             janitor.settle_and_sync()?;
             janitor.syncer.save(Covering::All)?;
             change();
@@ -34,6 +38,7 @@ pub(in crate::fs) fn remount(
             shared.options.store_lock.upgrade().ok_or(Errno::NOTCONN)?.lock().upgrade()?;
             change();
             janitor.note_change();
+            shared.scheduler.schedule(Job::Pack, Duration::ZERO);
         }
         _ => change(),
     }

@@ -12,7 +12,7 @@ use crate::fs::Handle;
 use crate::fs::background::cancel::{self, Urgency};
 use crate::fs::files::PATIENCE;
 use crate::storage::sharing_syncs;
-use crate::store::{Operation, Outcome, Sharing};
+use crate::store::{Operation, Outcome, Packing, Sharing};
 use crate::sys::{self, Caller};
 
 /// A command sends many files below this size at once.
@@ -52,6 +52,19 @@ impl Control {
             names.forget(found.id, 1);
             checked
         })
+    }
+
+    pub(super) fn prepare_packing(
+        &self,
+        asker: Asker,
+        packing: &Packing,
+    ) -> Result<impl Fn(Observer) -> Result<Outcome> + use<>> {
+        asker.check_runs_the_mount()?;
+        if !self.use_permit(asker.id, asker.caller) {
+            return Err(Errno::ROFS.into());
+        }
+        let (janitor, packing) = (self.janitor.clone(), packing.clone());
+        Ok(move |progress: Observer| janitor.pack(asker.id, &packing, progress))
     }
 
     /// Checks that `caller` may have `operation` run, and returns the work.

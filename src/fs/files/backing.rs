@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, keeping_privileges};
 use crate::format::{AtRest, Marker, Settings};
-use crate::fs::inodes::{CachedStat, Identity, Size, Stamp};
+use crate::fs::inodes::{CachedStat, Identity, OfNode, Size, Stamp, pack_share};
 use crate::fs::{NodeId, Shared, Stage};
 use crate::storage::{FileStorage, InodeStat};
 use crate::store::{claim_for_writing, release_claim};
@@ -165,7 +165,18 @@ impl Backing {
                 let inode_has_time = cached_stat.inode_has_time
                     || self.file().is_some_and(|file| has_time(stat, file));
                 let (stamp, size) = (Stamp::of(stat), size.unwrap_or(cached_stat.size));
-                self.set_cached_stat(CachedStat { stamp, size, inode_has_time, ..cached_stat })
+                let pack_share =
+                    self.file().map_or(cached_stat.pack_share, |file| pack_share(file.member()));
+                if pack_share == 0 && cached_stat.pack_share > 0 {
+                    self.shared.pack_queue.note_left_beside(self.id);
+                }
+                self.set_cached_stat(CachedStat {
+                    stamp,
+                    size,
+                    inode_has_time,
+                    pack_share,
+                    ..cached_stat
+                })
             }
             (None, Some(size)) => {
                 self.set_cached_stat(CachedStat { was_loaded: true, ..CachedStat::new(stat, size) })
@@ -216,7 +227,8 @@ impl Backing {
                 log::warn!("{:?} is being written by another process", self.path())
             })?;
         }
-        let storage = Arc::new(FileStorage::new(file));
+        let storage =
+            Arc::new(FileStorage::among(file, OfNode(self.shared.inodes.clone(), self.id)));
         self.attached = Some(Attached { storage, writable, file: None });
         Ok(())
     }
@@ -225,7 +237,7 @@ impl Backing {
         self.shared.inodes.path_of(self.id)
     }
 
-    fn default_settings(&self) -> Settings {
+    pub fn default_settings(&self) -> Settings {
         self.shared.options.policy.settings(self.shared.rules.wishes_for(self.id))
     }
 
@@ -264,6 +276,7 @@ impl Backing {
             let size = Size::Known(file.size());
             let first = self.cached_stat.unwrap_or_else(|| CachedStat {
                 changed: file.marker().changed(&own),
+                pack_share: pack_share(file.member()),
                 ..CachedStat::new(&stat, size)
             });
             let mut cached_stat = self.shared.inodes.first_cached_stat(self.id, first)?;
@@ -273,7 +286,8 @@ impl Backing {
                 return Err(Error::Stale);
             }
             (cached_stat.inode_has_time, cached_stat.was_loaded) = (has_time(&stat, &file), true);
-            cached_stat.may_be_torn = file.is_torn();
+            (cached_stat.may_be_torn, cached_stat.pack_share) =
+                (file.is_torn(), pack_share(file.member()));
             self.set_cached_stat(cached_stat);
             self.install(file)?;
         }

@@ -15,12 +15,12 @@ use hashlink::LinkedHashSet;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
-use super::{FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, fold_together};
+use super::{Content, FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, fold_together};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
 use crate::format::{Marker, Settings};
 use crate::fs::background::scheduler::Task;
-use crate::fs::inodes::{CachedStat, Size};
+use crate::fs::inodes::{CachedStat, OfNode, Size, pack_share};
 use crate::fs::{NodeId, Shared};
 use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
 use crate::sys::lock_order::{Mutex, Rank};
@@ -251,15 +251,17 @@ impl OpenFiles {
                 if marker.may_be_torn(&own) || has_saved_attributes(&file) {
                     return None;
                 }
-                BackingFile::peek_size(&FileStorage::new(file), own.len).ok()??
+                let storage = FileStorage::among(file, OfNode(self.shared.inodes.clone(), id));
+                BackingFile::peek_size(&storage, own.len).ok()??
             }
         };
         let cached_stat = CachedStat::new(stat, Size::Known(size));
         let (changed, may_be_torn) = marker
             .map_or((cached_stat.changed, true), |it| (it.changed(&own), it.may_be_torn(&own)));
+        let pack_share = pack_share(marker.and_then(|marker| marker.member(own.len)));
         self.shared
             .inodes
-            .first_cached_stat(id, CachedStat { changed, may_be_torn, ..cached_stat })
+            .first_cached_stat(id, CachedStat { changed, may_be_torn, pack_share, ..cached_stat })
             .ok()
     }
 
@@ -270,6 +272,15 @@ impl OpenFiles {
                 self.get(id)?.update(|content| content.backing.redate_if_torn())
             }
             _ => Ok(()),
+        }
+    }
+
+    /// Gets `id` ready for another name, under which its pack would not be found.
+    pub(in crate::fs) fn unpack(&self, id: NodeId) -> Result<()> {
+        if self.shared.inodes.is_packed(id) {
+            self.get(id)?.update(Content::unpack_if_packed)
+        } else {
+            Ok(())
         }
     }
 
@@ -321,6 +332,9 @@ impl OpenFiles {
         if let Some(file) = self.find(handle.id) {
             file.remove_handle(handle);
         }
+        if handle.writer {
+            self.shared.pack_queue.note_change_beside(handle.id);
+        }
     }
 
     /// A `close`.
@@ -342,5 +356,6 @@ impl OpenFiles {
         }
         self.shared.unsynced.remove(id);
         self.shared.changed.remove(id);
+        self.shared.pack_queue.remove(id);
     }
 }

@@ -4,6 +4,8 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use rustix::fs::Stat;
 
+use crate::format::Member;
+
 /// Enough of a backing inode's `stat` to notice that something else has changed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) struct Stamp {
@@ -38,6 +40,8 @@ pub(in crate::fs) struct CachedStat {
     pub size: Size,
     /// When a program last changed it, in nanoseconds of the epoch. Upkeep moves the inode's ctime only.
     pub changed: u64,
+    /// The sectors of its pack that count as its own, which are none unless it is packed.
+    pub pack_share: u16,
     /// Whether the inode has the right modification time, and not a log that a crash left.
     pub inode_has_time: bool,
     /// Whether the file has opened, and so has borne its size out.
@@ -54,6 +58,7 @@ impl CachedStat {
             stamp: Stamp::of(stat),
             size,
             changed: crate::sys::ctime(stat),
+            pack_share: 0,
             inode_has_time: true,
             was_loaded: false,
             may_be_torn: false,
@@ -79,4 +84,8 @@ impl CachedStat {
         let now = Stamp::of(stat);
         now.content == self.stamp.content && (!watchful || now.inode == self.stamp.inode)
     }
+}
+
+pub(in crate::fs) fn pack_share(member: Option<Member>) -> u16 {
+    member.map_or(0, |member| member.sectors.max(1))
 }

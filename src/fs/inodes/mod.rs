@@ -4,6 +4,7 @@
 mod cached_stat;
 mod numbering;
 mod places;
+mod siblings;
 mod table;
 
 use std::ffi::OsStr;
@@ -17,16 +18,17 @@ use hashlink::LruCache;
 use rustix::fs::{Mode, OFlags, Stat};
 use rustix::io::Errno;
 
-pub(super) use cached_stat::{CachedStat, Size, Stamp};
+pub(super) use cached_stat::{CachedStat, Size, Stamp, pack_share};
 pub(super) use numbering::Identity;
+pub(super) use siblings::OfNode;
 pub(super) use table::Link;
 
 use self::numbering::Numbering;
 use self::places::Places;
-use self::table::{Pin, Route, Table};
+use self::table::{Kept, Pin, Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
-use crate::store::{Removed, SpareName};
+use crate::store::Removed;
 use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
 use crate::sys::{self, Dir, Location};
 
@@ -161,10 +163,12 @@ impl Inodes {
     }
 
     /// The directory in which node `id` has a name.
+    pub fn parent(&self, id: NodeId) -> Option<NodeId> {
+        Some(self.table.lock().links(id).next()?.parent)
+    }
+
     pub fn dir_above(&self, id: NodeId) -> Option<Arc<Dir>> {
-        let names = self.steady();
-        let parent = self.table.lock().links(id).next()?.parent;
-        names.dir(parent).ok()
+        self.steady().dir(self.parent(id)?).ok()
     }
 
     /// A node's path below the mount point, if it has one.
@@ -192,7 +196,7 @@ impl Inodes {
     /// `stat` of node `id`, with only the links counted that the mount shows.
     pub fn without_spare_name(&self, id: NodeId, mut stat: Stat) -> Stat {
         let pin = self.is_shared(stat.st_dev).then(|| self.table.lock().pin_of(id)).flatten();
-        if pin.is_some_and(|pin| pin.spare_name.is_some()) {
+        if pin.is_some_and(|pin| pin.kept.spare_name.is_some()) {
             stat.st_nlink = stat.st_nlink.saturating_sub(1);
         }
         stat
@@ -217,6 +221,10 @@ impl Inodes {
 
     pub fn cached_stat(&self, id: NodeId) -> Result<Option<CachedStat>> {
         Ok(*self.table.lock().cached_stat(id).ok_or(Error::Stale)?)
+    }
+
+    pub fn is_packed(&self, id: NodeId) -> bool {
+        matches!(self.cached_stat(id), Ok(Some(CachedStat { pack_share: 1.., .. })))
     }
 
     /// Records a first look at a file, unless another thread has. Returns the one that counts.
@@ -287,7 +295,7 @@ impl Inodes {
     pub fn forget(&self, id: NodeId, count: u64) -> bool {
         let pin = self.edit(|table| table.forget(id, count).then(|| table.pin_of(id)).flatten());
         pin.is_some_and(|pin| {
-            let spare_names = pin.spare_name.is_some().into();
+            let spare_names = pin.kept.spare_name.is_some().into();
             rustix::fs::fstat(&pin.fd).is_ok_and(|stat| stat.st_nlink <= spare_names)
         })
     }
@@ -321,6 +329,11 @@ impl<Guard> Namespace<'_, Guard> {
             dirs.lock().insert(id, dir.clone());
         }
         Ok(dir)
+    }
+
+    /// No file joins a pack while the names are held.
+    pub fn is_packed(&self, found: &Found) -> bool {
+        self.inodes.is_packed(self.inodes.id_of(found.identity.number))
     }
 
     /// Looks at the inode that `fd` holds, which was reached by `link`.
@@ -358,7 +371,7 @@ impl<Guard> Namespace<'_, Guard> {
     pub fn enter_unnamed(&self, identity: Identity, fd: OwnedFd) -> NodeId {
         self.inodes.edit(|table| {
             let id = table.enter(identity);
-            table.pin(id, Pin { fd, spare_name: None });
+            table.pin(id, Pin { fd, kept: Kept::default() });
             id
         })
     }
@@ -367,18 +380,22 @@ impl<Guard> Namespace<'_, Guard> {
 impl Namespace<'_, WriteGuard<'_, ()>> {
     /// Gets ready for `found` to lose `link` in `dir`. Even a closed file needs this, since the kernel
     /// sends its times afterwards.
-    pub fn spare_name(&self, found: &Found, dir: &Dir, link: &Link) -> Option<SpareName> {
+    pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
         let stat = &found.stat;
-        if !sys::is_regular(stat) || stat.st_nlink != 1 || !self.inodes.is_shared(stat.st_dev) {
-            return None;
+        let is_needed =
+            sys::is_regular(stat) && stat.st_nlink == 1 && self.inodes.is_shared(stat.st_dev);
+        Kept {
+            // Where that fails, as on a full disk, the file must still go.
+            spare_name: is_needed
+                .then(|| self.inodes.removed.keep(dir, &link.name, stat).ok())
+                .flatten(),
+            pack: self.is_packed(found).then(|| siblings::pack_of(found, dir, link)).flatten(),
         }
-        // Where that fails, as on a full disk, the file must still go.
-        self.inodes.removed.keep(dir, &link.name, stat).ok()
     }
 
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
-    pub fn unlinked(&self, found: Found, link: &Link, spare_name: Option<SpareName>) {
-        let (identity, pin) = (found.identity, Pin { fd: found.fd, spare_name });
+    pub fn unlinked(&self, found: Found, link: &Link, kept: Kept) {
+        let (identity, pin) = (found.identity, Pin { fd: found.fd, kept });
         self.inodes.place(link).inspect(|it| self.inodes.places.remove(identity.number, it));
         self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(pin)));
     }

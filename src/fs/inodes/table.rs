@@ -11,6 +11,7 @@ use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+use super::siblings::OpenPack;
 use super::{CachedStat, Identity};
 use crate::fs::{NodeId, ROOT};
 use crate::store::SpareName;
@@ -44,7 +45,14 @@ struct Node {
 /// What holds an inode that has no name in the mount.
 pub(super) struct Pin {
     pub fd: OwnedFd,
-    pub spare_name: Option<SpareName>,
+    pub kept: Kept,
+}
+
+/// What a file needs, beyond its inode, to stay whole after its last name has gone.
+#[derive(Default)]
+pub(in crate::fs) struct Kept {
+    pub(super) spare_name: Option<SpareName>,
+    pub(super) pack: Option<OpenPack>,
 }
 
 /// What few nodes need.

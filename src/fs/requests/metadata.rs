@@ -229,6 +229,9 @@ impl Metadata {
                 (stat.st_ctime, stat.st_ctime_nsec) =
                     (changed.as_secs() as _, changed.subsec_nanos() as _);
             }
+            let share =
+                self.shared.inodes.cached_stat(id).ok().flatten().map_or(0, |it| it.pack_share);
+            stat.st_blocks = stat.st_blocks.saturating_add(share.into());
             if shown.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
                 stat.st_blocks = stat.st_blocks.max(1);
@@ -277,6 +280,8 @@ impl Metadata {
                 other => other?,
             };
             return self.change_at(id, false, changed, |inode| {
+                // The packer puts a directory's time back, and must not undo this.
+                let _steady = self.shared.inodes.steady();
                 if is_needless(inode)? { Ok(()) } else { set_times(inode, accessed, modified) }
             });
         };
@@ -320,10 +325,22 @@ impl Metadata {
         }
         if changes.uid.is_some() || changes.gid.is_some() {
             let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
-            self.change_at(id, false, changed, |inode| {
+            let chown = |inode: BorrowedFd| {
                 let _steady = sys::modes_steady();
                 Ok(rustix::fs::chownat(inode, "", uid, gid, AtFlags::EMPTY_PATH)?)
-            })?;
+            };
+            let owner = || self.look_at(id, |inode| Ok(sys::stat(inode)?.st_uid));
+            match &open {
+                // A pack holds the files of one owner.
+                Some(open) if uid.is_some() && changes.uid != Some(owner()?) => {
+                    open.update(|content| {
+                        content
+                            .unpack_if_packed()
+                            .and_then(|()| content.with_inode(Some(changed), chown))
+                    })
+                }
+                _ => self.change_at(id, false, changed, chown),
+            }?;
         }
         if let Some(mode) = changes.mode.map(Mode::from_raw_mode) {
             self.change_at(id, mode.intersects(Mode::SUID | Mode::SGID), changed, |inode| {

@@ -10,11 +10,12 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
 use super::metadata::Metadata;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{Algorithm, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
+use crate::pack::{is_pack, move_aside, remove_if_only_packs};
 use crate::store::{Wishes, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
@@ -37,6 +38,13 @@ fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found
     names.examine(dir.pin(&link.name)?, link)
 }
 
+/// Tries again what was called off because a file had joined a pack since it was unpacked.
+fn ahead_of_packer<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+    let done =
+        std::iter::repeat_with(attempt).take(8).find(|it| !matches!(it, Err(Error::Cancelled)));
+    done.unwrap_or(Err(Errno::BUSY.into()))
+}
+
 impl Names {
     pub(in crate::fs) fn new(
         shared: Arc<Shared>,
@@ -46,10 +54,11 @@ impl Names {
         Self { shared, files, metadata }
     }
 
-    /// Whether `name` is one that a store on a network filesystem keeps for itself.
+    /// Whether `name` is a pack's, or one that a store on a network filesystem keeps for itself.
     pub(in crate::fs) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
-        is_hidden(name)
-            && sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev))
+        let is_shared =
+            || sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev));
+        is_pack(dir, name) || (is_hidden(name) && is_shared())
     }
 
     /// The name in the store that `name` stands for. With `--strip-prefix` that is the name without
@@ -72,6 +81,7 @@ impl Names {
     /// Like [`Self::stored_name`] for a name about to be made, with the layout that it asks for.
     fn new_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> Result<(&'a OsStr, Option<Algorithm>)> {
         let prefix = parse_prefix(name).inspect_err(|error| log::warn!("{error}"))?;
+        move_aside(dir, prefix.as_ref().map_or(name, |prefixed| prefixed.rest))?;
         let stored = self.stored_name(dir, name).map_err(|_| Errno::PERM)?;
         Ok((stored, prefix.map(|prefixed| prefixed.algorithm)))
     }
@@ -149,6 +159,7 @@ impl Names {
 
     fn directory_changed(&self, id: NodeId, dir: &Dir) -> Result<()> {
         self.shared.note_changed(id);
+        self.shared.pack_queue.note_change(id);
         Ok(if self.shared.options.sync_dirs { dir.sync() } else { Ok(()) }?)
     }
 
@@ -245,10 +256,15 @@ impl Names {
         self.files.redate_if_torn(id)?;
         let inode = self.metadata.look_at(id, |inode| Ok(inode.try_clone_to_owned()?))?;
         let stat = sys::stat(&inode)?;
-        let entry = self.make(parent, name, |dir, name, _| {
+        let link = |dir: &Dir, name: &OsStr, _| {
+            if self.shared.inodes.is_packed(id) {
+                return Err(Error::Cancelled);
+            }
             let _steady = sys::modes_steady();
             Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
-        })?;
+        };
+        let entry =
+            ahead_of_packer(|| self.files.unpack(id).and_then(|()| self.make(parent, name, link)))?;
         // The next sync has to cover the count of links.
         _ = self.metadata.change(id, false, |_| Ok(()));
         // An O_TMPFILE gets its first name, which is its rename.
@@ -261,7 +277,7 @@ impl Names {
         Ok(entry)
     }
 
-    /// Gets the file with this name ready for losing it, unless it `is_removed` and has no other.
+    /// Gets the file with this name ready for another, or if it `is_removed` for doing without it.
     fn before_unnaming(&self, (parent, name): (NodeId, &OsStr), is_removed: bool) -> Result<()> {
         let stat = || -> Result<Stat> {
             let dir = self.shared.inodes.steady().dir(parent)?;
@@ -269,7 +285,8 @@ impl Names {
         };
         match stat() {
             Ok(stat) if sys::is_regular(&stat) && (stat.st_nlink > 1 || !is_removed) => {
-                self.files.redate_if_torn(self.id_of(&stat))
+                self.files.redate_if_torn(self.id_of(&stat))?;
+                if is_removed { Ok(()) } else { self.files.unpack(self.id_of(&stat)) }
             }
             _ => Ok(()),
         }
@@ -288,6 +305,32 @@ impl Names {
         self.shared.inodes.id_of(self.shared.inodes.number(stat.st_dev, stat.st_ino))
     }
 
+    /// Runs `remove`, which takes `link` from `doomed`. What the mount does not show is not in its way.
+    fn removing(
+        &self,
+        dir: &Dir,
+        link: &Link,
+        doomed: &Found,
+        remove: impl Fn() -> rustix::io::Result<()>,
+    ) -> Result<()> {
+        match remove() {
+            Err(Errno::NOTEMPTY) => {
+                let below = dir.child(&link.name)?;
+                // A daemon that was killed may have left these.
+                if self.shared.inodes.is_shared(doomed.stat.st_dev) {
+                    clear_hidden(&below);
+                }
+                _ = remove_if_only_packs(&below);
+                remove()
+            }
+            other => other,
+        }?;
+        if self.shared.inodes.is_packed(self.id_of(&doomed.stat)) {
+            self.shared.pack_queue.note_left(link.parent);
+        }
+        Ok(())
+    }
+
     /// `unlink`, or with [`AtFlags::REMOVEDIR`] `rmdir`.
     pub fn remove(&self, parent: NodeId, name: &OsStr, flags: AtFlags) -> Result<()> {
         self.before_unnaming((parent, name), true)?;
@@ -295,21 +338,13 @@ impl Names {
         let dir = names.dir(parent)?;
         let link = Link::new(parent, self.stored_name(&dir, name)?);
         let doomed = find(&names, &dir, &link)?;
-        let spare = names.spare_name(&doomed, &dir, &link);
-        let unlink = || {
+        let kept = names.keep(&doomed, &dir, &link);
+        self.removing(&dir, &link, &doomed, || {
             let _steady = sys::modes_steady();
             rustix::fs::unlinkat(&*dir, &*link.name, flags)
-        };
-        match unlink() {
-            // A daemon that was killed may have left names that nobody here can see.
-            Err(Errno::NOTEMPTY) if self.shared.inodes.is_shared(doomed.stat.st_dev) => {
-                clear_hidden(&dir.child(&link.name)?);
-                unlink()
-            }
-            other => other,
-        }?;
+        })?;
         let stat = doomed.stat;
-        names.unlinked(doomed, &link, spare);
+        names.unlinked(doomed, &link, kept);
         drop(names);
         self.note_unlinked(&stat);
         self.directory_changed(parent, &dir)
@@ -326,9 +361,20 @@ impl Names {
         {
             return Err(Errno::INVAL.into());
         }
-        let is_replacing = !flags.intersects(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE);
+        ahead_of_packer(|| self.try_to_rename(from, to, flags, caller))
+    }
+
+    fn try_to_rename(
+        &self,
+        from: (NodeId, &OsStr),
+        to: (NodeId, &OsStr),
+        flags: RenameFlags,
+        caller: Caller,
+    ) -> Result<()> {
+        let is_exchange = flags.contains(RenameFlags::EXCHANGE);
+        let is_replacing = !is_exchange && !flags.contains(RenameFlags::NOREPLACE);
         self.before_unnaming(from, false)?;
-        self.before_unnaming(to, is_replacing)?;
+        self.before_unnaming(to, !is_exchange)?;
         let names = self.shared.inodes.exclusive();
         let (from_dir, to_dir) = (names.dir(from.0)?, names.dir(to.0)?);
         let (old_name, (new_name, prefix)) =
@@ -340,29 +386,33 @@ impl Names {
             other => Some(other?),
         };
         let replaced = displaced.as_ref().filter(|_| is_replacing);
-        let spare = replaced.and_then(|other| names.spare_name(other, &to_dir, &new));
+        let exchanged = displaced.as_ref().filter(|_| is_exchange);
+        if names.is_packed(&moved) || exchanged.is_some_and(|other| names.is_packed(other)) {
+            return Err(Error::Cancelled);
+        }
+        let kept = replaced.map(|other| names.keep(other, &to_dir, &new)).unwrap_or_default();
         let rename = |_| {
             let _steady = sys::modes_steady();
             rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)
         };
         // A whiteout is a new inode, and the caller's.
-        if flags.contains(RenameFlags::WHITEOUT) {
-            caller.create(0, 0, rename)
-        } else {
-            rename(Mode::empty())
-        }?;
+        let rename = || match flags.contains(RenameFlags::WHITEOUT) {
+            true => caller.create(0, 0, rename),
+            false => rename(Mode::empty()),
+        };
+        match replaced {
+            Some(other) => self.removing(&to_dir, &new, other, rename)?,
+            None => rename()?,
+        }
 
-        let exchanged = displaced
-            .as_ref()
-            .filter(|_| flags.contains(RenameFlags::EXCHANGE))
-            .map(|other| other.stat);
+        let exchanged = exchanged.map(|other| other.stat);
         let replaced =
             replaced.filter(|other| other.identity != moved.identity).map(|other| other.stat);
         // Renaming a file onto another of its own names does nothing.
         if displaced.as_ref().is_none_or(|other| other.identity != moved.identity) {
             match displaced {
                 Some(other) if exchanged.is_some() => names.moved(&other, &new, old.clone()),
-                Some(other) => names.unlinked(other, &new, spare),
+                Some(other) => names.unlinked(other, &new, kept),
                 None => {}
             }
             names.moved(&moved, &old, new);

@@ -89,21 +89,8 @@ impl Rig {
     }
 
     pub fn with(store: &Store, choose: impl FnOnce(&mut Options)) -> Self {
-        let mut options = Options {
-            policy: Policy::default(),
-            cache: Cache::new(64 << 20),
-            mode: MountMode { read_only: false, atime: Atime::Never, dir_atime: false },
-            store_lock: Weak::new(),
-            strip_prefix: false,
-            allow_root: false,
-            sync_dirs: false,
-            refresh: None,
-            cold_after: None,
-            is_nested: false,
-            as_given: Vec::new(),
-            clock: Clock::stepped(),
-            kernel_waits_for_writes: true,
-        };
+        let mut options =
+            Options { cache: Cache::new(64 << 20), clock: Clock::stepped(), ..Options::default() };
         choose(&mut options);
         let clock = options.clock.clone();
         let fs =

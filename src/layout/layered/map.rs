@@ -6,7 +6,6 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 
-use crate::layout::decoded::Decoded;
 use super::frame::{self, HEAD_LEN, Head};
 use super::index::{Found, Index, NodeRoom};
 use super::leaf::{Entry, Leaf, Tally};
@@ -16,6 +15,7 @@ use super::usage::{Counts, SEGMENT, Table};
 use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::journal::{Body, Draft};
+use crate::layout::decoded::Decoded;
 use crate::layout::{Chunk, Geometry};
 
 /// Changed leaves are written out once there are this many.

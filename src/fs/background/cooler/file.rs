@@ -77,7 +77,11 @@ impl FileCooler {
 
     fn try_to_cool(&self, id: NodeId, is_old: bool) -> Result<Next> {
         let wishes = self.shared.rules.wishes_for(id);
-        if !wishes.allow_cooling() {
+        let path = || self.shared.inodes.path_of(id);
+        if !wishes.allow_cooling()
+            || self.shared.options.excluded.cover(path)
+            || self.shared.inodes.is_packed(id)
+        {
             return Ok(Next::Never);
         }
         // The kernel keeps the time of a file that is being written to itself.

@@ -1,0 +1,63 @@
+//! Packing for a command, and giving back the space of members that have left.
+
+use std::fs::File;
+use std::sync::Arc;
+
+use rustix::fs::XattrFlags;
+use rustix::io::Errno;
+
+use super::place::{Place, await_outcome};
+use super::{interrupt, output};
+use crate::error::{Error, Result};
+use crate::fs::{ControlReply, ControlRequest, Filesystem, Options, PERMIT_XATTR, ROOT};
+use crate::fuse::ask_daemon;
+use crate::offline::Name;
+use crate::store::{Outcome, Packed, Packing};
+use crate::sys::Dir;
+
+/// Deals with the packs at and below the directory `name`: here, or in the daemon that serves it.
+pub(crate) fn pack(place: &Place, name: &Name, packing: &Packing) -> Result<Packed> {
+    let (route, bar) = (place.locate(name), output::progress(None));
+    let progress = move |bytes| {
+        bar.set_position(bytes);
+        Ok(interrupt::check()?)
+    };
+    let outcome = if place.is_in_mount() {
+        let dir = File::open(route)?;
+        if let Err(errno @ Errno::ROFS) =
+            rustix::fs::fsetxattr(&dir, PERMIT_XATTR, b"1", XattrFlags::empty())
+        {
+            return Err(errno.into());
+        }
+        await_outcome(&dir, ask_daemon(&dir, &ControlRequest::Pack(packing.clone()))?, &progress)
+    } else {
+        let fs = Filesystem::new(Dir::open(&route)?, Options::default(), Arc::default())?;
+        let outcome = fs.janitor.pack(ROOT, packing, Arc::new(progress));
+        fs.janitor.close_store().and(outcome)
+    };
+    match outcome? {
+        Outcome::Packed(packed) => Ok(packed),
+        other => Err(ControlReply::File(other).unexpected()),
+    }
+}
+
+/// Rewrites the packs of the directory `name` that have lost members. It may fail for want of room, and
+/// then says so: the command has still done what it was asked.
+pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
+    let is_directory = place.tree.stat(name).is_ok_and(|meta| meta.kind.is_dir());
+    if place.is_image() || !is_directory {
+        return;
+    }
+    let failure = match pack(place, name, packing) {
+        Ok(packed) => packed.failure,
+        // The daemon sees to it by itself, or is too old to have packs.
+        Err(Error::Denied(_) | Error::OtherVersion) => None,
+        Err(error) => Some(error.to_string()),
+    };
+    if let Some(failure) = failure {
+        let path = output::quoted(&place.show(name));
+        output::complain(format_args!(
+            "warning: packs in {path} keep space that no file needs: {failure}"
+        ));
+    }
+}

@@ -1,0 +1,171 @@
+//! Reading the files of a unit, and putting their pack into the directory. No file changes yet.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::Write;
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, Uid};
+
+use super::plan::Unit;
+use super::survey::Entry;
+use super::{Looked, Run};
+use crate::codec::Codec;
+use crate::error::{Error, Result};
+use crate::format::{Marker, Member, PAGE};
+use crate::fs::NodeId;
+use crate::fs::files::Source;
+use crate::pack::{PackWriter, keeping_time, pack_name};
+use crate::parallel::aside;
+use crate::storage::FileStorage;
+use crate::store::{MUST_SHRINK_FROM, compressed_len, is_gain, shared_extents};
+use crate::sys::{self, Dir};
+
+/// What the units of one directory have in common.
+pub(super) struct Site<'a> {
+    pub node: Looked<'a>,
+    pub codec: Codec,
+    pub generation: u32,
+    /// The logical bytes of all its packs.
+    pub size: u64,
+}
+
+pub(super) struct Joiner<'a> {
+    pub node: Looked<'a>,
+    pub name: OsString,
+    /// The length of its backing file.
+    pub stored: u64,
+    pub source: Source,
+    pub member: Member,
+}
+
+/// A pack that is in its directory, and has no members yet.
+pub(super) struct Built<'a> {
+    pub site: Arc<Site<'a>>,
+    pub owner: u32,
+    pub joiners: Vec<Joiner<'a>>,
+    /// The packs that can go once all have joined.
+    pub replaces: Vec<OsString>,
+}
+
+impl<'a> Run<'a> {
+    fn read(&self, dir: NodeId, entry: &Entry) -> Result<Option<(Looked<'a>, Vec<u8>, Source)>> {
+        let node = self.look_up(dir, &entry.name)?;
+        let open = self.packer.files.get(node.id)?;
+        if !node.is_regular || open.is_being_rewritten() {
+            return Ok(None);
+        }
+        let read = open.update(|content| content.read_for_pack())?;
+        let Some((bytes, source)) = read.filter(|(bytes, _)| bytes.len() as u64 == entry.size)
+        else {
+            return Ok(None);
+        };
+        let is_kept = match source {
+            Source::Packed(member) => {
+                return Ok((entry.member == Some(member)).then_some((node, bytes, source)));
+            }
+            Source::Own(_) if entry.member.is_some() => return Ok(None),
+            Source::Own(_) => {
+                open.storage().is_some_and(|storage| !shared_extents(storage.file()).is_empty())
+                    || (entry.size >= MUST_SHRINK_FROM
+                        && !is_gain(entry.size, compressed_len(Codec::Zstd(1), &bytes)))
+            }
+        };
+        if is_kept {
+            self.packer.no_gain.lock().insert(entry.version, ());
+        }
+        Ok((!is_kept).then_some((node, bytes, source)))
+    }
+
+    pub(super) fn build(&self, site: &Arc<Site<'a>>, unit: &Unit) -> Result<Option<Built<'a>>> {
+        let (mut writer, mut files, mut freed) = (PackWriter::default(), Vec::new(), 0);
+        for entry in &unit.files {
+            (self.go_on)()?;
+            match self.read(site.node.id, entry) {
+                Ok(Some((node, bytes, source))) => {
+                    writer.add(&entry.name, &bytes)?;
+                    files.push((node, entry, source));
+                    freed += entry.on_disk;
+                }
+                Err(error) if error.is_unreadable() => {
+                    self.note_failure(
+                        &self.shared().inodes.path_of(site.node.id).join(&entry.name),
+                        &error,
+                    );
+                    // A copy of the others would only take more room.
+                    if entry.member.is_some() {
+                        return Ok(None);
+                    }
+                }
+                // It has left its pack, or is about to, and that queues the directory anew.
+                _ if entry.member.is_some() => return Ok(None),
+                _ => {}
+            }
+        }
+        let mut built = Built {
+            site: site.clone(),
+            owner: unit.owner,
+            joiners: Vec::new(),
+            replaces: unit.replaces.clone(),
+        };
+        if files.is_empty() {
+            return Ok(Some(built));
+        }
+        let (bytes, members) =
+            aside(|| writer.finish(site.codec, site.generation, site.size, self.go_on))?;
+        if unit.replaces.is_empty() && (bytes.len() as u64).next_multiple_of(PAGE as u64) >= freed {
+            unit.files
+                .iter()
+                .for_each(|entry| _ = self.packer.no_gain.lock().insert(entry.version, ()));
+            return Ok(None);
+        }
+        self.install(site.node.id, unit.owner, members[0].pack, &bytes)?;
+        let joiner = |((node, entry, source), member): ((_, &Entry, _), _)| Joiner {
+            node,
+            name: entry.name.clone(),
+            stored: entry.stored,
+            source,
+            member,
+        };
+        built.joiners = files.into_iter().zip(members).map(joiner).collect();
+        Ok(Some(built))
+    }
+
+    /// The pack has its name only once it has its mark, and so is never taken for a user's file.
+    fn install(&self, id: NodeId, owner: u32, pack: u64, bytes: &[u8]) -> Result<()> {
+        let (_pass, dir) = (self.shared().freeze.enter()?, self.shared().inodes.steady().dir(id)?);
+        let make = || dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, Mode::empty());
+        let storage = FileStorage::new(File::from(sys::as_owner_of_attributes(&*dir, make)?));
+        let mut file = storage.file();
+        if sys::is_root() {
+            rustix::fs::fchown(file, Some(Uid::from_raw(owner)), None)?;
+        }
+        rustix::fs::fchmod(file, Mode::RUSR | Mode::WUSR)?;
+        Marker::default().set_pack(&storage)?;
+        file.write_all(bytes)?;
+        let link = |dir: &Dir| {
+            let link = || {
+                rustix::fs::linkat(
+                    CWD,
+                    sys::proc_path(file),
+                    dir,
+                    pack_name(pack),
+                    AtFlags::SYMLINK_FOLLOW,
+                )
+            };
+            sys::as_owner_of_attributes(dir, link).map_err(Error::from)
+        };
+        self.unnoticed(id, link)
+    }
+
+    /// Runs a change to the entries of directory `id`, and leaves its modification time as it was.
+    pub(super) fn unnoticed(
+        &self,
+        id: NodeId,
+        change: impl FnOnce(&Dir) -> Result<()>,
+    ) -> Result<()> {
+        let names = self.shared().inodes.exclusive();
+        let dir = names.dir(id)?;
+        keeping_time(&dir, || change(&dir))
+    }
+}

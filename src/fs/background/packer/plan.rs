@@ -1,0 +1,79 @@
+//! Which packs a directory is to have.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+
+use super::survey::{Entry, OldPack};
+use crate::pack::{MAX_DATA, MAX_MEMBERS};
+use crate::store::likeness;
+
+/// A pack of no more logical bytes is merged with any new one.
+const TINY: u64 = 128 << 10;
+
+/// The files of one new pack, among them all members of the packs that it replaces.
+#[derive(Default)]
+pub(super) struct Unit {
+    pub owner: u32,
+    pub files: Vec<Entry>,
+    pub replaces: Vec<OsString>,
+    pub size: u64,
+}
+
+impl Unit {
+    fn has_room(&self, files: usize, size: u64) -> bool {
+        self.files.len() + files <= MAX_MEMBERS && self.size + size <= MAX_DATA
+    }
+}
+
+/// The last of `units`, or a new one if that has no room.
+fn with_room(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mut Unit {
+    if !units.last().is_some_and(|it| it.owner == owner && it.has_room(files, size)) {
+        units.push(Unit { owner, ..Unit::default() });
+    }
+    let last = units.len() - 1;
+    units[last].size += size;
+    &mut units[last]
+}
+
+/// A pack without members becomes a unit without files.
+pub(super) fn plan(packs: Vec<OldPack>, loose: Vec<Entry>, is_thorough: bool) -> Vec<Unit> {
+    let (mut units, mut owners) = (Vec::new(), BTreeMap::<u32, (Vec<OldPack>, Vec<Entry>)>::new());
+    for pack in packs {
+        if pack.members.is_empty() {
+            units.push(Unit { owner: u32::MAX, replaces: vec![pack.name], ..Unit::default() });
+        } else if pack.data_len.is_some() {
+            owners.entry(pack.owner).or_default().0.push(pack);
+        }
+    }
+    loose.into_iter().for_each(|entry| owners.entry(entry.owner).or_default().1.push(entry));
+    for (owner, (mut packs, mut loose)) in owners {
+        let is_worn = |pack: &OldPack| {
+            let all = pack.data_len.unwrap_or(0);
+            pack.is_untidy
+                || all.saturating_sub(pack.live()) >= if is_thorough { 1 } else { all.div_ceil(4) }
+        };
+        packs.sort_by_cached_key(|pack| (!is_worn(pack), pack.live()));
+        let mut rewritten: u64 = loose.iter().map(|entry| entry.size).sum();
+        for pack in packs {
+            // Merging packs of like size keeps them few, and rewrites each byte only a few times.
+            let live = pack.live();
+            let is_merged =
+                rewritten > 0 && live <= TINY.max(rewritten) && rewritten + live <= MAX_DATA;
+            if is_worn(&pack) || is_merged {
+                rewritten += live;
+                let unit = with_room(&mut units, owner, pack.members.len(), live);
+                unit.files.extend(pack.members);
+                unit.replaces.push(pack.name);
+            }
+        }
+        loose.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
+        for entry in loose {
+            with_room(&mut units, owner, 1, entry.size).files.push(entry);
+        }
+    }
+    units.retain(|unit| unit.files.len() > 1 || !unit.replaces.is_empty());
+    units
+        .iter_mut()
+        .for_each(|unit| unit.files.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name))));
+    units
+}

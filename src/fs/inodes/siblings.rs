@@ -1,0 +1,43 @@
+//! The way from a node to its pack, which stays open for a member that has been removed.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use super::table::Route;
+use super::{Found, Inodes, Link};
+use crate::error::Result;
+use crate::format::Member;
+use crate::fs::NodeId;
+use crate::pack::{member_at, open_pack, unmarked_member};
+use crate::storage::{FileStorage, Siblings, Storage};
+use crate::sys::Dir;
+
+pub(super) type OpenPack = (Member, Arc<FileStorage>);
+
+/// The pack of `found`, which is still `link` of `dir`.
+pub(super) fn pack_of(found: &Found, dir: &Arc<Dir>, link: &Link) -> Option<OpenPack> {
+    let member = member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()??;
+    Some((member, open_pack(dir, member.pack).ok()??))
+}
+
+pub(in crate::fs) struct OfNode(pub Arc<Inodes>, pub NodeId);
+
+impl Siblings for OfNode {
+    fn pack(&self, id: u64) -> Result<Option<Arc<dyn Storage>>> {
+        let names = self.0.steady();
+        let pack = match self.0.route(self.1)?.1 {
+            Route::Named(link) => open_pack(&*names.dir(link.parent)?, id)?,
+            Route::Pinned(pin) => pin.kept.pack.clone().filter(|it| it.0.pack == id).map(|it| it.1),
+        };
+        Ok(pack.map(|pack| pack as _))
+    }
+
+    fn unmarked_member(&self, len: u64) -> Result<Option<u128>> {
+        let names = self.0.steady();
+        let member = match self.0.route(self.1)?.1 {
+            Route::Named(link) => unmarked_member(&*names.dir(link.parent)?, &link.name, len)?,
+            Route::Pinned(pin) => pin.kept.pack.as_ref().map(|it| it.0),
+        };
+        Ok(member.map(Member::to_bits))
+    }
+}

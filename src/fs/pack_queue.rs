@@ -1,0 +1,105 @@
+//! The directories in which the packer has something to do, and when.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::background::scheduler::{Job, Scheduler};
+use super::inodes::Inodes;
+use super::{Clock, NodeId, Options, ROOT};
+use crate::sys::lock_order::{Mutex, Rank};
+
+/// Files tend to go many at a time, and a pack that has lost them all is only removed.
+const RECLAIM_AFTER: Duration = Duration::from_secs(2);
+/// Further changes put a directory off for no longer than this.
+const LONGEST_DELAY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy)]
+pub(super) struct Queued {
+    due: Instant,
+    latest: Instant,
+    /// Whether a file has left a pack.
+    pub has_waste: bool,
+    /// Whether the directories below it are meant too.
+    pub is_recursive: bool,
+}
+
+/// It holds each node, so that the directory can be reached after the kernel has forgotten it.
+pub(super) struct PackQueue {
+    inodes: Arc<Inodes>,
+    scheduler: Arc<Scheduler>,
+    clock: Clock,
+    pack_after: Option<Duration>,
+    queued: Mutex<BTreeMap<NodeId, Queued>>,
+}
+
+impl PackQueue {
+    pub fn new(inodes: Arc<Inodes>, scheduler: Arc<Scheduler>, options: &Options) -> Self {
+        let (clock, pack_after) = (options.clock.clone(), options.pack_after);
+        let queue = Self {
+            inodes,
+            scheduler,
+            clock,
+            pack_after,
+            queued: Mutex::new(Rank::NodeSet, BTreeMap::new()),
+        };
+        // An unmount or a crash may have come before the packer did.
+        if let Some(delay) = pack_after {
+            queue.add(ROOT, delay, |it| it.is_recursive = true);
+        }
+        queue
+    }
+
+    pub fn add(&self, dir: NodeId, delay: Duration, edit: impl FnOnce(&mut Queued)) {
+        let (now, mut queued) = (self.clock.now(), self.queued.lock());
+        let entry = queued.entry(dir).or_insert_with(|| {
+            self.inodes.hold(dir);
+            let latest = now + delay.max(LONGEST_DELAY);
+            Queued { due: now, latest, has_waste: false, is_recursive: false }
+        });
+        edit(entry);
+        let delay = if entry.has_waste { delay.min(RECLAIM_AFTER) } else { delay };
+        entry.latest = entry.latest.min(now + delay.max(LONGEST_DELAY));
+        entry.due = entry.latest.min(now + delay);
+        self.scheduler.schedule(Job::Pack, entry.due.saturating_duration_since(now));
+    }
+
+    /// `dir` may have a file to pack, once that has stayed as it is.
+    pub fn note_change(&self, dir: NodeId) {
+        self.pack_after.into_iter().for_each(|delay| self.add(dir, delay, |_| {}));
+    }
+
+    pub fn note_change_beside(&self, file: NodeId) {
+        let dir = self.pack_after.and_then(|_| self.inodes.parent(file));
+        dir.into_iter().for_each(|dir| self.note_change(dir));
+    }
+
+    /// A file has left a pack of `dir`.
+    pub fn note_left(&self, dir: NodeId) {
+        self.add(dir, RECLAIM_AFTER, |it| it.has_waste = true);
+    }
+
+    pub fn note_left_beside(&self, file: NodeId) {
+        self.inodes.parent(file).into_iter().for_each(|dir| self.note_left(dir));
+    }
+
+    pub fn remove(&self, dir: NodeId) {
+        if self.queued.lock().remove(&dir).is_some() {
+            self.inodes.let_go(dir);
+        }
+    }
+
+    /// Takes those that are due, or with `is_last` all that have waste. The caller lets go of each.
+    pub fn take(&self, is_last: bool) -> Vec<(NodeId, Queued)> {
+        let (now, mut queued) = (self.clock.now(), self.queued.lock());
+        let taken = queued
+            .extract_if(.., |_, it| if is_last { it.has_waste } else { it.due <= now })
+            .collect();
+        if let Some(next) = queued.values().map(|it| it.due).min() {
+            // Directories that fall due one after another share their syncs.
+            self.scheduler
+                .schedule(Job::Pack, next.saturating_duration_since(now).max(RECLAIM_AFTER / 2));
+        }
+        taken
+    }
+}
