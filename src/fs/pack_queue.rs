@@ -92,9 +92,12 @@ impl PackQueue {
     /// Takes those that are due, or with `is_last` all that have waste. The caller lets go of each.
     pub fn take(&self, is_last: bool) -> Vec<(NodeId, Queued)> {
         let (now, mut queued) = (self.clock.now(), self.queued.lock());
-        let taken = queued
-            .extract_if(.., |_, it| if is_last { it.has_waste } else { it.due <= now })
-            .collect();
+        let is_taken = |it: &Queued| if is_last { it.has_waste } else { it.due <= now };
+        let mut taken = Vec::new();
+        queued.retain(|&dir, it| {
+            taken.extend(is_taken(it).then_some((dir, *it)));
+            !is_taken(it)
+        });
         if let Some(next) = queued.values().map(|it| it.due).min() {
             // Directories that fall due one after another share their syncs.
             self.scheduler

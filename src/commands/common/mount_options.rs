@@ -49,7 +49,7 @@ pub(crate) struct MountOptions {
     pub no_pack: bool,
     /// Pack a file once nobody has changed it for this long; implies --pack [default: 30s]
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
-    pack_after: Option<Duration>,
+    pub pack_after: Option<Duration>,
     /// Do not convert, pack or cool what matches, as in .gitignore; may be repeated
     #[arg(long, value_name = "GLOB", value_parser = parse_glob)]
     pub exclude: Vec<String>,

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::fs::AtFlags;
@@ -13,12 +13,11 @@ use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::fs::{
-    Asker, Atime, Clock, ControlReply, ControlRequest, Effect, Filesystem, Handle, MountMode,
-    NewNode, NodeId, Options, ROOT,
+    Asker, Clock, ControlReply, ControlRequest, Effect, Filesystem, Handle, NewNode, NodeId,
+    Options, ROOT,
 };
 use crate::storage::FileStorage;
 use crate::storage::injected::BEFORE_WRITE;
-use crate::store::Policy;
 use crate::sys::{Caller, Dir};
 
 pub const SECOND: Duration = Duration::from_secs(1);

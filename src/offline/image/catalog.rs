@@ -95,6 +95,7 @@ fn read_inode(bytes: &mut &[u8]) -> io::Result<(OsString, Inode)> {
         modified,
         len,
         rdev,
+        on_disk: 0,
         identity: None,
     };
     let mut runs = Vec::new();
