@@ -2,13 +2,13 @@
 # Runs fuzz targets side by side. Needs cargo-fuzz.
 #
 # Usage: scripts/fuzz.sh [SECONDS [TARGET...]]
-# The targets are lzw, codecs, image and layout0 to layout6. The default is all, for 600 seconds.
+# The targets are lzw, codecs, image, pack and layout0 to layout6. The default is all, for 600 seconds.
 set -euo pipefail
 
 cd "$(dirname "$0")/../tests/fuzz"
 seconds=${1:-600}
 targets=("${@:2}")
-((${#targets[@]})) || targets=(lzw codecs image layout{0..6})
+((${#targets[@]})) || targets=(lzw codecs image pack layout{0..6})
 
 cargo fuzz build --fuzz-dir .crate --target-dir "$PWD/target" \
     --sanitizer none --codegen-units 16

@@ -23,6 +23,10 @@ mod layout;
 mod offline;
 mod pack;
 mod parallel;
+#[cfg(test)]
+#[allow(dead_code, reason = "the engine's tests use all of it")]
+#[path = "../tests/engine/disk/mod.rs"]
+mod simulated_disk;
 mod storage;
 mod store;
 mod sys;
@@ -35,6 +39,8 @@ pub use format::{Algorithm, MAX_FILE_SIZE, Settings};
 pub use layout::{Extent, ExtentKind};
 #[cfg(fuzzing)]
 pub use offline::image::fuzzing::exercise_image;
+#[cfg(fuzzing)]
+pub use pack::fuzzing::{exercise_pack, sample_pack};
 pub use storage::{FileStorage, MemoryStorage, Storage};
 #[doc(hidden)]
 pub use storage::{Inode, InodeStat, Siblings};

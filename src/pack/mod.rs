@@ -2,8 +2,12 @@
 //! and then only read, replaced or removed. `docs/format.md` gives the bytes.
 
 mod directory;
+#[cfg(any(fuzzing, test))]
+pub(crate) mod fuzzing;
 mod header;
 mod reader;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 pub(crate) use directory::{

@@ -3,6 +3,7 @@
 mod background;
 mod kernel;
 mod model;
+mod packs;
 mod requests;
 mod rig;
 mod syncing;

@@ -1,4 +1,4 @@
-//! Random requests, background work, freezes and write errors, beside a model.
+//! Random requests, background work, packing, freezes and write errors, beside a model.
 //!
 //! `PLEATFS_MODEL_SEED` replays one seed, and `PLEATFS_MODEL_SEEDS` says how many to try.
 
@@ -13,7 +13,7 @@ use super::rig::{Rig, SECOND, Store, fail_writes, me, text};
 use crate::error::{Error, Result};
 use crate::fs::{Changes, ControlReply, ControlRequest, Effect, Handle, ROOT};
 
-const NAMES: [&str; 6] = ["a", "b", "c", "algorithm2:d", "algorithm3:e", "algorithm5:f"];
+const NAMES: [&str; 8] = ["a", "algorithm2:d", "algorithm3:e", "algorithm5:f", "b", "c", "g", "h"];
 
 #[derive(Default)]
 struct ModelFile {
@@ -152,12 +152,14 @@ impl Run {
     }
 }
 
-fn run(seed: u64) {
+/// Returns whether any file was packed.
+fn run(seed: u64) -> bool {
     let _names_the_seed =
         scopeguard::guard_on_unwind((), |()| eprintln!("PLEATFS_MODEL_SEED={seed}"));
     let store = Store::new();
     let rig = Rig::with(&store, |options| {
         options.cold_after = seed.is_multiple_of(2).then_some(20 * SECOND);
+        options.pack_after = (seed % 4 < 2).then_some(SECOND);
         options.cache = crate::file::Cache::new([64 << 20, 1 << 20, 256 << 10][seed as usize % 3]);
     });
     let mut run = Run {
@@ -168,7 +170,9 @@ fn run(seed: u64) {
         is_failing: false,
         frozen: None,
     };
+    let mut has_packed = false;
     for step in 0..300 {
+        has_packed |= !run.store.packs().is_empty();
         match run.step() {
             Err(Error::Frozen) => assert!(run.frozen.is_some(), "step {step} waits for no freeze"),
             Err(error) => assert!(run.is_failing, "step {step}: {error}"),
@@ -182,13 +186,17 @@ fn run(seed: u64) {
     run.files.values().for_each(|file| run.close(file.writer).unwrap());
     run.rig.fs.janitor.close_store().unwrap();
     run.assert_all_is_stored();
+    has_packed
 }
 
 #[test]
 fn no_accepted_write_is_lost_and_no_sync_succeeds_without_it() {
     let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().unwrap());
     match number("PLEATFS_MODEL_SEED") {
-        Some(seed) => run(seed),
-        None => (0..number("PLEATFS_MODEL_SEEDS").unwrap_or(12)).for_each(run),
+        Some(seed) => _ = run(seed),
+        None => {
+            let seeds = 0..number("PLEATFS_MODEL_SEEDS").unwrap_or(12);
+            assert!(seeds.filter(|&seed| run(seed)).count() > 0, "no seed has packed a file");
+        }
     }
 }

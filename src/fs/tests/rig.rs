@@ -16,6 +16,7 @@ use crate::fs::{
     Asker, Clock, ControlReply, ControlRequest, Effect, Filesystem, Handle, NewNode, NodeId,
     Options, ROOT,
 };
+use crate::pack::{InDirectory, pack_id};
 use crate::storage::FileStorage;
 use crate::storage::injected::BEFORE_WRITE;
 use crate::sys::{Caller, Dir};
@@ -62,8 +63,16 @@ impl Store {
     }
 
     pub fn open(&self, name: &str) -> BackingFile {
-        let storage = FileStorage::new(File::open(self.path(name)).unwrap());
+        let siblings = InDirectory(Arc::new(Dir::open(self.0.path()).unwrap()), name.into());
+        let storage = FileStorage::among(File::open(self.path(name)).unwrap(), siblings);
         BackingFile::open(Arc::new(storage), &Cache::default()).unwrap()
+    }
+
+    /// The lengths of its packs.
+    pub fn packs(&self) -> Vec<u64> {
+        let entries = std::fs::read_dir(self.0.path()).unwrap().map(|entry| entry.unwrap());
+        let packs = entries.filter(|entry| pack_id(&entry.file_name()).is_some());
+        packs.map(|entry| entry.metadata().unwrap().len()).collect()
     }
 
     /// What a copy of the store would have now.

@@ -1,16 +1,11 @@
 //! An image against a map of names to bytes, on a disk that loses power at every step.
 
-// The engine's tests use all of it.
-#[allow(dead_code)]
-#[path = "../../../tests/engine/disk/mod.rs"]
-mod disk;
-
 use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
-use self::disk::Disk;
 use super::*;
+use crate::simulated_disk::{self as disk, Disk};
 
 type Files = BTreeMap<Name, Vec<u8>>;
 

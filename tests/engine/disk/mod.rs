@@ -4,17 +4,17 @@
 mod inode;
 mod power;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use parking_lot::Mutex;
-use pleatfs::Storage;
+use pleatfs::{Siblings, Storage};
 
 use self::inode::Change;
-#[allow(unused_imports, reason = "the unit tests of disk images share this file")]
+#[allow(unused_imports, reason = "the unit tests share this file")]
 pub use self::inode::{Attributes, CAPABILITY};
 
 pub const SECTOR: usize = 512;
@@ -27,6 +27,21 @@ pub struct Image {
     pub attributes: Attributes,
     /// The pages for which the filesystem has no bytes.
     pub unwritten: BTreeSet<usize>,
+    /// The packs of its directory.
+    pub packs: Option<Packs>,
+}
+
+#[derive(Clone, Default)]
+pub struct Packs(pub BTreeMap<u64, Arc<Disk>>);
+
+impl Siblings for Disk {
+    fn pack(&self, id: u64) -> pleatfs::Result<Option<Arc<dyn Storage>>> {
+        Ok(self.0.lock().base.packs.as_ref().and_then(|packs| Some(packs.0.get(&id)?.clone() as _)))
+    }
+
+    fn unmarked_member(&self, _len: u64) -> pleatfs::Result<Option<u128>> {
+        Ok(None)
+    }
 }
 
 #[derive(Clone)]
@@ -342,5 +357,9 @@ impl Storage for Disk {
 
     fn inode(&self) -> Option<&dyn pleatfs::Inode> {
         Some(self)
+    }
+
+    fn siblings(&self) -> Option<&dyn Siblings> {
+        self.0.lock().base.packs.is_some().then_some(self)
     }
 }

@@ -1,0 +1,115 @@
+//! When the daemon packs files, and when it gives their space back.
+
+use std::time::Duration;
+
+use super::rig::{Rig, SECOND, Store, text};
+use crate::fs::ControlRequest;
+
+const AGE: Duration = Duration::from_secs(30);
+const FILES: u64 = 20;
+
+fn write(rig: &Rig, name: &str, bytes: &[u8]) {
+    let handle = rig.create(name).unwrap();
+    rig.write(handle, 0, bytes).and_then(|()| rig.close(handle)).unwrap();
+}
+
+fn packing(store: &Store) -> Rig {
+    Rig::with(store, |options| options.pack_after = Some(AGE))
+}
+
+fn fill(rig: &Rig) {
+    (0..FILES).for_each(|n| write(rig, &n.to_string(), &text(n, 3000)));
+}
+
+fn packed(store: &Store) -> Rig {
+    let rig = packing(store);
+    fill(&rig);
+    rig.pass(3 * AGE);
+    assert_eq!(members(store), FILES);
+    rig
+}
+
+fn members(store: &Store) -> u64 {
+    let names = (0..FILES).map(|n| n.to_string()).filter(|name| store.path(name).exists());
+    names.filter(|name| store.open(name).member().is_some()).count() as u64
+}
+
+#[test]
+fn files_are_packed_once_they_have_stayed_unchanged_and_only_on_request() {
+    let (store, other) = (Store::new(), Store::new());
+    let (rig, usual) = (packing(&store), Rig::new(&other));
+    for rig in [&rig, &usual] {
+        fill(rig);
+        rig.pass(AGE - SECOND);
+    }
+    assert_eq!(members(&store), 0);
+    [&rig, &usual].map(|rig| rig.pass(2 * AGE));
+    assert_eq!((members(&store), store.packs().len(), other.packs().len()), (FILES, 1, 0));
+    (0..FILES).for_each(|n| assert!(rig.read(&n.to_string()).unwrap() == text(n, 3000)));
+}
+
+#[test]
+fn a_file_that_is_open_for_writing_stays_out() {
+    let store = Store::new();
+    let rig = packing(&store);
+    fill(&rig);
+    let writer = rig.open("3", true).unwrap();
+    rig.pass(3 * AGE);
+    assert_eq!((members(&store), store.open("3").member()), (FILES - 1, None));
+    rig.close(writer).unwrap();
+}
+
+#[test]
+fn the_space_of_members_that_have_gone_comes_back_without_the_option() {
+    let store = Store::new();
+    packed(&store).fs.janitor.close_store().unwrap();
+    let (rig, whole) = (Rig::new(&store), store.packs()[0]);
+    (0..FILES / 2).for_each(|n| rig.remove(&n.to_string()).unwrap());
+    rig.pass(10 * SECOND);
+    assert!(matches!(store.packs()[..], [len] if len < whole * 6 / 10));
+    assert!(rig.read("15").unwrap() == text(15, 3000));
+    (FILES / 2..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
+    rig.fs.janitor.close_store().unwrap();
+    assert_eq!(store.packs(), []);
+}
+
+#[test]
+fn a_removed_member_can_be_read_while_it_is_open() {
+    let store = Store::new();
+    let rig = packed(&store);
+    let (reader, mut bytes) = (rig.open("7", false).unwrap(), vec![0; 3000]);
+    (0..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
+    rig.pass(AGE);
+    assert_eq!(store.packs(), []);
+    rig.fs.data.read(reader.id, 0, &mut bytes).unwrap();
+    assert!(bytes == text(7, 3000));
+}
+
+#[test]
+fn changed_members_are_packed_again_and_the_packs_stay_few() {
+    let store = Store::new();
+    let rig = packed(&store);
+    for round in 0..30 {
+        for name in [round % FILES, (round + 7) % FILES].map(|n| n.to_string()) {
+            let writer = rig.open(&name, true).unwrap();
+            rig.write(writer, 10, b"changed").and_then(|()| rig.close(writer)).unwrap();
+        }
+        rig.pass(3 * AGE);
+    }
+    assert_eq!((members(&store), store.packs().len()), (FILES, 1));
+    assert_eq!(&store.get("4")[10..17], b"changed");
+}
+
+#[test]
+fn nothing_is_packed_during_a_freeze() {
+    let store = Store::new();
+    let rig = packing(&store);
+    fill(&rig);
+    rig.pass(AGE - SECOND);
+    rig.ask(ControlRequest::Freeze).unwrap();
+    rig.pass(10 * SECOND);
+    assert_eq!(store.packs(), []);
+    rig.ask(ControlRequest::Thaw).unwrap();
+    rig.pass(3 * AGE);
+    assert_eq!(members(&store), FILES);
+}
