@@ -70,7 +70,7 @@ fn the_space_of_members_that_have_gone_comes_back_without_the_option() {
     assert!(rig.read("15").unwrap() == text(15, 3000));
     (FILES / 2..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.fs.janitor.close_store().unwrap();
-    assert_eq!(store.packs(), []);
+    assert!(store.packs().is_empty());
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn a_removed_member_can_be_read_while_it_is_open() {
     let (reader, mut bytes) = (rig.open("7", false).unwrap(), vec![0; 3000]);
     (0..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.pass(AGE);
-    assert_eq!(store.packs(), []);
+    assert!(store.packs().is_empty());
     rig.fs.data.read(reader.id, 0, &mut bytes).unwrap();
     assert!(bytes == text(7, 3000));
 }
@@ -108,7 +108,7 @@ fn nothing_is_packed_during_a_freeze() {
     rig.pass(AGE - SECOND);
     rig.ask(ControlRequest::Freeze).unwrap();
     rig.pass(10 * SECOND);
-    assert_eq!(store.packs(), []);
+    assert!(store.packs().is_empty());
     rig.ask(ControlRequest::Thaw).unwrap();
     rig.pass(3 * AGE);
     assert_eq!(members(&store), FILES);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::*;
-use crate::simulated_disk::{self as disk, Disk};
+use crate::simulated_disk::Disk;
 
 type Files = BTreeMap<Name, Vec<u8>>;
 

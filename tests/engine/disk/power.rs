@@ -70,7 +70,13 @@ pub(super) fn cut(base: &Image, events: &[Event], by_page: bool, rng: &mut fastr
     let mut attributes = base.attributes.clone();
     events[..mark_moment].iter().for_each(|event| attributes.apply(event));
     let unwritten = (0..written.len()).filter(|&page| !written[page]).collect();
-    Image { bytes, mark: mark.unwrap_or(&base.mark).clone(), attributes, unwritten }
+    Image {
+        bytes,
+        mark: mark.unwrap_or(&base.mark).clone(),
+        attributes,
+        unwritten,
+        packs: base.packs.clone(),
+    }
 }
 
 /// Whether the first sync among `later` events failed.
