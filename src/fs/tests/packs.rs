@@ -43,7 +43,7 @@ fn files_are_packed_once_they_have_stayed_unchanged_and_only_on_request() {
         rig.pass(AGE - SECOND);
     }
     assert_eq!(members(&store), 0);
-    [&rig, &usual].map(|rig| rig.pass(2 * AGE));
+    [&rig, &usual].into_iter().for_each(|rig| _ = rig.pass(2 * AGE));
     assert_eq!((members(&store), store.packs().len(), other.packs().len()), (FILES, 1, 0));
     (0..FILES).for_each(|n| assert!(rig.read(&n.to_string()).unwrap() == text(n, 3000)));
 }

@@ -23,6 +23,7 @@ mod neighbours;
 mod options;
 mod outside_changes;
 mod overlay;
+mod packs;
 mod permissions;
 mod power_cuts;
 mod prefixes;

@@ -7,6 +7,7 @@ mod frozen;
 mod interruptions;
 mod life;
 mod refusals;
+mod savings;
 mod strays;
 
 use super::harness::{AS_NOBODY, with_samples};
