@@ -60,7 +60,9 @@ fn nothing_is_cooled_unasked_or_in_a_read_only_mount() {
 /// Has the cooler begin on a file that takes one long transaction, and runs `meanwhile` at its first write.
 /// Each write, of up to a megabyte, takes 25 ms. Returns how many there were.
 fn while_cooling(store: &Store, rig: &Rig, meanwhile: impl FnOnce(&Rig) + 'static) -> usize {
-    store.put("f", Settings::new(Algorithm::Chained, Codec::Lz4), &text(0, MIB).repeat(48));
+    let mut noise = vec![0; 32 * MIB];
+    fastrand::Rng::with_seed(0).fill(&mut noise);
+    store.put("f", Settings::new(Algorithm::Chained, Codec::Lz4), &noise);
     rig.clock.step(2 * HOUR);
     let (writes, hooked, mut meanwhile) = (Rc::new(Cell::new(0)), rig.clone(), Some(meanwhile));
     let counted = writes.clone();
