@@ -44,16 +44,19 @@ pub(crate) fn other_users(file: &File) -> io::Result<Users> {
     let lease = Lease(file.try_clone()?);
     let (wanted, own) = (rustix::fs::fstat(file)?, std::process::id().to_string());
     let attempts = if FilesystemKind::of(file)?.has_local_leases() { OWN_ATTEMPTS } else { 0 };
+    let mut refusals = 0;
     for attempt in 1..=attempts {
-        // `file` and the lease's copy of it are two.
-        let is_last = attempt == attempts
-            || (attempt >= ATTEMPTS && count_descriptors("/proc/self".as_ref(), &wanted) <= 2);
         match ffi::set_lease(file, true) {
             Ok(()) => return Ok(Users::None(lease)),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => break,
-            Err(_) if is_last => return Ok(Users::Some),
-            Err(_) => std::thread::sleep(PAUSE),
+            // `file` and the lease's copy of it are two. A third may be the cause, even just after its close.
+            Err(_) if count_descriptors("/proc/self".as_ref(), &wanted) > 2 => refusals = 0,
+            Err(_) => refusals += 1,
         }
+        if refusals == ATTEMPTS || attempt == attempts {
+            return Ok(Users::Some);
+        }
+        std::thread::sleep(PAUSE);
     }
     let is_user = |process: std::fs::DirEntry| {
         process.file_name() != *own

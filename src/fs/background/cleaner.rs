@@ -85,9 +85,13 @@ impl Cleaner {
         observer: Observer,
     ) -> Result<()> {
         let storage = guard.storage(true)?;
+        let links = sys::stat(storage.file())?.st_nlink as usize;
+        if links == 0 {
+            return Ok(());
+        }
         // A name that the mount has not seen may be outside the store, and there it must stay plain.
         let may_be_shared = guard.look(|file| Ok(file.settings().is_none()))?
-            && sys::stat(storage.file())?.st_nlink as usize > self.shared.inodes.known_links(id);
+            && links > self.shared.inodes.known_links(id);
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
         let operation = Operation::Convert { target: Target::exactly(settings), dry_run: false };
         operation.run(guard, Some(storage.file()), sharing, observer).map(drop)

@@ -84,7 +84,7 @@ fn a_power_cut_during_shared_syncs_leaves_every_file_whole() {
         cp -r tree disk/store; sync -f disk
         for how in '' '' '' '--codec lz4' '--codec lzw' --plain --plain --plain; do
             cuts=$((cuts + 1))
-            ! strace -f -qq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when=$((cuts + 3)) \\
+            ! strace -f -qq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when=$((cuts % 3 + 3)) \\
                 pleatfs convert $how disk/store >/dev/null 2>&1 || exit 1
             xfs_io -x -c shutdown disk; umount disk; mount -o loop ram/image disk
             pleatfs check disk/store; pleatfs get disk/store . ram/out; diff -r tree ram/out; rm -r ram/out
