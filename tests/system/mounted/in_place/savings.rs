@@ -7,7 +7,8 @@ use crate::support::{Scratch, noise, text};
 fn with_mixed_tree(mkfs: &str) -> Scratch {
     let scratch = Scratch::new();
     scratch.store_on_image(mkfs, "320M");
-    (0..600).for_each(|n| scratch.write(&format!("disk/d/mail/{n}"), text(n, 500 + 5 * n as usize)));
+    (0..600)
+        .for_each(|n| scratch.write(&format!("disk/d/mail/{n}"), text(n, 500 + 5 * n as usize)));
     scratch.write("disk/d/logs/large", text(1, 9 << 20));
     scratch.write("disk/d/media/film", noise(1, 3 << 20));
     scratch.write("disk/d/media/image", noise(2, 1 << 20));
@@ -24,7 +25,10 @@ fn assert_true_savings(scratch: &Scratch) -> serde_json::Value {
         let script = "sync -f disk; df -B1 --output=used disk | tail -n 1";
         scratch.sh(script).trim().parse::<f64>().unwrap()
     };
-    let (list, before) = ("find disk/d -printf '%p %s %b %A@ %T@ %C@\\n' -type d | grep -v ^disk/d/*[a-z]*\\ ", used());
+    let (list, before) = (
+        "find disk/d -printf '%p %s %b %A@ %T@ %C@\\n' -type d | grep -v ^disk/d/*[a-z]*\\ ",
+        used(),
+    );
     let listed = scratch.sh(list);
     let estimate = scratch.json(0, "pleatfs estimate --json disk/d");
     assert_eq!(scratch.json(0, "pleatfs compress --dry-run --json disk/d"), estimate);
@@ -36,7 +40,10 @@ fn assert_true_savings(scratch: &Scratch) -> serde_json::Value {
         assert!((claimed - freed).abs() < 0.05 * all, "df has gained {freed}: {said}");
     }
     let ranked = estimate[0]["subdirectories"].as_array().unwrap();
-    assert_eq!((&ranked[0]["path"], &ranked[2]["worth_it"]), (&"disk/d/logs".into(), &false.into()));
+    assert_eq!(
+        (&ranked[0]["path"], &ranked[2]["worth_it"]),
+        (&"disk/d/logs".into(), &false.into())
+    );
     scratch.sh("pleatfs uncompress disk/d");
     result
 }
@@ -66,9 +73,13 @@ fn each_reason_to_leave_files_takes_one_line() {
             scratch.write(&format!("{name}{n}.txt"), text(n, 70_000));
         }
     }
-    let said = scratch.sh("cp -al cache mnt/; pleatfs compress --no-autostart --exclude keep mnt 2>&1");
+    let said =
+        scratch.sh("cp -al cache mnt/; pleatfs compress --no-autostart --exclude keep mnt 2>&1");
     assert_eq!(said.lines().filter(|line| line.contains("30 files")).count(), 3, "{said}");
-    let plain = || ["1.jpg", "keep/1.txt", "cache/1.txt", "1.txt"].map(|name| scratch.info(&format!("mnt/{name}"))["plain"] == true);
+    let plain = || {
+        ["1.jpg", "keep/1.txt", "cache/1.txt", "1.txt"]
+            .map(|name| scratch.info(&format!("mnt/{name}"))["plain"] == true)
+    };
     assert_eq!(plain(), [true, true, true, false]);
     scratch.run("compress --all mnt");
     assert_eq!(plain(), [false, true, true, false]);
@@ -78,7 +89,11 @@ fn each_reason_to_leave_files_takes_one_line() {
 #[test]
 fn only_compress_packs_by_itself() {
     needs!();
-    for (command, packs) in [("compress --no-autostart", true), ("compress --no-autostart --no-pack", false), ("adopt", false)] {
+    for (command, packs) in [
+        ("compress --no-autostart", true),
+        ("compress --no-autostart --no-pack", false),
+        ("adopt", false),
+    ] {
         let scratch = Scratch::new();
         (0..9).for_each(|n| scratch.write(&format!("d/{n}"), text(n, 9000)));
         scratch.sh(&format!("pleatfs {command} d"));

@@ -13,7 +13,9 @@ fn assert_is_reported_and_repaired(harm: &str) {
     scratch.mount("");
     scratch.fails(1, "cat mnt/a/58", "Input/output error");
     scratch.fails(1, "echo more | tee -a mnt/a/58", "Input/output error");
-    scratch.sh("diff -r tree/b mnt/b; [ $(stat -c %s mnt/a/58) = 11700 ]; rm mnt/a/1; echo new > mnt/a/4");
+    scratch.sh(
+        "diff -r tree/b mnt/b; [ $(stat -c %s mnt/a/58) = 11700 ]; rm mnt/a/1; echo new > mnt/a/4",
+    );
     scratch.unmount();
     scratch.sh("pleatfs check --repair store || true; pleatfs check store");
     assert_eq!(scratch.sh("pleatfs cat store a/4"), "new\n");
@@ -22,7 +24,9 @@ fn assert_is_reported_and_repaired(harm: &str) {
 #[test]
 fn a_damaged_chunk_gives_errors_for_its_members() {
     needs!();
-    assert_is_reported_and_repaired("printf harm | dd of=$pack bs=1 seek=900 conv=notrunc status=none");
+    assert_is_reported_and_repaired(
+        "printf harm | dd of=$pack bs=1 seek=900 conv=notrunc status=none",
+    );
 }
 
 #[test]

@@ -29,7 +29,8 @@ impl Scratch {
 
     fn packed() -> Self {
         let scratch = Self::with_small_files();
-        scratch.script("cp -a tree/. store; pleatfs convert --pack store; [ $(packs | wc -l) = 3 ]");
+        scratch
+            .script("cp -a tree/. store; pleatfs convert --pack store; [ $(packs | wc -l) = 3 ]");
         scratch
     }
 

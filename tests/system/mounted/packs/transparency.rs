@@ -4,14 +4,16 @@ use super::super::harness::{AS_NOBODY, needs};
 use super::FUNCTIONS;
 use crate::support::Scratch;
 
-const LISTING: &str = "find . -printf '%p %y %m %U %n %T@\\n' -type f -printf '%s\\n' | sort; getfattr -Rd .";
+const LISTING: &str =
+    "find . -printf '%p %y %m %U %n %T@\\n' -type f -printf '%s\\n' | sort; getfattr -Rd .";
 
 #[test]
 fn packing_keeps_inode_numbers_times_and_attributes() {
     needs!("setfattr");
     let scratch = Scratch::with_small_files();
     scratch.mount("");
-    scratch.sh("cp -a tree/. mnt; setfattr -n user.a -v b mnt/57; chmod 400 mnt/3; chmod 555 mnt/b");
+    scratch
+        .sh("cp -a tree/. mnt; setfattr -n user.a -v b mnt/57; chmod 400 mnt/3; chmod 555 mnt/b");
     let list = format!("find . -type f -printf '%p %i %A@ %C@\\n' | sort; {LISTING}");
     scratch.remount("");
     let before = scratch.sh_in("mnt", &list);
