@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
-# Prints the path of some real data, which it first cuts from Debian's linux-source-6.1 if need be.
+# Prints the path of some real data, which it first cuts from Debian's linux-source-6.1 or gets with npm if need be.
 #
-# Usage: scripts/bench-data.sh file|long|tree
+# Usage: scripts/bench-data.sh file|long|tree|modules
 #   file  the first 256 MiB of the tar
 #   long  its first GiB
 #   tree  a tar of its fs, include, net and kernel folders
+#   modules  a tar of a node_modules
 # All are kept in $XDG_CACHE_HOME/pleatfs-bench, by default under ~/.cache.
 set -euo pipefail
 
@@ -26,13 +27,19 @@ cut_tree() {
     tar -cf "$work/tar" --sort=name -C "$work/linux-source-6.1" fs include net kernel
 }
 
-if [[ ${1-} != file && ${1-} != long && ${1-} != tree ]]; then
+cut_modules() {
+    npm install --silent --ignore-scripts --prefix "$work" \
+        typescript@5.9.3 eslint@9.39.1 webpack@5.102.1 lodash@4.17.21 date-fns@4.1.0 >&2
+    tar -cf "$work/tar" --sort=name -C "$work" node_modules
+}
+
+if [[ ! ${1-} =~ ^(file|long|tree|modules)$ ]]; then
     sed -n '2,/^[^#]/s/^# \?//p' "$0"
     [[ ${1-} == --help || ${1-} == -h ]]
     exit
 fi
 if [[ ! -e $cache/$1.tar ]]; then
-    if [[ ! -r $archive ]]; then
+    if [[ $1 != modules && ! -r $archive ]]; then
         echo "${0##*/}: $archive is missing; install linux-source-6.1, or name other data" >&2
         exit 1
     fi

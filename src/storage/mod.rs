@@ -8,10 +8,10 @@ pub(crate) mod injected;
 mod inode;
 mod memory;
 mod scattered;
-mod siblings;
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs, sharing_syncs};
@@ -20,7 +20,6 @@ pub(crate) use file::{MARK_XATTR, bytes_written};
 pub(crate) use gaps::Gapped;
 pub use inode::{Inode, InodeStat};
 pub use memory::MemoryStorage;
-pub use siblings::Siblings;
 
 /// A growable array of bytes.
 ///
@@ -117,6 +116,17 @@ pub trait Storage: Send + Sync {
     fn siblings(&self) -> Option<&dyn Siblings> {
         None
     }
+}
+
+/// The other files of a directory, among which a packed file has its bytes.
+/// It is public so that the tests can simulate it, and is no part of the released interface.
+#[doc(hidden)]
+pub trait Siblings: Send + Sync {
+    /// The pack with this id, unless it is gone.
+    fn pack(&self, id: u64) -> crate::error::Result<Option<Arc<dyn Storage>>>;
+
+    /// What the mark has said of this file of `len` zeros, if it is a member that a copy has left without one.
+    fn unmarked_member(&self, len: u64) -> crate::error::Result<Option<u128>>;
 }
 
 /// How much is moved at a time when bytes are streamed.

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 
-use super::peers::{self, COLD, Group, LARGE, ON_EXT4, SMALL, SUSTAINED};
+use super::peers::{self, COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, SUSTAINED};
 use super::report::{OnScratch, Setting};
 use super::resources;
 use crate::inputs::repository;
@@ -32,11 +32,12 @@ const CHARTS: [(&str, &[&str]); 2] = [
 
 /// A title, its rows, and the two that are compared.
 type PeerTable = (&'static str, Group, &'static str);
-const BESIDE_PEERS: [PeerTable; 5] = [
+const BESIDE_PEERS: [PeerTable; 6] = [
     ("Large files", LARGE, "btrfs,pleatfs"),
     ("Cold data", COLD, "btrfs,pleatfs"),
     ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
     ("Small files", SMALL, "btrfs,pleatfs"),
+    ("Packed files", PACKED, "btrfs,pleatfs"),
     ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
 ];
 
@@ -105,7 +106,8 @@ impl Options {
     fn measure(&self) -> Result<Results> {
         let mut results = Results::default();
         BESIDE_PEERS.iter().try_for_each(|table| self.measure_beside_peer(table, &mut results))?;
-        let commands = self.options::<peers::Options>("--peers ext4 --only convert").measure()?;
+        let commands =
+            self.options::<peers::Options>("--peers ext4 --only convert,compress").measure()?;
         peers::tabulate_commands(&commands, results.table("Commands"));
 
         for tests in ["sequential,database --data text --size 4M", "append --size 130K"] {

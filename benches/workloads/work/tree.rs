@@ -8,8 +8,8 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 
 use super::logs::{append_once, check_content};
-use crate::inputs::files_below;
-use crate::programs::output_of;
+use crate::inputs::{files_below, len_of};
+use crate::programs::{command, output_of};
 use crate::scratch::Scratch;
 use crate::trial::Trial;
 
@@ -102,6 +102,41 @@ impl Tree {
             })
         };
         if trial.is_first { trial.untimed(check) } else { Ok(()) }
+    }
+
+    /// Unpacks the tree, has pleatfs pack it, and reads it.
+    pub fn packed(&self, trial: &mut Trial, [step, read]: [&'static str; 2]) -> Result<()> {
+        let packs = trial.subject().is_pleatfs();
+        trial.change(step, |top| {
+            self.unpack(&top.join("tree"))?;
+            if packs { run!("pleatfs convert --pack", top).map(drop) } else { Ok(()) }
+        })?;
+        self.compare(trial, "tree")?;
+        trial.read(read, read_all)
+    }
+
+    /// The bytes of a read-only image of it.
+    pub fn squashed(&self) -> Result<u64> {
+        let image = self.plain.with_extension("squashfs");
+        run!("mksquashfs", self.plain, image, "-noappend", "-comp", "zstd", "-b", "1M")?;
+        len_of(&image)
+    }
+
+    /// Compresses the plain tree where it is, with each of the two commands.
+    pub fn compress_in_place(&self, trial: &mut Trial) -> Result<()> {
+        let commands =
+            [("adopt", "pleatfs adopt"), ("compress", "pleatfs compress --no-autostart")];
+        for (step, words) in commands {
+            trial.start_over()?;
+            trial.untimed(|top| self.unpack(&top.join("tree")))?;
+            trial.measure(step, true, read_all, |top| {
+                output_of(command(words, &[top.join("tree").as_ref()]).env("XDG_STATE_HOME", top))?;
+                run!("pleatfs unmount", top.join("tree"))
+            })?;
+            trial.untimed(|top| run!("pleatfs uncompress", top.join("tree")))?;
+            self.compare(trial, "tree")?;
+        }
+        Ok(())
     }
 
     pub fn clone_with_git(&self, trial: &mut Trial) -> Result<()> {

@@ -28,6 +28,7 @@ use self::places::Places;
 use self::table::{Kept, Pin, Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
+use crate::pack::{member_at, open_pack};
 use crate::store::Removed;
 use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
 use crate::sys::{self, Dir, Location};
@@ -381,6 +382,10 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
     /// Gets ready for `found` to lose `link` in `dir`. Even a closed file needs this, since the kernel
     /// sends its times afterwards.
     pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
+        let pack = || {
+            let member = member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()??;
+            Some((member, open_pack(dir, member.pack).ok()??))
+        };
         let stat = &found.stat;
         let is_needed =
             sys::is_regular(stat) && stat.st_nlink == 1 && self.inodes.is_shared(stat.st_dev);
@@ -389,7 +394,7 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
             spare_name: is_needed
                 .then(|| self.inodes.removed.keep(dir, &link.name, stat).ok())
                 .flatten(),
-            pack: self.is_packed(found).then(|| siblings::pack_of(found, dir, link)).flatten(),
+            pack: self.is_packed(found).then(pack).flatten(),
         }
     }
 

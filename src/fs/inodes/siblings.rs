@@ -1,24 +1,14 @@
 //! The way from a node to its pack, which stays open for a member that has been removed.
 
-use std::os::fd::AsFd;
 use std::sync::Arc;
 
+use super::Inodes;
 use super::table::Route;
-use super::{Found, Inodes, Link};
 use crate::error::Result;
 use crate::format::Member;
 use crate::fs::NodeId;
-use crate::pack::{member_at, open_pack, unmarked_member};
-use crate::storage::{FileStorage, Siblings, Storage};
-use crate::sys::Dir;
-
-pub(super) type OpenPack = (Member, Arc<FileStorage>);
-
-/// The pack of `found`, which is still `link` of `dir`.
-pub(super) fn pack_of(found: &Found, dir: &Arc<Dir>, link: &Link) -> Option<OpenPack> {
-    let member = member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()??;
-    Some((member, open_pack(dir, member.pack).ok()??))
-}
+use crate::pack::{open_pack, unmarked_member};
+use crate::storage::{Siblings, Storage};
 
 pub(in crate::fs) struct OfNode(pub Arc<Inodes>, pub NodeId);
 

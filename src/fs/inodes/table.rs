@@ -11,9 +11,10 @@ use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use super::siblings::OpenPack;
 use super::{CachedStat, Identity};
+use crate::format::Member;
 use crate::fs::{NodeId, ROOT};
+use crate::storage::FileStorage;
 use crate::store::SpareName;
 
 /// Ids for nodes whose number is taken count up from here.
@@ -52,7 +53,7 @@ pub(super) struct Pin {
 #[derive(Default)]
 pub(in crate::fs) struct Kept {
     pub(super) spare_name: Option<SpareName>,
-    pub(super) pack: Option<OpenPack>,
+    pub(super) pack: Option<(Member, Arc<FileStorage>)>,
 }
 
 /// What few nodes need.

@@ -10,7 +10,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 
-pub(super) use self::rows::{COLD, Group, LARGE, ON_EXT4, SMALL, SUSTAINED, tabulate_commands};
+pub(super) use self::rows::{
+    COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, SUSTAINED, tabulate_commands,
+};
 use super::{Common, Measured};
 use crate::data::{log_lines, parse_size};
 use crate::inputs::{self, len_of};
@@ -18,7 +20,7 @@ use crate::programs::need;
 use crate::results::Results;
 use crate::scratch::Scratch;
 use crate::sites::{Disk, Format, Front, Image, Layout, Place, Stack, Subject};
-use crate::trial::{Metric, Trial};
+use crate::trial::{Figure, Metric, Trial};
 use crate::work::large::{self, Overwrites};
 use crate::work::logs;
 use crate::work::postgres::Postgres;
@@ -75,9 +77,10 @@ impl Options {
     pub fn run(self) -> Result<()> {
         let (measured, mut results) = (self.measure()?, Results::default());
         let is_wanted = |name: &str| self.is_wanted(name);
-        for (title, groups) in
-            [("Beside peers", &[LARGE, COLD, SUSTAINED, SMALL][..]), ("Beside ext4", &[ON_EXT4])]
-        {
+        for (title, groups) in [
+            ("Beside peers", &[LARGE, COLD, SUSTAINED, SMALL, PACKED][..]),
+            ("Beside ext4", &[ON_EXT4]),
+        ] {
             groups
                 .iter()
                 .for_each(|group| group.tabulate(&measured, results.table(title), is_wanted));
@@ -151,12 +154,23 @@ impl Options {
         let data =
             input("file", &self.data, &[ON_LARGE, &["cold", "database", "sqlite"]].concat())?;
         let long = input("long", &self.long_data, &["sustained"])?;
-        let tar = input("tree", &self.tree, &[ON_TREE, &["clone", "four", "convert"]].concat())?;
+        let tar = input(
+            "tree",
+            &self.tree,
+            &[ON_TREE, &["clone", "four", "convert", "pack", "compress"]].concat(),
+        )?;
+        let modules = input("modules", &None, &["modules"])?;
         let postgres = wants(&["pgbench"]).then(|| Postgres::prepare(&scratch)).transpose()?;
 
         let len = |path: &Option<PathBuf>| path.as_deref().map_or(Ok(0), len_of);
         let size = len(&data)?.min(self.size as u64);
-        let largest = [size, len(&long)?, 3 * len(&tar)?, u64::from(postgres.is_some()) << 30];
+        let largest = [
+            size,
+            len(&long)?,
+            3 * len(&tar)?,
+            3 * len(&modules)?,
+            u64::from(postgres.is_some()) << 30,
+        ];
         let image =
             Image::attach(&scratch, (512 << 20) + 2 * largest.into_iter().fold(0, u64::max))?;
         let subject = |name: &str| self.subject(name, &image, &scratch);
@@ -194,12 +208,26 @@ impl Options {
         run_on(&peers, &["append"], &|trial| logs::synced_appends(trial, &lines, None))?;
         run_on(&peers, &["logs"], &logs::many_logs)?;
         run_on(&peers, &["journal"], &logs::mapped_journal)?;
+        let mut squashed = Vec::new();
         if let Some(tar) = tar {
             let tree = Tree::prepare(&scratch, tar, wants(&["clone"]))?;
+            run_on(&peers, &["pack"], &|trial| tree.packed(trial, ["pack", "pack:read"]))?;
+            squashed.extend(wants(&["pack"]).then(|| ("pack", tree.squashed())));
+            run_on(&[subject("ext4")?], &["compress"], &|trial| tree.compress_in_place(trial))?;
             run_on(&peers, ON_TREE, &|trial| tree.life(trial))?;
             run_on(&peers, &["clone"], &|trial| tree.clone_with_git(trial))?;
             run_on(&peers, &["four"], &|trial| tree.unpack_four_at_once(trial))?;
             run_on(&[subject("ext4")?], &["convert"], &|trial| tree.compress_offline(trial))?;
+        }
+        if let Some(tar) = modules {
+            let own = Scratch::new()?;
+            let tree = Tree::prepare(&own, tar, false)?;
+            run_on(&peers, &["modules"], &|trial| tree.packed(trial, ["modules", "modules:read"]))?;
+            squashed.push(("modules", tree.squashed()));
+        }
+        for (step, len) in squashed {
+            let figure = Figure { step, metric: Metric::Room, value: len? as f64 };
+            measured.figures.push(("squashfs".into(), figure));
         }
         Ok(measured)
     }

@@ -67,14 +67,23 @@ pub const COLD: Group = Group { peer: "btrfs", rows: &[
 ] };
 
 #[rustfmt::skip]
+pub const PACKED: Group = Group { peer: "btrfs", rows: &[
+    ("pack", "pack", Room, "space for the packed tree", Some(0.7)),
+    ("pack", "pack:read", Time, "read the packed tree cold", Some(2.0)),
+    ("modules", "modules", Room, "space for a packed node_modules", Some(0.85)),
+    ("modules", "modules:read", Time, "read that cold", Some(2.0)),
+] };
+
+#[rustfmt::skip]
 pub const ON_EXT4: Group = Group { peer: "ext4", rows: &[
     ("append-each", "append-each", Time, "one line appended to each file of the tree", Some(6.0)),
     ("journal", "journal", Time, "20,000 entries through a map, with an ftruncate after each", None),
 ] };
 
 fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let rows = [LARGE, COLD, SUSTAINED, SMALL, ON_EXT4].into_iter().flat_map(|group| group.rows);
-    rows.map(|row| (row.0, row.1)).chain([("convert", "convert")])
+    let rows =
+        [LARGE, COLD, SUSTAINED, SMALL, PACKED, ON_EXT4].into_iter().flat_map(|group| group.rows);
+    rows.map(|row| (row.0, row.1)).chain([("convert", "convert"), ("compress", "compress")])
 }
 
 fn distinct(words: impl Iterator<Item = &'static str>) -> Vec<&'static str> {
@@ -111,11 +120,15 @@ impl Group {
 }
 
 pub(in crate::plans) fn tabulate_commands(measured: &Measured, table: &mut Table) {
-    const TITLE: &str = "compress the plain tree, with no mount";
-    for step in ["put", "convert"] {
-        measured
-            .samples(step, Time)
-            .for_each(|(_, time)| table.add(TITLE, step, Time.unit(), time));
+    for (title, steps, limit) in [
+        ("compress the plain tree, with no mount", ["put", "convert"], 2.0),
+        ("compress it where it is", ["adopt", "compress"], 1.0),
+    ] {
+        for step in steps {
+            measured
+                .samples(step, Time)
+                .for_each(|(_, time)| table.add(title, step, Time.unit(), time));
+        }
+        table.set_goal(title, steps[1], steps[0], Some(limit));
     }
-    table.set_goal(TITLE, "convert", "put", Some(2.0));
 }

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, CWD, Mode, OFlags, Uid};
 
 use super::plan::Unit;
+use super::run::{Looked, Run};
 use super::survey::Entry;
-use super::{Looked, Run};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Marker, Member, PAGE};
@@ -51,7 +51,7 @@ pub(super) struct Built<'a> {
 impl<'a> Run<'a> {
     fn read(&self, dir: NodeId, entry: &Entry) -> Result<Option<(Looked<'a>, Vec<u8>, Source)>> {
         let node = self.look_up(dir, &entry.name)?;
-        let open = self.packer.files.get(node.id)?;
+        let open = self.files.get(node.id)?;
         if !node.is_regular || open.is_being_rewritten() {
             return Ok(None);
         }
@@ -72,7 +72,7 @@ impl<'a> Run<'a> {
             }
         };
         if is_kept {
-            self.packer.no_gain.lock().insert(entry.version, ());
+            self.no_gain.lock().insert(entry.version, ());
         }
         Ok((!is_kept).then_some((node, bytes, source)))
     }
@@ -89,7 +89,7 @@ impl<'a> Run<'a> {
                 }
                 Err(error) if error.is_unreadable() => {
                     self.note_failure(
-                        &self.shared().inodes.path_of(site.node.id).join(&entry.name),
+                        &self.shared.inodes.path_of(site.node.id).join(&entry.name),
                         &error,
                     );
                     // A copy of the others would only take more room.
@@ -114,9 +114,7 @@ impl<'a> Run<'a> {
         let (bytes, members) =
             aside(|| writer.finish(site.codec, site.generation, site.size, self.go_on))?;
         if unit.replaces.is_empty() && (bytes.len() as u64).next_multiple_of(PAGE as u64) >= freed {
-            unit.files
-                .iter()
-                .for_each(|entry| _ = self.packer.no_gain.lock().insert(entry.version, ()));
+            unit.files.iter().for_each(|entry| _ = self.no_gain.lock().insert(entry.version, ()));
             return Ok(None);
         }
         self.install(site.node.id, unit.owner, members[0].pack, &bytes)?;
@@ -133,7 +131,7 @@ impl<'a> Run<'a> {
 
     /// The pack has its name only once it has its mark, and so is never taken for a user's file.
     fn install(&self, id: NodeId, owner: u32, pack: u64, bytes: &[u8]) -> Result<()> {
-        let (_pass, dir) = (self.shared().freeze.enter()?, self.shared().inodes.steady().dir(id)?);
+        let (_pass, dir) = (self.shared.freeze.enter()?, self.shared.inodes.steady().dir(id)?);
         let make = || dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, Mode::empty());
         let storage = FileStorage::new(File::from(sys::as_owner_of_attributes(&*dir, make)?));
         let mut file = storage.file();
@@ -164,7 +162,7 @@ impl<'a> Run<'a> {
         id: NodeId,
         change: impl FnOnce(&Dir) -> Result<()>,
     ) -> Result<()> {
-        let names = self.shared().inodes.exclusive();
+        let names = self.shared.inodes.exclusive();
         let dir = names.dir(id)?;
         keeping_time(&dir, || change(&dir))
     }

@@ -1,7 +1,7 @@
 //! Moving files into their new packs. `docs/safety.md` says why each sync is where it is.
 
-use super::Run;
 use super::build::{Built, Joiner};
+use super::run::Run;
 use crate::error::Result;
 use crate::fs::files::{Content, Place, Source};
 use crate::pack::{is_pack, pack_name, remove_pack};
@@ -9,12 +9,12 @@ use crate::pack::{is_pack, pack_name, remove_pack};
 impl<'a> Run<'a> {
     fn step(&self, joiner: &Joiner, step: impl FnOnce(&mut Content) -> Result<bool>) -> bool {
         let attempt = || {
-            let open = self.packer.files.get(joiner.node.id)?;
+            let open = self.files.get(joiner.node.id)?;
             if open.is_being_rewritten() { Ok(false) } else { open.update(step) }
         };
         attempt().unwrap_or_else(|error| {
             if !error.is_stale() {
-                self.note_failure(&self.shared().inodes.path_of(joiner.node.id), &error);
+                self.note_failure(&self.shared.inodes.path_of(joiner.node.id), &error);
             }
             false
         })
@@ -24,8 +24,8 @@ impl<'a> Run<'a> {
         if batch.is_empty() {
             return Ok(());
         }
-        let _pass = self.shared().freeze.enter()?;
-        self.shared().disks.sync_filesystems()?;
+        let _pass = self.shared.freeze.enter()?;
+        self.shared.disks.sync_filesystems()?;
         let joined = self.side_by_side(batch, |built| {
             let join = |joiner: &&Joiner| {
                 let place =
@@ -39,7 +39,7 @@ impl<'a> Run<'a> {
             if joined.iter().all(Vec::is_empty) {
                 return Ok(());
             }
-            self.shared().disks.sync_filesystems()?;
+            self.shared.disks.sync_filesystems()?;
             self.side_by_side(&all, |(built, ids)| {
                 let mut ids = ids.iter().peekable();
                 for joiner in
@@ -71,11 +71,11 @@ impl<'a> Run<'a> {
                 packed.after += joiner.member.share();
             }
             if has_joined {
-                self.shared().kernel.expire_attributes(joiner.node.id);
+                self.shared.kernel.expire_attributes(joiner.node.id);
             }
         }
         if any_joined && !all_joined {
-            self.shared().pack_queue.note_left(dir);
+            self.shared.pack_queue.note_left(dir);
         }
         let unused =
             built.joiners.first().filter(|_| !any_joined).map(|it| pack_name(it.member.pack));

@@ -5,10 +5,9 @@
 mod build;
 mod commit;
 mod plan;
+mod run;
 mod survey;
 
-use std::ffi::OsStr;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -19,18 +18,17 @@ use rustix::io::Errno;
 
 use self::build::{Built, Site};
 use self::plan::{Unit, plan};
-use self::survey::{Survey, Version};
+use self::run::{GoOn, Looked, Run, Version};
+use self::survey::Survey;
 use super::scheduler::Job;
-use crate::budget;
 use crate::error::{Error, Result};
-use crate::fs::files::{OpenFiles, PATIENCE};
+use crate::fs::files::OpenFiles;
 use crate::fs::freeze::Stage;
 use crate::fs::requests::names::Names;
 use crate::fs::{NodeId, ROOT, Shared};
 use crate::layout::COLD_CODEC;
-use crate::parallel::{Priority, at_priority, priority};
-use crate::storage::map_sharing_syncs;
-use crate::store::{Exclusions, Outcome, Packed, Packing, is_locked_for_writing, parse_codec};
+use crate::parallel::{Priority, at_priority};
+use crate::store::{Exclusions, Outcome, Packing, is_locked_for_writing, parse_codec};
 use crate::sys::lock_order::{self, Rank};
 use crate::sys::{self, FilesystemKind};
 
@@ -40,8 +38,6 @@ const BATCH: (usize, u64) = (4096, 64 << 20);
 const REST_FOR_SURVEY: u32 = 10;
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
-type GoOn<'a> = &'a (dyn Fn() -> Result<()> + Sync);
-
 pub(in crate::fs) struct Packer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
@@ -50,31 +46,6 @@ pub(in crate::fs) struct Packer {
     turn: lock_order::Mutex<Option<Instant>>,
     commands_waiting: AtomicU64,
     no_gain: Mutex<LruCache<Version, ()>>,
-}
-
-/// A node that has been looked up, until this is dropped.
-struct Looked<'a> {
-    names: &'a Names,
-    id: NodeId,
-    is_regular: bool,
-    size: u64,
-}
-
-impl Drop for Looked<'_> {
-    fn drop(&mut self) {
-        if self.id != ROOT {
-            self.names.forget(self.id, 1);
-        }
-    }
-}
-
-struct Run<'a> {
-    packer: &'a Packer,
-    packing: &'a Packing,
-    excluded: Exclusions,
-    go_on: GoOn<'a>,
-    packed: Mutex<Packed>,
-    surveying: Mutex<Duration>,
 }
 
 impl Packer {
@@ -98,7 +69,10 @@ impl Packer {
         }
         let (packed, surveying) = Default::default();
         Ok(Run {
-            packer: self,
+            shared: &self.shared,
+            files: &self.files,
+            names: &self.names,
+            no_gain: &self.no_gain,
             packing,
             excluded: Exclusions::new(&packing.excluded)?,
             go_on,
@@ -183,50 +157,11 @@ impl Packer {
 }
 
 impl<'a> Run<'a> {
-    fn shared(&self) -> &'a Shared {
-        &self.packer.shared
-    }
-
-    fn look_up(&self, dir: NodeId, name: &OsStr) -> Result<Looked<'a>> {
-        self.packer.names.lookup(dir, name).map(|found| self.looked(found))
-    }
-
-    fn looked(&self, found: crate::fs::Attributes) -> Looked<'a> {
-        let (is_regular, size) = (sys::is_regular(&found.stat), found.stat.st_size as u64);
-        Looked { names: &self.packer.names, id: found.id, is_regular, size }
-    }
-
-    fn is_excluded(&self, path: impl Fn() -> std::path::PathBuf) -> bool {
-        self.excluded.cover(&path) || self.shared().options.excluded.cover(&path)
-    }
-
-    fn leaves_alone(&self, dir: NodeId, name: &OsStr, version: Version) -> bool {
-        self.packer.no_gain.lock().contains_key(&version)
-            || self.is_excluded(|| self.shared().inodes.path_of(dir).join(name))
-    }
-
-    fn note_failure(&self, path: &Path, error: &Error) {
-        let level = if error.is_unreadable() { log::Level::Warn } else { log::Level::Info };
-        log::log!(level, "cannot pack {path:?}: {error}");
-        self.packed
-            .lock()
-            .failure
-            .get_or_insert_with(|| format!("{}: {error}", Path::new(".").join(path).display()));
-    }
-
-    fn side_by_side<T: Sync, U: Send>(&self, items: &[T], map: impl Fn(&T) -> U + Sync) -> Vec<U> {
-        let priority = priority();
-        let threads = if priority == Priority::Idle { 1 } else { budget::cores() };
-        map_sharing_syncs(items, threads, self.shared().clock().real(PATIENCE), |item| {
-            at_priority(priority, || map(item))
-        })
-    }
-
     /// Deals with each directory, and with those below it if it comes with `true`.
     fn visit_all(&self, tops: &[(NodeId, bool)], progress: &dyn Fn(u64)) -> Result<()> {
         let look_up = |id| match id {
-            ROOT => Some(Looked { names: &self.packer.names, id, is_regular: false, size: 0 }),
-            _ => self.packer.names.look_up_again(id).ok().map(|found| self.looked(found)),
+            ROOT => Some(Looked { names: self.names, id, is_regular: false, size: 0 }),
+            _ => self.names.look_up_again(id).ok().map(|found| self.looked(found)),
         };
         let mut pending: Vec<_> = tops
             .iter()
@@ -244,7 +179,7 @@ impl<'a> Run<'a> {
                 Err(error @ (Error::Cancelled | Error::Frozen)) => return Err(error),
                 Err(error) if error.is_stale() || error.is(Errno::NOENT) => Vec::new(),
                 other => other.unwrap_or_else(|error| {
-                    self.note_failure(&self.shared().inodes.path_of(id), &error);
+                    self.note_failure(&self.shared.inodes.path_of(id), &error);
                     Vec::new()
                 }),
             };
@@ -267,7 +202,7 @@ impl<'a> Run<'a> {
         node: Looked<'a>,
         below: Option<&mut Vec<Looked<'a>>>,
     ) -> Result<Vec<(Arc<Site<'a>>, Unit)>> {
-        let (shared, id) = (self.shared(), node.id);
+        let (shared, id) = (self.shared, node.id);
         let (dir, start) = (shared.inodes.steady().dir(id)?, shared.clock().now());
         let stat = sys::stat(&*dir)?;
         // That is another store, which somebody else has mounted.
@@ -315,9 +250,9 @@ impl<'a> Run<'a> {
                     Err(error) if error.is_disk_full() && has_built => again.push((site, unit)),
                     Err(error) if error.is_stale() || error.is(Errno::NOENT) => {}
                     Err(error) => {
-                        self.note_failure(&self.shared().inodes.path_of(site.node.id), &error);
+                        self.note_failure(&self.shared.inodes.path_of(site.node.id), &error);
                         if error.is_disk_full() {
-                            self.shared().pack_queue.add(site.node.id, RETRY_AFTER, |_| {});
+                            self.shared.pack_queue.add(site.node.id, RETRY_AFTER, |_| {});
                         }
                     }
                 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
-use super::Run;
+use super::run::{Run, Version};
 use crate::error::Result;
 use crate::format::{MAX_MEMBER, Marker, Member};
 use crate::fs::NodeId;
@@ -20,9 +20,6 @@ use crate::sys::{self, Dir, FilesystemKind, Location};
 
 /// A file whose mark would take a block of its own has to be larger to gain.
 const WORTH_A_BLOCK: u64 = 16 << 10;
-
-/// Tells a file that has stayed as it was from all others.
-pub(super) type Version = (u64, u64, u64);
 
 pub(super) struct Entry {
     pub name: OsString,
@@ -73,9 +70,8 @@ impl Survey {
                 others.push(name);
             }
         }
-        let adds_after = (run.packing.adds
-            && run.shared().rules.wishes_in(id, None).allow_cooling())
-        .then_some(run.packing.unchanged_for);
+        let adds_after = (run.packing.adds && run.shared.rules.wishes_in(id, None).allow_cooling())
+            .then_some(run.packing.unchanged_for);
         if survey.packs.is_empty() && adds_after.is_none() && !is_recursive {
             return Ok(survey);
         }
@@ -182,7 +178,7 @@ impl Survey {
         if !is_candidate {
             return Ok(());
         }
-        let now = sys::nanoseconds(run.shared().clock().wall());
+        let now = sys::nanoseconds(run.shared.clock().wall());
         // A time in the future is that of a clock that has been set back.
         let unchanged_for = now.checked_sub(marker.changed(&own)).map_or(age, Duration::from_nanos);
         if let Some(left) = age.checked_sub(unchanged_for).filter(|left| !left.is_zero()) {
