@@ -114,7 +114,9 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
             };
         let on_disk = match (place.is_image(), report.packed) {
             (true, _) => report.stored_size,
-            (_, true) if !place.is_live(meta) => meta.on_disk + report.stored_size,
+            // The daemon has just stored what it was holding.
+            _ if place.is_live(meta) => place.tree.stat(name)?.on_disk,
+            (_, true) => meta.on_disk + report.stored_size,
             _ => meta.on_disk,
         };
         if report.algorithm.is_none() {

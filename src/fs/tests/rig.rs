@@ -173,6 +173,7 @@ impl Rig {
     }
 
     pub fn remove(&self, name: &str) -> Result<()> {
+        self.id(name);
         self.fs.attempt(Effect::Change, |fs| fs.names.remove(ROOT, name.as_ref(), AtFlags::empty()))
     }
 

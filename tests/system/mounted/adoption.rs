@@ -128,11 +128,11 @@ fn a_refusal_names_its_cause_and_changes_nothing() {
 }
 
 #[test]
-fn a_file_with_a_link_outside_stays_plain_and_is_named() {
+fn a_file_with_a_link_outside_stays_plain_and_is_counted() {
     needs!();
     let scratch = with_samples();
     scratch.sh("mkdir mnt; cp text mnt/own; ln text mnt/shared");
-    scratch.fails(0, "pleatfs adopt mnt", "mnt/shared: skipped");
+    scratch.sh("pleatfs adopt mnt > said; grep 'Left plain: 1 file .*link' said");
     assert_eq!(scratch.info("mnt/own")["algorithm"], 6);
     scratch.sh("cmp text mnt/own; cmp text mnt/shared; pleatfs leave mnt; cmp text mnt/own");
 }

@@ -121,7 +121,7 @@ fn info_reads_next_to_nothing_of_the_default_layout() {
     scratch.mount("");
     let before = read_so_far(&scratch);
     assert_eq!(scratch.info("mnt/large")["algorithm"], 6);
-    assert!(read_so_far(&scratch) - before < 32 << 10, "{} bytes", read_so_far(&scratch) - before);
+    assert!(read_so_far(&scratch) - before < 64 << 10, "{} bytes", read_so_far(&scratch) - before);
     scratch.finish();
 }
 

@@ -52,9 +52,9 @@ fn compress_is_finished_by_a_rerun_wherever_it_is_killed() {
     needs!(root, "setpriv", "rsync", "setfattr", "setfacl", "strace");
     let script = format!(
         "{AT_EACH}
-         prepare() {{ :; }}; recover() {{ is_whole_or_loud; compress mnt; }}
+         prepare() {{ :; }}; recover() {{ is_whole_or_loud; compress --all mnt; }}
          finish() {{ {COMPARE}; pleatfs info mnt | grep plain || true; uncompress mnt; {COMPARE}; }}
-         at_each '{CHANGES}' pleatfs compress --no-autostart mnt"
+         at_each '{CHANGES}' pleatfs compress --no-autostart --all mnt"
     );
     Scratch::as_both(with_small_tree, &script, "1\n");
 }
@@ -158,7 +158,7 @@ fn ctrl_c_says_how_far_it_got_and_how_to_go_on() {
         String::from_utf8(ended.stderr).unwrap()
     };
     let is_working = || scratch.sh("pleatfs status mnt || true").contains("converting large");
-    let said = interrupt("compress --no-autostart --codec zstd:19", &is_working);
+    let said = interrupt("compress --no-autostart --all --codec zstd:19", &is_working);
     assert!(
         said.contains("1 file done and 1 to go") && said.contains("pleatfs compress /"),
         "{said}"

@@ -136,7 +136,7 @@ fn a_copy_without_extended_attributes_mounts_with_its_options() {
 #[test]
 fn options_are_kept_added_to_and_cleared() {
     needs!(root);
-    for command in ["compress", "pleatfs adopt"] {
+    for (command, pack) in [("compress", "pack,"), ("pleatfs adopt", "")] {
         let script = format!(
             "options() {{ pleatfs status mnt | sed -n 's/ *options *//p'; }}
              again() {{ pleatfs unmount mnt; \"$@\" mnt > /dev/null 2>&1; options; }}
@@ -147,9 +147,11 @@ fn options_are_kept_added_to_and_cleared() {
         );
         assert_eq!(
             Scratch::new().run(&script),
-            "codec=zstd:9,cache=1048576,cold_after=7d,allow_other\n\
-             codec=lz4,cache=1048576,cold_after=7d,allow_other\n\
-             1\ncodec=zstd:9,cold_after=1d,allow_other\nallow_other\n"
+            format!(
+                "codec=zstd:9,cache=1048576,cold_after=7d,{pack}allow_other\n\
+             codec=lz4,cache=1048576,cold_after=7d,{pack}allow_other\n\
+             1\ncodec=zstd:9,cold_after=1d,{pack}allow_other\n{pack}allow_other\n"
+            )
         );
     }
 }

@@ -25,15 +25,13 @@ fn assert_true_savings(scratch: &Scratch) -> serde_json::Value {
         let script = "sync -f disk; df -B1 --output=used disk | tail -n 1";
         scratch.sh(script).trim().parse::<f64>().unwrap()
     };
-    let (list, before) = (
-        "find disk/d -printf '%p %s %b %A@ %T@ %C@\\n' -type d | grep -v ^disk/d/*[a-z]*\\ ",
-        used(),
-    );
+    let (list, before) = ("find disk/d -type f -printf '%p %s %b %A@ %T@ %C@\\n'", used());
     let listed = scratch.sh(list);
     let estimate = scratch.json(0, "pleatfs estimate --json disk/d");
     assert_eq!(scratch.json(0, "pleatfs compress --dry-run --json disk/d"), estimate);
     assert_eq!(scratch.sh(list), listed);
     let result = scratch.json(0, "pleatfs compress --no-autostart --json disk/d");
+    scratch.sh("pleatfs unmount disk/d");
     let (freed, all) = (before - used(), number(&result["disk_before"]));
     for said in [&estimate[0], &result] {
         let claimed = number(&said["disk_before"]) - number(&said["disk_after"]);
@@ -78,7 +76,7 @@ fn each_reason_to_leave_files_takes_one_line() {
     assert_eq!(said.lines().filter(|line| line.contains("30 files")).count(), 3, "{said}");
     let plain = || {
         ["1.jpg", "keep/1.txt", "cache/1.txt", "1.txt"]
-            .map(|name| scratch.info(&format!("mnt/{name}"))["plain"] == true)
+            .map(|name| scratch.info(&format!("mnt/{name}"))["algorithm"].is_null())
     };
     assert_eq!(plain(), [true, true, true, false]);
     scratch.run("compress --all mnt");

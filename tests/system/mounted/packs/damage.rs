@@ -7,7 +7,7 @@ use crate::support::Scratch;
 fn assert_is_reported_and_repaired(harm: &str) {
     let scratch = Scratch::packed();
     scratch.script(&format!("pack=$(packs store/a); {harm}"));
-    let report = String::from_utf8(scratch.exits(1, "pleatfs check store 2>&1").stdout).unwrap();
+    let report = String::from_utf8(scratch.exits(4, "pleatfs check store 2>&1").stdout).unwrap();
     assert!((1..60).step_by(3).all(|n| report.contains(&format!("a/{n}"))), "{report}");
     assert!(!report.contains("b/"), "{report}");
     scratch.mount("");
@@ -40,7 +40,7 @@ fn a_lost_pack_gives_errors_and_no_zeros() {
 fn a_damaged_header_costs_no_byte() {
     let scratch = Scratch::packed();
     scratch.script("printf harm | dd of=$(packs store/a) bs=1 seek=20 conv=notrunc status=none");
-    scratch.exits(1, "pleatfs check store");
+    scratch.exits(4, "pleatfs check store");
     scratch.sh("pleatfs get store . out; diff -r tree out; rm -r out");
     scratch.sh("pleatfs check --repair store || true; pleatfs check store");
     scratch.sh("pleatfs get store a/58 out; cmp tree/a/58 out");

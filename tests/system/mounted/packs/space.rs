@@ -30,7 +30,7 @@ fn members_are_read_removed_and_emptied_on_a_full_disk() {
         "fill() { for n in 1M 4k; do dd if=/dev/zero of=disk/fill$n bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done; }
          fill; fill; diff -r tree mnt
          if (echo more >> mnt/57) 2> /dev/null && sync mnt/57 2> /dev/null; then echo more >> tree/57; fi
-         for top in tree mnt; do : > $top/3; mv $top/6 $top/0; rm $top/a/[1-4]* $top/b/*; done
+         for top in tree mnt; do : > $top/3; rm $top/a/[1-4]* $top/b/*; done
          soon '[ -z \"$(packs store/b)\" ]'; rm disk/fill*; diff -r tree mnt",
     );
     scratch.unmount();

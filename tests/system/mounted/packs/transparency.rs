@@ -75,7 +75,7 @@ fn the_commands_handle_packs_without_a_mount() {
     needs!();
     let scratch = Scratch::packed();
     let info = scratch.info("store/a/58");
-    assert_eq!((&info["packed"], &info["size"]), (&true.into(), &11_700.into()));
+    assert_eq!((&info["packed"], &info["logical_size"]), (&true.into(), &11_700.into()));
     scratch.script(
         "pleatfs check store; pleatfs get store . out; diff -r tree out
          [ $(pleatfs ls store a | grep -c pleatfs-pack) = 0 ]
@@ -125,7 +125,7 @@ fn the_frozen_store_opens_with_its_attributes_and_without() {
         let scratch = Scratch::new();
         let archive = &include_bytes!("../../../frozen/v0.3-packed.tar.zst")[..];
         scratch.write("frozen.tar", zstd::decode_all(archive).unwrap());
-        scratch.sh(&format!("tar -x {option} --no-same-owner -f frozen.tar -C store"));
+        scratch.sh(&format!("mkdir store; tar -x {option} --no-same-owner -f frozen.tar -C store"));
         scratch.sh("mkdir -p tree/d; for n in {1..39}; do seq $n ${n}00 > tree/d/$n; done; echo more >> tree/d/39");
         assert_eq!(scratch.info("store/d/7")["packed"], true);
         scratch.mount("");
