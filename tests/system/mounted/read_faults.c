@@ -1,5 +1,6 @@
 /* Preloaded into the daemon. While the file named by READ_FAULT exists, every pread gives EIO. While
-   the one named by READ_STALL exists, the preads of live commands wait, and add a byte to it. */
+   the one named by READ_STALL exists, the preads of live commands wait, and add a byte to it. While
+   the one named by READ_SLOW exists, they take two seconds for each megabyte. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
@@ -9,10 +10,14 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-static void stall(const char *path) {
+static int serves_a_command(void) {
     char name[16];
+    return prctl(PR_GET_NAME, name) == 0 && strcmp(name, "command") == 0;
+}
+
+static void stall(const char *path) {
     int fd;
-    if (!path || prctl(PR_GET_NAME, name) != 0 || strcmp(name, "command") != 0) return;
+    if (!path || !serves_a_command()) return;
     while ((fd = open(path, O_WRONLY | O_APPEND)) >= 0) {
         if (write(fd, ".", 1) != 1) abort();
         close(fd);
@@ -21,7 +26,9 @@ static void stall(const char *path) {
 }
 
 ssize_t pread64(int fd, void *buf, size_t count, off64_t offset) {
+    const char *slow = getenv("READ_SLOW");
     stall(getenv("READ_STALL"));
+    if (slow && serves_a_command() && access(slow, F_OK) == 0) usleep(2 * count);
     if (access(getenv("READ_FAULT"), F_OK) == 0) {
         errno = EIO;
         return -1;

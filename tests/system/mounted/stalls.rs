@@ -10,7 +10,7 @@ use super::harness::{eventually, exit_code, needs};
 use super::read_errors::WITH_FAULTS;
 use crate::support::{MIB, Scratch, text};
 
-/// At zstd's highest level this is minutes of work.
+/// With slow reads this is a minute of work.
 const LARGE: usize = 96 * MIB;
 /// Goes before a command. A job in the background inherits a SIGINT that is ignored.
 const HEARS_CTRL_C: &str = "env --default-signal=INT";
@@ -24,13 +24,21 @@ fn with_large_file(options: &str) -> Scratch {
     scratch
 }
 
+/// Until the file `slow` is removed, a command's reads take long on any machine.
+fn mount_with_slow_reads(scratch: &Scratch) {
+    scratch.build_read_faults();
+    scratch.sh(&format!(
+        "touch slow; READ_SLOW=$PWD/slow {WITH_FAULTS} pleatfs mount --log log store mnt"
+    ));
+}
+
 fn read_so_far(scratch: &Scratch) -> usize {
     scratch.daemon_counter("io", "rchar")
 }
 
 fn begin_slow_conversion(scratch: &Scratch, options: &str) -> Child {
     let before = read_so_far(scratch);
-    let script = format!("exec {HEARS_CTRL_C} pleatfs convert --codec zstd:19 {options} mnt/large");
+    let script = format!("exec {HEARS_CTRL_C} pleatfs convert --codec zstd:3 {options} mnt/large");
     let command = scratch.command(&script).stdout(Stdio::null()).spawn().unwrap();
     eventually("the conversion begins", || read_so_far(scratch) > before + MIB / 8);
     command
@@ -47,9 +55,9 @@ const USE_OTHERS: &str = "cat mnt/other; echo hi > mnt/new; sync mnt/new; ls -l 
 
 #[test]
 fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
-    needs!();
+    needs!("cc");
     let scratch = with_large_file("");
-    scratch.mount("");
+    mount_with_slow_reads(&scratch);
     let command = begin_slow_conversion(&scratch, "");
     scratch.sh(&format!(
         "for f in original mnt/large; do dd if=/dev/zero of=$f bs=1M seek=1 count=12 conv=notrunc,fsync; done
@@ -57,7 +65,7 @@ fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
     ));
     interrupt(command);
     scratch.await_idle();
-    scratch.sh("pleatfs convert --codec zstd:1 mnt/large");
+    scratch.sh("rm slow; pleatfs convert --codec zstd:1 mnt/large");
     scratch.remount("");
     scratch.sh("cmp original mnt/large");
     scratch.finish();
@@ -65,9 +73,9 @@ fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
 
 #[test]
 fn a_change_of_layout_holds_up_only_its_own_writers_and_stops_on_ctrl_c() {
-    needs!("python3");
+    needs!("python3", "cc");
     let scratch = with_large_file("--algorithm 3");
-    scratch.mount("");
+    mount_with_slow_reads(&scratch);
     // Stores to a mapping cannot be held up, and these take all the kernel's slots for write-back.
     // It is a process of its own: ours would close copies of its descriptor whenever it starts one.
     let script = "exec python3 -c \"
@@ -87,6 +95,7 @@ for view in maps: view.flush()\"";
     scratch.sh(&format!("{USE_OTHERS}; cmp original mnt/large"));
     interrupt(command);
     assert_eq!(exit_code(writer), Some(0));
+    scratch.sh("rm slow");
     assert_eq!(scratch.info("mnt/large")["codec"], "lz4");
     scratch.remount("");
     scratch.sh("cmp original mnt/large");
@@ -95,11 +104,11 @@ for view in maps: view.flush()\"";
 
 #[test]
 fn a_live_command_shows_progress_within_a_file() {
-    needs!("script");
+    needs!("script", "cc");
     let scratch = with_large_file("");
-    scratch.mount("");
+    mount_with_slow_reads(&scratch);
     let script = format!(
-        "TERM=xterm script -qfec 'echo $$ > pid; exec {HEARS_CTRL_C} pleatfs convert --codec zstd:16 mnt/large' shown"
+        "TERM=xterm script -qfec 'echo $$ > pid; exec {HEARS_CTRL_C} pleatfs convert --codec zstd:3 mnt/large' shown"
     );
     let command = scratch.command(&script).stdout(Stdio::null()).spawn().unwrap();
     eventually("a part of the file is shown as done", || {

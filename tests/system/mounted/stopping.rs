@@ -137,13 +137,21 @@ fn a_daemon_killed_during_a_search_for_holes_is_gone_and_the_program_gets_an_err
         let mut daemon = scratch.serve("--no-polling");
         let connection = rustix::fs::minor(scratch.path("mnt").metadata().unwrap().dev());
         let file = File::create(scratch.path("mnt/f")).unwrap();
+        let (searched, searches) = std::sync::mpsc::channel();
         let is_gone = std::thread::scope(|scope| {
             scope.spawn(|| {
                 while file.write_all_at(&data, 0).is_ok()
                     && rustix::fs::seek(&file, SeekFrom::Hole(0)).is_ok()
-                {}
+                {
+                    _ = searched.send(());
+                }
             });
-            std::thread::sleep(Duration::from_millis(300 + 7 * round));
+            // Nearly all of the time of a turn goes to the search, which waits for the write.
+            searches.iter().nth(round).unwrap();
+            let before = scratch.daemon_counter("io", "rchar");
+            eventually("the next search", || {
+                scratch.daemon_counter("io", "rchar") > before + (1 << 20)
+            });
             daemon.kill().unwrap();
             let is_gone = (0..1000).any(|_| {
                 std::thread::sleep(Duration::from_millis(20));

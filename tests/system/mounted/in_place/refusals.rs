@@ -51,7 +51,7 @@ fn uncompress_checks_damage_and_flags_first_and_stays_mounted() {
         let script = format!(
             "no() {{ refuses \"$1\" uncompress mnt; is_mounted mnt; pleatfs info mnt/text | grep -c layered; }}
              mkdir mnt; cp text noise mnt; cp text mnt/frozen; chattr +i mnt/frozen
-             {command} mnt > /dev/null; cmp text mnt/frozen
+             {command} mnt > /dev/null; pleatfs convert mnt/noise > /dev/null; cmp text mnt/frozen
              cp text mnt/audit; chattr +a mnt/audit; no 'audit is immutable or append-only'; chattr -a mnt/audit
              pleatfs unmount mnt; printf XXXX | dd of={store}/noise bs=1 seek=1000 conv=notrunc status=none
              refuses 'noise is damaged' uncompress mnt; pleatfs mount mnt; no 'noise is damaged.*--repair'
