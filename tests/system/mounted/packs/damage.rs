@@ -18,7 +18,7 @@ fn assert_is_reported_and_repaired(harm: &str) {
     );
     scratch.unmount();
     scratch.sh("pleatfs check --repair store || true; pleatfs check store");
-    assert_eq!(scratch.sh("pleatfs cat store a/4"), "new\n");
+    assert_eq!(scratch.sh("pleatfs get store a/4 out; cat out"), "new\n");
 }
 
 #[test]

@@ -79,7 +79,7 @@ fn the_commands_handle_packs_without_a_mount() {
     scratch.script(
         "pleatfs check store; pleatfs get store . out; diff -r tree out
          [ $(pleatfs ls store a | grep -c pleatfs-pack) = 0 ]
-         pleatfs cat store a/1 | cmp - tree/a/1
+         pleatfs get store a/1 one; cmp one tree/a/1
          pleatfs rm -r store b; rm -r tree/b; [ $(packs | wc -l) = 2 ]
          pleatfs convert --plain store; diff -r tree store",
     );
