@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::sync::Arc;
 
 use super::output::{self, count};
 use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::{PAGE, Settings};
-use crate::offline::{Directory, Meta, Name, Tree};
-use crate::store::{Access, estimate, is_gain};
+use crate::offline::Meta;
+use crate::storage::Storage;
+use crate::store::{estimate, is_gain};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Reason {
@@ -73,12 +75,11 @@ impl LeftPlain {
 /// The stored size that a file would have with `settings`, from samples of `sampled` bytes. `None` if it is
 /// compressed already.
 pub(crate) fn predict(
-    tree: &Directory,
-    name: &Name,
+    storage: Arc<dyn Storage>,
     settings: Settings,
     sampled: u64,
 ) -> Result<Option<u64>> {
-    let file = BackingFile::open(tree.open(name, Access::Read)?.storage, &Cache::default())?;
+    let file = BackingFile::open(storage, &Cache::default())?;
     match file.settings() {
         _ if file.size() == 0 => Ok(Some(0)),
         Some(_) => Ok(None),

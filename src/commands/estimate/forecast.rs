@@ -272,7 +272,9 @@ impl<'a> Forecaster<'a> {
         let (seen, tree) = (self.count(len), &self.tree);
         let measure = |parts: u64| {
             let sampled = parts.min(PARTS.1).saturating_mul(SAMPLED.0).min(SAMPLED.1);
-            Ok(predict(tree, name, settings, sampled)?.unwrap_or(len) as f64 / len as f64)
+            Ok(predict(tree.open(name, Access::Read)?.storage, settings, sampled)?.unwrap_or(len)
+                as f64
+                / len as f64)
         };
         let stored = if meta.on_disk > PAGE as u64 {
             self.samplers[0].stored(len, seen, measure)

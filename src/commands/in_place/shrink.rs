@@ -16,7 +16,7 @@ use crate::commands::common::packing::pack;
 use crate::commands::common::place::{Found, Place};
 use crate::commands::common::screen::{LeftPlain, Reason, if_gain, predict};
 use crate::error::Error;
-use crate::format::Settings;
+use crate::format::{Member, Settings};
 use crate::offline::{Directory, DiskUsage, Meta, Name, Pace, Tree, map_files, walk};
 use crate::store::{Access, Exclusions, Operation, Packing, Sharing, Target, shared_extents};
 use crate::sys;
@@ -107,6 +107,7 @@ impl<'a> Shrinking<'a> {
             match &meta {
                 Ok(meta)
                     if !meta.kind.is_file() || (meta.links > 1 && !seen.insert(meta.identity)) => {}
+                Ok(found) if !Member::is_stub_len(found.len) => files.push((name, meta)),
                 _ => match self.stored.member(&name) {
                     Ok(Some(member)) => {
                         tally.files += 1;
@@ -121,16 +122,16 @@ impl<'a> Shrinking<'a> {
     }
 
     fn reason_to_leave(&self, name: &Name, meta: &Meta, settings: Settings) -> Option<Reason> {
+        // What is compressed already, or cannot be read, is left to the conversion to count or report.
+        let file = self.stored.open(name, Access::Read).ok()?.file?;
         // Root gets past the append-only flag.
         let binding = if sys::is_root() { IFlags::IMMUTABLE } else { IFlags::all() };
-        if self.stored.pin(name).is_ok_and(|it| sys::protecting_flags(it).intersects(binding)) {
+        if sys::protecting_flags(file.file()).intersects(binding) {
             return Some(Reason::NotOurs);
         }
         let sampled =
             if self.anyway == Anyway::None && !interrupt::has_come() { SAMPLED } else { 0 };
-        // What is compressed already, or cannot be read, is left to the conversion to count or report.
-        let stored = predict(&self.stored, name, settings, sampled).ok()??;
-        let file = self.stored.open(name, Access::Read).ok()?.file?;
+        let stored = predict(file.clone(), settings, sampled).ok()??;
         if self.excluded.cover(|| name.as_path()) {
             Some(Reason::Excluded)
         } else if self.links.sharing(meta) == Sharing::LinkedElsewhere {
