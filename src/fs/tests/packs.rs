@@ -6,7 +6,8 @@ use super::rig::{Rig, SECOND, Store, text};
 use crate::fs::ControlRequest;
 
 const AGE: Duration = Duration::from_secs(30);
-const FILES: u64 = 20;
+/// Few enough for one survey, which holds 16 in these tests.
+const FILES: u64 = 14;
 
 fn write(rig: &Rig, name: &str, bytes: &[u8]) {
     let handle = rig.create(name).unwrap();
@@ -67,7 +68,7 @@ fn the_space_of_members_that_have_gone_comes_back_without_the_option() {
     (0..FILES / 2).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.pass(10 * SECOND);
     assert!(matches!(store.packs()[..], [len] if len < whole * 6 / 10));
-    assert!(rig.read("15").unwrap() == text(15, 3000));
+    assert!(rig.read("12").unwrap() == text(12, 3000));
     (FILES / 2..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.fs.janitor.close_store().unwrap();
     assert!(store.packs().is_empty());
@@ -90,7 +91,7 @@ fn changed_members_are_packed_again_and_the_packs_stay_few() {
     let store = Store::new();
     let rig = packed(&store);
     for round in 0..30 {
-        for name in [round % FILES, (round + 7) % FILES].map(|n| n.to_string()) {
+        for name in [round % FILES, (round + 5) % FILES].map(|n| n.to_string()) {
             let writer = rig.open(&name, true).unwrap();
             rig.write(writer, 10, b"changed").and_then(|()| rig.close(writer)).unwrap();
         }
@@ -112,4 +113,18 @@ fn nothing_is_packed_during_a_freeze() {
     rig.ask(ControlRequest::Thaw).unwrap();
     rig.pass(3 * AGE);
     assert_eq!(members(&store), FILES);
+}
+
+#[test]
+fn a_large_directory_is_packed_and_reclaimed_a_part_at_a_time() {
+    let store = Store::new();
+    let rig = packing(&store);
+    (0..96).for_each(|n| write(&rig, &n.to_string(), &text(n, 60_000)));
+    rig.pass(3 * AGE);
+    let whole = store.packs();
+    assert_eq!(whole.len(), 6);
+    (0..96).filter(|n| n % 8 != 0).for_each(|n| rig.remove(&n.to_string()).unwrap());
+    rig.pass(AGE);
+    assert!(store.packs().iter().sum::<u64>() < whole.iter().sum::<u64>() / 4);
+    (0..96).step_by(8).for_each(|n| assert!(store.get(&n.to_string()) == text(n, 60_000)));
 }

@@ -18,12 +18,12 @@ use crate::fs::files::Source;
 use crate::pack::{PackWriter, keeping_time, pack_name};
 use crate::parallel::aside;
 use crate::storage::FileStorage;
-use crate::store::{MUST_SHRINK_FROM, compressed_len, is_gain, shared_extents};
+use crate::store::{MUST_SHRINK_FROM, compressed_len, is_gain, likeness, shared_extents};
 use crate::sys::{self, Dir};
 
 /// What the units of one directory have in common.
 pub(super) struct Site<'a> {
-    pub node: Looked<'a>,
+    pub node: Arc<Looked<'a>>,
     pub codec: Codec,
     pub generation: u32,
     /// The logical bytes of all its packs.
@@ -79,7 +79,9 @@ impl<'a> Run<'a> {
 
     pub(super) fn build(&self, site: &Arc<Site<'a>>, unit: &Unit) -> Result<Option<Built<'a>>> {
         let (mut writer, mut files, mut freed) = (PackWriter::default(), Vec::new(), 0);
-        for entry in &unit.files {
+        let mut entries = Vec::from_iter(&unit.files);
+        entries.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
+        for entry in entries {
             (self.go_on)()?;
             match self.read(site.node.id, entry) {
                 Ok(Some((node, bytes, source))) => {
@@ -106,7 +108,7 @@ impl<'a> Run<'a> {
             site: site.clone(),
             owner: unit.owner,
             joiners: Vec::new(),
-            replaces: unit.replaces.clone(),
+            replaces: unit.replaces.iter().map(|(_, name)| name.clone()).collect(),
         };
         if files.is_empty() {
             return Ok(Some(built));

@@ -7,6 +7,7 @@ mod commit;
 mod plan;
 mod run;
 mod survey;
+mod walk;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -16,27 +17,19 @@ use hashlink::LruCache;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use self::build::{Built, Site};
-use self::plan::{Unit, plan};
-use self::run::{GoOn, Looked, Run, Version};
-use self::survey::Survey;
+use self::run::{GoOn, Run, Version};
 use super::scheduler::Job;
 use crate::error::{Error, Result};
 use crate::fs::files::OpenFiles;
 use crate::fs::freeze::Stage;
 use crate::fs::requests::names::Names;
-use crate::fs::{NodeId, ROOT, Shared};
-use crate::layout::COLD_CODEC;
+use crate::fs::{NodeId, Shared};
 use crate::parallel::{Priority, at_priority};
-use crate::store::{Exclusions, Outcome, Packing, is_locked_for_writing, parse_codec};
+use crate::store::{Exclusions, Outcome, Packing};
 use crate::sys::lock_order::{self, Rank};
-use crate::sys::{self, FilesystemKind};
 
-/// The files that share the three syncs of a commit, and the logical bytes.
-const BATCH: (usize, u64) = (4096, 64 << 20);
 /// The rest after a run in the background is this many times as long as its surveys.
 const REST_FOR_SURVEY: u32 = 10;
-const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 pub(in crate::fs) struct Packer {
     shared: Arc<Shared>,
@@ -153,114 +146,5 @@ impl Packer {
             Err(error) => log::warn!("packing has stopped: {error}"),
         }
         run.surveying.into_inner()
-    }
-}
-
-impl<'a> Run<'a> {
-    /// Deals with each directory, and with those below it if it comes with `true`.
-    fn visit_all(&self, tops: &[(NodeId, bool)], progress: &dyn Fn(u64)) -> Result<()> {
-        let look_up = |id| match id {
-            ROOT => Some(Looked { names: self.names, id, is_regular: false, size: 0 }),
-            _ => self.names.look_up_again(id).ok().map(|found| self.looked(found)),
-        };
-        let mut pending: Vec<_> = tops
-            .iter()
-            .filter_map(|&(id, is_recursive)| Some((look_up(id)?, is_recursive)))
-            .collect();
-        let (mut units, mut planned, mut seen) =
-            (Vec::new(), (0, 0), std::collections::HashSet::new());
-        while let Some((node, is_recursive)) = pending.pop() {
-            // A second survey would take the first one's packs for empty.
-            if !seen.insert(node.id) {
-                self.carry_out(std::mem::take(&mut units))?;
-            }
-            let (id, mut below) = (node.id, Vec::new());
-            let found = match self.visit(node, is_recursive.then_some(&mut below)) {
-                Err(error @ (Error::Cancelled | Error::Frozen)) => return Err(error),
-                Err(error) if error.is_stale() || error.is(Errno::NOENT) => Vec::new(),
-                other => other.unwrap_or_else(|error| {
-                    self.note_failure(&self.shared.inodes.path_of(id), &error);
-                    Vec::new()
-                }),
-            };
-            pending.extend(below.into_iter().map(|node| (node, true)));
-            for (site, unit) in found {
-                planned = (planned.0 + unit.files.len().max(1), planned.1 + unit.size);
-                units.push((site, unit));
-                if planned.0 >= BATCH.0 || planned.1 >= BATCH.1 {
-                    self.carry_out(std::mem::take(&mut units))?;
-                    progress(planned.1);
-                    (planned, seen) = ((0, 0), [id].into());
-                }
-            }
-        }
-        self.carry_out(units)
-    }
-
-    fn visit(
-        &self,
-        node: Looked<'a>,
-        below: Option<&mut Vec<Looked<'a>>>,
-    ) -> Result<Vec<(Arc<Site<'a>>, Unit)>> {
-        let (shared, id) = (self.shared, node.id);
-        let (dir, start) = (shared.inodes.steady().dir(id)?, shared.clock().now());
-        let stat = sys::stat(&*dir)?;
-        // That is another store, which somebody else has mounted.
-        if stat.st_nlink == 0 || (id != ROOT && dir.readable().is_ok_and(is_locked_for_writing)) {
-            return Ok(Vec::new());
-        }
-        let survey = Survey::of(self, id, &dir, below.is_some());
-        *self.surveying.lock() += shared.clock().since(start);
-        let Survey { packs, loose, directories, generation, due_in } = survey?;
-        if let Some(below) = below {
-            let found = directories.iter().filter_map(|name| self.look_up(id, name).ok());
-            below.extend(found.filter(|it| !it.is_regular));
-        }
-        if !sys::has_rights_of(stat.st_uid) || !sys::protecting_flags(&*dir).is_empty() {
-            return Ok(Vec::new());
-        }
-        if !FilesystemKind::of(&*dir)?.honours_syncfs() {
-            return match loose.len() {
-                0 | 1 => Ok(Vec::new()),
-                _ => Err(Error::Unsafe("packs need a local filesystem that honours syncfs".into())),
-            };
-        }
-        if let Some(delay) = due_in {
-            shared.pack_queue.add(id, delay, |_| {});
-        }
-        let size = packs.values().map(|it| it.live()).chain(loose.iter().map(|it| it.size)).sum();
-        let chosen = parse_codec(self.packing.codec.as_deref())?
-            .or(shared.rules.wishes_in(id, None).rule.codec)
-            .or(shared.options.policy.codec);
-        let site = Arc::new(Site { node, codec: chosen.unwrap_or(COLD_CODEC), generation, size });
-        let units = plan(packs.into_values().collect(), loose, self.packing.is_thorough);
-        Ok(units.into_iter().map(|unit| (site.clone(), unit)).collect())
-    }
-
-    /// On a full disk, the room that some units free lets the others follow.
-    fn carry_out(&self, mut units: Vec<(Arc<Site<'a>>, Unit)>) -> Result<()> {
-        while !units.is_empty() {
-            let results = self.side_by_side(&units, |(site, unit)| self.build(site, unit));
-            let has_built = results.iter().any(|result| matches!(result, Ok(Some(_))));
-            let (mut batch, mut again, mut stop) = (Vec::<Built>::new(), Vec::new(), Ok(()));
-            for (result, (site, unit)) in results.into_iter().zip(units) {
-                match result {
-                    Ok(built) => batch.extend(built),
-                    Err(error @ (Error::Cancelled | Error::Frozen)) => stop = Err(error),
-                    Err(error) if error.is_disk_full() && has_built => again.push((site, unit)),
-                    Err(error) if error.is_stale() || error.is(Errno::NOENT) => {}
-                    Err(error) => {
-                        self.note_failure(&self.shared.inodes.path_of(site.node.id), &error);
-                        if error.is_disk_full() {
-                            self.shared.pack_queue.add(site.node.id, RETRY_AFTER, |_| {});
-                        }
-                    }
-                }
-            }
-            // What has been built is used, since it takes room already.
-            self.commit(&batch).and(stop)?;
-            units = again;
-        }
-        Ok(())
     }
 }

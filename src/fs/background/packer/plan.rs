@@ -14,14 +14,18 @@ const TINY: u64 = 128 << 10;
 #[derive(Default)]
 pub(super) struct Unit {
     pub owner: u32,
+    /// The members come later than the others.
     pub files: Vec<Entry>,
-    pub replaces: Vec<OsString>,
+    /// By id and name.
+    pub replaces: Vec<(u64, OsString)>,
+    /// How many members those have.
+    pub members: usize,
     pub size: u64,
 }
 
 impl Unit {
     fn has_room(&self, files: usize, size: u64) -> bool {
-        self.files.len() + files <= MAX_MEMBERS && self.size + size <= MAX_DATA
+        self.files.len() + self.members + files <= MAX_MEMBERS && self.size + size <= MAX_DATA
     }
 }
 
@@ -36,13 +40,21 @@ fn with_room(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mut
 }
 
 /// A pack without members becomes a unit without files.
-pub(super) fn plan(packs: Vec<OldPack>, loose: Vec<Entry>, is_thorough: bool) -> Vec<Unit> {
-    let (mut units, mut owners) = (Vec::new(), BTreeMap::<u32, (Vec<OldPack>, Vec<Entry>)>::new());
-    for pack in packs {
-        if pack.members.is_empty() {
-            units.push(Unit { owner: u32::MAX, replaces: vec![pack.name], ..Unit::default() });
+pub(super) fn plan(
+    packs: &BTreeMap<u64, OldPack>,
+    loose: Vec<Entry>,
+    is_thorough: bool,
+) -> Vec<Unit> {
+    let (mut units, mut owners) = (Vec::new(), BTreeMap::<u32, (Vec<_>, Vec<_>)>::new());
+    for (&id, pack) in packs {
+        if pack.members == 0 {
+            units.push(Unit {
+                owner: u32::MAX,
+                replaces: vec![(id, pack.name.clone())],
+                ..Unit::default()
+            });
         } else if pack.data_len.is_some() {
-            owners.entry(pack.owner).or_default().0.push(pack);
+            owners.entry(pack.owner).or_default().0.push((id, pack));
         }
     }
     loose.into_iter().for_each(|entry| owners.entry(entry.owner).or_default().1.push(entry));
@@ -50,20 +62,20 @@ pub(super) fn plan(packs: Vec<OldPack>, loose: Vec<Entry>, is_thorough: bool) ->
         let is_worn = |pack: &OldPack| {
             let all = pack.data_len.unwrap_or(0);
             pack.is_untidy
-                || all.saturating_sub(pack.live()) >= if is_thorough { 1 } else { all.div_ceil(4) }
+                || all.saturating_sub(pack.live) >= if is_thorough { 1 } else { all.div_ceil(4) }
         };
-        packs.sort_by_cached_key(|pack| (!is_worn(pack), pack.live()));
+        packs.sort_by_key(|(_, pack)| (!is_worn(pack), pack.live));
         let mut rewritten: u64 = loose.iter().map(|entry| entry.size).sum();
-        for pack in packs {
+        for (id, pack) in packs {
             // Merging packs of like size keeps them few, and rewrites each byte only a few times.
-            let live = pack.live();
+            let live = pack.live;
             let is_merged =
                 rewritten > 0 && live <= TINY.max(rewritten) && rewritten + live <= MAX_DATA;
             if is_worn(&pack) || is_merged {
                 rewritten += live;
-                let unit = with_room(&mut units, owner, pack.members.len(), live);
-                unit.files.extend(pack.members);
-                unit.replaces.push(pack.name);
+                let unit = with_room(&mut units, owner, pack.members, live);
+                unit.members += pack.members;
+                unit.replaces.push((id, pack.name.clone()));
             }
         }
         loose.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
@@ -72,8 +84,5 @@ pub(super) fn plan(packs: Vec<OldPack>, loose: Vec<Entry>, is_thorough: bool) ->
         }
     }
     units.retain(|unit| unit.files.len() > 1 || !unit.replaces.is_empty());
-    units
-        .iter_mut()
-        .for_each(|unit| unit.files.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name))));
     units
 }

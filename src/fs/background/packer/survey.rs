@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,13 +13,15 @@ use super::run::{Run, Version};
 use crate::error::Result;
 use crate::format::{MAX_MEMBER, Marker, Member};
 use crate::fs::NodeId;
-use crate::pack::{Pack, member_at, open_if_pack, pack_id};
+use crate::pack::{Pack, is_pack, member_at, open_if_pack, pack_id};
 use crate::storage::InodeStat;
 use crate::store::own_prefix;
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
 /// A file whose mark would take a block of its own has to be larger to gain.
 const WORTH_A_BLOCK: u64 = 16 << 10;
+/// No more files of a directory are in memory at once.
+pub(super) const MOST_ENTRIES: usize = if cfg!(test) { 16 } else { 16 << 10 };
 
 pub(super) struct Entry {
     pub name: OsString,
@@ -35,12 +37,13 @@ pub(super) struct Entry {
 pub(super) struct OldPack {
     pub name: OsString,
     pub owner: u32,
-    pub members: Vec<Entry>,
+    /// How many members it has, and their logical bytes.
+    pub members: usize,
+    pub live: u64,
     /// The logical bytes of all that were ever its members, or `None` if it has to stay as it is.
     pub data_len: Option<u64>,
     /// It has lost its mark, or a crash has left a member on its way in or out.
     pub is_untidy: bool,
-    is_unmarked: bool,
 }
 
 #[derive(Default)]
@@ -52,57 +55,126 @@ pub(super) struct Survey {
     pub generation: u32,
     /// When the first file that is too young will be old enough.
     pub due_in: Option<Duration>,
+    device: u64,
+    has_unmarked: bool,
 }
 
-impl OldPack {
-    pub fn live(&self) -> u64 {
-        self.members.iter().map(|entry| entry.size).sum()
+impl Entry {
+    fn new(name: OsString, stat: &Stat, size: u64, member: Option<Member>) -> Self {
+        let (stored, on_disk) = (stat.st_size as u64, stat.st_blocks as u64 * 512);
+        Self { name, version: version_of(stat), owner: stat.st_uid, size, stored, on_disk, member }
     }
+}
+
+fn version_of(stat: &Stat) -> Version {
+    (stat.st_dev, stat.st_ino, sys::ctime(stat))
+}
+
+fn each_name(run: &Run, dir: &Dir, mut visit: impl FnMut(OsString) -> Result<()>) -> Result<()> {
+    let mut stream = sys::as_owner(dir, || dir.stream())?;
+    while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
+        for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
+            (run.go_on)().and_then(|()| visit(entry.name))?;
+        }
+    }
+    Ok(())
+}
+
+enum Found {
+    Directory,
+    File(OwnedFd, Stat, Marker, Option<Member>),
+    Other,
 }
 
 impl Survey {
-    /// It fails unless it has seen every member, since a pack without any is removed.
-    pub fn of(run: &Run, id: NodeId, dir: &Arc<Dir>, is_recursive: bool) -> Result<Self> {
-        let (mut survey, names) = (Self::default(), dir.names_as_owner()?);
-        let mut others = Vec::new();
-        for name in names {
-            if !survey.add_pack(dir, &name)? {
-                others.push(name);
-            }
-        }
-        let adds_after = (run.packing.adds && run.shared.rules.wishes_in(id, None).allow_cooling())
-            .then_some(run.packing.unchanged_for);
-        if survey.packs.is_empty() && adds_after.is_none() && !is_recursive {
-            return Ok(survey);
-        }
-        let device = sys::stat(&**dir)?.st_dev;
-        for name in others {
-            (run.go_on)()?;
-            let inode = match sys::as_owner(&**dir, || dir.pin(&name)) {
-                Err(Errno::NOENT) => continue,
-                other => other?,
-            };
-            // A bind mount may lead back into the mount, which must not be asked.
-            if Location::of(&inode)?.is_mount_root {
-                survey.directories.push(name);
-                continue;
-            }
-            let stat = sys::stat(&inode)?;
-            match FileType::from_raw_mode(stat.st_mode) {
-                FileType::Directory => survey.directories.push(name),
-                FileType::RegularFile if stat.st_dev == device => {
-                    survey.add_file(run, (id, dir), name, (&inode, &stat), adds_after)?
+    /// The packs alone.
+    pub fn begin(run: &Run, dir: &Dir) -> Result<Self> {
+        let mut survey = Self { device: sys::stat(dir)?.st_dev, ..Self::default() };
+        each_name(run, dir, |name| survey.add_pack(dir, &name)).map(|()| survey)
+    }
+
+    /// Counts the members, and finds the files that have stayed unchanged for `adds_after`. `take` gets
+    /// them whenever there are too many. It fails unless it has seen every member, since a pack without any is removed.
+    pub fn add_files(
+        &mut self,
+        run: &Run,
+        (id, dir): (NodeId, &Arc<Dir>),
+        adds_after: Option<Duration>,
+        mut take: impl FnMut(Vec<Entry>) -> Result<()>,
+    ) -> Result<()> {
+        each_name(run, dir, |name| {
+            match (self.find(dir, &name)?, adds_after) {
+                (Found::Directory, _) => self.directories.push(name),
+                (Found::File(_, stat, marker, Some(member)), _) => {
+                    self.count(member, &stat, marker)
+                }
+                (Found::File(inode, stat, marker, None), Some(age)) => {
+                    self.consider(run, (id, name), (inode.as_fd(), &stat, marker), age)?
                 }
                 _ => {}
             }
-        }
-        Ok(survey)
+            if self.loose.len() < MOST_ENTRIES {
+                Ok(())
+            } else {
+                take(std::mem::take(&mut self.loose))
+            }
+        })
     }
 
-    fn add_pack(&mut self, dir: &Dir, name: &OsStr) -> Result<bool> {
+    /// Calls `visit` for every member.
+    pub fn each_member(
+        &self,
+        run: &Run,
+        dir: &Arc<Dir>,
+        mut visit: impl FnMut(u64, Entry),
+    ) -> Result<()> {
+        each_name(run, dir, |name| {
+            if let Found::File(_, stat, _, Some(member)) = self.find(dir, &name)? {
+                visit(member.pack, Entry::new(name, &stat, member.size, Some(member)));
+            }
+            Ok(())
+        })
+    }
+
+    fn find(&self, dir: &Arc<Dir>, name: &OsStr) -> Result<Found> {
+        let inode = match sys::as_owner(&**dir, || dir.pin(name)) {
+            Err(Errno::NOENT) => return Ok(Found::Other),
+            other => other?,
+        };
+        // A bind mount may lead back into the mount, which must not be asked.
+        if Location::of(&inode)?.is_mount_root {
+            return Ok(Found::Directory);
+        }
+        let stat = sys::stat(&inode)?;
+        match FileType::from_raw_mode(stat.st_mode) {
+            FileType::Directory => return Ok(Found::Directory),
+            FileType::RegularFile if stat.st_dev == self.device && !is_pack(dir, name) => {}
+            _ => return Ok(Found::Other),
+        }
+        let marker = match Marker::of_inode(&inode.as_fd()) {
+            Err(_) if self.packs.is_empty() => return Ok(Found::Other),
+            other => other?,
+        };
+        let member = match marker.is_absent() && self.has_unmarked {
+            true => member_at(dir, name, inode.as_fd(), &stat)?,
+            false => marker.member(stat.st_size as u64),
+        };
+        Ok(Found::File(inode, stat, marker, member))
+    }
+
+    fn count(&mut self, member: Member, stat: &Stat, marker: Marker) {
+        if let Some(pack) = self.packs.get_mut(&member.pack) {
+            // Its other name may be beside a copy of this pack.
+            pack.data_len.take_if(|_| stat.st_nlink > 1 || stat.st_uid != pack.owner);
+            pack.is_untidy |= marker.moving().is_some();
+            (pack.members, pack.live) = (pack.members + 1, pack.live + member.size);
+        }
+    }
+
+    fn add_pack(&mut self, dir: &Dir, name: &OsStr) -> Result<()> {
         let is_regular = || dir.stat(name).is_ok_and(|stat| sys::is_regular(&stat));
-        let Some(id) = pack_id(name).filter(|_| is_regular()) else { return Ok(false) };
-        let Some(storage) = open_if_pack(dir, name)? else { return Ok(false) };
+        let Some(id) = pack_id(name).filter(|_| is_regular()) else { return Ok(()) };
+        let Some(storage) = open_if_pack(dir, name)? else { return Ok(()) };
         let (owner, is_unmarked) =
             (sys::stat(storage.file())?.st_uid, Marker::read(&*storage)?.is_absent());
         let pack = Pack::open(storage).ok();
@@ -112,10 +184,10 @@ impl Survey {
                 .as_ref()
                 .is_some_and(|pack| pack.id() == id && pack.each_member(|_, _| {}).is_ok())
         {
-            return Ok(true);
+            return Ok(());
         }
         if pack.as_ref().is_some_and(|pack| pack.id() != id) {
-            return Ok(true);
+            return Ok(());
         }
         self.generation =
             self.generation.max(pack.as_ref().map_or(0, |it| it.generation().saturating_add(1)));
@@ -123,50 +195,28 @@ impl Survey {
         let old = OldPack {
             name: name.into(),
             owner,
-            members: Vec::new(),
+            members: 0,
+            live: 0,
             data_len,
             is_untidy: is_unmarked,
-            is_unmarked,
         };
+        self.has_unmarked |= is_unmarked;
         // A second with this id is left where it is.
         self.packs.entry(id).and_modify(|first| first.data_len = None).or_insert(old);
-        Ok(true)
+        Ok(())
     }
 
-    fn add_file(
+    fn consider(
         &mut self,
         run: &Run,
-        (id, dir): (NodeId, &Arc<Dir>),
-        name: OsString,
-        (inode, stat): (&OwnedFd, &Stat),
-        adds_after: Option<Duration>,
+        (id, name): (NodeId, OsString),
+        (inode, stat, marker): (BorrowedFd, &Stat, Marker),
+        age: Duration,
     ) -> Result<()> {
-        let (own, inode) = (InodeStat::from(stat), inode.as_fd());
-        let marker = match Marker::of_inode(&inode) {
-            Err(_) if self.packs.is_empty() => return Ok(()),
-            other => other?,
-        };
-        let member = match marker.is_absent() && self.packs.values().any(|it| it.is_unmarked) {
-            true => member_at(dir, &name, inode, stat)?,
-            false => marker.member(own.len),
-        };
-        let version = (stat.st_dev, stat.st_ino, sys::ctime(stat));
-        let (owner, on_disk) = (stat.st_uid, stat.st_blocks as u64 * 512);
-        let entry =
-            |name, size| Entry { name, version, owner, size, stored: own.len, on_disk, member };
-        if let Some(member) = member {
-            if let Some(pack) = self.packs.get_mut(&member.pack) {
-                // Its other name may be beside a copy of this pack.
-                pack.data_len.take_if(|_| stat.st_nlink > 1 || owner != pack.owner);
-                pack.is_untidy |= marker.moving().is_some();
-                pack.members.push(entry(name, member.size));
-            }
-            return Ok(());
-        }
-        let Some(age) = adds_after else { return Ok(()) };
+        let (own, on_disk) = (InodeStat::from(stat), stat.st_blocks as u64 * 512);
         let is_candidate = (1..=2 * MAX_MEMBER).contains(&own.len)
             && (stat.st_nlink, on_disk > 0) == (1, true)
-            && sys::has_rights_of(owner)
+            && sys::has_rights_of(stat.st_uid)
             && own_prefix(&name).is_none()
             && run.packing.older_than.is_none_or(|age| {
                 sys::mtime(stat).is_some_and(|time| time.elapsed().unwrap_or_default() >= age)
@@ -174,7 +224,7 @@ impl Survey {
             && (on_disk > WORTH_A_BLOCK
                 || marker.would_have_room(&inode, &own)
                 || !FilesystemKind::of(inode)?.has_small_inodes())
-            && !run.leaves_alone(id, &name, version);
+            && !run.leaves_alone(id, &name, version_of(stat));
         if !is_candidate {
             return Ok(());
         }
@@ -188,7 +238,8 @@ impl Survey {
         let known = marker.size(&own).or(marker.is_absent().then_some(own.len));
         let size = known.or_else(|| Some(run.look_up(id, &name).ok()?.size));
         self.loose.extend(
-            size.filter(|size| (1..=MAX_MEMBER).contains(size)).map(|size| entry(name, size)),
+            size.filter(|size| (1..=MAX_MEMBER).contains(size))
+                .map(|size| Entry::new(name, stat, size, None)),
         );
         Ok(())
     }
