@@ -71,7 +71,7 @@ pub(super) fn plan(
             let live = pack.live;
             let is_merged =
                 rewritten > 0 && live <= TINY.max(rewritten) && rewritten + live <= MAX_DATA;
-            if is_worn(&pack) || is_merged {
+            if is_worn(pack) || is_merged {
                 rewritten += live;
                 let unit = with_room(&mut units, owner, pack.members, live);
                 unit.members += pack.members;

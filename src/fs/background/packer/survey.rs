@@ -80,6 +80,7 @@ fn each_name(run: &Run, dir: &Dir, mut visit: impl FnMut(OsString) -> Result<()>
     Ok(())
 }
 
+#[expect(clippy::large_enum_variant, reason = "there is only one at a time")]
 enum Found {
     Directory,
     File(OwnedFd, Stat, Marker, Option<Member>),
