@@ -120,11 +120,23 @@ fn a_large_directory_is_packed_and_reclaimed_a_part_at_a_time() {
     let store = Store::new();
     let rig = packing(&store);
     (0..96).for_each(|n| write(&rig, &n.to_string(), &text(n, 60_000)));
-    rig.pass(3 * AGE);
+    // The files bear the real time, so one survey has to come after all are old enough.
+    rig.clock.step(10 * AGE);
+    rig.pass(AGE);
     let whole = store.packs();
     assert_eq!(whole.len(), 6);
     (0..96).filter(|n| n % 8 != 0).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.pass(AGE);
     assert!(store.packs().iter().sum::<u64>() < whole.iter().sum::<u64>() / 4);
     (0..96).step_by(8).for_each(|n| assert!(store.get(&n.to_string()) == text(n, 60_000)));
+}
+
+#[test]
+fn files_that_come_of_age_one_after_another_share_a_pack() {
+    let store = Store::new();
+    let rig = packing(&store);
+    // Two of them would gain nothing from a pack.
+    (0..FILES).for_each(|n| write(&rig, &n.to_string(), &text(n, 60_000)));
+    rig.pass(3 * AGE);
+    assert!(members(&store) > FILES / 2);
 }

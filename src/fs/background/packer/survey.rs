@@ -53,7 +53,7 @@ pub(super) struct Survey {
     pub directories: Vec<OsString>,
     /// That of the next pack.
     pub generation: u32,
-    /// When the first file that is too young will be old enough.
+    /// When to look again at the files that are too young.
     pub due_in: Option<Duration>,
     device: u64,
     has_unmarked: bool,
@@ -233,6 +233,8 @@ impl Survey {
         // A time in the future is that of a clock that has been set back.
         let unchanged_for = now.checked_sub(marker.changed(&own)).map_or(age, Duration::from_nanos);
         if let Some(left) = age.checked_sub(unchanged_for).filter(|left| !left.is_zero()) {
+            // Files that come of age one after another would be tried in groups too small to gain.
+            let left = left.max(age / 2);
             self.due_in = Some(self.due_in.map_or(left, |sooner| sooner.min(left)));
             return Ok(());
         }
