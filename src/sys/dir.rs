@@ -140,26 +140,26 @@ impl Dir {
         self.sync()
     }
 
-    /// Opens the directory for listing.
-    pub fn stream(&self) -> Result<DirStream> {
+    /// Opens the directory for a listing that moves its access time, as a program's does.
+    pub fn noticed_stream(&self) -> Result<DirStream> {
         Ok(DirStream(Self(self.readable()?)))
     }
 
     /// The names of all its entries but "." and "..".
     pub fn names(&self) -> Result<Vec<OsString>> {
-        self.unnoticed_stream()?.names()
+        self.stream()?.names()
     }
 
     /// Like [`Self::names`], whatever its owner's permission bits are.
     pub fn names_as_owner(&self) -> Result<Vec<OsString>> {
-        super::as_owner(self, || self.unnoticed_stream())?.names()
+        super::as_owner(self, || self.stream())?.names()
     }
 
-    /// Like [`Self::stream`], and leaves the access time alone if we may.
-    pub fn unnoticed_stream(&self) -> Result<DirStream> {
+    /// Opens the directory for listing, and leaves its access time alone if we may.
+    pub fn stream(&self) -> Result<DirStream> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::NOATIME;
         let opened = rustix::fs::openat(&self.0, ".", flags, Mode::empty());
-        opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.stream())
+        opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.noticed_stream())
     }
 }
 

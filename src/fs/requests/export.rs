@@ -95,7 +95,7 @@ impl Export {
     fn visit(&self, id: NodeId, number: u64, below: &mut Vec<(NodeId, u64)>) -> Result<()> {
         let (inodes, dir) = (&self.shared.inodes, self.shared.inodes.steady().dir(id)?);
         let (mut stream, device) =
-            (sys::as_owner(&*dir, || dir.unnoticed_stream())?, sys::stat(&*dir)?.st_dev);
+            (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);
         while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
             for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
                 let found =

@@ -90,7 +90,7 @@ impl<'a> Sweep<'a> {
     /// Deals with the files of a directory, and looks up its directories into `below`.
     fn visit(&mut self, id: NodeId, below: &mut Vec<NodeId>) -> Result<()> {
         let dir = self.cooler.shared.inodes.steady().dir(id)?;
-        let mut stream = dir.unnoticed_stream()?;
+        let mut stream = dir.stream()?;
         loop {
             let start = self.cooler.shared.clock().now();
             let entries = aside(|| next_entries(&dir, &mut stream));
