@@ -64,7 +64,9 @@ fn a_change_of_codec_holds_nobody_up_and_stops_on_ctrl_c() {
          {USE_OTHERS}; dd if=mnt/large iflag=direct bs=1M | cmp - original"
     ));
     interrupt(command);
+    let before = read_so_far(&scratch);
     scratch.await_idle();
+    assert!(read_so_far(&scratch) - before < 8 * MIB, "the daemon went on converting");
     scratch.sh("rm slow; pleatfs convert --codec zstd:1 mnt/large");
     scratch.remount("");
     scratch.sh("cmp original mnt/large");
