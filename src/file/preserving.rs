@@ -30,10 +30,10 @@ impl BackingFile {
         if let Some(privileges) = privileges.as_ref().map(Privileges::encode) {
             // A mount opens a file whose mark has no size, and so finds what is saved.
             _ = self.form.marker_mut().forget_size(&*storage);
-            if let Some(seal) = self.seal(inode)? {
+            if let Some(digest) = self.digest(inode)? {
                 _ = inode.set_xattr(
                     privileges_xattr(inode),
-                    Some(&[seal.as_bytes(), &privileges[..]].concat()),
+                    Some(&[digest.as_bytes(), &privileges[..]].concat()),
                 );
             }
         }
@@ -54,7 +54,7 @@ impl BackingFile {
         let value =
             inode.xattr(name)?.filter(|_| inode.is_caller_root() || mode & WRITABLE_BY_OTHERS == 0);
         let privileges = match value.as_deref().and_then(<[u8]>::split_first_chunk) {
-            Some((&seal, rest)) if self.seal(inode)?.is_some_and(|it| it == seal) => {
+            Some((&digest, rest)) if self.digest(inode)?.is_some_and(|it| it == digest) => {
                 Privileges::decode(rest)
             }
             _ => None,
@@ -79,7 +79,7 @@ impl BackingFile {
 
     /// Ties saved privileges to the owner and the content, which may be changed in the store after a crash.
     /// `None` for a damaged file.
-    fn seal(&mut self, inode: &dyn Inode) -> Result<Option<blake3::Hash>> {
+    fn digest(&mut self, inode: &dyn Inode) -> Result<Option<blake3::Hash>> {
         let content = match self.saved.content.map_or_else(|| self.hash_content(), Ok) {
             Err(Error::Damaged(_)) => return Ok(None),
             other => other?,

@@ -45,6 +45,11 @@ fn stamp(stat: &InodeStat) -> u32 {
     Checksum::of([stat.len, seconds as u64, nanos.into()].map(u64::to_le_bytes).as_flattened()).0
 }
 
+/// Whether the inode has room for attributes, and none but its `marks`.
+fn has_room_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
+    sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|count| count <= marks)
+}
+
 fn second(time: SystemTime) -> u64 {
     sys::split_time(time).0 as u64
 }
@@ -154,13 +159,12 @@ impl Marker {
     /// Whether a mark that no other file has would fit the inode. Marks that do not fit share a disk
     /// block only while they are alike. An inode with no nanoseconds has no room at all.
     pub fn has_room(inode: &dyn Inode, stat: &InodeStat) -> bool {
-        sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|count| count <= 1)
+        has_room_beside(inode, stat, 1)
     }
 
     /// Like [`Self::has_room`], for a file that may have no mark yet.
     pub fn would_have_room(self, inode: &dyn Inode, stat: &InodeStat) -> bool {
-        let most = usize::from(!self.is_absent());
-        sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|it| it <= most)
+        has_room_beside(inode, stat, usize::from(!self.is_absent()))
     }
 
     pub fn is_durable(self) -> bool {

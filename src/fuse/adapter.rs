@@ -103,7 +103,7 @@ impl fuser::Filesystem for Adapter {
         let (handle, caller) = (fh.map(|fh| handle(ino, fh)), caller(request));
         let how = match handle.filter(|handle| handle.writer) {
             Some(writer) => {
-                Effect::Writes.on_if(ino.0, self.fs.files.is_write_ahead(writer, caller))
+                Effect::Writes.on_if(ino.0, self.fs.files.write_must_wait(writer, caller))
             }
             None => Effect::None.at_once(),
         };

@@ -85,7 +85,7 @@ impl DiskUsage {
         counter.total()
     }
 
-    /// What it has come to from `before`. Blocks that it has let go of in vain still count.
+    /// Its bytes, and those of `before` that it has released but a copy or a snapshot still holds.
     pub fn since(self, before: Self) -> u64 {
         self.bytes + before.held_elsewhere.saturating_sub(self.held_elsewhere)
     }

@@ -82,14 +82,13 @@ pub(crate) fn move_aside(dir: &Dir, name: &OsStr) -> Result<()> {
 
 /// Clears a directory that is to be removed, if it has nothing but packs.
 pub(crate) fn remove_if_only_packs(dir: &Dir) -> Result<()> {
-    let (mut stream, mut packs) = (sys::as_owner(dir, || dir.stream())?, Vec::new());
-    while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
-        for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
-            if !is_pack(dir, &entry.name) {
-                return Ok(());
-            }
-            packs.push(entry.name);
+    let mut packs = Vec::new();
+    for entry in sys::as_owner(dir, || dir.stream())?.entries() {
+        let name = entry?.name;
+        if !is_pack(dir, &name) {
+            return Ok(());
         }
+        packs.push(name);
     }
     packs.iter().try_for_each(|name| remove_pack(dir, name))
 }

@@ -141,7 +141,7 @@ impl Dir {
     }
 
     /// Opens the directory for a listing that moves its access time, as a program's does.
-    pub fn noticed_stream(&self) -> Result<DirStream> {
+    pub fn stream_with_atime(&self) -> Result<DirStream> {
         Ok(DirStream(Self(self.readable()?)))
     }
 
@@ -159,7 +159,7 @@ impl Dir {
     pub fn stream(&self) -> Result<DirStream> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC | OFlags::NOATIME;
         let opened = rustix::fs::openat(&self.0, ".", flags, Mode::empty());
-        opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.noticed_stream())
+        opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.stream_with_atime())
     }
 }
 
@@ -172,12 +172,23 @@ fn errno_of(error: std::io::Error) -> Errno {
 pub(crate) struct DirStream(Dir);
 
 impl DirStream {
-    fn names(mut self) -> Result<Vec<OsString>> {
-        let mut names = Vec::new();
-        while let Some(batch) = Some(self.next_batch()?).filter(|batch| !batch.is_empty()) {
-            names.extend(batch.into_iter().filter(|entry| !entry.is_dot()).map(|entry| entry.name));
-        }
-        Ok(names)
+    /// The entries but "." and "..", read a batch at a time. The caller stops at the first error.
+    pub fn entries(mut self) -> impl Iterator<Item = Result<DirEntry>> {
+        let mut batch = Vec::new().into_iter();
+        let next = move || {
+            if batch.len() == 0 {
+                match self.next_batch() {
+                    Ok(entries) => batch = entries.into_iter(),
+                    Err(errno) => return Some(Err(errno)),
+                }
+            }
+            batch.next().map(Ok)
+        };
+        std::iter::from_fn(next).filter(|entry| !entry.as_ref().is_ok_and(DirEntry::is_dot))
+    }
+
+    fn names(self) -> Result<Vec<OsString>> {
+        self.entries().map(|entry| Ok(entry?.name)).collect()
     }
 
     pub fn has_hashed_offsets(&self) -> Result<bool> {

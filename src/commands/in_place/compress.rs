@@ -12,11 +12,11 @@ use super::nested::Nested;
 use super::others::{check_no_mount_inside, check_not_bound, check_unused};
 use super::placement::{Placement, State};
 use super::registry;
-use super::shrink::{Anyway, Shrinking};
+use super::shrink::{Force, Shrinking};
 use super::sibling::Sibling;
 use super::store::Store;
 use super::strays::Clearing;
-use super::summary::{Comeback, Summary};
+use super::summary::{Autostart, Summary};
 use super::top_attributes::can_choose_group;
 use crate::commands::Exit;
 use crate::commands::common::interrupt;
@@ -67,8 +67,8 @@ struct Run<'a> {
     args: &'a AdoptArgs,
     directory: PathBuf,
     nests: bool,
-    autostart: bool,
-    anyway: Anyway,
+    wants_autostart: bool,
+    force: Force,
 }
 
 pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
@@ -80,8 +80,9 @@ pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
             args.common.json,
         );
     }
-    let anyway = if args.all { Anyway::All } else { Anyway::None };
-    Run { args: &args.common, directory, nests: true, autostart: !args.no_autostart, anyway }.run()
+    let force = if args.all { Force::All } else { Force::None };
+    Run { args: &args.common, directory, nests: true, wants_autostart: !args.no_autostart, force }
+        .run()
 }
 
 pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
@@ -89,8 +90,8 @@ pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
         args,
         directory: resolve(&args.directory)?,
         nests: false,
-        autostart: false,
-        anyway: Anyway::Harmless,
+        wants_autostart: false,
+        force: Force::Harmless,
     }
     .run()
 }
@@ -98,12 +99,12 @@ pub(crate) fn adopt(args: &AdoptArgs) -> Result<Exit> {
 impl Run<'_> {
     fn run(&self) -> Result<Exit> {
         let verb = if self.nests { "compress" } else { "adopt" };
-        let (mounted, config, comeback) = self
+        let (mounted, config, autostart) = self
             .bring_up()
             .with_context(|| format!("cannot {verb} {}", quoted(&self.args.directory)))?;
         interrupt::watch()?;
         let options = MountOptions::from_words(&config.options)?;
-        let (tally, left_plain) = Shrinking::run(&mounted, &options, self.anyway)?;
+        let (tally, left_plain) = Shrinking::run(&mounted, &options, self.force)?;
         if interrupt::has_come() {
             bail!(
                 "interrupted with {} done and {} to go. The directory is mounted and whole; `pleatfs {verb} {}` goes on from here",
@@ -112,7 +113,7 @@ impl Run<'_> {
                 shell_word(&self.directory)
             );
         }
-        Summary { mounted: &mounted, config: &config, comeback, tally, left_plain }
+        Summary { mounted: &mounted, config: &config, autostart, tally, left_plain }
             .print(self.args.json)
     }
 
@@ -140,9 +141,9 @@ impl Run<'_> {
     }
 
     /// Brings the directory from any state to being mounted.
-    fn bring_up(&self) -> Result<(Box<Mounted>, Config, Comeback)> {
+    fn bring_up(&self) -> Result<(Box<Mounted>, Config, Autostart)> {
         self.check_options()?;
-        let (config, comeback) = match State::of(&self.directory)? {
+        let (config, autostart) = match State::of(&self.directory)? {
             State::Ordinary => self.start(),
             State::Interrupted(placement) => placement.make_ordinary().and_then(|()| self.start()),
             State::Unmounted(placement) => self.resume(placement, Vec::new()),
@@ -157,7 +158,7 @@ impl Run<'_> {
             State::Mounted(mounted) => self.update(&mounted),
         }?;
         match State::of(&self.directory)? {
-            State::Mounted(mounted) => Ok((mounted, config, comeback)),
+            State::Mounted(mounted) => Ok((mounted, config, autostart)),
             _ => bail!("it has been unmounted meanwhile"),
         }
     }
@@ -202,7 +203,7 @@ impl Run<'_> {
     }
 
     /// Mounts an ordinary directory, or else leaves it as it was.
-    fn start(&self) -> Result<(Config, Comeback)> {
+    fn start(&self) -> Result<(Config, Autostart)> {
         self.check_ordinary()?;
         let lock = StoreLock::acquire(&self.directory, Access::Write)?;
         if !matches!(State::of(&self.directory)?, State::Ordinary) {
@@ -282,21 +283,21 @@ impl Run<'_> {
     }
 
     /// Mounts a directory whose store is there.
-    fn resume(&self, placement: Placement, known: Vec<String>) -> Result<(Config, Comeback)> {
+    fn resume(&self, placement: Placement, known: Vec<String>) -> Result<(Config, Autostart)> {
         check_fuse()?;
         let (old, config) = self.store_options(&placement.store()?, known)?;
         let store = self.nest_if_wanted(placement)?.store()?;
         // A sibling that belongs to another user is not trusted to keep a log.
         let is_kept = store.config()?.as_ref() == Some(&config);
         let given = if is_kept { &[] } else { &config.options[..] };
-        let comeback = self.arrange_comeback(&store, &config);
+        let autostart = self.set_up_autostart(&store, &config);
         // Options that do not work are not kept.
         mount_in_child(&self.directory, given).inspect_err(|_| _ = store.set_config(&old))?;
-        Ok((config, comeback))
+        Ok((config, autostart))
     }
 
     /// Gives a mounted directory its options for the next mount.
-    fn update(&self, mounted: &Mounted) -> Result<(Config, Comeback)> {
+    fn update(&self, mounted: &Mounted) -> Result<(Config, Autostart)> {
         let (old, config) = self.store_options(&mounted.store, mounted.options.clone())?;
         let is_asked = old != config || !self.args.options.words().is_empty();
         if is_asked && config.options != mounted.options {
@@ -305,27 +306,27 @@ impl Run<'_> {
                 shell_word(&self.directory)
             ));
         }
-        let comeback = self.arrange_comeback(&mounted.store, &config);
-        Ok((config, comeback))
+        let autostart = self.set_up_autostart(&mounted.store, &config);
+        Ok((config, autostart))
     }
 
     /// It comes before the mount, so that a power cut from then on needs no rerun to get the files back.
-    fn arrange_comeback(&self, store: &Store, config: &Config) -> Comeback {
+    fn set_up_autostart(&self, store: &Store, config: &Config) -> Autostart {
         if !store.is_nested {
-            return Comeback::ByHand;
+            return Autostart::ByHand;
         }
         registry::register(&self.directory, config.id);
         let Some(unit) = Unit::of(&self.directory).filter(|_| self.nests) else {
-            return Comeback::ByHand;
+            return Autostart::ByHand;
         };
-        let done = match self.autostart {
-            true if !Unit::has_manager() => Ok(Comeback::ByHand),
-            true => unit.install().map(|()| Comeback::Unit(unit.name.clone())),
-            false => unit.remove().map(|()| Comeback::Unwanted),
+        let done = match self.wants_autostart {
+            true if !Unit::has_manager() => Ok(Autostart::ByHand),
+            true => unit.install().map(|()| Autostart::Unit(unit.name.clone())),
+            false => unit.remove().map(|()| Autostart::Unwanted),
         };
         done.unwrap_or_else(|error| {
             output::complain(format_args!("warning: cannot set up {}: {error:#}", unit.name));
-            Comeback::ByHand
+            Autostart::ByHand
         })
     }
 }

@@ -26,7 +26,7 @@ const SAMPLED: u64 = 1 << 20;
 
 /// Which files are converted though that frees nothing.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Anyway {
+pub(super) enum Force {
     None,
     /// Those that then take no more room either.
     Harmless,
@@ -35,7 +35,7 @@ pub(super) enum Anyway {
 
 pub(super) struct Shrinking<'a> {
     options: &'a MountOptions,
-    anyway: Anyway,
+    force: Force,
     place: Place,
     stored: Directory,
     links: Links,
@@ -46,12 +46,12 @@ impl<'a> Shrinking<'a> {
     pub fn run(
         mounted: &Mounted,
         options: &'a MountOptions,
-        anyway: Anyway,
+        force: Force,
     ) -> Result<(Tally, LeftPlain)> {
         let (Mounted { directory, store, .. }, mut tally) = (mounted, Tally::default());
         let this = Self {
             options,
-            anyway,
+            force,
             place: Place::any(directory, Access::Write)?,
             stored: Directory::open(&store.route())?.without_packs(),
             links: Links::within(&[store.route()]),
@@ -129,14 +129,13 @@ impl<'a> Shrinking<'a> {
         if sys::protecting_flags(file.file()).intersects(binding) {
             return Some(Reason::NotOurs);
         }
-        let sampled =
-            if self.anyway == Anyway::None && !interrupt::has_come() { SAMPLED } else { 0 };
+        let sampled = if self.force == Force::None && !interrupt::has_come() { SAMPLED } else { 0 };
         let stored = predict(file.clone(), settings, sampled).ok()??;
         if self.excluded.cover(|| name.as_path()) {
             Some(Reason::Excluded)
         } else if self.links.sharing(meta) == Sharing::LinkedElsewhere {
             Some(Reason::LinkedOutside)
-        } else if self.anyway != Anyway::All && !shared_extents(file.file()).is_empty() {
+        } else if self.force != Force::All && !shared_extents(file.file()).is_empty() {
             Some(Reason::Reflinked)
         } else {
             (sampled > 0 && meta.len > 0 && if_gain(meta, stored).is_none())

@@ -13,7 +13,7 @@ use crate::commands::common::screen::LeftPlain;
 use crate::sys;
 
 /// What mounts the directory after a reboot.
-pub(super) enum Comeback {
+pub(super) enum Autostart {
     /// The systemd unit of this name.
     Unit(String),
     /// Something that the user has to set up.
@@ -24,7 +24,7 @@ pub(super) enum Comeback {
 pub(super) struct Summary<'a> {
     pub mounted: &'a Mounted,
     pub config: &'a Config,
-    pub comeback: Comeback,
+    pub autostart: Autostart,
     pub tally: Tally,
     pub left_plain: LeftPlain,
 }
@@ -32,10 +32,10 @@ pub(super) struct Summary<'a> {
 impl Summary<'_> {
     fn recipe(&self) -> Result<Recipe> {
         let Mounted { directory, store, .. } = self.mounted;
-        Ok(match &self.comeback {
-            Comeback::Unit(name) => Recipe::installed(name),
-            Comeback::Unwanted => Recipe::none(directory),
-            Comeback::ByHand => Recipe::by_hand(directory, store, &self.config.options)?,
+        Ok(match &self.autostart {
+            Autostart::Unit(name) => Recipe::installed(name),
+            Autostart::Unwanted => Recipe::none(directory),
+            Autostart::ByHand => Recipe::by_hand(directory, store, &self.config.options)?,
         })
     }
 

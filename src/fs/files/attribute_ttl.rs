@@ -8,13 +8,13 @@
 use std::time::{Duration, Instant};
 
 /// How long the kernel may take writes to a sound file before the daemon has it ask again.
-const LEAVE_TO_WRITE: Duration = Duration::from_secs(1);
+const REVOKE_AFTER: Duration = Duration::from_secs(1);
 /// The same, if the daemon is gone.
 const WRITERS_TTL: Duration = Duration::from_secs(4);
 /// The kernel counts from a moment of its own, in ticks.
 const MARGIN: Duration = Duration::from_millis(100);
 /// For a file that refuses writes. It is marked as outdated at the next tick, so every request after that is a write.
-const FOR_EVER: Duration = Duration::from_secs(1 << 30);
+const INDEFINITE_TTL: Duration = Duration::from_secs(1 << 30);
 
 /// The reply that attributes are for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -78,12 +78,12 @@ impl AttributeTtl {
         self.since.get_or_insert(now);
         self.is_unknown = reply == ReplyKind::Entry { name_expires_soon: true };
         self.runs_out = (!is_refusing).then_some(now + WRITERS_TTL);
-        Ttl::For(if is_refusing { FOR_EVER } else { WRITERS_TTL })
+        Ttl::For(if is_refusing { INDEFINITE_TTL } else { WRITERS_TTL })
     }
 
     /// True if the attributes are to be marked as outdated now.
     pub fn revoke(&mut self, at_once: bool, now: Instant) -> bool {
-        self.since.take_if(|since| at_once || now >= *since + LEAVE_TO_WRITE).is_some()
+        self.since.take_if(|since| at_once || now >= *since + REVOKE_AFTER).is_some()
     }
 
     pub fn is_given(&self) -> bool {
@@ -102,7 +102,7 @@ mod tests {
         assert_eq!(ttl.grant(entry, false, now), Ttl::For(WRITERS_TTL));
         assert!(!ttl.revoke(false, now) && ttl.revoke(true, now));
         assert_eq!(ttl.grant(ReplyKind::Stat, true, now), Ttl::For(Duration::ZERO));
-        assert_eq!(ttl.grant(ReplyKind::Admitted, true, now), Ttl::For(FOR_EVER));
+        assert_eq!(ttl.grant(ReplyKind::Admitted, true, now), Ttl::For(INDEFINITE_TTL));
         assert!(ttl.revoke(true, now));
         assert_eq!(ttl.grant(ReplyKind::Stat, true, now), Ttl::Disregarded);
         assert!(!ttl.is_given());

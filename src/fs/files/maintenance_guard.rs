@@ -50,7 +50,7 @@ impl OpenFile {
         MaintenanceGuard { open: self, lock: Some(lock) }
     }
 
-    /// What it is lent for, if it is.
+    /// The maintenance that is under way on it, if any.
     pub fn work(&self) -> Option<&'static str> {
         *self.rewriting.work.lock()
     }

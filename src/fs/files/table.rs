@@ -183,7 +183,7 @@ impl OpenFiles {
 
     /// Whether `caller`, who asks for the attributes through `handle`, is about to write and would
     /// have to wait for a rewrite.
-    pub fn is_write_ahead(&self, handle: Handle, caller: Caller) -> bool {
+    pub fn write_must_wait(&self, handle: Handle, caller: Caller) -> bool {
         let may_be_reading =
             || self.find(handle.id).is_some_and(|file| file.may_be_reading(caller));
         handle.writer && self.is_being_rewritten(handle.id) && !(handle.reader && may_be_reading())

@@ -94,17 +94,14 @@ impl Export {
     /// Notes the entries of a directory, and looks up its directories into `below`.
     fn visit(&self, id: NodeId, number: u64, below: &mut Vec<(NodeId, u64)>) -> Result<()> {
         let (inodes, dir) = (&self.shared.inodes, self.shared.inodes.steady().dir(id)?);
-        let (mut stream, device) =
-            (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);
-        while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
-            for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
-                let found =
-                    entry.kind.is_dir().then(|| self.names.lookup(id, &entry.name).ok()).flatten();
-                let own =
-                    found.as_ref().map_or(inodes.number(device, entry.ino), |it| it.stat.st_ino);
-                inodes.places.add(own, Link::new(number, &entry.name));
-                below.extend(found.map(|found| (found.id, own)));
-            }
+        let (stream, device) = (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);
+        for entry in stream.entries() {
+            let entry = entry?;
+            let found =
+                entry.kind.is_dir().then(|| self.names.lookup(id, &entry.name).ok()).flatten();
+            let own = found.as_ref().map_or(inodes.number(device, entry.ino), |it| it.stat.st_ino);
+            inodes.places.add(own, Link::new(number, &entry.name));
+            below.extend(found.map(|found| (found.id, own)));
         }
         Ok(())
     }

@@ -123,7 +123,7 @@ impl Listings {
                 let is_unnoticed = handle & UNNOTICED != 0
                     || !self.shared.notes_access()
                     || !self.shared.mode().dir_atime;
-                let open = || if is_unnoticed { dir.stream() } else { dir.noticed_stream() };
+                let open = || if is_unnoticed { dir.stream() } else { dir.stream_with_atime() };
                 let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {
                     is_hashed: stream.has_hashed_offsets()?,

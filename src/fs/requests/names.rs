@@ -38,8 +38,8 @@ fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found
     names.examine(dir.pin(&link.name)?, link)
 }
 
-/// Tries again what was called off because a file had joined a pack since it was unpacked.
-fn ahead_of_packer<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
+/// Retries a link or a rename whose file was packed again after being unpacked for it.
+fn retry_if_repacked<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let done =
         std::iter::repeat_with(attempt).take(8).find(|it| !matches!(it, Err(Error::Cancelled)));
     done.unwrap_or(Err(Errno::BUSY.into()))
@@ -263,8 +263,9 @@ impl Names {
             let _steady = sys::modes_steady();
             Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
         };
-        let entry =
-            ahead_of_packer(|| self.files.unpack(id).and_then(|()| self.make(parent, name, link)))?;
+        let entry = retry_if_repacked(|| {
+            self.files.unpack(id).and_then(|()| self.make(parent, name, link))
+        })?;
         // The next sync has to cover the count of links.
         _ = self.metadata.change(id, false, |_| Ok(()));
         // An O_TMPFILE gets its first name, which is its rename.
@@ -361,7 +362,7 @@ impl Names {
         {
             return Err(Errno::INVAL.into());
         }
-        ahead_of_packer(|| self.try_to_rename(from, to, flags, caller))
+        retry_if_repacked(|| self.try_to_rename(from, to, flags, caller))
     }
 
     fn try_to_rename(

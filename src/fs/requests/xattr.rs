@@ -32,9 +32,9 @@ impl Xattrs {
     /// The kernel leaves it to us who may change a `system.` attribute, such as the ACL of NFSv4.
     fn check_may_change(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
         let owner = || self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?.st_uid));
-        let is_ours = name.as_bytes().starts_with(b"system.")
+        let is_unchecked = name.as_bytes().starts_with(b"system.")
             && !name.as_bytes().starts_with(b"system.posix_acl_");
-        if is_ours && !caller.is_root() && caller.uid != owner()? {
+        if is_unchecked && !caller.is_root() && caller.uid != owner()? {
             Err(Errno::PERM.into())
         } else {
             Ok(())

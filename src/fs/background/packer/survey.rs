@@ -71,11 +71,9 @@ fn version_of(stat: &Stat) -> Version {
 }
 
 fn each_name(run: &Run, dir: &Dir, mut visit: impl FnMut(OsString) -> Result<()>) -> Result<()> {
-    let mut stream = sys::as_owner(dir, || dir.stream())?;
-    while let Some(batch) = Some(stream.next_batch()?).filter(|batch| !batch.is_empty()) {
-        for entry in batch.into_iter().filter(|entry| !entry.is_dot()) {
-            (run.go_on)().and_then(|()| visit(entry.name))?;
-        }
+    for entry in sys::as_owner(dir, || dir.stream())?.entries() {
+        let name = entry?.name;
+        (run.go_on)().and_then(|()| visit(name))?;
     }
     Ok(())
 }

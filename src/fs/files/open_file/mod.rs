@@ -3,6 +3,7 @@
 mod access;
 mod admission;
 mod attributes;
+mod handles;
 mod queued_writes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -14,8 +15,7 @@ pub(in crate::fs) use queued_writes::QUIET_FOR;
 
 use super::attribute_ttl::AttributeTtl;
 use super::backing::Backing;
-use super::content::{Content, Save};
-use super::handle::Handle;
+use super::content::Content;
 use super::health::{Cause, Event, Health};
 use super::queue::Queue;
 use super::read_ahead::ReadAhead;
@@ -28,7 +28,7 @@ use crate::storage::FileStorage;
 use crate::store::{NEGLIGIBLE_WASTE, release_claim};
 use crate::sys::lock_order::{Mutex, Rank, RwLock, WriteGuard};
 
-/// Whoever waits longer for the content lets a rewrite know.
+/// A thread that waits longer for the content lock asks a rewrite to give way.
 const BRIEF: Duration = Duration::from_millis(20);
 
 pub(in crate::fs) struct OpenFile {
@@ -355,68 +355,6 @@ impl OpenFile {
         Some(CachedFile { id, number: inodes.identity(id).ok()?.number, path, pid })
     }
 
-    /// Counts a handle of process `pid`.
-    pub(super) fn add_handle(&self, Handle { writer, appends, .. }: Handle, pid: u32) {
-        let mut status = self.status.lock();
-        let (is_new, users) = (status.cached_stat.is_none(), &mut status.users);
-        users.handles += 1;
-        if !writer {
-            return;
-        }
-        (users.writers, users.writer_pid, users.has_closed) = (users.writers + 1, pid, false);
-        users.overwriters += u32::from(!appends);
-        // The kernel has no attributes at all of a file that is being made.
-        let must_ask = users.ttl.assume(self.shared.clock().now()) && !is_new;
-        users.ttl.is_unknown |=
-            users.writers == 1 && (is_new || self.shared.options.names_expire_soon());
-        drop(status);
-        if must_ask {
-            self.shared.kernel.expire_attributes(self.id);
-        }
-        self.shared.schedule_tick();
-    }
-
-    /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
-    pub(super) fn open(&self, Handle { writer, appends, .. }: Handle) -> Result<bool> {
-        let status = self.status.lock();
-        let keeps_pages = status.cached_stat.is_some_and(|it| !it.pages_outdated);
-        let was_loaded = status.cached_stat.is_some_and(|it| it.was_loaded);
-        let all_append = status.users.overwriters == 0;
-        let is_loaded = matches!(status.shown, Some((_, Some(_))));
-        drop(status);
-        if !writer && self.is_being_rewritten() {
-            return Ok(keeps_pages);
-        }
-        // One more reader need not wait for those who are at work.
-        if !writer
-            && is_loaded
-            && keeps_pages
-            && self.content.try_read().is_some_and(|content| content.backing.is_untouched())
-        {
-            return Ok(true);
-        }
-        // The kernel may have all the bytes, and then the header is never needed.
-        let is_known = was_loaded && self.shared.options.refresh.is_none();
-        self.update(|content| {
-            if !writer && is_known {
-                content.backing.attach(false)?;
-            } else if writer {
-                content.check_writer(appends, all_append)?;
-                // A file that takes no writes can still be opened in order to empty it.
-                if let Err(error) = content.admit()
-                    && error.is_stale()
-                {
-                    return Err(error);
-                }
-            } else if let Err(error) = content.load().map(drop) {
-                content.log_failure("open", 0, &error);
-                return Err(error);
-            }
-            Ok(!content.backing.set_pages_outdated(false))
-        })
-        .inspect(|_| self.bar_if_refusing())
-    }
-
     pub fn is_removed(&self) -> bool {
         self.status.lock().is_removed
     }
@@ -430,40 +368,6 @@ impl OpenFile {
         if let Some(storage) = self.storage() {
             release_claim(storage.file());
         }
-    }
-
-    /// With its last writer gone, this saves what a memory map wrote after the last `close`.
-    pub(super) fn remove_handle(&self, Handle { writer, appends, .. }: Handle) {
-        let mut status = self.status.lock();
-        let users = &mut status.users;
-        users.handles = users.handles.saturating_sub(1);
-        users.writers = users.writers.saturating_sub(writer.into());
-        users.overwriters = users.overwriters.saturating_sub((writer && !appends).into());
-        let was_last_writer = writer && users.writers == 0;
-        drop(status);
-        if was_last_writer {
-            _ = self.update(|content| {
-                _ = content.retry();
-                content.require_syncs()
-            });
-        }
-    }
-
-    /// A writer's `close`: what was written now survives the death of the daemon.
-    pub(super) fn close(&self) -> Result<()> {
-        let saved = self.update(|content| content.save_for_program(Save::Flush));
-        let mut status = self.status.lock();
-        (status.users.close_failed, status.users.has_closed, status.users.streak) =
-            (saved.is_err(), true, 0);
-        drop(status);
-        self.bar_if_refusing();
-        saved
-    }
-
-    pub(super) fn sync(&self) -> Result<()> {
-        let synced = self.update(Content::sync_for_program);
-        self.bar_if_refusing();
-        synced
     }
 
     pub(super) fn fold_if_free(&self) {
