@@ -68,7 +68,7 @@ impl Disks {
         self.needs_fsyncs.load(Relaxed)
     }
 
-    /// Fills the reserves, or for a store that is read-only gives them up.
+    /// Fills the reserves, or gives them up if the store is read-only or closed.
     pub fn keep_reserves(&self, is_writable: bool) {
         let (known, mut reserves) = (self.known.lock().clone(), self.reserves.lock());
         reserves.retain(|_, _| is_writable);

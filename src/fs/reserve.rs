@@ -28,3 +28,10 @@ impl Reserve {
         _ = self.0.set_len(0);
     }
 }
+
+impl Drop for Reserve {
+    /// XFS frees the blocks of a deleted file only some time after its last close.
+    fn drop(&mut self) {
+        self.release();
+    }
+}

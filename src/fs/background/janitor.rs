@@ -222,6 +222,7 @@ impl Janitor {
         }
         self.packer.reclaim_queued();
         self.syncer.save_and_sync()?;
+        self.shared.disks.keep_reserves(false);
         self.check_nothing_lost()
     }
 
