@@ -132,7 +132,16 @@ fn info_reads_next_to_nothing_of_the_default_layout() {
     scratch.mount("");
     let before = read_so_far(&scratch);
     assert_eq!(scratch.info("mnt/large")["algorithm"], 6);
+    // This includes the requests, of which each poll by the command takes 4 KiB.
     assert!(read_so_far(&scratch) - before < 64 << 10, "{} bytes", read_so_far(&scratch) - before);
+    let pid = scratch.json(0, "pleatfs status --json mnt")[0]["pid"].clone();
+    let counts = scratch.sh(&format!(
+        "for thread in /proc/{pid}/task/*; do
+             if grep -qx command $thread/comm; then sed -n 's/^rchar: //p' $thread/io; fi
+         done"
+    ));
+    let of_file: usize = counts.lines().map(|count| count.parse::<usize>().unwrap()).sum();
+    assert!((1..32 << 10).contains(&of_file), "{of_file} bytes of the file");
     scratch.finish();
 }
 

@@ -11,7 +11,6 @@ const FILES: usize = 60;
 
 const FUNCTIONS: &str = r#"
     packs() { find "${1-store}/" -name '.pleatfs-pack-*' | sort; }
-    packed() { pleatfs info --json "${1-store}/" | grep -c '"packed": *true' || true; }
     kib() { sync -f "$1/"; du -sk "$1/" | cut -f1; }
     soon() { for _ in {1..300}; do ! eval "$1" || return 0; sleep 0.1; done; echo "never: $1" >&2; return 1; }
 "#;
