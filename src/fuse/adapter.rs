@@ -416,8 +416,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
-        let (_slot, unnoticed) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
-        answer!(reply, self.call(|fs| Ok(fs.listings.open(unnoticed))), |handle| reply
+        let (_slot, noatime) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
+        answer!(reply, self.call(|fs| Ok(fs.listings.open(noatime))), |handle| reply
             .opened(FileHandle(handle), FopenFlags::empty()));
     }
 

@@ -112,11 +112,7 @@ pub(crate) fn run_if_helper() {
 fn open_for_write_back(path: &Path) -> Option<File> {
     let open =
         |flags| rustix::fs::open(path, flags | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty());
-    open(OFlags::RDONLY | OFlags::NOATIME)
-        .or_else(|_| open(OFlags::RDONLY))
-        .or_else(|_| open(OFlags::WRONLY))
-        .ok()
-        .map(File::from)
+    sys::open_noatime(OFlags::RDONLY, open).or_else(|_| open(OFlags::WRONLY)).ok().map(File::from)
 }
 
 impl MountAddress {
@@ -155,7 +151,8 @@ impl MountAddress {
             .is_some_and(|top| rustix::fs::syncfs(top).is_ok());
         let is_unreached = |file: &&CachedFile| {
             // The program that opened it may have passed it on, and ended.
-            let others = processes().filter(|_| !are_all_sent).flat_map(files_of);
+            let processes = (!are_all_sent).then(sys::other_processes).into_iter().flatten();
+            let others = processes.flat_map(|(pid, _)| files_of(pid));
             let paths =
                 by_name(top.as_deref(), file).into_iter().chain(files_of(file.pid)).chain(others);
             self.find(file, paths)
@@ -183,11 +180,6 @@ impl MountAddress {
 
 fn by_name(top: Option<&Path>, file: &CachedFile) -> Option<PathBuf> {
     Some(top?.join(file.path.as_ref()?))
-}
-
-fn processes() -> impl Iterator<Item = u32> {
-    let list = std::iter::once_with(|| std::fs::read_dir("/proc"));
-    list.flatten().flatten().flatten().filter_map(|entry| entry.file_name().to_str()?.parse().ok())
 }
 
 /// The files that a process has open or mapped. These paths lead to a file even if no name does.

@@ -34,7 +34,7 @@ pub(crate) fn pack_id(name: &OsStr) -> Option<u64> {
 
 fn open_quietly(dir: &Dir, name: &OsStr) -> rustix::io::Result<File> {
     let open = |flags| sys::as_owner(dir, || dir.open_with(name, flags, Mode::empty()));
-    open(OFlags::NOATIME).or_else(|_| open(OFlags::RDONLY)).map(File::from)
+    sys::open_noatime(OFlags::RDONLY, open).map(File::from)
 }
 
 /// The file `name`, if it is a pack and not a user's file.
@@ -201,7 +201,6 @@ pub(crate) fn member_at(
     if !marker.is_absent() || !Member::is_stub_len(len) {
         return Ok(marker.member(len));
     }
-    let open = |flags| sys::reopen(inode.as_fd(), flags);
-    let file = open(OFlags::NOATIME).or_else(|_| open(OFlags::RDONLY))?;
+    let file = sys::open_noatime(OFlags::RDONLY, |flags| sys::reopen(inode.as_fd(), flags))?;
     member_in(&FileStorage::among(file, InDirectory(dir.clone(), name.into())), len, marker)
 }

@@ -25,9 +25,11 @@ pub(crate) use flags::{protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
 pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mounts};
-pub(crate) use namespaces::{BindMount, Namespace, bind_mounts_into, is_mounted_anywhere};
+pub(crate) use namespaces::{
+    BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,
+};
 pub(crate) use owner::{
-    as_owner, as_owner_of_attributes, modes_steady, open_again, past_append_only,
+    as_owner, as_owner_of_attributes, modes_steady, open_again, open_noatime, past_append_only,
     past_mode_and_flags, pin, reopen, stat, with_open,
 };
 pub(crate) use proc_path::{path_of, proc_path};

@@ -28,7 +28,7 @@ pub(crate) enum Namespace {
 }
 
 /// The other processes, each with its directory in /proc.
-pub(super) fn other_processes() -> impl Iterator<Item = (u32, PathBuf)> {
+pub(crate) fn other_processes() -> impl Iterator<Item = (u32, PathBuf)> {
     let entries = std::fs::read_dir("/proc").into_iter().flatten().flatten();
     entries
         .filter_map(|entry| Some((entry.file_name().to_str()?.parse().ok()?, entry.path())))

@@ -84,6 +84,17 @@ pub(crate) fn with_open<T>(
     }
 }
 
+/// Calls `open` with `O_NOATIME` added to `flags`, or without it if the file is another user's.
+pub(crate) fn open_noatime<T>(
+    flags: OFlags,
+    open: impl Fn(OFlags) -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    match open(flags | OFlags::NOATIME) {
+        Err(Errno::PERM) => open(flags),
+        other => other,
+    }
+}
+
 /// Opens the file that `fd` holds, if its mode allows.
 pub(crate) fn open_again(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
     rustix::fs::open(proc_path(&fd), flags | OFlags::CLOEXEC, Mode::empty()).map(File::from)

@@ -244,8 +244,7 @@ impl OpenFiles {
             None if own.len == 0 => 0,
             None => {
                 self.headers_read.fetch_add(1, Relaxed);
-                let (file, _) =
-                    self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
+                let (file, _) = self.shared.inodes.open(id, OFlags::RDONLY).ok()?;
                 // Only opening the file tells what a crash has left of it.
                 let marker = marker.or_else(|| Marker::of_inode(&file).ok())?;
                 if marker.may_be_torn(&own) || has_saved_attributes(&file) {
@@ -284,14 +283,14 @@ impl OpenFiles {
         }
     }
 
-    /// Opens a file for process `pid`, which with `unnoticed` leaves the access time alone. Returns
+    /// Opens a file for process `pid`, which with `noatime` leaves the access time alone. Returns
     /// whether the kernel may keep its pages.
-    pub fn open(&self, handle: Handle, pid: u32, unnoticed: bool) -> Result<bool> {
+    pub fn open(&self, handle: Handle, pid: u32, noatime: bool) -> Result<bool> {
         let file = self.get(handle.id)?;
         file.add_handle(handle, pid);
         let may_be_cached = file.may_be_cached();
         let keeps_pages = file.open(handle).inspect_err(|_| file.remove_handle(handle))?;
-        if !handle.writer && !unnoticed {
+        if !handle.writer && !noatime {
             _ = file.note_access(may_be_cached);
         }
         Ok(keeps_pages)

@@ -144,20 +144,18 @@ impl Inodes {
         self.confirm(id, identity, fd)
     }
 
-    /// Opens the regular file `id`, if its mode and flags allow.
+    /// Opens the regular file `id`, if its mode and flags allow, with `O_NOATIME` if we may.
     pub fn open(&self, id: NodeId, flags: OFlags) -> Result<(File, Stat)> {
         let names = self.steady();
         let (identity, route) = self.route(id)?;
-        let open = |flags| match &route {
+        let opened = match &route {
             Route::Named(link) => {
-                Ok(names.dir(link.parent)?.open_with(&link.name, flags, Mode::empty()))
+                let dir = names.dir(link.parent)?;
+                sys::open_noatime(flags, |flags| dir.open_with(&link.name, flags, Mode::empty()))
             }
-            Route::Pinned(pin) => Result::Ok(sys::open_again(&pin.fd, flags).map(OwnedFd::from)),
-        };
-        let opened = match open(flags)? {
-            // Only a file's owner may leave its access time alone.
-            Err(Errno::PERM) => open(flags - OFlags::NOATIME)?,
-            other => other,
+            Route::Pinned(pin) => {
+                sys::open_noatime(flags, |flags| sys::open_again(&pin.fd, flags)).map(OwnedFd::from)
+            }
         };
         let found = self.confirm(id, identity, opened.map_err(outdated)?)?;
         Ok((found.fd.into(), found.stat))

@@ -24,7 +24,7 @@ use crate::sys::{self, Dir, DirEntry, DirStream};
 const DISK_LATENCY: Duration = Duration::from_micros(80);
 /// Bits of a handle.
 const OF_DIRECTORY: u64 = 1 << 63;
-const UNNOTICED: u64 = 1 << 62;
+const NOATIME: u64 = 1 << 62;
 const FETCH_AHEAD: usize = 32;
 /// What the kernel would read for a header anyway. For most small files it is all.
 const FETCH_LEN: u64 = 16 << 10;
@@ -90,9 +90,9 @@ impl Listings {
         Self { shared, names, files, cursors, offsets: ShortOffsets::new(), opened, released }
     }
 
-    /// Returns a handle, which no file has. With `unnoticed` it leaves the access time alone.
-    pub fn open(&self, unnoticed: bool) -> u64 {
-        self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if unnoticed { UNNOTICED } else { 0 }
+    /// Returns a handle, which no file has. With `noatime` it leaves the access time alone.
+    pub fn open(&self, noatime: bool) -> u64 {
+        self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if noatime { NOATIME } else { 0 }
     }
 
     pub fn release(&self, handle: u64) {
@@ -120,10 +120,10 @@ impl Listings {
         let cursor = match known {
             Some(cursor) => cursor,
             None => {
-                let is_unnoticed = handle & UNNOTICED != 0
+                let is_noatime = handle & NOATIME != 0
                     || !self.shared.notes_access()
                     || !self.shared.mode().dir_atime;
-                let open = || if is_unnoticed { dir.stream() } else { dir.stream_with_atime() };
+                let open = || if is_noatime { dir.stream() } else { dir.stream_with_atime() };
                 let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {
                     is_hashed: stream.has_hashed_offsets()?,

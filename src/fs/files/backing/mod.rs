@@ -193,8 +193,8 @@ impl Backing {
             return Err(Errno::ROFS.into());
         }
         if self.attached.as_ref().is_none_or(|attached| write && !attached.writable) {
-            // Only a program's read is to move the access time.
-            let flags = OFlags::NOATIME | if write { OFlags::RDWR } else { OFlags::RDONLY };
+            // Both ways add `O_NOATIME`: only a program's read is to move the access time.
+            let flags = if write { OFlags::RDWR } else { OFlags::RDONLY };
             let file = match self.storage().cloned() {
                 Some(old) => self.reopen(old.file(), flags)?,
                 None => match self.shared.inodes.open(self.id, flags) {
@@ -215,7 +215,7 @@ impl Backing {
     /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
     fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<File> {
         let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
-        let file = open(flags).or_else(|_| open(flags - OFlags::NOATIME))?;
+        let file = sys::open_noatime(flags, open)?;
         let stat = rustix::fs::fstat(&file)?;
         self.mark_is_behind |= self.cached_stat.is_some_and(|it| !it.has_same_ctime(&stat));
         self.edit_cached_stat(|it| it.stamp.inode = Stamp::of(&stat).inode);
