@@ -15,7 +15,7 @@ use crate::sys::{self, FilesystemKind};
 pub(super) const REMINDER: &str =
     "If you gave it a line in /etc/fstab or a unit of your own, remove that.";
 
-pub(super) struct Recipe {
+pub(super) struct BootSetup {
     pub kind: &'static str,
     pub instruction: String,
     pub text: String,
@@ -39,7 +39,7 @@ fn fstab_field(bytes: &[u8]) -> String {
     text
 }
 
-impl Recipe {
+impl BootSetup {
     pub fn installed(unit: &str) -> Self {
         let when =
             if sys::is_root() { "at every boot, before services start" } else { "when you log in" };

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use serde_json::json;
 
-use super::boot::Recipe;
+use super::boot::BootSetup;
 use super::config::Config;
 use super::mounted::Mounted;
 use crate::commands::Exit;
@@ -30,17 +30,17 @@ pub(super) struct Summary<'a> {
 }
 
 impl Summary<'_> {
-    fn recipe(&self) -> Result<Recipe> {
+    fn boot_setup(&self) -> Result<BootSetup> {
         let Mounted { directory, store, .. } = self.mounted;
         Ok(match &self.autostart {
-            Autostart::Unit(name) => Recipe::installed(name),
-            Autostart::Unwanted => Recipe::none(directory),
-            Autostart::ByHand => Recipe::by_hand(directory, store, &self.config.options)?,
+            Autostart::Unit(name) => BootSetup::installed(name),
+            Autostart::Unwanted => BootSetup::none(directory),
+            Autostart::ByHand => BootSetup::by_hand(directory, store, &self.config.options)?,
         })
     }
 
     pub fn print(&self, as_json: bool) -> Result<Exit> {
-        let (Mounted { directory, store, .. }, recipe) = (self.mounted, self.recipe()?);
+        let (Mounted { directory, store, .. }, boot_setup) = (self.mounted, self.boot_setup()?);
         if !store.is_nested {
             output::complain(format_args!(
                 "warning: the data lies beside the directory, in {}. `git clean` can delete it there, a backup of the parent takes it twice, and unmounted, the directory looks empty to programs and to `rsync --delete`. `pleatfs compress {}` moves the data inside, which avoids all that",
@@ -58,15 +58,15 @@ impl Summary<'_> {
                 "skipped_by_reason": self.left_plain.to_json(),
                 "disk_before": disk_before, "disk_after": disk_after,
                 "logical_size": listed, "stored_size": after,
-                "boot": {"kind": recipe.kind, "text": recipe.text},
+                "boot": {"kind": boot_setup.kind, "text": boot_setup.text},
             });
             output::print_json(&output::with_path(directory, fields))?;
         } else {
             self.print_totals()?;
             self.print_differences()?;
-            print(format_args!("\n{}", recipe.instruction))?;
-            if recipe.is_to_paste {
-                print(format_args!("\n{}", recipe.text))?;
+            print(format_args!("\n{}", boot_setup.instruction))?;
+            if boot_setup.is_to_paste {
+                print(format_args!("\n{}", boot_setup.text))?;
             }
         }
         Ok(Exit::failed_if(self.tally.failed > 0))

@@ -22,7 +22,7 @@ use crate::store::{MUST_SHRINK_FROM, compressed_len, is_gain, likeness, shared_e
 use crate::sys::{self, Dir};
 
 /// What the units of one directory have in common.
-pub(super) struct Site<'a> {
+pub(super) struct PackDir<'a> {
     pub node: Arc<Looked<'a>>,
     pub codec: Codec,
     pub generation: u32,
@@ -30,7 +30,8 @@ pub(super) struct Site<'a> {
     pub size: u64,
 }
 
-pub(super) struct Joiner<'a> {
+/// A file whose bytes are in a new pack, and whose mark does not name that pack yet.
+pub(super) struct NewMember<'a> {
     pub node: Looked<'a>,
     pub name: OsString,
     /// The length of its backing file.
@@ -41,9 +42,9 @@ pub(super) struct Joiner<'a> {
 
 /// A pack that is in its directory, and has no members yet.
 pub(super) struct Built<'a> {
-    pub site: Arc<Site<'a>>,
+    pub pack_dir: Arc<PackDir<'a>>,
     pub owner: u32,
-    pub joiners: Vec<Joiner<'a>>,
+    pub new_members: Vec<NewMember<'a>>,
     /// The packs that can go once all have joined.
     pub replaces: Vec<OsString>,
 }
@@ -77,13 +78,17 @@ impl<'a> Run<'a> {
         Ok((!is_kept).then_some((node, bytes, source)))
     }
 
-    pub(super) fn build(&self, site: &Arc<Site<'a>>, unit: &Unit) -> Result<Option<Built<'a>>> {
+    pub(super) fn build(
+        &self,
+        pack_dir: &Arc<PackDir<'a>>,
+        unit: &Unit,
+    ) -> Result<Option<Built<'a>>> {
         let (mut writer, mut files, mut freed) = (PackWriter::default(), Vec::new(), 0);
         let mut entries = Vec::from_iter(&unit.files);
         entries.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
         for entry in entries {
             (self.go_on)()?;
-            match self.read(site.node.id, entry) {
+            match self.read(pack_dir.node.id, entry) {
                 Ok(Some((node, bytes, source))) => {
                     writer.add(&entry.name, &bytes)?;
                     files.push((node, entry, source));
@@ -91,7 +96,7 @@ impl<'a> Run<'a> {
                 }
                 Err(error) if error.is_unreadable() => {
                     self.note_failure(
-                        &self.shared.inodes.path_of(site.node.id).join(&entry.name),
+                        &self.shared.inodes.path_of(pack_dir.node.id).join(&entry.name),
                         &error,
                     );
                     // A copy of the others would only take more room.
@@ -105,29 +110,30 @@ impl<'a> Run<'a> {
             }
         }
         let mut built = Built {
-            site: site.clone(),
+            pack_dir: pack_dir.clone(),
             owner: unit.owner,
-            joiners: Vec::new(),
+            new_members: Vec::new(),
             replaces: unit.replaces.iter().map(|(_, name)| name.clone()).collect(),
         };
         if files.is_empty() {
             return Ok(Some(built));
         }
-        let (bytes, members) =
-            aside(|| writer.finish(site.codec, site.generation, site.size, self.go_on))?;
+        let (bytes, members) = aside(|| {
+            writer.finish(pack_dir.codec, pack_dir.generation, pack_dir.size, self.go_on)
+        })?;
         if unit.replaces.is_empty() && (bytes.len() as u64).next_multiple_of(PAGE as u64) >= freed {
             unit.files.iter().for_each(|entry| _ = self.no_gain.lock().insert(entry.version, ()));
             return Ok(None);
         }
-        self.install(site.node.id, unit.owner, members[0].pack, &bytes)?;
-        let joiner = |((node, entry, source), member): ((_, &Entry, _), _)| Joiner {
+        self.install(pack_dir.node.id, unit.owner, members[0].pack, &bytes)?;
+        let new_member = |((node, entry, source), member): ((_, &Entry, _), _)| NewMember {
             node,
             name: entry.name.clone(),
             stored: entry.stored,
             source,
             member,
         };
-        built.joiners = files.into_iter().zip(members).map(joiner).collect();
+        built.new_members = files.into_iter().zip(members).map(new_member).collect();
         Ok(Some(built))
     }
 
@@ -155,11 +161,11 @@ impl<'a> Run<'a> {
             };
             sys::as_owner_of_attributes(dir, link).map_err(Error::from)
         };
-        self.unnoticed(id, link)
+        self.change_entries(id, link)
     }
 
     /// Runs a change to the entries of directory `id`, and leaves its modification time as it was.
-    pub(super) fn unnoticed(
+    pub(super) fn change_entries(
         &self,
         id: NodeId,
         change: impl FnOnce(&Dir) -> Result<()>,

@@ -1,20 +1,20 @@
 //! Moving files into their new packs. `docs/safety.md` says why each sync is where it is.
 
-use super::build::{Built, Joiner};
+use super::build::{Built, NewMember};
 use super::run::Run;
 use crate::error::Result;
 use crate::fs::files::{Content, Place, Source};
 use crate::pack::{is_pack, pack_name, remove_pack};
 
 impl<'a> Run<'a> {
-    fn step(&self, joiner: &Joiner, step: impl FnOnce(&mut Content) -> Result<bool>) -> bool {
+    fn step(&self, new: &NewMember, step: impl FnOnce(&mut Content) -> Result<bool>) -> bool {
         let attempt = || {
-            let open = self.files.get(joiner.node.id)?;
+            let open = self.files.get(new.node.id)?;
             if open.is_being_rewritten() { Ok(false) } else { open.update(step) }
         };
         attempt().unwrap_or_else(|error| {
             if !error.is_stale() {
-                self.note_failure(&self.shared.inodes.path_of(joiner.node.id), &error);
+                self.note_failure(&self.shared.inodes.path_of(new.node.id), &error);
             }
             false
         })
@@ -27,62 +27,62 @@ impl<'a> Run<'a> {
         let _pass = self.shared.freeze.enter()?;
         self.shared.disks.sync_filesystems()?;
         let joined = self.side_by_side(batch, |built| {
-            let join = |joiner: &&Joiner| {
+            let join = |new: &&NewMember| {
                 let place =
-                    Place { dir: built.site.node.id, name: &joiner.name, owner: built.owner };
-                self.step(joiner, |content| content.join_pack(joiner.member, joiner.source, &place))
+                    Place { dir: built.pack_dir.node.id, name: &new.name, owner: built.owner };
+                self.step(new, |content| content.join_pack(new.member, new.source, &place))
             };
-            built.joiners.iter().filter(join).map(|joiner| joiner.node.id).collect::<Vec<_>>()
+            built.new_members.iter().filter(join).map(|new| new.node.id).collect::<Vec<_>>()
         });
         let all: Vec<_> = batch.iter().zip(&joined).collect();
-        let each_joined = |step: &(dyn Fn(&mut Content, &Joiner) -> Result<()> + Sync)| {
+        let each_joined = |step: &(dyn Fn(&mut Content, &NewMember) -> Result<()> + Sync)| {
             if joined.iter().all(Vec::is_empty) {
                 return Ok(());
             }
             self.shared.disks.sync_filesystems()?;
             self.side_by_side(&all, |(built, ids)| {
                 let mut ids = ids.iter().peekable();
-                for joiner in
-                    built.joiners.iter().filter(|it| ids.next_if_eq(&&it.node.id).is_some())
+                for new in
+                    built.new_members.iter().filter(|it| ids.next_if_eq(&&it.node.id).is_some())
                 {
-                    self.step(joiner, |content| step(content, joiner).map(|()| true));
+                    self.step(new, |content| step(content, new).map(|()| true));
                 }
             });
             Result::Ok(())
         };
-        each_joined(&|content, joiner| content.become_stub(joiner.member))?;
-        each_joined(&|content, joiner| content.finish_joining(joiner.member))?;
+        each_joined(&|content, new| content.become_stub(new.member))?;
+        each_joined(&|content, new| content.finish_joining(new.member))?;
         all.into_iter().try_for_each(|(built, ids)| self.finish(built, ids))
     }
 
     /// Removes the packs that have no members now.
     fn finish(&self, built: &Built, joined: &[u64]) -> Result<()> {
-        let (dir, mut joined) = (built.site.node.id, joined.iter().peekable());
+        let (dir, mut joined) = (built.pack_dir.node.id, joined.iter().peekable());
         let (mut any_joined, mut all_moved, mut all_joined) = (false, true, true);
-        for joiner in &built.joiners {
-            let has_joined = joined.next_if_eq(&&joiner.node.id).is_some();
-            let is_new = matches!(joiner.source, Source::Own(_));
+        for new in &built.new_members {
+            let has_joined = joined.next_if_eq(&&new.node.id).is_some();
+            let is_new = matches!(new.source, Source::Own(_));
             (any_joined, all_joined) = (any_joined | has_joined, all_joined & has_joined);
             all_moved &= has_joined || is_new;
             if has_joined && is_new {
                 let mut packed = self.packed.lock();
                 packed.files += 1;
-                packed.before += joiner.stored;
-                packed.after += joiner.member.share();
+                packed.before += new.stored;
+                packed.after += new.member.share();
             }
             if has_joined {
-                self.shared.kernel.expire_attributes(joiner.node.id);
+                self.shared.kernel.expire_attributes(new.node.id);
             }
         }
         if any_joined && !all_joined {
             self.shared.pack_queue.note_left(dir);
         }
         let unused =
-            built.joiners.first().filter(|_| !any_joined).map(|it| pack_name(it.member.pack));
+            built.new_members.first().filter(|_| !any_joined).map(|it| pack_name(it.member.pack));
         let replaced = built.replaces.iter().filter(|_| all_moved);
         for name in replaced.chain(&unused) {
             // It may have made way for a user's file.
-            let removed = self.unnoticed(dir, |dir| {
+            let removed = self.change_entries(dir, |dir| {
                 if is_pack(dir, name) { remove_pack(dir, name) } else { Ok(()) }
             });
             removed.or_else(|error| if error.is_stale() { Ok(()) } else { Err(error) })?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use super::build::{Built, Site};
+use super::build::{Built, PackDir};
 use super::plan::{Unit, plan};
 use super::run::{Looked, Run};
 use super::survey::{MOST_ENTRIES, Survey};
@@ -22,7 +22,7 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct Batch<'a> {
-    units: Vec<(Arc<Site<'a>>, Unit)>,
+    units: Vec<(Arc<PackDir<'a>>, Unit)>,
     files: usize,
     size: u64,
 }
@@ -45,10 +45,10 @@ impl<'a> Run<'a> {
                 self.carry_out(std::mem::take(&mut batch).units)?;
             }
             let (id, mut below, mut stop) = (node.id, Vec::new(), None);
-            let mut add = |site: &Arc<Site<'a>>, unit: Unit| {
+            let mut add = |pack_dir: &Arc<PackDir<'a>>, unit: Unit| {
                 (batch.files, batch.size) =
                     (batch.files + unit.files.len().max(1), batch.size + unit.size);
-                batch.units.push((site.clone(), unit));
+                batch.units.push((pack_dir.clone(), unit));
                 if batch.files >= BATCH.0 || batch.size >= BATCH.1 {
                     let Batch { units, size, .. } = std::mem::take(&mut batch);
                     stop = self.carry_out(units).err();
@@ -76,7 +76,7 @@ impl<'a> Run<'a> {
         &self,
         node: Looked<'a>,
         below: Option<&mut Vec<Looked<'a>>>,
-        add: &mut dyn FnMut(&Arc<Site<'a>>, Unit) -> Result<()>,
+        add: &mut dyn FnMut(&Arc<PackDir<'a>>, Unit) -> Result<()>,
     ) -> Result<()> {
         let (shared, id, node) = (self.shared, node.id, Arc::new(node));
         let (dir, start) = (shared.inodes.steady().dir(id)?, shared.clock().now());
@@ -100,8 +100,8 @@ impl<'a> Run<'a> {
                     "packs need a local filesystem that honours syncfs".into(),
                 ));
             }
-            let site = Arc::new(Site { node: node.clone(), codec, generation, size });
-            units.into_iter().try_for_each(|unit| add(&site, unit))
+            let pack_dir = Arc::new(PackDir { node: node.clone(), codec, generation, size });
+            units.into_iter().try_for_each(|unit| add(&pack_dir, unit))
         };
         if !survey.packs.is_empty() || adds_after.is_some() || below.is_some() {
             survey.add_files(self, (id, &dir), adds_after, |loose| {
@@ -165,21 +165,21 @@ impl<'a> Run<'a> {
     }
 
     /// On a full disk, the room that some units free lets the others follow.
-    fn carry_out(&self, mut units: Vec<(Arc<Site<'a>>, Unit)>) -> Result<()> {
+    fn carry_out(&self, mut units: Vec<(Arc<PackDir<'a>>, Unit)>) -> Result<()> {
         while !units.is_empty() {
-            let results = self.side_by_side(&units, |(site, unit)| self.build(site, unit));
+            let results = self.side_by_side(&units, |(pack_dir, unit)| self.build(pack_dir, unit));
             let has_built = results.iter().any(|result| matches!(result, Ok(Some(_))));
             let (mut batch, mut again, mut stop) = (Vec::<Built>::new(), Vec::new(), Ok(()));
-            for (result, (site, unit)) in results.into_iter().zip(units) {
+            for (result, (pack_dir, unit)) in results.into_iter().zip(units) {
                 match result {
                     Ok(built) => batch.extend(built),
                     Err(error @ (Error::Cancelled | Error::Frozen)) => stop = Err(error),
-                    Err(error) if error.is_disk_full() && has_built => again.push((site, unit)),
+                    Err(error) if error.is_disk_full() && has_built => again.push((pack_dir, unit)),
                     Err(error) if error.is_stale() || error.is(Errno::NOENT) => {}
                     Err(error) => {
-                        self.note_failure(&self.shared.inodes.path_of(site.node.id), &error);
+                        self.note_failure(&self.shared.inodes.path_of(pack_dir.node.id), &error);
                         if error.is_disk_full() {
-                            self.shared.pack_queue.add(site.node.id, RETRY_AFTER, |_| {});
+                            self.shared.pack_queue.add(pack_dir.node.id, RETRY_AFTER, |_| {});
                         }
                     }
                 }
