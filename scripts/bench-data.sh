@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Prints the path of some real data, which it first cuts from Debian's linux-source-6.1 or gets with npm if need be.
 #
-# Usage: scripts/bench-data.sh file|long|tree|modules
+# Usage: scripts/bench-data.sh file|long|tree|modules|code
 #   file  the first 256 MiB of the tar
 #   long  its first GiB
 #   tree  a tar of its fs, include, net and kernel folders
 #   modules  a tar of a node_modules
+#   code  the first 256 MiB of the shared libraries of rustc
 # All are kept in $XDG_CACHE_HOME/pleatfs-bench, by default under ~/.cache.
 set -euo pipefail
 
@@ -33,13 +34,18 @@ cut_modules() {
     tar -cf "$work/tar" --sort=name -C "$work" node_modules
 }
 
-if [[ ! ${1-} =~ ^(file|long|tree|modules)$ ]]; then
+cut_code() {
+    cat "$(rustc --print sysroot)"/lib/lib{LLVM,rustc_driver}*.so* >"$work/tar"
+    truncate -s '<256M' "$work/tar"
+}
+
+if [[ ! ${1-} =~ ^(file|long|tree|modules|code)$ ]]; then
     sed -n '2,/^[^#]/s/^# \?//p' "$0"
     [[ ${1-} == --help || ${1-} == -h ]]
     exit
 fi
 if [[ ! -e $cache/$1.tar ]]; then
-    if [[ $1 != modules && ! -r $archive ]]; then
+    if [[ ! $1 =~ modules|code && ! -r $archive ]]; then
         echo "${0##*/}: $archive is missing; install linux-source-6.1, or name other data" >&2
         exit 1
     fi

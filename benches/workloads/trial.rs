@@ -19,6 +19,8 @@ pub enum Metric {
     Room,
     /// The requests to read that the disk got.
     DiskReads,
+    /// The bytes that were written to the disk.
+    DiskWritten,
     /// What the daemon wrote to the store.
     Written,
     /// The daemon's peak.
@@ -34,7 +36,7 @@ impl Metric {
     pub fn unit(self) -> Unit {
         match self {
             Self::Time | Self::Cpu | Self::Slowest => Unit::Seconds,
-            Self::Room | Self::Written => Unit::Bytes,
+            Self::Room | Self::DiskWritten | Self::Written => Unit::Bytes,
             Self::DiskReads | Self::Fragments => Unit::Count,
             Self::Memory => Unit::Memory,
             Self::Saving => Unit::Percent,

@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 
-use super::peers::{self, COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, SUSTAINED};
+use super::peers::{self, CLONE, COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, STREAMS, SUSTAINED};
 use super::report::{OnScratch, Setting};
 use super::resources;
 use crate::inputs::repository;
@@ -30,13 +30,15 @@ const CHARTS: [(&str, &[&str]); 2] = [
     ),
 ];
 
-/// A title, its rows, and the two that are compared.
+/// A title, its rows, and the peers that are measured.
 type PeerTable = (&'static str, Group, &'static str);
-const BESIDE_PEERS: [PeerTable; 6] = [
+const BESIDE_PEERS: [PeerTable; 8] = [
+    ("Streams", STREAMS, "ext4,btrfs,pleatfs"),
     ("Large files", LARGE, "btrfs,pleatfs"),
     ("Cold data", COLD, "btrfs,pleatfs"),
     ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
-    ("Small files", SMALL, "btrfs,pleatfs"),
+    ("Small files", SMALL, "ext4,btrfs,pleatfs"),
+    ("A working tree", CLONE, "ext4,btrfs,pleatfs"),
     ("Packed files", PACKED, "btrfs,pleatfs"),
     ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
 ];

@@ -11,6 +11,7 @@ use rustix::mount::UnmountFlags;
 
 use crate::inputs::files_below;
 use crate::scratch::Scratch;
+use crate::trial::{Metric, Readings};
 
 const INODE_SIZE: u64 = 256;
 
@@ -112,11 +113,13 @@ impl Disk {
         }
     }
 
-    /// How many requests to read an image has had.
-    pub fn reads(&self) -> Result<Option<u64>> {
-        let Self::Image(image, _) = self else { return Ok(None) };
+    /// How many requests to read an image has had, and how many bytes to write.
+    pub fn traffic(&self) -> Result<Readings> {
+        let Self::Image(image, _) = self else { return Ok(Vec::new()) };
         let name = image.device.file_name().unwrap_or_default().to_string_lossy();
-        number_in(&format!("/sys/block/{name}/stat"), 0).map(Some)
+        let count = |field| number_in(&format!("/sys/block/{name}/stat"), field);
+        let (reads, sectors) = (count(0)? as f64, count(6)? as f64);
+        Ok(vec![(Metric::DiskReads, reads), (Metric::DiskWritten, 512.0 * sectors)])
     }
 
     /// The bytes that data and metadata take, while it is not mounted. `df` would count btrfs's

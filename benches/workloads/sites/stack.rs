@@ -99,7 +99,7 @@ impl Site for Running<'_> {
     }
 
     fn counters(&self) -> Result<Readings> {
-        Ok(Vec::from_iter(self.stack.disk.reads()?.map(|reads| (Metric::DiskReads, reads as f64))))
+        self.stack.disk.traffic()
     }
 
     fn gauges(&mut self, has_changed: bool) -> Result<Readings> {

@@ -38,6 +38,10 @@ pub fn stream(trial: &mut Trial, source: &Path) -> Result<()> {
         trial.read("read", read)?;
         trial.note_length("read", len_of(source)?)?;
     }
+    compare(trial, source)
+}
+
+fn compare(trial: &mut Trial, source: &Path) -> Result<()> {
     if trial.is_first {
         trial.untimed(|top| run!("cmp", source, file_in(top)).map(drop))
     } else {
@@ -49,7 +53,7 @@ pub fn stream(trial: &mut Trial, source: &Path) -> Result<()> {
 pub fn all_in_turn(trial: &mut Trial, source: &Path) -> Result<()> {
     stream(trial, source)?;
     if trial.wants(&["read-without-root"]) {
-        read_without_root(trial)?;
+        read_without_root(trial, "read-without-root")?;
     }
     if trial.wants(&["random-read"]) {
         read_at_random(trial, "random-read", source, 3000)?;
@@ -69,11 +73,18 @@ pub fn cold(trial: &mut Trial, source: &Path) -> Result<()> {
     Overwrites { step: "cold:overwrite", ..Overwrites::few(2000) }.run(trial, source)
 }
 
-fn read_without_root(trial: &mut Trial) -> Result<()> {
+pub fn machine_code(trial: &mut Trial, source: &Path) -> Result<()> {
+    trial.change("code", |top| copy(source, &file_in(top)))?;
+    trial.read("code:read", read)?;
+    read_without_root(trial, "code:read-without-root")?;
+    compare(trial, source)
+}
+
+fn read_without_root(trial: &mut Trial, step: &'static str) -> Result<()> {
     let is_pleatfs = trial.subject().is_pleatfs();
     let reset =
         |top: &Path| if is_pleatfs { Mount::containing(top)?.reset_read_ahead() } else { Ok(()) };
-    trial.measure("read-without-root", false, reset, read)
+    trial.measure(step, false, reset, read)
 }
 
 fn random_offsets(source: &Path, count: usize, seed: u64) -> Result<Vec<u64>> {

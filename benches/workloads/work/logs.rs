@@ -44,6 +44,17 @@ pub fn synced_appends(
     trial.untimed(|top| check_content(&top.join("log"), &whole))
 }
 
+/// A log of 100 MB, with `fsync` after each 500 kB.
+pub fn large_appends(trial: &mut Trial) -> Result<()> {
+    let whole: Vec<u8> = log_lines().flat_map(String::into_bytes).take(100_000_000).collect();
+    trial.change("large-appends", |top| {
+        let mut log = open_log(&top.join("log"))?;
+        let append = |piece| log.write_all(piece).and_then(|()| log.sync_all());
+        Ok(whole.chunks(500_000).try_for_each(append)?)
+    })?;
+    trial.untimed(|top| check_content(&top.join("log"), &whole))
+}
+
 /// 30,000 lines over 300 logs.
 pub fn many_logs(trial: &mut Trial) -> Result<()> {
     const LOGS: usize = 300;

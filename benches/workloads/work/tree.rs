@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -14,6 +15,24 @@ use crate::scratch::Scratch;
 use crate::trial::Trial;
 
 const LINE: &[u8] = b"one more line\n";
+const CLONE_STEPS: [&str; 7] = [
+    "clone",
+    "clone:list",
+    "clone:list-again",
+    "clone:find",
+    "clone:status",
+    "clone:grep",
+    "clone:remove",
+];
+const PACKED_CLONE_STEPS: [&str; 7] = [
+    "packed",
+    "packed:list",
+    "packed:list-again",
+    "packed:find",
+    "packed:status",
+    "packed:grep",
+    "packed:remove",
+];
 
 pub struct Tree {
     tar: PathBuf,
@@ -60,33 +79,15 @@ impl Tree {
         if trial.is_first { trial.untimed(diff).map(drop) } else { Ok(()) }
     }
 
-    /// Unpacks the tree, takes those of the other steps that are wanted, and removes it.
+    /// Unpacks the tree, and takes those of the other steps that are wanted.
     pub fn life(&self, trial: &mut Trial) -> Result<()> {
         trial.change("untar", |top| self.unpack(&top.join("tree")))?;
         self.compare(trial, "tree")?;
-        if trial.wants(&["list"]) {
-            let listing = trial.read("list", |top| run!("ls -lR", top))?;
-            let listed = listing.lines().filter(|line| line.starts_with('-')).count();
-            let is_shown = |file: &&PathBuf| {
-                file.iter().all(|part| !part.as_encoded_bytes().starts_with(b"."))
-            };
-            ensure!(
-                listed == self.files.iter().filter(is_shown).count(),
-                "ls listed {listed} files"
-            );
-        }
         if trial.wants(&["tree-read"]) {
             trial.read("tree-read", read_all)?;
         }
-        if trial.wants(&["grep"]) {
-            let grep = |top: &Path| run!("grep -rc MODULE_LICENSE", top).map(drop);
-            trial.measure("grep", false, grep, grep)?;
-        }
         if trial.wants(&["append-each"]) {
             self.append_to_each(trial)?;
-        }
-        if trial.wants(&["remove"]) {
-            trial.change("remove", |top| run!("rm -r", top.join("tree")))?;
         }
         Ok(())
     }
@@ -139,11 +140,43 @@ impl Tree {
         Ok(())
     }
 
-    pub fn clone_with_git(&self, trial: &mut Trial) -> Result<()> {
-        trial.change("clone", |top| {
+    /// Clones the tree, has pleatfs pack it if it `is_packed`, and does in it what a programmer does.
+    pub fn work_in_clone(&self, trial: &mut Trial, is_packed: bool) -> Result<()> {
+        let [clone, list, list_again, find, status, grep, remove] =
+            if is_packed { PACKED_CLONE_STEPS } else { CLONE_STEPS };
+        trial.change(clone, |top| {
             output_of(git("clone -q --no-hardlinks").arg(&self.repository).arg(top.join("clone")))
         })?;
-        self.compare(trial, "clone")
+        if is_packed && trial.subject().is_pleatfs() {
+            trial.untimed(|top| run!("pleatfs convert --pack", top))?;
+        }
+        self.compare(trial, "clone")?;
+        let ls = |top: &Path| self.list(&top.join("clone"));
+        if trial.wants(&[list]) {
+            trial.read(list, ls)?;
+        }
+        again(trial, list_again, ls)?;
+        again(trial, find, |top| run!("find", top, "-size", "+100k").map(drop))?;
+        again(trial, status, |top| {
+            let changes = output_of(git("status --short").current_dir(top.join("clone")))?;
+            ensure!(changes.is_empty(), "git finds changes: {changes}");
+            Ok(())
+        })?;
+        again(trial, grep, |top| {
+            run!("grep -rc --exclude-dir=.git MODULE_LICENSE", top).map(drop)
+        })?;
+        if trial.wants(&[remove]) {
+            trial.change(remove, |top| run!("rm -r", top.join("clone")))?;
+        }
+        Ok(())
+    }
+
+    fn list(&self, copy: &Path) -> Result<()> {
+        let listed = run!("ls -lR", copy)?.lines().filter(|line| line.starts_with('-')).count();
+        let is_hidden = |file: &&PathBuf| file.iter().any(|part| part.as_bytes().starts_with(b"."));
+        let hidden = self.files.iter().filter(is_hidden).count();
+        ensure!(listed + hidden == self.files.len(), "ls listed {listed} files");
+        Ok(())
     }
 
     pub fn unpack_four_at_once(&self, trial: &mut Trial) -> Result<()> {
@@ -169,6 +202,11 @@ impl Tree {
         }
         self.compare(trial, "back")
     }
+}
+
+/// Measures the second of two runs of `work`, if it is wanted.
+fn again(trial: &mut Trial, step: &'static str, work: impl Fn(&Path) -> Result<()>) -> Result<()> {
+    if trial.wants(&[step]) { trial.measure(step, false, &work, &work) } else { Ok(()) }
 }
 
 fn read_all(top: &Path) -> Result<()> {

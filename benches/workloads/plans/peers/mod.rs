@@ -11,7 +11,7 @@ use anyhow::{Result, bail};
 use clap::builder::PossibleValuesParser;
 
 pub(super) use self::rows::{
-    COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, SUSTAINED, tabulate_commands,
+    CLONE, COLD, Group, LARGE, ON_EXT4, PACKED, SMALL, STREAMS, SUSTAINED, tabulate_commands,
 };
 use super::{Common, Measured};
 use crate::data::{log_lines, parse_size};
@@ -29,7 +29,7 @@ use crate::work::sqlite::Sqlite;
 use crate::work::tree::Tree;
 
 const ON_LARGE: &[&str] = &["write", "read", "read-without-root", "random-read", "overwrite"];
-const ON_TREE: &[&str] = &["untar", "list", "tree-read", "grep", "append-each", "remove"];
+const ON_TREE: &[&str] = &["untar", "tree-read", "append-each"];
 
 #[derive(clap::Parser)]
 pub struct Options {
@@ -77,10 +77,9 @@ impl Options {
     pub fn run(self) -> Result<()> {
         let (measured, mut results) = (self.measure()?, Results::default());
         let is_wanted = |name: &str| self.is_wanted(name);
-        for (title, groups) in [
-            ("Beside peers", &[LARGE, COLD, SUSTAINED, SMALL, PACKED][..]),
-            ("Beside ext4", &[ON_EXT4]),
-        ] {
+        for (title, groups) in
+            [("Beside peers", &rows::BESIDE_BTRFS[..]), ("Beside ext4", &[ON_EXT4])]
+        {
             groups
                 .iter()
                 .for_each(|group| group.tabulate(&measured, results.table(title), is_wanted));
@@ -153,11 +152,12 @@ impl Options {
         };
         let data =
             input("file", &self.data, &[ON_LARGE, &["cold", "database", "sqlite"]].concat())?;
+        let code = input("code", &None, &["code"])?;
         let long = input("long", &self.long_data, &["sustained"])?;
         let tar = input(
             "tree",
             &self.tree,
-            &[ON_TREE, &["clone", "four", "convert", "pack", "compress"]].concat(),
+            &[ON_TREE, &["clone", "packed", "four", "convert", "pack", "compress"]].concat(),
         )?;
         let modules = input("modules", &None, &["modules"])?;
         let postgres = wants(&["pgbench"]).then(|| Postgres::prepare(&scratch)).transpose()?;
@@ -166,6 +166,7 @@ impl Options {
         let size = len(&data)?.min(self.size as u64);
         let largest = [
             size,
+            len(&code)?,
             len(&long)?,
             3 * len(&tar)?,
             3 * len(&modules)?,
@@ -196,6 +197,9 @@ impl Options {
                 run_on(&peers, &["sqlite"], &|trial| sqlite.run(trial))?;
             }
         }
+        if let Some(code) = &code {
+            run_on(&peers, &["code"], &|trial| large::machine_code(trial, code))?;
+        }
         if let Some(long) = &long {
             run_on(&peers, &["sustained"], &|trial| {
                 Overwrites::SUSTAINED.run_on_copy(trial, long)
@@ -206,16 +210,18 @@ impl Options {
         }
         let lines: Vec<_> = log_lines().take(2000).collect();
         run_on(&peers, &["append"], &|trial| logs::synced_appends(trial, &lines, None))?;
+        run_on(&peers, &["large-appends"], &logs::large_appends)?;
         run_on(&peers, &["logs"], &logs::many_logs)?;
         run_on(&peers, &["journal"], &logs::mapped_journal)?;
         let mut squashed = Vec::new();
         if let Some(tar) = tar {
-            let tree = Tree::prepare(&scratch, tar, wants(&["clone"]))?;
+            let tree = Tree::prepare(&scratch, tar, wants(&["clone", "packed"]))?;
             run_on(&peers, &["pack"], &|trial| tree.packed(trial, ["pack", "pack:read"]))?;
             squashed.extend(wants(&["pack"]).then(|| ("pack", tree.squashed())));
             run_on(&[subject("ext4")?], &["compress"], &|trial| tree.compress_in_place(trial))?;
             run_on(&peers, ON_TREE, &|trial| tree.life(trial))?;
-            run_on(&peers, &["clone"], &|trial| tree.clone_with_git(trial))?;
+            run_on(&peers, &["clone"], &|trial| tree.work_in_clone(trial, false))?;
+            run_on(&peers, &["packed"], &|trial| tree.work_in_clone(trial, true))?;
             run_on(&peers, &["four"], &|trial| tree.unpack_four_at_once(trial))?;
             run_on(&[subject("ext4")?], &["convert"], &|trial| tree.compress_offline(trial))?;
         }

@@ -2,7 +2,7 @@
 
 use crate::plans::Measured;
 use crate::results::Table;
-use crate::trial::Metric::{self, Cpu, DiskReads, Room, Slowest, Speed, Time};
+use crate::trial::Metric::{self, Cpu, DiskReads, DiskWritten, Room, Slowest, Speed, Time};
 
 /// Its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
 type Row = (&'static str, &'static str, Metric, &'static str, Option<f64>);
@@ -15,11 +15,21 @@ pub struct Group {
 }
 
 #[rustfmt::skip]
-pub const LARGE: Group = Group { peer: "btrfs", rows: &[
-    ("write", "write", Time, "write with dd bs=1M conv=fsync", Some(0.9)),
+pub const STREAMS: Group = Group { peer: "btrfs", rows: &[
+    ("write", "write", Time, "write source text with dd bs=1M conv=fsync", Some(1.0)),
     ("space", "write", Room, "space for it", Some(1.0)),
-    ("read", "read", Time, "cold sequential read", Some(1.0)),
-    ("read-without-root", "read-without-root", Time, "the same with the read-ahead of a daemon without root", Some(1.0)),
+    ("read", "read", Time, "read it, uncached", Some(1.0)),
+    ("read-without-root", "read-without-root", Time, "the same without root", Some(1.0)),
+    ("code", "code", Time, "write machine code", Some(1.1)),
+    ("code", "code", Room, "space for that", None),
+    ("code", "code:read", Time, "read that, uncached", Some(1.1)),
+    ("code", "code:read-without-root", Time, "that without root", Some(1.1)),
+    ("large-appends", "large-appends", Time, "a log of 100 MB, with fsync each 500 kB", None),
+    ("large-appends", "large-appends", DiskWritten, "bytes written to the disk for it", Some(1.0)),
+] };
+
+#[rustfmt::skip]
+pub const LARGE: Group = Group { peer: "btrfs", rows: &[
     ("random-read", "random-read", Time, "3,000 cold random 4 KiB reads", Some(1.0)),
     ("overwrite", "overwrite", Time, "2,000 random 4 KiB overwrites, fsync each 100", Some(1.5)),
     ("append", "append", Time, "2,000 appends of about 100 bytes, fsync each", Some(1.0)),
@@ -43,17 +53,30 @@ pub const SUSTAINED: Group = Group { peer: "btrfs", rows: &[
 
 #[rustfmt::skip]
 pub const SMALL: Group = Group { peer: "btrfs", rows: &[
-    ("untar", "untar", Time, "untar the tree", Some(2.5)),
+    ("untar", "untar", Time, "untar the tree", Some(1.6)),
     ("tree-space", "untar", Room, "space for the tree", Some(1.3)),
     ("four", "four", Time, "untar four copies at once", Some(1.0)),
-    ("clone", "clone", Time, "git clone", Some(2.2)),
-    ("clone", "clone", Cpu, "CPU of the whole machine for it", Some(2.7)),
-    ("list", "list", Time, "cold ls -lR", Some(4.0)),
-    ("list", "list", DiskReads, "reads of the disk for it", None),
-    ("tree-read", "tree-read", Time, "read the tree cold", Some(2.5)),
-    ("grep", "grep", Time, "grep -r a second time", Some(5.0)),
-    ("remove", "remove", Time, "rm -r", Some(4.0)),
+    ("tree-read", "tree-read", Time, "read the tree, uncached", Some(2.5)),
     ("logs", "logs", Time, "30,000 lines over 300 logs, opened and closed for each", Some(7.0)),
+] };
+
+#[rustfmt::skip]
+pub const CLONE: Group = Group { peer: "btrfs", rows: &[
+    ("clone", "clone", Time, "git clone", Some(1.3)),
+    ("clone", "clone", Cpu, "CPU of the whole machine for it", Some(2.5)),
+    ("status", "clone:status", Time, "git status", Some(1.2)),
+    ("list", "clone:list", Time, "ls -lR, uncached", Some(3.0)),
+    ("list", "clone:list", DiskReads, "reads of the disk for it", None),
+    ("list", "clone:list-again", Time, "ls -lR again", Some(1.2)),
+    ("find", "clone:find", Time, "find -size again", Some(1.2)),
+    ("grep", "clone:grep", Time, "grep -r again", Some(4.0)),
+    ("remove", "clone:remove", Time, "rm -r", Some(2.5)),
+    ("packed", "packed:status", Time, "packed: git status", Some(1.2)),
+    ("packed", "packed:list", Time, "packed: ls -lR, uncached", Some(3.0)),
+    ("packed", "packed:list-again", Time, "packed: ls -lR again", Some(1.2)),
+    ("packed", "packed:find", Time, "packed: find -size again", Some(1.2)),
+    ("packed", "packed:grep", Time, "packed: grep -r again", Some(4.0)),
+    ("packed", "packed:remove", Time, "packed: rm -r", Some(2.5)),
 ] };
 
 #[rustfmt::skip]
@@ -80,9 +103,10 @@ pub const ON_EXT4: Group = Group { peer: "ext4", rows: &[
     ("journal", "journal", Time, "20,000 entries through a map, with an ftruncate after each", None),
 ] };
 
+pub const BESIDE_BTRFS: [Group; 7] = [STREAMS, LARGE, COLD, SUSTAINED, SMALL, CLONE, PACKED];
+
 fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
-    let rows =
-        [LARGE, COLD, SUSTAINED, SMALL, PACKED, ON_EXT4].into_iter().flat_map(|group| group.rows);
+    let rows = BESIDE_BTRFS.into_iter().chain([ON_EXT4]).flat_map(|group| group.rows);
     rows.map(|row| (row.0, row.1)).chain([("convert", "convert"), ("compress", "compress")])
 }
 
