@@ -1,16 +1,21 @@
 //! Getting a file's changes to the storage and to the disk, and what follows when that fails.
 
+use super::coded::Coded;
 use super::{BackingFile, Form};
 use crate::error::Result;
 
 impl BackingFile {
     /// Makes every change so far survive the death of this process.
     pub fn flush(&mut self) -> Result<()> {
+        self.flush_with(Coded::flush)
+    }
+
+    fn flush_with(&mut self, flush: fn(&mut Coded) -> Result<()>) -> Result<()> {
         self.check_fresh()?;
         match &mut self.form {
             Form::Plain(plain) => plain.flush(),
             Form::Packed(_) => Ok(()),
-            Form::Coded(coded) => match coded.flush() {
+            Form::Coded(coded) => match flush(coded) {
                 // An empty file needs no header, only its settings do.
                 Err(error)
                     if error.is_disk_full() && coded.size() == 0 && coded.volume.is_blank() =>
@@ -24,7 +29,7 @@ impl BackingFile {
 
     /// Makes every change so far survive a power cut. Once a sync has failed, all later ones do.
     pub fn sync(&mut self) -> Result<()> {
-        self.flush()?;
+        self.flush_with(Coded::flush_before_sync)?;
         if self.is_interrupted() {
             self.maintain(|file| {
                 let resumed = match &mut file.form {
@@ -93,6 +98,12 @@ impl BackingFile {
         self.coded().is_some_and(|coded| {
             coded.has_unsaved() && !(coded.size() == 0 && coded.volume.is_blank())
         })
+    }
+
+    /// Whether nothing of it is stored yet, and the next write would go to memory too.
+    pub(crate) fn is_in_memory(&self) -> bool {
+        !self.cache.writes_through()
+            && self.coded().is_some_and(|coded| coded.volume.is_blank() && !coded.must_drain())
     }
 
     /// How many written bytes are in memory only.

@@ -63,7 +63,7 @@ impl Marker {
         Self::of(inode.xattr(MARK_XATTR)?)
     }
 
-    fn of(value: Option<Vec<u8>>) -> Result<Self> {
+    pub fn of(value: Option<Vec<u8>>) -> Result<Self> {
         let (mark, changed) = value.as_deref().map(Mark::parse).transpose()?.unzip();
         Ok(Self { mark, changed: changed.flatten(), is_durable: false })
     }

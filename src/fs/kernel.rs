@@ -44,6 +44,12 @@ pub(crate) trait KernelCache: Send + Sync {
     /// those in a reply that is on its way. It never waits.
     fn expire_attributes(&self, id: NodeId);
 
+    /// Drops the kernel's copy of a directory's entries, which no handle may be using.
+    fn drop_listing(&self, id: NodeId);
+
+    /// Gives the kernel all the bytes of a file. It waits for locked pages, so the file must have no user yet.
+    fn store(&self, id: NodeId, bytes: &[u8]);
+
     /// Has the kernel send all the writes and times that it holds.
     fn write_back(
         &self,
@@ -67,6 +73,18 @@ impl Kernel {
     pub fn expire_attributes(&self, id: NodeId) {
         if let Some(cache) = self.0.get() {
             cache.expire_attributes(id);
+        }
+    }
+
+    pub fn drop_listing(&self, id: NodeId) {
+        if let Some(cache) = self.0.get() {
+            cache.drop_listing(id);
+        }
+    }
+
+    pub fn store(&self, id: NodeId, bytes: &[u8]) {
+        if let Some(cache) = self.0.get() {
+            cache.store(id, bytes);
         }
     }
 

@@ -28,12 +28,13 @@ use std::sync::Arc;
 pub(crate) use background::scheduler::Lane;
 pub(crate) use clock::Clock;
 pub(crate) use control::{Asker, ControlReply, ControlRequest, MountReport, PERMIT_XATTR};
-pub(crate) use files::Handle;
+pub(crate) use files::{Handle, Reading};
 use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
 pub(crate) use kernel::{CachedFile, Collected, KernelCache, Probed};
 pub(crate) use node::{NodeId, ROOT};
 pub(crate) use options::{Atime, MountMode, Options};
+pub(crate) use requests::cached_listings::ListingCache;
 pub(crate) use requests::data::{Seek, WriteMode};
 pub(crate) use requests::metadata::{Attributes, Changes, Time};
 pub(crate) use requests::names::NewNode;
@@ -93,7 +94,7 @@ impl Filesystem {
         let packer = Packer::new(shared.clone(), files.clone(), names.clone());
         let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler, packer));
         Ok(Arc::new(Self {
-            xattrs: Xattrs::new(shared.clone(), metadata.clone()),
+            xattrs: Xattrs::new(shared.clone(), files.clone(), metadata.clone()),
             listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
             flags: Flags::new(shared.clone(), files.clone(), metadata.clone()),
             export: Export::new(shared.clone(), names.clone()),

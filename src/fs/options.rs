@@ -88,6 +88,12 @@ impl Options {
         self.refresh.unwrap_or(DAY)
     }
 
+    /// Whether the kernel gathers writes, and keeps a file's size and times. That is fixed at the mount,
+    /// and costs a reader two more requests for each file.
+    pub fn has_write_cache(&self) -> bool {
+        !self.cache.writes_through() && !self.mode.read_only
+    }
+
     pub(super) fn names_expire_soon(&self) -> bool {
         self.refresh.is_some() || self.strip_prefix
     }

@@ -7,11 +7,11 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
-    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
-    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
-    StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Generation, INodeNo, InitFlags,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
@@ -38,25 +38,19 @@ thread_local! {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let caching = if self.caching.writes_through {
-            InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP
-        } else {
-            InitFlags::FUSE_WRITEBACK_CACHE
-        };
-        let wanted = caching
+        let wanted = self.caching.capabilities()
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR;
-        _ = config.add_capabilities(wanted & config.capabilities());
+        let granted = wanted & config.capabilities();
+        _ = config.add_capabilities(granted);
         // Before Linux 6.6 such a file could not be mapped. Writes go through its pages there.
-        self.caching.is_direct =
-            self.caching.writes_through && config.capabilities().contains(caching);
+        self.caching.is_direct = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         _ = config.set_max_write(MAX_WRITE);
         if self.fs.has_coarse_times() {
             _ = config.set_time_granularity(Duration::from_secs(1));
@@ -272,11 +266,11 @@ impl fuser::Filesystem for Adapter {
             (true, true) => Effect::Writes.on(ino.0),
             (true, false) => Effect::Change.on(ino.0),
         };
-        let open =
-            move |fs: &Filesystem| fs.files.open(handle, pid, flags.0 & libc::O_NOATIME != 0);
+        let reading = translate::reading(flags);
+        let open = move |fs: &Filesystem| fs.files.open(handle, pid, reading);
         self.serve(how, open, move |caching, opened| {
             answer!(reply, opened, |keeps_pages| reply
-                .opened(translate::file_handle(handle), caching.open_flags(keeps_pages)));
+                .opened(translate::file_handle(handle), caching.open_flags(handle, keeps_pages)));
         });
     }
 
@@ -415,10 +409,11 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let (_slot, noatime) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
-        answer!(reply, self.call(|fs| Ok(fs.listings.open(noatime))), |handle| reply
-            .opened(FileHandle(handle), FopenFlags::empty()));
+        answer!(reply, self.call(|fs| Ok(fs.listings.open(ino.0, noatime))), |(handle, cache)| {
+            reply.opened(FileHandle(handle), translate::listing_flags(cache))
+        });
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {

@@ -23,6 +23,15 @@ impl KernelCache for Kernel {
         _ = self.notifier.inval_inode(INodeNo(id), -1, 0);
     }
 
+    fn drop_listing(&self, id: NodeId) {
+        _ = self.notifier.inval_inode(INodeNo(id), 0, 0);
+    }
+
+    fn store(&self, id: NodeId, bytes: &[u8]) {
+        // If it fails, the kernel asks for them.
+        _ = self.notifier.store(INodeNo(id), 0, bytes);
+    }
+
     fn write_back(
         &self,
         files: Vec<CachedFile>,

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, FopenFlags, Generation, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry,
-    ReplyXattr,
+    Errno, FopenFlags, Generation, InitFlags, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty,
+    ReplyEntry, ReplyXattr,
 };
 
 use super::translate;
@@ -26,7 +26,8 @@ pub(super) use answer;
 #[derive(Clone, Copy)]
 pub(super) struct Caching {
     pub name_lifetime: Duration,
-    pub writes_through: bool,
+    writes_through: bool,
+    has_write_cache: bool,
     /// Reads and writes go round the kernel's pages.
     pub is_direct: bool,
 }
@@ -38,8 +39,19 @@ impl Caching {
             // change to one changes the other. So it may keep neither.
             name_lifetime: if options.strip_prefix { Duration::ZERO } else { options.lifetime() },
             writes_through: options.cache.writes_through(),
+            has_write_cache: options.has_write_cache(),
             is_direct: false,
         }
+    }
+
+    /// What to ask of the kernel at the start.
+    pub fn capabilities(self) -> InitFlags {
+        let mut wanted = InitFlags::empty();
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.has_write_cache);
+        wanted.set(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, self.writes_through);
+        // Otherwise every listing brings its entries' attributes, which spares a lookup of each.
+        wanted.set(InitFlags::FUSE_READDIRPLUS_AUTO, self.name_lifetime.is_zero());
+        wanted
     }
 
     /// For a reply that has one lifetime for a name and its attributes.
@@ -47,12 +59,13 @@ impl Caching {
         self.name_lifetime.min(found.lifetime)
     }
 
-    pub fn open_flags(self, keeps_pages: bool) -> FopenFlags {
-        match keeps_pages {
-            _ if self.is_direct => FopenFlags::FOPEN_DIRECT_IO,
-            true => FopenFlags::FOPEN_KEEP_CACHE,
-            false => FopenFlags::empty(),
-        }
+    pub fn open_flags(self, handle: Handle, keeps_pages: bool) -> FopenFlags {
+        let mut flags = FopenFlags::empty();
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.is_direct);
+        flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && !self.is_direct);
+        // A reader's `close` has nothing to save. With its write cache the kernel reports it anyway.
+        flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.writer);
+        flags
     }
 
     pub fn entry(self, reply: ReplyEntry, result: Result<Attributes>) {
@@ -75,7 +88,7 @@ impl Caching {
                 appends: false,
                 ..translate::new_handle(found.id, OpenFlags(flags))
             }),
-            self.open_flags(true)
+            self.open_flags(Handle::writer(found.id), true)
         ));
     }
 }

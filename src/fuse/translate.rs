@@ -3,10 +3,12 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
-use fuser::{FileAttr, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, TimeOrNow};
+use fuser::{
+    FileAttr, FileHandle, FopenFlags, INodeNo, OpenAccMode, OpenFlags, Request, TimeOrNow,
+};
 use rustix::fs::FileType;
 
-use crate::fs::{Attributes, Handle, NewNode, Time};
+use crate::fs::{Attributes, Handle, ListingCache, NewNode, Reading, Time};
 use crate::sys::{self, Caller};
 
 /// What `stat` suggests for the size of a read or a write. The kernel's write cache also tracks
@@ -49,6 +51,22 @@ pub(super) fn file_handle(handle: Handle) -> FileHandle {
             | u64::from(handle.reader) << 1
             | u64::from(handle.writer),
     )
+}
+
+pub(super) fn reading(flags: OpenFlags) -> Reading {
+    match flags.0 {
+        bits if bits & libc::O_NOATIME != 0 => Reading::Unnoticed,
+        bits if bits & libc::O_DIRECT != 0 => Reading::Direct,
+        _ => Reading::Cached,
+    }
+}
+
+pub(super) fn listing_flags(cache: ListingCache) -> FopenFlags {
+    match cache {
+        ListingCache::Bypass => FopenFlags::FOPEN_KEEP_CACHE,
+        ListingCache::Fill | ListingCache::Replace => FopenFlags::FOPEN_CACHE_DIR,
+        ListingCache::Use => FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE,
+    }
 }
 
 pub(super) fn time(time: TimeOrNow) -> Time {

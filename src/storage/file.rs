@@ -1,17 +1,20 @@
 //! Storage in a file of the underlying filesystem.
 
+use std::convert::identity;
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::SystemTime;
 use std::{fmt, io};
 
-use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Timestamps};
+use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Stat, Timestamps};
 use rustix::io::Errno;
 
+use super::known::Known;
 use super::scattered::ScatteredReads;
-use super::{Inode, Siblings, Storage, barrier};
+use super::{Inode, InodeStat, Siblings, Storage, barrier};
 use crate::sys;
 
 /// The extended attribute that holds the mark.
@@ -33,6 +36,7 @@ fn counted_in_tests(file: &File) -> &File {
 /// [`Storage`] in an open file. The mark is the extended attribute `user.pleatfs`.
 pub struct FileStorage {
     file: File,
+    pub(crate) known: AssertUnwindSafe<Known>,
     scattered: ScatteredReads,
     seqcount: AtomicU64,
     shows_reads: AtomicBool,
@@ -48,8 +52,8 @@ impl fmt::Debug for FileStorage {
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (scattered, seqcount, shows_reads, siblings) = Default::default();
-        Self { file, scattered, seqcount, shows_reads, siblings }
+        let (known, scattered, seqcount, shows_reads, siblings) = Default::default();
+        Self { file, known, scattered, seqcount, shows_reads, siblings }
     }
 
     /// Like [`Self::new`], for a file that may be packed.
@@ -57,11 +61,16 @@ impl FileStorage {
         Self { siblings: AssertUnwindSafe(Some(Box::new(siblings))), ..Self::new(file) }
     }
 
-    /// From now on reading moves the access time, though the file was opened with `O_NOATIME`.
-    pub(crate) fn let_reads_show(&self) {
-        if !self.shows_reads.swap(true, Relaxed) {
-            _ = rustix::fs::fcntl_setfl(&self.file, OFlags::empty());
-        }
+    /// From now on reading moves the access time, though the file was opened with `O_NOATIME`. False
+    /// if it did already.
+    pub(crate) fn let_reads_show(&self) -> bool {
+        !self.shows_reads.swap(true, Relaxed)
+            && rustix::fs::fcntl_setfl(&self.file, OFlags::empty()).is_ok()
+    }
+
+    /// The file was opened without `O_NOATIME`.
+    pub(crate) fn note_reads_show(&self) {
+        self.shows_reads.store(true, Relaxed);
     }
 
     /// Undoes [`Self::let_reads_show`], until a program reads again.
@@ -73,6 +82,31 @@ impl FileStorage {
 
     pub(crate) fn file(&self) -> &File {
         &self.file
+    }
+
+    /// `fstat`, unless the answer is known.
+    pub(crate) fn fstat(&self) -> Result<Stat, Errno> {
+        self.known.stat(&self.file)
+    }
+
+    /// Reads up to `limit` bytes from the start in one call, to be [known](Known) from then on.
+    pub(crate) fn read_start(&self, limit: u64) {
+        let mut start = vec![0; self.known.len().unwrap_or(0).min(limit) as usize];
+        // An error is left for the read that needs the bytes.
+        if self.file.read_exact_at(&mut start, 0).is_ok() {
+            self.known.keep_start(start);
+        }
+    }
+
+    /// Runs a change, whose success turns the old length into `len` of that.
+    fn changing<T, E>(
+        &self,
+        len: impl FnOnce(u64) -> u64,
+        change: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        let result = change();
+        self.known.note_change(|old| result.is_ok().then(|| len(old)));
+        result
     }
 
     /// Counts the changes to the header, the length and the mark, and is odd during one. A reader
@@ -89,7 +123,7 @@ impl FileStorage {
     }
 
     fn insisting<T>(&self, change: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
-        sys::past_append_only(&self.file, change)
+        self.changing(identity, || sys::past_append_only(&self.file, change))
     }
 
     fn punch(&self, offset: u64, len: u64) -> Result<(), Errno> {
@@ -100,6 +134,9 @@ impl FileStorage {
 
 impl Storage for FileStorage {
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
+        if self.known.read(offset, buf) {
+            return Ok(());
+        }
         self.scattered.note(&self.file, offset, buf.len());
         self.file.read_exact_at(buf, offset)
     }
@@ -108,30 +145,36 @@ impl Storage for FileStorage {
         #[cfg(test)]
         super::injected::before_write()?;
         WRITTEN.fetch_add(data.len() as u64, Relaxed);
-        let write = || self.file.write_all_at(data, offset);
+        let len =
+            |old: u64| if data.is_empty() { old } else { old.max(offset + data.len() as u64) };
+        let write = || self.changing(len, || self.file.write_all_at(data, offset));
         if offset == 0 { self.counted(write) } else { write() }
     }
 
     fn len(&self) -> io::Result<u64> {
-        Ok(rustix::fs::seek(&self.file, SeekFrom::End(0))?)
+        Ok(self.known.len().map_or_else(|| rustix::fs::seek(&self.file, SeekFrom::End(0)), Ok)?)
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
-        Ok(self.counted(|| {
-            self.insisting(|| rustix::io::retry_on_intr(|| rustix::fs::ftruncate(&self.file, len)))
-        })?)
+        let cut = || rustix::io::retry_on_intr(|| rustix::fs::ftruncate(&self.file, len));
+        Ok(self.counted(|| self.changing(|_| len, || self.insisting(cut)))?)
     }
 
     fn sync(&self) -> io::Result<()> {
-        barrier::sync(&self.file, |file| counted_in_tests(file).sync_data())
+        self.changing(identity, || {
+            barrier::sync(&self.file, |file| counted_in_tests(file).sync_data())
+        })
     }
 
     fn sync_all(&self) -> io::Result<()> {
-        barrier::sync(&self.file, |file| counted_in_tests(file).sync_all())
+        self.changing(identity, || {
+            barrier::sync(&self.file, |file| counted_in_tests(file).sync_all())
+        })
     }
 
     fn reserve(&self, len: u64) -> io::Result<()> {
-        match rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len) {
+        let allocate = || rustix::fs::fallocate(&self.file, FallocateFlags::empty(), 0, len);
+        match self.changing(|old| old.max(len), allocate) {
             Err(Errno::OPNOTSUPP) => self.set_len(len),
             other => Ok(other?),
         }
@@ -152,7 +195,7 @@ impl Storage for FileStorage {
     }
 
     fn punched(&self) -> io::Result<u64> {
-        let stat = rustix::fs::fstat(&self.file)?;
+        let stat = self.fstat()?;
         Ok((stat.st_size as u64).saturating_sub(stat.st_blocks as u64 * 512))
     }
 
@@ -171,19 +214,20 @@ impl Storage for FileStorage {
     }
 
     fn drop_cache(&self) -> bool {
+        self.known.forget();
         rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed).is_ok()
     }
 
     fn mark(&self) -> io::Result<Option<Vec<u8>>> {
-        self.file.xattr(MARK_XATTR)
+        self.xattr(MARK_XATTR)
     }
 
     fn set_mark(&self, mark: Option<&[u8]>) -> io::Result<()> {
-        self.counted(|| self.file.set_xattr(MARK_XATTR, mark))
+        self.counted(|| self.set_xattr(MARK_XATTR, mark))
     }
 
     fn modified(&self) -> Option<SystemTime> {
-        self.file.metadata().and_then(|meta| meta.modified()).ok()
+        sys::mtime(&self.fstat().ok()?)
     }
 
     fn set_modified(&self, time: SystemTime) {
@@ -198,10 +242,56 @@ impl Storage for FileStorage {
     }
 
     fn inode(&self) -> Option<&dyn Inode> {
-        Some(&self.file)
+        Some(self)
     }
 
     fn siblings(&self) -> Option<&dyn Siblings> {
         self.siblings.as_deref()
+    }
+}
+
+impl Inode for FileStorage {
+    fn stat(&self) -> io::Result<InodeStat> {
+        Ok((&self.fstat()?).into())
+    }
+
+    fn now(&self) -> SystemTime {
+        self.file.now()
+    }
+
+    fn is_caller_root(&self) -> bool {
+        self.file.is_caller_root()
+    }
+
+    fn set_mode(&self, mode: u32) -> io::Result<()> {
+        self.changing(identity, || self.file.set_mode(mode))
+    }
+
+    fn xattr(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        // Getting past a mode that forbids reading moves ctime.
+        match self.known.mode().is_some_and(|mode| mode & libc::S_IRUSR == 0) {
+            true => self.changing(identity, || self.file.xattr(name)),
+            false => self.file.xattr(name),
+        }
+    }
+
+    fn set_xattr(&self, name: &str, value: Option<&[u8]>) -> io::Result<()> {
+        self.changing(identity, || self.file.set_xattr(name, value))
+    }
+
+    fn xattr_count(&self) -> io::Result<usize> {
+        self.file.xattr_count()
+    }
+
+    fn extents(&self, range: Range<u64>) -> io::Result<Vec<(Range<u64>, bool)>> {
+        self.file.extents(range)
+    }
+
+    fn write_back(&self, len: u64) -> io::Result<()> {
+        self.changing(identity, || self.file.write_back(len))
+    }
+
+    fn can_grow_to(&self, len: u64) -> bool {
+        self.file.can_grow_to(len)
     }
 }

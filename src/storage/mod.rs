@@ -6,6 +6,7 @@ mod gaps;
 #[cfg(test)]
 pub(crate) mod injected;
 mod inode;
+mod known;
 mod memory;
 mod scattered;
 

@@ -10,6 +10,8 @@ use std::path::Path;
 use rustix::fs::{AtFlags, FileType, Mode, OFlags, RawDir, RenameFlags, SeekFrom, Stat};
 use rustix::io::{Errno, Result};
 
+use super::location::Location;
+
 #[derive(Debug)]
 pub(crate) struct Dir(OwnedFd);
 
@@ -49,9 +51,7 @@ impl Dir {
 
     /// Opens `name` with `flags`. A FIFO or a terminal in its place cannot block or capture us.
     pub fn open_with(&self, name: &OsStr, flags: OFlags, mode: Mode) -> Result<OwnedFd> {
-        if name.as_bytes().contains(&b'/') || name == ".." {
-            return Err(Errno::INVAL);
-        }
+        check_entry(name)?;
         let guards = OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
         rustix::fs::openat(&self.0, name, flags | guards, mode)
     }
@@ -79,6 +79,12 @@ impl Dir {
     pub fn stat(&self, name: &OsStr) -> Result<Stat> {
         let _steady = super::modes_steady();
         rustix::fs::statat(&self.0, name, AtFlags::SYMLINK_NOFOLLOW)
+    }
+
+    /// See [`Location::with_stat`].
+    pub fn locate(&self, name: &OsStr) -> Result<(Location, Stat)> {
+        check_entry(name)?;
+        if name.is_empty() { Err(Errno::NOENT) } else { Location::with_stat(self, name) }
     }
 
     /// A descriptor of this directory that can be read, locked and synced.
@@ -161,6 +167,10 @@ impl Dir {
         let opened = rustix::fs::openat(&self.0, ".", flags, Mode::empty());
         opened.map(|fd| DirStream(Self(fd))).or_else(|_| self.stream_with_atime())
     }
+}
+
+fn check_entry(name: &OsStr) -> Result<()> {
+    if name.as_bytes().contains(&b'/') || name == ".." { Err(Errno::INVAL) } else { Ok(()) }
 }
 
 fn errno_of(error: std::io::Error) -> Errno {

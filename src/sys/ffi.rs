@@ -1,7 +1,7 @@
 //! The calls that have no safe wrapper. All of the crate's `unsafe` is here.
 #![allow(unsafe_code)]
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
@@ -41,26 +41,34 @@ pub(super) fn set_filesystem_ids(uid: u32, gid: u32) -> bool {
     }
 }
 
-/// The bytes by which the filesystem would name the inode of `fd` to an NFS client.
-pub(super) fn file_handle(fd: impl AsFd) -> io::Result<Vec<u8>> {
+/// The bytes by which the filesystem would name an inode to an NFS client: the entry `name` of `fd`, or
+/// with an empty name `fd` itself.
+pub(super) fn file_handle(fd: impl AsFd, name: &OsStr) -> io::Result<Vec<u8>> {
     #[repr(C)]
     struct Handle {
         len: u32,
         kind: i32,
         bytes: [u8; 128],
     }
+    let name = CString::new(name.as_encoded_bytes())?;
     let (mut handle, mut mount) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0);
     // SAFETY: `Handle` is a `file_handle` followed by as many bytes as its first field says.
     checked(unsafe {
         libc::name_to_handle_at(
             fd.as_fd().as_raw_fd(),
-            c"".as_ptr(),
+            name.as_ptr(),
             (&raw mut handle).cast(),
             &raw mut mount,
             libc::AT_EMPTY_PATH,
         )
     })?;
     Ok(handle.bytes.iter().take(handle.len as usize).copied().collect())
+}
+
+/// A `stat` to fill in, whose padding is private.
+pub(super) fn empty_stat() -> rustix::fs::Stat {
+    // SAFETY: it consists of integers.
+    unsafe { std::mem::zeroed() }
 }
 
 /// Takes a write lease, or with `false` gives it up.

@@ -1,11 +1,13 @@
 //! What kind of filesystem a descriptor is on, and what follows from that.
 
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, Stat, StatVfs, StatxAttributes, StatxFlags};
+use rustix::fs::{AtFlags, Stat, StatVfs, StatxFlags};
 use rustix::io::Result;
 
 use super::ffi;
+use super::location::Location;
 
 const EXT4: u32 = 0xef53;
 const XFS: u32 = 0x5846_5342;
@@ -88,11 +90,17 @@ impl FilesystemKind {
         ![NFS, CIFS, SMB2].contains(&self.magic)
     }
 
-    /// A number that tells the inode of `fd` from earlier ones of its inode number, or else 0.
-    pub fn generation(self, fd: impl AsFd) -> u64 {
+    /// Whether all that the kernel has cached of its inodes is up to date.
+    pub fn is_local(self) -> bool {
+        [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS].contains(&self.magic)
+    }
+
+    /// A number that tells an inode from earlier ones of its inode number, or else 0. It is the entry
+    /// `name` of `fd`, or with an empty name `fd` itself.
+    pub fn generation(self, fd: impl AsFd, name: &OsStr) -> u64 {
         // Elsewhere a handle may change while the file stays the same.
-        let is_steady = [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS, NFS].contains(&self.magic);
-        let handle = is_steady.then(|| ffi::file_handle(fd).ok()).flatten();
+        let is_steady = self.is_local() || self.magic == NFS;
+        let handle = is_steady.then(|| ffi::file_handle(fd, name).ok()).flatten();
         handle.map_or(0, |handle| 1 << 32 | u64::from(crc32c::crc32c(&handle)))
     }
 
@@ -101,27 +109,6 @@ impl FilesystemKind {
         // Elsewhere it is zero, made of the device number, or drawn anew at each mount.
         let is_lasting = [EXT4, BTRFS, ZFS, BCACHEFS].contains(&self.magic);
         is_lasting.then(|| rustix::fs::fstatvfs(fd).ok()).flatten().map(|disk| disk.f_fsid)
-    }
-}
-
-/// Where an inode is. Finding that out asks nothing of a server or a FUSE daemon.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Location {
-    pub device: u64,
-    /// Also true where the kernel is too old to say.
-    pub is_mount_root: bool,
-}
-
-impl Location {
-    pub fn of(fd: impl AsFd) -> Result<Self> {
-        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
-        let found = rustix::fs::statx(fd, "", flags, StatxFlags::empty())?;
-        let root = StatxAttributes::MOUNT_ROOT;
-        Ok(Self {
-            device: rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor),
-            is_mount_root: found.stx_attributes.contains(root)
-                || !found.stx_attributes_mask.contains(root),
-        })
     }
 }
 

@@ -7,6 +7,7 @@ mod filesystem;
 mod flags;
 mod lease;
 mod limits;
+mod location;
 pub(crate) mod lock_order;
 mod mounts;
 mod namespaces;
@@ -20,25 +21,28 @@ pub(crate) mod xattr;
 
 pub(crate) use caller::{Activity, Caller, keep_capabilities_as_others};
 pub(crate) use dir::{Dir, DirEntry, DirStream};
-pub(crate) use filesystem::{FilesystemKind, Location, free_bytes, has_coarse_times, is_regular};
+pub(crate) use filesystem::{FilesystemKind, free_bytes, has_coarse_times, is_regular};
 pub(crate) use flags::{protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
+pub(crate) use location::Location;
 pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mounts};
 pub(crate) use namespaces::{
     BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,
 };
 pub(crate) use owner::{
-    as_owner, as_owner_of_attributes, modes_steady, open_again, open_noatime, past_append_only,
-    past_mode_and_flags, pin, reopen, stat, with_open,
+    as_owner, as_owner_of_attributes, chown, modes_steady, open_again, open_noatime,
+    open_with_or_without_noatime, past_append_only, past_mode_and_flags, pin, reopen, stat,
+    with_open,
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{
-    descriptor_limit, has_rights_of, is_root, kernel_waits_for_writes, reset_priority,
+    descriptor_limit, has_rights_of, has_selinux, is_root, kernel_waits_for_writes, reset_priority,
 };
 pub(crate) use programs::{Program, programs_using};
 pub(crate) use time::{
-    atime, btime, ctime, join_time, mtime, nanoseconds, second_now, split_time, timespec,
+    atime, btime, ctime, is_atime_outdated, join_time, mtime, nanoseconds, second_now, split_time,
+    timespec,
 };
 pub(crate) use undo::{FLAG_XATTR, UndoLog};
 

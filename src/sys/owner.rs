@@ -7,7 +7,7 @@ use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use rustix::fs::{FileType, IFlags, Mode, OFlags, Stat};
+use rustix::fs::{AtFlags, FileType, Gid, IFlags, Mode, OFlags, Stat, Uid};
 use rustix::io::Errno;
 
 use super::lock_order::{Rank, ReadGuard, RwLock};
@@ -89,8 +89,16 @@ pub(crate) fn open_noatime<T>(
     flags: OFlags,
     open: impl Fn(OFlags) -> Result<T, Errno>,
 ) -> Result<T, Errno> {
-    match open(flags | OFlags::NOATIME) {
-        Err(Errno::PERM) => open(flags),
+    open_with_or_without_noatime(flags | OFlags::NOATIME, open)
+}
+
+/// Calls `open` with `flags`, less `O_NOATIME` if the file is another user's.
+pub(crate) fn open_with_or_without_noatime<T>(
+    flags: OFlags,
+    open: impl Fn(OFlags) -> Result<T, Errno>,
+) -> Result<T, Errno> {
+    match open(flags) {
+        Err(Errno::PERM) if flags.contains(OFlags::NOATIME) => open(flags - OFlags::NOATIME),
         other => other,
     }
 }
@@ -144,4 +152,10 @@ pub(crate) fn pin(fd: impl AsFd) -> Result<OwnedFd, Errno> {
 pub(crate) fn stat(fd: impl AsFd) -> Result<Stat, Errno> {
     let _steady = modes_steady();
     rustix::fs::fstat(fd).map(undo::hide_records)
+}
+
+/// `fchown`, by any descriptor.
+pub(crate) fn chown(fd: impl AsFd, uid: Option<u32>, gid: Option<u32>) -> Result<(), Errno> {
+    let _steady = modes_steady();
+    rustix::fs::chownat(fd, "", uid.map(Uid::from_raw), gid.map(Gid::from_raw), AtFlags::EMPTY_PATH)
 }

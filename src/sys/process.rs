@@ -32,3 +32,8 @@ pub(crate) fn kernel_waits_for_writes() -> bool {
         release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
     numbers.next().zip(numbers.next()).is_some_and(|version: (u32, u32)| version >= (6, 16))
 }
+
+/// Whether SELinux may be labelling files. A container hides its directory in /sys, and not this list.
+pub(crate) fn has_selinux() -> bool {
+    !std::fs::read_to_string("/proc/filesystems").is_ok_and(|kinds| !kinds.contains("selinuxfs"))
+}

@@ -47,6 +47,14 @@ pub(crate) fn atime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
     join_time(stat.st_atime, stat.st_atime_nsec as u32)
 }
 
+/// Whether by the rule of `relatime` a read at `now` moves the access time of an inode that was
+/// `changed` at that nanosecond.
+pub(crate) fn is_atime_outdated(stat: &rustix::fs::Stat, changed: u64, now: SystemTime) -> bool {
+    const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+    let accessed = atime(stat).unwrap_or(UNIX_EPOCH);
+    Some(accessed) <= mtime(stat) || nanoseconds(accessed) <= changed || accessed <= now - DAY
+}
+
 /// When the inode was made, if its filesystem keeps that.
 pub(crate) fn btime(found: &Statx) -> Option<SystemTime> {
     let is_kept = found.stx_mask & StatxFlags::BTIME.bits() != 0;

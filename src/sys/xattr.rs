@@ -1,6 +1,8 @@
 //! Extended attributes, through a descriptor that may be one by `O_PATH`.
 
+use std::ffi::OsStr;
 use std::os::fd::AsFd;
+use std::path::Path;
 
 use rustix::fs::XattrFlags;
 use rustix::io::{Errno, Result};
@@ -27,6 +29,12 @@ pub(crate) fn get(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<Vec<u8>> {
         Err(Errno::BADF) => rustix::fs::getxattr(proc_path(&inode), name.as_ref(), value),
         other => other,
     })
+}
+
+/// Like [`get`], for the `entry` of directory `dir`.
+pub(crate) fn get_below(dir: impl AsFd, entry: &OsStr, name: &str) -> Result<Vec<u8>> {
+    let path = Path::new(&proc_path(&dir)).join(entry);
+    read_all(|value| rustix::fs::lgetxattr(&path, name, value))
 }
 
 pub(crate) fn set(inode: impl AsFd, name: impl AsRef<[u8]>, value: &[u8]) -> Result<()> {

@@ -23,6 +23,9 @@ const PAGED_LOG_LIMIT: u64 = 2 << 20;
 /// out of order, and the workers need something to compress while the drain writes.
 const GROWING_EDGE: u64 = 2 << 20;
 
+/// An append of this many bytes is worth the second sync that a commit takes.
+const LARGE_APPEND: u64 = 128 << 10;
+
 const SQUEEZE_LEVEL: i8 = 6;
 
 /// What one transaction does.
@@ -59,6 +62,19 @@ impl Coded {
             }
         }
         self.commit_below(BLOCK_LIMIT)
+    }
+
+    /// Like [`Self::flush`], for a caller who waits for the disk anyway. A large append then skips
+    /// the log, from which it would have to be written again.
+    pub fn flush_before_sync(&mut self) -> Result<()> {
+        let is_large = self.size.saturating_sub(self.saved_size) >= LARGE_APPEND
+            && self.unsaved_bytes() >= LARGE_APPEND;
+        // A stream would be coded anew from the start of its stretch.
+        if is_large && !self.capabilities().is_stream {
+            self.commit_below(BLOCK_LIMIT)
+        } else {
+            self.flush()
+        }
     }
 
     /// Folds everything into the layout, and leaves the file with no tail.

@@ -31,7 +31,7 @@ impl Coded {
     }
 
     /// Where pages are cheap to store, readers wait less for a short commit.
-    fn must_drain(&self) -> bool {
+    pub fn must_drain(&self) -> bool {
         self.dirty.must_drain(self.block_size())
             || (self.capabilities().has_pages() && self.dirty.is_scattered(self.block_size()))
     }

@@ -17,3 +17,13 @@ impl Handle {
         Self { id, reader: true, writer: true, appends: false }
     }
 }
+
+/// How a new handle reads, by the flags of its `open`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reading {
+    Cached,
+    /// `O_DIRECT`.
+    Direct,
+    /// `O_NOATIME`, with which our own commands open a file that they will not read.
+    Unnoticed,
+}

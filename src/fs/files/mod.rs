@@ -23,7 +23,7 @@ mod table;
 pub(super) use attribute_ttl::ReplyKind;
 pub(super) use content::{Content, Save};
 pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
-pub(crate) use handle::Handle;
+pub(crate) use handle::{Handle, Reading};
 pub(super) use maintenance_guard::MaintenanceGuard;
 pub(super) use open_file::{FileAttributes, OpenFile, QUIET_FOR, SizeError};
 pub(super) use packing::{Place, Source};

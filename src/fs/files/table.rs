@@ -6,16 +6,15 @@
 use std::collections::{BTreeMap, btree_map};
 use std::fs::File;
 use std::ops::Deref;
-use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashSet;
 use rustix::fs::{Mode, OFlags, Stat};
 
 use super::rewriting::Rewriting;
-use super::{Content, FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, fold_together};
+use super::{Content, FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, Reading, fold_together};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
 use crate::format::{Marker, Settings};
@@ -193,18 +192,18 @@ impl OpenFiles {
         self.table.lock().files.get(&id).is_some_and(|it| it.file.has_writers())
     }
 
-    /// What to show for the regular file `id`, whose backing inode has `stat`, and may be at hand.
+    /// What to show for the regular file `id`, whose backing inode has `stat`. Its mark may have been read.
     pub(in crate::fs) fn shown(
         &self,
         id: NodeId,
-        inode: Option<BorrowedFd>,
+        marker: Option<Result<Marker>>,
         stat: &Stat,
     ) -> Result<FileAttributes> {
         if let Some(file) = self.find(id) {
             return file.shown(stat);
         }
         let cached_stat = match self.shared.inodes.cached_stat(id)? {
-            None => self.first_look(id, inode, stat),
+            None => self.first_look(id, marker, stat),
             cached_stat => cached_stat,
         };
         let watchful = self.shared.options.refresh.is_some();
@@ -231,9 +230,14 @@ impl OpenFiles {
         self.headers_read.load(Relaxed)
     }
 
-    /// Reads the mark, or else no more than the header, which is enough for most files.
-    fn first_look(&self, id: NodeId, inode: Option<BorrowedFd>, stat: &Stat) -> Option<CachedStat> {
-        let marker = match inode.map(|inode| Marker::of_inode(&inode)) {
+    /// Goes by the mark, or else reads no more than the header, which is enough for most files.
+    fn first_look(
+        &self,
+        id: NodeId,
+        marker: Option<Result<Marker>>,
+        stat: &Stat,
+    ) -> Option<CachedStat> {
+        let marker = match marker {
             Some(Err(Error::Newer(_))) => return None,
             other => other.map(Result::unwrap_or_default),
         };
@@ -244,7 +248,8 @@ impl OpenFiles {
             None if own.len == 0 => 0,
             None => {
                 self.headers_read.fetch_add(1, Relaxed);
-                let (file, _) = self.shared.inodes.open(id, OFlags::RDONLY).ok()?;
+                let (file, _) =
+                    self.shared.inodes.open(id, OFlags::RDONLY | OFlags::NOATIME).ok()?;
                 // Only opening the file tells what a crash has left of it.
                 let marker = marker.or_else(|| Marker::of_inode(&file).ok())?;
                 if marker.may_be_torn(&own) || has_saved_attributes(&file) {
@@ -283,44 +288,39 @@ impl OpenFiles {
         }
     }
 
-    /// Opens a file for process `pid`, which with `noatime` leaves the access time alone. Returns
-    /// whether the kernel may keep its pages.
-    pub fn open(&self, handle: Handle, pid: u32, noatime: bool) -> Result<bool> {
+    /// Opens a file for process `pid`. Returns whether the kernel may keep its pages.
+    pub fn open(&self, handle: Handle, pid: u32, reading: Reading) -> Result<bool> {
         let file = self.get(handle.id)?;
         file.add_handle(handle, pid);
-        let may_be_cached = file.may_be_cached();
-        let keeps_pages = file.open(handle).inspect_err(|_| file.remove_handle(handle))?;
-        if !handle.writer && !noatime {
-            _ = file.note_access(may_be_cached);
-        }
-        Ok(keeps_pages)
+        let opened = match handle.writer {
+            true => file.open_for_writing(handle.appends),
+            false => file.open_for_reading(reading),
+        };
+        opened.inspect_err(|_| file.remove_handle(handle))
     }
 
-    /// Opens the empty inode `fd`, which was just made, as a new backing file.
+    /// Opens the empty inode `fd`, which was just made and has `stat`, as a new backing file.
     pub(in crate::fs) fn create(
         &self,
         id: NodeId,
         fd: File,
+        stat: &Stat,
         settings: Settings,
         pid: u32,
     ) -> Result<()> {
         let file = self.get(id)?;
         file.add_handle(Handle::writer(id), pid);
-        let stat = sys::stat(&fd)?;
         file.set_removed(stat.st_nlink == 0);
         let started = file.update(|content| {
-            content.backing.attach_to(fd, true)?;
-            content.backing.start_afresh(Some(settings))?;
+            content.backing.start_new(fd, stat, settings)?;
             content.with_file(true, |file, inode| {
-                sys::mtime(&stat).map_or(Ok(()), |time| file.set_modified(time))?;
+                sys::mtime(stat).map_or(Ok(()), |time| file.set_modified(time))?;
                 // Writing the header later would cost the file these bits.
                 match Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
                     true => keeping_privileges(inode, || file.flush()),
                     false => Ok(()),
                 }
             })?;
-            // The kernel is given this ctime, which setting the mark has moved since.
-            content.set_changed(UNIX_EPOCH + Duration::from_nanos(sys::ctime(&stat)));
             _ = content.admit();
             Ok(())
         });

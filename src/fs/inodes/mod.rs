@@ -4,6 +4,7 @@
 mod cached_stat;
 mod numbering;
 mod places;
+mod recent_packs;
 mod siblings;
 mod table;
 
@@ -25,10 +26,14 @@ pub(super) use table::Link;
 
 use self::numbering::Numbering;
 use self::places::Places;
+use self::recent_packs::RecentPacks;
 use self::table::{Kept, Pin, Route, Table};
+use super::background::scheduler::Scheduler;
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
-use crate::pack::{member_at, open_pack};
+use crate::format::Marker;
+use crate::pack::member_at;
+use crate::storage::MARK_XATTR;
 use crate::store::Removed;
 use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
 use crate::sys::{self, Dir, Location};
@@ -44,15 +49,23 @@ pub(super) struct Inodes {
     table: Mutex<Table>,
     dirs: Mutex<LruCache<NodeId, Arc<Dir>>>,
     pub places: Places,
+    pub packs: RecentPacks,
     pub removed: Arc<Removed>,
 }
 
-/// An inode of the store, held by a descriptor.
-pub(super) struct Found {
-    pub fd: OwnedFd,
+/// An inode of the store, held by a descriptor unless it was only looked at.
+pub(super) struct Found<Fd = OwnedFd> {
+    pub fd: Fd,
     pub stat: Stat,
     pub identity: Identity,
     pub is_mount_root: bool,
+}
+
+impl<Fd> Found<Fd> {
+    pub fn map<New>(self, map: impl FnOnce(Fd) -> New) -> Found<New> {
+        let Self { fd, stat, identity, is_mount_root } = self;
+        Found { fd: map(fd), stat, identity, is_mount_root }
+    }
 }
 
 /// While it lasts, no name is removed or moved but through it.
@@ -73,9 +86,18 @@ fn reach(dir: &Dir, name: &OsStr, flags: OFlags) -> Result<OwnedFd> {
     Ok(sys::as_owner(dir, open).map_err(outdated)?)
 }
 
+/// The mark of the entry `name`. `None` if it takes a descriptor to read it.
+pub(super) fn mark_of(dir: &Dir, name: &OsStr) -> Option<Result<Marker>> {
+    match sys::xattr::get_below(dir, name, MARK_XATTR) {
+        Ok(value) => Some(Marker::of(Some(value))),
+        Err(Errno::NODATA | Errno::OPNOTSUPP) => Some(Marker::of(None)),
+        Err(_) => None,
+    }
+}
+
 impl Inodes {
     /// It keeps up to `descriptors` directories open.
-    pub fn new(root: Dir, descriptors: usize) -> Result<Self> {
+    pub fn new(root: Dir, descriptors: usize, scheduler: Arc<Scheduler>) -> Result<Self> {
         let numbering = Numbering::new(&root)?;
         let identity = numbering.identify(&root, &sys::stat(&root)?, PathBuf::new)?;
         let root = Arc::new(root);
@@ -89,6 +111,7 @@ impl Inodes {
             table: Mutex::new(Rank::Nodes, Table::new(identity)),
             dirs: Mutex::new(Rank::Directories, LruCache::new(descriptors)),
             places: Places::default(),
+            packs: RecentPacks::new(scheduler),
         })
     }
 
@@ -111,11 +134,11 @@ impl Inodes {
     }
 
     fn examine(&self, fd: OwnedFd, path: impl FnOnce() -> PathBuf) -> Result<Found> {
-        let Location { device, is_mount_root } = Location::of(&fd)?;
+        let (Location { device, is_mount_root }, cached) = Location::with_stat(&fd, "".as_ref())?;
         if self.own_device.get() == Some(&device) {
             return Err(Errno::LOOP.into());
         }
-        let stat = sys::stat(&fd)?;
+        let stat = if self.numbering.is_local(device) { cached } else { sys::stat(&fd)? };
         let identity = self.numbering.identify(&fd, &stat, path)?;
         Ok(Found { fd, stat, identity, is_mount_root })
     }
@@ -131,30 +154,38 @@ impl Inodes {
     }
 
     /// An `O_PATH` descriptor of any node.
-    pub fn pin(&self, id: NodeId) -> Result<Found> {
+    pub fn pin(&self, id: NodeId) -> Result<Found<Arc<OwnedFd>>> {
         if id == ROOT {
-            return self.examine(self.root.as_fd().try_clone_to_owned()?, PathBuf::new);
+            let root = self.root.as_fd().try_clone_to_owned()?;
+            return Ok(self.examine(root, PathBuf::new)?.map(Arc::new));
         }
         let names = self.steady();
-        let (identity, route) = self.route(id)?;
-        let fd = match route {
-            Route::Named(link) => reach(&*names.dir(link.parent)?, &link.name, OFlags::PATH)?,
-            Route::Pinned(pin) => pin.fd.try_clone()?,
-        };
-        self.confirm(id, identity, fd)
+        match self.route(id)? {
+            (identity, Route::Named(link)) => {
+                let fd = reach(&*names.dir(link.parent)?, &link.name, OFlags::PATH)?;
+                Ok(self.confirm(id, identity, fd)?.map(Arc::new))
+            }
+            (identity, Route::Pinned(pin)) => {
+                let (fd, stat) = (pin.fd.clone(), sys::stat(&pin.fd)?);
+                Ok(Found { fd, stat, identity, is_mount_root: false })
+            }
+        }
     }
 
-    /// Opens the regular file `id`, if its mode and flags allow, with `O_NOATIME` if we may.
+    /// Opens the regular file `id`, if its mode and flags allow. It does without `O_NOATIME` if we may not have that.
     pub fn open(&self, id: NodeId, flags: OFlags) -> Result<(File, Stat)> {
         let names = self.steady();
         let (identity, route) = self.route(id)?;
         let opened = match &route {
             Route::Named(link) => {
                 let dir = names.dir(link.parent)?;
-                sys::open_noatime(flags, |flags| dir.open_with(&link.name, flags, Mode::empty()))
+                sys::open_with_or_without_noatime(flags, |flags| {
+                    dir.open_with(&link.name, flags, Mode::empty())
+                })
             }
             Route::Pinned(pin) => {
-                sys::open_noatime(flags, |flags| sys::open_again(&pin.fd, flags)).map(OwnedFd::from)
+                sys::open_with_or_without_noatime(flags, |flags| sys::open_again(&pin.fd, flags))
+                    .map(OwnedFd::from)
             }
         };
         let found = self.confirm(id, identity, opened.map_err(outdated)?)?;
@@ -251,7 +282,7 @@ impl Inodes {
     }
 
     /// Counts another lookup of a known node, unless it is deleted.
-    pub fn enter_again(&self, id: NodeId) -> Result<Found> {
+    pub fn enter_again(&self, id: NodeId) -> Result<Found<Arc<OwnedFd>>> {
         let found = self.pin(id)?;
         let (stat, mut table) = (self.without_spare_name(id, found.stat), self.table.lock());
         if stat.st_nlink == 0 || table.identity(id) != Some(found.identity) {
@@ -340,8 +371,29 @@ impl<Guard> Namespace<'_, Guard> {
         self.inodes.examine(fd, || self.inodes.path_of(link.parent).join(&*link.name))
     }
 
+    /// Looks at the entry `name` without opening it, which takes fewer calls. `None` where that will not
+    /// do. A change from outside may come between the calls, so the answer never retires a node.
+    pub fn peek(&self, dir: &Dir, name: &OsStr) -> Result<Option<Found<()>>> {
+        let Inodes { numbering, table, .. } = self.inodes;
+        let Some((device, kind)) = numbering.local_root() else { return Ok(None) };
+        let (location, stat) = dir.locate(name)?;
+        if location.device != device || location.is_mount_root {
+            return Ok(None);
+        }
+        let (number, generation) =
+            (numbering.number(device, stat.st_ino), kind.generation(dir, name));
+        let (identity, table) = (Identity { number, generation }, table.lock());
+        let agrees = table.identity(table.id_of(number)).is_none_or(|known| known == identity);
+        Ok((agrees && generation != 0).then_some(Found {
+            fd: (),
+            stat,
+            identity,
+            is_mount_root: false,
+        }))
+    }
+
     /// Counts a lookup of `found`, which `link` names, and returns its node.
-    pub fn enter(&self, found: &Found, link: Link) -> NodeId {
+    pub fn enter<Fd>(&self, found: &Found<Fd>, link: Link) -> NodeId {
         self.inodes
             .place(&link)
             .into_iter()
@@ -370,7 +422,7 @@ impl<Guard> Namespace<'_, Guard> {
     pub fn enter_unnamed(&self, identity: Identity, fd: OwnedFd) -> NodeId {
         self.inodes.edit(|table| {
             let id = table.enter(identity);
-            table.pin(id, Pin { fd, kept: Kept::default() });
+            table.pin(id, Pin { fd: fd.into(), kept: Kept::default() });
             id
         })
     }
@@ -381,8 +433,11 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
     /// sends its times afterwards.
     pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
         let pack = || {
-            let member = member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()??;
-            Some((member, open_pack(dir, member.pack).ok()??))
+            let marked =
+                mark_of(dir, &link.name).and_then(|it| it.ok()?.member(found.stat.st_size as u64));
+            let unmarked = || member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()?;
+            let member = marked.or_else(unmarked)?;
+            Some((member, self.inodes.packs.open(link.parent, dir, member.pack).ok()??))
         };
         let stat = &found.stat;
         let is_needed =
@@ -398,7 +453,7 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
 
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
     pub fn unlinked(&self, found: Found, link: &Link, kept: Kept) {
-        let (identity, pin) = (found.identity, Pin { fd: found.fd, kept });
+        let (identity, pin) = (found.identity, Pin { fd: found.fd.into(), kept });
         self.inodes.place(link).inspect(|it| self.inodes.places.remove(identity.number, it));
         self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(pin)));
     }

@@ -60,7 +60,17 @@ impl Numbering {
         let known = self.devices.read().get(&stat.st_dev).copied();
         let device = known.map_or_else(|| self.add_device(&fd, stat, path()), Ok)?;
         let number = self.number(stat.st_dev, stat.st_ino);
-        Ok(Identity { number, generation: device.kind.generation(fd) })
+        Ok(Identity { number, generation: device.kind.generation(fd, "".as_ref()) })
+    }
+
+    /// The store's own device, if its filesystem is a local one.
+    pub fn local_root(&self) -> Option<(u64, FilesystemKind)> {
+        let kind = self.devices.read().get(&self.root.0)?.kind;
+        kind.is_local().then_some((self.root.0, kind))
+    }
+
+    pub fn is_local(&self, device: u64) -> bool {
+        self.devices.read().get(&device).is_some_and(|device| device.kind.is_local())
     }
 
     /// The device number itself will not do for a tag: it changes from one boot to the next.

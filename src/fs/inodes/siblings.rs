@@ -7,7 +7,7 @@ use super::table::Route;
 use crate::error::Result;
 use crate::format::Member;
 use crate::fs::NodeId;
-use crate::pack::{open_pack, unmarked_member};
+use crate::pack::unmarked_member;
 use crate::storage::{Siblings, Storage};
 
 pub(in crate::fs) struct OfNode(pub Arc<Inodes>, pub NodeId);
@@ -16,7 +16,7 @@ impl Siblings for OfNode {
     fn pack(&self, id: u64) -> Result<Option<Arc<dyn Storage>>> {
         let names = self.0.steady();
         let pack = match self.0.route(self.1)?.1 {
-            Route::Named(link) => open_pack(&*names.dir(link.parent)?, id)?,
+            Route::Named(link) => self.0.packs.open(link.parent, &*names.dir(link.parent)?, id)?,
             Route::Pinned(pin) => pin.kept.pack.clone().filter(|it| it.0.pack == id).map(|it| it.1),
         };
         Ok(pack.map(|pack| pack as _))

@@ -45,7 +45,7 @@ struct Node {
 
 /// What holds an inode that has no name in the mount.
 pub(super) struct Pin {
-    pub fd: OwnedFd,
+    pub fd: Arc<OwnedFd>,
     pub kept: Kept,
 }
 

@@ -133,9 +133,9 @@ impl Data {
     }
 
     fn drop_privileges(&self, open: &OpenFile, caller: Caller) -> Result<()> {
-        if open
-            .update(|content| content.with_inode(None, |inode| drop_privileges(inode, caller)))?
-        {
+        if open.update(|content| {
+            content.with_inode(None, |inode, stat| drop_privileges(inode, stat, caller))
+        })? {
             self.shared.kernel.expire_attributes(open.id);
         }
         Ok(())
@@ -197,7 +197,7 @@ impl Data {
         self.for_change_by(id, caller)?.update(|content| {
             if !only_punches {
                 content.with_file(false, |file, inode| {
-                    check_room_for(file, inode, offset..end, caller)
+                    check_room_for(file, inode.file(), offset..end, caller)
                 })?;
             }
             if mode.intersects(zeroes) {
@@ -208,7 +208,10 @@ impl Data {
             }
             content.change(|file, inode| {
                 if file.settings().is_none() {
-                    match rustix::fs::fallocate(inode, FallocateFlags::KEEP_SIZE, offset, len) {
+                    let allocated =
+                        rustix::fs::fallocate(inode.file(), FallocateFlags::KEEP_SIZE, offset, len);
+                    inode.known.note_changed_inode();
+                    match allocated {
                         Ok(()) | Err(Errno::OPNOTSUPP) => {}
                         Err(errno) => return Err(errno.into()),
                     }

@@ -22,8 +22,7 @@ pub(crate) struct Flags {
     metadata: Arc<Metadata>,
 }
 
-fn replace(inode: BorrowedFd, new: IFlags, caller: Caller) -> Result<()> {
-    let owner = sys::stat(inode)?.st_uid;
+fn replace(inode: BorrowedFd, owner: u32, new: IFlags, caller: Caller) -> Result<()> {
     Ok(sys::with_open(inode, |file| {
         let _steady = sys::modes_steady();
         let old = rustix::fs::ioctl_getflags(file)?;
@@ -65,7 +64,8 @@ impl Flags {
             })?;
             open.edit_pending(|pending| pending.untidy = false);
         }
-        self.metadata.change(id, false, |inode| replace(inode, flags, caller))?;
+        self.metadata
+            .change(id, false, |inode, stat| replace(inode, stat.st_uid, flags, caller))?;
         if let Some(open) = open {
             open.set_immutable(is_immutable);
         }

@@ -5,19 +5,20 @@ use std::ffi::OsStr;
 use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::cached_listings::{CachedListings, ListingCache};
 use super::names::Names;
 use super::offsets::ShortOffsets;
 use crate::error::Result;
 use crate::format::Marker;
 use crate::fs::files::OpenFiles;
-use crate::fs::{Attributes, NodeId, ROOT, Shared};
+use crate::fs::{Atime, Attributes, NodeId, ROOT, Shared};
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -74,6 +75,7 @@ pub(crate) struct Listings {
     /// By handle. One that has to make room is opened anew when it is next used.
     cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
     offsets: ShortOffsets,
+    cached: Mutex<CachedListings>,
     opened: AtomicU64,
     released: AtomicU64,
 }
@@ -87,16 +89,40 @@ impl Listings {
     ) -> Self {
         let (cursors, opened, released) =
             (Mutex::new(LruCache::new(descriptors)), 0.into(), 0.into());
-        Self { shared, names, files, cursors, offsets: ShortOffsets::new(), opened, released }
+        let (offsets, cached) = (ShortOffsets::new(), Mutex::new(CachedListings::new()));
+        Self { shared, names, files, cursors, offsets, cached, opened, released }
     }
 
-    /// Returns a handle, which no file has. With `noatime` it leaves the access time alone.
-    pub fn open(&self, noatime: bool) -> u64 {
-        self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if noatime { NOATIME } else { 0 }
+    /// Returns a handle of directory `id`, which no file has. With `noatime` it leaves the access time alone.
+    pub fn open(&self, id: NodeId, noatime: bool) -> (u64, ListingCache) {
+        let handle =
+            self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if noatime { NOATIME } else { 0 };
+        let Shared { inodes, kernel, options, .. } = &*self.shared;
+        let moves_atime = self.moves_atime();
+        let must_read = moves_atime && (noatime || self.shared.mode().atime == Atime::Strict);
+        // Where names expire, a listing renews them faster than a lookup of each would.
+        let stat = (!must_read && options.refresh.is_none())
+            .then(|| sys::stat(&*self.dir(id).ok()?).ok())
+            .flatten();
+        let cache = stat.filter(|stat| !inodes.is_shared(stat.st_dev)).map(|stat| {
+            let mut cached = self.cached.lock();
+            let cache = cached.open((id, handle), &stat, moves_atime, SystemTime::now());
+            // Under the lock, since the next handle counts on it. Some kernels disregard the flag in the reply.
+            if cache == ListingCache::Replace {
+                kernel.drop_listing(id);
+            }
+            cache
+        });
+        (handle, cache.unwrap_or(ListingCache::Bypass))
+    }
+
+    fn moves_atime(&self) -> bool {
+        self.shared.notes_access() && self.shared.mode().dir_atime
     }
 
     pub fn release(&self, handle: u64) {
         self.released.fetch_add(1, Relaxed);
+        self.cached.lock().release(handle);
         let closed = self.cursors.lock().remove(&handle);
         drop(closed);
     }
@@ -120,9 +146,7 @@ impl Listings {
         let cursor = match known {
             Some(cursor) => cursor,
             None => {
-                let is_noatime = handle & NOATIME != 0
-                    || !self.shared.notes_access()
-                    || !self.shared.mode().dir_atime;
+                let is_noatime = handle & NOATIME != 0 || !self.moves_atime();
                 let open = || if is_noatime { dir.stream() } else { dir.stream_with_atime() };
                 let (stream, device) = (sys::as_owner(&*dir, open)?, sys::stat(&*dir)?.st_dev);
                 let cursor = Arc::new(Mutex::new(Cursor {

@@ -4,12 +4,11 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rustix::fs::{
-    AtFlags, CWD, Gid, Mode, Stat, StatVfs, StatxFlags, Timespec, Timestamps, UTIME_NOW, Uid,
-};
+use rustix::fs::{AtFlags, CWD, Mode, Stat, StatVfs, StatxFlags, Timespec, Timestamps, UTIME_NOW};
 use rustix::io::Errno;
 
 use crate::error::{Error, Result};
+use crate::format::Marker;
 use crate::fs::files::{Content, OpenFiles, ReplyKind, SizeError};
 use crate::fs::{Handle, NodeId, Shared};
 use crate::sys::{self, Caller, is_regular};
@@ -81,9 +80,12 @@ fn chmod(fd: impl AsFd, mode: Mode) -> Result<()> {
 }
 
 /// Does to the setuid and setgid bits what a write by `caller` does. True if it had any to drop.
-pub(in crate::fs) fn drop_privileges(inode: BorrowedFd, caller: Caller) -> Result<bool> {
-    let stat = sys::stat(inode)?;
-    let (mode, lost) = (Mode::from_raw_mode(stat.st_mode), lost_to_a_write(&stat, caller));
+pub(in crate::fs) fn drop_privileges(
+    inode: BorrowedFd,
+    stat: &Stat,
+    caller: Caller,
+) -> Result<bool> {
+    let (mode, lost) = (Mode::from_raw_mode(stat.st_mode), lost_to_a_write(stat, caller));
     if lost.is_empty() {
         return Ok(false);
     }
@@ -143,36 +145,48 @@ impl Metadata {
         }
     }
 
+    /// The backing inode's own.
+    pub(in crate::fs) fn stat(&self, id: NodeId) -> Result<Stat> {
+        match self.files.find(id).and_then(|open| open.storage()) {
+            Some(storage) => Ok(sys::stat(storage.file())?),
+            None => Ok(self.shared.inodes.pin(id)?.stat),
+        }
+    }
+
     fn is_file(&self, id: NodeId) -> Result<bool> {
         Ok(self.shared.inodes.cached_stat(id)?.is_some())
     }
 
     /// Like [`Self::look_at`] for a change, which to a regular file is made under its content's lock:
     /// a conversion under way would undo it. It may be one that `grants` privileges.
-    pub(in crate::fs) fn change<T>(
+    pub(in crate::fs) fn change(
         &self,
         id: NodeId,
         grants: bool,
-        change: impl FnOnce(BorrowedFd) -> Result<T>,
-    ) -> Result<T> {
-        self.change_at(id, grants, SystemTime::now(), change)
+        change: impl FnOnce(BorrowedFd, &Stat) -> Result<()>,
+    ) -> Result<()> {
+        self.change_at(id, grants, SystemTime::now(), change).map(drop)
     }
 
-    fn change_at<T>(
+    /// Returns the inode's `stat` afterwards.
+    fn change_at(
         &self,
         id: NodeId,
         grants: bool,
         time: SystemTime,
-        change: impl FnOnce(BorrowedFd) -> Result<T>,
-    ) -> Result<T> {
+        change: impl FnOnce(BorrowedFd, &Stat) -> Result<()>,
+    ) -> Result<Option<Stat>> {
         if !self.is_file(id)? {
-            return self.look_at(id, change).inspect(|_| self.shared.note_changed(id));
+            let pin = self.shared.inodes.pin(id)?;
+            change(pin.fd.as_fd(), &pin.stat)?;
+            self.shared.note_changed(id);
+            return Ok(Some(sys::stat(&pin.fd)?));
         }
         self.files.get(id)?.update(|content| {
             if grants {
                 content.keep_privileges();
             }
-            content.with_inode(Some(time), change)
+            content.with_inode(Some(time), change).map(|()| content.last_stat())
         })
     }
 
@@ -206,20 +220,20 @@ impl Metadata {
     }
 
     fn current(&self, id: NodeId, reply: ReplyKind) -> Result<Attributes> {
-        self.describe(id, None, self.look_at(id, |inode| Ok(sys::stat(inode)?))?, reply)
+        self.describe(id, None, self.stat(id)?, reply)
     }
 
-    /// Turns the backing inode's `stat` into the node's.
+    /// Turns the backing inode's `stat` into the node's. Its mark may have been read.
     pub(in crate::fs) fn describe(
         &self,
         id: NodeId,
-        inode: Option<BorrowedFd>,
+        marker: Option<Result<Marker>>,
         mut stat: Stat,
         reply: ReplyKind,
     ) -> Result<Attributes> {
         let (mut lifetime, mut size_error) = (self.shared.options.lifetime(), None);
         if is_regular(&stat) {
-            let shown = self.files.shown(id, inode, &stat)?;
+            let shown = self.files.shown(id, marker, &stat)?;
             stat = self.shared.inodes.without_spare_name(id, stat);
             (stat.st_size, size_error) = (shown.size as _, shown.size_error);
             if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
@@ -250,49 +264,49 @@ impl Metadata {
         Ok(Attributes { id, generation: 0, stat, lifetime, size_error })
     }
 
+    /// Like the other steps of [`Self::setattr`], it returns the inode's `stat` if it has seen that afterwards.
     fn change_times(
         &self,
         id: NodeId,
-        accessed: Option<Time>,
-        modified: Option<Time>,
+        Changes { accessed, modified, .. }: Changes,
         changed: SystemTime,
-    ) -> Result<()> {
+    ) -> Result<Option<Stat>> {
         // After a link, a rename or an unlink the kernel sends the time that the file has.
-        let is_needless = |inode: BorrowedFd| {
-            let stat = rustix::fs::fstat(inode)?;
-            let has = (stat.st_mtime, stat.st_mtime_nsec as u32);
-            let is_same = matches!(modified, Some(Time::At(time)) if sys::split_time(time) == has);
-            Ok(is_same && accessed.is_none())
+        let is_needless = |stat: &Stat| {
+            let is_same =
+                matches!(modified, Some(Time::At(time)) if Some(time) == sys::mtime(stat));
+            is_same && accessed.is_none()
         };
-        let open = match self.files.find(id).filter(|open| open.storage().is_some()) {
-            // A crash may have left a log or a note whose time overrules the inode's.
-            None if modified.is_some()
-                && self.is_file(id)?
-                && !self.look_at(id, is_needless)? =>
-            {
-                Some(self.files.get(id)?)
+        let mut open = self.files.find(id).filter(|open| open.storage().is_some());
+        if open.is_none() && modified.is_some() && self.is_file(id)? {
+            match self.stat(id)? {
+                // A crash may have left a log or a note whose time overrules the inode's.
+                stat if !is_needless(&stat) => open = Some(self.files.get(id)?),
+                // Nobody will read its mark again.
+                stat if stat.st_nlink == 0 => return Ok(Some(stat)),
+                _ => {}
             }
-            open => open,
-        };
+        }
         let (Some(open), Some(modified)) = (open, modified) else {
             let _pass = match self.shared.freeze.enter() {
-                Err(_) if self.look_at(id, is_needless)? => return Ok(()),
+                Err(_) if is_needless(&self.stat(id)?) => return Ok(None),
                 other => other?,
             };
-            return self.change_at(id, false, changed, |inode| {
+            return self.change_at(id, false, changed, |inode, stat| {
                 // The packer puts a directory's time back, and must not undo this.
                 let _steady = self.shared.inodes.steady();
-                if is_needless(inode)? { Ok(()) } else { set_times(inode, accessed, modified) }
+                let is_done = is_regular(stat) && is_needless(stat);
+                if is_done { Ok(()) } else { set_times(inode, accessed, modified) }
             });
         };
         let time = if let Time::At(time) = modified { time } else { SystemTime::now() };
         if accessed.is_none() && open.hold_modified(time) {
-            return Ok(());
+            return Ok(None);
         }
         // A writer's times look the same as any other, and a `touch` is allowed on an append-only file.
         let is_by_choice =
             matches!(accessed, Some(Time::At(_))) || (accessed.is_none() && !open.has_writers());
-        open.update(|content| {
+        open.update_attributes(|content| {
             let is_new = content.file().and_then(|file| file.modified()) != Some(time);
             if is_by_choice && is_new {
                 content.check_unprotected()?;
@@ -301,55 +315,71 @@ impl Metadata {
                 Ok(()) if accessed.is_none() => content.set_changed(changed),
                 Err(error @ Error::SyncFailed) => return Err(error),
                 // A file that is damaged, or whose log is on a full disk, still has an inode.
-                _ => content.with_inode(Some(changed), |inode| {
+                _ => content.with_inode(Some(changed), |inode, _| {
                     set_times(inode, accessed, Some(Time::At(time)))
                 })?,
             }
-            Ok(())
+            Ok(content.last_stat())
         })
+    }
+
+    /// Changes the owner and the mode, and takes privileges away.
+    fn change_access(
+        &self,
+        id: NodeId,
+        caller: Caller,
+        Changes { uid, gid, mode, drop_privileges: drops, .. }: Changes,
+        changed: SystemTime,
+    ) -> Result<Option<Stat>> {
+        let (mode, gives_away) = (mode.map(Mode::from_raw_mode), uid.or(gid).is_some());
+        let change = |inode: BorrowedFd, stat: &Stat| {
+            if drops && drop_privileges(inode, stat, caller)? {
+                self.shared.kernel.expire_attributes(id);
+            }
+            if gives_away {
+                sys::chown(inode, uid, gid)?;
+            }
+            mode.map_or(Ok(()), |mode| chmod(inode, mode))
+        };
+        let grants = mode.is_some_and(|mode| mode.intersects(Mode::SUID | Mode::SGID));
+        let Some(open) = self.is_file(id)?.then(|| self.files.get(id)).transpose()? else {
+            return self.change_at(id, grants, changed, change);
+        };
+        let update = |content: &mut Content| {
+            // A pack holds the files of one owner.
+            if uid.is_some()
+                && self.shared.inodes.is_packed(id)
+                && uid != Some(self.stat(id)?.st_uid)
+            {
+                content.unpack_if_packed()?;
+            }
+            if grants {
+                content.keep_privileges();
+            }
+            if mode.is_some() || !content.chown_if_new((uid, gid), changed)? {
+                content.with_inode(Some(changed), change)?;
+            }
+            Ok(content.last_stat())
+        };
+        if grants { open.update(update) } else { open.update_attributes(update) }
     }
 
     pub fn setattr(&self, id: NodeId, caller: Caller, changes: Changes) -> Result<Attributes> {
         let open = self.is_file(id)?.then(|| self.files.get(id)).transpose()?;
-        let changed = changes.changed.unwrap_or_else(SystemTime::now);
+        let (changed, mut stat) = (changes.changed.unwrap_or_else(SystemTime::now), None);
         if let Some(size) = changes.size {
-            let cut = |content: &mut Content| {
-                content.set_size(size).map(|()| content.set_changed(changed))
-            };
-            open.as_ref().ok_or(Errno::INVAL)?.update(cut)?;
-        }
-        if changes.drop_privileges
-            && self.change_at(id, false, changed, |inode| drop_privileges(inode, caller))?
-        {
-            self.shared.kernel.expire_attributes(id);
-        }
-        if changes.uid.is_some() || changes.gid.is_some() {
-            let (uid, gid) = (changes.uid.map(Uid::from_raw), changes.gid.map(Gid::from_raw));
-            let chown = |inode: BorrowedFd| {
-                let _steady = sys::modes_steady();
-                Ok(rustix::fs::chownat(inode, "", uid, gid, AtFlags::EMPTY_PATH)?)
-            };
-            let owner = || self.look_at(id, |inode| Ok(sys::stat(inode)?.st_uid));
-            match &open {
-                // A pack holds the files of one owner.
-                Some(open) if uid.is_some() && changes.uid != Some(owner()?) => {
-                    open.update(|content| {
-                        content
-                            .unpack_if_packed()
-                            .and_then(|()| content.with_inode(Some(changed), chown))
-                    })
-                }
-                _ => self.change_at(id, false, changed, chown),
-            }?;
-        }
-        if let Some(mode) = changes.mode.map(Mode::from_raw_mode) {
-            self.change_at(id, mode.intersects(Mode::SUID | Mode::SGID), changed, |inode| {
-                chmod(inode, mode)
+            stat = open.as_ref().ok_or(Errno::INVAL)?.update(|content| {
+                content.set_size(size)?;
+                content.set_changed(changed);
+                Ok(content.last_stat())
             })?;
         }
-        if changes.accessed.is_some() || changes.modified.is_some() {
-            self.change_times(id, changes.accessed, changes.modified, changed)?;
+        if changes.drop_privileges || changes.uid.or(changes.gid).or(changes.mode).is_some() {
+            stat = self.change_access(id, caller, changes, changed)?;
         }
-        self.current(id, ReplyKind::Change)
+        if changes.accessed.is_some() || changes.modified.is_some() {
+            stat = self.change_times(id, changes, changed)?;
+        }
+        self.describe(id, None, stat.map_or_else(|| self.stat(id), Ok)?, ReplyKind::Change)
     }
 }

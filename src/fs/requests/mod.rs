@@ -1,5 +1,6 @@
 //! Serving requests: one file for each kind.
 
+pub(super) mod cached_listings;
 pub(super) mod data;
 mod dispatch;
 pub(super) mod export;

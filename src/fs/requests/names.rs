@@ -1,7 +1,6 @@
 //! Looking up, making, moving and removing names.
 
 use std::ffi::OsStr;
-use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,9 +10,9 @@ use rustix::io::Errno;
 
 use super::metadata::Metadata;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Settings};
+use crate::format::{Algorithm, Marker, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
-use crate::fs::inodes::{Found, Link, Namespace};
+use crate::fs::inodes::{Found, Link, Namespace, mark_of};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::pack::{is_pack, move_aside, remove_if_only_packs};
 use crate::store::{Wishes, clear_hidden, is_hidden, own_prefix, parse_prefix};
@@ -87,10 +86,10 @@ impl Names {
     }
 
     /// Completes a lookup that has been counted.
-    fn entry(&self, id: NodeId, inode: Option<BorrowedFd>, stat: Stat) -> Result<Attributes> {
+    fn entry(&self, id: NodeId, marker: Option<Result<Marker>>, stat: Stat) -> Result<Attributes> {
         let reply = ReplyKind::Entry { name_expires_soon: self.shared.options.names_expire_soon() };
         let mut attributes =
-            self.metadata.describe(id, inode, stat, reply).inspect_err(|_| self.forget(id, 1))?;
+            self.metadata.describe(id, marker, stat, reply).inspect_err(|_| self.forget(id, 1))?;
         let identity = self.shared.inodes.identity(id).ok().filter(|_| id != ROOT);
         attributes.generation = identity.map_or(0, |identity| identity.generation as u32);
         if attributes.stat.st_ino != id {
@@ -109,13 +108,21 @@ impl Names {
             let names = self.shared.inodes.steady();
             let dir = names.dir(parent)?;
             let link = Link::new(parent, self.stored_name(&dir, name)?);
-            let found = find(&names, &dir, &link)?;
+            let name = link.name.clone();
+            let found = match names.peek(&dir, &name)? {
+                Some(found) => found.map(|()| None),
+                None => find(&names, &dir, &link)?.map(Some),
+            };
             let id = names.enter(&found, link);
+            let marker = self.is_unseen(id, &found.stat).then(|| match &found.fd {
+                Some(inode) => Marker::of_inode(inode),
+                None => mark_of(&dir, &name).unwrap_or_else(|| Marker::of_inode(&dir.pin(&name)?)),
+            });
             drop(names);
-            if found.is_mount_root {
-                self.shared.disks.add(&found.fd, &found.stat);
+            if let Some(root) = found.fd.as_ref().filter(|_| found.is_mount_root) {
+                self.shared.disks.add(root, &found.stat);
             }
-            self.entry(id, Some(found.fd.as_fd()), found.stat)
+            self.entry(id, marker, found.stat)
         };
         // A file found to have changed has had its node retired, and gets a new one.
         match attempt() {
@@ -127,7 +134,13 @@ impl Names {
     /// Looks up a node that the daemon knows, by no name.
     pub(in crate::fs) fn look_up_again(&self, id: NodeId) -> Result<Attributes> {
         let found = self.shared.inodes.enter_again(id)?;
-        self.entry(id, Some(found.fd.as_fd()), found.stat)
+        let marker = self.is_unseen(id, &found.stat).then(|| Marker::of_inode(&found.fd));
+        self.entry(id, marker, found.stat)
+    }
+
+    /// Whether it is a file whose size has yet to be found.
+    fn is_unseen(&self, id: NodeId, stat: &Stat) -> bool {
+        sys::is_regular(stat) && matches!(self.shared.inodes.cached_stat(id), Ok(None))
     }
 
     /// The kernel has dropped `count` lookups of a node.
@@ -192,7 +205,7 @@ impl Names {
             .policy
             .settings(self.shared.rules.wishes_in(parent, prefix.flatten()));
         self.files
-            .create(id, found.fd.into(), settings, node.caller.pid)
+            .create(id, found.fd.into(), &found.stat, settings, node.caller.pid)
             .inspect_err(|_| self.forget(id, 1))?;
         let entry = self
             .directory_changed(parent, &dir)
@@ -267,7 +280,7 @@ impl Names {
             self.files.unpack(id).and_then(|()| self.make(parent, name, link))
         })?;
         // The next sync has to cover the count of links.
-        _ = self.metadata.change(id, false, |_| Ok(()));
+        _ = self.metadata.change(id, false, |_, _| Ok(()));
         // An O_TMPFILE gets its first name, which is its rename.
         if stat.st_nlink == 0 {
             if let Some(open) = self.files.find(id) {
@@ -334,11 +347,19 @@ impl Names {
 
     /// `unlink`, or with [`AtFlags::REMOVEDIR`] `rmdir`.
     pub fn remove(&self, parent: NodeId, name: &OsStr, flags: AtFlags) -> Result<()> {
-        self.before_unnaming((parent, name), true)?;
-        let names = self.shared.inodes.exclusive();
-        let dir = names.dir(parent)?;
-        let link = Link::new(parent, self.stored_name(&dir, name)?);
-        let doomed = find(&names, &dir, &link)?;
+        let seize = || -> Result<_> {
+            let names = self.shared.inodes.exclusive();
+            let dir = names.dir(parent)?;
+            let link = Link::new(parent, self.stored_name(&dir, name)?);
+            Ok((find(&names, &dir, &link)?, link, dir, names))
+        };
+        let mut seized = seize()?;
+        if sys::is_regular(&seized.0.stat) && seized.0.stat.st_nlink > 1 {
+            drop(seized);
+            self.before_unnaming((parent, name), true)?;
+            seized = seize()?;
+        }
+        let (doomed, link, dir, names) = seized;
         let kept = names.keep(&doomed, &dir, &link);
         self.removing(&dir, &link, &doomed, || {
             let _steady = sys::modes_steady();

@@ -11,6 +11,7 @@ use rustix::io::Errno;
 
 use super::metadata::Metadata;
 use crate::error::Result;
+use crate::fs::files::OpenFiles;
 use crate::fs::{NodeId, ROOT, Shared};
 use crate::storage::bytes_written;
 use crate::store::{LIVE_RULE_XATTR, shown_xattr, stored_xattr};
@@ -21,17 +22,23 @@ const WRITTEN_XATTR: &str = "system.pleatfs.written";
 
 pub(crate) struct Xattrs {
     shared: Arc<Shared>,
+    files: Arc<OpenFiles>,
     metadata: Arc<Metadata>,
+    has_selinux: bool,
 }
 
 impl Xattrs {
-    pub(in crate::fs) fn new(shared: Arc<Shared>, metadata: Arc<Metadata>) -> Self {
-        Self { shared, metadata }
+    pub(in crate::fs) fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        metadata: Arc<Metadata>,
+    ) -> Self {
+        Self { shared, files, metadata, has_selinux: sys::has_selinux() }
     }
 
     /// The kernel leaves it to us who may change a `system.` attribute, such as the ACL of NFSv4.
     fn check_may_change(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
-        let owner = || self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?.st_uid));
+        let owner = || self.metadata.stat(id).map(|stat| stat.st_uid);
         let is_unchecked = name.as_bytes().starts_with(b"system.")
             && !name.as_bytes().starts_with(b"system.posix_acl_");
         if is_unchecked && !caller.is_root() && caller.uid != owner()? {
@@ -43,7 +50,7 @@ impl Xattrs {
 
     /// Only a directory has a rule.
     fn check_is_directory(&self, id: NodeId) -> Result<()> {
-        let stat = self.metadata.look_at(id, |inode| Ok(sys::stat(inode)?))?;
+        let stat = self.metadata.stat(id)?;
         let is_dir = FileType::from_raw_mode(stat.st_mode).is_dir();
         if is_dir { Ok(()) } else { Err(Errno::NOTDIR.into()) }
     }
@@ -56,11 +63,21 @@ impl Xattrs {
             self.check_is_directory(id)?;
             return Ok(self.shared.rules.rule_of(id)?.to_string().into_bytes());
         }
+        // The kernel asks before the first write, and before a `chown`.
+        if name == sys::CAPABILITY_XATTR && self.files.find(id).is_some_and(|open| open.is_new()) {
+            return Err(Errno::NODATA.into());
+        }
         let stored = stored_xattr(name);
         self.metadata.look_at(id, |inode| {
             // An ACL shows the mode, and the mode decides whether we may read.
             let _steady = sys::modes_steady();
             Ok(match sys::xattr::get(inode, &stored) {
+                // On this `ls -l` stops asking for each file's label.
+                Err(Errno::NODATA | Errno::OPNOTSUPP)
+                    if name == "security.selinux" && !self.has_selinux =>
+                {
+                    Err(Errno::OPNOTSUPP)
+                }
                 // The kernel asks for ACLs and capabilities on its own, and must hear that there are none.
                 Err(Errno::OPNOTSUPP) if !name.as_bytes().starts_with(b"user.") => {
                     Err(Errno::NODATA)
@@ -94,7 +111,7 @@ impl Xattrs {
             self.shared.note_changed(id);
             return Ok(());
         }
-        self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode| {
+        self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode, _| {
             let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());
             rustix::fs::setxattr(&path, &*stored_xattr(name), value, flags)?;
             // Setting an ACL is a chmod, and as root we are spared its rule for the setgid bit.
@@ -111,7 +128,7 @@ impl Xattrs {
 
     pub fn remove(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
         self.check_may_change(id, caller, name)?;
-        self.metadata.change(id, false, |inode| {
+        self.metadata.change(id, false, |inode, _| {
             let _steady = sys::modes_steady();
             Ok(sys::xattr::remove(inode, stored_xattr(name))?)
         })

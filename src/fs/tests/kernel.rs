@@ -45,6 +45,10 @@ impl KernelCache for FakeKernel {
         self.inodes.lock().entry(id).or_default().attributes_last_until = None;
     }
 
+    fn drop_listing(&self, _: NodeId) {}
+
+    fn store(&self, _: NodeId, _: &[u8]) {}
+
     fn write_back(&self, files: Vec<CachedFile>, _: Option<Duration>) -> io::Result<Collected> {
         let ids = files.iter().map(|file| file.id);
         if self.is_out_of_reach.load(SeqCst) {

@@ -14,7 +14,7 @@ use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::fs::{
     Asker, Clock, ControlReply, ControlRequest, Effect, Filesystem, Handle, NewNode, NodeId,
-    Options, ROOT,
+    Options, ROOT, Reading,
 };
 use crate::pack::{InDirectory, pack_id};
 use crate::storage::FileStorage;
@@ -137,7 +137,7 @@ impl Rig {
     pub fn open(&self, name: &str, writer: bool) -> Result<Handle> {
         let handle = Handle { id: self.id(name), reader: !writer, writer, appends: false };
         let effect = if writer { Effect::Change } else { Effect::None };
-        self.fs.attempt(effect, |fs| fs.files.open(handle, 0, false)).map(|_| handle)
+        self.fs.attempt(effect, |fs| fs.files.open(handle, 0, Reading::Cached)).map(|_| handle)
     }
 
     pub fn write(&self, handle: Handle, offset: u64, data: &[u8]) -> Result<()> {

@@ -34,7 +34,7 @@ fn parse_stamp(value: &[u8]) -> Option<(u32, u32, u64)> {
 
 fn set_stamp(open: &OpenFile, stamp: Option<&str>) -> Result<()> {
     open.update(|content| {
-        content.with_inode(None, |inode| {
+        content.with_inode(None, |inode, _| {
             let set = || match stamp {
                 Some(stamp) => xattr::set(inode, AGED_XATTR, stamp.as_bytes()),
                 None => xattr::remove(inode, AGED_XATTR),

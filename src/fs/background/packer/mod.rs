@@ -91,7 +91,10 @@ impl Packer {
             }
         };
         let run = self.run(packing, &go_on)?;
-        run.visit_all(&[(dir, packing.is_recursive)], &|bytes| _ = done.fetch_add(bytes, Relaxed))?;
+        let visited = run
+            .visit_all(&[(dir, packing.is_recursive)], &|bytes| _ = done.fetch_add(bytes, Relaxed));
+        self.shared.inodes.packs.close();
+        visited?;
         self.shared.disks.sync_filesystems()?;
         Ok(Outcome::Packed(run.packed.into_inner()))
     }
@@ -132,6 +135,7 @@ impl Packer {
         let dirs: Vec<_> =
             taken.iter().map(|(id, it)| (*id, it.is_recursive && !is_last)).collect();
         let result = run.visit_all(&dirs, &|_| {});
+        self.shared.inodes.packs.close();
         for (id, queued) in taken {
             if let Err(Error::Cancelled | Error::Frozen) = result {
                 queue.add(id, Duration::from_secs(1), |it| {

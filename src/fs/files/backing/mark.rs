@@ -2,10 +2,13 @@
 
 use std::os::fd::{AsFd, BorrowedFd};
 
+use rustix::fs::Stat;
+
 use super::Backing;
 use crate::error::Result;
 use crate::file::BackingFile;
 use crate::format::{AtRest, Marker};
+use crate::sys;
 
 impl Backing {
     /// Goes before whatever moves the inode's ctime and is no write: that would leave a torn file
@@ -27,8 +30,12 @@ impl Backing {
     }
 
     /// Brings the mark of a file that is not loaded up to date, and records the inode as it then is.
-    pub(super) fn refresh_mark(&mut self, inode: BorrowedFd, is_synced: bool) -> Result<()> {
-        let mut stat = rustix::fs::fstat(inode)?;
+    pub(super) fn refresh_mark(
+        &mut self,
+        inode: BorrowedFd,
+        mut stat: Stat,
+        is_synced: bool,
+    ) -> Result<()> {
         if let Some(cached_stat) = self.cached_stat.filter(|_| self.file().is_none())
             && (is_synced || cached_stat.complete_size().is_some())
             && let Ok(mut marker) = Marker::of_inode(&inode)
@@ -42,7 +49,7 @@ impl Backing {
                 is_synced,
             };
             marker.summarize(&inode, &(&stat).into(), file);
-            stat = rustix::fs::fstat(inode)?;
+            stat = sys::stat(inode)?;
         }
         self.restamp(&stat);
         Ok(())
@@ -67,7 +74,7 @@ impl Backing {
         }
         let pin = self.shared.inodes.pin(self.id)?;
         self.compare(&pin.stat)?;
-        self.refresh_mark(pin.fd.as_fd(), true)
+        self.refresh_mark(pin.fd.as_fd(), pin.stat, true)
     }
 
     /// Lets the mark give the size and ctime of a file that has been changed and has come to rest.

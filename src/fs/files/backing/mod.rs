@@ -42,13 +42,17 @@ pub(super) struct Backing {
     pub keeps_privileges: bool,
     /// The length or a time has changed since the mark was brought up to date.
     mark_is_behind: bool,
+    /// The inode as it was last seen.
+    stat: Option<Stat>,
+    /// The daemon has made the file, and has not checked it since. Its ctime may be later than was seen.
+    is_new: bool,
 }
 
 impl Backing {
     pub fn new(shared: Arc<Shared>, id: NodeId) -> Result<Self> {
         let (identity, cached_stat) = (shared.inodes.identity(id)?, shared.inodes.cached_stat(id)?);
         shared.inodes.hold(id);
-        let [has_writers, keeps_privileges, mark_is_behind] = [false; 3];
+        let [has_writers, keeps_privileges, mark_is_behind, is_new] = [false; 4];
         Ok(Self {
             shared,
             id,
@@ -58,6 +62,8 @@ impl Backing {
             has_writers,
             keeps_privileges,
             mark_is_behind,
+            stat: None,
+            is_new,
         })
     }
 
@@ -100,24 +106,51 @@ impl Backing {
 
     /// Gives up the descriptor, and with it whatever is not saved.
     pub fn detach(&mut self) {
+        self.end_request();
         // Closing would release it too, but others may hold the descriptor a little longer.
         if let Some(attached) = self.attached.take().filter(|it| it.writable) {
             release_claim(attached.storage.file());
         }
     }
 
-    /// Whether the inode is as the daemon left it. If not, [`Self::verify`] decides.
-    pub fn is_untouched(&self) -> bool {
-        let stat = self.storage().and_then(|storage| rustix::fs::fstat(storage.file()).ok());
-        let watchful = self.shared.options.refresh.is_some();
-        stat.zip(self.cached_stat)
-            .is_some_and(|(stat, cached_stat)| cached_stat.matches(&stat, watchful))
+    /// The inode's `stat`, if it is as the daemon left it. If not, [`Self::verify`] decides.
+    pub fn stat_if_untouched(&self) -> Option<Stat> {
+        let (stat, watchful) =
+            (self.storage()?.fstat().ok()?, self.shared.options.refresh.is_some());
+        self.cached_stat?.matches(&stat, watchful).then_some(stat)
     }
 
-    /// Checks the file behind the descriptor, if there is one.
+    /// The inode as it was last seen, which a change has done both before and after.
+    pub fn last_stat(&self) -> Option<Stat> {
+        self.stat
+    }
+
+    /// Whether all of the file is in memory, under an inode that the daemon has just made. A change that
+    /// leaves it so cannot mix with one from outside, and the check before the first save finds that.
+    pub fn is_new(&self) -> bool {
+        self.is_new && self.file().is_some_and(BackingFile::is_in_memory)
+    }
+
+    /// Checks the file behind the descriptor, if there is one. What that shows holds until [`Self::end_request`].
     pub fn verify(&mut self) -> Result<()> {
-        let stat = self.storage().map(|storage| rustix::fs::fstat(storage.file())).transpose()?;
-        stat.map_or(Ok(()), |stat| self.compare(&stat))
+        let Some(storage) = self.storage() else { return Ok(()) };
+        let stat = sys::stat(storage.file())?;
+        storage.known.remember(&stat);
+        self.compare(&stat)
+    }
+
+    /// Stands for [`Self::verify`] while the file [is new](Self::is_new).
+    pub fn assume_untouched(&self) {
+        if let Some((storage, stat)) = self.storage().zip(self.stat) {
+            storage.known.remember(&stat);
+        }
+    }
+
+    /// From now on the store is asked again.
+    pub fn end_request(&self) {
+        if let Some(storage) = self.storage() {
+            storage.known.forget();
+        }
     }
 
     /// A program has changed the file at `time`.
@@ -128,6 +161,10 @@ impl Backing {
     }
 
     fn compare(&mut self, stat: &Stat) -> Result<()> {
+        self.stat = Some(*stat);
+        if std::mem::take(&mut self.is_new) {
+            self.edit_cached_stat(|it| it.stamp.inode = Stamp::of(stat).inode);
+        }
         if self.cached_stat.is_some_and(|it| !it.has_same_ctime(stat)) {
             self.edit_cached_stat(|it| it.changed = sys::ctime(stat));
         }
@@ -159,6 +196,7 @@ impl Backing {
 
     /// Records the inode as it is after a change of the daemon's own.
     fn restamp(&mut self, stat: &Stat) {
+        self.stat = Some(*stat);
         self.shared.note_changed(self.id);
         let size = self.file().map(|file| Size::Known(file.size()));
         self.mark_is_behind |= self.cached_stat.is_none_or(|it| !it.matches(stat, true));
@@ -193,37 +231,57 @@ impl Backing {
             return Err(Errno::ROFS.into());
         }
         if self.attached.as_ref().is_none_or(|attached| write && !attached.writable) {
-            // Both ways add `O_NOATIME`: only a program's read is to move the access time.
-            let flags = if write { OFlags::RDWR } else { OFlags::RDONLY };
-            let file = match self.storage().cloned() {
-                Some(old) => self.reopen(old.file(), flags)?,
-                None => match self.shared.inodes.open(self.id, flags) {
-                    // Its mode or its flags are in the way.
-                    Err(error) if error.is(Errno::ACCESS) || error.is(Errno::PERM) => {
-                        let pin = self.shared.inodes.pin(self.id)?;
-                        self.compare(&pin.stat)?;
-                        self.reopen(pin.fd, flags)?
-                    }
-                    other => other.and_then(|(file, stat)| self.compare(&stat).map(|()| file))?,
-                },
-            };
-            self.attach_to(file, write)?;
+            // Only a program's read is to move the access time.
+            self.open(if write { OFlags::RDWR } else { OFlags::RDONLY } | OFlags::NOATIME)?;
         }
         Ok(self.storage().ok_or(Errno::BADF)?)
     }
 
-    /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
-    fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<File> {
-        let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
-        let file = sys::open_noatime(flags, open)?;
-        let stat = rustix::fs::fstat(&file)?;
-        self.mark_is_behind |= self.cached_stat.is_some_and(|it| !it.has_same_ctime(&stat));
-        self.edit_cached_stat(|it| it.stamp.inode = Stamp::of(&stat).inode);
-        Ok(file)
+    /// Like [`Self::attach`], and reads a file of up to `limit` stored bytes in one call, as a program's read.
+    pub fn read_for_program(&mut self, limit: u64) -> Result<()> {
+        let notes_access = self.shared.notes_access();
+        if notes_access && self.attached.is_none() {
+            self.open(OFlags::RDONLY)?;
+        }
+        let storage = self.attach(false)?;
+        if notes_access {
+            storage.let_reads_show();
+        }
+        storage.read_start(limit);
+        Ok(())
     }
 
-    /// Takes a descriptor of the file.
-    pub fn attach_to(&mut self, file: File, writable: bool) -> Result<()> {
+    fn open(&mut self, flags: OFlags) -> Result<()> {
+        let (file, stat) = match self.storage().cloned() {
+            Some(old) => self.reopen(old.file(), flags)?,
+            None => match self.shared.inodes.open(self.id, flags) {
+                // Its mode or its flags are in the way.
+                Err(error) if error.is(Errno::ACCESS) || error.is(Errno::PERM) => {
+                    let pin = self.shared.inodes.pin(self.id)?;
+                    self.compare(&pin.stat)?;
+                    self.reopen(pin.fd, flags)?
+                }
+                other => {
+                    other.and_then(|(file, stat)| self.compare(&stat).map(|()| (file, stat)))?
+                }
+            },
+        };
+        self.attach_to(file, &stat, flags)
+    }
+
+    /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
+    fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<(File, Stat)> {
+        let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
+        let file = sys::open_with_or_without_noatime(flags, open)?;
+        let stat = *self.stat.insert(sys::stat(&file)?);
+        self.mark_is_behind |= self.cached_stat.is_some_and(|it| !it.has_same_ctime(&stat));
+        self.edit_cached_stat(|it| it.stamp.inode = Stamp::of(&stat).inode);
+        Ok((file, stat))
+    }
+
+    /// Takes a descriptor of the file, which has `stat` and was opened with `flags`.
+    fn attach_to(&mut self, file: File, stat: &Stat, flags: OFlags) -> Result<()> {
+        let writable = flags.contains(OFlags::RDWR);
         if writable {
             claim_for_writing(&file).inspect_err(|_| {
                 log::warn!("{:?} is being written by another process", self.path())
@@ -231,6 +289,11 @@ impl Backing {
         }
         let storage =
             Arc::new(FileStorage::among(file, OfNode(self.shared.inodes.clone(), self.id)));
+        storage.known.remember(stat);
+        if !writable && !flags.contains(OFlags::NOATIME) {
+            storage.note_reads_show();
+        }
+        self.end_request();
         self.attached = Some(Attached { storage, writable, file: None });
         Ok(())
     }
@@ -247,7 +310,7 @@ impl Backing {
     pub fn load(&mut self, write: bool) -> Result<&mut BackingFile> {
         let storage = self.attach(write)?.clone();
         if self.file().is_none() {
-            let (cache, stat) = (&self.shared.options.cache, sys::stat(storage.file())?);
+            let (cache, stat) = (&self.shared.options.cache, storage.fstat()?);
             let own = InodeStat::from(&stat);
             let mut file = BackingFile::open_unsynced(storage.clone(), &own, cache, || {
                 self.default_settings()
@@ -326,11 +389,11 @@ impl Backing {
     pub fn with_file<T>(
         &mut self,
         write: bool,
-        action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+        action: impl FnOnce(&mut BackingFile, &FileStorage) -> Result<T>,
     ) -> Result<T> {
         self.check_unfrozen()?;
         let (storage, keeps_privileges) = (self.attach(write)?.clone(), self.keeps_privileges);
-        let (file, inode) = (self.load(write)?, storage.file());
+        let (file, inode) = (self.load(write)?, &*storage);
         let skipped_syncs = file.skips_syncs() || file.is_torn();
         let result = match keeps_privileges {
             true => keeping_privileges(inode, || action(file, inode)),
@@ -348,30 +411,37 @@ impl Backing {
         if let Some(attached) = self.attached.as_mut() {
             attached.file.take_if(|file| file.is_stale());
         }
-        self.restamp(&rustix::fs::fstat(inode)?);
+        self.restamp(&storage.fstat()?);
         result
     }
 
-    /// Makes it an empty backing file, whatever it holds.
-    pub fn start_afresh(&mut self, settings: Option<Settings>) -> Result<()> {
-        let storage = self.attach(true)?.clone();
-        let settings = settings.unwrap_or_else(|| self.default_settings());
-        let created =
-            BackingFile::create_unsynced(storage.clone(), settings, &self.shared.options.cache);
-        let installed = created.and_then(|file| self.install(file));
-        self.restamp(&rustix::fs::fstat(storage.file())?);
-        installed
+    /// Makes it an empty backing file, whatever it holds. The caller records the inode.
+    fn start_afresh(&mut self, settings: Settings) -> Result<()> {
+        let (storage, cache) = (self.attach(true)?.clone(), &self.shared.options.cache);
+        self.install(BackingFile::create_unsynced(storage, settings, cache)?)
+    }
+
+    /// Makes a backing file of the empty inode `file`, which was just made and has `stat`.
+    pub fn start_new(&mut self, file: File, stat: &Stat, settings: Settings) -> Result<()> {
+        self.attach_to(file, stat, OFlags::RDWR)?;
+        self.start_afresh(settings)?;
+        self.restamp(stat);
+        self.is_new = true;
+        self.assume_untouched();
+        Ok(())
     }
 
     /// Cuts the file to nothing, even one too damaged to open.
     pub fn empty(&mut self) -> Result<()> {
-        self.attach(true)?;
+        let storage = self.attach(true)?.clone();
         let is_unknown =
             matches!(self.cached_stat, Some(CachedStat { size: Size::Unknown(_), .. }));
         match self.load(true).map(drop) {
             Ok(()) => self.with_file(true, |file, _| file.set_size(0))?,
             Err(error) if is_unknown || matches!(error, Error::Damaged(_) | Error::Newer(_)) => {
-                self.start_afresh(None)?;
+                let started = self.start_afresh(self.default_settings());
+                self.restamp(&storage.fstat()?);
+                started?;
                 self.with_file(true, |file, _| file.flush())?;
             }
             Err(error) => return Err(error),
@@ -390,7 +460,7 @@ impl Backing {
     pub fn with_inode<T>(
         &mut self,
         changed: Option<SystemTime>,
-        change: impl FnOnce(BorrowedFd) -> Result<T>,
+        change: impl FnOnce(BorrowedFd, &Stat) -> Result<T>,
     ) -> Result<T> {
         self.check_unfrozen()?;
         let storage = self.storage().cloned();
@@ -400,18 +470,46 @@ impl Backing {
         if pin.as_ref().is_none_or(|pin| pin.stat.st_nlink > 0) {
             self.redate_if_torn()?;
         }
-        let fd = storage.as_ref().map(|storage| storage.file().as_fd());
-        let fd = fd.or(pin.as_ref().map(|pin| pin.fd.as_fd())).ok_or(Errno::BADF)?;
         if let Ok(file) = self.loaded() {
             file.restore_attributes()?;
             file.note_attributes_changed();
         }
-        let result = change(fd);
+        let (fd, stat) = match (&storage, &pin) {
+            (Some(storage), _) => (storage.file().as_fd(), storage.fstat()?),
+            (_, Some(pin)) => (pin.fd.as_fd(), pin.stat),
+            _ => return Err(Errno::BADF.into()),
+        };
+        let result = change(fd, &stat);
         if let Some(time) = changed.filter(|_| result.is_ok()) {
             self.set_changed(time);
         }
-        self.refresh_mark(fd, false)?;
+        let stat = sys::stat(fd)?;
+        // Recording it would hide from the next check that somebody else has written to it.
+        if self.is_new() && stat.st_size != 0 {
+            return Err(Error::Stale);
+        }
+        self.refresh_mark(fd, stat, false)?;
+        self.assume_untouched();
         result
+    }
+
+    /// Gives a file that [is new](Self::is_new), and has no setuid or setgid bit, another owner. Nothing
+    /// else can follow from that, so the inode need not be looked at.
+    pub fn chown_new(
+        &mut self,
+        (uid, gid): (Option<u32>, Option<u32>),
+        changed: SystemTime,
+    ) -> Result<()> {
+        self.check_unfrozen()?;
+        let (storage, mut stat) = self.storage().cloned().zip(self.stat).ok_or(Errno::BADF)?;
+        let owner = (uid.unwrap_or(stat.st_uid), gid.unwrap_or(stat.st_gid));
+        if owner != (stat.st_uid, stat.st_gid) {
+            sys::chown(storage.file(), uid, gid)?;
+            (stat.st_uid, stat.st_gid) = owner;
+            self.stat = Some(stat);
+        }
+        self.set_changed(changed);
+        Ok(())
     }
 }
 

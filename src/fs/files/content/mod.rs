@@ -6,11 +6,11 @@
 
 mod saving;
 
-use std::fs::File;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::time::{Instant, SystemTime};
 
+use rustix::fs::Stat;
 use rustix::io::Errno;
 
 use super::backing::Backing;
@@ -20,6 +20,7 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, keeping_privileges};
 use crate::fs::freeze::is_frozen;
 use crate::fs::inodes::Size;
+use crate::storage::{FileStorage, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Save {
@@ -151,7 +152,7 @@ impl Content {
     pub fn with_file<T>(
         &mut self,
         write: bool,
-        action: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+        action: impl FnOnce(&mut BackingFile, &FileStorage) -> Result<T>,
     ) -> Result<T> {
         let had_unsaved = self.file().is_some_and(BackingFile::has_unsaved);
         let result = self.backing.with_file(write, action);
@@ -198,9 +199,25 @@ impl Content {
     pub fn with_inode<T>(
         &mut self,
         changed: Option<SystemTime>,
-        change: impl FnOnce(BorrowedFd) -> Result<T>,
+        change: impl FnOnce(BorrowedFd, &Stat) -> Result<T>,
     ) -> Result<T> {
         self.backing.with_inode(changed, change)
+    }
+
+    /// See [`Backing::last_stat`].
+    pub fn last_stat(&self) -> Option<Stat> {
+        self.backing.last_stat()
+    }
+
+    /// Gives a file with no setuid or setgid bit another owner, if it [is new](Backing::is_new).
+    pub fn chown_if_new(
+        &mut self,
+        owner: (Option<u32>, Option<u32>),
+        changed: SystemTime,
+    ) -> Result<bool> {
+        let is_plain = |stat: Stat| stat.st_mode & (libc::S_ISUID | libc::S_ISGID) == 0;
+        let is_new = self.backing.is_new() && self.last_stat().is_some_and(is_plain);
+        if is_new { self.backing.chown_new(owner, changed).map(|()| true) } else { Ok(false) }
     }
 
     /// A program has changed the file at `time`.
@@ -230,7 +247,11 @@ impl Content {
     /// is in memory only.
     pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
         self.save(Save::Flush)?;
-        self.with_file(true, |file, _| file.maintain(work))
+        self.with_file(true, |file, storage| {
+            // It may take long, and has checks of its own for a change from outside.
+            storage.known.forget();
+            file.maintain(work)
+        })
     }
 
     /// Call before setting setuid bits or capabilities, which earlier writes must not take away.
@@ -241,9 +262,16 @@ impl Content {
 
     /// Reads from a file that is loaded, and returns the count, which is short only at the end.
     pub fn read(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
-        let noted = self.backing.storage().filter(|_| self.backing.shared.notes_access());
-        noted.inspect(|storage| storage.let_reads_show());
-        let stored = self.file().ok_or(Errno::BADF)?.read_at(offset, buf)?;
+        let file = self.file().ok_or(Errno::BADF)?;
+        if let Some(storage) = self.backing.storage()
+            && self.backing.shared.notes_access()
+            && storage.let_reads_show()
+            && file.member().is_some()
+        {
+            // The bytes come from the pack, and the access time is the stub's.
+            _ = storage.read_at(0, &mut [0]);
+        }
+        let stored = file.read_at(offset, buf)?;
         Ok(self.held.complete(offset, buf, stored))
     }
 
@@ -303,7 +331,7 @@ impl Content {
     /// Runs a change to the bytes for a program that is waiting for it, after all accepted writes.
     pub fn change<T>(
         &mut self,
-        change: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+        change: impl FnOnce(&mut BackingFile, &FileStorage) -> Result<T>,
     ) -> Result<T> {
         if self.health != Health::Sound {
             self.admit()?;
@@ -315,9 +343,9 @@ impl Content {
     /// With its cache on, the kernel sets the time of a change and tells us separately.
     fn stamped<T>(
         &mut self,
-        change: impl FnOnce(&mut BackingFile, &File) -> Result<T>,
+        change: impl FnOnce(&mut BackingFile, &FileStorage) -> Result<T>,
     ) -> Result<T> {
-        let is_ours_to_set = self.backing.shared.options.cache.writes_through();
+        let is_ours_to_set = !self.backing.shared.options.has_write_cache();
         let now = is_ours_to_set.then(SystemTime::now);
         let result = self.with_file(true, |file, inode| {
             let result = change(file, inode)?;

@@ -85,7 +85,8 @@ impl Content {
         let ready = self.with_file(true, |file, inode| {
             file.check_writable()?;
             // A plain file can be overwritten on a full disk.
-            file.settings().map_or(Ok(()), |_| check_room(inode, || shared.inodes.dir_above(id)))
+            file.settings()
+                .map_or(Ok(()), |_| check_room(inode.file(), || shared.inodes.dir_above(id)))
         });
         match &ready {
             Ok(()) => self.note(Event::Cleared),

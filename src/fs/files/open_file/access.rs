@@ -1,42 +1,47 @@
 //! The access time. The kernel tells of no read that its cache answers, so for a file that may be in
 //! that cache an `open` for reading stands for the read.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::os::unix::fs::FileExt;
+use std::time::SystemTime;
 
-use rustix::fs::{Timespec, Timestamps, UTIME_NOW};
+use rustix::fs::{Stat, Timespec, Timestamps, UTIME_NOW};
 
 use super::OpenFile;
 use crate::error::Result;
 use crate::fs::Atime;
-use crate::storage::Storage;
 use crate::sys;
 
-const DAY: Duration = Duration::from_secs(24 * 60 * 60);
-
 impl OpenFile {
-    pub(in crate::fs::files) fn note_access(&self, may_be_cached: bool) -> Result<()> {
+    /// A reader has opened the file, whose inode had `stat` before. It `is_read` if opening it has done that.
+    pub(super) fn note_access(
+        &self,
+        stat: Option<Stat>,
+        may_be_cached: bool,
+        is_read: bool,
+    ) -> Result<()> {
         let is_strict = self.shared.mode().atime == Atime::Strict;
-        let is_wanted = |_: &_| (may_be_cached || is_strict) && self.shared.notes_access();
+        let is_wanted =
+            |_: &_| (may_be_cached || is_read || is_strict) && self.shared.notes_access();
         let Some(storage) = self.storage().filter(is_wanted) else { return Ok(()) };
         if is_strict && !self.is_being_rewritten() {
             let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
             let times = Timestamps { last_access: now, last_modification: sys::timespec(None) };
             self.update(|content| {
-                content.with_inode(None, |inode| Ok(rustix::fs::futimens(inode, &times)?))
+                content.with_inode(None, |inode, _| Ok(rustix::fs::futimens(inode, &times)?))
             })?;
         } else {
-            let stat = rustix::fs::fstat(storage.file())?;
-            let accessed = sys::atime(&stat).unwrap_or(UNIX_EPOCH);
+            let stat = stat.map_or_else(|| storage.fstat(), Ok)?;
             let changed = self.status.lock().cached_stat.map_or(0, |it| it.changed);
-            let is_current = Some(accessed) > sys::mtime(&stat)
-                && sys::nanoseconds(accessed) > changed
-                && SystemTime::now() - DAY < accessed;
-            if is_current {
+            // The store's filesystem goes by its own ctime.
+            let changed = if is_read { sys::ctime(&stat) } else { changed };
+            if !sys::is_atime_outdated(&stat, changed, SystemTime::now()) {
                 return Ok(());
             }
-            // Unlike setting the time, this leaves the inode's ctime alone.
-            storage.let_reads_show();
-            storage.read_at(0, &mut [0])?;
+            if !is_read {
+                // Unlike setting the time, this leaves the inode's ctime alone.
+                storage.let_reads_show();
+                storage.file().read_at(&mut [0], 0)?;
+            }
         }
         self.shared.kernel.expire_attributes(self.id);
         Ok(())

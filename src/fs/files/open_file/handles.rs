@@ -1,4 +1,4 @@
-//! Opening, syncing and closing the handles of an open file.
+//! Counting, syncing and closing the handles of an open file.
 
 use super::OpenFile;
 use crate::error::Result;
@@ -29,50 +29,6 @@ impl OpenFile {
             self.shared.kernel.expire_attributes(self.id);
         }
         self.shared.schedule_tick();
-    }
-
-    /// Gets ready for a handle that has been counted. Returns whether the kernel may keep its pages.
-    pub(in crate::fs::files) fn open(
-        &self,
-        Handle { writer, appends, .. }: Handle,
-    ) -> Result<bool> {
-        let status = self.status.lock();
-        let keeps_pages = status.cached_stat.is_some_and(|it| !it.pages_outdated);
-        let was_loaded = status.cached_stat.is_some_and(|it| it.was_loaded);
-        let all_append = status.users.overwriters == 0;
-        let is_loaded = matches!(status.shown, Some((_, Some(_))));
-        drop(status);
-        if !writer && self.is_being_rewritten() {
-            return Ok(keeps_pages);
-        }
-        // One more reader need not wait for those who are at work.
-        if !writer
-            && is_loaded
-            && keeps_pages
-            && self.content.try_read().is_some_and(|content| content.backing.is_untouched())
-        {
-            return Ok(true);
-        }
-        // The kernel may have all the bytes, and then the header is never needed.
-        let is_known = was_loaded && self.shared.options.refresh.is_none();
-        self.update(|content| {
-            if !writer && is_known {
-                content.backing.attach(false)?;
-            } else if writer {
-                content.check_writer(appends, all_append)?;
-                // A file that takes no writes can still be opened in order to empty it.
-                if let Err(error) = content.admit()
-                    && error.is_stale()
-                {
-                    return Err(error);
-                }
-            } else if let Err(error) = content.load().map(drop) {
-                content.log_failure("open", 0, &error);
-                return Err(error);
-            }
-            Ok(!content.backing.set_pages_outdated(false))
-        })
-        .inspect(|_| self.bar_if_refusing())
     }
 
     /// With its last writer gone, this saves what a memory map wrote after the last `close`.

@@ -4,6 +4,7 @@ mod access;
 mod admission;
 mod attributes;
 mod handles;
+mod opening;
 mod queued_writes;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -43,6 +44,13 @@ pub(in crate::fs) struct OpenFile {
     pub read_ahead: ReadAhead,
 }
 
+/// When an update begins by checking that nothing else has changed the backing file.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Check {
+    Always,
+    UnlessNew,
+}
+
 /// The handles of a file, and what the kernel may do with them.
 #[derive(Default)]
 struct Users {
@@ -67,7 +75,9 @@ struct Status {
     is_immutable: bool,
     /// It has no name.
     is_removed: bool,
-    // The next five are copies of the content's, as of its last change.
+    // The rest are copies of the content's, as of its last change.
+    is_new: bool,
+    is_writable: bool,
     health: Health,
     storage: Weak<FileStorage>,
     cached_stat: Option<CachedStat>,
@@ -120,6 +130,8 @@ impl OpenFile {
         let status = Status {
             is_immutable: false,
             is_removed: false,
+            is_new: false,
+            is_writable: false,
             users: Users::default(),
             health: Health::Sound,
             storage: Weak::new(),
@@ -150,7 +162,7 @@ impl OpenFile {
             let result = action(&content);
             // Afterwards, since the store may change under the read itself.
             let is_read_error = result.as_ref().is_err_and(Error::is_disk_error);
-            if !is_read_error && content.backing.is_untouched() {
+            if !is_read_error && content.backing.stat_if_untouched().is_some() {
                 return result;
             }
         }
@@ -176,7 +188,7 @@ impl OpenFile {
             self.await_rewrite(None);
             return Ok(());
         }
-        self.write_now(|content| content.write_deferred(offset, data))
+        self.write_now(Check::UnlessNew, |content| content.write_deferred(offset, data))
     }
 
     /// Like [`Self::inspect`], but does nothing if that would have to wait.
@@ -191,6 +203,20 @@ impl OpenFile {
         self.update_locked(self.lock_content(), action)
     }
 
+    /// Like [`Self::update`], for an action that stores no bytes of a file that [is new](Self::is_new).
+    pub fn update_attributes<T>(
+        &self,
+        action: impl FnOnce(&mut Content) -> Result<T>,
+    ) -> Result<T> {
+        self.update_checking(self.lock_content(), Check::UnlessNew, action)
+    }
+
+    /// See [`Backing::is_new`]. Such a file's attributes are what the daemon has made them.
+    pub fn is_new(&self) -> bool {
+        let status = self.status.lock();
+        status.is_new && !status.is_removed && self.shared.options.refresh.is_none()
+    }
+
     fn lock_content(&self) -> WriteGuard<'_, Content> {
         self.content.write_or_tell(BRIEF, || self.await_rewrite(None))
     }
@@ -202,25 +228,42 @@ impl OpenFile {
             drop(self.lock_content());
         }
         let _ticket = self.writes.wait();
-        self.write_now(action)
+        self.write_now(Check::Always, action)
     }
 
-    fn write_now<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+    fn write_now<T>(
+        &self,
+        check: Check,
+        action: impl FnOnce(&mut Content) -> Result<T>,
+    ) -> Result<T> {
         self.status.lock().users.close_failed = false;
-        let result = self.update(action);
+        let result = self.update_checking(self.lock_content(), check, action);
         self.bar_if_refusing();
         result
     }
 
     fn update_locked<T>(
         &self,
+        content: WriteGuard<Content>,
+        action: impl FnOnce(&mut Content) -> Result<T>,
+    ) -> Result<T> {
+        self.update_checking(content, Check::Always, action)
+    }
+
+    fn update_checking<T>(
+        &self,
         mut content: WriteGuard<Content>,
+        check: Check,
         action: impl FnOnce(&mut Content) -> Result<T>,
     ) -> Result<T> {
         content.backing.has_writers = self.has_writers();
         let run = || {
             if content.health() == Health::Stale {
                 return Err(Error::Stale);
+            }
+            if check == Check::UnlessNew && self.is_new() && content.backing.is_new() {
+                content.backing.assume_untouched();
+                return action(&mut content);
             }
             // A read error here proves nothing, and must not cost a write.
             match content.backing.verify() {
@@ -239,6 +282,7 @@ impl OpenFile {
         if !self.has_writers() {
             content.note_no_writers();
         }
+        content.backing.end_request();
         let must_ask = self.publish(&content);
         drop(content);
         if must_ask {
@@ -265,6 +309,7 @@ impl OpenFile {
             backing.cached_stat(),
             shown,
         );
+        (status.is_new, status.is_writable) = (backing.is_new(), backing.is_writable());
         let pending = &mut status.pending;
         if has_changed {
             pending.last_change = now;
@@ -310,11 +355,6 @@ impl OpenFile {
     /// The backing file's descriptor, if it has one now.
     pub fn storage(&self) -> Option<Arc<FileStorage>> {
         self.status.lock().storage.upgrade()
-    }
-
-    /// Whether the kernel or the block cache may have some of its bytes.
-    pub(super) fn may_be_cached(&self) -> bool {
-        self.status.lock().cached_stat.is_some_and(|it| it.was_loaded)
     }
 
     pub fn has_handles(&self) -> bool {
@@ -365,7 +405,8 @@ impl OpenFile {
 
     /// Closing would do that too, but a worker may hold the descriptor a little longer.
     pub(super) fn release_claim(&self) {
-        if let Some(storage) = self.storage() {
+        let is_claimed = self.status.lock().is_writable;
+        if let Some(storage) = self.storage().filter(|_| is_claimed) {
             release_claim(storage.file());
         }
     }

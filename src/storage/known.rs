@@ -1,0 +1,76 @@
+//! What has been learned about a file during one request, so that no question is asked twice.
+
+use std::fs::File;
+
+use parking_lot::Mutex;
+use rustix::fs::Stat;
+use rustix::io::Result;
+
+use crate::sys;
+
+#[derive(Default)]
+struct Facts {
+    stat: Option<Stat>,
+    len: Option<u64>,
+    /// The file's first bytes.
+    start: Vec<u8>,
+}
+
+/// It knows nothing except from [`Self::remember`] to [`Self::forget`].
+#[derive(Default)]
+pub(crate) struct Known(Mutex<Option<Facts>>);
+
+impl Known {
+    /// The file has `stat`. Until [`Self::forget`], nobody else is taken to change it.
+    pub fn remember(&self, stat: &Stat) {
+        *self.0.lock() =
+            Some(Facts { stat: Some(*stat), len: Some(stat.st_size as u64), start: Vec::new() });
+    }
+
+    pub fn forget(&self) {
+        *self.0.lock() = None;
+    }
+
+    /// Follows each change. `len` turns the old length into the new one, if that is known.
+    pub(super) fn note_change(&self, len: impl FnOnce(u64) -> Option<u64>) {
+        if let Some(facts) = &mut *self.0.lock() {
+            *facts = Facts { len: facts.len.and_then(len), ..Facts::default() };
+        }
+    }
+
+    /// Follows a change to the attributes that was made on the descriptor itself.
+    pub fn note_changed_inode(&self) {
+        self.note_change(Some);
+    }
+
+    pub(super) fn stat(&self, file: &File) -> Result<Stat> {
+        // The lock keeps a change from being noted before an older answer is.
+        let mut facts = self.0.lock();
+        let stat = facts.as_ref().and_then(|it| it.stat).map_or_else(|| sys::stat(file), Ok)?;
+        if let Some(facts) = &mut *facts {
+            (facts.stat, facts.len) = (Some(stat), Some(stat.st_size as u64));
+        }
+        Ok(stat)
+    }
+
+    pub(super) fn len(&self) -> Option<u64> {
+        self.0.lock().as_ref()?.len
+    }
+
+    pub(super) fn mode(&self) -> Option<u32> {
+        Some(self.0.lock().as_ref()?.stat?.st_mode)
+    }
+
+    pub(super) fn keep_start(&self, start: Vec<u8>) {
+        if let Some(facts) = &mut *self.0.lock() {
+            facts.start = start;
+        }
+    }
+
+    /// Fills `buf`, or returns false.
+    pub(super) fn read(&self, offset: u64, buf: &mut [u8]) -> bool {
+        let facts = self.0.lock();
+        let part = || facts.as_ref()?.start.get(usize::try_from(offset).ok()?..)?.get(..buf.len());
+        part().map(|bytes| buf.copy_from_slice(bytes)).is_some()
+    }
+}
