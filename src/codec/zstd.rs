@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::io::Cursor;
 
-use zstd::zstd_safe::{self, CCtx, CParameter, DCtx};
+use zstd::zstd_safe::{self, CCtx, CParameter, DCtx, Strategy};
 
 use super::{CodecError, GaveUp};
 
@@ -41,6 +41,12 @@ fn is_hopeless(input: &[u8], out: &mut Vec<u8>) -> Result<bool, GaveUp> {
     Ok(len >= input.len())
 }
 
+/// Whether over an eighth of a sample lies outside ASCII.
+fn is_binary(input: &[u8]) -> bool {
+    let sample = input.iter().step_by(251);
+    8 * sample.clone().filter(|byte| !byte.is_ascii()).count() > sample.len()
+}
+
 fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
     out.reserve(zstd_safe::compress_bound(input.len()));
     // Through a cursor zstd appends to spare capacity, which then needs no zeroing.
@@ -49,11 +55,16 @@ fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result
     tail.set_position(start);
     ENCODER.with_borrow_mut(|context| {
         // A call that failed leaves its frame open, and an open frame refuses parameters.
-        context.reset(zstd_safe::ResetDirective::SessionOnly).map_err(|_| GaveUp)?;
-        // On a full block of the default size, level 3 gives up 2.5% of its ratio this way, and is
-        // over a tenth faster in both directions. Zero leaves a parameter to the level.
-        let (min_match, table_log) =
-            if (level, input.len()) == (3, 64 << 10) { (6, 14) } else { (0, 0) };
+        context.reset(zstd_safe::ResetDirective::SessionAndParameters).map_err(|_| GaveUp)?;
+        let (min_match, table_log, strategy) = match (level, input.len() == 64 << 10) {
+            // On machine code the second hash table takes a third of the time, and saves under 1%.
+            (3, true) if is_binary(input) => (6, 15, Some(Strategy::ZSTD_fast)),
+            // On a full block of the default size, level 3 gives up 2.5% of its ratio this way, and is
+            // over a tenth faster in both directions.
+            (3, true) => (6, 14, None),
+            // Zero leaves a parameter to the level.
+            _ => (0, 0, None),
+        };
         for parameter in [
             CParameter::MinMatch(min_match),
             CParameter::HashLog(table_log),
@@ -63,7 +74,10 @@ fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result
             CParameter::ChecksumFlag(false),
             CParameter::ContentSizeFlag(false),
             CParameter::DictIdFlag(false),
-        ] {
+        ]
+        .into_iter()
+        .chain(strategy.map(CParameter::Strategy))
+        {
             context.set_parameter(parameter).map_err(|_| GaveUp)?;
         }
         context.compress2(&mut tail, input).map_err(|_| GaveUp)?;
