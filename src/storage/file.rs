@@ -20,9 +20,6 @@ use crate::sys;
 /// The extended attribute that holds the mark.
 pub(crate) const MARK_XATTR: &str = "user.pleatfs";
 
-/// A write this long goes to the disk while the next is being compressed, and not all at the sync.
-const STREAMED: usize = 512 << 10;
-
 static WRITTEN: AtomicU64 = AtomicU64::new(0);
 
 /// The bytes that this process has written to files through [`Storage`].
@@ -151,11 +148,7 @@ impl Storage for FileStorage {
         let len =
             |old: u64| if data.is_empty() { old } else { old.max(offset + data.len() as u64) };
         let write = || self.changing(len, || self.file.write_all_at(data, offset));
-        if offset == 0 { self.counted(write) } else { write() }?;
-        if data.len() >= STREAMED {
-            sys::ffi::start_write_back(&self.file, offset, data.len() as u64);
-        }
-        Ok(())
+        if offset == 0 { self.counted(write) } else { write() }
     }
 
     fn len(&self) -> io::Result<u64> {

@@ -103,13 +103,6 @@ pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
     checked(unsafe { libc::sync_file_range(fd.as_fd().as_raw_fd(), 0, len as _, flags) }).map(drop)
 }
 
-/// Has the disk begin on a range, without waiting for it. An error is left for the next sync to report.
-pub(crate) fn start_write_back(fd: impl AsFd, offset: u64, len: u64) {
-    let fd = fd.as_fd().as_raw_fd();
-    // SAFETY: the call takes plain integers.
-    unsafe { libc::sync_file_range(fd, offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
-}
-
 pub(crate) struct FileExtent {
     pub logical: Range<u64>,
     /// Whether it has been given bytes. `SEEK_HOLE` cannot tell: once an unwritten extent has been read, it counts as data.
