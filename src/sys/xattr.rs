@@ -32,7 +32,7 @@ pub(crate) fn get(inode: impl AsFd, name: impl AsRef<[u8]>) -> Result<Vec<u8>> {
 }
 
 /// Like [`get`], for the `entry` of directory `dir`.
-pub(crate) fn get_below(dir: impl AsFd, entry: &OsStr, name: &str) -> Result<Vec<u8>> {
+pub(crate) fn get_below(dir: impl AsFd, entry: &OsStr, name: &OsStr) -> Result<Vec<u8>> {
     let path = Path::new(&proc_path(&dir)).join(entry);
     read_all(|value| rustix::fs::lgetxattr(&path, name, value))
 }

@@ -88,7 +88,7 @@ fn reach(dir: &Dir, name: &OsStr, flags: OFlags) -> Result<OwnedFd> {
 
 /// The mark of the entry `name`. `None` if it takes a descriptor to read it.
 pub(super) fn mark_of(dir: &Dir, name: &OsStr) -> Option<Result<Marker>> {
-    match sys::xattr::get_below(dir, name, MARK_XATTR) {
+    match sys::xattr::get_below(dir, name, MARK_XATTR.as_ref()) {
         Ok(value) => Some(Marker::of(Some(value))),
         Err(Errno::NODATA | Errno::OPNOTSUPP) => Some(Marker::of(None)),
         Err(_) => None,
@@ -170,6 +170,23 @@ impl Inodes {
                 Ok(Found { fd, stat, identity, is_mount_root: false })
             }
         }
+    }
+
+    /// Whether node `id` is known to lack the extended attribute `name`. That is the usual answer to
+    /// the kernel's question for an ACL, and needs no descriptor.
+    pub fn lacks_xattr(&self, id: NodeId, name: &OsStr) -> bool {
+        let names = self.steady();
+        let (Ok((identity, Route::Named(link))), Some((_, kind))) =
+            (self.route(id), self.numbering.local_root())
+        else {
+            return false;
+        };
+        // A generation is a hash of the whole handle, and so of the inode's number too.
+        names.dir(link.parent).is_ok_and(|dir| {
+            identity.generation != 0
+                && kind.generation(&*dir, &link.name) == identity.generation
+                && sys::xattr::get_below(&*dir, &link.name, name) == Err(Errno::NODATA)
+        })
     }
 
     /// Opens the regular file `id`, if its mode and flags allow. It does without `O_NOATIME` if we may not have that.

@@ -63,21 +63,31 @@ impl Xattrs {
             self.check_is_directory(id)?;
             return Ok(self.shared.rules.rule_of(id)?.to_string().into_bytes());
         }
-        // The kernel asks before the first write, and before a `chown`.
-        if name == sys::CAPABILITY_XATTR && self.files.find(id).is_some_and(|open| open.is_new()) {
+        match self.read(id, name) {
+            // On this `ls -l` stops asking for each file's label.
+            Err(error)
+                if name == "security.selinux" && !self.has_selinux && error.is(Errno::NODATA) =>
+            {
+                Err(Errno::OPNOTSUPP.into())
+            }
+            other => other,
+        }
+    }
+
+    fn read(&self, id: NodeId, name: &OsStr) -> Result<Vec<u8>> {
+        let stored = stored_xattr(name);
+        let is_absent = match self.files.find(id) {
+            // The kernel asks before the first write, and before a `chown`.
+            Some(open) => name == sys::CAPABILITY_XATTR && open.is_new(),
+            None => self.shared.inodes.lacks_xattr(id, OsStr::from_bytes(&stored)),
+        };
+        if is_absent {
             return Err(Errno::NODATA.into());
         }
-        let stored = stored_xattr(name);
         self.metadata.look_at(id, |inode| {
             // An ACL shows the mode, and the mode decides whether we may read.
             let _steady = sys::modes_steady();
             Ok(match sys::xattr::get(inode, &stored) {
-                // On this `ls -l` stops asking for each file's label.
-                Err(Errno::NODATA | Errno::OPNOTSUPP)
-                    if name == "security.selinux" && !self.has_selinux =>
-                {
-                    Err(Errno::OPNOTSUPP)
-                }
                 // The kernel asks for ACLs and capabilities on its own, and must hear that there are none.
                 Err(Errno::OPNOTSUPP) if !name.as_bytes().starts_with(b"user.") => {
                     Err(Errno::NODATA)

@@ -1,13 +1,14 @@
 //! Reading and writing a file's bytes, in every way that Linux has.
 
 use std::fs::File;
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{FlockOperation, SeekFrom};
 use rustix::io::Errno;
 
 use super::harness::{behaves_like_a_plain_directory, kernel_version, needs, with_samples};
-use crate::support::{LAYOUT_COUNT, PREFIXES, Scratch};
+use crate::support::{LAYOUT_COUNT, PREFIXES, Scratch, text};
 
 pub const EVERYDAY: &str = "
     cp $S/text a; cat $S/noise >> a; echo more >> a
@@ -246,5 +247,25 @@ fn fallocate_is_refused_where_the_range_would_not_fit_uncompressed() {
         scratch.fails(1, &format!("fallocate {command}"), "No space");
     }
     assert_eq!(scratch.sh("stat -c %s mnt/f mnt/g; head -n 1 mnt/g"), "7340032\n27262976\ny\n");
+    scratch.finish();
+}
+
+#[test]
+fn a_log_that_is_synced_in_large_pieces_is_written_once_and_compressed() {
+    needs!("getfattr");
+    let scratch = Scratch::mounted("");
+    let log = text(1, 5_000_000);
+    let mut file = File::create_new(scratch.path("mnt/log")).unwrap();
+    for piece in log.chunks(500_000) {
+        file.write_all(piece).and_then(|()| file.sync_all()).unwrap();
+    }
+    drop(file);
+    scratch.await_idle();
+    let written: usize =
+        scratch.sh("getfattr --only-values -n system.pleatfs.written mnt").parse().unwrap();
+    let stored = scratch.taken("store/log");
+    assert!(stored < log.len() / 2 && written < stored * 5 / 4, "{written} for {stored}");
+    scratch.remount("");
+    assert!(scratch.read("mnt/log") == log);
     scratch.finish();
 }

@@ -1,39 +1,12 @@
 //! What many small files cost, counted in system calls.
 
 use super::harness::needs;
+use super::tracing::{on_quiet_disk, traced};
 use crate::support::{Scratch, text};
 
 const FILES: usize = 2000;
 
-/// A store on ext4 in memory, where no other test's writes slow a sync down.
-fn on_quiet_disk() -> Scratch {
-    let scratch = Scratch::new();
-    scratch.sh("mkdir ram; mount -t tmpfs tmpfs ram; truncate -s 600M ram/image; mkfs.ext4 -q -b 4096 ram/image");
-    scratch.store_on("-o loop ram/image");
-    scratch
-}
-
-/// Goes before a command, whose `calls` are then listed in the file `trace`.
-fn traced(calls: &str) -> String {
-    format!("strace -f --seccomp-bpf -qq -e signal=none -e trace={calls} -o trace")
-}
-
 impl Scratch {
-    fn count_traced(&self, word: &str) -> usize {
-        let trace = String::from_utf8_lossy(&self.read("trace")).into_owned();
-        trace.lines().filter(|line| line.contains(word) && !line.contains("resumed")).count()
-    }
-
-    /// Lists the `calls` that a daemon makes during `work` and the unmount.
-    fn trace_daemon(&self, calls: &str, options: &str, work: impl FnOnce()) {
-        let mount = format!("pleatfs mount --foreground --log log {options} store mnt");
-        let daemon = self.command(&format!("{} {mount}", traced(calls))).spawn().unwrap();
-        super::harness::eventually("the mount", || self.is_mounted());
-        work();
-        self.unmount();
-        assert_eq!(super::harness::exit_code(daemon), Some(0));
-    }
-
     /// Lists the tree in a new mount, where it must be as the plain one, and counts the reads.
     fn reads_for_listing(&self) -> usize {
         let list = "find tree -type f -printf '%p %s\\n' | sort";

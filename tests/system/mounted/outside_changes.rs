@@ -52,6 +52,25 @@ fn a_file_overwritten_in_the_store_is_never_mixed_with_its_old_self() {
 }
 
 #[test]
+fn a_new_file_that_is_written_in_the_store_before_its_first_save_keeps_those_bytes() {
+    needs!();
+    let scratch = Scratch::mounted("");
+    for changes_mode in [false, true] {
+        let name = format!("mnt/{changes_mode}");
+        let file = File::create_new(scratch.path(&name)).unwrap();
+        // Starting a program would close a copy of the descriptor, and so save the file.
+        scratch.write(&format!("store/{changes_mode}"), "from outside");
+        file.write_all_at(b"ours", 0).unwrap();
+        if changes_mode {
+            _ = rustix::fs::fchmod(&file, rustix::fs::Mode::RUSR);
+        }
+        assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ESTALE));
+        drop(file);
+        assert_eq!(scratch.read(&format!("store/{changes_mode}")), b"from outside");
+    }
+}
+
+#[test]
 fn a_backup_that_only_touches_the_store_costs_no_open_file() {
     needs!();
     let scratch = Scratch::mounted("--refresh 0");

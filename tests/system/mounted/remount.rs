@@ -37,3 +37,22 @@ fn a_mount_that_began_read_only_becomes_the_stores_one_writer() {
     scratch.fails(1, "pleatfs ls store", "in use");
     scratch.finish_after_remount("");
 }
+
+#[test]
+fn a_mount_that_began_read_only_takes_all_kinds_of_writes() {
+    needs!(root, "python3");
+    let scratch = with_samples();
+    scratch.sh("pleatfs put store text");
+    scratch.mount("--read-only");
+    scratch.sh(r#"pleatfs mount store mnt -o remount,rw; cp text expected
+        for f in mnt/text expected; do
+            touch -d 2001-01-01 $f; cat noise >> $f; [ $f -nt noise ]
+            touch -d 2001-01-01 $f
+            python3 -c "import mmap; f = open('$f', 'r+b'); m = mmap.mmap(f.fileno(), 0); m[5:9] = b'mmap'; m.flush()"
+            [ $f -nt noise ]
+        done; cp noise mnt/new"#);
+    scratch.signal_daemon(rustix::process::Signal::KILL);
+    scratch.await_exit();
+    scratch.remount("");
+    scratch.sh("cmp mnt/text expected; cmp mnt/new noise; [ mnt/text -nt noise ]");
+}

@@ -134,3 +134,15 @@ fn a_store_with_whole_seconds_shows_no_time_that_it_would_lose() {
     scratch.remount("");
     assert_eq!(scratch.sh("stat -c %y mnt/f"), before);
 }
+
+#[test]
+fn the_first_read_of_a_small_or_packed_file_moves_atime() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_samples();
+    scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
+    scratch.sh("for n in 5 200; do head -c ${n}K text > store/packed$n; done; pleatfs convert --pack store/
+        ls store/.pleatfs-pack-*; head -c 5K text > loose; pleatfs put store/ loose");
+    scratch.mount("");
+    scratch.sh(r#"for f in mnt/*; do a=$(stat -c %x $f); sleep 0.03; cat $f > /dev/null; [ "$a" != "$(stat -c %x $f)" ]; done"#);
+    scratch.finish();
+}

@@ -281,6 +281,10 @@ impl Content {
             .inspect_err(|error| self.lose("overwrite", offset, error))?;
         self.note_skip_to(offset);
         if self.held.is_empty() && self.store(offset, data)? {
+            // Without its write cache the kernel sends no time for a store to mapped memory.
+            if !self.backing.shared.options.has_write_cache() {
+                _ = self.stamped(|_, _| Ok(()));
+            }
             return Ok(());
         }
         if self.held.insert(offset, data) {
