@@ -397,16 +397,20 @@ impl<Guard> Namespace<'_, Guard> {
         if location.device != device || location.is_mount_root {
             return Ok(None);
         }
-        let (number, generation) =
-            (numbering.number(device, stat.st_ino), kind.generation(dir, name));
-        let (identity, table) = (Identity { number, generation }, table.lock());
-        let agrees = table.identity(table.id_of(number)).is_none_or(|known| known == identity);
-        Ok((agrees && generation != 0).then_some(Found {
-            fd: (),
-            stat,
-            identity,
-            is_mount_root: false,
-        }))
+        let number = numbering.number(device, stat.st_ino);
+        let (known, cached_stat) = {
+            let mut table = table.lock();
+            let id = table.id_of(number);
+            (table.identity(id), table.cached_stat(id).and_then(|it| *it))
+        };
+        // Opening a file checks its generation in any case.
+        let identity = known
+            .filter(|_| {
+                sys::is_regular(&stat) && cached_stat.is_some_and(|it| it.matches(&stat, true))
+            })
+            .unwrap_or_else(|| Identity { number, generation: kind.generation(dir, name) });
+        let agrees = identity.generation != 0 && known.is_none_or(|known| known == identity);
+        Ok(agrees.then_some(Found { fd: (), stat, identity, is_mount_root: false }))
     }
 
     /// Counts a lookup of `found`, which `link` names, and returns its node.
