@@ -15,11 +15,11 @@ fn examples(page: &str) -> String {
 
 #[test]
 fn the_examples_run() {
-    require!(can_mount(), "FUSE");
+    require!(can_mount() && has_program("rsync"), "FUSE and rsync");
     for page in [
         include_str!("../../../README.md"),
-        include_str!("../../../docs/usage.md"),
-        include_str!("../../../docs/directories.md"),
+        include_str!("../../../docs/guide.md"),
+        include_str!("../../../docs/reference.md"),
         include_str!("../../../docs/images.md"),
     ] {
         let (scratch, script) = (Scratch::new(), examples(page));
@@ -32,18 +32,19 @@ fn the_examples_run() {
 #[test]
 fn the_backup_recipes_give_a_whole_backup_beside_background_work() {
     require!(can_mount() && has_program("rsync"), "FUSE and rsync");
-    let page = include_str!("../../../docs/directories.md");
+    let page = include_str!("../../../docs/guide.md");
     let recipes = examples(page.split("## Backups").nth(1).unwrap().split("\n## ").next().unwrap());
     let scratch = Scratch::new();
     scratch.write("log", text(1, 40 << 20));
     // The mirror starts as a first pass would be if the file had changed under it.
     scratch.sh(&format!(
         r#"export HOME=$PWD; {WITHOUT_UNITS}
-        mkdir records; cp log records; pleatfs compress --cold-after 1s records
-        pleatfs freeze records -- sh -c 'cp -a "$PLEATFS_STORE" mirror'
-        touch -r mirror/log time; dd if=log of=mirror/log seek=4 bs=4k count=1 conv=notrunc; touch -r time mirror/log
+        mkdir pleatfs-demo; cp log pleatfs-demo; pleatfs compress --cold-after 1s pleatfs-demo
+        mirror=pleatfs-demo.mirror; pleatfs freeze pleatfs-demo -- sh -c 'cp -a "$PLEATFS_STORE" $0' $mirror
+        touch -r $mirror/log time; dd if=log of=$mirror/log seek=4 bs=4k count=1 conv=notrunc; touch -r time $mirror/log
         {recipes}
-        mkdir untarred; tar -xf backup.tar --xattrs -C untarred
-        for copy in backup mirror untarred; do pleatfs get $copy log - | cmp - log; done; cmp restored/log log"#
+        mkdir untarred; tar -xf pleatfs-demo.tar --xattrs -C untarred
+        for copy in pleatfs-demo.copy $mirror untarred; do pleatfs get $copy log - | cmp - log; done
+        cmp pleatfs-demo.restored/log log"#
     ));
 }
