@@ -8,20 +8,22 @@ use crate::commands;
 
 const OVERVIEW: &str = "\
 Examples:
+  pleatfs estimate ~
   pleatfs compress ~/logs
   pleatfs info ~/logs
   pleatfs uncompress ~/logs
-  pleatfs mount ~/store ~/files
+
+`pleatfs COMMAND --help` has each command's options.
 
 A name's prefix picks the file's layout, with the LZW codec:
   algorithm0:x      uncompressed
-  algorithm1:x      whole file: smallest, for files read from start to end
-  algorithm2:x      contiguous blocks: for appends
-  algorithm3:x      chained blocks: for changes in place
-  algorithm4:128:x  padded blocks, here with 128 bytes of forced space
-  algorithm5:x      packed 4 KiB clusters
-  algorithm6:x      layered chunks: for anything
-With no prefix a file follows its directory's, or else gets layered chunks and zstd.
+  algorithm1:x      whole-file: smallest, for files read from start to end
+  algorithm2:x      contiguous: for appends
+  algorithm3:x      chained: for changes in place
+  algorithm4:128:x  padded, here with 128 bytes of forced space
+  algorithm5:x      packed: in clusters of 4 KiB
+  algorithm6:x      layered: for anything
+With no prefix a file follows its directory's, or else is layered and has zstd.
 
 Exit codes: 0 done, 1 failed, 2 bad arguments, 141 output closed early.
 `check` follows fsck(8): 0 clean, 1 repaired, 4 damage left, 8 could not check.";
@@ -78,7 +80,7 @@ pub(super) enum Command {
     Sync(commands::SyncArgs),
     /// Keep the store whole and unchanging while a command runs, for a backup
     #[command(
-        after_help = "Writers wait, so the command must not write to the mount. Its exit code is returned.\n\nExample:\n  pleatfs freeze ~/logs -- sh -c 'rsync -aHAXS \"$PLEATFS_STORE\"/ /backup/logs/'"
+        after_help = "Writers wait, so the command must not write to the mount. Its exit code is returned.\n\nExample:\n  pleatfs freeze ~/logs -- sh -c 'rsync -aHAXS --checksum \"$PLEATFS_STORE\"/ /backup/logs/'"
     )]
     Freeze(commands::FreezeArgs),
     /// Show how files are stored, and what that saves
@@ -86,7 +88,7 @@ pub(super) enum Command {
         after_help = "Examples:\n  pleatfs info ~/files\n  pleatfs info --map ~/files/app.db"
     )]
     Info(commands::InfoArgs),
-    /// Merge fragments and free waste
+    /// Free the space of overwritten and deleted data
     #[command(after_help = "Example:\n  pleatfs compact ~/files/app.db")]
     Compact(commands::CompactArgs),
     /// Recompress files in place, store them as cold, or make them plain again
@@ -99,7 +101,7 @@ pub(super) enum Command {
         after_help = "A setting that is not given stays as the directory has it. `pleatfs convert DIR` brings the files that are there into line.\n\nExamples:\n  pleatfs set --codec lz4 --block-size 8K ~/files/db\n  pleatfs set --clear ~/files/db"
     )]
     Set(commands::SetArgs),
-    /// Verify every header, index and chunk, mounted or not
+    /// Read everything and report damage, mounted or not
     #[command(
         after_help = "Exit codes: 0 clean, 1 repaired, 4 damage left, 8 could not check.\n\nExamples:\n  pleatfs check ~/files\n  pleatfs check ~/store\n  pleatfs check --repair ~/store/app.db"
     )]
@@ -120,7 +122,7 @@ pub(super) enum Command {
     /// Remove a file from an unmounted store or an image
     #[command(after_help = "Example:\n  pleatfs rm -r ~/store logs")]
     Rm(commands::RmArgs),
-    /// Cut or extend a file in an unmounted store or an image
+    /// Shorten or extend a file in an unmounted store or an image
     #[command(after_help = "Example:\n  pleatfs truncate ~/store big.log 10M")]
     Truncate(commands::TruncateArgs),
     /// Turn one file into a backing file

@@ -2,12 +2,13 @@
 
 mod definition;
 mod mount_helper;
+mod overview;
 mod umount_helper;
 
 use std::io::Write;
 use std::process::ExitCode;
 
-use clap::{CommandFactory, Parser};
+use clap::{CommandFactory, FromArgMatches};
 
 use self::definition::{Cli, Command};
 use crate::commands::{self, Exit, interrupt, output};
@@ -23,7 +24,8 @@ pub fn run_command_line() -> ExitCode {
         Ok(arguments) => arguments,
         Err(reason) => Cli::command().error(clap::error::ErrorKind::InvalidValue, reason).exit(),
     };
-    let command = Cli::parse_from(arguments).command;
+    let matches = overview::command().get_matches_from(arguments);
+    let command = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit()).command;
     let on_error = if matches!(command, Command::Check(_) | Command::Status(_)) {
         Exit::CouldNotCheck
     } else {

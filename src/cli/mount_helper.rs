@@ -110,7 +110,9 @@ fn add_option(
         }
         None => long(&name),
     };
-    if !mount.get_arguments().any(|known| known.get_long() == Some(&name)) {
+    let mut known =
+        mount.get_arguments().filter_map(clap::Arg::get_long_and_visible_aliases).flatten();
+    if !known.any(|known| known == name) {
         return Err(format!("unknown mount option '{}'", String::from_utf8_lossy(option)));
     }
     arguments.push(OsStr::from_bytes(&[b"--", name.as_bytes(), value].concat()).into());

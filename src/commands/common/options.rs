@@ -8,8 +8,9 @@ use crate::store::{Policy, Rule};
 
 #[derive(Clone, Copy, clap::Args)]
 pub(crate) struct LayoutArgs {
-    /// Layout: 0 uncompressed, 1 whole file, 2 contiguous, 3 chained, 4 padded, 5 packed, 6 layered
-    #[arg(long, value_name = "N[:FORCED]")]
+    /// Layout, by name or number: 0 uncompressed, 1 whole-file, 2 contiguous, 3 chained,
+    /// 4 padded[:FORCED], 5 packed, 6 layered
+    #[arg(long, visible_alias = "layout", value_name = "LAYOUT", value_parser = parse_layout)]
     pub algorithm: Option<Algorithm>,
     /// Codec, whatever the name: lzw, zstd[:LEVEL], lz4, words, sixbit or none
     #[arg(long)]
@@ -98,6 +99,18 @@ pub(crate) fn parse_age(text: &str) -> Result<Duration, String> {
     seconds
         .map(Duration::from_secs)
         .ok_or_else(|| "an age is a whole number with s, m, h, d or w, like 30s, 12h or 7d".into())
+}
+
+/// What [`Algorithm`] parses, or the same with a name for the number.
+fn parse_layout(text: &str) -> Result<Algorithm, String> {
+    let (name, forced) = text.split_at(text.find(':').unwrap_or(text.len()));
+    let layouts = || (0..).map_while(|number| Algorithm::from_parts(number, 0));
+    let parsed = match layouts().find(|layout| layout.name().eq_ignore_ascii_case(name)) {
+        Some(layout) => format!("{layout}{forced}").parse::<Algorithm>(),
+        None => text.parse(),
+    };
+    let names = layouts().map(Algorithm::name).collect::<Vec<_>>().join(", ");
+    parsed.map_err(|error| format!("{error}; the layouts' names are {names}"))
 }
 
 fn parse_block_size(text: &str) -> Result<u64, String> {

@@ -133,3 +133,31 @@ fn a_terminal_gets_escaped_names_and_a_progress_bar() {
     assert!(!on_terminal("NO_COLOR=1 pleatfs --help").contains('\x1b'));
     assert_eq!(scratch.exits(0, "pleatfs check store").stderr, b"");
 }
+
+#[test]
+fn the_help_begins_with_the_everyday_commands() {
+    let help = Scratch::new().sh("pleatfs --help");
+    let first = help.split("\n\n").find(|group| group.contains("\n  ")).unwrap();
+    assert!(
+        first.starts_with("Everyday:\n  estimate ") && first.contains("\n  compress "),
+        "{help}"
+    );
+}
+
+#[test]
+fn a_layout_can_be_given_by_its_name() {
+    let scratch = Scratch::new();
+    scratch.write("text", text(1, 9000));
+    let names =
+        ["uncompressed", "whole-file", "contiguous", "chained", "padded:128", "packed", "layered"];
+    for (number, name) in names.into_iter().enumerate() {
+        let script = format!(
+            "pleatfs put --layout {name} store text {number}; pleatfs info --json store/{number}"
+        );
+        let info = &json(scratch.exits(0, &script))[0];
+        assert_eq!(info["algorithm"], number, "{name}");
+        assert_eq!(info["forced_space"], if number == 4 { 128 } else { 0 }, "{name}");
+    }
+    scratch.fails(2, "pleatfs put --layout tidy store text", "whole-file, contiguous");
+    scratch.fails(2, "pleatfs mount store mnt -o layout=chained:8", "only algorithm 4");
+}
