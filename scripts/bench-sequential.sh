@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Reads a file once cold and then 100 times, in each layout.
+# Reads a file once uncached and then 100 times, in each layout.
 #
 # Usage: scripts/bench-sequential.sh [OPTIONS] DIRECTORY
 # DIRECTORY is in a pleatfs mount. --help lists the options.

@@ -8,6 +8,7 @@ mod programs;
 
 mod data;
 mod inputs;
+mod metric;
 mod plans;
 mod results;
 mod scratch;
@@ -31,7 +32,7 @@ use self::plans::{page, peers, resources};
     after_help = "PLEATFS names the program to measure. Scratch files go under $TMPDIR, or /var/tmp."
 )]
 enum Command {
-    /// Read a file once cold, then 100 times
+    /// Read a file once uncached, then 100 times
     Sequential(report::OnMount),
     /// Grow a file from empty by short lines, with fsync after each
     Append(report::OnMount),

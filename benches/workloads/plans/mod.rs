@@ -11,9 +11,10 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use crate::metric::Metric;
 use crate::results::Table;
 use crate::sites::Subject;
-use crate::trial::{Figure, Metric, Trial};
+use crate::trial::{Figure, Trial};
 use crate::work::patience::TooSlow;
 
 /// What every script that mounts by itself takes.

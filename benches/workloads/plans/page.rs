@@ -4,7 +4,7 @@
 //!
 //! ```text
 //! <!-- table: TITLE | COLUMN; COLUMN | ROW; ROW -->    a list that is left out or empty means all
-//! <!-- ratios: ROW = LABEL; ROW = LABEL -->            the ratios of rows from any table
+//! <!-- rows: ROW = LABEL; ROW = LABEL -->              the medians of rows from any table
 //! ```
 
 use std::fs;
@@ -23,24 +23,26 @@ use crate::results::{Results, Table, chart, markdown};
 const END: &str = "<!-- end -->";
 const PAGES: [&str; 2] = ["docs/benchmarks.md", "README.md"];
 const CHARTS: [(&str, &[&str]); 2] = [
-    ("peers", &["Large files", "Sustained changes", "Small files"]),
+    ("peers", &["Streams", "Large files", "Sustained changes", "Small files", "A working tree"]),
     (
         "database-uncached",
         &["Database: text, 4 MiB, as in the report", "Forced space: text, 4 MiB, as in the report"],
     ),
 ];
 
-/// A title, its rows, and the peers that are measured.
-type PeerTable = (&'static str, Group, &'static str);
+const PEERS: [&str; 3] = ["ext4", "btrfs", "pleatfs"];
+
+/// A title and its rows.
+type PeerTable = (&'static str, Group);
 const BESIDE_PEERS: [PeerTable; 8] = [
-    ("Streams", STREAMS, "ext4,btrfs,pleatfs"),
-    ("Large files", LARGE, "btrfs,pleatfs"),
-    ("Cold data", COLD, "btrfs,pleatfs"),
-    ("Sustained changes", SUSTAINED, "btrfs,pleatfs"),
-    ("Small files", SMALL, "ext4,btrfs,pleatfs"),
-    ("A working tree", CLONE, "ext4,btrfs,pleatfs"),
-    ("Packed files", PACKED, "btrfs,pleatfs"),
-    ("Beside ext4", ON_EXT4, "ext4,pleatfs"),
+    ("Streams", STREAMS),
+    ("Large files", LARGE),
+    ("Cold data", COLD),
+    ("Sustained changes", SUSTAINED),
+    ("Small files", SMALL),
+    ("A working tree", CLONE),
+    ("Packed files", PACKED),
+    ("Beside ext4", ON_EXT4),
 ];
 
 #[derive(clap::Args)]
@@ -94,11 +96,14 @@ impl Options {
 
     fn measure_beside_peer(
         &self,
-        &(title, group, peers): &PeerTable,
+        &(title, group): &PeerTable,
         results: &mut Results,
     ) -> Result<()> {
-        let options: peers::Options =
-            self.options(&format!("--peers {peers} --only {}", group.names().join(",")));
+        let options: peers::Options = self.options(&format!(
+            "--peers {} --only {}",
+            PEERS.join(","),
+            group.names().join(",")
+        ));
         let (measured, table) = (options.measure()?, results.table(title));
         *table = Table::new(title);
         group.tabulate(&measured, table, |_| true);
@@ -157,13 +162,13 @@ fn answer(request: &str, results: &Results) -> Result<String> {
             let [title, columns, rows] = [(); 3].map(|()| parts.next().unwrap_or_default());
             markdown::excerpt(results.find(title)?, &list(columns), &list(rows))
         }
-        Some(("ratios", rows)) => {
-            let goals = list(rows).into_iter().map(|row| {
+        Some(("rows", rows)) => {
+            let labelled = list(rows).into_iter().map(|row| {
                 let (name, label) = row.rsplit_once(" = ").unwrap_or((row, row));
-                Ok((label, results.goal_of(name)?))
+                Ok((label, results.row(name)?))
             });
-            Ok(markdown::ratios(&goals.collect::<Result<Vec<_>>>()?))
+            Ok(markdown::medians(&labelled.collect::<Result<Vec<_>>>()?, &PEERS))
         }
-        _ => bail!("it asks for neither a table nor ratios"),
+        _ => bail!("it asks for neither a table nor rows"),
     }
 }

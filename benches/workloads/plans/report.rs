@@ -11,18 +11,18 @@ use pleatfs::Algorithm;
 use super::datasets::{Choice, Dataset};
 use super::{Common, Heading, compare};
 use crate::data::LINE;
+use crate::metric::Metric::{Cpu, Fragments, Saving, Time, Written};
 use crate::programs::output_of;
 use crate::results::Results;
 use crate::scratch::Scratch;
 use crate::sites::{Layout, Live, Place, Subject};
-use crate::trial::Metric::{Cpu, Fragments, Saving, Time, Written};
 use crate::trial::Trial;
 use crate::work::logs::synced_appends;
 use crate::work::report::{Database, sequential};
 
 const SEQUENTIAL: &[Heading] = &[
     ("create", Time, "write"),
-    ("cold read", Time, "cold read"),
+    ("uncached read", Time, "uncached read"),
     ("reads", Time, "100 reads"),
     ("create", Saving, "saving"),
     ("create", Written, "written to store"),
@@ -76,7 +76,7 @@ pub struct OnMount {
     /// Skip, and say so, a case whose pace shows that it would take longer than this
     #[arg(long, value_name = "SECONDS")]
     patience: Option<u64>,
-    /// A bash command that mounts afresh, so that a cold read finds the daemon's cache empty too
+    /// A bash command that mounts afresh, so that an uncached read finds the daemon's cache empty too
     #[arg(long, value_name = "COMMAND")]
     remount: Option<String>,
     /// Where to put the Markdown, JSON and SVG files

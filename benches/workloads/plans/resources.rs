@@ -12,10 +12,10 @@ use clap::ValueEnum;
 use super::{Common, Heading, Measured, compare};
 use crate::data::{Kind, log_lines, parse_size};
 use crate::inputs;
+use crate::metric::Metric::{Cpu, Memory, Room, Saving, Speed, Time};
 use crate::results::{Results, Unit};
 use crate::scratch::Scratch;
 use crate::sites::{Disk, Front, Layout, Mount, Place, Stack, Subject};
-use crate::trial::Metric::{Cpu, Memory, Room, Saving, Speed, Time};
 use crate::trial::{Trial, timed};
 use crate::work::large::{self, Overwrites};
 use crate::work::logs::synced_appends;
@@ -24,7 +24,7 @@ const FORMATS: &[Heading] = &[
     ("write", Room, "stored"),
     ("write", Saving, "saving"),
     ("write", Speed, "write"),
-    ("read", Speed, "cold read"),
+    ("read", Speed, "uncached read"),
     ("write", Cpu, "CPU of the write"),
 ];
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 
-use super::table::{Cell, Goal, Row, Table};
+use super::table::{Cell, Row, Table};
 
 type Grid = Vec<Vec<String>>;
 
@@ -32,11 +32,17 @@ pub fn excerpt(table: &Table, columns: &[&str], rows: &[&str]) -> Result<String>
     Ok(draw(&grid(&chosen, if columns.is_empty() { &all } else { columns }, false), false))
 }
 
-/// A row for each label, with nothing but its ratio.
-pub fn ratios(rows: &[(&str, &Goal)]) -> String {
-    let heading = rows.first().map(|(_, goal)| vec![String::new(), goal.name.clone()]);
-    let lines = rows.iter().map(|(label, goal)| vec![label.to_string(), goal.show()]);
-    draw(&heading.into_iter().chain(lines).collect(), false)
+/// A row for each label, with nothing but its medians in these columns.
+pub fn medians(rows: &[(&str, &Row)], columns: &[&str]) -> String {
+    let heading = [&[""], columns].concat().iter().map(ToString::to_string).collect();
+    let line = |(label, row): &(&str, &Row)| {
+        let median = |column: &&str| row.cell(column).map(|cell| cell.unit.show(cell.median));
+        [label.to_string()]
+            .into_iter()
+            .chain(columns.iter().map(|it| median(it).unwrap_or_default()))
+            .collect()
+    };
+    draw(&[heading].into_iter().chain(rows.iter().map(line)).collect(), false)
 }
 
 fn grid(rows: &[&Row], columns: &[&str], with_limits: bool) -> Grid {

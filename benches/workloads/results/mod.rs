@@ -11,8 +11,8 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use self::table::Goal;
 pub use self::table::Table;
+use self::table::{Row, find_or_push};
 pub use self::unit::Unit;
 
 #[derive(Default)]
@@ -31,9 +31,9 @@ impl Results {
         table.with_context(|| format!("there is no table {title:?}"))
     }
 
-    pub fn goal_of(&self, row: &str) -> Result<&Goal> {
-        let goal = self.tables.iter().find_map(|table| table.row(row)?.goal.as_ref());
-        goal.with_context(|| format!("no row {row:?} has a ratio"))
+    pub fn row(&self, name: &str) -> Result<&Row> {
+        let row = self.tables.iter().find_map(|table| table.row(name));
+        row.with_context(|| format!("there is no row {name:?}"))
     }
 
     /// Adds the tables of `other`, with `suffix` after their titles.
@@ -64,17 +64,4 @@ impl Results {
         eprintln!("Wrote {}.md, .json and .svg", name.display());
         Ok(())
     }
-}
-
-/// Tables, rows and cells all keep the order in which they first appeared.
-fn find_or_push<T>(
-    items: &mut Vec<T>,
-    is_wanted: impl Fn(&T) -> bool,
-    make: impl FnOnce() -> T,
-) -> &mut T {
-    let index = items.iter().position(is_wanted).unwrap_or(items.len());
-    if index == items.len() {
-        items.push(make());
-    }
-    &mut items[index]
 }

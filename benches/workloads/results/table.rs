@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Unit, find_or_push};
+use super::Unit;
 
 #[derive(Serialize, Deserialize)]
 pub struct Table {
@@ -130,4 +130,17 @@ impl Cell {
 fn median(mut samples: Vec<f64>) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[(samples.len() - 1) / 2].midpoint(samples[samples.len() / 2])
+}
+
+/// Tables, rows and cells all keep the order in which they first appeared.
+pub(super) fn find_or_push<T>(
+    items: &mut Vec<T>,
+    is_wanted: impl Fn(&T) -> bool,
+    make: impl FnOnce() -> T,
+) -> &mut T {
+    let index = items.iter().position(is_wanted).unwrap_or(items.len());
+    if index == items.len() {
+        items.push(make());
+    }
+    &mut items[index]
 }

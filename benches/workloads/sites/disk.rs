@@ -10,8 +10,8 @@ use rustix::fs::Advice;
 use rustix::mount::UnmountFlags;
 
 use crate::inputs::files_below;
+use crate::metric::{Metric, Readings};
 use crate::scratch::Scratch;
-use crate::trial::{Metric, Readings};
 
 const INODE_SIZE: u64 = 256;
 

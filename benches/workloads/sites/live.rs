@@ -10,8 +10,8 @@ use serde::Deserialize;
 use super::disk::evict;
 use super::{Mount, Site};
 use crate::inputs::files_below;
+use crate::metric::{Metric, Readings};
 use crate::scratch::Scratch;
-use crate::trial::{Metric, Readings};
 
 /// Mounts afresh, so that the daemon's cache is empty too.
 pub type Remount = Box<dyn Fn() -> Result<()>>;

@@ -3,10 +3,10 @@
 mod disk;
 mod live;
 mod mount;
+mod site;
 mod stack;
 
 use std::fmt;
-use std::path::PathBuf;
 use std::rc::Rc;
 use std::str::FromStr;
 
@@ -16,22 +16,8 @@ use pleatfs::Algorithm;
 pub use self::disk::{Disk, Format, Image};
 pub use self::live::Live;
 pub use self::mount::Mount;
+pub use self::site::Site;
 pub use self::stack::{Front, Stack};
-use crate::trial::Readings;
-
-pub trait Site {
-    /// Makes it ready with nothing cached, and returns its directory.
-    fn start(&mut self) -> Result<PathBuf>;
-
-    /// Returns once all is on the disk, in its final form.
-    fn stop(&mut self) -> Result<()>;
-
-    /// Totals that only rise. They can be read before and after [`Self::stop`].
-    fn counters(&self) -> Result<Readings>;
-
-    /// What the step that has just stopped has left, and its room if it `has_changed` that.
-    fn gauges(&mut self, has_changed: bool) -> Result<Readings>;
-}
 
 #[derive(Clone)]
 pub enum Place {

@@ -9,9 +9,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::{Disk, Mount, Site};
+use crate::metric::{Metric, Readings};
 use crate::programs::output_of;
 use crate::scratch::Scratch;
-use crate::trial::{Metric, Readings};
 
 /// What lies on top of the disk.
 #[derive(Clone)]

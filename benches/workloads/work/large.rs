@@ -11,8 +11,9 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 
 use crate::inputs::len_of;
+use crate::metric::Metric;
 use crate::sites::Mount;
-use crate::trial::{Metric, Trial, timed};
+use crate::trial::{Trial, timed};
 
 const PAGE: usize = 4096;
 

@@ -9,9 +9,10 @@ use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal};
 
 use crate::inputs::files_below;
+use crate::metric::Metric;
 use crate::programs::output_of;
 use crate::scratch::Scratch;
-use crate::trial::{Metric, Trial};
+use crate::trial::Trial;
 
 pub struct Postgres {
     programs: PathBuf,

@@ -10,7 +10,8 @@ use fastrand::Rng;
 
 use super::patience::Patience;
 use crate::inputs;
-use crate::trial::{Metric, Trial, timed};
+use crate::metric::Metric;
+use crate::trial::{Trial, timed};
 
 const REQUEST: usize = 128 << 10;
 const READS: usize = 100;
@@ -39,10 +40,10 @@ fn create(trial: &mut Trial, bytes: &[u8]) -> Result<()> {
     trial.note_length("create", bytes.len() as u64)
 }
 
-/// Writes a file, reads it cold, and then many times.
+/// Writes a file, reads it uncached, and then many times.
 pub fn sequential(trial: &mut Trial, bytes: &[u8], limit: Option<Duration>) -> Result<()> {
     create(trial, bytes)?;
-    trial.read("cold read", |top| read(top, bytes))?;
+    trial.read("uncached read", |top| read(top, bytes))?;
     let again = |top: &Path| {
         let patience = Patience::new(limit);
         (1..=READS).try_for_each(|done| read(top, bytes).and(Ok(patience.check(done, READS)?)))

@@ -16,11 +16,12 @@ pub(super) use self::rows::{
 use super::{Common, Measured};
 use crate::data::{log_lines, parse_size};
 use crate::inputs::{self, len_of};
+use crate::metric::Metric;
 use crate::programs::need;
 use crate::results::Results;
 use crate::scratch::Scratch;
 use crate::sites::{Disk, Format, Front, Image, Layout, Place, Stack, Subject};
-use crate::trial::{Figure, Metric, Trial};
+use crate::trial::{Figure, Trial};
 use crate::work::large::{self, Overwrites};
 use crate::work::logs;
 use crate::work::postgres::Postgres;

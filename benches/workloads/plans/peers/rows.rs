@@ -1,8 +1,8 @@
 //! The rows that peers are compared in.
 
+use crate::metric::Metric::{self, Cpu, DiskReads, DiskWritten, Room, Slowest, Speed, Time};
 use crate::plans::Measured;
 use crate::results::Table;
-use crate::trial::Metric::{self, Cpu, DiskReads, DiskWritten, Room, Slowest, Speed, Time};
 
 /// Its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
 type Row = (&'static str, &'static str, Metric, &'static str, Option<f64>);
@@ -25,12 +25,13 @@ pub const STREAMS: Group = Group { peer: "btrfs", rows: &[
     ("code", "code:read", Time, "read that, uncached", Some(1.1)),
     ("code", "code:read-without-root", Time, "that without root", Some(1.1)),
     ("large-appends", "large-appends", Time, "a log of 100 MB, with fsync each 500 kB", None),
+    ("large-appends", "large-appends", Room, "space for the log", None),
     ("large-appends", "large-appends", DiskWritten, "bytes written to the disk for it", Some(1.0)),
 ] };
 
 #[rustfmt::skip]
 pub const LARGE: Group = Group { peer: "btrfs", rows: &[
-    ("random-read", "random-read", Time, "3,000 cold random 4 KiB reads", Some(1.0)),
+    ("random-read", "random-read", Time, "3,000 random 4 KiB reads, uncached", Some(1.0)),
     ("overwrite", "overwrite", Time, "2,000 random 4 KiB overwrites, fsync each 100", Some(1.5)),
     ("append", "append", Time, "2,000 appends of about 100 bytes, fsync each", Some(1.0)),
     ("database", "database", Time, "the database test on 4 MiB", Some(1.2)),
@@ -92,9 +93,9 @@ pub const COLD: Group = Group { peer: "btrfs", rows: &[
 #[rustfmt::skip]
 pub const PACKED: Group = Group { peer: "btrfs", rows: &[
     ("pack", "pack", Room, "space for the packed tree", Some(0.7)),
-    ("pack", "pack:read", Time, "read the packed tree cold", Some(2.0)),
+    ("pack", "pack:read", Time, "read the packed tree, uncached", Some(2.0)),
     ("modules", "modules", Room, "space for a packed node_modules", Some(0.85)),
-    ("modules", "modules:read", Time, "read that cold", Some(2.0)),
+    ("modules", "modules:read", Time, "read node_modules, uncached", Some(2.0)),
 ] };
 
 #[rustfmt::skip]
