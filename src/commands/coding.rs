@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Directory, Meta, Tree};
 use crate::storage::{FileStorage, Storage};
-use crate::store::{Access, StoreLock, Wishes, parse_prefix};
+use crate::store::{Access, InheritedPolicy, StoreLock, parse_prefix};
 
 #[derive(clap::Args)]
 pub(crate) struct DecodeArgs {
@@ -67,8 +67,10 @@ pub(crate) fn encode(args: &EncodeArgs) -> anyhow::Result<Exit> {
     let bar = output::progress(None);
     let write = |input: Input, meta: &Meta| {
         let prefix = output.file_name().map(parse_prefix).transpose()?.flatten();
-        let settings =
-            args.layout.policy().settings(Wishes::of_prefix(prefix.map(|it| it.algorithm)));
+        let settings = args
+            .layout
+            .policy()
+            .settings(InheritedPolicy::of_prefix(prefix.map(|it| it.algorithm)));
         let mut fill = |target| stream::compress(&input, target, settings, &|bytes| bar.inc(bytes));
         if Sink::at(output).is_none() {
             return stream::make_file(output, meta, *force, &mut fill);

@@ -16,7 +16,7 @@ use super::common::place::{Found, Place};
 use super::in_place::{Store, locate};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Verdict, identify};
-use crate::store::{Access, Cold, Operation, Packed, Packing, Target, Wishes};
+use crate::store::{Access, Cold, InheritedPolicy, Operation, Packed, Packing, Target};
 
 #[derive(clap::Args)]
 pub(crate) struct CompactArgs {
@@ -64,21 +64,23 @@ pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Exit> {
 }
 
 impl ConvertArgs {
-    fn target(&self, wishes: Wishes) -> Option<Target> {
+    fn target(&self, inherited: InheritedPolicy) -> Option<Target> {
         let mut given = self.settings.rule();
         if !self.cold {
-            let target = Target::following(Wishes { rule: given.or(wishes.rule), ..wishes });
+            let target =
+                Target::following(InheritedPolicy { rule: given.or(inherited.rule), ..inherited });
             return Some(Target { plain: self.plain, ..target });
         }
         let cold = Cold { codec: given.codec.take().map(|codec| codec.to_string()) };
-        wishes.allow_cooling().then(|| Target::cooled(given.or(wishes.rule), cold))
+        inherited.allow_cooling().then(|| Target::cooled(given.or(inherited.rule), cold))
     }
 }
 
 pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Exit> {
     let ConvertArgs { dry_run, plain: to_plain, older_than, .. } = *args;
     let verb = if dry_run { "would be converted" } else { "converted" };
-    let choice = |wishes| args.target(wishes).map(|target| Operation::Convert { target, dry_run });
+    let choice =
+        |inherited| args.target(inherited).map(|target| Operation::Convert { target, dry_run });
     let packing = Packing {
         adds: args.pack,
         older_than,
@@ -210,11 +212,12 @@ impl Run {
                 "--pack takes a directory, whose files then share storage".into(),
             ));
         }
-        let wishes = place.wish_finder().in_directory(place.route());
-        if !wishes.allow_cooling() {
+        let inherited = place.policy_finder().in_directory(place.route());
+        if !inherited.allow_cooling() {
             return Ok(());
         }
-        let codec = self.packing.codec.clone().or(wishes.rule.codec.map(|codec| codec.to_string()));
+        let codec =
+            self.packing.codec.clone().or(inherited.rule.codec.map(|codec| codec.to_string()));
         let Packed { files, before, after, failure } =
             pack(place, &place.top, &Packing { codec, ..self.packing.clone() })?;
         (tally.changed, tally.before) = (tally.changed + files as usize, tally.before + before);

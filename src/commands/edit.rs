@@ -12,7 +12,7 @@ use super::common::options::parse_size;
 use super::common::output::quoted;
 use super::common::packing::reclaim;
 use super::common::place::Place;
-use super::common::wishes::WishFinder;
+use super::common::policy_finder::PolicyFinder;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Name, Opened, walk};
@@ -82,9 +82,9 @@ pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
         inode
             .iter()
             .try_for_each(|file| links.sharing(&meta).check(file.file(), false).map(drop))?;
-        let wishes =
-            WishFinder::below(Some(place.locate(&place.top))).for_file(&place.locate(&name));
-        let by_name = Policy::default().settings(wishes);
+        let inherited =
+            PolicyFinder::below(Some(place.locate(&place.top))).for_file(&place.locate(&name));
+        let by_name = Policy::default().settings(inherited);
         let mut file = match BackingFile::open_or(storage.clone(), &cache, || by_name) {
             Err(Error::Damaged(_)) if args.size == 0 => {
                 BackingFile::create(storage, by_name, &cache)

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::Exit;
 use super::common::output::{self, count, print, saving, size};
 use super::common::place::{Place, for_each};
-use super::common::wishes::rule_json;
+use super::common::policy_finder::rule_json;
 use crate::error::{Error, Result};
 use crate::fs::ControlReply;
 use crate::offline::{Meta, walk};
@@ -134,7 +134,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
     }
     let mut summary = Summary { usage: place.tree.usage(), ..Summary::default() };
     if !place.is_image() {
-        summary.rule = place.wish_finder().in_directory(place.route()).rule;
+        summary.rule = place.policy_finder().in_directory(place.route()).rule;
     }
     for (name, report) in
         for_each(place.files(&mut HashSet::new()), place.pace(false), |name, meta| {

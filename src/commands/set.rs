@@ -9,7 +9,7 @@ use super::Exit;
 use super::common::options::SettingArgs;
 use super::common::output::{self, quoted};
 use super::common::place::Place;
-use super::common::wishes::rule_json;
+use super::common::policy_finder::rule_json;
 use crate::store::{Access, LIVE_RULE_XATTR, Rule};
 use crate::sys::{Dir, xattr};
 

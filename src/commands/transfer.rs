@@ -12,15 +12,15 @@ use super::Exit;
 use super::common::options::LayoutArgs;
 use super::common::output::{self, quoted};
 use super::common::place::Place;
+use super::common::policy_finder::PolicyFinder;
 use super::common::sink::Sink;
 use super::common::stream::fresh_file;
 use super::common::stream::{self, Input, Source, Stored};
-use super::common::wishes::WishFinder;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::offline::{Directory, Name, NewEntry, Placement, Transfer, Tree, make_parents};
 use crate::storage::Storage;
-use crate::store::{Access, Wishes};
+use crate::store::{Access, InheritedPolicy};
 
 #[derive(clap::Args)]
 pub(crate) struct PutArgs {
@@ -93,11 +93,14 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Exit> {
         .with_context(|| quoted(&place.show(&target)))?;
 
     let bar = output::progress(None);
-    let finder = WishFinder::below(Some(place.locate(&place.top)));
+    let finder = PolicyFinder::below(Some(place.locate(&place.top)));
     let compress = |input: &Input, new, name: &Name| {
-        let wishes = finder.for_file(&place.locate(name));
-        let wishes = Wishes { rule: wishes.rule.less(args.layout.rule()), ..wishes };
-        stream::compress(input, new, args.layout.policy().settings(wishes), &|bytes| bar.inc(bytes))
+        let inherited = finder.for_file(&place.locate(name));
+        let inherited =
+            InheritedPolicy { rule: inherited.rule.less(args.layout.rule()), ..inherited };
+        stream::compress(input, new, args.layout.policy().settings(inherited), &|bytes| {
+            bar.inc(bytes)
+        })
     };
     let mut failed = false;
     let mut fail = |path: &Path, error: Error| {

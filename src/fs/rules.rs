@@ -11,7 +11,7 @@ use super::{NodeId, Options, ROOT};
 use crate::error::Result;
 use crate::format::Algorithm;
 use crate::storage::MARK_XATTR;
-use crate::store::{Rule, Wishes, own_prefix};
+use crate::store::{InheritedPolicy, Rule, own_prefix};
 use crate::sys::{Dir, xattr};
 
 const REMEMBERED: usize = 4096;
@@ -20,7 +20,7 @@ pub(super) struct Rules {
     inodes: Arc<Inodes>,
     strip_prefix: bool,
     /// What the attributes of the directories in use say, unless they may change from outside.
-    known: Option<Mutex<LruCache<Identity, Wishes>>>,
+    known: Option<Mutex<LruCache<Identity, InheritedPolicy>>>,
 }
 
 impl Rules {
@@ -30,10 +30,10 @@ impl Rules {
     }
 
     /// The rule of directory `id`, and the prefix that `--strip-prefix` took off its name.
-    fn kept_on(&self, id: NodeId) -> Result<Wishes> {
+    fn kept_on(&self, id: NodeId) -> Result<InheritedPolicy> {
         let (identity, dir) = (self.inodes.identity(id)?, self.inodes.steady().dir(id)?);
         let stripped = || String::from_utf8(xattr::get(&*dir, MARK_XATTR).ok()?).ok()?.parse().ok();
-        let read = || Wishes {
+        let read = || InheritedPolicy {
             rule: Rule::of(&*dir, false),
             prefix: self.strip_prefix.then(stripped).flatten(),
         };
@@ -58,23 +58,27 @@ impl Rules {
         put.and_then(|()| Ok(dir.sync()?))
     }
 
-    fn wishes(&self, own: Option<Algorithm>, above: &[(NodeId, Option<Algorithm>)]) -> Wishes {
+    fn inherited(
+        &self,
+        own: Option<Algorithm>,
+        above: &[(NodeId, Option<Algorithm>)],
+    ) -> InheritedPolicy {
         let level = |&(dir, named): &(NodeId, Option<Algorithm>)| {
             let kept = self.kept_on(dir).unwrap_or_default();
-            Wishes { prefix: named.or(kept.prefix), ..kept }
+            InheritedPolicy { prefix: named.or(kept.prefix), ..kept }
         };
         let above = above.iter().chain(&[(ROOT, None)]).map(level);
-        Wishes::gather([Wishes::of_prefix(own)].into_iter().chain(above))
+        InheritedPolicy::gather([InheritedPolicy::of_prefix(own)].into_iter().chain(above))
     }
 
     /// For a new file in directory `dir`, whose own name asks for `prefix`.
-    pub fn wishes_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> Wishes {
-        self.wishes(prefix, &self.inodes.ancestry(dir, own_prefix))
+    pub fn inherited_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> InheritedPolicy {
+        self.inherited(prefix, &self.inodes.ancestry(dir, own_prefix))
     }
 
-    pub fn wishes_for(&self, file: NodeId) -> Wishes {
+    pub fn inherited_by(&self, file: NodeId) -> InheritedPolicy {
         let levels = self.inodes.ancestry(file, own_prefix);
-        self.wishes(levels.first().and_then(|own| own.1), levels.get(1..).unwrap_or_default())
+        self.inherited(levels.first().and_then(|own| own.1), levels.get(1..).unwrap_or_default())
     }
 }
 

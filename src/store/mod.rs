@@ -28,6 +28,6 @@ pub(crate) use policy::Policy;
 pub(crate) use removed::{Removed, SpareName};
 pub(crate) use report::{FileReport, MAP_LEGEND};
 pub(crate) use room::{NEGLIGIBLE_WASTE, estimate, free_space, is_worth_rewriting};
-pub(crate) use rule::{LIVE_RULE_XATTR, RULE_XATTR, Rule, Wishes};
+pub(crate) use rule::{InheritedPolicy, LIVE_RULE_XATTR, RULE_XATTR, Rule};
 pub(crate) use sharing::{Sharing, claim_for_writing, release_claim};
 pub(crate) use target::{Cold, Target, parse_codec};

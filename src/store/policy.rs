@@ -1,6 +1,6 @@
 //! Choosing the settings of a new file.
 
-use super::Wishes;
+use super::InheritedPolicy;
 use crate::codec::Codec;
 use crate::format::{Algorithm, Settings};
 
@@ -16,8 +16,8 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
-    /// The settings for a file for which names and rules have these `wishes`.
-    pub fn settings(self, Wishes { rule, prefix }: Wishes) -> Settings {
+    /// The settings for a file for which names and rules have these `inherited`.
+    pub fn settings(self, InheritedPolicy { rule, prefix }: InheritedPolicy) -> Settings {
         let unprefixed = Settings::default();
         let algorithm =
             rule.algorithm.or(prefix).or(self.algorithm).unwrap_or(unprefixed.algorithm());

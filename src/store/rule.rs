@@ -113,12 +113,12 @@ impl FromStr for Rule {
 
 /// What is asked for a file: the rules from its directory up to the nearest prefix, and that prefix.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Wishes {
+pub(crate) struct InheritedPolicy {
     pub rule: Rule,
     pub prefix: Option<Algorithm>,
 }
 
-impl Wishes {
+impl InheritedPolicy {
     /// From the rule and the prefix of each part of a path, nearest first.
     pub fn gather(levels: impl IntoIterator<Item = Self>) -> Self {
         let mut rule = Rule::default();
@@ -148,14 +148,14 @@ mod tests {
 
     #[test]
     fn the_nearest_of_each_setting_counts_as_far_up_as_a_prefix() {
-        let level = |text: &str, prefix| Wishes { rule: text.parse().unwrap(), prefix };
-        let wishes = Wishes::gather([
+        let level = |text: &str, prefix| InheritedPolicy { rule: text.parse().unwrap(), prefix };
+        let inherited = InheritedPolicy::gather([
             level("codec=lz4", None),
             level("codec=zstd:9 dedup=true", Some(Algorithm::Chained)),
             level("block-size=8192", Some(Algorithm::Packed)),
         ]);
-        assert_eq!(wishes, level(&wishes.rule.to_string(), Some(Algorithm::Chained)));
-        assert_eq!(wishes.rule.to_string(), "codec=lz4 dedup=true");
+        assert_eq!(inherited, level(&inherited.rule.to_string(), Some(Algorithm::Chained)));
+        assert_eq!(inherited.rule.to_string(), "codec=lz4 dedup=true");
     }
 
     #[test]

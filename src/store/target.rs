@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Policy, Rule, Wishes};
+use super::{InheritedPolicy, Policy, Rule};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Settings};
@@ -46,8 +46,8 @@ impl Target {
         }
     }
 
-    /// What `wishes` spell out.
-    pub fn following(Wishes { rule, prefix }: Wishes) -> Self {
+    /// What `inherited` spell out.
+    pub fn following(InheritedPolicy { rule, prefix }: InheritedPolicy) -> Self {
         Self {
             algorithm: rule.algorithm.map(|algorithm| algorithm.to_string()),
             codec: rule.codec.map(|codec| codec.to_string()),
@@ -61,7 +61,7 @@ impl Target {
     /// Layout 6 under `rule`, with all its data `cold`.
     pub fn cooled(rule: Rule, cold: Cold) -> Self {
         let rule = Rule { algorithm: Some(Algorithm::Layered), ..rule };
-        Self { cold: Some(cold), ..Self::following(Wishes { rule, prefix: None }) }
+        Self { cold: Some(cold), ..Self::following(InheritedPolicy { rule, prefix: None }) }
     }
 
     pub(super) fn cooling(&self) -> Result<Option<Cooling>> {
@@ -80,8 +80,9 @@ impl Target {
         let algorithm =
             |text: &Option<String>| text.as_deref().map(str::parse::<Algorithm>).transpose();
         let codec = parse_codec(self.codec.as_deref())?;
-        let base = current
-            .unwrap_or(Policy::default().settings(Wishes::of_prefix(algorithm(&self.prefix)?)));
+        let base = current.unwrap_or(
+            Policy::default().settings(InheritedPolicy::of_prefix(algorithm(&self.prefix)?)),
+        );
         // What a layout fixes was never the user's choice, so it does not carry over to another.
         let kept_codec = (!capabilities(base).is_raw).then_some(base.codec());
         let kept_block_size = Settings::fixed_block_size(base.algorithm())
@@ -93,6 +94,6 @@ impl Target {
             block_size: self.block_size.or(kept_block_size),
             dedup: self.dedup.unwrap_or(base.dedup()),
         };
-        Ok(Some(policy.settings(Wishes::default())))
+        Ok(Some(policy.settings(InheritedPolicy::default())))
     }
 }

@@ -9,10 +9,10 @@ use super::{interrupt, output};
 use crate::file::Observer;
 use crate::format::PAGE;
 use crate::offline::{Meta, Name};
-use crate::store::{Operation, Outcome, Wishes};
+use crate::store::{InheritedPolicy, Operation, Outcome};
 
-/// What to do with a file for which names and rules have these wishes, if anything.
-pub(crate) type Choice<'a> = &'a (dyn Fn(Wishes) -> Option<Operation> + Sync);
+/// What to do with a file for which names and rules have these inherited, if anything.
+pub(crate) type Choice<'a> = &'a (dyn Fn(InheritedPolicy) -> Option<Operation> + Sync);
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Tally {
@@ -44,7 +44,7 @@ pub(crate) fn rewrite_files(
     choice: Choice,
     tally: &mut Tally,
 ) {
-    let (bar, finder) = (output::progress(Some(total_len(&files))), place.wish_finder());
+    let (bar, finder) = (output::progress(Some(total_len(&files))), place.policy_finder());
     let run = |name: &Name, meta: &Meta| {
         interrupt::check()?;
         // The bar counts the lengths that a listing gives, which offline are stored ones.

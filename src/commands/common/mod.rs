@@ -11,7 +11,7 @@ pub(crate) mod output;
 pub(crate) mod packing;
 pub(crate) mod paths;
 pub(crate) mod place;
+pub(crate) mod policy_finder;
 pub(crate) mod screen;
 pub(crate) mod sink;
 pub(crate) mod stream;
-pub(crate) mod wishes;

@@ -17,7 +17,7 @@ use super::client::{open_mount, report_of};
 use super::links::Links;
 use super::output::quoted;
 use super::paths::{mount_holding, real};
-use super::wishes::WishFinder;
+use super::policy_finder::PolicyFinder;
 use crate::commands::in_place::{Store, is_in_place, locate};
 use crate::error::{Error, Result};
 use crate::file::{self, BackingFile, Cache, Damage, Observer};
@@ -170,10 +170,10 @@ impl Place {
         self.is_in_mount.then(in_store).flatten().unwrap_or_else(|| DiskUsage::of(&self.real_path))
     }
 
-    pub fn wish_finder(&self) -> WishFinder {
+    pub fn policy_finder(&self) -> PolicyFinder {
         match &self.store {
-            Some(store) => WishFinder::below(Some(real(&store.route()))),
-            None => WishFinder::around(&self.path),
+            Some(store) => PolicyFinder::below(Some(real(&store.route()))),
+            None => PolicyFinder::around(&self.path),
         }
     }
 

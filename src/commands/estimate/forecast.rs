@@ -17,7 +17,7 @@ use crate::format::{MAX_MEMBER, PAGE};
 use crate::layout::COLD_CODEC;
 use crate::offline::{Directory, DiskUsage, Meta, Name, Tree, UsageCounter};
 use crate::pack::{MAX_DATA, MAX_MEMBERS};
-use crate::store::{Access, Exclusions, Wishes, compressed_len, likeness, own_prefix};
+use crate::store::{Access, Exclusions, InheritedPolicy, compressed_len, likeness, own_prefix};
 use crate::sys::{self, MountEntry};
 
 /// There is a sample for each this many-th part of what has been seen so far: of the subdirectory, and
@@ -267,7 +267,7 @@ impl<'a> Forecaster<'a> {
     fn gain_alone(&mut self, name: &Name, meta: &Meta) -> u64 {
         let (len, settings) = (
             meta.len.min(meta.on_disk).max(1),
-            self.options.layout.policy().settings(Wishes::default()),
+            self.options.layout.policy().settings(InheritedPolicy::default()),
         );
         let (seen, tree) = (self.count(len), &self.tree);
         let measure = |parts: u64| {

@@ -60,8 +60,8 @@ impl<'a> Shrinking<'a> {
         let before = DiskUsage::of(&store.route());
         tally.changed = this.pack()?;
         let (files, left) = this.screen(this.unpacked_files(&mut tally), &mut tally);
-        let choice = |wishes| {
-            let target = Target::exactly(options.layout.policy().settings(wishes));
+        let choice = |inherited| {
+            let target = Target::exactly(options.layout.policy().settings(inherited));
             Some(Operation::Convert {
                 target: Target { only_if_plain: true, ..target },
                 dry_run: false,
@@ -145,7 +145,7 @@ impl<'a> Shrinking<'a> {
 
     /// Returns those that are to be converted, as the mount shows them.
     fn screen(&self, mut files: Vec<Found>, tally: &mut Tally) -> (Vec<Found>, LeftPlain) {
-        let (mut left, finder) = (LeftPlain::default(), self.place.wish_finder());
+        let (mut left, finder) = (LeftPlain::default(), self.place.policy_finder());
         left.add(Reason::NotOurs, drop_foreign(&mut files, &self.stored));
         let reasons = map_files(
             &files,

@@ -15,7 +15,7 @@ use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace, mark_of};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::pack::{is_pack, move_aside, remove_if_only_packs};
-use crate::store::{Wishes, clear_hidden, is_hidden, own_prefix, parse_prefix};
+use crate::store::{InheritedPolicy, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
 /// What the caller asks of a new inode.
@@ -203,7 +203,7 @@ impl Names {
             .shared
             .options
             .policy
-            .settings(self.shared.rules.wishes_in(parent, prefix.flatten()));
+            .settings(self.shared.rules.inherited_in(parent, prefix.flatten()));
         self.files
             .create(id, found.fd.into(), &found.stat, settings, node.caller.pid)
             .inspect_err(|_| self.forget(id, 1))?;
@@ -465,7 +465,8 @@ impl Names {
                 || open.is_being_rewritten()
                 || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
-                let wanted = self.shared.options.policy.settings(Wishes::of_prefix(prefix));
+                let wanted =
+                    self.shared.options.policy.settings(InheritedPolicy::of_prefix(prefix));
                 open.edit_pending(|pending| pending.conversion = Some(wanted));
             }
             Ok(())

@@ -76,9 +76,9 @@ impl FileCooler {
     }
 
     fn try_to_cool(&self, id: NodeId, is_old: bool) -> Result<Next> {
-        let wishes = self.shared.rules.wishes_for(id);
+        let inherited = self.shared.rules.inherited_by(id);
         let path = || self.shared.inodes.path_of(id);
-        if !wishes.allow_cooling()
+        if !inherited.allow_cooling()
             || self.shared.options.excluded.cover(path)
             || self.shared.inodes.is_packed(id)
         {
@@ -91,8 +91,10 @@ impl FileCooler {
         let is_old = is_old && !self.files.find(id).is_some_and(|open| is_written(&open));
         let open = self.files.get(id)?;
         let mut guard = open.try_maintain("cooling").ok_or(Error::Cancelled)?;
-        let (current, usual) =
-            (guard.look(|file| Ok(file.settings()))?, self.shared.options.policy.settings(wishes));
+        let (current, usual) = (
+            guard.look(|file| Ok(file.settings()))?,
+            self.shared.options.policy.settings(inherited),
+        );
         let can_cool = |settings| capabilities(settings).is_incremental;
         // Only a prefix gives these unasked, and the name may have lost it since.
         let had_prefix = |it: Settings| {

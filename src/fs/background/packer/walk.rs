@@ -86,10 +86,10 @@ impl<'a> Run<'a> {
             return Ok(());
         }
         let is_ours = sys::has_rights_of(stat.st_uid) && sys::protecting_flags(&*dir).is_empty();
-        let wishes = shared.rules.wishes_in(id, None);
-        let adds_after = (is_ours && self.packing.adds && wishes.allow_cooling())
+        let inherited = shared.rules.inherited_in(id, None);
+        let adds_after = (is_ours && self.packing.adds && inherited.allow_cooling())
             .then_some(self.packing.unchanged_for);
-        let chosen = parse_codec(self.packing.codec.as_deref())?.or(wishes.rule.codec);
+        let chosen = parse_codec(self.packing.codec.as_deref())?.or(inherited.rule.codec);
         let codec = chosen.or(shared.options.policy.codec).unwrap_or(COLD_CODEC);
         let mut survey = Survey::begin(self, &dir)?;
         let generation = survey.generation;

@@ -303,7 +303,7 @@ impl Backing {
     }
 
     pub fn default_settings(&self) -> Settings {
-        self.shared.options.policy.settings(self.shared.rules.wishes_for(self.id))
+        self.shared.options.policy.settings(self.shared.rules.inherited_by(self.id))
     }
 
     /// Reads the file's state, unless that has been done.

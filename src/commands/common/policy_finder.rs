@@ -8,18 +8,18 @@ use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::paths::mount_holding;
-use crate::store::{Rule, Wishes, live_mounts, own_prefix};
+use crate::store::{InheritedPolicy, Rule, live_mounts, own_prefix};
 use crate::sys::Dir;
 
 /// Looks at each directory once.
-pub(crate) struct WishFinder {
+pub(crate) struct PolicyFinder {
     /// The root of the store, if that is known. Nothing above it counts, nor does its own name.
     top: Option<PathBuf>,
     live_devices: Vec<u64>,
-    known: Mutex<HashMap<PathBuf, Wishes>>,
+    known: Mutex<HashMap<PathBuf, InheritedPolicy>>,
 }
 
-impl WishFinder {
+impl PolicyFinder {
     pub fn below(top: Option<PathBuf>) -> Self {
         let live_devices = live_mounts().iter().map(|mount| mount.device).collect();
         Self { top, live_devices, known: Mutex::default() }
@@ -31,28 +31,28 @@ impl WishFinder {
     }
 
     /// For a new file in `directory`, which is a path with no links in it.
-    pub fn in_directory(&self, directory: &Path) -> Wishes {
+    pub fn in_directory(&self, directory: &Path) -> InheritedPolicy {
         if let Some(&known) = self.known.lock().get(directory) {
             return known;
         }
         let is_live =
             directory.metadata().is_ok_and(|meta| self.live_devices.contains(&meta.dev()));
         let rule = Dir::open(directory).map(|dir| Rule::of(dir, is_live)).unwrap_or_default();
-        let wishes = match self.top.as_deref() == Some(directory) {
-            true => Wishes { rule, prefix: None },
+        let inherited = match self.top.as_deref() == Some(directory) {
+            true => InheritedPolicy { rule, prefix: None },
             false => self.with_above(directory, rule),
         };
-        self.known.lock().insert(directory.into(), wishes);
-        wishes
+        self.known.lock().insert(directory.into(), inherited);
+        inherited
     }
 
-    pub fn for_file(&self, path: &Path) -> Wishes {
+    pub fn for_file(&self, path: &Path) -> InheritedPolicy {
         self.with_above(path, Rule::default())
     }
 
-    fn with_above(&self, path: &Path, rule: Rule) -> Wishes {
-        let own = Wishes { rule, prefix: path.file_name().and_then(own_prefix) };
-        Wishes::gather(
+    fn with_above(&self, path: &Path, rule: Rule) -> InheritedPolicy {
+        let own = InheritedPolicy { rule, prefix: path.file_name().and_then(own_prefix) };
+        InheritedPolicy::gather(
             [own].into_iter().chain(path.parent().map(|parent| self.in_directory(parent))),
         )
     }
