@@ -62,7 +62,7 @@ pub(crate) fn cores() -> usize {
 }
 
 /// The threads that serve requests: more than cores, since one that waits for the disk is taken.
-/// `None` if the address space has no room for the least that will do.
+/// `None` if the address space has no space for the least that will do.
 pub(crate) fn request_threads() -> Option<usize> {
     const LEAST: usize = 4;
     let fitting =

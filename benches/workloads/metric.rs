@@ -9,7 +9,7 @@ pub enum Metric {
     /// Of the whole machine, in that time.
     Cpu,
     /// What all files take of the disk afterwards.
-    Room,
+    Space,
     /// The requests to read that the disk got.
     DiskReads,
     /// The bytes that were written to the disk.
@@ -29,7 +29,7 @@ impl Metric {
     pub fn unit(self) -> Unit {
         match self {
             Self::Time | Self::Cpu | Self::Slowest => Unit::Seconds,
-            Self::Room | Self::DiskWritten | Self::Written => Unit::Bytes,
+            Self::Space | Self::DiskWritten | Self::Written => Unit::Bytes,
             Self::DiskReads | Self::Fragments => Unit::Count,
             Self::Memory => Unit::Memory,
             Self::Saving => Unit::Percent,

@@ -128,8 +128,8 @@ impl<'a> Trial<'a> {
     /// Works out the speed of a step that went through `len` bytes, and what storing them saved.
     pub fn note_length(&mut self, step: &'static str, len: u64) -> Result<()> {
         self.note(step, Metric::Speed, len as f64 / self.figure(step, Metric::Time)?);
-        if let Ok(room) = self.figure(step, Metric::Room) {
-            self.note(step, Metric::Saving, 100.0 * (1.0 - room / len as f64));
+        if let Ok(space) = self.figure(step, Metric::Space) {
+            self.note(step, Metric::Saving, 100.0 * (1.0 - space / len as f64));
         }
         Ok(())
     }

@@ -32,7 +32,7 @@ const CODES: [(u16, u8); 256] = {
 pub(super) fn compress(input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
     let start = out.len();
     out.resize(start + input.len() + size_of::<u64>(), 0);
-    let room = &mut out[start..];
+    let space = &mut out[start..];
     // The `held` bits in `pending` belong to the byte at `at`, and have been stored there already.
     let (mut at, mut pending, mut held) = (0, 0, 0);
     let mut put = |bytes: &[u8]| {
@@ -44,7 +44,7 @@ pub(super) fn compress(input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
         }
         pending |= bits << held;
         held += count;
-        room.get_mut(at..at + 8).ok_or(GaveUp)?.copy_from_slice(&u64::to_le_bytes(pending));
+        space.get_mut(at..at + 8).ok_or(GaveUp)?.copy_from_slice(&u64::to_le_bytes(pending));
         at += held / 8;
         pending >>= held & !7;
         held %= 8;

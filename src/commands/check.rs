@@ -193,7 +193,7 @@ fn repair(
     let kept = keep(place, (name, name.split().map_or(OsStr::new(""), |it| it.1)), storage)?;
     let committed = if opened.file.is_some() { place.tree.commit() } else { Ok(()) };
     let lost = committed.and_then(|()| file::repair(opened.storage.clone()));
-    // A repair that had no room has not touched what was there, so the copy only takes more.
+    // A repair that had no space has not touched what was there, so the copy only takes more.
     let is_as_it_was =
         || file::check(opened.storage.clone(), &|_| {}).is_ok_and(|damage| !damage.is_empty());
     if lost.as_ref().is_err_and(Error::is_disk_full) && is_as_it_was() {

@@ -170,7 +170,7 @@ impl Finding {
                 "`pleatfs check {at}` lists the lost bytes; restore the files from a backup, or {repair}"
             ),
             (_, "stalled") => {
-                "free room on the store's disk, or repair that; held writes are then stored".into()
+                "free space on the store's disk, or repair that; held writes are then stored".into()
             }
             (_, "errors") => format!("see the log; `pleatfs status --clear {at}` forgets them"),
             (State::Running(_), _) if self.has_moved => {

@@ -120,11 +120,11 @@ pub(super) fn check_batch(
             Ok(None) => (None, None),
             Err(error) => (Some(from..coded.size().div_ceil(block_size)), Some(error)),
         };
-        let room = batch_len(block_size as usize) - batch.len();
+        let space = batch_len(block_size as usize) - batch.len();
         if let (Some(blocks), None) = (&blocks, &error) {
-            from = blocks.end.min(blocks.start + room as u64);
+            from = blocks.end.min(blocks.start + space as u64);
             batch.extend(blocks.start..from);
-            if blocks.end - blocks.start < room as u64 {
+            if blocks.end - blocks.start < space as u64 {
                 continue;
             }
         }

@@ -64,7 +64,7 @@ pub(crate) fn carry_out(
 }
 
 impl BackingFile {
-    /// In layout 6, frees the room that overwrites have left half used, where that is worth it. A
+    /// In layout 6, frees the space that overwrites have left half used, where that is worth it. A
     /// mount does this by itself. It takes little free space, and time in step with the waste.
     pub fn tidy(&mut self) -> Result<()> {
         self.maintain(Self::settle)?;

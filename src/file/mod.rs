@@ -219,7 +219,7 @@ impl BackingFile {
         }
     }
 
-    /// The length of the storage, less the room that has been given back. For a packed file it is its share of the pack.
+    /// The length of the storage, less the space that has been given back. For a packed file it is its share of the pack.
     pub fn stored_size(&self) -> Result<u64> {
         if let Some(member) = self.member() {
             return Ok(member.share());

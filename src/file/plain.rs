@@ -35,10 +35,11 @@ impl Plain {
     /// Whether writing `data` at `offset` would make the file start like a backing file.
     pub fn would_resemble_header(&self, offset: u64, data: &[u8]) -> Result<bool> {
         let mut start = [0; 8];
-        let Some(room) = (start.len() as u64).checked_sub(offset).filter(|&room| room > 0) else {
+        let Some(space) = (start.len() as u64).checked_sub(offset).filter(|&space| space > 0)
+        else {
             return Ok(false);
         };
-        let (old_len, data) = (self.len.min(8) as usize, &data[..data.len().min(room as usize)]);
+        let (old_len, data) = (self.len.min(8) as usize, &data[..data.len().min(space as usize)]);
         self.storage.read_at(0, &mut start[..old_len])?;
         start[offset as usize..][..data.len()].copy_from_slice(data);
         Ok(resembles_header(&start[..old_len.max(offset as usize + data.len())]))
@@ -91,7 +92,7 @@ impl Plain {
             self.storage.read_at(0, &mut start)?;
             let written = self.storage.write_at(0, &start).map_err(Error::from);
             self.sync()?;
-            // A full copy-on-write filesystem has no room for that until the scratch is gone.
+            // A full copy-on-write filesystem has no space for that until the scratch is gone.
             if let Err(error) = written
                 && !(error.is_disk_full() && disk_holds(&*self.storage, 0, &start)?)
             {

@@ -137,7 +137,7 @@ impl BackingFile {
         }
     }
 
-    /// Fails if no change could be stored, whatever room there is.
+    /// Fails if no change could be stored, whatever space there is.
     pub(crate) fn check_writable(&self) -> Result<()> {
         self.coded().filter(|it| !it.is_torn).map_or(Ok(()), |coded| coded.volume.check_writable())
     }

@@ -28,7 +28,7 @@ impl BackingFile {
     pub(crate) fn lacks_summary(&self) -> bool {
         let Some((coded, inode)) = self.coded().zip(self.storage.inode()) else { return false };
         let lacks =
-            |stat| coded.volume.marker.size(&stat).is_none() && Marker::has_room(inode, &stat);
+            |stat| coded.volume.marker.size(&stat).is_none() && Marker::has_space(inode, &stat);
         inode.stat().is_ok_and(lacks)
     }
 

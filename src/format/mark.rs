@@ -77,7 +77,7 @@ impl Changed {
     }
 }
 
-/// A punch or a cut whose room was taken back before its commit, because that needed the room.
+/// A punch or a cut whose space was taken back before its commit, because that needed the space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Intent {
     /// The first block that has become a hole, and the one after the last.

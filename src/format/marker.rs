@@ -45,8 +45,8 @@ fn stamp(stat: &InodeStat) -> u32 {
     Checksum::of([stat.len, seconds as u64, nanos.into()].map(u64::to_le_bytes).as_flattened()).0
 }
 
-/// Whether the inode has room for attributes, and none but its `marks`.
-fn has_room_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
+/// Whether the inode has space for attributes, and none but its `marks`.
+fn has_space_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
     sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|count| count <= marks)
 }
 
@@ -157,14 +157,14 @@ impl Marker {
     }
 
     /// Whether a mark that no other file has would fit the inode. Marks that do not fit share a disk
-    /// block only while they are alike. An inode with no nanoseconds has no room at all.
-    pub fn has_room(inode: &dyn Inode, stat: &InodeStat) -> bool {
-        has_room_beside(inode, stat, 1)
+    /// block only while they are alike. An inode with no nanoseconds has no space at all.
+    pub fn has_space(inode: &dyn Inode, stat: &InodeStat) -> bool {
+        has_space_beside(inode, stat, 1)
     }
 
-    /// Like [`Self::has_room`], for a file that may have no mark yet.
-    pub fn would_have_room(self, inode: &dyn Inode, stat: &InodeStat) -> bool {
-        has_room_beside(inode, stat, usize::from(!self.is_absent()))
+    /// Like [`Self::has_space`], for a file that may have no mark yet.
+    pub fn would_have_space(self, inode: &dyn Inode, stat: &InodeStat) -> bool {
+        has_space_beside(inode, stat, usize::from(!self.is_absent()))
     }
 
     pub fn is_durable(self) -> bool {
@@ -267,7 +267,7 @@ impl Marker {
         }
         let Some((old, since)) = self.parts() else { return false };
         let had_size = old.is_some_and(|summary| Some(summary.size) == file.size);
-        let fits = had_size || Self::has_room(inode, stat);
+        let fits = had_size || Self::has_space(inode, stat);
         let has_size = had_size || (file.is_certain && fits);
         let summary =
             file.size.filter(|_| has_size).map(|size| Summary { size, stamp: stamp(stat) }).or(old);

@@ -16,8 +16,8 @@ use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::sys::{self, Dir, FilesystemKind};
 
-/// With less room than this, what `statfs` says is checked by a write.
-const LITTLE_ROOM: u64 = 1 << 20;
+/// With less space than this, what `statfs` says is checked by a write.
+const LITTLE_SPACE: u64 = 1 << 20;
 
 pub(super) struct Disks {
     /// An open file on each, by device number.
@@ -142,10 +142,10 @@ pub(super) fn free_blocks(file: &File) -> u64 {
     rustix::fs::fstatvfs(file).map_or(0, |disk| disk.f_bfree)
 }
 
-/// Fails if the disk of `file` is known to have no room at all. `dir` gives a directory on it.
-pub(super) fn check_room(file: &File, dir: impl FnOnce() -> Option<Arc<Dir>>) -> Result<()> {
+/// Fails if the disk of `file` is known to have no space at all. `dir` gives a directory on it.
+pub(super) fn check_space(file: &File, dir: impl FnOnce() -> Option<Arc<Dir>>) -> Result<()> {
     let is_short = rustix::fs::fstatvfs(file)
-        .is_ok_and(|disk| disk.f_blocks > 0 && sys::free_bytes(&disk, false) < LITTLE_ROOM);
+        .is_ok_and(|disk| disk.f_blocks > 0 && sys::free_bytes(&disk, false) < LITTLE_SPACE);
     // Root has a reserve that `statfs` does not give exactly, and btrfs only estimates.
     let flags = OFlags::WRONLY | OFlags::TMPFILE;
     let trial =

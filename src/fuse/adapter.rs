@@ -539,7 +539,7 @@ impl fuser::Filesystem for Adapter {
         flags: IoctlFlags,
         command: u32,
         data: &[u8],
-        room: u32,
+        space: u32,
         reply: ReplyIoctl,
     ) {
         let caller = caller(request);
@@ -566,7 +566,7 @@ impl fuser::Filesystem for Adapter {
         let _slot = self.slot();
         let result = match command {
             _ if chattr::is_get(command) => {
-                self.call(|fs| Ok(chattr::encode(command, fs.flags.get(ino.0)?, room)))
+                self.call(|fs| Ok(chattr::encode(command, fs.flags.get(ino.0)?, space)))
             }
             _ if chattr::is_set(command) => chattr::decode(command, data).map(|_| Vec::new()),
             control::OPCODE => Err(Error::OtherVersion),

@@ -101,7 +101,7 @@ pub(super) fn reply_attributes(reply: ReplyAttr, result: Result<Attributes>) {
     answer!(reply, result, |found| reply.attr(&found.lifetime, &translate::attributes(&found)));
 }
 
-/// A `size` of zero asks how much room the value needs.
+/// A `size` of zero asks how much space the value needs.
 pub(super) fn reply_xattr(reply: ReplyXattr, size: u32, result: Result<Vec<u8>>) {
     answer!(reply, result, |value| match size {
         0 => reply.size(value.len() as u32),

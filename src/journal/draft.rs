@@ -42,7 +42,7 @@ pub(crate) struct Draft {
     /// The chunks that are being replaced hold a table, which the same change, made again, would read.
     replaces_table: bool,
     /// The disk is full, so nothing is to be written that the change can do without.
-    pub is_short_of_room: bool,
+    pub is_short_of_space: bool,
 }
 
 impl Deref for Draft {
@@ -63,7 +63,7 @@ impl Draft {
             tail: None,
             released,
             replaces_table: false,
-            is_short_of_room: false,
+            is_short_of_space: false,
         }
     }
 
@@ -87,7 +87,7 @@ impl Draft {
         self.tail.clone().unwrap_or_default()
     }
 
-    /// Nothing will read `stored` after the commit, which then gives its room back.
+    /// Nothing will read `stored` after the commit, which then gives its space back.
     pub fn release(&mut self, stored: Range<u64>) {
         self.released.add(stored, false);
     }
@@ -223,7 +223,7 @@ impl Draft {
             writer.write(target, piece)
         });
         written.and_then(|()| writer.flush()).inspect_err(|_| {
-            // On a full disk these are what took the last of the room.
+            // On a full disk these are what took the last of the space.
             let mut taken = Released::default();
             pieces.iter().for_each(|(&target, piece)| taken.add(target..target + piece.len, false));
             taken.punch(&*self.body.storage, false);

@@ -116,7 +116,7 @@ impl Log {
 
     /// Whether `log`, or a new one, stays within `limit` bytes with a record of this many `writes`
     /// and `bytes`.
-    pub fn has_room(log: Option<&Self>, writes: usize, bytes: usize, limit: u64) -> bool {
+    pub fn has_space(log: Option<&Self>, writes: usize, bytes: usize, limit: u64) -> bool {
         let (len, held, sealed) =
             log.map_or((0, 0, false), |log| (log.len, log.writes, log.sealed));
         let more = (HEAD_LEN + ALIGN + writes * WRITE_HEAD_LEN + bytes) as u64;

@@ -50,13 +50,13 @@ impl Released {
             .filter(|pages| !pages.is_empty())
     }
 
-    /// Gives the room back. What fails stays waste.
+    /// Gives the space back. What fails stays waste.
     pub fn punch(&self, storage: &dyn Storage, only_data: bool) {
         let punched = self
             .whole_pages(only_data)
             .try_for_each(|pages| storage.free(pages.start, pages.end - pages.start));
         if let Err(error) = punched {
-            log::debug!("cannot give room back: {error}");
+            log::debug!("cannot give space back: {error}");
         }
     }
 }

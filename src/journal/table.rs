@@ -75,10 +75,10 @@ pub(super) fn apply(
     copies: &Overlay,
 ) -> Result<()> {
     match copy_all(storage, copies) {
-        // A copy-on-write filesystem needs new room to overwrite, and frees the old only afterwards.
+        // A copy-on-write filesystem needs new space to overwrite, and frees the old only afterwards.
         Err(error) if error.is_disk_full() => {
             for dead in unread_ranges(header, table, copies) {
-                // Zeroing part of a page would take room too.
+                // Zeroing part of a page would take space too.
                 let (start, end) = (
                     dead.start.next_multiple_of(PAGE as u64),
                     dead.end / PAGE as u64 * PAGE as u64,

@@ -19,7 +19,7 @@ pub(crate) struct Capabilities {
     pub is_raw: bool,
     /// Its blocks are long stretches that are decoded from their start.
     pub is_stream: bool,
-    /// A chunk keeps its room when it shrinks.
+    /// A chunk keeps its space when it shrinks.
     pub pads_chunks: bool,
     /// The bytes of index that the end of a transaction adds for each chunk.
     pub late_index_len: u64,

@@ -22,7 +22,7 @@ pub(crate) struct Chunk {
 }
 
 thread_local! {
-    /// Codecs reserve room for their worst case, which chunks waiting in memory should not keep.
+    /// Codecs reserve space for their worst case, which chunks waiting in memory should not keep.
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 

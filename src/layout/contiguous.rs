@@ -8,7 +8,7 @@ pub(super) struct Contiguous;
 impl Spacing for Contiguous {
     const ALIGN: u64 = 1;
 
-    fn room(&self, frame_len: u64, _current: Option<u64>) -> u64 {
+    fn space(&self, frame_len: u64, _current: Option<u64>) -> u64 {
         frame_len
     }
 }

@@ -149,7 +149,7 @@ pub enum ExtentKind {
         /// The number of the block.
         block: u64,
     },
-    /// Room kept for a chunk to grow into.
+    /// Space kept for a chunk to grow into.
     Padding,
 }
 

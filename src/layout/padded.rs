@@ -11,8 +11,8 @@ pub(super) struct Padded {
 impl Spacing for Padded {
     const ALIGN: u64 = 512;
 
-    fn room(&self, frame_len: u64, current: Option<u64>) -> u64 {
+    fn space(&self, frame_len: u64, current: Option<u64>) -> u64 {
         let fresh = (frame_len + u64::from(self.forced)).next_multiple_of(Self::ALIGN);
-        current.filter(|&room| frame_len <= room).unwrap_or(fresh)
+        current.filter(|&space| frame_len <= space).unwrap_or(fresh)
     }
 }

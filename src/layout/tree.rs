@@ -50,7 +50,7 @@ impl Pointer {
 
 /// The layout's side of a change to the tree.
 pub(super) trait Space {
-    /// Finds room for a node, and returns its offset.
+    /// Finds space for a node, and returns its offset.
     fn allocate_node(&mut self, draft: &mut Draft) -> Result<u64>;
 
     fn free_node(&mut self, draft: &mut Draft, offset: u64) -> Result<()>;

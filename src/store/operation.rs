@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::room::{estimate, free_space};
+use super::space::{estimate, free_space};
 use super::{FileReport, Sharing, Target};
 use crate::error::Result;
 use crate::file::{BackingFile, Conversion, Growth, Holder, Observer, carry_out, convert};

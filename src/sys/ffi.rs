@@ -123,7 +123,7 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileEx
         len: u64,
         flags: u32,
         found: u32,
-        room: u32,
+        space: u32,
         reserved: u32,
     }
     #[repr(C)]
@@ -140,9 +140,10 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileEx
     struct Map(Query, [Extent; COUNT]);
 
     let (start, len) = (range.start, range.end - range.start);
-    let mut map = Map(Query { start, len, room: COUNT as u32, ..Query::default() }, <_>::default());
+    let mut map =
+        Map(Query { start, len, space: COUNT as u32, ..Query::default() }, <_>::default());
     let fiemap = rustix::ioctl::opcode::read_write::<Query>(b'f', 11);
-    // SAFETY: `Map` is a `fiemap` followed by as many `fiemap_extent`s as it says it has room for.
+    // SAFETY: `Map` is a `fiemap` followed by as many `fiemap_extent`s as it says it has space for.
     checked(unsafe { libc::ioctl(fd.as_fd().as_raw_fd(), fiemap as _, &raw mut map) })?;
     let found = map.1.iter().take(map.0.found as usize);
     Ok(found

@@ -116,7 +116,7 @@ impl FilesystemKind {
 pub(crate) fn has_coarse_times(fd: impl AsFd) -> bool {
     let found =
         rustix::fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::CTIME | StatxFlags::BTIME);
-    // One that `mkfs` has made has whole seconds anyway, and a birth time if there is room for more.
+    // One that `mkfs` has made has whole seconds anyway, and a birth time if there is space for more.
     found.is_ok_and(|it| it.stx_ctime.tv_nsec == 0 && it.stx_mask & StatxFlags::BTIME.bits() == 0)
 }
 
@@ -124,7 +124,7 @@ pub(crate) fn is_regular(stat: &Stat) -> bool {
     rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file()
 }
 
-/// The room on `disk`, and `with_reserve` also that which only root may use.
+/// The space on `disk`, and `with_reserve` also that which only root may use.
 pub(crate) fn free_bytes(disk: &StatVfs, with_reserve: bool) -> u64 {
     if with_reserve { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize)
 }

@@ -67,7 +67,7 @@ fn a_small_write_to_cold_data_reads_no_chunk_and_thaws_none() {
 }
 
 #[test]
-fn a_cold_chunk_that_is_mostly_overwritten_gives_its_room_back() {
+fn a_cold_chunk_that_is_mostly_overwritten_gives_its_space_back() {
     let mut rng = Rng::with_seed(1);
     let mut content = noise(&mut rng, MIB / 2).repeat(8);
     let (disk, mut file) = cooled(Settings::default(), &content);

@@ -18,7 +18,7 @@ fn assert_takes_one_copy(file: &BackingFile, copy: usize) {
 }
 
 #[test]
-fn eight_copies_take_the_room_of_one() {
+fn eight_copies_take_the_space_of_one() {
     let content = noise(&mut Rng::with_seed(1), COPY).repeat(8);
     for algorithm in ALGORITHMS {
         let (disk, file) = stored(deduplicated(algorithm), &content);

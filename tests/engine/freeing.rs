@@ -1,4 +1,4 @@
-//! Room comes back, on a full disk too, and for little work.
+//! Space comes back, on a full disk too, and for little work.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ fn assert_frees(change: fn(&mut BackingFile, &mut Vec<u8>) -> usize) {
 }
 
 #[test]
-fn a_punch_frees_its_room() {
+fn a_punch_frees_its_space() {
     assert_frees(|file, content| {
         file.punch_hole(2 * MIB as u64, 20 * MIB as u64).unwrap();
         content[2 * MIB..22 * MIB].fill(0);
@@ -41,7 +41,7 @@ fn a_punch_frees_its_room() {
 }
 
 #[test]
-fn a_cut_frees_its_room() {
+fn a_cut_frees_its_space() {
     assert_frees(|file, content| {
         file.set_size(MIB as u64 + 5).unwrap();
         content.truncate(MIB + 5);
@@ -108,7 +108,7 @@ fn cleaning_never_makes_a_deduplicated_file_larger() {
     }
 }
 
-/// So many pages of the map change that some are replaced before the commit, which finds no room.
+/// So many pages of the map change that some are replaced before the commit, which finds no space.
 #[test]
 fn freeing_much_of_a_deduplicated_file_on_a_full_disk_spares_its_map() {
     const STEP: usize = 2 * MIB;

@@ -111,7 +111,7 @@ fn a_plain_file_is_converted_recoded_and_compacted_with_little_free() {
 }
 
 #[test]
-fn a_file_is_made_plain_with_little_more_room_than_it_then_takes() {
+fn a_file_is_made_plain_with_little_more_space_than_it_then_takes() {
     let mut rng = Rng::with_seed(1);
     let mut with_holes =
         [vec![0; 3 * MIB], loose(&mut rng, 30 * MIB), vec![0; 20 * MIB + 5]].concat();

@@ -1,4 +1,4 @@
-//! How much room files take.
+//! How much space files take.
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;

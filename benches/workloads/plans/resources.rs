@@ -12,7 +12,7 @@ use clap::ValueEnum;
 use super::{Common, Heading, Measured, compare};
 use crate::data::{Kind, log_lines, parse_size};
 use crate::inputs;
-use crate::metric::Metric::{Cpu, Memory, Room, Saving, Speed, Time};
+use crate::metric::Metric::{Cpu, Memory, Saving, Space, Speed, Time};
 use crate::results::{Results, Unit};
 use crate::scratch::Scratch;
 use crate::sites::{Disk, Front, Layout, Mount, Place, Stack, Subject};
@@ -21,7 +21,7 @@ use crate::work::large::{self, Overwrites};
 use crate::work::logs::synced_appends;
 
 const FORMATS: &[Heading] = &[
-    ("write", Room, "stored"),
+    ("write", Space, "stored"),
     ("write", Saving, "saving"),
     ("write", Speed, "write"),
     ("read", Speed, "uncached read"),

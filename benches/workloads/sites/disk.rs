@@ -124,14 +124,14 @@ impl Disk {
 
     /// The bytes that data and metadata take, while it is not mounted. `df` would count btrfs's
     /// metadata twice, as it is kept in two copies, and ext4's inodes not at all.
-    pub fn room(&self) -> Result<u64> {
+    pub fn space(&self) -> Result<u64> {
         let Self::Image(image, format) = self else {
             let files = files_below(&self.store()).unwrap_or_default();
             let stored = |meta: fs::Metadata| meta.len().min(512 * meta.blocks());
             return files.iter().map(|file| Ok(stored(file.metadata()?))).sum();
         };
         self.mount()?;
-        let room = match format {
+        let space = match format {
             Format::Btrfs => {
                 let uuid = run!("blkid -p -s UUID -o value", image.device)?;
                 let used =
@@ -144,6 +144,6 @@ impl Disk {
                     + (disk.f_files - disk.f_ffree) * INODE_SIZE
             }
         };
-        self.unmount().map(|()| room)
+        self.unmount().map(|()| space)
     }
 }

@@ -72,6 +72,6 @@ impl Site for Visit<'_> {
 
     fn gauges(&mut self, _: bool) -> Result<Readings> {
         let Stored { stored_size, fragments } = self.stored;
-        Ok(vec![(Metric::Room, stored_size as f64), (Metric::Fragments, fragments as f64)])
+        Ok(vec![(Metric::Space, stored_size as f64), (Metric::Fragments, fragments as f64)])
     }
 }

@@ -16,6 +16,6 @@ pub trait Site {
     /// Totals that only rise. They can be read before and after [`Self::stop`].
     fn counters(&self) -> Result<Readings>;
 
-    /// What the step that has just stopped has left, and its room if it `has_changed` that.
+    /// What the step that has just stopped has left, and its space if it `has_changed` that.
     fn gauges(&mut self, has_changed: bool) -> Result<Readings>;
 }

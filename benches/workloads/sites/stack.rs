@@ -35,7 +35,7 @@ pub struct Stack {
 
 pub(super) struct Running<'a> {
     stack: &'a Stack,
-    room_when_empty: u64,
+    space_when_empty: u64,
     bindfs: Option<Child>,
     peak: Option<u64>,
 }
@@ -48,7 +48,7 @@ impl Stack {
 
     pub(super) fn emptied(&self) -> Result<Running<'_>> {
         self.disk.clear()?;
-        Ok(Running { stack: self, room_when_empty: self.disk.room()?, bindfs: None, peak: None })
+        Ok(Running { stack: self, space_when_empty: self.disk.space()?, bindfs: None, peak: None })
     }
 
     /// In the foreground, since only then can its end be awaited.
@@ -103,8 +103,8 @@ impl Site for Running<'_> {
     }
 
     fn gauges(&mut self, has_changed: bool) -> Result<Readings> {
-        let room = has_changed.then(|| self.stack.disk.room()).transpose()?;
-        let room = room.map(|room| (Metric::Room, room as f64 - self.room_when_empty as f64));
-        Ok(room.into_iter().chain(self.peak.map(|peak| (Metric::Memory, peak as f64))).collect())
+        let space = has_changed.then(|| self.stack.disk.space()).transpose()?;
+        let space = space.map(|space| (Metric::Space, space as f64 - self.space_when_empty as f64));
+        Ok(space.into_iter().chain(self.peak.map(|peak| (Metric::Memory, peak as f64))).collect())
     }
 }

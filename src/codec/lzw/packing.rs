@@ -7,8 +7,8 @@
 pub(super) const GROUP: usize = 8;
 pub(super) const BATCH: usize = 256;
 
-/// The bytes of a batch at the greatest width, and room to overshoot by a group.
-const BATCH_ROOM: usize = 2 * (BATCH + GROUP);
+/// The bytes of a batch at the greatest width, and space to overshoot by a group.
+const BATCH_SPACE: usize = 2 * (BATCH + GROUP);
 
 pub(super) type Batch = [u16; BATCH];
 
@@ -37,12 +37,12 @@ macro_rules! at_width {
 pub(super) fn pack(codes: &mut Batch, count: usize, width: usize, out: &mut Vec<u8>) {
     let padded = &mut codes[..count.next_multiple_of(GROUP)];
     padded[count..].fill(0);
-    let mut bytes = [0; BATCH_ROOM];
+    let mut bytes = [0; BATCH_SPACE];
     at_width!(width, pack_groups(padded.as_chunks().0, &mut bytes));
     out.extend_from_slice(&bytes[..(count * width).div_ceil(8)]);
 }
 
-fn pack_groups<const WIDTH: usize>(groups: &[[u16; GROUP]], bytes: &mut [u8; BATCH_ROOM]) {
+fn pack_groups<const WIDTH: usize>(groups: &[[u16; GROUP]], bytes: &mut [u8; BATCH_SPACE]) {
     for (index, group) in groups.iter().enumerate() {
         let bits = (0..GROUP).fold(0, |bits, i| bits | u128::from(group[i]) << (i * WIDTH));
         bytes[index * WIDTH..][..16].copy_from_slice(&bits.to_le_bytes());
@@ -51,13 +51,13 @@ fn pack_groups<const WIDTH: usize>(groups: &[[u16; GROUP]], bytes: &mut [u8; BAT
 
 /// Reads up to a batch of codes from the front of `input`, and returns how many.
 pub(super) fn unpack(input: &[u8], width: usize, codes: &mut Batch) -> usize {
-    let count = (input.len().min(BATCH_ROOM) * 8 / width).min(BATCH);
+    let count = (input.len().min(BATCH_SPACE) * 8 / width).min(BATCH);
     let groups = &mut codes.as_chunks_mut().0[..count.div_ceil(GROUP)];
     let mut padded;
     let bytes = match input.first_chunk() {
         Some(bytes) => bytes,
         None => {
-            padded = [0; BATCH_ROOM];
+            padded = [0; BATCH_SPACE];
             padded[..input.len()].copy_from_slice(input);
             &padded
         }
@@ -66,7 +66,7 @@ pub(super) fn unpack(input: &[u8], width: usize, codes: &mut Batch) -> usize {
     count
 }
 
-fn unpack_groups<const WIDTH: usize>(bytes: &[u8; BATCH_ROOM], groups: &mut [[u16; GROUP]]) {
+fn unpack_groups<const WIDTH: usize>(bytes: &[u8; BATCH_SPACE], groups: &mut [[u16; GROUP]]) {
     for (index, group) in groups.iter_mut().enumerate() {
         let mut word = [0; 16];
         word.copy_from_slice(&bytes[index * WIDTH..][..16]);

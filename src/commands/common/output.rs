@@ -102,7 +102,7 @@ pub(crate) fn size(bytes: u64) -> String {
             (value, unit) = (value / 1000.0, larger);
         }
     }
-    // Rounding down never promises room or a saving that is not there.
+    // Rounding down never promises space or a saving that is not there.
     if value < 10.0 && unit != "B" {
         format!("{:.1} {unit}", (value * 10.0).floor() / 10.0)
     } else {

@@ -41,7 +41,7 @@ pub(crate) fn pack(place: &Place, name: &Name, packing: &Packing) -> Result<Pack
     }
 }
 
-/// Rewrites the packs of the directory `name` that have lost members. It may fail for want of room, and
+/// Rewrites the packs of the directory `name` that have lost members. It may fail for want of space, and
 /// then says so: the command has still done what it was asked.
 pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
     let is_directory = place.tree.stat(name).is_ok_and(|meta| meta.kind.is_dir());

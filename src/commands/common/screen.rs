@@ -36,7 +36,7 @@ impl Reason {
         match self {
             Self::NoGain => "that would not shrink; --all gives them checksums all the same",
             Self::Reflinked => {
-                "with blocks that a reflinked copy or a snapshot has too, so that compressing would take more room"
+                "with blocks that a reflinked copy or a snapshot has too, so that compressing would take more space"
             }
             Self::LinkedOutside => "with hard links outside the directory, which would change too",
             Self::Excluded => "that --exclude names",

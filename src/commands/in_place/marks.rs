@@ -131,7 +131,7 @@ fn remove_ours(tree: &Directory, tag: &[u8]) -> Result<()> {
     let tagged = tagged(tag);
     visit_all(tree, vec![Name::default()], |_, inode, mut attributes| {
         attributes.retain(|name| !name.starts_with(&tagged));
-        // Ours go first, since a renaming needs room.
+        // Ours go first, since a renaming needs space.
         for ours in attributes.iter().filter(|name| shown_xattr(name).is_none()) {
             sys::as_owner_of_attributes(inode, || xattr::remove(inode, ours))?;
         }

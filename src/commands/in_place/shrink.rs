@@ -28,7 +28,7 @@ const SAMPLED: u64 = 1 << 20;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Force {
     None,
-    /// Those that then take no more room either.
+    /// Those that then take no more space either.
     Harmless,
     All,
 }

@@ -279,7 +279,7 @@ impl Coded {
         begin: impl FnOnce(&mut dyn Layout, &mut Draft, &mut Header) -> Result<()>,
     ) -> Result<()> {
         let mut draft = self.volume.begin()?;
-        draft.is_short_of_room = self.has_intent();
+        draft.is_short_of_space = self.has_intent();
         let mut header = Header { logical_size: plan.size, ..self.volume.header().clone() };
         begin(layout, &mut draft, &mut header)?;
         if !plan.holes.is_empty() {
@@ -330,8 +330,8 @@ impl Coded {
         let spill = ((body_end + index + self.volume.header().len()) % PAGE as u64) as usize;
         let is_small_and_new = self.volume.is_blank()
             && size <= Settings::DEFAULT_BLOCK_SIZE.min(settings.block_size()).into();
-        let keeps_its_room = self.capabilities().pads_chunks;
-        if !is_small_and_new || keeps_its_room || !(1..chunk.data.len() / 10).contains(&spill) {
+        let keeps_its_space = self.capabilities().pads_chunks;
+        if !is_small_and_new || keeps_its_space || !(1..chunk.data.len() / 10).contains(&spill) {
             return Ok(None);
         }
         let smaller = Chunk::encode(Codec::Zstd(SQUEEZE_LEVEL), &chunk.decode()?);

@@ -1,7 +1,7 @@
-//! Punching and cutting on a disk that has no room for the commit.
+//! Punching and cutting on a disk that has no space for the commit.
 //!
 //! The mark needs no block of its own, so it records the change. The chunks are then punched out,
-//! and the commit uses their room.
+//! and the commit uses their space.
 
 use std::ops::Range;
 
@@ -31,7 +31,7 @@ impl Coded {
         if self.has_intent() { self.commit(Plan::everything(self.size)) } else { Ok(()) }
     }
 
-    /// Like [`Self::commit_intent`]. With no room for that, `holes` that adjoin its own can join it.
+    /// Like [`Self::commit_intent`]. With no space for that, `holes` that adjoin its own can join it.
     pub(super) fn commit_intent_unless_joined(&mut self, holes: Option<Range<u64>>) -> Result<()> {
         let own = self.intent_blocks();
         let adjoins = holes.is_some_and(|holes| holes.start <= own.end && own.start <= holes.end);

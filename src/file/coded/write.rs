@@ -77,7 +77,7 @@ impl Coded {
         first..data.len() - common_len(rest.rchunks(STRIDE).zip(data[first..].rchunks(STRIDE)))
     }
 
-    /// With `regardless`, a cut that a full disk has no room for is left in the mark.
+    /// With `regardless`, a cut that a full disk has no space for is left in the mark.
     pub fn set_size(&mut self, size: u64, regardless: bool) -> Result<()> {
         self.volume.check_writable()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));

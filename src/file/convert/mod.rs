@@ -36,14 +36,14 @@ impl BackingFile {
     /// Rewrites the file, plain or not, with other settings. After a failure or a crash the file is
     /// whole, in one form or the other.
     ///
-    /// It needs room for the new form beside the old, unless a plain file or one in layout 6 goes
+    /// It needs space for the new form beside the old, unless a plain file or one in layout 6 goes
     /// to layout 6, with no change in de-duplication. That is done in place, a few megabytes at a
     /// time, and if it is broken off, the next call goes on from there.
     pub fn convert(&mut self, settings: Settings) -> Result<()> {
         convert(self, Conversion::To(settings), &|_| Ok(()))
     }
 
-    /// Turns the file into an ordinary one. With under 8 MiB of data it needs room for two plain
+    /// Turns the file into an ordinary one. With under 8 MiB of data it needs space for two plain
     /// copies for a moment. With more it goes by way of layout 6, and then needs little more than one.
     pub fn make_plain(&mut self) -> Result<()> {
         convert(self, Conversion::Plain, &|_| Ok(()))
@@ -75,7 +75,7 @@ impl BackingFile {
             carry_out(self, pass.take(), &|_| progress(0))?;
             self.take_step(step, progress).map(|next| pass = next)
         });
-        // Half way to plain it takes the most room of all.
+        // Half way to plain it takes the most space of all.
         if let (Err(error), Some(settings)) = (&result, plan.way_back)
             && error.is_disk_full()
             && self.settings().is_some()

@@ -44,7 +44,7 @@ impl BackingFile {
         self.reopen(result)
     }
 
-    /// Fills the free room up to `gap` with the bytes that belong there. With only its first sector
+    /// Fills the free space up to `gap` with the bytes that belong there. With only its first sector
     /// missing, the plain file is then one atomic write away.
     fn unwrap_from(&mut self, gap: u64) -> Result<()> {
         let size = self.size();

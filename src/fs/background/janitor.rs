@@ -25,7 +25,7 @@ const SAVE_IDLE_AFTER: Duration = Duration::from_millis(400);
 const SAVE_AFTER: Duration = Duration::from_secs(5);
 /// A closed file's log is folded after this long, so `echo >> file` in a loop folds once.
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
-/// Until then both the old bytes and the new take room.
+/// Until then both the old bytes and the new take space.
 const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
 /// How long after a change a checkpoint begins. It should end within the 30 seconds after which
 /// Linux writes back by default.

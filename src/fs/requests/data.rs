@@ -57,7 +57,7 @@ fn seek_in(file: &BackingFile, offset: u64, seek: Seek) -> Result<u64> {
 }
 
 /// Fails unless the holes in `range` of `file` would fit the disk uncompressed.
-fn check_room_for(
+fn check_space_for(
     file: &BackingFile,
     inode: &File,
     range: Range<u64>,
@@ -176,7 +176,7 @@ impl Data {
     }
 
     /// Space cannot be reserved for bytes whose compressed size is unknown, so only a plain file does.
-    /// Any file is refused if there is no room now.
+    /// Any file is refused if there is no space now.
     pub fn fallocate(
         &self,
         id: NodeId,
@@ -197,7 +197,7 @@ impl Data {
         self.for_change_by(id, caller)?.update(|content| {
             if !only_punches {
                 content.with_file(false, |file, inode| {
-                    check_room_for(file, inode.file(), offset..end, caller)
+                    check_space_for(file, inode.file(), offset..end, caller)
                 })?;
             }
             if mode.intersects(zeroes) {

@@ -72,7 +72,7 @@ pub(crate) struct Listings {
     shared: Arc<Shared>,
     names: Arc<Names>,
     files: Arc<OpenFiles>,
-    /// By handle. One that has to make room is opened anew when it is next used.
+    /// By handle. One that has to make space is opened anew when it is next used.
     cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
     offsets: ShortOffsets,
     cached: Mutex<CachedListings>,
@@ -245,7 +245,7 @@ impl Listings {
             Err(error) if error.is(Errno::NOENT) => return None,
             other => other.ok(),
         };
-        // The entry has room for one number, and a listing has to show the inode's.
+        // The entry has space for one number, and a listing has to show the inode's.
         if let Some(renamed) = found.take_if(|found| found.stat.st_ino != found.id) {
             self.names.forget(renamed.id, 1);
         }

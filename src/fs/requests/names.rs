@@ -93,7 +93,7 @@ impl Names {
         let identity = self.shared.inodes.identity(id).ok().filter(|_| id != ROOT);
         attributes.generation = identity.map_or(0, |identity| identity.generation as u32);
         if attributes.stat.st_ino != id {
-            // This reply has room for one number only. The kernel has to ask for the other.
+            // This reply has space for one number only. The kernel has to ask for the other.
             attributes.lifetime = Duration::ZERO;
             self.shared.kernel.expire_attributes(id);
         }

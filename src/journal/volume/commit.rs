@@ -143,7 +143,7 @@ impl Volume {
         self.marker.record_intent(&*self.body.storage, intent).ok()?;
         Some(self.sync(true).and_then(|()| {
             released.punch(self.storage(), true);
-            // Some filesystems hand the room out only after their next commit.
+            // Some filesystems hand the space out only after their next commit.
             self.sync(true)
         }))
     }

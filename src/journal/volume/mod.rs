@@ -222,7 +222,7 @@ impl Volume {
 
     /// Whether a record of this many `writes` and `bytes` keeps the log within `limit` bytes.
     pub fn can_log(&self, writes: usize, bytes: usize, limit: u64) -> bool {
-        self.front == Front::Header && Log::has_room(self.log.as_ref(), writes, bytes, limit)
+        self.front == Front::Header && Log::has_space(self.log.as_ref(), writes, bytes, limit)
     }
 
     /// Whether the file has no tail.

@@ -13,20 +13,20 @@ pub(super) const LINK_LEN: u64 = Pointer::LEN as u64;
 /// A chunk that would need more fragments starts afresh at the end, so a read costs few seeks.
 const MAX_FRAGMENTS: usize = 16;
 
-/// Room for part of a frame, followed by the link to the rest.
+/// Space for part of a frame, followed by the link to the rest.
 #[derive(Clone, Copy)]
 pub(super) struct Fragment {
     pub offset: u64,
-    pub room: usize,
+    pub space: usize,
 }
 
 impl Fragment {
     pub fn at(pointer: Pointer) -> Self {
-        Self { offset: pointer.place, room: pointer.extra as usize }
+        Self { offset: pointer.place, space: pointer.extra as usize }
     }
 
     pub fn link_offset(self) -> u64 {
-        self.offset + self.room as u64
+        self.offset + self.space as u64
     }
 
     pub fn end(self) -> u64 {
@@ -45,13 +45,13 @@ impl Chains {
         self.geometry
             .salt
             .sum(from.link_offset(), &to.offset.to_le_bytes())
-            .and(&(to.room as u32).to_le_bytes())
+            .and(&(to.space as u32).to_le_bytes())
     }
 
     fn encode_link(&self, from: Fragment, to: Option<Fragment>) -> Vec<u8> {
         let link = to.map(|to| Pointer {
             place: to.offset,
-            extra: to.room as u32,
+            extra: to.space as u32,
             checksum: self.link_checksum(from, to).0,
         });
         let mut bytes = Vec::new();
@@ -87,7 +87,7 @@ impl Chains {
 
     pub fn read(&self, body: &Body, block: u64, first: Pointer) -> Result<Chunk> {
         let mut fragment = Fragment::at(first);
-        let mut frame = body.read(fragment.offset, fragment.room + Pointer::LEN)?;
+        let mut frame = body.read(fragment.offset, fragment.space + Pointer::LEN)?;
         let head = Head::expect(self.geometry, &frame, block, first.checksum)?;
         for _ in 1..MAX_FRAGMENTS {
             let held = frame.len() - Pointer::LEN;
@@ -98,7 +98,7 @@ impl Chains {
                 .follow(fragment, &frame[held..])
                 .ok_or_else(|| Error::damaged("a chunk's chain is broken"))?;
             frame.truncate(held);
-            frame.extend(body.read(fragment.offset, fragment.room + Pointer::LEN)?);
+            frame.extend(body.read(fragment.offset, fragment.space + Pointer::LEN)?);
         }
         head.chunk(frame)
     }
@@ -123,21 +123,21 @@ impl Chains {
     }
 
     /// Fits `fragments` to a frame of `len` bytes.
-    fn make_room(draft: &mut Draft, fragments: &mut Vec<Fragment>, len: usize) {
-        let room: usize = fragments.iter().map(|fragment| fragment.room).sum();
+    fn make_space(draft: &mut Draft, fragments: &mut Vec<Fragment>, len: usize) {
+        let space: usize = fragments.iter().map(|fragment| fragment.space).sum();
         let count = fragments.len();
         match fragments.last_mut() {
             // The file's last fragment grows and shrinks in place, so appends leave no chains.
-            Some(last) if last.end() == draft.end() && len + last.room > room => {
-                last.room = last.room + len - room
+            Some(last) if last.end() == draft.end() && len + last.space > space => {
+                last.space = last.space + len - space
             }
-            _ if len <= room => return,
+            _ if len <= space => return,
             Some(_) if count < MAX_FRAGMENTS => {
                 // From 1/64 of the chunk up to a quarter, so one that keeps growing needs few fragments.
-                let spare = room >> 7usize.saturating_sub(count).max(2);
-                fragments.push(Fragment { offset: draft.end(), room: (len - room).max(spare) });
+                let spare = space >> 7usize.saturating_sub(count).max(2);
+                fragments.push(Fragment { offset: draft.end(), space: (len - space).max(spare) });
             }
-            _ => *fragments = vec![Fragment { offset: draft.end(), room: len }],
+            _ => *fragments = vec![Fragment { offset: draft.end(), space: len }],
         }
         if let Some(last) = fragments.last() {
             draft.set_end(last.end());
@@ -156,7 +156,7 @@ impl Chains {
         // Whatever of them is not written again below is of no more use.
         fragments.iter().for_each(|fragment| draft.release(fragment.offset..fragment.end()));
         let old_end = draft.end();
-        Self::make_room(draft, &mut fragments, head.frame_len());
+        Self::make_space(draft, &mut fragments, head.frame_len());
         // A fresh copy would change by the change in the frame; the rest of the growth is waste.
         let fresh_len = (head.frame_len() + Pointer::LEN) as u64;
         self.waste =
@@ -165,7 +165,7 @@ impl Chains {
         draft.write(fragments[0].offset, head_bytes)?;
         let (mut rest, mut skip): (Bytes, _) = (chunk.data.clone(), HEAD_LEN);
         for (index, &fragment) in fragments.iter().enumerate() {
-            let part = rest.split_to(rest.len().min(fragment.room - skip));
+            let part = rest.split_to(rest.len().min(fragment.space - skip));
             draft.write(fragment.offset + skip as u64, part)?;
             draft.write(
                 fragment.link_offset(),
@@ -175,7 +175,7 @@ impl Chains {
         }
         Ok(Pointer {
             place: fragments[0].offset,
-            extra: fragments[0].room as u32,
+            extra: fragments[0].space as u32,
             checksum: head.checksum,
         })
     }

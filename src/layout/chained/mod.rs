@@ -1,4 +1,4 @@
-//! Algorithm 3: a chunk never moves. One that outgrows its room continues in a fragment at the end
+//! Algorithm 3: a chunk never moves. One that outgrows its space continues in a fragment at the end
 //! of the file, and one that shrinks keeps its slack.
 
 mod chains;
@@ -123,14 +123,14 @@ impl Layout for Chained {
             let (mut rest, mut kind) =
                 (head.frame_len(), ExtentKind::Chunk { block, codec: head.codec()? });
             for fragment in self.chains.fragments(body, first)? {
-                let used = rest.min(fragment.room);
+                let used = rest.min(fragment.space);
                 if used > 0 {
                     visit(Extent::new(fragment.offset, used as u64, kind));
                 }
-                if used < fragment.room {
+                if used < fragment.space {
                     visit(Extent::new(
                         fragment.offset + used as u64,
-                        (fragment.room - used) as u64,
+                        (fragment.space - used) as u64,
                         ExtentKind::Padding,
                     ));
                 }

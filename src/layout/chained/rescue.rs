@@ -36,19 +36,19 @@ impl Rescued {
                     return Ok(Self(found));
                 };
                 allowance = left;
-                let is_link = |&room: &usize| {
-                    let link = frame.get(room..room + Pointer::LEN);
+                let is_link = |&space: &usize| {
+                    let link = frame.get(space..space + Pointer::LEN);
                     link.is_some_and(|link| {
                         chains
-                            .follow(Fragment { offset, room }, link)
+                            .follow(Fragment { offset, space }, link)
                             .is_some_and(|to| to.end() <= end)
                     })
                 };
-                let room = (HEAD_LEN..head.frame_len()).find(is_link).unwrap_or(head.frame_len());
+                let space = (HEAD_LEN..head.frame_len()).find(is_link).unwrap_or(head.frame_len());
                 // A chunk that starts afresh does so at the end, so the last one found is the newest.
                 found.insert(
                     head.block,
-                    Pointer { place: offset, extra: room as u32, checksum: head.checksum },
+                    Pointer { place: offset, extra: space as u32, checksum: head.checksum },
                 );
             }
         }

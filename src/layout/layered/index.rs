@@ -21,8 +21,8 @@ const CACHED: usize = 256;
 /// About what a node takes in memory.
 const NODE_BYTES: usize = 2 << 10;
 
-/// Where the index gets room for its nodes.
-pub(super) trait NodeRoom {
+/// Where the index gets space for its nodes.
+pub(super) trait NodeSpace {
     fn allocate(&mut self, draft: &mut Draft, len: u64) -> u64;
 
     fn free(&mut self, draft: &mut Draft, stored: Range<u64>);
@@ -214,7 +214,7 @@ impl Index {
     pub fn update(
         &mut self,
         draft: &mut Draft,
-        room: &mut dyn NodeRoom,
+        space: &mut dyn NodeSpace,
         leaves: BTreeMap<u64, Arc<Leaf>>,
     ) -> Result<()> {
         let needed = leaves
@@ -225,10 +225,10 @@ impl Index {
             self.height += 1;
             if !self.top.is_null() {
                 self.top =
-                    self.store(draft, room, self.top_position(), Node::Inner([self.top].into()))?;
+                    self.store(draft, space, self.top_position(), Node::Inner([self.top].into()))?;
             }
         }
-        self.top = self.rebuild(draft, room, self.top_position(), self.top, &leaves)?;
+        self.top = self.rebuild(draft, space, self.top_position(), self.top, &leaves)?;
         if self.top.is_null() {
             self.height = 0;
         }
@@ -238,7 +238,7 @@ impl Index {
     fn rebuild(
         &self,
         draft: &mut Draft,
-        room: &mut dyn NodeRoom,
+        space: &mut dyn NodeSpace,
         position: Position,
         old: Pointer,
         leaves: &BTreeMap<u64, Arc<Leaf>>,
@@ -254,7 +254,7 @@ impl Index {
                 };
             children.resize(FANOUT as usize, Pointer::default());
             for (index, child) in children.iter_mut().enumerate() {
-                *child = self.rebuild(draft, room, position.child(index), *child, leaves)?;
+                *child = self.rebuild(draft, space, position.child(index), *child, leaves)?;
             }
             children.truncate(
                 children.iter().rposition(|child| !child.is_null()).map_or(0, |last| last + 1),
@@ -263,15 +263,15 @@ impl Index {
         };
         if !old.is_null() {
             self.cache.lock().remove(&(position, old));
-            room.free(draft, stored(old));
+            space.free(draft, stored(old));
         }
-        self.store(draft, room, position, node)
+        self.store(draft, space, position, node)
     }
 
     fn store(
         &self,
         draft: &mut Draft,
-        room: &mut dyn NodeRoom,
+        space: &mut dyn NodeSpace,
         position: Position,
         node: Node,
     ) -> Result<Pointer> {
@@ -284,7 +284,7 @@ impl Index {
             return Ok(Pointer::default());
         }
         let (place, checksum) =
-            (room.allocate(draft, bytes.len() as u64), self.checksum(position, &bytes).0);
+            (space.allocate(draft, bytes.len() as u64), self.checksum(position, &bytes).0);
         let pointer = Pointer { place, extra: bytes.len() as u32, checksum };
         draft.write(place, bytes)?;
         self.cache.lock().insert((position, pointer), node);

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 
 use super::frame::{self, HEAD_LEN, Head};
-use super::index::{Found, Index, NodeRoom};
+use super::index::{Found, Index, NodeSpace};
 use super::leaf::{Entry, Leaf, Tally};
 use super::root::Root;
 use super::space::{Space, Stream};
@@ -43,7 +43,7 @@ struct Nodes<'a> {
     stream: Stream,
 }
 
-impl NodeRoom for Nodes<'_> {
+impl NodeSpace for Nodes<'_> {
     fn allocate(&mut self, draft: &mut Draft, len: u64) -> u64 {
         *self.used += len;
         self.space.allocate(draft, self.stream, len)
@@ -225,7 +225,7 @@ impl Map {
 
     pub fn space_mut(&mut self, body: &Body) -> Result<&mut Space> {
         self.space(body)?;
-        self.space.get_mut().ok_or_else(|| Error::damaged("the table of used room is missing"))
+        self.space.get_mut().ok_or_else(|| Error::damaged("the table of used space is missing"))
     }
 
     fn write(&mut self, draft: &mut Draft, parts: [Bytes; 2]) -> Result<(u64, u32)> {

@@ -1,5 +1,5 @@
 //! Algorithm 6: copy on write. A page that is overwritten becomes a small chunk that lies over the
-//! old one, and room that falls out of use is punched out and used again.
+//! old one, and space that falls out of use is punched out and used again.
 
 mod cooling;
 mod frame;
@@ -308,7 +308,7 @@ impl Layout for Layered {
         // A body that is built anew is all in memory, so there it costs nothing.
         let allowed = if draft.is_in_place() { self.used() / 8 } else { 0 };
         let is_small = self.map.root.raw.is_empty() && self.used() <= SMALL;
-        if is_small && gaps > allowed && !draft.is_short_of_room && !self.map.has_floor() {
+        if is_small && gaps > allowed && !draft.is_short_of_space && !self.map.has_floor() {
             match self.map.repack(draft) {
                 // Nothing has been changed yet, and the gaps do no harm.
                 Err(Error::Damaged(_)) => {}
@@ -349,7 +349,7 @@ impl Layout for Layered {
         let (table, counts) = self.map.stored_usage(body)?;
         table.stored().for_each(|stored| visit(Extent { stored, kind: ExtentKind::Index }));
         if self.map.recount(body)? != (counts, self.map.root.tally) {
-            return Err(Error::damaged("the table of used room differs from the index"));
+            return Err(Error::damaged("the table of used space differs from the index"));
         }
         Ok(())
     }

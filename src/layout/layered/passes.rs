@@ -23,7 +23,7 @@ const NEGLIGIBLE_HIDDEN: u64 = 32 << 10;
 pub(crate) enum Goal {
     /// Whatever frees much for little work.
     Tidy,
-    /// Freeing the room of hidden pages, which is worth it once nobody is hiding more.
+    /// Freeing the space of hidden pages, which is worth it once nobody is hiding more.
     Trim,
     /// As small as a fresh copy.
     Compact,

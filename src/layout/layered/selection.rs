@@ -95,7 +95,7 @@ impl Layered {
                 let space = map.space(body)?;
                 Box::new(move |segment| space.used(segment) < below && !space.is_open(segment))
             }
-            Pass::Shorten { limit: Some(limit) } if map.space(body)?.has_room_before(limit, 0) => {
+            Pass::Shorten { limit: Some(limit) } if map.space(body)?.has_space_before(limit, 0) => {
                 Box::new(move |segment| segment >= limit)
             }
             Pass::Evacuate { end } => Box::new(move |segment| segment * SEGMENT < end),

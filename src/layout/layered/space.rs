@@ -1,4 +1,4 @@
-//! Handing out room in the backing file, and taking it back.
+//! Handing out space in the backing file, and taking it back.
 //!
 //! New bytes go where the committed file has none: on from a cursor, to a segment that is wholly
 //! free, or past the end. What a transaction frees is not handed out before the next.
@@ -54,7 +54,7 @@ impl Space {
         Self { start, counts, table, pinned, cursors, raw, thinned, first_free, floor }
     }
 
-    /// From now on no room is handed out before stored offset `end`.
+    /// From now on no space is handed out before stored offset `end`.
     pub fn keep_clear_to(&mut self, end: u64) {
         let floor = end.div_ceil(SEGMENT);
         self.floor = floor;
@@ -157,8 +157,8 @@ impl Space {
         }
     }
 
-    /// Whether a whole free segment lies before segment `limit`, or an open one with `len` bytes of room.
-    pub fn has_room_before(&self, limit: u64, len: u64) -> bool {
+    /// Whether a whole free segment lies before segment `limit`, or an open one with `len` bytes of space.
+    pub fn has_space_before(&self, limit: u64, len: u64) -> bool {
         let cursor = self.cursors[Stream::Chunks as usize];
         (cursor != 0 && cursor / SEGMENT < limit && SEGMENT - cursor % SEGMENT > len)
             || (self.first_free..limit).any(|segment| self.is_free(segment))

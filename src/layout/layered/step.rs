@@ -168,7 +168,7 @@ pub(super) struct Effects {
     pub limit: Option<u64>,
     /// No new bytes are to go before this stored offset.
     pub clear_to: Option<u64>,
-    /// It writes the table of used room anew, and punches out every empty segment.
+    /// It writes the table of used space anew, and punches out every empty segment.
     pub sweeps: bool,
 }
 

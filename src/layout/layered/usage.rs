@@ -11,7 +11,7 @@ use crate::format::Salt;
 use crate::journal::Body;
 use crate::layout::tree::Pointer;
 
-/// Room is handed out again a whole segment at a time.
+/// Space is handed out again a whole segment at a time.
 pub(super) const SEGMENT: u64 = 1 << 20;
 /// The segments whose counts are stored together.
 const PART: u64 = 1024;
@@ -93,7 +93,7 @@ pub(super) struct Table {
     changed: BTreeSet<u64>,
 }
 
-/// Takes room for the bytes, or with none only gives up the old place, and says where they are.
+/// Takes space for the bytes, or with none only gives up the old place, and says where they are.
 pub(super) type Replace<'a> = &'a mut dyn FnMut(Pointer, Vec<u8>) -> Result<u64>;
 
 impl Table {
@@ -168,5 +168,5 @@ impl Table {
 }
 
 fn bad() -> Error {
-    Error::damaged("the table of used room fails its checks")
+    Error::damaged("the table of used space fails its checks")
 }

@@ -9,7 +9,7 @@ use crate::format::{PAGE, Salt, stored_codec};
 pub(super) const SLOTS: usize = 8;
 /// The state byte, the slots present, the codec, the coded length and the head's checksum.
 pub(super) const HEAD_LEN: usize = 9;
-/// With room for one page only, data that does not shrink by half would save nothing at all.
+/// With space for one page only, data that does not shrink by half would save nothing at all.
 const CAPACITY: usize = 2 * PAGE;
 pub(super) const CLUSTER_LEN: usize = HEAD_LEN + CAPACITY;
 

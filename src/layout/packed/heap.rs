@@ -39,7 +39,7 @@ pub(super) struct Heap {
     pub geometry: Geometry,
     codec: Codec,
     free_list: u64,
-    /// The compressed cluster written last, which may have room for more.
+    /// The compressed cluster written last, which may have space for more.
     candidate: u64,
     /// The bytes of free clusters, and each given-up slot's share of its cluster.
     pub waste: u64,

@@ -17,7 +17,7 @@ const ENTRIES_PER_READ: usize = 8192;
 
 pub(in crate::layout) struct Indexed<S> {
     sequence: Sequence<S>,
-    /// How many entries the index has room for.
+    /// How many entries the index has space for.
     capacity: u64,
     /// The index did not verify and the frames were found by walking. The next commit mends it.
     index_damaged: bool,
@@ -75,12 +75,12 @@ fn read_index(geometry: Geometry, body: &Body, mut offset: u64, count: usize) ->
             let slot = Slot {
                 offset,
                 block: LE::read_u32(entry),
-                room: LE::read_u24(&entry[4..]),
+                space: LE::read_u24(&entry[4..]),
                 checksum: LE::read_u32(&entry[7..]),
             };
             offset = slot.end();
             let ascending = slots.last().is_none_or(|last| last.block < slot.block);
-            if !ascending || (slot.room as usize) < HEAD_LEN || offset > body.end() {
+            if !ascending || (slot.space as usize) < HEAD_LEN || offset > body.end() {
                 return Err(Error::damaged("an index entry is impossible"));
             }
             slots.push(slot);

@@ -16,13 +16,13 @@ use crate::journal::{Body, Draft, Shift};
 
 const ENTRY_LEN: usize = 11;
 
-/// How much room a frame takes.
+/// How much space a frame takes.
 pub(super) trait Spacing: Send + Sync + 'static {
     /// Frames start at multiples of this.
     const ALIGN: u64;
 
-    /// The room for a frame of `frame_len` bytes whose block has `current` room now.
-    fn room(&self, frame_len: u64, current: Option<u64>) -> u64;
+    /// The space for a frame of `frame_len` bytes whose block has `current` space now.
+    fn space(&self, frame_len: u64, current: Option<u64>) -> u64;
 }
 
 /// The place of one frame. Holes have none.
@@ -30,7 +30,7 @@ pub(super) trait Spacing: Send + Sync + 'static {
 struct Slot {
     offset: u64,
     block: u32,
-    room: u32,
+    space: u32,
     checksum: u32,
 }
 
@@ -40,7 +40,7 @@ impl Slot {
     }
 
     fn end(&self) -> u64 {
-        self.offset + u64::from(self.room)
+        self.offset + u64::from(self.space)
     }
 }
 
@@ -75,7 +75,7 @@ pub(super) struct Sequence<S> {
     pub met_read_error: bool,
     /// The slots before this one are as the last commit left them.
     unchanged: usize,
-    /// How much the room of all slots has grown beyond what fresh ones would take.
+    /// How much the space of all slots has grown beyond what fresh ones would take.
     slack: i64,
 }
 
@@ -113,7 +113,7 @@ impl<S: Spacing> Sequence<S> {
         let mut bytes = vec![0; self.slots.len() * ENTRY_LEN];
         for (slot, entry) in self.slots.iter().zip(bytes.chunks_exact_mut(ENTRY_LEN)) {
             LE::write_u32(entry, slot.block);
-            LE::write_u24(&mut entry[4..], slot.room);
+            LE::write_u24(&mut entry[4..], slot.space);
             LE::write_u32(&mut entry[7..], slot.checksum);
         }
         let digest = if bytes.is_empty() { 0 } else { self.geometry.salt.sum(0, &bytes).0 };
@@ -144,7 +144,7 @@ impl<S: Spacing> Sequence<S> {
                 _ => Ok(None),
             };
         };
-        let frame = body.read(slot.offset, slot.room as usize)?;
+        let frame = body.read(slot.offset, slot.space as usize)?;
         Head::expect(self.geometry, &frame, block, slot.checksum)?.chunk(frame).map(Some)
     }
 
@@ -167,10 +167,10 @@ impl<S: Spacing> Sequence<S> {
         self.splice(draft, &[], blocks)
     }
 
-    /// The room of `slot` that a fresh frame would not get, where its head can still tell.
+    /// The space of `slot` that a fresh frame would not get, where its head can still tell.
     fn slack_of(&self, body: &Body, slot: &Slot) -> i64 {
-        let fresh = |head: Head| self.spacing.room(head.frame_len() as u64, None);
-        let slack = |fresh: u64| u64::from(slot.room).saturating_sub(fresh) as i64;
+        let fresh = |head: Head| self.spacing.space(head.frame_len() as u64, None);
+        let slack = |fresh: u64| u64::from(slot.space).saturating_sub(fresh) as i64;
         if S::ALIGN == 1 { 0 } else { self.head(body, slot).map(fresh).map_or(0, slack) }
     }
 
@@ -192,7 +192,7 @@ impl<S: Spacing> Sequence<S> {
             while let Some(slot) =
                 old.next_if(|slot| change.is_none_or(|&(block, _)| slot.block() < block))
             {
-                let len = u64::from(slot.room);
+                let len = u64::from(slot.space);
                 match shifts.last_mut() {
                     _ if slot.offset == cursor => {}
                     Some(run)
@@ -211,16 +211,16 @@ impl<S: Spacing> Sequence<S> {
             if let Some(chunk) = chunk {
                 let (head, head_bytes) = Head::new(self.geometry, *block, chunk);
                 let frame_len = head.frame_len() as u64;
-                let room = self.spacing.room(frame_len, current.map(|slot| slot.room.into()));
-                self.slack += room.saturating_sub(self.spacing.room(frame_len, None)) as i64;
+                let space = self.spacing.space(frame_len, current.map(|slot| slot.space.into()));
+                self.slack += space.saturating_sub(self.spacing.space(frame_len, None)) as i64;
                 self.slots.push(Slot {
                     offset: cursor,
                     block: *block as u32,
-                    room: room as u32,
+                    space: space as u32,
                     checksum: head.checksum,
                 });
-                frames.push((cursor, head_bytes, chunk.data.clone(), room - frame_len));
-                cursor += room;
+                frames.push((cursor, head_bytes, chunk.data.clone(), space - frame_len));
+                cursor += space;
             }
         }
 

@@ -10,8 +10,8 @@ use crate::layout::{BLOCK_LIMIT, Geometry};
 /// How far to look for the next frame: well over any frame with its padding.
 const SEARCH_LIMIT: u64 = 32 << 20;
 const SEARCH_STEP: u64 = 16 * SECTOR;
-/// The most room that an index entry can state.
-const MAX_ROOM: u64 = (1 << 24) - 1;
+/// The most space that an index entry can state.
+const MAX_SPACE: u64 = (1 << 24) - 1;
 
 impl<S: Spacing> Sequence<S> {
     /// Follows the frames' heads from `start`. Where that does not give what `expected` says, the
@@ -38,13 +38,13 @@ impl<S: Spacing> Sequence<S> {
                 suspects.push(next_block..block);
             }
             if let Some(last) = sequence.slots.last_mut().filter(|_| S::ALIGN > 1) {
-                last.room = offset.saturating_sub(last.offset).min(MAX_ROOM) as u32;
+                last.space = offset.saturating_sub(last.offset).min(MAX_SPACE) as u32;
             }
             let Some((_, head)) = found else { break };
             let slot = Slot {
                 offset,
                 block: block as u32,
-                room: head.frame_len() as u32,
+                space: head.frame_len() as u32,
                 checksum: head.checksum,
             };
             sequence.slots.push(slot);

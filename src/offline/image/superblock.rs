@@ -136,7 +136,7 @@ impl Superblock {
         let own =
             (0..2 * count).map(|_| space.allocate()).collect::<std::io::Result<Vec<u32>>>()?;
         let in_use = catalog::bitmap_of(inodes, &own, self.chunks)?;
-        // Removing a file takes a new catalog too, so there must always be room for one.
+        // Removing a file takes a new catalog too, so there must always be space for one.
         if ((self.chunks - in_use.count()) as usize) < own.len() {
             return Err(space::full().into());
         }

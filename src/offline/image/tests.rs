@@ -51,7 +51,7 @@ fn command(disk: Arc<Disk>, mut files: Files, rng: &mut Rng) -> Result<Files> {
     match (files.get_mut(&name), rng.u8(..4)) {
         (Some(_), 0) => {
             files.remove(&name);
-            image.remove(&name).and_then(|()| image.commit()).expect("rm always has room");
+            image.remove(&name).and_then(|()| image.commit()).expect("rm always has space");
             return Ok(files);
         }
         (Some(bytes), 1 | 2) => change(&*image.open(&name, Access::Write)?.storage, bytes, rng)?,

@@ -32,7 +32,7 @@ fn on_disk_that_allows(max_len: usize, image: Image) -> std::sync::Arc<Disk> {
 }
 
 #[test]
-fn a_file_with_no_room_past_its_end_is_skipped_before_the_first_write() {
+fn a_file_with_no_space_past_its_end_is_skipped_before_the_first_write() {
     let disk = on_disk_that_allows(MIB, Image { bytes: vec![1; MIB - PAGE], ..Image::default() });
     let refused = open(&disk).unwrap().convert(Settings::default());
     assert!(matches!(refused, Err(Error::Unsafe(reason)) if reason.contains("turned back")));

@@ -53,7 +53,7 @@ fn logged_appends(rng: &mut Rng, settings: Settings) -> Workload {
     Workload { budget: Cache::DEFAULT_BYTES, ..on_file(rng, settings, 3000, steps) }
 }
 
-/// The cache drains as it goes, and the index outgrows its room or gains a level.
+/// The cache drains as it goes, and the index outgrows its space or gains a level.
 fn bulk_appends(rng: &mut Rng, settings: Settings) -> Workload {
     let repeated = text(rng, 3 * PAGE);
     let mut steps: Vec<Step> =
@@ -194,7 +194,7 @@ pub fn spilling(rng: &mut Rng, settings: Settings) -> Workload {
     Workload { budget: Cache::DEFAULT_BYTES, ..on_file(rng, settings, 9 << 20, steps) }
 }
 
-/// The room is taken back before the commit, which needs it.
+/// The space is taken back before the commit, which needs it.
 pub fn freeing_on_a_full_disk(rng: &mut Rng, settings: Settings) -> Workload {
     let steps = vec![
         Create(settings),

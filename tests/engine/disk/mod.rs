@@ -104,7 +104,7 @@ struct State {
     /// The pages that are in no hole.
     allocated: BTreeSet<usize>,
     /// How many there can be.
-    room: Option<usize>,
+    space: Option<usize>,
     fault: Option<Fault>,
     counts: Counts,
     sync_calls: Vec<usize>,
@@ -123,12 +123,12 @@ impl State {
         }
     }
 
-    /// Where a write of `stored` runs out of room, if it does.
+    /// Where a write of `stored` runs out of space, if it does.
     fn runs_out(&self, stored: Range<usize>) -> Option<usize> {
-        let room = self.room?;
+        let space = self.space?;
         let mut new = (stored.start / PAGE..stored.end.div_ceil(PAGE))
             .filter(|page| !self.allocated.contains(page));
-        new.nth(room.saturating_sub(self.allocated.len())).map(|page| page * PAGE)
+        new.nth(space.saturating_sub(self.allocated.len())).map(|page| page * PAGE)
     }
 
     fn record(&mut self, event: Event) {
@@ -193,11 +193,11 @@ impl Disk {
     /// Leaves this many bytes of the disk free, or with `None` no end of them.
     pub fn set_free(&self, free: Option<usize>) {
         let mut state = self.0.lock();
-        state.room = free.map(|free| state.allocated.len() + free / PAGE);
+        state.space = free.map(|free| state.allocated.len() + free / PAGE);
     }
 
     pub fn is_limited(&self) -> bool {
-        self.0.lock().room.is_some()
+        self.0.lock().space.is_some()
     }
 
     /// The numbers of the calls that were syncs.

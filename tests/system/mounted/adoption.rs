@@ -138,7 +138,7 @@ fn a_file_with_a_link_outside_stays_plain_and_is_counted() {
 }
 
 #[test]
-fn both_need_little_room_and_leave_checks_it_first() {
+fn both_need_little_space_and_leave_checks_it_first() {
     needs!(root, "mkfs.ext4");
     let scratch = Scratch::new();
     let half_noise: Vec<u8> =

@@ -25,7 +25,7 @@ fn fill(scratch: &Scratch) {
 }
 
 #[test]
-fn changes_that_need_room_fail_and_harm_nothing() {
+fn changes_that_need_space_fail_and_harm_nothing() {
     needs!(root, "mkfs.ext4");
     let scratch = on_small_disk();
     scratch.in_every_layout("cp $S/text f; sync f");
@@ -34,7 +34,7 @@ fn changes_that_need_room_fail_and_harm_nothing() {
         let file = format!("mnt/algorithm{n}:d/f");
         let write = format!("dd if=noise of={file} bs=300k conv=notrunc,fsync");
         scratch.fails(1, &format!("{write} oflag=append"), NO_SPACE);
-        // Chunks grow, which in layouts 1, 2 and 4 shifts the rest. Layout 0 needs no more room.
+        // Chunks grow, which in layouts 1, 2 and 4 shifts the rest. Layout 0 needs no more space.
         if n != 0 {
             scratch.fails(1, &write, NO_SPACE);
         }
@@ -101,7 +101,7 @@ fn open_log(scratch: &Scratch, name: &str) -> File {
     File::options().read(true).append(true).create(true).open(scratch.path(name)).unwrap()
 }
 
-/// Appends until a write is refused for want of room, and adds to `accepted` what was not.
+/// Appends until a write is refused for want of space, and adds to `accepted` what was not.
 #[track_caller]
 fn append_until_full(log: &mut File, accepted: &mut Vec<u8>) {
     for _ in 0..20_000 {
@@ -114,7 +114,7 @@ fn append_until_full(log: &mut File, accepted: &mut Vec<u8>) {
     panic!("a gigabyte was accepted for a full disk");
 }
 
-/// A disk with 2 MB of room, and plenty behind `filler`.
+/// A disk with 2 MB of space, and plenty behind `filler`.
 fn nearly_full(options: &str) -> Scratch {
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096 -I 256", "600M");
@@ -124,7 +124,7 @@ fn nearly_full(options: &str) -> Scratch {
 }
 
 #[test]
-fn an_open_log_loses_nothing_and_goes_on_once_there_is_room() {
+fn an_open_log_loses_nothing_and_goes_on_once_there_is_space() {
     needs!(root, "mkfs.ext4");
     for (name, options) in [
         ("log", ""),
@@ -142,8 +142,8 @@ fn an_open_log_loses_nothing_and_goes_on_once_there_is_room() {
         assert!(scratch.exits(0, &format!("dd if={name} bs=1M iflag=direct")).stdout == accepted);
 
         empty(&scratch);
-        log.write_all(b"room again").unwrap();
-        accepted.extend(b"room again");
+        log.write_all(b"space again").unwrap();
+        accepted.extend(b"space again");
         close(log).unwrap();
         scratch.remount("");
         assert!(scratch.read(&name) == accepted, "{name} with {options:?}");
@@ -229,7 +229,7 @@ fn a_daemon_that_has_to_drop_writes_says_so_and_leaves_no_gap() {
 }
 
 #[test]
-fn a_conversion_that_runs_out_of_room_gives_it_back() {
+fn a_conversion_that_runs_out_of_space_gives_it_back() {
     needs!(root, "mkfs.btrfs");
     for make in ["cp large store/f", "pleatfs put --codec zstd store large f"] {
         let scratch = Scratch::new();
@@ -243,10 +243,10 @@ fn a_conversion_that_runs_out_of_room_gives_it_back() {
         };
         scratch.write("large", noise(1, free() * 6 / 10));
         scratch.sh(make);
-        let (stored, room) = (scratch.read("store/f"), free());
+        let (stored, space) = (scratch.read("store/f"), free());
         scratch.fails(1, "pleatfs convert --algorithm 3 --codec lz4 store/", NO_SPACE);
         assert!(scratch.read("store/f") == stored, "{make}");
-        eventually("the room is back", || free() > room * 9 / 10);
+        eventually("the space is back", || free() > space * 9 / 10);
     }
 }
 

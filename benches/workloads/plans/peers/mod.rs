@@ -87,7 +87,7 @@ impl Options {
         }
         tabulate_commands(&measured, results.table("Commands"));
         for (title, metric) in
-            [("CPU of the whole machine", Metric::Cpu), ("Room afterwards", Metric::Room)]
+            [("CPU of the whole machine", Metric::Cpu), ("Space afterwards", Metric::Space)]
         {
             for step in rows::steps(is_wanted) {
                 measured.add_row(results.table(title), (step, metric, step));
@@ -233,7 +233,7 @@ impl Options {
             squashed.push(("modules", tree.squashed()));
         }
         for (step, len) in squashed {
-            let figure = Figure { step, metric: Metric::Room, value: len? as f64 };
+            let figure = Figure { step, metric: Metric::Space, value: len? as f64 };
             measured.figures.push(("squashfs".into(), figure));
         }
         Ok(measured)

@@ -1,6 +1,6 @@
 //! The rows that peers are compared in.
 
-use crate::metric::Metric::{self, Cpu, DiskReads, DiskWritten, Room, Slowest, Speed, Time};
+use crate::metric::Metric::{self, Cpu, DiskReads, DiskWritten, Slowest, Space, Speed, Time};
 use crate::plans::Measured;
 use crate::results::Table;
 
@@ -17,15 +17,15 @@ pub struct Group {
 #[rustfmt::skip]
 pub const STREAMS: Group = Group { peer: "btrfs", rows: &[
     ("write", "write", Time, "write source text with dd bs=1M conv=fsync", Some(1.0)),
-    ("space", "write", Room, "space for it", Some(1.0)),
+    ("space", "write", Space, "space for it", Some(1.0)),
     ("read", "read", Time, "read it, uncached", Some(1.0)),
     ("read-without-root", "read-without-root", Time, "the same without root", Some(1.0)),
     ("code", "code", Time, "write machine code", Some(1.1)),
-    ("code", "code", Room, "space for that", None),
+    ("code", "code", Space, "space for that", None),
     ("code", "code:read", Time, "read that, uncached", Some(1.1)),
     ("code", "code:read-without-root", Time, "that without root", Some(1.1)),
     ("large-appends", "large-appends", Time, "a log of 100 MB, with fsync each 500 kB", None),
-    ("large-appends", "large-appends", Room, "space for the log", None),
+    ("large-appends", "large-appends", Space, "space for the log", None),
     ("large-appends", "large-appends", DiskWritten, "bytes written to the disk for it", Some(1.0)),
 ] };
 
@@ -42,20 +42,20 @@ pub const SUSTAINED: Group = Group { peer: "btrfs", rows: &[
     ("sustained", "sustained", Time, "100,000 random 4 KiB overwrites of 1 GiB, fdatasync each 32", Some(1.0)),
     ("sustained", "sustained", Cpu, "CPU of the whole machine for them", Some(1.3)),
     ("sustained", "sustained", Slowest, "their slowest batch", Some(2.0)),
-    ("sustained", "sustained", Room, "space after them", Some(0.65)),
+    ("sustained", "sustained", Space, "space after them", Some(0.65)),
     ("sqlite", "sqlite:delete", Time, "SQLite, 500 transactions of 5 updates, journal mode delete", Some(0.8)),
     ("sqlite", "sqlite:truncate", Time, "the same, truncate", Some(0.8)),
     ("sqlite", "sqlite:persist", Time, "the same, persist", Some(0.8)),
     ("sqlite", "sqlite:wal", Time, "the same, wal", Some(0.8)),
     ("pgbench", "pgbench", Time, "pgbench, 20,000 transactions", Some(0.65)),
     ("pgbench", "pgbench", Slowest, "its slowest transaction", Some(1.0)),
-    ("pgbench", "pgbench", Room, "space for its cluster", Some(0.45)),
+    ("pgbench", "pgbench", Space, "space for its cluster", Some(0.45)),
 ] };
 
 #[rustfmt::skip]
 pub const SMALL: Group = Group { peer: "btrfs", rows: &[
     ("untar", "untar", Time, "untar the tree", Some(1.6)),
-    ("tree-space", "untar", Room, "space for the tree", Some(1.3)),
+    ("tree-space", "untar", Space, "space for the tree", Some(1.3)),
     ("four", "four", Time, "untar four copies at once", Some(1.0)),
     ("tree-read", "tree-read", Time, "read the tree, uncached", Some(2.5)),
     ("logs", "logs", Time, "30,000 lines over 300 logs, opened and closed for each", Some(7.0)),
@@ -82,19 +82,19 @@ pub const CLONE: Group = Group { peer: "btrfs", rows: &[
 
 #[rustfmt::skip]
 pub const COLD: Group = Group { peer: "btrfs", rows: &[
-    ("cold", "cold", Room, "space for it after convert --cold", Some(0.75)),
+    ("cold", "cold", Space, "space for it after convert --cold", Some(0.75)),
     ("cold", "cold", Speed, "speed of that, beside btrfs's write", None),
     ("cold", "cold:read", Time, "sequential read of it", None),
     ("cold", "cold:random-read", Time, "3,000 random 4 KiB reads of it", None),
     ("cold", "cold:overwrite", Time, "2,000 random 4 KiB overwrites of it, fsync each 100", Some(1.5)),
-    ("cold", "cold:overwrite", Room, "space after those", None),
+    ("cold", "cold:overwrite", Space, "space after those", None),
 ] };
 
 #[rustfmt::skip]
 pub const PACKED: Group = Group { peer: "btrfs", rows: &[
-    ("pack", "pack", Room, "space for the packed tree", Some(0.7)),
+    ("pack", "pack", Space, "space for the packed tree", Some(0.7)),
     ("pack", "pack:read", Time, "read the packed tree, uncached", Some(2.0)),
-    ("modules", "modules", Room, "space for a packed node_modules", Some(0.85)),
+    ("modules", "modules", Space, "space for a packed node_modules", Some(0.85)),
     ("modules", "modules:read", Time, "read node_modules, uncached", Some(2.0)),
 ] };
 

@@ -99,7 +99,7 @@ impl<'a> Run<'a> {
                         &self.shared.inodes.path_of(pack_dir.node.id).join(&entry.name),
                         &error,
                     );
-                    // A copy of the others would only take more room.
+                    // A copy of the others would only take more space.
                     if entry.member.is_some() {
                         return Ok(None);
                     }

@@ -24,14 +24,14 @@ pub(super) struct Unit {
 }
 
 impl Unit {
-    fn has_room(&self, files: usize, size: u64) -> bool {
+    fn has_space(&self, files: usize, size: u64) -> bool {
         self.files.len() + self.members + files <= MAX_MEMBERS && self.size + size <= MAX_DATA
     }
 }
 
-/// The last of `units`, or a new one if that has no room.
-fn with_room(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mut Unit {
-    if !units.last().is_some_and(|it| it.owner == owner && it.has_room(files, size)) {
+/// The last of `units`, or a new one if that has no space.
+fn with_space(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mut Unit {
+    if !units.last().is_some_and(|it| it.owner == owner && it.has_space(files, size)) {
         units.push(Unit { owner, ..Unit::default() });
     }
     let last = units.len() - 1;
@@ -73,14 +73,14 @@ pub(super) fn plan(
                 rewritten > 0 && live <= TINY.max(rewritten) && rewritten + live <= MAX_DATA;
             if is_worn(pack) || is_merged {
                 rewritten += live;
-                let unit = with_room(&mut units, owner, pack.members, live);
+                let unit = with_space(&mut units, owner, pack.members, live);
                 unit.members += pack.members;
                 unit.replaces.push((id, pack.name.clone()));
             }
         }
         loose.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
         for entry in loose {
-            with_room(&mut units, owner, 1, entry.size).files.push(entry);
+            with_space(&mut units, owner, 1, entry.size).files.push(entry);
         }
     }
     units.retain(|unit| unit.files.len() > 1 || !unit.replaces.is_empty());

@@ -221,7 +221,7 @@ impl Survey {
                 sys::mtime(stat).is_some_and(|time| time.elapsed().unwrap_or_default() >= age)
             })
             && (on_disk > WORTH_A_BLOCK
-                || marker.would_have_room(&inode, &own)
+                || marker.would_have_space(&inode, &own)
                 || !FilesystemKind::of(inode)?.has_small_inodes())
             && !run.leaves_alone(id, &name, version_of(stat));
         if !is_candidate {

@@ -164,7 +164,7 @@ impl<'a> Run<'a> {
         Ok(taken)
     }
 
-    /// On a full disk, the room that some units free lets the others follow.
+    /// On a full disk, the space that some units free lets the others follow.
     fn carry_out(&self, mut units: Vec<(Arc<PackDir<'a>>, Unit)>) -> Result<()> {
         while !units.is_empty() {
             let results = self.side_by_side(&units, |(pack_dir, unit)| self.build(pack_dir, unit));
@@ -184,7 +184,7 @@ impl<'a> Run<'a> {
                     }
                 }
             }
-            // What has been built is used, since it takes room already.
+            // What has been built is used, since it takes space already.
             self.commit(&batch).and(stop)?;
             units = again;
         }

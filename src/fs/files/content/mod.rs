@@ -360,7 +360,7 @@ impl Content {
         Ok(result)
     }
 
-    /// Zeroes a range. That may free room, so a stalled file is not refused.
+    /// Zeroes a range. That may free space, so a stalled file is not refused.
     pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
         self.health.check_nothing_lost()?;
         self.check_unprotected()?;

@@ -6,10 +6,10 @@ use rustix::io::Errno;
 
 use super::{Content, Save};
 use crate::error::Result;
-use crate::fs::disks::{check_room, free_blocks};
+use crate::fs::disks::{check_space, free_blocks};
 use crate::fs::files::health::{Cause, Event, Health};
 
-/// On a disk that has gained no room, a stalled file is tried this often. A quota may have risen.
+/// On a disk that has gained no space, a stalled file is tried this often. A quota may have risen.
 const RETRY_EVERY: Duration = Duration::from_secs(1);
 
 impl Content {
@@ -57,7 +57,7 @@ impl Content {
             };
         }
         self.store_held()?;
-        // A log that has no room for it will get it with the next save.
+        // A log that has no space for it will get it with the next save.
         self.held_time.take().inspect(|&time| _ = self.set_modified(time));
         let write = match how {
             Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
@@ -86,7 +86,7 @@ impl Content {
             file.check_writable()?;
             // A plain file can be overwritten on a full disk.
             file.settings()
-                .map_or(Ok(()), |_| check_room(inode.file(), || shared.inodes.dir_above(id)))
+                .map_or(Ok(()), |_| check_space(inode.file(), || shared.inodes.dir_above(id)))
         });
         match &ready {
             Ok(()) => self.note(Event::Cleared),
@@ -95,14 +95,14 @@ impl Content {
         ready
     }
 
-    /// Whether the last retry was long ago or had less room. If so, this counts as the next.
+    /// Whether the last retry was long ago or had less space. If so, this counts as the next.
     fn begin_retry(&mut self) -> bool {
         let clock = self.backing.shared.clock();
         let free = self.backing.storage().map_or(0, |storage| free_blocks(storage.file()));
         let is_due = self
             .last_retry
             .is_none_or(|(then, had)| clock.since(then) >= RETRY_EVERY || free > had);
-        // Room that comes and goes must not hide that there is some again.
+        // Space that comes and goes must not hide that there is some again.
         let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((clock.now(), free));
         self.last_retry = Some((then, had.min(free)));
         is_due

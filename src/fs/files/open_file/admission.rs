@@ -7,7 +7,7 @@ use rustix::io::Errno;
 
 use super::OpenFile;
 use crate::error::{Error, Result};
-use crate::fs::disks::check_room;
+use crate::fs::disks::check_space;
 use crate::fs::files::attribute_ttl::{ReplyKind, Ttl};
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
@@ -30,15 +30,15 @@ impl OpenFile {
             let refusal = if is_immutable { Errno::PERM.into() } else { Error::Frozen };
             return if is_writing { Err(refusal) } else { Ok(()) };
         }
-        let has_room = |storage: Arc<FileStorage>| {
-            check_room(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
+        let has_space = |storage: Arc<FileStorage>| {
+            check_space(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
         };
         let may_read = || also_reads && self.may_be_reading(caller);
         // During a long rewrite a writer waits here, where it holds nothing up.
         let is_free = if self.is_being_rewritten() {
             may_read()
         } else {
-            health == Health::Sound && storage.is_some_and(has_room)
+            health == Health::Sound && storage.is_some_and(has_space)
         };
         if is_free {
             return Ok(());

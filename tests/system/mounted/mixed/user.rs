@@ -112,7 +112,7 @@ impl User {
         }
     }
 
-    /// Starts the file anew if there is none, or it has no room to grow or has a gap from a kill.
+    /// Starts the file anew if there is none, or it has no space to grow or has a gap from a kill.
     pub fn begin(&mut self) {
         let is_log =
             |content: &[u8]| content.iter().enumerate().all(|(at, &byte)| byte == log_byte(at));
@@ -271,16 +271,16 @@ impl User {
 
     fn check_read(&mut self, weather: &Weather, file: &File, offset: usize, len: usize) {
         let (mut buf, then) = (vec![0; len], weather.now());
-        let never_for_room = |error: io::Error| {
+        let never_for_space = |error: io::Error| {
             assert_ne!(
                 error.raw_os_error(),
                 Some(libc::ENOSPC),
-                "a read was refused for want of room"
+                "a read was refused for want of space"
             );
             error
         };
         let Some(count) = self.call(weather, "read", || {
-            file.read_at(&mut buf, offset as u64).map_err(never_for_room)
+            file.read_at(&mut buf, offset as u64).map_err(never_for_space)
         }) else {
             return;
         };

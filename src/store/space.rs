@@ -1,4 +1,4 @@
-//! How much room a rewrite would take or free.
+//! How much space a rewrite would take or free.
 
 use std::fs::File;
 use std::os::fd::AsFd;
@@ -46,7 +46,7 @@ pub(crate) fn estimate(
 }
 
 /// Whether `file`, in a layout that is cleaned by rewriting it, is over a quarter waste, and the disk
-/// has room to spare for the copy. An earlier try has left `stuck` bytes of waste.
+/// has space to spare for the copy. An earlier try has left `stuck` bytes of waste.
 pub(crate) fn is_worth_rewriting(file: &BackingFile, inode: &File, stuck: u64) -> Result<bool> {
     let waste = file.waste()?;
     if waste < NEGLIGIBLE_WASTE.max(2 * stuck) || file.is_compact()?.is_some() {

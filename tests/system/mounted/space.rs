@@ -1,4 +1,4 @@
-//! Room comes back by itself, and for little work.
+//! Space comes back by itself, and for little work.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -8,7 +8,7 @@ use rustix::fs::FallocateFlags;
 use super::harness::{eventually, needs};
 use crate::support::{MIB, PAGE, Scratch, noise, text};
 
-/// The options and names of the files that give room back without a rewrite.
+/// The options and names of the files that give space back without a rewrite.
 const FREEING: [(&str, &str); 4] =
     [("", "f"), ("--dedup", "f"), ("--codec lz4", "algorithm3:f"), ("--codec lz4", "algorithm5:f")];
 
@@ -26,7 +26,7 @@ fn written(scratch: &Scratch) -> usize {
 }
 
 #[test]
-fn a_punch_and_a_cut_free_room_on_a_full_disk() {
+fn a_punch_and_a_cut_free_space_on_a_full_disk() {
     needs!(root, "mkfs.ext4");
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096", "80M");
@@ -40,12 +40,12 @@ fn a_punch_and_a_cut_free_room_on_a_full_disk() {
         scratch.sh(fill);
         punch(&file, MIB + 5, 24 * MIB);
         content[MIB + 5..][..24 * MIB].fill(0);
-        eventually("the punched room is back", || scratch.taken(&stored) < 26 * MIB);
+        eventually("the punched space is back", || scratch.taken(&stored) < 26 * MIB);
         file.sync_all().unwrap();
         scratch.sh(fill);
         file.set_len(26 * MIB as u64 + 9).unwrap();
         content.truncate(26 * MIB + 9);
-        eventually("the cut room is back", || scratch.taken(&stored) < 4 * MIB);
+        eventually("the cut space is back", || scratch.taken(&stored) < 4 * MIB);
         assert!(written(&scratch) < 4 * MIB, "{} bytes written, {name}", written(&scratch));
         drop(file);
         scratch.remount(options);
@@ -73,7 +73,7 @@ fn a_sync_after_a_large_punch_rewrites_nothing() {
 }
 
 #[test]
-fn overwritten_room_comes_back_with_no_later_write() {
+fn overwritten_space_comes_back_with_no_later_write() {
     needs!();
     for (options, name) in &FREEING[..3] {
         let scratch = Scratch::mounted(options);
@@ -87,7 +87,7 @@ fn overwritten_room_comes_back_with_no_later_write() {
             file.write_all_at(&[7; 6 * PAGE], offset as u64).unwrap();
         }
         file.sync_data().unwrap();
-        eventually("the room is back", || scratch.taken(&stored) < 19 * MIB);
+        eventually("the space is back", || scratch.taken(&stored) < 19 * MIB);
         drop(file);
         scratch.remount(options);
         assert!(scratch.read(&format!("mnt/{name}")) == content, "{options} {name}");
@@ -159,7 +159,7 @@ fn copying_a_deduplicated_file_stays_within_the_memory_budget() {
 }
 
 #[test]
-fn a_punch_and_a_cut_free_room_on_a_full_xfs() {
+fn a_punch_and_a_cut_free_space_on_a_full_xfs() {
     needs!(root, "mkfs.xfs");
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.xfs -q", "300M");
