@@ -59,7 +59,7 @@ pub(crate) fn carry_out(
             holder.change(|file| file.on_coded(|coded| coded.force_step(&mut plan)))?;
         }
     }
-    holder.change(|file| file.on_coded(Coded::end_upkeep))?;
+    holder.change(|file| file.on_coded(Coded::end_maintenance))?;
     plan.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
 }
 
@@ -69,8 +69,9 @@ impl BackingFile {
     pub fn tidy(&mut self) -> Result<()> {
         self.maintain(Self::settle)?;
         // Merging leaves gaps for cleaning.
-        let results = [Goal::Tidy, Goal::Trim, Goal::Tidy]
-            .map(|goal| self.begin_upkeep(goal, 0).and_then(|plan| self.finish_upkeep(plan)));
+        let results = [Goal::Reclaim, Goal::ReclaimStale, Goal::Reclaim].map(|goal| {
+            self.begin_maintenance(goal, 0).and_then(|plan| self.finish_maintenance(plan))
+        });
         results.into_iter().collect()
     }
 
@@ -79,12 +80,12 @@ impl BackingFile {
     pub fn cool(&mut self) -> Result<()> {
         self.maintain(Self::settle)?;
         let plan = self.begin_cooling(Cooling::default())?;
-        self.finish_upkeep(plan)
+        self.finish_maintenance(plan)
     }
 
     pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<CompactionPlan>> {
         self.require_syncs();
-        self.plan_upkeep(Goal::Cool(cooling), 0)
+        self.plan_maintenance(Goal::Cool(cooling), 0)
     }
 
     /// Whether `cooling` would find work.
@@ -99,7 +100,7 @@ impl BackingFile {
         Ok(salt.zip(self.state()?.map(|state| state.generation)))
     }
 
-    fn finish_upkeep(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
+    fn finish_maintenance(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
         carry_out(self, plan, &|_| Ok(()))
     }
 
@@ -114,9 +115,13 @@ impl BackingFile {
     }
 
     /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
-    pub(crate) fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
+    pub(crate) fn plan_maintenance(
+        &self,
+        goal: Goal,
+        stuck: u64,
+    ) -> Result<Option<CompactionPlan>> {
         self.check_fresh()?;
-        self.coded().map_or(Ok(None), |coded| coded.plan_upkeep(goal, stuck))
+        self.coded().map_or(Ok(None), |coded| coded.plan_maintenance(goal, stuck))
     }
 
     /// Whether it may have waste that is worth `least` bytes. It asks nothing of the storage.
@@ -124,14 +129,14 @@ impl BackingFile {
         self.coded().is_some_and(|coded| coded.known_waste() >= least)
     }
 
-    /// Like [`Self::plan_upkeep`], for a caller who will carry the plan out.
-    pub(crate) fn begin_upkeep(
+    /// Like [`Self::plan_maintenance`], for a caller who will carry the plan out.
+    pub(crate) fn begin_maintenance(
         &mut self,
         goal: Goal,
         stuck: u64,
     ) -> Result<Option<CompactionPlan>> {
-        let plan = self.plan_upkeep(goal, stuck)?;
-        if let (Form::Coded(coded), Goal::Tidy) = (&mut self.form, goal) {
+        let plan = self.plan_maintenance(goal, stuck)?;
+        if let (Form::Coded(coded), Goal::Reclaim) = (&mut self.form, goal) {
             coded.note_planned();
         }
         Ok(plan)
@@ -264,10 +269,12 @@ mod tests {
             let mut meddler = Meddler { file, model, rng, turns: 0 };
             carry_out(&mut meddler, converting, &|_| Ok(()))?;
             let cool = Goal::Cool(Cooling::default());
-            for goal in [Goal::Tidy, cool, Goal::Trim, Goal::Tidy, cool, Goal::Compact] {
+            for goal in
+                [Goal::Reclaim, cool, Goal::ReclaimStale, Goal::Reclaim, cool, Goal::Compact]
+            {
                 meddler.meddle(300, true)?;
                 meddler.file.settle()?;
-                let plan = meddler.file.begin_upkeep(goal, 0)?;
+                let plan = meddler.file.begin_maintenance(goal, 0)?;
                 carry_out(&mut meddler, plan, &|_| Ok(()))?;
             }
             assert!(meddler.turns > 5 && !meddler.file.is_converting()?);

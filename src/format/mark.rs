@@ -52,7 +52,7 @@ pub(super) struct Summary {
     pub stamp: u32,
 }
 
-/// May follow a backing file's mark: when a program last changed the file, where upkeep has moved
+/// May follow a backing file's mark: when a program last changed the file, where maintenance has moved
 /// the inode's ctime since. Both are in nanoseconds of the epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Changed {

@@ -131,7 +131,7 @@ impl Log {
         self.synced = self.len;
     }
 
-    pub fn note_trimmed(&mut self) {
+    pub fn note_stale_merged(&mut self) {
         self.allocated = self.len;
     }
 

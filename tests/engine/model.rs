@@ -224,7 +224,7 @@ fn layered_agrees_with_a_vec() {
 }
 
 #[test]
-fn a_large_layered_file_agrees_with_a_vec_through_its_upkeep() {
+fn a_large_layered_file_agrees_with_a_vec_through_its_maintenance() {
     for (seed, dedup) in seeds().flat_map(|seed| [(seed, false), (seed, true)]) {
         println!("seed {seed}, dedup: {dedup}");
         let settings = Settings::new(Algorithm::Layered, Codec::Lz4).with_dedup(dedup);

@@ -26,7 +26,7 @@ const GROWING_EDGE: u64 = 2 << 20;
 /// An append of this many bytes is worth the second sync that a commit takes.
 const LARGE_APPEND: u64 = 128 << 10;
 
-const SQUEEZE_LEVEL: i8 = 6;
+const RECOMPRESS_LEVEL: i8 = 6;
 
 /// What one transaction does.
 pub(super) struct Plan {
@@ -301,7 +301,7 @@ impl Coded {
                 }
             }
             layout.put(&mut draft, &changes)?;
-            if let Some(smaller) = self.squeezed(&changes, draft.end(), plan.size)? {
+            if let Some(smaller) = self.recompressed(&changes, draft.end(), plan.size)? {
                 layout.put(&mut draft, &[(0, Some(smaller))])?;
             }
         }
@@ -319,9 +319,9 @@ impl Coded {
 
     /// A new file of one block takes whole disk blocks. If it only just spills into its last, a
     /// stronger zstd level is worth a try.
-    fn squeezed(&self, changes: &[Change], body_end: u64, size: u64) -> Result<Option<Chunk>> {
+    fn recompressed(&self, changes: &[Change], body_end: u64, size: u64) -> Result<Option<Chunk>> {
         let settings = self.settings();
-        let (Codec::Zstd(..SQUEEZE_LEVEL), [(0, Some(chunk))]) =
+        let (Codec::Zstd(..RECOMPRESS_LEVEL), [(0, Some(chunk))]) =
             (layout::chunk_codec(settings), changes)
         else {
             return Ok(None);
@@ -334,7 +334,7 @@ impl Coded {
         if !is_small_and_new || keeps_its_space || !(1..chunk.data.len() / 10).contains(&spill) {
             return Ok(None);
         }
-        let smaller = Chunk::encode(Codec::Zstd(SQUEEZE_LEVEL), &chunk.decode()?);
+        let smaller = Chunk::encode(Codec::Zstd(RECOMPRESS_LEVEL), &chunk.decode()?);
         Ok(smaller.filter(|smaller| smaller.data.len() + spill <= chunk.data.len()))
     }
 

@@ -42,7 +42,7 @@ impl Coded {
     }
 
     /// What is to be done for `goal`, which has earlier failed to free `stuck` bytes.
-    pub fn plan_upkeep(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
+    pub fn plan_maintenance(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
         let len = self.layout()?.len_beneath(self.size);
         let plan =
             self.ask(|it, body| Ok(it.plan(body, goal, len, self.allocated_body()?, stuck)))?;
@@ -117,7 +117,7 @@ impl Coded {
 
     /// Cuts off what the steps have left past the end. For a file that is being written, a few
     /// megabytes are not worth the sync.
-    pub fn end_upkeep(&mut self) -> Result<()> {
+    pub fn end_maintenance(&mut self) -> Result<()> {
         if !self.volume.has_log() && !self.has_unsaved() {
             return self.settle();
         }

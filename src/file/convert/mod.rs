@@ -92,7 +92,7 @@ impl BackingFile {
             Step::Shrink(settings) => self.shrink(settings, progress),
             Step::LieOverPlain(settings) => self.lie_over_plain(settings, progress),
             Step::SetSettings(settings) => self.set_settings(settings),
-            Step::Pass(goal) => return self.settle().and_then(|()| self.plan_upkeep(goal, 0)),
+            Step::Pass(goal) => return self.settle().and_then(|()| self.plan_maintenance(goal, 0)),
             Step::ClearMark => self.clear_mark(),
             Step::Stage => self.stage(progress),
             Step::Expand => self.expand(progress),

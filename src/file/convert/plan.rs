@@ -124,7 +124,7 @@ fn steps_to_plain(file: &BackingFile, current: Settings, data_len: u64) -> Resul
                 if has_plain_part { current } else { Settings::default() },
             )?);
         }
-        steps.extend([Step::Pass(Goal::MakeWay), Step::Expand]);
+        steps.extend([Step::Pass(Goal::Evacuate), Step::Expand]);
     }
     steps.push(Step::Unwrap);
     Ok(steps)

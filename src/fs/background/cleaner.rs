@@ -18,7 +18,7 @@ use crate::sys;
 
 /// For how many files it is remembered what cleaning has left.
 const REMEMBERED: usize = 4096;
-/// A file is trimmed, and work that has given way goes on, once nobody has written for this long.
+/// A file is merged_stale, and work that has given way goes on, once nobody has written for this long.
 const QUIET_AFTER: Duration = Duration::from_secs(2);
 
 /// What the last cleaning of a file has left. The next waits until there is clearly more.
@@ -101,7 +101,7 @@ impl Cleaner {
     /// does what takes longer than the changes did, or leaves that for a quieter moment.
     pub fn clean(&self, open: &Arc<OpenFile>, urgency: Urgency) {
         let Some(guard) =
-            open.pending().untidy.then(|| Self::take(open, urgency, "cleaning")).flatten()
+            open.pending().may_have_waste.then(|| Self::take(open, urgency, "cleaning")).flatten()
         else {
             return;
         };
@@ -109,13 +109,13 @@ impl Cleaner {
         let mut cleaning = Cleaning { cleaner: self, open, guard, left: before, has_worked: false };
         let cleaned = cleaning.run(urgency);
         if let Err(Error::Frozen | Error::Cancelled) = cleaned {
-            return open.edit_pending(|pending| pending.untidy = true);
+            return open.edit_pending(|pending| pending.may_have_waste = true);
         }
         if !cleaning.has_worked {
             return;
         }
         let waste = |file: &BackingFile| {
-            if file.is_compact()?.is_some() { file.stuck(Goal::Tidy) } else { file.waste() }
+            if file.is_compact()?.is_some() { file.stuck(Goal::Reclaim) } else { file.waste() }
         };
         let waste = cleaning.guard.look(waste).unwrap_or(0);
         let left = Left { waste, by_failure: cleaned.is_err(), ..cleaning.left };
@@ -144,12 +144,12 @@ impl Cleaning<'_> {
     }
 
     fn run(&mut self, urgency: Urgency) -> Result<()> {
-        self.open.edit_pending(|pending| pending.untidy = false);
+        self.open.edit_pending(|pending| pending.may_have_waste = false);
         let (stuck, due) = (self.left.waste, self.observer(Urgency::Due));
-        let merged = self.pursue(Goal::Tidy, stuck, &*due);
-        let trimmed = if urgency == Urgency::Idle { self.trim() } else { Ok(()) };
+        let merged = self.pursue(Goal::Reclaim, stuck, &*due);
+        let merged_stale = if urgency == Urgency::Idle { self.merge_stale() } else { Ok(()) };
         // Merging leaves gaps for a second round.
-        self.pursue(Goal::Tidy, stuck, &*due)?;
+        self.pursue(Goal::Reclaim, stuck, &*due)?;
         let storage = self.guard.storage(false)?;
         if self.guard.look(|file| is_worth_rewriting(file, storage.file(), stuck))? {
             if self.cleaner.must_put_off(self.open, urgency) {
@@ -162,11 +162,11 @@ impl Cleaning<'_> {
                 .edit_pending(|it| it.has_given_way = matches!(compacted, Err(Error::Cancelled)));
             compacted?;
         }
-        merged.and(trimmed)
+        merged.and(merged_stale)
     }
 
     fn is_due(&mut self, goal: Goal, stuck: u64) -> Result<bool> {
-        self.guard.look(|file| Ok(file.plan_upkeep(goal, stuck)?.is_some()))
+        self.guard.look(|file| Ok(file.plan_maintenance(goal, stuck)?.is_some()))
     }
 
     fn pursue(
@@ -179,25 +179,26 @@ impl Cleaning<'_> {
             return Ok(());
         }
         self.has_worked = true;
-        let plan = self.guard.change(|file| file.begin_upkeep(goal, stuck))?;
+        let plan = self.guard.change(|file| file.begin_maintenance(goal, stuck))?;
         carry_out(&mut self.guard, plan, observer)
     }
 
     /// It also gives way to any write, which would hide more pages.
-    fn trim(&mut self) -> Result<()> {
+    fn merge_stale(&mut self) -> Result<()> {
         let (open, shared, stuck) = (self.open, &*self.cleaner.shared, self.left.hidden);
-        if !self.is_due(Goal::Trim, stuck)? {
+        if !self.is_due(Goal::ReclaimStale, stuck)? {
             return Ok(());
         }
         let idle = self.observer(Urgency::Idle);
         let check_quiet =
             |done| if is_quiet(shared, open) { idle(done) } else { Err(Error::Cancelled) };
-        let trimmed = check_quiet(0).and_then(|()| self.pursue(Goal::Trim, stuck, &check_quiet));
-        if let Err(Error::Cancelled) = trimmed {
-            open.edit_pending(|pending| pending.untidy = true);
+        let merged_stale =
+            check_quiet(0).and_then(|()| self.pursue(Goal::ReclaimStale, stuck, &check_quiet));
+        if let Err(Error::Cancelled) = merged_stale {
+            open.edit_pending(|pending| pending.may_have_waste = true);
             return Ok(());
         }
-        self.left.hidden = self.guard.look(|file| file.stuck(Goal::Trim))?;
-        trimmed
+        self.left.hidden = self.guard.look(|file| file.stuck(Goal::ReclaimStale))?;
+        merged_stale
     }
 }

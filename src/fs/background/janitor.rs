@@ -151,7 +151,7 @@ impl Janitor {
             _ => {}
         }
         let pending = open.pending();
-        if pending.conversion.is_some() || pending.untidy {
+        if pending.conversion.is_some() || pending.may_have_waste {
             self.shared.scheduler.schedule(Job::Clean(open.id), Duration::ZERO);
         }
     }

@@ -28,7 +28,7 @@ pub(in crate::fs) fn remount(
             janitor.settle_and_sync()?;
             janitor.syncer.save(Covering::All)?;
             change();
-            // Upkeep may have begun another step.
+            // Maintenance may have begun another step.
             files.all().for_each(|open| _ = open.update(|_| Ok(())));
             files.detach_all();
             shared.disks.keep_reserves(false);

@@ -38,7 +38,7 @@ pub(in crate::fs) enum Size {
 pub(in crate::fs) struct CachedStat {
     pub stamp: Stamp,
     pub size: Size,
-    /// When a program last changed it, in nanoseconds of the epoch. Upkeep moves the inode's ctime only.
+    /// When a program last changed it, in nanoseconds of the epoch. Maintenance moves the inode's ctime only.
     pub changed: u64,
     /// The sectors of its pack that count as its own, which are none unless it is packed.
     pub pack_share: u16,

@@ -62,7 +62,7 @@ impl Flags {
             open.update(|content| {
                 content.save(Save::Flush).and_then(|()| Content::settle(content))
             })?;
-            open.edit_pending(|pending| pending.untidy = false);
+            open.edit_pending(|pending| pending.may_have_waste = false);
         }
         self.metadata
             .change(id, false, |inode, stat| replace(inode, stat.st_uid, flags, caller))?;

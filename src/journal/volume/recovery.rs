@@ -15,7 +15,7 @@ impl Volume {
             // Most of the scratch goes first, in case the disk is full.
             self.storage().set_len(self.frontier + 1)?;
             if let Some(log) = &mut self.log {
-                log.note_trimmed();
+                log.note_stale_merged();
             }
             self.write_copy()?;
             self.barrier()?;
@@ -118,7 +118,7 @@ impl Volume {
             })?;
             self.has_scratch = false;
             if let Some(log) = &mut self.log {
-                log.note_trimmed();
+                log.note_stale_merged();
             }
         }
         Ok(())

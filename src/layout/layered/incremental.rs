@@ -58,7 +58,7 @@ impl Incremental for Layered {
     }
 
     fn stuck(&self, body: &Body, goal: Goal, allocated: u64) -> u64 {
-        if goal == Goal::Trim {
+        if goal == Goal::ReclaimStale {
             return self.hidden().saturating_sub(self.used() / 16);
         }
         let hollow = body.end().saturating_sub(2 * self.used() + 2 * SEGMENT);

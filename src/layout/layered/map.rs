@@ -335,7 +335,7 @@ impl Map {
     }
 
     /// Writes all of a file anew with no gaps, through the journal. It holds the frames in memory.
-    pub fn repack(&mut self, draft: &mut Draft) -> Result<()> {
+    pub fn compact(&mut self, draft: &mut Draft) -> Result<()> {
         let (mut leaves, mut allowance) = (Vec::new(), self.root.used);
         self.traverse(draft, |window, leaf, _| {
             let mut frame = |entry: &Entry| {

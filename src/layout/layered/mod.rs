@@ -309,7 +309,7 @@ impl Layout for Layered {
         let allowed = if draft.is_in_place() { self.used() / 8 } else { 0 };
         let is_small = self.map.root.raw.is_empty() && self.used() <= SMALL;
         if is_small && gaps > allowed && !draft.is_short_of_space && !self.map.has_floor() {
-            match self.map.repack(draft) {
+            match self.map.compact(draft) {
                 // Nothing has been changed yet, and the gaps do no harm.
                 Err(Error::Damaged(_)) => {}
                 other => other?,

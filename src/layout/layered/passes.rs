@@ -1,4 +1,4 @@
-//! Choosing the steps that merge, clean, shorten, cool and recode a file.
+//! Choosing the steps that merge, clean, cool and recode a file.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
@@ -22,16 +22,16 @@ const NEGLIGIBLE_HIDDEN: u64 = 32 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {
     /// Whatever frees much for little work.
-    Tidy,
+    Reclaim,
     /// Freeing the space of hidden pages, which is worth it once nobody is hiding more.
-    Trim,
+    ReclaimStale,
     /// As small as a fresh copy.
     Compact,
     /// Finishing a conversion.
     Recode,
     Cool(Cooling),
     /// Freeing the place at which each byte would lie in a plain file.
-    MakeWay,
+    Evacuate,
 }
 
 /// One walk through the index.
@@ -40,9 +40,9 @@ pub(super) enum Pass {
     /// Merges the chunks that are mostly hidden, in these windows or in all.
     Merge(Option<BTreeSet<u64>>),
     /// Merges the chunks of which an eighth is hidden.
-    Trim,
+    MergeStale,
     /// Merges every block that is not one chunk.
-    Flatten,
+    MergeAll,
     /// Codes the windows before this one anew. What is added meanwhile needs none of that.
     Recode { until: u64 },
     /// Makes each window before this one a single chunk, as far as it has no holes.
@@ -52,7 +52,7 @@ pub(super) enum Pass {
     /// Empties the segments that have fewer bytes in use than this.
     Clean { below: u32 },
     /// Moves the last segments' bytes to free ones. The limit is chosen when it begins.
-    Shorten { limit: Option<u64> },
+    CleanTail { limit: Option<u64> },
 }
 
 /// The passes that a goal takes, and how far they have got.
@@ -65,14 +65,14 @@ pub(crate) struct CompactionPlan {
     next: u64,
     short_steps: u8,
     is_starved: bool,
-    /// The first damage that tidying has passed over.
+    /// The first damage that reclaiming has passed over.
     pub damage: Option<String>,
 }
 
 impl CompactionPlan {
     /// Whether somebody has asked for it, and is waiting.
     pub fn is_asked_for(&self) -> bool {
-        !matches!(self.goal, Goal::Tidy | Goal::Trim)
+        !matches!(self.goal, Goal::Reclaim | Goal::ReclaimStale)
     }
 
     /// How much of a file of `size` bytes, in windows of `window`, is done. Most of the work is the first pass.
@@ -136,21 +136,23 @@ impl Layered {
         stuck: u64,
     ) -> Option<CompactionPlan> {
         let clean = |share: u64| Pass::Clean { below: (SEGMENT - SEGMENT / share) as u32 };
-        let shorten = Pass::Shorten { limit: None };
+        let clean_tail = Pass::CleanTail { limit: None };
         let recode = Pass::Recode { until: len.div_ceil(self.window()) };
         let mut passes = VecDeque::new();
         match goal {
-            Goal::Compact => passes.extend([recode, Pass::Flatten, clean(32), shorten]),
-            Goal::Recode => passes.extend([recode, clean(8), shorten]),
+            Goal::Compact => passes.extend([recode, Pass::MergeAll, clean(32), clean_tail]),
+            Goal::Recode => passes.extend([recode, clean(8), clean_tail]),
             Goal::Cool(cooling) => {
                 passes.push_back(Pass::Cool { until: cooling.until(len, self.window()), cooling });
-                passes.extend([clean(8), shorten].into_iter().filter(|_| cooling.up_to.is_none()));
+                passes
+                    .extend([clean(8), clean_tail].into_iter().filter(|_| cooling.up_to.is_none()));
             }
-            Goal::MakeWay => passes.push_back(Pass::Evacuate { end: len }),
-            Goal::Trim => passes.extend(
-                (self.hidden() > self.used() / 8 + NEGLIGIBLE_HIDDEN + stuck).then_some(Pass::Trim),
+            Goal::Evacuate => passes.push_back(Pass::Evacuate { end: len }),
+            Goal::ReclaimStale => passes.extend(
+                (self.hidden() > self.used() / 8 + NEGLIGIBLE_HIDDEN + stuck)
+                    .then_some(Pass::MergeStale),
             ),
-            Goal::Tidy => {
+            Goal::Reclaim => {
                 let due = (self.due.len() < MAX_DUE).then(|| self.due.clone());
                 passes.extend((!self.due.is_empty()).then_some(Pass::Merge(due)));
                 let slack = self.used() / 6 + SEGMENT + stuck;
@@ -158,7 +160,7 @@ impl Layered {
                 passes.extend(is_stranded.then(|| clean(8)));
                 // Holes cost nothing here, but they do in a copy of the store.
                 let is_hollow = body.end() > 2 * self.used() + 4 * SEGMENT + stuck;
-                passes.extend((is_stranded || is_hollow).then_some(shorten));
+                passes.extend((is_stranded || is_hollow).then_some(clean_tail));
             }
         }
         let planned = passes.len();
@@ -197,7 +199,7 @@ impl Layered {
         plan: &mut CompactionPlan,
     ) -> Result<Option<Step>> {
         match plan.passes.front_mut() {
-            Some(Pass::Shorten { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
+            Some(Pass::CleanTail { limit: limit @ None }) => *limit = Some(self.shortest(body)?),
             Some(Pass::Recode { .. }) => plan.next = self.map.root.recode_from.unwrap_or(u64::MAX),
             _ => {}
         }
@@ -235,7 +237,7 @@ impl Layered {
         match *pass {
             Pass::Recode { .. } => step.effects.recodes = self.is_converting(),
             Pass::Clean { .. } => step.effects.sweeps = plan.next == 0,
-            Pass::Shorten { limit } => {
+            Pass::CleanTail { limit } => {
                 step.effects.limit = limit;
                 step.effects.sweeps =
                     from == u64::MAX && limit.is_some_and(|limit| limit * SEGMENT < body.end());
@@ -246,7 +248,7 @@ impl Layered {
             Pass::Evacuate { end } => {
                 (step.effects.clear_to, step.effects.sweeps) = (Some(end), from == u64::MAX)
             }
-            Pass::Merge(_) | Pass::Trim | Pass::Flatten => {}
+            Pass::Merge(_) | Pass::MergeStale | Pass::MergeAll => {}
         }
         Ok(Some(step))
     }

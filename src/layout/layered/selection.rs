@@ -29,9 +29,9 @@ impl Layered {
             {
                 |_, _| true
             }
-            Pass::Flatten => |entry, visible| entry.is_patch || visible < entry.pages,
+            Pass::MergeAll => |entry, visible| entry.is_patch || visible < entry.pages,
             Pass::Merge(_) => Entry::is_mostly_hidden,
-            Pass::Trim => |entry, visible| 8 * visible <= 7 * entry.pages,
+            Pass::MergeStale => |entry, visible| 8 * visible <= 7 * entry.pages,
             _ => return Ok(Vec::new()),
         };
         let is_large = |entry: &Entry| entry.is_cold && usize::from(entry.pages) > block;
@@ -55,9 +55,11 @@ impl Layered {
                 {
                     Target::Block
                 }
-                Pass::Trim | Pass::Flatten if has_data && here().any(is_large) => Target::Cold,
+                Pass::MergeStale | Pass::MergeAll if has_data && here().any(is_large) => {
+                    Target::Cold
+                }
                 _ if here().all(is_large) => continue,
-                Pass::Flatten => Target::Block,
+                Pass::MergeAll => Target::Block,
                 _ => Target::BlockIfSmaller,
             };
             match merges.last_mut() {
@@ -84,7 +86,9 @@ impl Layered {
         let (map, mut part) = (&self.map, Part::new(window, leaf));
         for (pages, target) in self.merges(body, pass, window, leaf)? {
             match part.merge(map, body, pages, target) {
-                Err(Error::Damaged(reason)) if matches!(pass, Pass::Merge(_) | Pass::Trim) => {
+                Err(Error::Damaged(reason))
+                    if matches!(pass, Pass::Merge(_) | Pass::MergeStale) =>
+                {
                     _ = damage.get_or_insert(reason)
                 }
                 merged => merged?,
@@ -95,7 +99,9 @@ impl Layered {
                 let space = map.space(body)?;
                 Box::new(move |segment| space.used(segment) < below && !space.is_open(segment))
             }
-            Pass::Shorten { limit: Some(limit) } if map.space(body)?.has_space_before(limit, 0) => {
+            Pass::CleanTail { limit: Some(limit) }
+                if map.space(body)?.has_space_before(limit, 0) =>
+            {
                 Box::new(move |segment| segment >= limit)
             }
             Pass::Evacuate { end } => Box::new(move |segment| segment * SEGMENT < end),

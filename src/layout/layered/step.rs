@@ -1,4 +1,4 @@
-//! One bounded piece of upkeep: some ranges are read, coded anew or not, and stored elsewhere.
+//! One bounded piece of maintenance: some ranges are read, coded anew or not, and stored elsewhere.
 //!
 //! Reading and coding need no more than a reader's lock, or none. So the file may have changed by
 //! the time of the storing, and a new chunk then goes under whatever has been written meanwhile.

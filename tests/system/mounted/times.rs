@@ -8,7 +8,7 @@ const MAKE_FILES: &str = "cd mnt; for f in new moded renamed.old linked touched 
     for f in logged algorithm2:shifted; do sync $f; echo more >> $f; done; chmod 444 closed; : > empty; cd ..";
 
 #[test]
-fn ctime_stays_through_upkeep_and_remounts_with_and_without_root() {
+fn ctime_stays_through_maintenance_and_remounts_with_and_without_root() {
     needs!(root, "setpriv");
     for options in ["", "--cache 0"] {
         let script = format!(

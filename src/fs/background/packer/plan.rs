@@ -61,7 +61,7 @@ pub(super) fn plan(
     for (owner, (mut packs, mut loose)) in owners {
         let is_worn = |pack: &OldPack| {
             let all = pack.data_len.unwrap_or(0);
-            pack.is_untidy
+            pack.needs_rewrite
                 || all.saturating_sub(pack.live) >= if is_thorough { 1 } else { all.div_ceil(4) }
         };
         packs.sort_by_key(|(_, pack)| (!is_worn(pack), pack.live));

@@ -43,7 +43,7 @@ pub(super) struct OldPack {
     /// The logical bytes of all that were ever its members, or `None` if it has to stay as it is.
     pub data_len: Option<u64>,
     /// It has lost its mark, or a crash has left a member on its way in or out.
-    pub is_untidy: bool,
+    pub needs_rewrite: bool,
 }
 
 #[derive(Default)]
@@ -165,7 +165,7 @@ impl Survey {
         if let Some(pack) = self.packs.get_mut(&member.pack) {
             // Its other name may be beside a copy of this pack.
             pack.data_len.take_if(|_| stat.st_nlink > 1 || stat.st_uid != pack.owner);
-            pack.is_untidy |= marker.moving().is_some();
+            pack.needs_rewrite |= marker.moving().is_some();
             (pack.members, pack.live) = (pack.members + 1, pack.live + member.size);
         }
     }
@@ -197,7 +197,7 @@ impl Survey {
             members: 0,
             live: 0,
             data_len,
-            is_untidy: is_unmarked,
+            needs_rewrite: is_unmarked,
         };
         self.has_unmarked |= is_unmarked;
         // A second with this id is left where it is.

@@ -95,14 +95,14 @@ impl Status {
 #[derive(Clone, Copy)]
 pub(in crate::fs) struct PendingWork {
     pub last_change: Instant,
-    /// Unlike the last change, this is not moved by upkeep.
+    /// Unlike the last change, this is not moved by maintenance.
     pub last_write: Instant,
     /// Since when some write has been in memory only.
     pub unsaved_since: Option<Instant>,
     /// The backing file has a log or a journal.
     pub unsettled: bool,
     /// It has changed since it was last looked at for waste.
-    pub untidy: bool,
+    pub may_have_waste: bool,
     /// What a rename has asked the file to become.
     pub conversion: Option<Settings>,
     /// A long rewrite has been called off for a writer.
@@ -111,7 +111,10 @@ pub(in crate::fs) struct PendingWork {
 
 impl PendingWork {
     pub fn any(&self) -> bool {
-        self.unsaved_since.is_some() || self.unsettled || self.untidy || self.conversion.is_some()
+        self.unsaved_since.is_some()
+            || self.unsettled
+            || self.may_have_waste
+            || self.conversion.is_some()
     }
 }
 
@@ -123,7 +126,7 @@ impl OpenFile {
             last_write: now,
             unsaved_since: None,
             unsettled: false,
-            untidy: false,
+            may_have_waste: false,
             conversion: None,
             has_given_way: false,
         };
@@ -314,10 +317,10 @@ impl OpenFile {
         if has_changed {
             pending.last_change = now;
             pending.unsettled = backing.is_writable();
-            pending.untidy |= backing.is_writable()
+            pending.may_have_waste |= backing.is_writable()
                 && content.file().is_some_and(|file| file.may_have_waste(NEGLIGIBLE_WASTE));
         }
-        pending.untidy &= status.health != Health::Stale;
+        pending.may_have_waste &= status.health != Health::Stale;
         pending.unsettled &=
             content.file().is_some_and(|file| !file.is_at_rest() && !file.sync_failed());
         pending.unsaved_since = content.has_unsaved().then(|| pending.unsaved_since.unwrap_or(now));
@@ -441,7 +444,7 @@ impl OpenFile {
     pub(super) fn discard(&self) {
         let mut content = self.lock_content();
         content.discard();
-        self.edit_pending(|pending| (pending.conversion, pending.untidy) = (None, false));
+        self.edit_pending(|pending| (pending.conversion, pending.may_have_waste) = (None, false));
         self.publish(&content);
     }
 }
