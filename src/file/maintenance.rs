@@ -175,7 +175,7 @@ mod tests {
         file: BackingFile,
         model: Vec<u8>,
         rng: Rng,
-        turns: u32,
+        rounds: u32,
     }
 
     impl Meddler {
@@ -206,9 +206,9 @@ mod tests {
         }
 
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-            self.turns += 1;
-            assert!(self.turns < 400, "the plan makes no headway");
-            self.meddle(30, self.turns % 3 == 1)?;
+            self.rounds += 1;
+            assert!(self.rounds < 400, "the plan makes no headway");
+            self.meddle(30, self.rounds % 3 == 1)?;
             change(&mut self.file)
         }
     }
@@ -222,11 +222,11 @@ mod tests {
         }
 
         fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
-            let Self(file, turns) = self;
-            *turns += 1;
-            assert!(*turns < 60, "the plan makes no headway");
+            let Self(file, rounds) = self;
+            *rounds += 1;
+            assert!(*rounds < 60, "the plan makes no headway");
             for window in (0..LEN as u64).step_by(1 << 20) {
-                file.punch_hole(window + (*turns << 14), 1 << 14)?;
+                file.punch_hole(window + (*rounds << 14), 1 << 14)?;
             }
             for _ in 0..5 {
                 file.write_at(file.size() + (1 << 20), b"more")?;
@@ -266,7 +266,7 @@ mod tests {
             }
             file.write_at(0, &model)?;
             let converting = file.begin(Conversion::To(settings), &|_| Ok(()))?;
-            let mut meddler = Meddler { file, model, rng, turns: 0 };
+            let mut meddler = Meddler { file, model, rng, rounds: 0 };
             carry_out(&mut meddler, converting, &|_| Ok(()))?;
             let cool = Goal::Cool(Cooling::default());
             for goal in
@@ -277,7 +277,7 @@ mod tests {
                 let plan = meddler.file.begin_maintenance(goal, 0)?;
                 carry_out(&mut meddler, plan, &|_| Ok(()))?;
             }
-            assert!(meddler.turns > 5 && !meddler.file.is_converting()?);
+            assert!(meddler.rounds > 5 && !meddler.file.is_converting()?);
             meddler.file.settle()?;
             let mut found = vec![0; LEN];
             BackingFile::open(storage.clone(), &cache)?.read_at(0, &mut found)?;

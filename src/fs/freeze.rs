@@ -39,7 +39,7 @@ struct State {
     /// The changes that are being served.
     inside: usize,
     /// The threads that were turned back, and when their freeze ended, if it has.
-    turned_back: HashMap<u32, Option<Instant>>,
+    retrying: HashMap<u32, Option<Instant>>,
     parked: Vec<Task>,
     quiesced: Option<Quiesced>,
 }
@@ -92,10 +92,10 @@ impl Freeze {
         if stage == Stage::Thawed {
             state.parked.drain(..).for_each(|task| self.scheduler.spawn(task));
             state
-                .turned_back
+                .retrying
                 .retain(|_, since| since.is_none_or(|it| self.clock.since(it) < RETURNS_WITHIN));
             state
-                .turned_back
+                .retrying
                 .values_mut()
                 .for_each(|since| _ = since.get_or_insert_with(|| self.clock.now()));
         }
@@ -118,23 +118,23 @@ impl Freeze {
     ///
     /// Waiting in that request would keep the directory locked, and its readers out. On ESTALE the
     /// kernel walks the path again, once, and asks for the directory's attributes with no lock held.
-    pub fn turns_back(&self, pid: u32) -> bool {
+    pub fn must_retry(&self, pid: u32) -> bool {
         let mut state = self.state.lock();
-        let is_first_try = state.turned_back.remove(&pid).is_none();
+        let is_first_try = state.retrying.remove(&pid).is_none();
         // Threads of another pid namespace are all 0.
         // The kernel's own, which have no program, would pass the error on to an NFS client.
         let is_program =
             || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
-        let turns = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
-        if turns {
-            state.turned_back.insert(pid, None);
+        let must_retry = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
+        if must_retry {
+            state.retrying.insert(pid, None);
         }
-        turns
+        must_retry
     }
 
     /// Whether thread `pid` is on that second walk, and should wait where it is.
-    pub fn has_turned_back(&self, pid: u32) -> bool {
-        !self.is_thawed() && self.state.lock().turned_back.get(&pid) == Some(&None)
+    pub fn is_retrying(&self, pid: u32) -> bool {
+        !self.is_thawed() && self.state.lock().retrying.get(&pid) == Some(&None)
     }
 }
 

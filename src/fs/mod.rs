@@ -138,12 +138,12 @@ impl Filesystem {
     }
 
     /// Whether a change to the names in directory `dir`, by thread `pid`, is to get ESTALE.
-    pub fn turns_back(&self, dir: NodeId, pid: u32) -> bool {
-        let turns = self.shared.freeze.turns_back(pid);
-        if turns {
+    pub fn must_retry(&self, dir: NodeId, pid: u32) -> bool {
+        let must_retry = self.shared.freeze.must_retry(pid);
+        if must_retry {
             self.shared.kernel.expire_attributes(dir);
         }
-        turns
+        must_retry
     }
 
     /// Says who keeps copies of this filesystem's files, and under which device number.

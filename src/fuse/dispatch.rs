@@ -54,7 +54,7 @@ impl Adapter {
         change: impl FnMut(&Filesystem) -> Result<T> + Send + 'static,
         reply: impl FnOnce(Caching, Result<T>) + Send + 'static,
     ) {
-        if dir.is_some_and(|dir| self.fs.turns_back(dir.0, request.pid())) {
+        if dir.is_some_and(|dir| self.fs.must_retry(dir.0, request.pid())) {
             let _slot = self.slot();
             return reply(self.caching, Err(Error::Stale));
         }

@@ -32,7 +32,7 @@ pub(crate) struct Held(Rank);
 impl Rank {
     /// Goes before a wait for a lock of this rank.
     #[track_caller]
-    pub fn await_turn(self) -> Held {
+    pub fn check_order(self) -> Held {
         if cfg!(debug_assertions)
             && let Some(later) =
                 HELD.with_borrow(|held| held.iter().copied().find(|&it| it >= self))
@@ -87,7 +87,7 @@ impl<T> Mutex<T> {
 
     #[track_caller]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        Guard { _held: self.0.await_turn(), guard: self.1.lock() }
+        Guard { _held: self.0.check_order(), guard: self.1.lock() }
     }
 
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
@@ -103,18 +103,18 @@ impl<T> RwLock<T> {
     /// Even a second read lock is out of order, since a writer may be waiting between the two.
     #[track_caller]
     pub fn read(&self) -> ReadGuard<'_, T> {
-        Guard { _held: self.0.await_turn(), guard: self.1.read() }
+        Guard { _held: self.0.check_order(), guard: self.1.read() }
     }
 
     #[track_caller]
     pub fn write(&self) -> WriteGuard<'_, T> {
-        Guard { _held: self.0.await_turn(), guard: self.1.write() }
+        Guard { _held: self.0.check_order(), guard: self.1.write() }
     }
 
     /// Like [`Self::write`], and calls `is_late` if that takes longer than `patience`.
     #[track_caller]
     pub fn write_or_tell(&self, patience: Duration, is_late: impl FnOnce()) -> WriteGuard<'_, T> {
-        let _held = self.0.await_turn();
+        let _held = self.0.check_order();
         let guard = self.1.try_write_for(patience).unwrap_or_else(|| {
             is_late();
             self.1.write()

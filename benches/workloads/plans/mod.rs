@@ -53,14 +53,14 @@ impl Measured {
         wanted: &[&str],
         workload: impl Fn(&mut Trial) -> Result<()>,
     ) -> Result<&mut Self> {
-        let mut turns: Vec<&Subject> = subjects.iter().collect();
+        let mut order: Vec<&Subject> = subjects.iter().collect();
         for run in 0..runs.get() {
-            for subject in turns.clone() {
+            for subject in order.clone() {
                 let mut trial = Trial::new(subject, wanted, run == 0)?;
                 match workload(&mut trial) {
                     Err(error) if error.is::<TooSlow>() => {
                         self.notes.push(format!("Skipped {}: {error}.", subject.name));
-                        turns.retain(|other| other.name != subject.name);
+                        order.retain(|other| other.name != subject.name);
                         continue;
                     }
                     other => other.with_context(|| subject.name.clone())?,
@@ -68,8 +68,8 @@ impl Measured {
                 let named = |figure| (subject.name.clone(), figure);
                 self.figures.extend(trial.figures.into_iter().map(named));
             }
-            let shift = turns.len().min(1);
-            turns.rotate_left(shift);
+            let shift = order.len().min(1);
+            order.rotate_left(shift);
         }
         Ok(self)
     }

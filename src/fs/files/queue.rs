@@ -24,7 +24,7 @@ pub(super) struct Ticket<'a> {
 
 impl Queue {
     pub fn wait(&self) -> Ticket<'_> {
-        let (_held, mut tickets) = (Rank::WriteQueue.await_turn(), self.tickets.lock());
+        let (_held, mut tickets) = (Rank::WriteQueue.check_order(), self.tickets.lock());
         let own = tickets.issued;
         tickets.issued += 1;
         self.moved.wait_while(&mut tickets, |tickets| tickets.served != own);

@@ -193,14 +193,14 @@ impl OpenFiles {
     }
 
     /// What to show for the regular file `id`, whose backing inode has `stat`. Its mark may have been read.
-    pub(in crate::fs) fn shown(
+    pub(in crate::fs) fn attributes(
         &self,
         id: NodeId,
         marker: Option<Result<Marker>>,
         stat: &Stat,
     ) -> Result<FileAttributes> {
         if let Some(file) = self.find(id) {
-            return file.shown(stat);
+            return file.attributes(stat);
         }
         let cached_stat = match self.shared.inodes.cached_stat(id)? {
             None => self.first_look(id, marker, stat),
@@ -221,7 +221,7 @@ impl OpenFiles {
                     size_error: None,
                 })
             }
-            None => self.get(id)?.shown(stat),
+            None => self.get(id)?.attributes(stat),
         }
     }
 
@@ -242,7 +242,7 @@ impl OpenFiles {
             other => other.map(Result::unwrap_or_default),
         };
         let own = InodeStat::from(stat);
-        let believed = marker.filter(|_| self.shared.inodes.believes_marks());
+        let believed = marker.filter(|_| self.shared.inodes.trusts_marks());
         let size = match believed.and_then(|marker| marker.size(&own)) {
             Some(size) => size,
             None if own.len == 0 => 0,

@@ -43,7 +43,7 @@ pub(super) struct Inodes {
     numbering: Numbering,
     /// The mount's own device. A bind mount could bring it into the store.
     own_device: OnceLock<u64>,
-    marks_are_doubted: AtomicBool,
+    marks_are_distrusted: AtomicBool,
     /// Shared while a node is reached by name; exclusive while a name is removed or moved.
     namespace: RwLock<()>,
     table: Mutex<Table>,
@@ -106,7 +106,7 @@ impl Inodes {
             root,
             numbering,
             own_device: OnceLock::new(),
-            marks_are_doubted: AtomicBool::new(false),
+            marks_are_distrusted: AtomicBool::new(false),
             namespace: RwLock::new(Rank::Namespace, ()),
             table: Mutex::new(Rank::Nodes, Table::new(identity)),
             dirs: Mutex::new(Rank::Directories, LruCache::new(descriptors)),
@@ -280,12 +280,12 @@ impl Inodes {
     }
 
     /// A file has turned out to have another size than was seen. From now on headers are read.
-    pub fn doubt_marks(&self) {
-        self.marks_are_doubted.store(true, Relaxed);
+    pub fn distrust_marks(&self) {
+        self.marks_are_distrusted.store(true, Relaxed);
     }
 
-    pub fn believes_marks(&self) -> bool {
-        !self.marks_are_doubted.load(Relaxed)
+    pub fn trusts_marks(&self) -> bool {
+        !self.marks_are_distrusted.load(Relaxed)
     }
 
     pub fn set_cached_stat(&self, id: NodeId, cached_stat: CachedStat) {

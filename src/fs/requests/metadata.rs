@@ -197,7 +197,7 @@ impl Metadata {
         handle: Option<Handle>,
         caller: Caller,
     ) -> Result<Attributes> {
-        if self.shared.freeze.has_turned_back(caller.pid) {
+        if self.shared.freeze.is_retrying(caller.pid) {
             return Err(Error::Frozen);
         }
         let writer = handle.filter(|handle| handle.writer);
@@ -233,20 +233,20 @@ impl Metadata {
     ) -> Result<Attributes> {
         let (mut lifetime, mut size_error) = (self.shared.options.lifetime(), None);
         if is_regular(&stat) {
-            let shown = self.files.shown(id, marker, &stat)?;
+            let file = self.files.attributes(id, marker, &stat)?;
             stat = self.shared.inodes.without_spare_name(id, stat);
-            (stat.st_size, size_error) = (shown.size as _, shown.size_error);
-            if let Some((seconds, nanos)) = shown.modified.map(sys::split_time) {
+            (stat.st_size, size_error) = (file.size as _, file.size_error);
+            if let Some((seconds, nanos)) = file.modified.map(sys::split_time) {
                 (stat.st_mtime, stat.st_mtime_nsec) = (seconds as _, nanos as _);
             }
-            if let Some(changed) = shown.changed.map(Duration::from_nanos) {
+            if let Some(changed) = file.changed.map(Duration::from_nanos) {
                 (stat.st_ctime, stat.st_ctime_nsec) =
                     (changed.as_secs() as _, changed.subsec_nanos() as _);
             }
             let share =
                 self.shared.inodes.cached_stat(id).ok().flatten().map_or(0, |it| it.pack_share);
             stat.st_blocks = stat.st_blocks.saturating_add(share.into());
-            if shown.has_writers {
+            if file.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
                 stat.st_blocks = stat.st_blocks.max(1);
                 lifetime = self.files.find(id).map_or(lifetime, |open| open.lifetime(reply));

@@ -36,24 +36,24 @@ pub(in crate::fs) struct Packer {
     files: Arc<OpenFiles>,
     names: Arc<Names>,
     /// Held for a whole run, since a new pack looks like one that has lost its members. With the end of the rest.
-    turn: lock_order::Mutex<Option<Instant>>,
+    running: lock_order::Mutex<Option<Instant>>,
     commands_waiting: AtomicU64,
     no_gain: Mutex<LruCache<Version, ()>>,
 }
 
 impl Packer {
     pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, names: Arc<Names>) -> Self {
-        let (turn, no_gain) =
+        let (running, no_gain) =
             (lock_order::Mutex::new(Rank::Packer, None), Mutex::new(LruCache::new(1 << 15)));
-        Self { shared, files, names, turn, commands_waiting: 0.into(), no_gain }
+        Self { shared, files, names, running, commands_waiting: 0.into(), no_gain }
     }
 
     /// Waits for the end of a run, and lets no other begin.
     pub fn hold_off(&self) -> impl Sized {
         self.commands_waiting.fetch_add(1, Relaxed);
-        let turn = self.turn.lock();
+        let running = self.running.lock();
         self.commands_waiting.fetch_sub(1, Relaxed);
-        turn
+        running
     }
 
     fn run<'a>(&'a self, packing: &'a Packing, go_on: GoOn<'a>) -> Result<Run<'a>> {
@@ -81,7 +81,7 @@ impl Packer {
         packing: &Packing,
         progress: &(dyn Fn(u64) -> Result<()> + Sync),
     ) -> Result<Outcome> {
-        let (_turn, done) = (self.hold_off(), AtomicU64::new(0));
+        let (_running, done) = (self.hold_off(), AtomicU64::new(0));
         let go_on = || {
             self.shared.freeze.check_before(Stage::Quieting)?;
             if self.shared.scheduler.is_quiesced() {
@@ -101,7 +101,7 @@ impl Packer {
 
     pub fn do_queued(&self) {
         let (shared, now) = (&self.shared, self.shared.clock().now());
-        let Some(mut rested) = self.turn.try_lock() else {
+        let Some(mut rested) = self.running.try_lock() else {
             return shared.scheduler.schedule(Job::Pack, Duration::from_secs(1));
         };
         if let Some(end) = rested.filter(|&end| now < end) {
@@ -124,7 +124,7 @@ impl Packer {
 
     /// The next mount would not know which packs have lost members.
     pub fn reclaim_queued(&self) {
-        let _turn = self.hold_off();
+        let _running = self.hold_off();
         self.take_queued(&Packing::default(), &|| Ok(()), true);
     }
 

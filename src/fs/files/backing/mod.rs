@@ -347,7 +347,7 @@ impl Backing {
             let mut cached_stat = self.shared.inodes.first_cached_stat(self.id, first)?;
             if cached_stat.size != size {
                 // If a mark gave the other, it must not be believed again.
-                self.shared.inodes.doubt_marks();
+                self.shared.inodes.distrust_marks();
                 return Err(Error::Stale);
             }
             (cached_stat.inode_has_time, cached_stat.was_loaded) = (has_time(&stat, &file), true);

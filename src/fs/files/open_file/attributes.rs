@@ -32,7 +32,7 @@ pub(in crate::fs) enum SizeError {
 
 impl OpenFile {
     /// What to show for the file, whose backing inode has `stat`.
-    pub(in crate::fs::files) fn shown(&self, stat: &Stat) -> Result<FileAttributes> {
+    pub(in crate::fs::files) fn attributes(&self, stat: &Stat) -> Result<FileAttributes> {
         let watchful = self.shared.options.refresh.is_some();
         let mut status = self.status.lock();
         let has_writers = status.users.writers > 0;
@@ -42,7 +42,8 @@ impl OpenFile {
         let known =
             status.cached_stat.filter(|cached_stat| matches!(cached_stat.size, Size::Known(_)));
         let is_current = known.is_some_and(|it| it.matches(stat, watchful));
-        let last = status.shown.filter(|_| known.is_some() && status.health != Health::Stale);
+        let last =
+            status.size_and_time.filter(|_| known.is_some() && status.health != Health::Stale);
         drop(status);
         let is_steady = |cached_stat: &CachedStat| {
             cached_stat.has_same_ctime(stat) || self.content.is_locked_exclusive()

@@ -81,7 +81,7 @@ struct Status {
     health: Health,
     storage: Weak<FileStorage>,
     cached_stat: Option<CachedStat>,
-    shown: Option<(u64, Option<SystemTime>)>,
+    size_and_time: Option<(u64, Option<SystemTime>)>,
     pending: PendingWork,
 }
 
@@ -139,7 +139,7 @@ impl OpenFile {
             health: Health::Sound,
             storage: Weak::new(),
             cached_stat: backing.cached_stat(),
-            shown: backing
+            size_and_time: backing
                 .cached_stat()
                 .and_then(CachedStat::complete_size)
                 .map(|size| (size, None)),
@@ -299,18 +299,18 @@ impl OpenFile {
         let (backing, now) = (&content.backing, self.shared.clock().now());
         let status = &mut *self.status.lock();
         let before = std::mem::replace(&mut status.health, content.health());
-        let shown = backing
+        let size_and_time = backing
             .cached_stat()
             .map(|_| (content.size(), content.file().and_then(|file| file.modified())));
-        let is_written = content.has_unsaved() || status.shown != shown;
+        let is_written = content.has_unsaved() || status.size_and_time != size_and_time;
         if is_written {
             status.pending.last_write = now;
         }
         let has_changed = is_written || status.cached_stat != backing.cached_stat();
-        (status.storage, status.cached_stat, status.shown) = (
+        (status.storage, status.cached_stat, status.size_and_time) = (
             backing.storage().map_or_else(Weak::new, Arc::downgrade),
             backing.cached_stat(),
-            shown,
+            size_and_time,
         );
         (status.is_new, status.is_writable) = (backing.is_new(), backing.is_writable());
         let pending = &mut status.pending;
@@ -333,9 +333,9 @@ impl OpenFile {
 
     /// The size, if it is being rewritten and nobody can have changed that.
     pub fn size_during_rewrite(&self) -> Option<u64> {
-        let shown =
-            (self.is_being_rewritten() && !self.has_writers()).then(|| self.status.lock().shown);
-        shown.flatten().map(|(size, _)| size)
+        let size_and_time = (self.is_being_rewritten() && !self.has_writers())
+            .then(|| self.status.lock().size_and_time);
+        size_and_time.flatten().map(|(size, _)| size)
     }
 
     /// Nothing changes the backing file while the result lasts.

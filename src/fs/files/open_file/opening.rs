@@ -29,7 +29,7 @@ impl OpenFile {
         let keeps_pages = status.cached_stat.is_some_and(|it| !it.pages_outdated);
         // The kernel or the block cache may have some of its bytes.
         let was_loaded = status.cached_stat.is_some_and(|it| it.was_loaded);
-        let is_loaded = matches!(status.shown, Some((_, Some(_))));
+        let is_loaded = matches!(status.size_and_time, Some((_, Some(_))));
         drop(status);
         let note_access = |stat, is_read| {
             if reading != Reading::Unnoticed {
