@@ -3,7 +3,7 @@
 mod definition;
 mod mount_helper;
 mod overview;
-mod umount_helper;
+mod umount_arguments;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -17,7 +17,7 @@ use crate::commands::{self, Exit, interrupt, output};
 pub fn run_command_line() -> ExitCode {
     crate::fuse::run_if_helper();
     let arguments: Vec<_> = std::env::args_os().collect();
-    if let Some((mountpoint, flags)) = umount_helper::arguments(&arguments) {
+    if let Some((mountpoint, flags)) = umount_arguments::parse(&arguments) {
         return exit_code(commands::unmount_as_helper(mountpoint, flags), Exit::Failed);
     }
     let arguments = match mount_helper::translate(arguments, &Cli::command()) {

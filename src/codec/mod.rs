@@ -18,7 +18,7 @@
 
 mod choice;
 mod error;
-mod lz4;
+mod lz4_block;
 pub mod lzw;
 mod sixbit;
 mod words;
@@ -38,7 +38,7 @@ pub fn compress(codec: Codec, input: &[u8], out: &mut Vec<u8>) -> CodecId {
         Codec::None => Err(GaveUp),
         Codec::Lzw => lzw::compress(input, out),
         Codec::Zstd(_) => zstd::compress(codec.level(), input, out),
-        Codec::Lz4 => lz4::compress(input, out),
+        Codec::Lz4 => lz4_block::compress(input, out),
         Codec::Words => words::compress(input, out),
         Codec::Sixbit => sixbit::compress(input, out),
     };
@@ -65,7 +65,7 @@ pub fn decompress(id: CodecId, input: &[u8], out: &mut [u8]) -> Result<(), Codec
         }
         CodecId::Lzw => lzw::decompress(input, out),
         CodecId::Zstd => zstd::decompress(input, out),
-        CodecId::Lz4 => lz4::decompress(input, out),
+        CodecId::Lz4 => lz4_block::decompress(input, out),
         CodecId::Words => words::decompress(input, out),
         CodecId::Sixbit => sixbit::decompress(input, out),
     }

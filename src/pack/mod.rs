@@ -5,15 +5,15 @@ mod directory;
 #[cfg(any(fuzzing, test))]
 pub(crate) mod fuzzing;
 mod header;
-mod reader;
+mod read;
 #[cfg(test)]
 mod tests;
-mod writer;
+mod write;
 
 pub(crate) use directory::{
     InDirectory, is_pack, keeping_time, member_at, move_aside, open_if_pack, open_pack, pack_id,
     pack_name, remove_if_only_packs, remove_pack, unmarked_member,
 };
 pub(crate) use header::{MAX_DATA, MAX_MEMBERS};
-pub(crate) use reader::Pack;
-pub(crate) use writer::PackWriter;
+pub(crate) use read::Pack;
+pub(crate) use write::PackWriter;

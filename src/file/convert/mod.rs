@@ -2,11 +2,11 @@
 
 mod expansion;
 mod plain;
-mod plan;
+mod planning;
 mod rewrite;
 
-pub(crate) use self::plan::{Conversion, Growth};
-use self::plan::{ConversionPlan, Step};
+pub(crate) use self::planning::{Conversion, Growth};
+use self::planning::{ConversionPlan, Step};
 pub(super) use self::rewrite::OnDamage;
 use super::maintenance::Progress;
 use super::{BackingFile, Form, Holder, carry_out};

@@ -6,7 +6,7 @@ use std::path::Path;
 const NAME: &str = "umount.fuse.pleatfs";
 
 /// The mount point and the flags, if this program was run under that name.
-pub(super) fn arguments(arguments: &[OsString]) -> Option<(&Path, &[OsString])> {
+pub(super) fn parse(arguments: &[OsString]) -> Option<(&Path, &[OsString])> {
     let [program, mountpoint, flags @ ..] = arguments else { return None };
     (Path::new(program).file_name()? == NAME).then_some((mountpoint.as_ref(), flags))
 }
