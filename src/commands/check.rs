@@ -179,7 +179,9 @@ fn repair(
     let opened = place.tree.open(name, Access::Write)?;
     // It stays a backing file under all its names, so naming the file itself is consent enough.
     let sharing = if *name == place.top { Sharing::Unknown } else { links.sharing(&meta) };
-    opened.file.iter().try_for_each(|file| sharing.check(file.file(), false).map(drop))?;
+    if let Some(file) = &opened.file {
+        sharing.check(file.file(), false)?;
+    }
     let storage = &*opened.storage;
     let member = Marker::read(storage).and_then(|marker| member_in(storage, meta.len, marker));
     if let (Ok(Some(member)), Some(siblings)) = (member, storage.siblings()) {
@@ -227,9 +229,10 @@ impl Finding {
             });
             output::print_named("", &self.path, format_args!(": {place}: {reason}"))?;
         }
-        self.kept.iter().try_for_each(|kept| {
-            output::print_named("  repaired; the damaged original is kept as ", kept, "")
-        })
+        if let Some(kept) = &self.kept {
+            output::print_named("  repaired; the damaged original is kept as ", kept, "")?;
+        }
+        Ok(())
     }
 }
 

@@ -227,11 +227,13 @@ impl Finding {
 
     fn print(&self) -> io::Result<()> {
         output::print_named("", &self.mountpoint, format_args!(": {}", self.verdict().0))?;
-        self.store.iter().try_for_each(|store| row("store", &quoted(store)))?;
+        if let Some(store) = &self.store {
+            row("store", &quoted(store))?;
+        }
         if let State::Running(report) = &self.state {
             print_report(report)?;
         }
-        self.advice().iter().try_for_each(|advice| row("to do", advice))
+        self.advice().map_or(Ok(()), |advice| row("to do", &advice))
     }
 }
 

@@ -180,7 +180,11 @@ impl DirtyBlock {
             let job =
                 Arc::new(Job { codec, block: self.spans[0].bytes.clone(), chunk: OnceLock::new() });
             let wanted = Arc::downgrade(&job);
-            rayon::spawn(move || drop(wanted.upgrade().inspect(|job| _ = job.finish())));
+            rayon::spawn(move || {
+                if let Some(job) = wanted.upgrade() {
+                    job.finish();
+                }
+            });
             self.job = Some(job);
         }
     }

@@ -284,7 +284,9 @@ impl BackingFile {
 
     /// Gets the blocks of `logical` ready for a read that is expected.
     pub(crate) fn prefetch(&self, logical: Range<u64>) {
-        self.coded().inspect(|coded| coded.prefetch(logical));
+        if let Some(coded) = self.coded() {
+            coded.prefetch(logical);
+        }
     }
 
     /// The first bytes from `offset` on that are in no hole. More may follow them at once.

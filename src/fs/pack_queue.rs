@@ -66,12 +66,16 @@ impl PackQueue {
 
     /// `dir` may have a file to pack, once that has stayed as it is.
     pub fn note_change(&self, dir: NodeId) {
-        self.pack_after.into_iter().for_each(|delay| self.add(dir, delay, |_| {}));
+        if let Some(delay) = self.pack_after {
+            self.add(dir, delay, |_| {});
+        }
     }
 
     pub fn note_change_beside(&self, file: NodeId) {
         let dir = self.pack_after.and_then(|_| self.inodes.parent(file));
-        dir.into_iter().for_each(|dir| self.note_change(dir));
+        if let Some(dir) = dir {
+            self.note_change(dir);
+        }
     }
 
     /// A file has left a pack of `dir`.
@@ -80,7 +84,9 @@ impl PackQueue {
     }
 
     pub fn note_left_beside(&self, file: NodeId) {
-        self.inodes.parent(file).into_iter().for_each(|dir| self.note_left(dir));
+        if let Some(dir) = self.inodes.parent(file) {
+            self.note_left(dir);
+        }
     }
 
     pub fn remove(&self, dir: NodeId) {

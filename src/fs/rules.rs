@@ -54,7 +54,9 @@ impl Rules {
     pub fn set_rule(&self, dir: NodeId, rule: Rule) -> Result<()> {
         let (identity, dir) = (self.inodes.identity(dir)?, self.inodes.steady().dir(dir)?);
         let put = rule.put_on(&*dir);
-        self.known.iter().for_each(|known| _ = known.lock().remove(&identity));
+        if let Some(known) = &self.known {
+            known.lock().remove(&identity);
+        }
         put.and_then(|()| Ok(dir.sync()?))
     }
 

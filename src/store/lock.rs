@@ -143,7 +143,9 @@ impl StoreLock {
             *self = lock;
             return Ok(());
         }
-        Self::attempt(&pinned, Access::Read, &mounts)?.into_iter().for_each(|lock| *self = lock);
+        if let Some(lock) = Self::attempt(&pinned, Access::Read, &mounts)? {
+            *self = lock;
+        }
         Err(Error::Busy("the store is in use by another pleatfs process".into()))
     }
 

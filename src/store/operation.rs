@@ -167,7 +167,7 @@ impl Operation {
         }
         let contest =
             inode.map(|inode| sharing.check(inode, current.is_none())).transpose()?.flatten();
-        let check_contest = move || contest.iter().try_for_each(|contest| contest(0));
+        let check_contest = move || contest.as_ref().map_or(Ok(()), |contest| contest(0));
         // On a full disk this may fail where the rewrite, which takes in the log too, succeeds.
         let settled = holder.change(BackingFile::settle);
         changed |= compacts && !holder.scan(is_as_fresh)?;

@@ -100,7 +100,9 @@ impl FileReport {
             Some(known) => (counts[2], counts[3]) = known,
             None => file.survey(&mut |extent| {
                 counts[use_of(extent.kind)] += 1;
-                picture.iter_mut().for_each(|picture| picture.add(&extent));
+                if let Some(picture) = &mut picture {
+                    picture.add(&extent);
+                }
             })?,
         }
         let algorithm = settings.map(Settings::algorithm);

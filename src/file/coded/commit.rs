@@ -383,7 +383,9 @@ impl Coded {
                 None => layout::read_block(layout, body, block, &mut bytes)?,
             }
         }
-        writes.inspect(|writes| writes.apply(0, &mut bytes));
+        if let Some(writes) = writes {
+            writes.apply(0, &mut bytes);
+        }
         Ok(Chunk::encode(codec, &bytes[..len]))
     }
 }

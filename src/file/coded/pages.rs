@@ -43,7 +43,9 @@ impl Coded {
                 }
             }
         }
-        self.dirty.get(block).inspect(|writes| writes.apply(part.start, &mut bytes));
+        if let Some(writes) = self.dirty.get(block) {
+            writes.apply(part.start, &mut bytes);
+        }
         Ok(bytes)
     }
 

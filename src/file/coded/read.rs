@@ -176,7 +176,9 @@ impl Coded {
                     self.read_part(block, index * PAGE, page).unwrap_or_else(|_| page.fill(0));
                 }
             }
-            self.dirty.get(block).inspect(|writes| writes.apply(0, &mut bytes));
+            if let Some(writes) = self.dirty.get(block) {
+                writes.apply(0, &mut bytes);
+            }
         } else if self.codes_like(self.settings())
             && let Ok(chunk) = self.chunk(block)
         {

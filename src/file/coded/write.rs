@@ -67,7 +67,9 @@ impl Coded {
             Some(clean) => {
                 let old = &mut old[..data.len()];
                 copy_padded(&clean, start, old);
-                writes.inspect(|writes| writes.apply(start, old));
+                if let Some(writes) = writes {
+                    writes.apply(start, old);
+                }
                 &*old
             }
             None => writes.map_or(&[][..], |writes| writes.from(start)),

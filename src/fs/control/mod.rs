@@ -107,7 +107,9 @@ impl Control {
     fn use_permit(&self, id: NodeId, caller: Caller) -> bool {
         let (mut permits, key) = (self.permits.lock(), (id, caller.pid, caller.uid));
         let count = permits.remove(&key);
-        count.filter(|&count| count > 1).inspect(|count| _ = permits.insert(key, count - 1));
+        if let Some(count @ 2..) = count {
+            permits.insert(key, count - 1);
+        }
         count.is_some()
     }
 

@@ -289,7 +289,9 @@ impl Inodes {
     }
 
     pub fn set_cached_stat(&self, id: NodeId, cached_stat: CachedStat) {
-        self.table.lock().cached_stat(id).into_iter().for_each(|known| *known = Some(cached_stat));
+        if let Some(known) = self.table.lock().cached_stat(id) {
+            *known = Some(cached_stat);
+        }
     }
 
     /// `link` with its directory's number, if the places are being kept.
@@ -415,10 +417,9 @@ impl<Guard> Namespace<'_, Guard> {
 
     /// Counts a lookup of `found`, which `link` names, and returns its node.
     pub fn enter<Fd>(&self, found: &Found<Fd>, link: Link) -> NodeId {
-        self.inodes
-            .place(&link)
-            .into_iter()
-            .for_each(|it| self.inodes.places.add(found.identity.number, it));
+        if let Some(place) = self.inodes.place(&link) {
+            self.inodes.places.add(found.identity.number, place);
+        }
         self.inodes.edit(|table| {
             // With no generation to go by, a changed file under a name that is new for it may be
             // another. If it has just one name, it is at least not the file of the old name.
@@ -475,7 +476,9 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
     pub fn unlinked(&self, found: Found, link: &Link, kept: Kept) {
         let (identity, pin) = (found.identity, Pin { fd: found.fd.into(), kept });
-        self.inodes.place(link).inspect(|it| self.inodes.places.remove(identity.number, it));
+        if let Some(place) = self.inodes.place(link) {
+            self.inodes.places.remove(identity.number, &place);
+        }
         self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(pin)));
     }
 

@@ -200,7 +200,9 @@ impl Table {
         let was_known = self.links(id).any(|known| known == link);
         let Some(node) = self.nodes.get_mut(&id).filter(|_| was_known) else { return };
         let mut more_links = self.extras.get_mut(&id).map(|extra| &mut extra.more_links);
-        more_links.iter_mut().for_each(|links| links.retain(|known| known != link));
+        if let Some(links) = &mut more_links {
+            links.retain(|known| known != link);
+        }
         if node.link.as_ref() == Some(link) {
             node.link = more_links.and_then(Vec::pop);
         }

@@ -101,10 +101,14 @@ impl Data {
             let open = Arc::downgrade(open);
             // A worker must never wait for the lock: its holder may be waiting for the workers.
             let decode = move |content: &Content| {
-                content.file().into_iter().for_each(|file| file.prefetch(range.clone()))
+                if let Some(file) = content.file() {
+                    file.prefetch(range.clone());
+                }
             };
             rayon::spawn(move || {
-                open.upgrade().into_iter().for_each(|open| open.inspect_if_free(&decode))
+                if let Some(open) = open.upgrade() {
+                    open.inspect_if_free(decode);
+                }
             });
         }
     }
@@ -122,7 +126,9 @@ impl Data {
             });
         };
         open.check_mutable()?;
-        unprivileged.into_iter().try_for_each(|caller| self.drop_privileges(&open, caller))?;
+        if let Some(caller) = unprivileged {
+            self.drop_privileges(&open, caller)?;
+        }
         open.update_in_order(|content| {
             let written = content.write(offset, data)?;
             if sync {

@@ -201,7 +201,9 @@ impl Metadata {
             return Err(Error::Frozen);
         }
         let writer = handle.filter(|handle| handle.writer);
-        writer.iter().try_for_each(|handle| self.files.get(id)?.admit(caller, handle.reader))?;
+        if let Some(handle) = &writer {
+            self.files.get(id)?.admit(caller, handle.reader)?;
+        }
         let attributes =
             self.current(id, writer.map_or(ReplyKind::Stat, |_| ReplyKind::Admitted))?;
         if attributes.size_error == Some(SizeError::ReadError) {

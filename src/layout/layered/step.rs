@@ -225,7 +225,9 @@ impl Step {
         let Effects { windows, recodes, limit, clear_to, sweeps } = self.effects;
         let space = map.space_mut(draft)?;
         space.leave(|segment| limit.is_some_and(|limit| segment >= limit));
-        clear_to.into_iter().for_each(|end| space.keep_clear_to(end));
+        if let Some(end) = clear_to {
+            space.keep_clear_to(end);
+        }
         if sweeps {
             space.table.note_all_changed();
             space.empty_runs(draft.end()).for_each(|empty| draft.release(empty));

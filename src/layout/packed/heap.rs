@@ -138,7 +138,9 @@ impl Heap {
                 return Err(Error::damaged("a pointer leads past the end"));
             }
             _ if self.sweep.is_some() => {
-                self.sweep.iter_mut().for_each(|sweep| sweep.freed.insert(cluster..cluster + 1));
+                if let Some(sweep) = &mut self.sweep {
+                    sweep.freed.insert(cluster..cluster + 1);
+                }
                 draft.release(offset..offset + CLUSTER_LEN as u64);
             }
             std::cmp::Ordering::Equal => draft.set_end(offset),

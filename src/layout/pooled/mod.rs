@@ -201,7 +201,10 @@ impl Layout for Pooled {
     fn put_pages(&mut self, draft: &mut Draft, patches: &[Patch]) -> Result<()> {
         let decode = |Patch { pages, chunk }: &Patch| {
             let mut bytes = vec![0; (pages.end - pages.start) as usize * PAGE];
-            chunk.iter().try_for_each(|chunk| chunk.decode_into(&mut bytes)).map(|()| bytes)
+            if let Some(chunk) = chunk {
+                chunk.decode_into(&mut bytes)?;
+            }
+            Ok(bytes)
         };
         let plain = patches.iter().map(decode).collect::<Result<Vec<_>>>()?;
         let pages: Vec<(u64, &[u8])> = patches

@@ -90,7 +90,9 @@ impl Image {
 impl State {
     fn inode(&mut self, name: &Name) -> Result<&mut Inode> {
         let inode = self.inodes.get_mut(name).ok_or(Errno::NOENT)?;
-        self.changing.get(name).inspect(|file| file.save_to(inode));
+        if let Some(file) = self.changing.get(name) {
+            file.save_to(inode);
+        }
         Ok(inode)
     }
 

@@ -111,7 +111,9 @@ impl FileCooler {
         let stamp = sys::as_owner(storage.file(), || xattr::get(storage.file(), AGED_XATTR)).ok();
         drop(storage);
         let cooled = if is_old {
-            stamp.iter().try_for_each(|_| set_stamp(&open, None))?;
+            if stamp.is_some() {
+                set_stamp(&open, None)?;
+            }
             cool_whole(&mut guard, target, current.is_none(), observer).map(|()| Next::Never)
         } else {
             self.cool_old_part(&open, &mut guard, stamp.as_deref().and_then(parse_stamp), &observer)

@@ -465,7 +465,9 @@ impl Backing {
         self.check_unfrozen()?;
         let storage = self.storage().cloned();
         let pin = storage.is_none().then(|| self.shared.inodes.pin(self.id)).transpose()?;
-        pin.iter().try_for_each(|pin| self.compare(&pin.stat))?;
+        if let Some(pin) = &pin {
+            self.compare(&pin.stat)?;
+        }
         // The kernel sets the times of every file that it has removed.
         if pin.as_ref().is_none_or(|pin| pin.stat.st_nlink > 0) {
             self.redate_if_torn()?;

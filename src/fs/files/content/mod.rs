@@ -356,7 +356,9 @@ impl Content {
             now.map(|now| file.set_modified(now)).transpose()?;
             Ok(result)
         })?;
-        now.into_iter().for_each(|now| self.set_changed(now));
+        if let Some(now) = now {
+            self.set_changed(now);
+        }
         Ok(result)
     }
 

@@ -58,7 +58,9 @@ impl Content {
         }
         self.store_held()?;
         // A log that has no space for it will get it with the next save.
-        self.held_time.take().inspect(|&time| _ = self.set_modified(time));
+        if let Some(time) = self.held_time.take() {
+            _ = self.set_modified(time);
+        }
         let write = match how {
             Save::Flush if self.file().is_none() || !self.backing.is_writable() => return Ok(()),
             // The header of an empty file can wait for the bytes that a shell's `>` is about to send.
