@@ -1,5 +1,6 @@
 #!/usr/bin/env python3
-"""Fails if two files under src/ import each other, or a folder imports one above it.
+"""Fails if two files under src/ or benches/ import each other or are neighbours whose names differ by
+one letter, or if a folder of src/ imports one above it.
 
 The order of the folders is that of the first table in docs/design.md. A `use` that only passes an
 item on is no import: whoever takes the item from there imports the file that defines it.
@@ -8,6 +9,8 @@ item on is no import: whoever takes the item from there imports the file that de
 import re
 import sys
 from collections.abc import Iterator
+from itertools import combinations
+from os.path import commonprefix
 from pathlib import Path
 
 Name = tuple[str, ...]
@@ -27,14 +30,16 @@ def branches(tree: str) -> Iterator[str]:
 
 
 class Crate:
-    """The modules under src/, and the names that each mentions."""
+    """The modules of one crate, and the names that each mentions."""
 
-    def __init__(self, source: Path) -> None:
+    def __init__(self, source: Path, root: str) -> None:
         self.files: dict[Name, Path] = {}
         for file in source.rglob("*.rs"):
             parts = file.relative_to(source).with_suffix("").parts
-            if parts[-1] not in ("main", "tests"):
-                self.files[parts[:-1] if parts[-1] in ("mod", "lib") else parts] = file
+            if parts[-1] not in ("main", "tests") or parts == (root,):
+                self.files[parts[:-1] if parts[-1] in ("mod", root) else parts] = file
+        for path, name in re.findall(r'#\[path = "(.+)"\]\nmod (\w+);', self.files[()].read_text()):
+            self.files[(name,)] = (source / path).resolve()
         self.bound: dict[Name, dict[str, Name]] = {module: {} for module in self.files}
         self.used: dict[Name, list[Name]] = {module: [] for module in self.files}
         for module in self.files:
@@ -86,10 +91,26 @@ def faults(crate: Crate, layers: list[str]) -> Iterator[str]:
             yield f"{one} imports {other}, which is in a layer above it"
 
 
+def differ_by_a_letter(one: str, other: str) -> bool:
+    """Whether one letter is replaced, added or left out."""
+    start = len(commonprefix([one, other]))
+    return any(one[start + a :] == other[start + b :] for a, b in ((1, 1), (1, 0), (0, 1)))
+
+
+def look_alikes(top: Path) -> Iterator[str]:
+    for folder in sorted({file.parent for file in top.rglob("*.rs")}):
+        for one, other in combinations(sorted({entry.stem for entry in folder.iterdir()}), 2):
+            if differ_by_a_letter(one, other):
+                yield f"{one} and {other} in {folder.relative_to(PROJECT)} differ by one letter"
+
+
 def main() -> int:
     table = (PROJECT / "docs/design.md").read_text().split("\n## ")[1]
     layers = re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)
-    found = list(faults(Crate(PROJECT / "src"), layers)) if layers else ["docs/design.md lists no layers"]
+    found = list(faults(Crate(PROJECT / "src", "lib"), layers)) if layers else ["docs/design.md lists no layers"]
+    found += faults(Crate(PROJECT / "benches/workloads", "main"), [])
+    found += faults(Crate(PROJECT / "benches/common", "mod"), [])
+    found += [*look_alikes(PROJECT / "src"), *look_alikes(PROJECT / "benches")]
     for fault in found:
         print(fault, file=sys.stderr)
     return 1 if found else 0
