@@ -7,8 +7,8 @@ use lz4_flex::block::{self, CompressTable, DecompressError};
 use super::{CodecError, GaveUp};
 
 thread_local! {
-    // The crate widens a small table for good when it meets a large input. With one of each, the
-    // output does not depend on what the thread compressed before.
+    // `lz4_flex` permanently widens a small table when it meets a large input. With one table of each
+    // size, the output does not depend on what the thread compressed before.
     static SMALL: RefCell<CompressTable> = RefCell::new(CompressTable::small());
     static LARGE: RefCell<CompressTable> = RefCell::new(CompressTable::large());
 }

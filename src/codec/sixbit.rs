@@ -13,7 +13,7 @@ const ESCAPED_BITS: usize = PLAIN_BITS + 8;
 /// Bytes coded for each 64-bit load or store: four escapes and seven bits of offset just fit.
 const STEP: usize = 4;
 
-/// The bits for each byte, and how many they are.
+/// Each byte's code, and the code's length in bits.
 const CODES: [(u16, u8); 256] = {
     let mut codes = [(0, 0); 256];
     let mut byte = 0;

@@ -13,7 +13,7 @@ const COMMON: [Word; 3] = [[0; 4], [0xff; 4], [b' '; 4]];
 /// Words compared at a time, with no branch between them so that the comparison is vectorised.
 const STRIDE: usize = 16;
 
-/// The head of a group: `verbatim` words follow, and one repeated word makes them up to `total`.
+/// The head of a group of `total` words: `verbatim` literal words, then repeats of one word.
 struct Metaword {
     verbatim: usize,
     total: usize,

@@ -12,7 +12,8 @@ thread_local! {
     static DECODER: RefCell<DCtx<'static>> = RefCell::new(DCtx::create());
 }
 
-/// From this level on, a quick try costs little beside the search that it may spare.
+/// From this level on, input is first probed at level 1, which costs little next to the slow search
+/// that it may avoid.
 const PROBED_FROM: u8 = 6;
 const SAMPLES: usize = 1024;
 
@@ -23,12 +24,13 @@ pub(super) fn compress(level: u8, input: &[u8], out: &mut Vec<u8>) -> Result<(),
     encode(level, false, input, out)
 }
 
-/// Whether neither uneven bytes nor long repeats promise a saving. `out` is left as it was.
+/// Whether `input` looks incompressible: its byte values are evenly spread, and a fast search for long
+/// repeats saves nothing. `out` is left as it was.
 fn is_hopeless(input: &[u8], out: &mut Vec<u8>) -> Result<bool, GaveUp> {
     let mut counts = [0usize; 256];
     let stride = (input.len() / SAMPLES).max(1);
     input.iter().step_by(stride).take(SAMPLES).for_each(|&byte| counts[usize::from(byte)] += 1);
-    // For random bytes this sum is about five times the samples.
+    // For random bytes this sum of squares is about `5 * SAMPLES`.
     if input.len() < 4 * SAMPLES
         || counts.iter().map(|count| count * count).sum::<usize>() > 6 * SAMPLES
     {
@@ -62,7 +64,7 @@ fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result
             // On a full block of the default size, level 3 gives up 2.5% of its ratio this way, and is
             // over a tenth faster in both directions.
             (3, true) => (6, 14, None),
-            // Zero leaves a parameter to the level.
+            // Zero selects the level's default for a parameter.
             _ => (0, 0, None),
         };
         for parameter in [

@@ -7,12 +7,12 @@ use super::overlay::{Overlay, Source};
 use crate::error::{Error, Result};
 use crate::storage::Storage;
 
-/// A backing file as its layout sees it: the storage, under any changes not yet made in place.
+/// A backing file as its layout sees it: the storage, overlaid with any changes not yet made in place.
 pub(crate) struct Body {
     pub(super) storage: Arc<dyn Storage>,
     pub(super) overlay: Overlay,
     pub(super) end: u64,
-    /// What the overlay of a draft holds in memory.
+    /// How many bytes of memory a draft's overlay holds.
     pub(super) in_memory: u64,
 }
 
@@ -26,8 +26,8 @@ impl Body {
         self.end
     }
 
-    /// How much of the body is really there. Unlike [`Self::end`], a header cannot inflate
-    /// this, so it is what bounds a search.
+    /// How much of the body exists in the storage or in memory. A damaged header can inflate
+    /// [`Self::end`] but not this, so use this to bound a search.
     pub fn present(&self) -> Result<u64> {
         Ok((self.storage.len()? + self.in_memory).min(self.end))
     }
@@ -55,8 +55,8 @@ impl Body {
         Ok(bytes)
     }
 
-    /// The first stretch from `offset` on that is not known to be a hole. Bytes that the storage
-    /// should have and lacks are no hole.
+    /// The first range from `offset` on that is not known to be a hole. Bytes that are missing from a
+    /// truncated backing file count as data.
     pub fn next_data(&self, offset: u64) -> Result<Option<std::ops::Range<u64>>> {
         let mut at = offset;
         for piece in self.overlay.resolve(offset..self.end.max(offset)) {

@@ -1,4 +1,4 @@
-//! A transaction in the making.
+//! A transaction that is not committed yet.
 
 use std::io;
 use std::ops::{Deref, Range};
@@ -12,7 +12,7 @@ use crate::budget;
 use crate::error::Result;
 use crate::storage::{STREAM_STEP, Storage, copy_within};
 
-/// What a piece costs besides its bytes.
+/// The memory that an overlay piece takes besides its bytes.
 const PIECE_COST: u64 = 96;
 /// Zeros up to this length are written out, which is cheaper than making them a hole.
 const SHORT_ZEROS: u64 = 4096;
@@ -27,21 +27,23 @@ pub(crate) struct Shift {
 
 /// Changes to a body that reach the file all together or not at all.
 ///
-/// A draft only ever writes at `frontier` and past it, where nothing committed lives. Bytes whose
-/// place is there go straight to it and are written once. The rest wait there, or in memory, for
-/// the journal to copy them home.
+/// A draft writes to the storage only from `frontier` on, past all committed bytes. Bytes whose final
+/// offset is there are written once, directly. The rest are staged there, or in memory, until the
+/// journal copies them to their final offsets.
 ///
-/// A draft *in place* is for a layout that writes only where the committed file has nothing. All
-/// its bytes go straight to their place.
+/// A draft *in place* is for a copy-on-write layout, which writes only to space that the committed file
+/// does not use. All its bytes go directly to their final offsets.
 pub(crate) struct Draft {
     body: Body,
     frontier: u64,
-    /// For a draft in place: what is committed past the body, the header's copy and the log.
+    /// Set for a draft in place: the committed range past the body, which holds the header's copy and
+    /// the log.
     tail: Option<Range<u64>>,
     released: Released,
-    /// The chunks that are being replaced hold a table, which the same change, made again, would read.
+    /// Set while chunks of a layout's own table are replaced. Replaying the change from an intent
+    /// record would read them, so they must not count as data.
     replaces_table: bool,
-    /// The disk is full, so nothing is to be written that the change can do without.
+    /// The disk is full, so the layout should skip optional writes.
     pub is_short_of_space: bool,
 }
 
@@ -73,7 +75,7 @@ impl Draft {
         Self { tail, ..Self::new(body, frontier) }
     }
 
-    /// A draft in place, for which all of a plain file of `len` bytes is in use.
+    /// A draft in place over a plain file of `len` bytes, none of which may be overwritten.
     pub(super) fn over_plain(body: Body, len: u64) -> Self {
         Self { tail: Some(0..len), ..Self::new(body, len) }
     }
@@ -87,17 +89,19 @@ impl Draft {
         self.tail.clone().unwrap_or_default()
     }
 
-    /// Nothing will read `stored` after the commit, which then gives its space back.
+    /// Marks `stored` as unused after the commit, which then punches it out.
     pub fn release(&mut self, stored: Range<u64>) {
         self.released.add(stored, false);
     }
 
-    /// Like [`Self::release`], for bytes that the same change, made again, could do without.
+    /// Like [`Self::release`], for file data. Replaying the change does not read it, so an intent
+    /// record is enough to punch it out.
     pub fn release_data(&mut self, stored: Range<u64>) {
         self.released.add(stored, !self.replaces_table);
     }
 
-    /// Runs a `change` to chunks that hold a layout's own table. None that it releases counts as data.
+    /// Runs a `change` to chunks that hold a layout's own table. Meanwhile [`Self::release_data`] acts
+    /// like [`Self::release`].
     pub fn changing_table<T>(&mut self, change: impl FnOnce(&mut Self) -> T) -> T {
         self.replaces_table = true;
         let result = change(self);
@@ -105,7 +109,7 @@ impl Draft {
         result
     }
 
-    /// Cuts off as much of the body's end as is released, and returns how much that was.
+    /// Truncates the released range at the body's end, if there is one, and returns its length.
     pub fn cut_released(&mut self) -> u64 {
         let end = self.body.end;
         self.set_end(self.released.start_of_last(end).unwrap_or(end));
@@ -144,7 +148,7 @@ impl Draft {
         self.place(offset, Piece { len, source: Source::Zero });
     }
 
-    /// Cuts the body, or extends it with zeros.
+    /// Truncates the body, or extends it with zeros.
     pub fn set_end(&mut self, end: u64) {
         if end > self.body.end && self.is_in_place() {
             self.body.end = end;
@@ -162,8 +166,8 @@ impl Draft {
         (self.body.end, self.tail, self.released) = (start, None, Released::default());
     }
 
-    /// Makes all the shifts at once, so one may land on another's source. No bytes move until the
-    /// commit, so a gigabyte costs as little as a byte here.
+    /// Makes all the shifts at once, so one's target may overlap another's source. No bytes move until
+    /// the commit, so the cost here does not depend on their length.
     pub fn shift(&mut self, shifts: &[Shift]) {
         let resolve = |shift: &Shift| {
             (shift.to, self.body.overlay.resolve(shift.from..shift.from + shift.len))
@@ -184,7 +188,8 @@ impl Draft {
             _ => 0,
         };
         self.body.in_memory = self.body.overlay.iter().map(cost).sum();
-        // Parking bytes at the frontier blocks the way for appends, so a little stays in memory.
+        // Bytes staged at the frontier take the offsets that appends would be written to directly, so a
+        // small amount stays in memory.
         if self.body.in_memory > budget::batch() as u64 / 2 {
             self.park(0)?;
             self.body.in_memory = 0;
@@ -192,7 +197,7 @@ impl Draft {
         Ok(())
     }
 
-    /// Writes the pieces whose place is past the frontier to that place.
+    /// Writes the pieces whose final offset is past the frontier directly to that offset.
     fn write_past_frontier(&mut self) -> Result<()> {
         if self.is_in_place() {
             return self.write_in_place();
@@ -223,7 +228,7 @@ impl Draft {
             writer.write(target, piece)
         });
         written.and_then(|()| writer.flush()).inspect_err(|_| {
-            // On a full disk these are what took the last of the space.
+            // Free what was just written: on a full disk it took the last free space.
             let mut taken = Released::default();
             pieces.iter().for_each(|(&target, piece)| taken.add(target..target + piece.len, false));
             taken.punch(&*self.body.storage, false);
@@ -231,7 +236,8 @@ impl Draft {
         Ok(())
     }
 
-    /// Copies to the frontier what is in memory, and what is stored below `safe_from`.
+    /// Stages at the frontier the pieces that are in memory, and those whose source is stored below
+    /// `safe_from`.
     fn park(&mut self, safe_from: u64) -> Result<()> {
         let mut writer = Writer::new(&*self.body.storage);
         for (target, piece) in self.body.overlay.take_from(0) {
@@ -250,8 +256,8 @@ impl Draft {
         Ok(writer.flush()?)
     }
 
-    /// Puts everything in the storage. Returns the copies that remain to be made, and the frontier.
-    /// No copy reads from below the body's end, so they can be repeated after a crash.
+    /// Writes the whole draft to the storage. Returns the copies that remain to be made, and the
+    /// frontier. No copy reads from below the body's end, so the copies can be repeated after a crash.
     pub(super) fn stage(mut self) -> Result<(Overlay, u64)> {
         self.write_past_frontier()?;
         self.park(self.body.end)?;

@@ -10,15 +10,15 @@ use crate::format::{Checksum, MAX_FILE_SIZE, Salt};
 use crate::storage::Storage;
 use crate::sys::{join_time, split_time};
 
-/// No log is longer or has more writes, which bounds a reader's memory and time.
+/// The limits on a log's length and number of writes, which bound a reader's memory and time.
 const MAX_LEN: u64 = 16 << 20;
 const MAX_WRITES: usize = 1 << 15;
 
 const HEAD_LEN: usize = 36;
 const WRITE_HEAD_LEN: usize = 12;
 const ALIGN: usize = 8;
-/// Records this small are worth zeroing space for: overwriting it leaves the underlying filesystem
-/// nothing of its own to commit at each sync.
+/// For records up to this size, log space is preallocated by writing zeros. Overwriting that space
+/// leaves the underlying filesystem no metadata to commit at each sync.
 const SMALL_RECORD: usize = 48 << 10;
 const MIN_ZEROED: u64 = 64 << 10;
 
@@ -40,7 +40,7 @@ impl Record {
         self.writes.extend_from_slice(data);
     }
 
-    /// Each write's logical offset and bytes. It ends early at one that is malformed.
+    /// Each write's logical offset and bytes. Stops at the first malformed write.
     pub fn writes(&self) -> impl Iterator<Item = (u64, &[u8])> {
         let mut rest = &self.writes[..];
         std::iter::from_fn(move || {
@@ -68,15 +68,15 @@ pub(super) struct Log {
     start: u64,
     len: u64,
     writes: usize,
-    /// How much is known to be on the disk.
+    /// How many bytes of the log are known to be on the disk.
     synced: u64,
-    /// How far the storage reaches, zeroed space included.
+    /// The log's length including its preallocated zeros.
     allocated: u64,
     records: usize,
-    /// The preallocation hint of the log before it.
+    /// The preallocation hint of the file's previous log.
     hint: u64,
-    /// A log found after a crash takes no more records: behind a torn one there may be whole ones,
-    /// which a new record of the right length would bring back to life.
+    /// A log found after a crash takes no more records: valid records may follow a torn one, and a new
+    /// record of the right length would make them part of the log again.
     sealed: bool,
 }
 
@@ -104,12 +104,12 @@ impl Log {
         }
     }
 
-    /// Expects to be used as the log before it was, whose [`Self::preallocation_hint`] this is.
+    /// Sets how much to preallocate, from the previous log's [`Self::preallocation_hint`].
     pub fn expecting(self, preallocation_hint: u64) -> Self {
         Self { hint: if preallocation_hint >= MIN_ZEROED { preallocation_hint } else { 0 }, ..self }
     }
 
-    /// How much has been synced, if that was in small records.
+    /// How much the next log should preallocate: the bytes synced, or 0 if the average record was large.
     pub fn preallocation_hint(&self) -> u64 {
         if self.len <= (self.records * SMALL_RECORD) as u64 { self.synced } else { 0 }
     }
@@ -184,9 +184,10 @@ impl Log {
             self.len += (HEAD_LEN + record.writes.len()).next_multiple_of(ALIGN) as u64;
             records.push(record);
         }
-        // A power cut may have left the last record whole, and taken the zeros that pad it.
+        // A power cut may have kept the last record but lost its zero padding.
         self.len = self.len.min(bytes.len() as u64);
-        // A crash tears only what was not synced, and every record says how much was.
+        // A crash tears only unsynced records, and each record stores the log's synced length. So a
+        // later record can prove that the bad one had been synced.
         let damaged = (self.len as usize..bytes.len())
             .step_by(ALIGN)
             .filter_map(|at| self.head_at(&bytes, at))

@@ -1,8 +1,8 @@
-//! Atomic updates, once for all layouts.
+//! Atomic updates, shared by all layouts.
 //!
-//! A layout reads a [`Body`] and writes a [`Draft`]. A [`Volume`] commits the draft by one of
-//! two protocols, and keeps a log of small writes in the file's tail. `docs/safety.md` argues
-//! each crash window.
+//! A layout reads a [`Body`] and writes a [`Draft`]. A [`Volume`] commits the draft by one of two
+//! protocols, and keeps a log of small writes in the file's tail. `docs/safety.md` shows why a crash is
+//! safe at each step.
 
 mod body;
 mod draft;

@@ -1,4 +1,5 @@
-//! A map from stored ranges to where their bytes really are.
+//! A map from ranges of the body to where their bytes are for now: in memory, at another offset, or
+//! nowhere if they are zeros.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

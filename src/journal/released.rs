@@ -7,13 +7,13 @@ use rangemap::RangeSet;
 use crate::format::PAGE;
 use crate::storage::Storage;
 
-/// Ranges beyond this many are forgotten, and stay waste until the file is cleaned.
+/// Beyond this many ranges, those under 1 MiB are not recorded, and stay allocated until the file is cleaned.
 const MAX_RANGES: usize = 1 << 17;
 
 #[derive(Default)]
 pub(super) struct Released {
     all: RangeSet<u64>,
-    /// The chunks among them.
+    /// The part of `all` that held file data.
     data: RangeSet<u64>,
 }
 
@@ -29,7 +29,7 @@ impl Released {
         }
     }
 
-    /// `stored` has been given new bytes.
+    /// Takes `stored` out of the released ranges, because it has been written again.
     pub fn keep(&mut self, stored: Range<u64>) {
         if !stored.is_empty() && self.all.overlaps(&stored) {
             self.all.remove(stored.clone());
@@ -37,7 +37,7 @@ impl Released {
         }
     }
 
-    /// Where the released range begins that reaches `end`.
+    /// The start of the released range that extends to `end`, if there is one.
     pub fn start_of_last(&self, end: u64) -> Option<u64> {
         self.all.get(&end.checked_sub(1)?).map(|last| last.start)
     }
@@ -50,7 +50,7 @@ impl Released {
             .filter(|pages| !pages.is_empty())
     }
 
-    /// Gives the space back. What fails stays waste.
+    /// Punches out the released pages. After an error the rest stay allocated.
     pub fn punch(&self, storage: &dyn Storage, only_data: bool) {
         let punched = self
             .whole_pages(only_data)

@@ -13,7 +13,7 @@ use crate::storage::{Storage, copy_within};
 const HEAD_LEN: usize = 8;
 const ENTRY_LEN: usize = 24;
 const MAX_ENTRIES: usize = 1 << 22;
-/// The source that stands for zeros. No bytes are ever parked on the header.
+/// The source offset that stands for zeros. Offset 0 holds the header, so nothing is ever staged there.
 const ZEROS: u64 = 0;
 
 /// Encodes staged `copies` as the table for offset `at`.
@@ -93,7 +93,8 @@ pub(super) fn apply(
     }
 }
 
-/// What nobody reads once the table is committed: the targets, and the old body past the new one.
+/// The ranges that nothing reads once the table is committed: the copies' targets, and the part of the
+/// old body past the new one's end.
 fn unread_ranges(header: &Header, table: u64, copies: &Overlay) -> Vec<Range<u64>> {
     let source =
         |(_, piece): (u64, &Piece)| if let Source::Stored(at) = piece.source { at } else { table };

@@ -5,19 +5,20 @@ use crate::journal::Protocol;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capabilities {
     pub protocol: Protocol,
-    /// When it wants the changed pages of a block as a patch, and not the whole block.
+    /// When the layout takes the changed pages of a block as a patch, instead of the whole block.
     pub pages: Pages,
-    /// It punches out what falls out of use.
+    /// The layout punches out space that it no longer uses.
     pub frees_space: bool,
-    /// It is compacted, cooled and converted in short steps.
+    /// The layout is compacted, cooled and converted in short steps.
     pub is_incremental: bool,
-    /// It can hold part of a file plain, and so takes over from a plain file in steps.
+    /// The layout can keep part of a file plain, so a plain file can be converted to it in steps.
     pub has_plain_part: bool,
-    /// It knows which blocks may have a page of zeros.
+    /// The layout knows which blocks may have a page of zeros.
     pub finds_holes_by_page: bool,
-    /// It keeps bytes as they are: with no checksums, and with the user's holes among them.
+    /// The layout stores bytes as they are, with no checksums, and the file's holes are holes in the
+    /// backing file.
     pub is_raw: bool,
-    /// Its blocks are long stretches that are decoded from their start.
+    /// The layout's blocks are long streams that must be decoded from their start.
     pub is_stream: bool,
     /// A chunk keeps its space when it shrinks.
     pub pads_chunks: bool,
@@ -48,7 +49,7 @@ impl Capabilities {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Pages {
     Never,
-    /// Patches compress less well than a block does.
+    /// Only if few pages changed, since patches compress less well than a block.
     IfFew,
     Always,
 }

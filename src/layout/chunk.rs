@@ -15,14 +15,15 @@ pub(crate) struct Chunk {
     pub codec: CodecId,
     pub plain_len: usize,
     pub data: Bytes,
-    /// It was put together from several for a reader, and is raw whatever the file's codec.
+    /// The chunk was assembled from several chunks for a read, and is raw whatever the file's codec.
     pub is_composed: bool,
-    /// It is known to have a whole page of zeros.
+    /// The chunk is known to contain a whole page of zeros.
     pub has_gap: bool,
 }
 
 thread_local! {
-    /// Codecs reserve space for their worst case, which chunks waiting in memory should not keep.
+    /// A reused output buffer. Codecs reserve space for their worst case, which chunks waiting in
+    /// memory should not keep.
     static SCRATCH: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 

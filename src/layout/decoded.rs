@@ -1,4 +1,4 @@
-//! Chunks larger than a block, kept decoded for the reads of their other blocks.
+//! A cache of decoded chunks that are larger than a block, for reads of their other blocks.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
@@ -14,11 +14,11 @@ use crate::error::Result;
 type Key = (u64, u64, u32);
 type Slot = Arc<Mutex<Option<Bytes>>>;
 
-/// One for all files, so that a thousand open ones take no more memory than a few.
+/// One cache for all files, so that memory use does not grow with the number of open files.
 static KEPT: LazyLock<Mutex<LruCache<Key, Slot>>> =
     LazyLock::new(|| Mutex::new(LruCache::new(budget::decoded_chunks())));
 
-/// The share of one open file, or of one pack.
+/// The handle of one open file, or of one pack, on the shared cache.
 pub(crate) struct Decoded(u64);
 
 impl Decoded {
@@ -27,7 +27,7 @@ impl Decoded {
         Self(COUNT.fetch_add(1, Relaxed))
     }
 
-    /// For chunks that never change, and are told from all others by a `random` number.
+    /// A handle for chunks that never change, identified by a `random` number that is unique to their owner.
     pub fn of(random: u64) -> Self {
         Self(random)
     }
@@ -36,7 +36,7 @@ impl Decoded {
         KEPT.lock().contains_key(&(self.0, page, checksum))
     }
 
-    /// Of the threads that want a chunk at one time, only the first decodes it.
+    /// Returns the cached chunk, or decodes it. Of concurrent callers, only the first decodes.
     pub fn get_or(
         &self,
         page: u64,

@@ -1,12 +1,12 @@
 //! Telling pages apart by their content, for both kinds of de-duplication.
 
-/// Writing this many pages to a file opened anew is worth reading the end of its pool for.
+/// Once this many pages are written to a newly opened file, the end of its pool is read to find duplicates.
 pub(super) const WORTH_PRIMING: usize = 64;
 
 /// Stands for the content of a page, or of a run of them.
 pub(super) type Fingerprint = [u8; 16];
 
-/// Random, so that nobody can prepare two pages with one fingerprint.
+/// The hash key. It is random, so that nobody can craft two pages with the same fingerprint.
 pub(super) struct Key([u8; 32]);
 
 impl Key {

@@ -19,7 +19,8 @@ pub(super) struct Head {
     plain_len: usize,
     codec: u8,
     data_checksum: u32,
-    /// Covers all the above, and so the chunk. An index repeats it, which exposes a stale frame.
+    /// Covers the fields above, and through `data_checksum` the chunk. The index repeats it, which
+    /// exposes a stale frame.
     pub checksum: u32,
 }
 
@@ -62,7 +63,7 @@ impl Head {
         sound.then_some(head)
     }
 
-    /// Like [`Self::parse`], for the frame of `block` that an index knows by `checksum`.
+    /// Like [`Self::parse`], but fails unless the head is for `block` and has the index entry's `checksum`.
     pub fn expect(geometry: Geometry, bytes: &[u8], block: u64, checksum: u32) -> Result<Self> {
         Self::parse(geometry, bytes)
             .filter(|head| head.block == block && Checksum(head.checksum).matches(checksum))

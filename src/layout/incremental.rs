@@ -1,4 +1,4 @@
-//! The part of a layout that is compacted, cooled and converted in short steps.
+//! The interface of a layout that is compacted, cooled and converted in short steps.
 
 use std::ops::Range;
 
@@ -6,7 +6,8 @@ use super::layered::{CompactionPlan, Cooling, Goal, Step};
 use crate::error::Result;
 use crate::journal::{Body, Draft};
 
-/// `len` is where the data ends, and `allocated` how much of the disk the body takes.
+/// In these methods, `len` is the logical offset at which the data ends, and `allocated` the body's
+/// disk usage.
 pub(crate) trait Incremental {
     fn state(&self, body: &Body) -> State;
 
@@ -15,11 +16,13 @@ pub(crate) trait Incremental {
     /// Whether `cooling` would find work.
     fn is_warm(&self, body: &Body, len: u64, cooling: Cooling) -> Result<bool>;
 
-    /// How far a file of `size` bytes is on its way to plain: from the second window to here, the
-    /// backing file has its bytes and no chunk hides them. `None` if others lie plain.
+    /// How far the conversion of a file of `size` bytes to plain has got: from the second window to the
+    /// returned offset, the bytes lie plain in the backing file with no chunk over them. `None` if the
+    /// file's plain part has any other shape, so that the conversion cannot continue from it.
     fn plain_to(&self, body: &Body, size: u64) -> Result<Option<u64>>;
 
-    /// What is to be done for `goal`, if anything. It has earlier failed to free `stuck` bytes.
+    /// The passes that `goal` needs, if any. `stuck` is how many bytes an earlier run for `goal` failed
+    /// to free.
     fn plan(
         &self,
         body: &Body,
@@ -29,32 +32,32 @@ pub(crate) trait Incremental {
         stuck: u64,
     ) -> Option<CompactionPlan>;
 
-    /// Forgets which windows are in need of merging, once a plan has them.
+    /// Clears the set of windows that need merging, once a plan has taken it over.
     fn note_planned(&mut self);
 
-    /// What `goal` could not free, for the next [`Self::plan`].
+    /// How many bytes `goal` could not free, to pass to the next [`Self::plan`].
     fn stuck(&self, body: &Body, goal: Goal, allocated: u64) -> u64;
 
     /// Reads what the next step needs. `None` once the goal is reached.
     fn prepare(&self, body: &Body, plan: &mut CompactionPlan) -> Result<Option<Step>>;
 
-    /// False if a writer has undone the edit, so that it has to be prepared again.
+    /// Returns false if a concurrent write has invalidated the edit, which must then be prepared again.
     fn apply(&mut self, draft: &mut Draft, edit: Edit) -> Result<bool>;
 }
 
-/// What the header alone tells.
+/// The layout's state, as far as the header alone gives it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct State {
-    /// How many logical bytes a step deals with at least, which is the most that a chunk covers.
+    /// The logical bytes in a window: the least that a step handles, and the most that a chunk covers.
     pub window: u64,
     pub chunks: u64,
-    /// The chunks that lie over part of a block.
+    /// How many chunks cover only part of a block.
     pub patches: u64,
-    /// It rises with each batch of writes.
+    /// A counter that rises with each batch of writes.
     pub generation: u32,
     /// A conversion has been begun and not finished.
     pub is_converting: bool,
-    /// A fresh copy would be no better.
+    /// Rewriting the file would gain nothing.
     pub is_compact: bool,
 }
 
@@ -62,13 +65,14 @@ pub(crate) enum Edit {
     Step(Step),
     /// All chunks are to be coded anew.
     BeginRecoding,
-    /// An empty layout takes the plain file of `len` bytes that it lies over for its content, from
-    /// the second window on. The caller then puts the first.
+    /// Makes an empty layout adopt the plain file of `len` bytes under it as its content, from the
+    /// second window on. The caller then stores the first window.
     LieOverPlain {
         len: u64,
     },
-    /// Drops the chunks of `logical`, which starts at [`Incremental::plain_to`], for the bytes that
-    /// the caller puts at the same offsets. All chunks of the file lie past its `size`.
+    /// Drops the chunks of `logical`, which starts at [`Incremental::plain_to`]. The caller writes
+    /// their plain bytes at the same offsets of the backing file. All chunks must be stored past offset
+    /// `size`.
     YieldToPlain {
         logical: Range<u64>,
         size: u64,

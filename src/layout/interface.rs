@@ -13,9 +13,10 @@ pub(crate) const BLOCK_LIMIT: u64 = 1 << 32;
 
 /// A map from logical block numbers to chunks, kept in a backing file's body.
 ///
-/// A layout changes a [`Draft`], which the journal commits whole by the protocol that its
-/// [`Capabilities`](super::Capabilities) name. One that copies on write has to keep off all that the
-/// committed file uses. If a change fails, the layout is thrown away with the draft and opened again.
+/// A layout changes a [`Draft`], which the journal commits whole by the protocol that the layout's
+/// [`Capabilities`](super::Capabilities) name. A copy-on-write layout must not write to any range that
+/// the committed file uses. If a change fails, the layout is thrown away with the draft and opened
+/// again.
 pub(crate) trait Layout: Send + Sync {
     /// The verified chunk of `block`, or `None` for a hole.
     fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>>;
@@ -23,8 +24,7 @@ pub(crate) trait Layout: Send + Sync {
     /// Replaces blocks, given in ascending order.
     fn put(&mut self, draft: &mut Draft, changes: &[Change]) -> Result<()>;
 
-    /// The bytes of some pages of one block, perhaps less the zeros that end them, if its
-    /// capabilities allow.
+    /// Reads some pages of one block, if the layout's capabilities allow. Trailing zeros may be left out.
     fn get_pages(&self, _body: &Body, _pages: Range<u64>) -> Result<Vec<u8>> {
         Err(Error::Internal("this layout reads whole blocks only".into()))
     }
@@ -34,7 +34,7 @@ pub(crate) trait Layout: Send + Sync {
         Err(Error::Internal("this layout takes whole blocks only".into()))
     }
 
-    /// Its way to be compacted and converted in short steps, if it has one.
+    /// The layout's interface for compacting and converting in short steps, if it has one.
     fn incremental(&self) -> Option<&dyn Incremental> {
         None
     }
@@ -43,13 +43,14 @@ pub(crate) trait Layout: Send + Sync {
         None
     }
 
-    /// The first of `blocks`, which hold data, in which a search for holes has to read the pages.
-    /// `None` if it finds holes by the block only.
+    /// The first of `blocks`, which all hold data, that may have a page of zeros, so that a search for
+    /// holes must read it. Always `None` if the layout tracks holes only by the block.
     fn next_with_gap(&self, _body: &Body, _blocks: Range<u64>) -> Result<Option<u64>> {
         Ok(None)
     }
 
-    /// Where the data of a file of `size` bytes ends, as [`Incremental`] counts.
+    /// The `len` to pass to [`Incremental`] for a file of `size` bytes. With de-duplication it is the
+    /// pool's length.
     fn len_beneath(&self, size: u64) -> u64 {
         size
     }
@@ -63,10 +64,10 @@ pub(crate) trait Layout: Send + Sync {
     /// The first blocks from `from` on that are not holes. The next run may follow at once.
     fn next_run(&self, body: &Body, from: u64) -> Result<Option<Run>>;
 
-    /// About how many bytes a fresh copy would save. It reads nothing but what `open` would.
+    /// About how many bytes a fresh copy would save. Reads no more than `open` would.
     fn waste(&self, body: &Body) -> u64;
 
-    /// Whether it was opened around a read error, so that opening it again may find more.
+    /// Whether a read failed while the layout was being opened, so that opening it again may find more.
     fn met_read_error(&self) -> bool {
         false
     }
@@ -77,7 +78,7 @@ pub(crate) trait Layout: Send + Sync {
 }
 
 impl dyn Layout + '_ {
-    /// [`Incremental::apply`], for a caller who has seen from the capabilities that it can.
+    /// Calls [`Incremental::apply`]. The caller must have checked that the layout is incremental.
     pub fn edit(&mut self, draft: &mut Draft, edit: Edit) -> Result<bool> {
         let whole_only = || Error::Internal("this layout takes no steps".into());
         self.incremental_mut().ok_or_else(whole_only)?.apply(draft, edit)
@@ -172,7 +173,7 @@ pub(super) struct Geometry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
     Use,
-    /// Reading all that can be found, even where the index no longer vouches for it.
+    /// Reading every chunk that can be found, even where the index is damaged.
     Repair,
 }
 

@@ -2,8 +2,8 @@
 
 use super::sequence::Spacing;
 
-/// A frame stays in its physical blocks while it fits them. Otherwise it gets as many as hold it
-/// and the forced space, and all that follows shifts.
+/// A frame stays in its physical blocks while it fits them. Otherwise it gets enough blocks for itself
+/// plus `forced` bytes of padding, and all later frames shift.
 pub(super) struct Padded {
     pub forced: u16,
 }

@@ -21,7 +21,7 @@ const CACHE_BYTES: usize = 1 << 20;
 pub(super) struct Pointer {
     /// Zero for a hole. Under 2^48.
     pub place: u64,
-    /// The layout's own, under 2^24.
+    /// Its meaning is up to the layout. Under 2^24.
     pub extra: u32,
     pub checksum: u32,
 }
@@ -48,7 +48,7 @@ impl Pointer {
     }
 }
 
-/// The layout's side of a change to the tree.
+/// The callbacks through which an edit of the tree allocates nodes and replaces blocks.
 pub(super) trait Space {
     /// Finds space for a node, and returns its offset.
     fn allocate_node(&mut self, draft: &mut Draft) -> Result<u64>;
@@ -62,13 +62,14 @@ pub(super) trait Space {
 /// The blocks that an edit passes to [`Space::replace`].
 #[derive(Clone, Copy)]
 pub(super) enum Edit<'a> {
-    /// These, which ascend, in that order.
+    /// These blocks, which must be in ascending order.
     Blocks(&'a [u64]),
-    /// Those in this range that are no holes, last first, so that space at the end can be cut off.
+    /// The blocks in this range that are not holes, last first, so that space freed at the end can be
+    /// truncated.
     Stored(&'a Range<u64>),
 }
 
-/// A node's position: the blocks from `first` on, `level` levels above them. At level 0 it is a block.
+/// A node's position: its first block, and its level above the blocks. Level 0 is a single block.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Position {
     first: u64,
@@ -225,7 +226,8 @@ impl Tree {
             if let Some(run) = self.first_run(body, &mut children, from)? {
                 return Ok(Some(run));
             }
-            // Empty nodes are never kept. Tolerating them would let a few make a search endless.
+            // Empty nodes are never stored. If they were accepted, a few crafted ones could make a
+            // search endless.
             if from <= position.first {
                 return Ok(Some(Run { blocks, lost: true }));
             }
@@ -233,10 +235,11 @@ impl Tree {
         Ok(None)
     }
 
-    /// Visits every node and every block that is no hole.
+    /// Visits every node, and every block that is not a hole.
     pub fn traverse(&self, body: &Body, visit: &mut dyn FnMut(Item) -> Result<()>) -> Result<()> {
         let mut pending: Vec<_> = self.roots().into_iter().rev().collect();
-        // Nothing is pointed to twice, so there cannot be more items than pointers fit the body.
+        // In a valid tree nothing is pointed to twice, so there are no more items than pointers fit in
+        // the body.
         let mut allowance = body.present()? / Pointer::LEN as u64;
         while let Some((position, pointer)) = pending.pop() {
             if pointer.is_null() {
@@ -264,7 +267,7 @@ impl Tree {
         self.roots().iter().all(|(_, pointer)| pointer.is_null())
     }
 
-    /// The blocks that `changes` really change: a hole made a hole again needs no node.
+    /// The blocks that `changes` really change. Leaves out holes that stay holes, which need no node.
     pub fn affected(&self, body: &Body, changes: &[Change]) -> Result<Vec<u64>> {
         let mut blocks = Vec::with_capacity(changes.len());
         for (block, chunk) in changes {

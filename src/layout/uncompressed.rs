@@ -88,7 +88,8 @@ impl Layout for Uncompressed {
             }
             blocks.end = blocks.end.min(first_missing);
             from = blocks.end;
-            // The header puts blocks out of step with the disk's, so a hole's edge looks like data.
+            // The header misaligns blocks with the disk's, so a block at the edge of a hole can look
+            // like data.
             let is_hole = |block| matches!(self.get(body, block), Ok(None));
             blocks.start += u64::from(is_hole(blocks.start));
             blocks.end -= u64::from(!blocks.is_empty() && is_hole(blocks.end - 1));

@@ -13,7 +13,7 @@ use crate::codec::CodecError;
 /// Short phrases are copied as this many bytes, and later ones overwrite the excess.
 const WIDE: usize = 16;
 
-/// The batch that fills the dictionary, and all after it, record starts that no code can reach.
+/// Has spare entries: once the dictionary is full, each batch still records starts, which no code uses.
 const STARTS: usize = CODE_LIMIT + 1 + BATCH;
 
 /// Each byte at its own index, so that a single byte is copied like any phrase.
@@ -102,7 +102,7 @@ impl Decoder {
             let len = last - first + 1;
             let is_byte = code < usize::from(CLEAR);
             if len <= WIDE && last < at && at + WIDE <= out.len() {
-                // Bytes and phrases alternate at random, so a branch here would often be missed.
+                // Bytes and phrases alternate at random, so a branch here would often be mispredicted.
                 let source = select_unpredictable(
                     is_byte,
                     &BYTES[code & 255..][..WIDE],
@@ -116,7 +116,8 @@ impl Decoder {
             } else if is_byte {
                 out[at] = code as u8;
             } else {
-                // The newest phrase ends with the first byte of this very copy, so that goes last.
+                // The newest phrase ends with the first byte that this copy writes, so copy its last
+                // byte separately.
                 out.copy_within(first..last, at);
                 out[at + len - 1] = out[last];
             }

@@ -1,4 +1,4 @@
-//! The encoder's phrases, and the loop that cuts input into them.
+//! The encoder's dictionary, and the loop that splits input into its phrases.
 //!
 //! A phrase is a shorter phrase, its prefix, plus a byte. Its slot is chosen by a hash of the
 //! prefix's *bytes*, not its code, so no address waits for an earlier look-up and the processor
@@ -25,7 +25,8 @@ const MAX_SLOTS: usize = 1 << 18;
 
 #[derive(Default)]
 pub(super) struct Dictionary {
-    /// A power of two of them, each the prefix's code in the low half and the phrase's in the high.
+    /// The length is a power of two. A slot has the prefix's code in its low half, and the phrase's
+    /// code in its high half.
     slots: Vec<u32>,
     next_code: usize,
 }

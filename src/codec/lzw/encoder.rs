@@ -1,4 +1,4 @@
-//! The encoder, and its two judgements: when to clear and when to give up.
+//! The encoder, which also decides when to clear the dictionary and when to give up.
 
 use std::fmt;
 
@@ -7,10 +7,10 @@ use super::dictionary::Dictionary;
 use super::packing::{self, BATCH, GROUP};
 use crate::codec::GaveUp;
 
-/// Stored bytes over which a full dictionary's recent ratio is taken.
+/// The bytes of output over which a full dictionary's recent compression ratio is measured.
 const WINDOW: usize = 2048;
 
-/// Input with less than this left cannot repay the learning of a new dictionary.
+/// With less input left than this, building a new dictionary does not pay off.
 const MIN_INPUT_TO_CLEAR: usize = 4096;
 
 /// Bytes that `looks_random` examines.
@@ -98,7 +98,7 @@ impl Encoder {
                 // new dictionary can be expected to give. Keep the old one while it beats that.
                 let recent = now.since(window);
                 let stale = recent.is_worse_than(now.since(cleared));
-                // One learned from noise does as badly on anything, so its ratio never drops.
+                // A dictionary built from random data is equally bad on any input, so its ratio never drops.
                 let useless = recent.written > recent.read;
                 if (stale || useless) && rest.len() >= MIN_INPUT_TO_CLEAR {
                     codes[..GROUP].fill(0);

@@ -1,4 +1,4 @@
-//! The two commit protocols, and the intent record that stands in for a commit on a full disk.
+//! The two commit protocols, and the intent record that replaces a commit on a full disk.
 
 use super::{Front, Volume};
 use crate::error::Result;
@@ -7,15 +7,16 @@ use crate::journal::log::Log;
 use crate::journal::overlay::Overlay;
 use crate::journal::{Body, Draft, table};
 
-/// A killed process leaves a write within one page of memory whole or not at all.
+/// A write within one page of memory is atomic even if the process is killed.
 const ATOMIC_UNDER_KILL: u64 = 4096;
 
-/// A draft that is in the storage, with no header that names it yet.
+/// A draft that has been written to the storage, but whose header is not committed yet.
 struct Staged {
     header: Header,
-    /// The journal's, which replace live bytes.
+    /// The journal's copies, which will overwrite live bytes.
     copies: Overlay,
-    /// Where the bytes end that `header` names, and where all those end that were written.
+    /// `frontier` is the end of the bytes that `header` refers to, and `end` that of all that the draft
+    /// wrote.
     frontier: u64,
     end: u64,
 }
@@ -24,7 +25,8 @@ impl Volume {
     /// Starts a transaction. To abandon it, drop the draft and call [`Self::drop_scratch`].
     pub fn begin(&mut self) -> Result<Draft> {
         self.prepare()?;
-        // The commit's first sync puts this on the disk, before the header that outdates the size.
+        // Remove the size from the mark. The commit's first sync makes that durable before the new
+        // header is written.
         self.marker.forget_size(&*self.body.storage)?;
         let in_place = self.copies_on_write() && self.front == Front::Header;
         if in_place && self.unsynced.header {
@@ -38,7 +40,8 @@ impl Volume {
             Draft::new(body, self.frontier)
         };
         if self.is_blank() {
-            // Whatever part of the first write a kill lets through must read as an empty file.
+            // Start with an empty file's header, so that a kill during the first write leaves a valid,
+            // empty file.
             draft.write(0, self.header.encode())?;
         }
         Ok(draft)
@@ -50,8 +53,8 @@ impl Volume {
         Draft::over_plain(Body::new(self.body.storage.clone(), self.body.end), self.frontier)
     }
 
-    /// Makes `draft` the body and `header` its header, and drops the log. On an error the volume
-    /// still shows the old state, though a crash may bring up either.
+    /// Makes `draft` the body and `header` its header, and drops the log. On an error the volume still
+    /// shows the old state, though after a crash the file may have the old state or the new.
     pub fn commit(&mut self, mut draft: Draft, mut header: Header) -> Result<()> {
         (header.body_end, header.tail) = (draft.end(), Tail::None);
         let defers_copy = draft.is_in_place()
@@ -72,13 +75,13 @@ impl Volume {
             Err(error) => log::warn!("a committed change stays in the journal for now: {error}"),
         }
         if defers_copy {
-            // It is written again before the scratch is dropped.
+            // An error is harmless: the copy is written again before the scratch is dropped.
             _ = self.write_copy();
         }
         Ok(())
     }
 
-    /// For a draft that holds the header's copy, as every one of the redo protocol does.
+    /// Commits a draft that includes the header's copy, as all drafts of the redo protocol do.
     fn switch_with_copy(&mut self, mut draft: Draft, header: Header) -> Result<Staged> {
         if draft.frontier() == 0 && draft.end() <= ATOMIC_UNDER_KILL {
             draft.write(0, header.encode())?;
@@ -88,10 +91,11 @@ impl Volume {
         self.switch_header(staged)
     }
 
-    /// For a copy-on-write draft whose header's copy belongs where the committed file still has bytes.
+    /// Commits a copy-on-write draft without the header's copy, which would overwrite committed bytes.
     fn switch_before_copy(&mut self, draft: Draft, header: Header) -> Result<Staged> {
         let staged = self.stage(draft, header)?;
-        // Scratch is the sign that the copy may be missing.
+        // Leave at least one byte of scratch, which tells the next open that the header's copy may be
+        // missing.
         if self.storage().len()? <= staged.frontier {
             self.storage().set_len(staged.frontier + 1)?;
         }
@@ -120,7 +124,7 @@ impl Volume {
         Ok(staged)
     }
 
-    /// Takes `staged`, whose header is in place, for the committed state.
+    /// Makes `staged`, whose header has been written, the volume's committed state.
     fn adopt(&mut self, Staged { header, copies, frontier, end }: Staged, defers_copy: bool) {
         let may_have_more = self.copies_on_write()
             && self.storage().len().is_ok_and(|len| len > header.stored_size());
@@ -134,16 +138,17 @@ impl Volume {
             (header, frontier, Front::Header, None);
     }
 
-    /// Records `intent` in the mark, and then frees the chunks that `draft` would give up. `None` if
-    /// it cannot be recorded. Otherwise it stands for the change, even if freeing fails.
+    /// Records `intent` in the mark, and then punches out the data that `draft` releases. Returns
+    /// `None` if the intent cannot be recorded. Otherwise the change has taken effect, even if freeing
+    /// the space fails.
     pub fn record_intent(&mut self, draft: Option<Draft>, intent: Intent) -> Option<Result<()>> {
         let released = draft.map(|mut draft| draft.take_released()).unwrap_or_default();
-        // The log that the mark goes with has to be on the disk before it.
+        // The log must reach the disk before the intent record, which builds on it.
         self.sync(false).ok()?;
         self.marker.record_intent(&*self.body.storage, intent).ok()?;
         Some(self.sync(true).and_then(|()| {
             released.punch(self.storage(), true);
-            // Some filesystems hand the space out only after their next commit.
+            // Some filesystems reuse freed space only after their next commit.
             self.sync(true)
         }))
     }

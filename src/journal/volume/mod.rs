@@ -14,20 +14,20 @@ use crate::storage::Storage;
 /// How a commit keeps the old state whole until the header switches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Protocol {
-    /// Bytes that replace live ones wait in the tail, and are copied home afterwards.
+    /// Bytes that replace live ones are staged in the tail, and copied into place after the header switches.
     Redo,
     /// The layout writes only where the committed file has nothing.
     CopyOnWrite,
 }
 
-/// What a power cut could leave of the header of a file that keeps its length.
+/// Which header a power cut could leave on the disk, if the file keeps its length.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Certainty {
-    /// This one, or none.
+    /// The current header, or none.
     Certain,
-    /// An earlier one too, of the commits that skipped their syncs.
+    /// Possibly an earlier header, because several commits skipped their syncs.
     Overwritten,
-    /// It was only read, and may be in the page cache alone.
+    /// The header was read but not synced, and may exist only in the page cache.
     Unknown,
 }
 
@@ -41,15 +41,17 @@ enum Front {
     Plain(u64),
 }
 
-/// What the disk may lack of that which reads show.
+/// What reads already show but may not be on the disk yet.
 #[derive(Default)]
 struct Unsynced {
-    /// The header, which was only read. What it calls free may be in use on the disk.
+    /// The header, which was read but not synced. Space that it treats as free may be in use under the
+    /// header on the disk.
     header: bool,
-    /// The header's copy, which a copy-on-write commit writes after the header if something was in its way. Until
-    /// it is on the disk, scratch has to stay as the sign of that.
+    /// The header's copy, which a copy-on-write commit writes after the header if committed bytes were
+    /// in its place. Until the copy is on the disk, the scratch must stay, to signal that it may be
+    /// missing.
     copy: bool,
-    /// This many headers, which were committed with no sync since.
+    /// How many headers have been committed since the last sync.
     commits: u32,
 }
 
@@ -59,13 +61,13 @@ pub(crate) struct Volume {
     /// Its overlay holds the copies of a journal that is committed but not applied.
     body: Body,
     log: Option<Log>,
-    /// How much the last log took in small records.
+    /// How much the next log should preallocate, going by the last one.
     preallocation_hint: u64,
     front: Front,
     /// Where the committed bytes end, log and journal included.
     frontier: u64,
-    /// Whether a power cut must leave the file whole. Until it must, the protocol runs without its
-    /// syncs, which still protects against a killed process.
+    /// Whether the file must stay consistent across a power cut. While false, commits skip their syncs,
+    /// which is still safe against a killed process.
     durable: bool,
     /// The disk may hold another header than `header`, or an unapplied journal. Nothing past the
     /// frontier may be touched until [`Self::drop_scratch`] has dealt with that.
@@ -76,7 +78,7 @@ pub(crate) struct Volume {
     protocol: Protocol,
     unsynced: Unsynced,
     sync_failed: bool,
-    /// The storage lacks some of what the header says it has, so the file may be read but not changed.
+    /// The backing file is shorter than its header says, so it may be read but not changed.
     is_cut_short: bool,
 }
 
@@ -198,7 +200,8 @@ impl Volume {
         self.durable
     }
 
-    /// From now on a power cut must leave the file whole, once what it holds has reached the disk.
+    /// Makes later commits use their syncs, so that the file survives a power cut once its current
+    /// content is on the disk.
     pub fn require_syncs(&mut self) {
         self.durable = !self.is_blank();
     }
@@ -211,7 +214,7 @@ impl Volume {
         }
     }
 
-    /// The header that was read is one that this process has just committed.
+    /// Declares that this process has just committed the header that was read, so it needs no extra sync.
     pub fn vouch_for_header(&mut self) {
         self.unsynced.header = false;
     }
@@ -230,7 +233,8 @@ impl Volume {
         !self.needs_recovery && !self.has_scratch && self.log.is_none()
     }
 
-    /// Whether [`Self::drop_scratch`] has something to finish or undo, and may.
+    /// Whether [`Self::drop_scratch`] has an interrupted change to finish or undo. False for a
+    /// truncated backing file, which must not be changed.
     pub fn is_interrupted(&self) -> bool {
         self.needs_recovery && !self.is_cut_short
     }
@@ -248,7 +252,7 @@ impl Volume {
         self.is_cut_short
     }
 
-    /// Disregards what the file holds from logical offset `size` on. It then counts as cut short.
+    /// Ignores the file's content from logical offset `size` on. The backing file then counts as truncated.
     pub fn end_at(&mut self, size: u64) {
         self.is_cut_short = true;
         self.header.logical_size = self.header.logical_size.min(size);
@@ -261,14 +265,14 @@ impl Volume {
         }
         let mut start = vec![0; len.min(self.header.len()) as usize];
         self.storage().read_at(0, &mut start)?;
-        // An error may have left either of two headers, and the salt then has to do.
+        // After an error the storage may hold the old header or the new, so a matching salt is enough.
         let is_unsure = self.needs_recovery || self.is_cut_short();
         Ok(Header::decode(&start).is_ok_and(|stored| {
             stored == self.header || (is_unsure && stored.salt.0 == self.header.salt.0)
         }))
     }
 
-    /// Allows changes to a file that is cut short, for a repair.
+    /// Allows changes to a truncated backing file, for a repair.
     pub fn overlook_cut(&mut self) {
         self.is_cut_short = false;
         (self.needs_recovery, self.has_scratch) = (true, true);
@@ -317,7 +321,7 @@ impl Volume {
         Ok(())
     }
 
-    /// Keeps what follows from reaching the disk before what went before.
+    /// Keeps later writes from reaching the disk before earlier ones. Does nothing unless `durable` is set.
     fn barrier(&mut self) -> Result<()> {
         if self.durable { self.sync(false) } else { Ok(()) }
     }

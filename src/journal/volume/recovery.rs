@@ -1,4 +1,4 @@
-//! Bringing a backing file to rest: after a commit, and after whatever has interrupted one.
+//! Removing a backing file's journal and scratch: after a commit, and after a crash or an error during one.
 
 use super::{Front, Volume};
 use crate::error::Result;
@@ -12,7 +12,7 @@ impl Volume {
     pub fn drop_scratch(&mut self) -> Result<()> {
         self.recover()?;
         if self.unsynced.copy {
-            // Most of the scratch goes first, in case the disk is full.
+            // Truncate all but one byte of the scratch first, in case the disk is full.
             self.storage().set_len(self.frontier + 1)?;
             if let Some(log) = &mut self.log {
                 log.note_stale_merged();
@@ -32,7 +32,8 @@ impl Volume {
         Ok(())
     }
 
-    /// Gets ready for a change. Copying on write may leave scratch, which it has no need to find zeroed.
+    /// Gets ready for a change. A copy-on-write layout can keep the scratch, since it does not rely on
+    /// the space past the frontier being zeros.
     pub(super) fn prepare(&mut self) -> Result<()> {
         if self.copies_on_write() && self.front == Front::Header {
             self.recover()
@@ -41,11 +42,12 @@ impl Volume {
         }
     }
 
-    /// Sees to it that the disk has the header, and applies its journal.
+    /// Makes sure that the header is on the disk, and applies its journal.
     pub fn recover(&mut self) -> Result<()> {
         self.check_writable()?;
         if self.needs_recovery && self.front == Front::Header {
-            // What we read may be in the page cache only, and after a failed sync not even dirty.
+            // Rewrite the header and the log: they may be only in the page cache, and after a failed
+            // sync not even marked dirty.
             let written = self.write_header(&self.header).and_then(|()| {
                 let log = self.log.as_ref().map(|log| self.header.stored_size()..log.end());
                 log.map_or(Ok(()), |log| Ok(write_again(self.storage(), log)?))
@@ -57,7 +59,7 @@ impl Volume {
             }
             self.barrier()?;
         }
-        // A later header could come to match the fingerprint.
+        // Reset an outdated mark now, or a later header could match the fingerprint in its intent record.
         if self.marker.is_outdated(&self.header) {
             self.sync(false)?;
             self.marker.set_backing(&*self.body.storage)?;
@@ -66,8 +68,8 @@ impl Volume {
         self.apply_journal()
     }
 
-    /// On a full copy-on-write filesystem nothing can be written again until the scratch is cut off.
-    /// This finds out by reading whether the disk has the header and the log.
+    /// Checks by reading whether the header and the log are on the disk. On a full copy-on-write
+    /// filesystem they cannot be rewritten until the scratch is truncated.
     fn is_on_disk(&mut self) -> Result<bool> {
         self.sync(false)?;
         let (header, log) = (self.header.encode(), self.header.stored_size()..self.frontier);
@@ -77,10 +79,10 @@ impl Volume {
             && disk_holds(self.storage(), log.start, &logged)?)
     }
 
-    /// Cuts off the scratch of a draft that was dropped, unless a header may name it.
+    /// Truncates the scratch of a dropped draft, unless a header on the disk may refer to it.
     pub fn abandon(&mut self) {
         if !self.needs_recovery && !self.sync_failed && self.complete_commit().is_ok() {
-            // btrfs keeps a whole extent of the scratch for as long as the last block is part of it.
+            // Rewrite the last block: btrfs keeps the scratch's whole extent while that block is part of it.
             _ = self
                 .storage()
                 .len()
@@ -88,7 +90,8 @@ impl Volume {
         }
     }
 
-    /// With the header on the disk: applies its journal, if it has one, and cuts the scratch off.
+    /// Applies the header's journal, if it has one, and truncates the scratch. The header must be on
+    /// the disk.
     pub(super) fn complete_commit(&mut self) -> Result<()> {
         self.apply_journal()?;
         if self.unsynced.copy { Ok(()) } else { self.cut_scratch() }

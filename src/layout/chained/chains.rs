@@ -10,7 +10,7 @@ use crate::layout::tree::Pointer;
 use crate::layout::{Chunk, Geometry};
 
 pub(super) const LINK_LEN: u64 = Pointer::LEN as u64;
-/// A chunk that would need more fragments starts afresh at the end, so a read costs few seeks.
+/// A chunk that would need more fragments is rewritten whole at the body's end, so a read costs few seeks.
 const MAX_FRAGMENTS: usize = 16;
 
 /// Space for part of a frame, followed by the link to the rest.
@@ -34,7 +34,7 @@ impl Fragment {
     }
 }
 
-/// The fragments, apart from the index that points to them.
+/// Reads and writes chains of fragments. The index that points to them is separate.
 pub(super) struct Chains {
     pub geometry: Geometry,
     pub waste: u64,
@@ -67,7 +67,7 @@ impl Chains {
             .then_some(to)
     }
 
-    /// Every fragment that can be reached from `first`, those now unused too.
+    /// Every fragment that can be reached from `first`, including those now unused.
     pub fn fragments(&self, body: &Body, first: Pointer) -> Result<Vec<Fragment>> {
         let mut fragments = Vec::new();
         let mut next =
@@ -113,10 +113,10 @@ impl Chains {
         Ok((self.fragments(body, first)?, frame_len + Pointer::LEN))
     }
 
-    /// Gives up a whole chain.
+    /// Frees a whole chain.
     pub fn release(&mut self, draft: &mut Draft, block: u64, first: Pointer) -> Result<()> {
         let (fragments, fresh_len) = self.examine(draft, block, first)?;
-        // The rest of it counts as waste already.
+        // The chain's space beyond `fresh_len` already counts as waste.
         self.waste += fresh_len as u64;
         fragments.iter().for_each(|fragment| draft.release_data(fragment.offset..fragment.end()));
         Ok(())
@@ -133,7 +133,8 @@ impl Chains {
             }
             _ if len <= space => return,
             Some(_) if count < MAX_FRAGMENTS => {
-                // From 1/64 of the chunk up to a quarter, so one that keeps growing needs few fragments.
+                // A new fragment gets at least 1/64 of the chunk's space, rising to a quarter as the
+                // chain lengthens, so a chunk that keeps growing needs few fragments.
                 let spare = space >> 7usize.saturating_sub(count).max(2);
                 fragments.push(Fragment { offset: draft.end(), space: (len - space).max(spare) });
             }
@@ -153,11 +154,11 @@ impl Chains {
     ) -> Result<Pointer> {
         let (head, head_bytes) = Head::new(self.geometry, block, chunk);
         let (mut fragments, old_len) = self.examine(draft, block, old)?;
-        // Whatever of them is not written again below is of no more use.
+        // Release all old fragments. The writes below take back the parts that stay in use.
         fragments.iter().for_each(|fragment| draft.release(fragment.offset..fragment.end()));
         let old_end = draft.end();
         Self::make_space(draft, &mut fragments, head.frame_len());
-        // A fresh copy would change by the change in the frame; the rest of the growth is waste.
+        // Waste is the body's growth minus the frame's growth.
         let fresh_len = (head.frame_len() + Pointer::LEN) as u64;
         self.waste =
             (self.waste + draft.end() + old_len as u64).saturating_sub(old_end + fresh_len);

@@ -10,7 +10,7 @@ use crate::layout::Run;
 use crate::layout::frame::{HEAD_LEN, Head};
 use crate::layout::tree::Pointer;
 
-/// A step with a bad sector in it is passed over whole, so steps are small.
+/// The bytes read at a time. Small, because a read that hits a bad sector is skipped whole.
 const SEARCH_STEP: u64 = 4 << 10;
 
 /// The first fragment of each block that was found.
@@ -24,7 +24,7 @@ impl Rescued {
             Err(error) if error.is_unreadable() => Ok(Vec::new()),
             other => other,
         };
-        // Looking for links costs a frame's length for each head. Real frames do not overlap much.
+        // Finding a link reads a whole frame for each head. Real frames overlap little, so limit the total.
         let mut allowance = end.saturating_mul(32);
         for start in (chains.geometry.start..end).step_by(SEARCH_STEP as usize) {
             let bytes = read(start, SEARCH_STEP + HEAD_LEN as u64 - 1)?;
@@ -45,7 +45,8 @@ impl Rescued {
                     })
                 };
                 let space = (HEAD_LEN..head.frame_len()).find(is_link).unwrap_or(head.frame_len());
-                // A chunk that starts afresh does so at the end, so the last one found is the newest.
+                // A chunk that is rewritten whole goes to the body's end, so the last one found is the
+                // newest.
                 found.insert(
                     head.block,
                     Pointer { place: offset, extra: space as u32, checksum: head.checksum },
@@ -59,7 +60,8 @@ impl Rescued {
         self.0.get(&block).copied()
     }
 
-    /// The start of `run`, less what is no longer lost.
+    /// The first part of `run`: if `run` is lost, its first block if that was rescued, or else the
+    /// blocks before the next rescued one.
     pub fn narrow(&self, run: Run) -> Run {
         match self.0.range(run.blocks.clone()).next().filter(|_| run.lost) {
             Some((&block, _)) if block == run.blocks.start => Run::stored(block..block + 1),

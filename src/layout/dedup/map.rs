@@ -1,4 +1,4 @@
-//! Which page of the pool each logical page shows.
+//! The map from logical pages to pool pages.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -34,7 +34,7 @@ impl Map {
         self.0.len() as u32
     }
 
-    /// The first logical pages from `page` on that are mapped, and the pool page of the first.
+    /// The first run of mapped logical pages from `page` on, and the pool page of its first page.
     pub fn next_run(&self, page: u64) -> Option<(Range<u64>, u32)> {
         let page = u32::try_from(page).ok()?;
         let around =
@@ -79,7 +79,7 @@ impl Map {
         }
     }
 
-    /// How many pages of the pool some run shows.
+    /// How many pool pages at least one run refers to.
     pub fn pages_in_use(&self) -> u32 {
         let mut runs: Vec<Run> = self.0.values().copied().collect();
         runs.sort_unstable_by_key(|run| run.pool);

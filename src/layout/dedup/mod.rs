@@ -40,12 +40,13 @@ pub(super) struct Dedup {
     pool_pages: u32,
     pages_in_use: u32,
     map: Map,
-    /// The runs in the map that the inner layout holds now, where the pool would grow.
+    /// How many runs the stored map has. It lies right after the pool, so it must be dropped before the
+    /// pool grows.
     stored_runs: u32,
     parser: Parser,
     /// The pool page at each position that the parser has passed.
     history: Vec<u32>,
-    /// The pool pages below this were there at opening, and are unknown to the parser.
+    /// The pool pages below this existed when the file was opened, and are unknown to the parser.
     unseen: u32,
     recent: Mutex<BoundedCache<u64, Bytes>>,
 }
@@ -152,7 +153,7 @@ impl Dedup {
         Ok(())
     }
 
-    /// Shows the parser the end of the pool, so that data appended later finds what is there.
+    /// Feeds the pool's last pages to the parser, so that new data is de-duplicated against them.
     fn prime(&mut self, body: &Body) {
         let end = std::mem::take(&mut self.unseen);
         let first = end.saturating_sub(WINDOW as u32 / 2);
@@ -275,7 +276,7 @@ impl Layout for Dedup {
     fn next_run(&self, body: &Body, from: u64) -> Result<Option<Run>> {
         let per_block = self.pages_per_block();
         let Some((pages, pool)) = self.map.next_run(from * per_block) else { return Ok(None) };
-        // The map may claim billions of pages that the pool lacks, so the pool has the last word.
+        // A damaged map may claim billions of pages that the pool lacks, so check the run against the pool.
         let block = u64::from(pool) / per_block;
         let (alike_until, lost) = match self.inner.next_run(body, block)? {
             Some(run) if run.blocks.start == block => (run.blocks.end, run.lost),

@@ -11,11 +11,11 @@ const MAX_RUN: usize = 8;
 pub(super) enum Token {
     /// The next block is new.
     Data,
-    /// The next `len` blocks repeat those from position `first`. They may overlap them.
+    /// The next `len` blocks repeat those from position `first`. The two ranges may overlap.
     Reference { first: usize, len: usize },
 }
 
-/// Knows the runs seen so far, each by where it began.
+/// Remembers each run of blocks seen so far, with the position at which it began.
 pub(super) struct Parser {
     pub key: Key,
     runs: HashMap<Fingerprint, u32>,
@@ -36,7 +36,7 @@ impl Parser {
         self.position = 0;
     }
 
-    /// Parses the next blocks, given by their fingerprints. A run does not reach past the last.
+    /// Parses the next blocks, given by their fingerprints. No run extends past the end of `blocks`.
     pub fn parse(&mut self, mut blocks: &[Fingerprint]) -> Vec<Token> {
         let mut tokens = Vec::new();
         while let Some(&block) = blocks.first() {

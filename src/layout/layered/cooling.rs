@@ -1,4 +1,4 @@
-//! Which data is due to go into large chunks at a high level.
+//! Choosing the data to cool: to recompress into large chunks at a high level.
 
 use super::Layered;
 use super::index::Found;
@@ -12,16 +12,16 @@ pub(crate) const COLD_CODEC: Codec = Codec::Zstd(9);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Cooling {
-    /// In place of [`COLD_CODEC`]. What is cold already is then coded anew.
+    /// Overrides [`COLD_CODEC`]. If set, data that is already cold is recompressed too.
     pub codec: Option<Codec>,
-    /// For a file that is still being changed: only what was stored up to this generation.
+    /// For a file that is still being changed: cool only data that was stored up to this generation.
     pub up_to: Option<u32>,
 }
 
 impl Cooling {
-    /// The window after the last to look at, where the data ends at `len`.
+    /// The end of the range of windows to cool, for data that ends at `len`.
     pub(super) fn until(self, len: u64, window: u64) -> u64 {
-        // The last window of a file that grows would soon be undone.
+        // Skip the partial last window of a file that may grow: appends would soon undo the work.
         if self.up_to.is_some() { len / window } else { len.div_ceil(window) }
     }
 }
@@ -59,7 +59,7 @@ impl Layered {
         holds: impl Fn(&Leaf) -> Result<bool>,
     ) -> Result<bool> {
         let mut from = 0;
-        // Each leaf takes some bytes, so no sound index has more than this.
+        // Each leaf takes at least a byte, so a valid index has no more leaves than the body has bytes.
         for _ in 0..=body.present()? {
             match self.map.next_leaf(body, from)? {
                 Some(Found::Leaf { window, leaf, .. }) if window < until => {

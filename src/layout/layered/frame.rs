@@ -1,4 +1,4 @@
-//! The head that goes before a chunk. It says all that an entry does, so a repair can do without one.
+//! The head that goes before a chunk. It identifies the chunk, so a repair can rebuild a lost index entry.
 
 use byteorder::{ByteOrder, LE};
 use bytes::Bytes;
@@ -15,7 +15,7 @@ const TAG: u8 = 0xC6;
 pub(super) struct Head {
     pub page: u64,
     pub pages: u16,
-    /// Of two chunks for a page, the later has the higher one.
+    /// Of two chunks that cover a page, the newer has the higher generation.
     pub generation: u32,
     pub codec: u8,
     pub checksum: u32,
@@ -80,7 +80,7 @@ impl Head {
     }
 }
 
-/// The chunk out of the `frame` that `entry` leads to, for the pages from `page` on.
+/// Verifies that `frame` is the one that `entry` points to and starts at `page`, and returns its chunk.
 pub(super) fn open(salt: Salt, page: u64, entry: &Entry, frame: Bytes) -> Result<Chunk> {
     let is_meant = |head: &Head| {
         (head.page, head.pages) == (page, entry.pages)

@@ -1,4 +1,4 @@
-//! Layout 6 as the layers above compact, cool and convert it.
+//! The `Incremental` interface of layout 6, through which the layers above compact, cool and convert it.
 
 use super::index::Found;
 use super::usage::SEGMENT;

@@ -28,7 +28,7 @@ pub(super) trait NodeSpace {
     fn free(&mut self, draft: &mut Draft, stored: Range<u64>);
 }
 
-/// The windows from `first` on, `level` levels above their leaves.
+/// A node's position: its first window, and its level above the leaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 struct Position {
     first: u64,
@@ -57,9 +57,9 @@ enum Node {
     Inner(Arc<[Pointer]>),
 }
 
-/// What a search of the windows comes upon.
+/// The result of a search for the next leaf.
 pub(super) enum Found {
-    /// With the stored ranges of the leaf and the nodes above it.
+    /// `path` has the stored ranges of the leaf and of the nodes above it.
     Leaf {
         window: u64,
         leaf: Arc<Leaf>,
@@ -124,7 +124,8 @@ impl Index {
                     .collect(),
             ),
         };
-        // Empty nodes are never kept. Tolerating them would let a few make a search endless.
+        // Empty nodes are never stored. If they were accepted, a few crafted ones could make a search
+        // endless.
         if matches!(&node, Node::Inner(children) if children.iter().all(|child| child.is_null())) {
             return Err(Error::damaged("an index node is empty"));
         }
@@ -147,7 +148,7 @@ impl Index {
         Ok(None)
     }
 
-    /// The first window from `from` on that has a leaf, or may have had.
+    /// The first window from `from` on that has a leaf, or whose part of the index is unreadable.
     pub fn next(&self, body: &Body, from: u64) -> Result<Option<Found>> {
         self.search(body, self.top_position(), self.top, from)
     }
@@ -186,13 +187,14 @@ impl Index {
         Ok(None)
     }
 
-    /// Calls `visit` with each window, its leaf, and the nodes on the way there that are new to it.
+    /// Calls `visit` with each window, its leaf, and the stored ranges of the nodes on its path not yet
+    /// visited.
     pub fn traverse(
         &self,
         body: &Body,
         mut visit: impl FnMut(u64, &Leaf, &[Range<u64>]) -> Result<()>,
     ) -> Result<()> {
-        // Nothing is pointed to twice, so the nodes cannot take more than there is.
+        // In a valid index no node is pointed to twice, so the nodes' total size cannot exceed the body's.
         let (mut from, mut last_path, mut allowance) = (0, Vec::new(), body.present()?);
         while let Some(found) = self.next(body, from)? {
             let (window, leaf, path) = match found {

@@ -12,33 +12,33 @@ const PAGES_BITS: u32 = 11;
 const PATCH_BIT: u16 = 1 << PAGES_BITS;
 const CODEC_SHIFT: u32 = PAGES_BITS + 1;
 const COLD_BIT: u16 = 1 << 15;
-/// In the field of the first page.
+/// Stored in the same field as the entry's first page.
 const GAP_BIT: u16 = 1 << 15;
 
-/// One chunk, or with no place a hole.
+/// One chunk, or a hole if `place` is 0.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(in crate::layout) struct Entry {
-    /// Its first page, counted from the window's.
+    /// The first page, counted from the start of the window.
     pub first: u16,
     pub pages: u16,
-    /// It was written over part of a block.
+    /// The chunk covers only part of a block.
     pub is_patch: bool,
-    /// Cooling has made it, or could not make it smaller.
+    /// Cooling wrote this chunk, or tried and could not make it enough smaller.
     pub is_cold: bool,
     /// Some of its pages are all zeros.
     pub has_gap: bool,
     pub codec: u8,
     pub place: u64,
-    /// Of its frame.
+    /// The length of the frame.
     pub len: u32,
-    /// Of its frame's head.
+    /// The checksum of the frame's head.
     pub checksum: u32,
 }
 
 impl Entry {
     pub const LEN: usize = 17;
 
-    /// Whether it is, if `visible` of its pages show.
+    /// True if half or more of the chunk is overwritten, given that `visible` of its pages are not.
     pub fn is_mostly_hidden(&self, visible: u16) -> bool {
         2 * visible <= self.pages
     }
@@ -72,7 +72,7 @@ impl Entry {
 /// What the entries of a leaf, or of a whole file, add up to.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Tally {
-    /// Each chunk's stored bytes, in the share of its pages that are hidden.
+    /// The stale bytes: each chunk's stored length times the fraction of its pages that are overwritten.
     pub hidden: u64,
     pub chunks: u32,
     pub patches: u32,
@@ -95,7 +95,7 @@ pub(super) struct Leaf {
 }
 
 impl Leaf {
-    /// `window` is how many pages it may cover.
+    /// `window` is the number of pages in a window.
     pub fn decode(bytes: &[u8], window: usize) -> Result<Self> {
         let entry = |bytes: &[u8]| {
             let kind = LE::read_u16(&bytes[2..]);
@@ -137,7 +137,7 @@ impl Leaf {
         bytes
     }
 
-    /// For each of `pages`, the position of the entry that shows there.
+    /// For each of `pages`, the position of the newest entry that covers it.
     pub fn shown(&self, pages: Range<usize>) -> Vec<Option<usize>> {
         let mut shown = vec![None; pages.len()];
         for (position, entry) in
@@ -150,7 +150,7 @@ impl Leaf {
         shown
     }
 
-    /// How many pages of each entry show.
+    /// For each entry, how many of its pages no later entry covers.
     pub fn visible(&self) -> Vec<u16> {
         let end = self.entries.iter().map(|entry| entry.span().end).max().unwrap_or(0);
         let mut visible = vec![0; self.entries.len()];
@@ -171,8 +171,8 @@ impl Leaf {
         tally
     }
 
-    /// Drops the entries that make no difference, and returns the chunks among them. With
-    /// `keep_holes`, something other than zeros lies under the leaf.
+    /// Drops the entries that do not affect what is read, and returns the chunks among them. Set
+    /// `keep_holes` if plain bytes lie under the leaf, which its holes must go on hiding.
     pub fn prune(&mut self, keep_holes: bool) -> Vec<Entry> {
         let visible = self.visible();
         let (mut kept, mut dead) = (Vec::<Entry>::with_capacity(visible.len()), Vec::new());

@@ -1,4 +1,4 @@
-//! Which chunk shows at each page: reading through the index, and changing it.
+//! The map from pages to chunks: reading through the index, and changing it.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -20,7 +20,8 @@ use crate::layout::{Chunk, Geometry};
 
 /// Changed leaves are written out once there are this many.
 const MAX_PENDING: usize = 1024;
-/// A transaction that changes this many leaves of a file of [`SPREAD_FROM`] is one of scattered writes.
+/// A transaction that replaces this many leaves, in a file that uses at least [`SPREAD_FROM`] bytes,
+/// counts as scattered writes. Its index nodes then get their own segments.
 const SCATTERED: usize = 16;
 const SPREAD_FROM: u64 = 16 * SEGMENT;
 
@@ -31,7 +32,7 @@ pub(super) struct Map {
     index: Index,
     /// The leaves that this transaction has changed and the index lacks.
     pending: BTreeMap<u64, Arc<Leaf>>,
-    /// Read when the file is first changed.
+    /// Loaded when the file is first changed.
     space: OnceLock<Space>,
     stream_of_nodes: Stream,
     decoded: Decoded,
@@ -73,7 +74,7 @@ impl Map {
         self.geometry.block_size / PAGE
     }
 
-    /// The window of `page`, and its number there.
+    /// The window of `page`, and the page's index within that window.
     pub fn locate(&self, page: u64) -> (u64, usize) {
         (page / self.root.window_pages(), (page % self.root.window_pages()) as usize)
     }
@@ -89,7 +90,7 @@ impl Map {
         }
     }
 
-    /// The first window from `from` on that has a leaf, which in a transaction may be empty.
+    /// The first window from `from` on that has a leaf. During a transaction the leaf may be empty.
     pub fn next_leaf(&self, body: &Body, from: u64) -> Result<Option<Found>> {
         let stored = self.index.next(body, from)?;
         let stored_at = stored.as_ref().map_or(u64::MAX, |found| match found {
@@ -179,7 +180,7 @@ impl Map {
         Ok(Some(bytes))
     }
 
-    /// What the index says is in use, and what its entries add up to.
+    /// Recomputes each segment's used bytes, and the file's tally, from the index.
     pub fn recount(&self, body: &Body) -> Result<(Counts, Tally)> {
         let (mut counts, mut tally) = (Counts::default(), Tally::default());
         self.traverse(body, |_, leaf, nodes| {
@@ -205,7 +206,7 @@ impl Map {
         Ok((Table::default(), counts))
     }
 
-    /// Call it before the first change of a transaction.
+    /// The allocator, loaded on first use. Call this before the first change of a transaction.
     pub fn space(&self, body: &Body) -> Result<&Space> {
         if let Some(space) = self.space.get() {
             return Ok(space);
@@ -265,7 +266,7 @@ impl Map {
         })
     }
 
-    /// Stores the frame of `entry` in another place, and returns the entry for that.
+    /// Moves the frame of `entry` to newly allocated space, and returns the updated entry.
     pub fn relocate(&mut self, draft: &mut Draft, entry: Entry, frame: Bytes) -> Result<Entry> {
         self.free(draft, &entry)?;
         let (place, len) = self.write(draft, [Bytes::new(), frame])?;
@@ -279,7 +280,8 @@ impl Map {
         Ok(())
     }
 
-    /// Makes `new` the leaf of `window` in place of `old`, and frees the chunks that it hides.
+    /// Makes `new` the leaf of `window` in place of `old`, and frees the chunks that are now fully
+    /// overwritten.
     pub fn replace_leaf(
         &mut self,
         draft: &mut Draft,
@@ -304,7 +306,8 @@ impl Map {
 
     fn write_leaves(&mut self, draft: &mut Draft) -> Result<()> {
         let leaves = std::mem::take(&mut self.pending);
-        // New leaves, of a file that is being written, will stay for as long as their chunks.
+        // Count only replaced leaves. New ones, as from an append, are likely to last as long as their
+        // chunks.
         let replaced = leaves
             .keys()
             .take(SCATTERED)
@@ -334,7 +337,7 @@ impl Map {
         Ok(())
     }
 
-    /// Writes all of a file anew with no gaps, through the journal. It holds the frames in memory.
+    /// Rewrites the whole file with no gaps, through the journal. Holds all frames in memory.
     pub fn compact(&mut self, draft: &mut Draft) -> Result<()> {
         let (mut leaves, mut allowance) = (Vec::new(), self.root.used);
         self.traverse(draft, |window, leaf, _| {

@@ -37,9 +37,9 @@ use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::journal::{Body, Draft, Protocol};
 
-/// A file this small is written anew by the commit that leaves it with gaps, and needs no cleaning.
+/// A file up to this size is rewritten whole by a commit that leaves too many gaps, so it needs no cleaning.
 const SMALL: u64 = SEGMENT - (SEGMENT >> 4);
-/// More windows than this in need of merging are left to a pass over the whole file.
+/// Once this many windows need merging, a pass scans the whole file instead of tracking them.
 const MAX_DUE: usize = 1 << 14;
 
 pub(super) const CAPABILITIES: Capabilities = Capabilities {
@@ -82,7 +82,7 @@ impl Layered {
         self.map.root.window
     }
 
-    /// The stored bytes that it needs: all but the gaps.
+    /// The bytes of the backing file that are in use: all but the gaps.
     pub fn used(&self) -> u64 {
         let Root { used, raw, table, .. } = &self.map.root;
         let table =
@@ -90,7 +90,7 @@ impl Layered {
         self.map.geometry.start + used + table + raw.end.saturating_sub(raw.start)
     }
 
-    /// About how many of those are for pages that have been overwritten.
+    /// About how many of the used bytes belong to pages that have been overwritten.
     pub fn hidden(&self) -> u64 {
         self.map.root.tally.hidden
     }
@@ -104,7 +104,7 @@ impl Layered {
         self.map.leaf(body, window).or_else(|error| self.rescued.get(&window).cloned().ok_or(error))
     }
 
-    /// Like [`Map::read`]. What a rescued leaf lacks may have been more than a hole.
+    /// Like [`Map::read`], but fails if a rescued leaf has no entry for `pages`: they may have held data.
     fn compose(
         &self,
         body: &Body,
@@ -127,7 +127,7 @@ impl Layered {
         self.map.root.window_pages() / self.block_pages()
     }
 
-    /// The first blocks of a window, from block `from` of the file on, in which a chunk shows.
+    /// The first run of blocks in `window` that hold data, from block `from` of the file on.
     fn run_in(&self, window: u64, leaf: &Leaf, from: u64) -> Option<Range<u64>> {
         let shown = leaf.shown(0..self.map.root.window_pages() as usize);
         let has_data =
@@ -140,7 +140,8 @@ impl Layered {
 
     fn next_chunks(&self, body: &Body, mut from: u64) -> Result<Option<Run>> {
         let per_window = self.window_blocks();
-        // Only in a transaction, or over plain bytes, is a leaf all holes. Others must not be endless.
+        // A leaf is all holes only during a transaction or over plain bytes. Bound the loop, since a
+        // damaged index could yield such leaves endlessly.
         let mut allowance = body.end() / Entry::LEN as u64 + (1 << 12);
         while let Some(found) = self.map.next_leaf(body, from / per_window)? {
             match found {
@@ -170,7 +171,7 @@ impl Layered {
         Ok(None)
     }
 
-    /// The first blocks from `from` on that are still plain, and no hole.
+    /// The first run of blocks from `from` on that are still plain and are not holes.
     fn next_raw(&self, body: &Body, from: u64) -> Result<Option<Range<u64>>> {
         let (raw, block_size) = (&self.map.root.raw, self.map.geometry.block_size as u64);
         let start = raw.start.max(from.saturating_mul(block_size));
@@ -305,7 +306,7 @@ impl Layout for Layered {
     fn finish(&mut self, draft: &mut Draft) -> Result<Vec<u8>> {
         self.map.finish(draft)?;
         let gaps = draft.end().saturating_sub(self.used());
-        // A body that is built anew is all in memory, so there it costs nothing.
+        // A draft that is not in place has a small body all in memory, so removing its gaps costs nothing.
         let allowed = if draft.is_in_place() { self.used() / 8 } else { 0 };
         let is_small = self.map.root.raw.is_empty() && self.used() <= SMALL;
         if is_small && gaps > allowed && !draft.is_short_of_space && !self.map.has_floor() {

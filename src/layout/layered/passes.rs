@@ -15,22 +15,22 @@ use crate::layout::BLOCK_LIMIT;
 
 /// A step ends once it holds half a batch, or has looked at this many leaves.
 const STEP_LEAVES: usize = 256;
-/// After a writer has undone a step, this many are of one window each.
+/// After a concurrent write has invalidated a step, this many steps handle only one window each.
 const SHORT_STEPS: u8 = 8;
 const NEGLIGIBLE_HIDDEN: u64 = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {
-    /// Whatever frees much for little work.
+    /// The merging and cleaning that free much space for little work.
     Reclaim,
-    /// Freeing the space of hidden pages, which is worth it once nobody is hiding more.
+    /// Freeing the space of overwritten pages, which pays off once writes have stopped.
     ReclaimStale,
-    /// As small as a fresh copy.
+    /// Making the file as small as a fresh copy.
     Compact,
     /// Finishing a conversion.
     Recode,
     Cool(Cooling),
-    /// Freeing the place at which each byte would lie in a plain file.
+    /// Moving everything out of the range that the file's bytes will take once it is plain.
     Evacuate,
 }
 
@@ -43,15 +43,15 @@ pub(super) enum Pass {
     MergeStale,
     /// Merges every block that is not one chunk.
     MergeAll,
-    /// Codes the windows before this one anew. What is added meanwhile needs none of that.
+    /// Recompresses the windows before `until`. Data that is added meanwhile already has the new settings.
     Recode { until: u64 },
-    /// Makes each window before this one a single chunk, as far as it has no holes.
+    /// Makes each window before `until` a single chunk, or several if it has holes.
     Cool { until: u64, cooling: Cooling },
-    /// Moves all that lies before this stored offset past it.
+    /// Moves everything that is stored before offset `end` past that offset.
     Evacuate { end: u64 },
     /// Empties the segments that have fewer bytes in use than this.
     Clean { below: u32 },
-    /// Moves the last segments' bytes to free ones. The limit is chosen when it begins.
+    /// Moves the data of the segments from `limit` on to free ones. `limit` is chosen when the pass begins.
     CleanTail { limit: Option<u64> },
 }
 
@@ -61,21 +61,22 @@ pub(crate) struct CompactionPlan {
     goal: Goal,
     passes: VecDeque<Pass>,
     planned: usize,
-    /// The window at which the first pass goes on.
+    /// The window at which the current pass continues.
     next: u64,
     short_steps: u8,
     is_starved: bool,
-    /// The first damage that reclaiming has passed over.
+    /// The first damage that background maintenance has skipped.
     pub damage: Option<String>,
 }
 
 impl CompactionPlan {
-    /// Whether somebody has asked for it, and is waiting.
+    /// Whether the goal was requested, as opposed to the automatic reclaiming of space.
     pub fn is_asked_for(&self) -> bool {
         !matches!(self.goal, Goal::Reclaim | Goal::ReclaimStale)
     }
 
-    /// How much of a file of `size` bytes, in windows of `window`, is done. Most of the work is the first pass.
+    /// How many of the file's `size` bytes are done, with windows of `window` bytes. Counts only the
+    /// first pass, which is most of the work.
     pub fn progress(&self, size: u64, window: u64) -> u64 {
         if self.passes.len() < self.planned {
             size
@@ -84,17 +85,17 @@ impl CompactionPlan {
         }
     }
 
-    /// Whether writers have undone even a short step, so that the next has to shut them out.
+    /// Whether writes have invalidated even a one-window step, so that the next step must lock writers out.
     pub fn is_starved(&self) -> bool {
         self.is_starved
     }
 
-    /// A step has to be taken again.
+    /// Notes that a concurrent write has invalidated a step, which must be retried.
     pub fn note_setback(&mut self) {
         (self.is_starved, self.short_steps) = (self.short_steps > 0, SHORT_STEPS);
     }
 
-    /// Goes on after `windows`, which a step has dealt with.
+    /// Moves past the windows in `step`, and on to the next pass if they were the last.
     pub fn advance(&mut self, step: &Range<u64>) {
         (self.short_steps, self.is_starved) = (self.short_steps.saturating_sub(1), false);
         self.next = step.end;
@@ -105,14 +106,14 @@ impl CompactionPlan {
 }
 
 impl Step {
-    /// The windows that it deals with.
+    /// The windows that the step covers.
     pub fn windows(&self) -> Range<u64> {
         self.effects.windows.clone()
     }
 }
 
 impl Layered {
-    /// The stored bytes, of `allocated` in all, that are neither in use nor punched out.
+    /// How many of the `allocated` bytes on the disk are neither in use nor punched out.
     pub(super) fn stranded(&self, allocated: u64) -> u64 {
         allocated.saturating_sub(self.used())
     }
@@ -125,8 +126,8 @@ impl Layered {
         tally.patches == 0 && tally.hidden == 0 && gaps <= allowed && !self.is_converting()
     }
 
-    /// What is to be done for `goal`, if anything, in a body that takes `allocated` bytes of the
-    /// disk. The same goal has earlier failed to free `stuck` of them. The data ends at `len`.
+    /// The passes that `goal` needs, if any, for a body that takes `allocated` bytes of the disk and
+    /// whose data ends at `len`. `stuck` is how many bytes an earlier run for `goal` failed to free.
     pub(super) fn choose_passes(
         &self,
         body: &Body,
@@ -158,7 +159,7 @@ impl Layered {
                 let slack = self.used() / 6 + SEGMENT + stuck;
                 let is_stranded = self.stranded(allocated) > slack;
                 passes.extend(is_stranded.then(|| clean(8)));
-                // Holes cost nothing here, but they do in a copy of the store.
+                // Holes take no disk space here, but they may in a copy of the store.
                 let is_hollow = body.end() > 2 * self.used() + 4 * SEGMENT + stuck;
                 passes.extend((is_stranded || is_hollow).then_some(clean_tail));
             }
@@ -175,7 +176,7 @@ impl Layered {
         })
     }
 
-    /// The first segment from which all bytes would fit into the free segments before it.
+    /// The lowest segment such that all data from there on would fit into the free segments before it.
     fn shortest(&self, body: &Body) -> Result<u64> {
         let space = self.map.space(body)?;
         let (mut limit, mut kept, mut moved) =
@@ -253,7 +254,7 @@ impl Layered {
         Ok(Some(step))
     }
 
-    /// The next window from `from` on at which `pass` has to look.
+    /// The next window from `from` on that `pass` must examine.
     fn next_window(&self, body: &Body, pass: &Pass, mut from: u64) -> Result<Option<Found>> {
         if let Pass::Merge(Some(due)) = pass {
             from = due.range(from..).next().copied().unwrap_or(u64::MAX);

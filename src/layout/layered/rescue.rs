@@ -16,8 +16,8 @@ const STEP: u64 = 64 << 10;
 /// belongs to a transaction that was never committed.
 const MAX_AGE: u32 = u32::MAX - (1 << 24);
 
-/// Leaves for the windows that the index has lost. A chunk that was given up but not yet
-/// overwritten may show in them, where a hole should be.
+/// Rebuilds leaves for the windows that the index has lost. A chunk that was freed but not yet
+/// overwritten may reappear in them, where a hole should be.
 pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
     let (mut lost, mut from, mut allowance) = (Vec::<Range<u64>>::new(), 0, body.present()?);
     while let Some(found) = map.next_leaf(body, from)?.filter(|_| allowance > 0) {
@@ -69,9 +69,9 @@ pub(super) fn search(map: &Map, body: &Body) -> Result<BTreeMap<u64, Leaf>> {
     Ok(found.into_iter().map(leaf).collect())
 }
 
-/// The first head that starts within one step of the start of `stored`.
+/// The first head that starts in the first `STEP` bytes of `stored`.
 fn next_head(map: &Map, body: &Body, stored: Range<u64>) -> Result<Option<(u64, Head)>> {
-    // The first try is the one that succeeds between frames, so it reads no more than a head.
+    // The next frame usually follows at once, so the first try reads only one head.
     for step in [1, STEP] {
         let len = (step + HEAD_LEN as u64 - 1).min(stored.end - stored.start);
         let bytes = match body.read(stored.start, len as usize) {

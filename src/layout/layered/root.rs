@@ -17,7 +17,7 @@ const WINDOW_LOGS: Range<u8> = 20..23;
 pub(super) struct Root {
     pub top: Pointer,
     pub height: u8,
-    /// How many logical bytes a leaf covers. No chunk reaches into another.
+    /// How many logical bytes a leaf covers. No chunk crosses a window's boundary.
     pub window: u64,
     pub generation: u32,
     /// The bytes of all chunks and index nodes.
@@ -27,12 +27,12 @@ pub(super) struct Root {
     pub table: Pointer,
     /// Logical bytes that lie plain at the same offset of the backing file, under all chunks.
     pub raw: Range<u64>,
-    /// The window from which chunks may not have the header's codec and block size.
+    /// During a conversion: the first window whose chunks may not have the header's codec and block size yet.
     pub recode_from: Option<u64>,
 }
 
 impl Root {
-    /// A file that has no window yet gets one that holds `block_size`.
+    /// If the header has no window size yet, picks one of at least `block_size`.
     pub fn decode(bytes: &[u8], block_size: u64, body: Range<u64>) -> Result<Self> {
         let window = match bytes[14] {
             0 => block_size.max(SEGMENT),

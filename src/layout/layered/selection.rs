@@ -1,4 +1,4 @@
-//! What a pass takes of one window.
+//! Selecting the chunks of one window that a pass merges or moves.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::journal::Body;
 
 impl Layered {
-    /// The pages that are to become one chunk each, in order.
+    /// The ranges of pages that are to become one chunk each, in order.
     fn merges(
         &self,
         body: &Body,
@@ -49,7 +49,8 @@ impl Layered {
                 Pass::Recode { .. } => Target::Block,
                 Pass::Cool { cooling, .. } if has_data && cooling.codec.is_some() => Target::Cold,
                 Pass::Cool { .. } if has_data => Target::ColdIfSmaller,
-                // So much of it has changed that it is cold no more. It frees nothing until all is gone.
+                // A cold chunk that is half overwritten is split into blocks. It frees no space until
+                // all its visible pages are replaced.
                 Pass::Merge(_)
                     if here().any(|it| is_large(it) && showing().any(|shows| shows == it)) =>
                 {
@@ -72,8 +73,8 @@ impl Layered {
         Ok(merges)
     }
 
-    /// Reads what `pass` wants of `leaf`, under the nodes at `path`. Where the work is optional,
-    /// `damage` hears of the first that it has passed over.
+    /// Reads what `pass` will merge or move in `leaf`, whose index nodes are stored at `path`. Optional
+    /// merges skip damaged chunks, and record the first error in `damage`.
     pub(super) fn gather(
         &self,
         body: &Body,

@@ -1,7 +1,7 @@
-//! Handing out space in the backing file, and taking it back.
+//! Allocating and freeing space in the backing file.
 //!
-//! New bytes go where the committed file has none: on from a cursor, to a segment that is wholly
-//! free, or past the end. What a transaction frees is not handed out before the next.
+//! New bytes go to space that the committed file does not use: at a cursor, in a wholly free segment,
+//! or past the end. Space that a transaction frees is not reused before the next transaction.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -12,7 +12,8 @@ use crate::error::Result;
 use crate::format::{PAGE, Salt};
 use crate::journal::Draft;
 
-/// Index nodes are replaced far sooner than chunks. Kept apart, their segments fall empty by themselves.
+/// Which cursor to allocate from. Index nodes are replaced far sooner than chunks, so segments that
+/// hold only nodes become empty without cleaning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stream {
     Chunks,
@@ -23,20 +24,20 @@ pub(super) enum Stream {
 pub(super) struct Space {
     /// Where the body starts.
     start: u64,
-    /// Of chunks and index nodes.
+    /// The bytes that chunks and index nodes use in each segment.
     pub counts: Counts,
     pub table: Table,
-    /// Of the table.
+    /// The bytes that `table` itself uses in each segment.
     pinned: Counts,
-    /// For each stream, from where the rest of a segment is free; or 0.
+    /// For each stream, the offset from which the rest of its segment is free, or 0 if it has none.
     pub cursors: [u64; 2],
-    /// The plain bytes that a conversion has not come to, as of the last commit.
+    /// The plain bytes that a conversion has not reached yet, as of the last commit.
     raw: Range<u64>,
     /// The segments in which this transaction has freed something.
     thinned: BTreeSet<u64>,
     /// No segment before this one is free.
     first_free: u64,
-    /// No segment before this one is handed out.
+    /// No space is allocated in segments before this one.
     floor: u64,
 }
 
@@ -54,7 +55,7 @@ impl Space {
         Self { start, counts, table, pinned, cursors, raw, thinned, first_free, floor }
     }
 
-    /// From now on no space is handed out before stored offset `end`.
+    /// From now on no space is allocated before stored offset `end`.
     pub fn keep_clear_to(&mut self, end: u64) {
         let floor = end.div_ceil(SEGMENT);
         self.floor = floor;
@@ -103,13 +104,13 @@ impl Space {
     fn find(&mut self, draft: &Draft, stream: Stream, len: u64) -> u64 {
         let (cursor, tail) = (self.cursors[stream as usize], draft.committed_tail());
         let own = Self::open_segment(cursor);
-        // Stepping over the copy of the header keeps a growing file in one piece.
+        // Skipping only the header's copy keeps a growing file contiguous.
         let past_copy =
             (cursor == tail.start && tail.end - tail.start < PAGE as u64).then_some(tail.end);
         let mut near = [cursor].into_iter().chain(past_copy).filter(|_| cursor != 0);
         let top = draft.end().max(tail.end).max(self.start_of(self.floor));
         let near = near.find(|&at| self.fits(draft, at, len, own));
-        // Going on within the file, or within the segment, is better than any jump.
+        // Prefer to continue at the cursor, if that stays within the body or within the open segment.
         if let Some(at) =
             near.filter(|&at| at + len <= draft.end() || own == Some((at + len) / SEGMENT))
         {
@@ -128,7 +129,7 @@ impl Space {
         hole.or(near).unwrap_or(if wants_own_segment { top.next_multiple_of(SEGMENT) } else { top })
     }
 
-    /// The caller writes there before it asks again.
+    /// Finds space and advances the cursor. The caller must write there before the next call.
     fn take(&mut self, draft: &Draft, stream: Stream, len: u64) -> u64 {
         let at = self.find(draft, stream, len);
         self.cursors[stream as usize] = at + len;
@@ -150,7 +151,8 @@ impl Space {
         }
     }
 
-    /// Makes the next allocations start in free segments, if the open ones are among `victims`.
+    /// Resets each cursor whose segment `is_victim` selects, so that its next allocation starts in a
+    /// free segment.
     pub fn leave(&mut self, is_victim: impl Fn(u64) -> bool) {
         for cursor in self.cursors.iter_mut().filter(|cursor| is_victim(**cursor / SEGMENT)) {
             *cursor = 0;
@@ -193,8 +195,8 @@ impl Space {
         Ok(())
     }
 
-    /// Ends a transaction that leaves `raw` plain. Cuts the body to what is in use, and releases
-    /// the segments that have fallen empty.
+    /// Ends a transaction after which the range `raw` is plain. Truncates the body to what is in use,
+    /// and releases the segments that have become empty.
     pub fn finish(&mut self, draft: &mut Draft, raw: Range<u64>) {
         let old_raw = std::mem::replace(&mut self.raw, raw.clone());
         if old_raw != raw && !old_raw.is_empty() {

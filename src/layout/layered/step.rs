@@ -1,7 +1,7 @@
-//! One bounded piece of maintenance: some ranges are read, coded anew or not, and stored elsewhere.
+//! One bounded piece of maintenance: some ranges are read, perhaps recompressed, and stored elsewhere.
 //!
-//! Reading and coding need no more than a reader's lock, or none. So the file may have changed by
-//! the time of the storing, and a new chunk then goes under whatever has been written meanwhile.
+//! Reading takes only a read lock, and compressing takes none. So the file may have changed before the
+//! result is stored, and a new chunk then goes under whatever has been written meanwhile.
 
 use std::ops::Range;
 
@@ -24,7 +24,7 @@ pub(super) enum Target {
     Block,
     BlockIfSmaller,
     Cold,
-    /// If that gains too little, the chunks that they have count as cold.
+    /// Like `Cold`, but if that saves too little, the existing chunks stay and are marked as cold.
     ColdIfSmaller,
 }
 
@@ -40,14 +40,14 @@ struct Merge {
     plain: Vec<u8>,
     chunk: Option<Chunk>,
     is_cold: bool,
-    /// It is not worth storing at more than this many bytes.
+    /// The new chunk is stored only if it takes at most this many bytes, with its head and index entry.
     worth: u64,
 }
 
 /// The work on one window.
 pub(super) struct Part {
     window: u64,
-    /// As it was read.
+    /// The leaf as it was when the step read it.
     leaf: Leaf,
     merges: Vec<Merge>,
     moves: Vec<(Entry, Bytes)>,
@@ -62,13 +62,13 @@ impl Part {
         self.merges.is_empty() && self.moves.is_empty()
     }
 
-    /// The bytes that it holds.
+    /// How many bytes of data the part holds in memory.
     pub fn weight(&self) -> u64 {
         let moved = self.moves.iter().map(|(_, frame)| frame.len());
         self.merges.iter().map(|merge| merge.plain.len()).chain(moved).sum::<usize>() as u64
     }
 
-    /// Reads `pages` for a chunk of their own.
+    /// Reads `pages`, to be stored as one new chunk.
     pub fn merge(
         &mut self,
         map: &Map,
@@ -87,7 +87,7 @@ impl Part {
             let worth = match target {
                 Target::Block | Target::Cold => u64::MAX,
                 Target::BlockIfSmaller => now,
-                // A large chunk makes a small read slower.
+                // A large chunk makes small reads slower, so it must save at least 1/64.
                 Target::ColdIfSmaller => now - now / 64,
             };
             self.merges.push(Merge { pages, plain, chunk: None, is_cold: target.is_cold(), worth });
@@ -101,8 +101,8 @@ impl Part {
         Ok(())
     }
 
-    /// Where in `now` a chunk for `pages` belongs: over what was read, and under all that is newer.
-    /// `None` if a hole has come that it would cover.
+    /// Where in `now` a chunk for `pages` belongs: over the entries that were read, and under all newer
+    /// ones. `None` if it would cover a hole that was made since.
     fn position(&self, now: &Leaf, pages: &Range<usize>) -> Option<usize> {
         let was_read = |entry: &Entry| {
             self.leaf.entries.iter().any(|old| old.overlaps(pages) && old.is_same(entry))
@@ -122,11 +122,11 @@ impl Part {
         (is_in_order && both.all(is_as_read)).then_some(position)
     }
 
-    /// Returns whether all of its merges could be made.
+    /// Stores the part's merges and moves. Returns false if a concurrent change has invalidated a merge.
     fn apply(self, map: &mut Map, draft: &mut Draft, generation: u32) -> Result<bool> {
         let old = map.leaf(draft, self.window)?;
         let (mut new, mut is_complete) = (Leaf::clone(&old), true);
-        // Each is judged against the leaf as it was found, and they are put in from the back.
+        // Positions refer to `old`, so the new entries are inserted last to first, which keeps them valid.
         let mut inserts = Vec::new();
         for merge in &self.merges {
             let len = merge.chunk.as_ref().map_or(0, |chunk| HEAD_LEN + chunk.data.len());
@@ -160,15 +160,15 @@ impl Part {
 /// What a step does besides its parts.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Effects {
-    /// The windows that it has looked at.
+    /// The windows that the step has examined.
     pub windows: Range<u64>,
-    /// They then have the header's codec, and nothing plain.
+    /// After the step, those windows have the header's codec and no plain bytes.
     pub recodes: bool,
     /// No new bytes are to go to this segment or a later one.
     pub limit: Option<u64>,
     /// No new bytes are to go before this stored offset.
     pub clear_to: Option<u64>,
-    /// It writes the table of used space anew, and punches out every empty segment.
+    /// The step rewrites the table of used space, and punches out every empty segment.
     pub sweeps: bool,
 }
 
@@ -194,7 +194,7 @@ impl Step {
         self.parts.is_empty() && !self.effects.recodes && !self.effects.sweeps
     }
 
-    /// Codes the new chunks, with `codec` unless they are cold, on all cores if somebody is waiting.
+    /// Compresses the new chunks, with `codec` unless they are cold. Stops if `may_go_on` fails.
     pub fn code(
         &mut self,
         codec: Codec,

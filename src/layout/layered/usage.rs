@@ -11,17 +11,17 @@ use crate::format::Salt;
 use crate::journal::Body;
 use crate::layout::tree::Pointer;
 
-/// Space is handed out again a whole segment at a time.
+/// Freed space is reused only a whole segment at a time.
 pub(super) const SEGMENT: u64 = 1 << 20;
-/// The segments whose counts are stored together.
+/// How many segments' counts are stored together, as one *part* of the table.
 const PART: u64 = 1024;
-/// The number of a part, and a pointer.
+/// The length of an entry in the list of parts: the part's number, and a pointer.
 const LISTED_LEN: usize = 4 + Pointer::LEN;
-/// What the checksums of the parts, and of their list, have for a place.
+/// The `place` values that salt the checksums of the parts and of their list.
 const PART_PLACE: u64 = 1 << 62;
 const LIST_PLACE: u64 = 1 << 63;
 
-/// Cuts `stored` at the segments' edges, into each segment and its share.
+/// Splits `stored` at segment boundaries. Yields each segment, and how many of the bytes lie in it.
 pub(super) fn shares(stored: Range<u64>) -> impl Iterator<Item = (u64, u32)> {
     let segments = stored.start / SEGMENT..stored.end.div_ceil(SEGMENT);
     segments.map(move |segment| {
@@ -33,7 +33,7 @@ pub(super) fn shares(stored: Range<u64>) -> impl Iterator<Item = (u64, u32)> {
     })
 }
 
-/// A count for each segment. It takes four bytes for each up to the last in use.
+/// The used bytes of each segment. Takes four bytes per segment, up to the last one in use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Counts(BTreeMap<u64, Vec<u32>>);
 
@@ -85,7 +85,7 @@ impl Counts {
     }
 }
 
-/// Where the counts are stored. They leave out the table itself, or storing them would change them.
+/// Where the counts are stored. The counts leave out the table's own bytes, or saving it would change them.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Table {
     pub list: Pointer,
@@ -93,7 +93,7 @@ pub(super) struct Table {
     changed: BTreeSet<u64>,
 }
 
-/// Takes space for the bytes, or with none only gives up the old place, and says where they are.
+/// Frees the old pointer's space, stores the bytes unless they are empty, and returns their offset.
 pub(super) type Replace<'a> = &'a mut dyn FnMut(Pointer, Vec<u8>) -> Result<u64>;
 
 impl Table {
@@ -131,7 +131,7 @@ impl Table {
         self.changed.insert(segment / PART);
     }
 
-    /// Has the next save write all of it anew.
+    /// Makes the next save rewrite the whole table.
     pub fn note_all_changed(&mut self) {
         self.changed.extend(self.parts.keys());
     }

@@ -9,7 +9,7 @@ use crate::format::{PAGE, Salt, stored_codec};
 pub(super) const SLOTS: usize = 8;
 /// The state byte, the slots present, the codec, the coded length and the head's checksum.
 pub(super) const HEAD_LEN: usize = 9;
-/// With space for one page only, data that does not shrink by half would save nothing at all.
+/// Two pages: with only one, data that does not shrink by half would save nothing at all.
 const CAPACITY: usize = 2 * PAGE;
 pub(super) const CLUSTER_LEN: usize = HEAD_LEN + CAPACITY;
 
@@ -42,7 +42,7 @@ impl Stream {
     }
 }
 
-/// The bytes of a cluster of state zero that starts with `content`.
+/// The bytes of an uncompressed cluster: a state byte of zero, `content`, and zero padding.
 pub(super) fn uncompressed(content: &[u8]) -> Vec<u8> {
     let mut bytes = vec![0; CLUSTER_LEN];
     bytes[1..][..content.len()].copy_from_slice(content);
@@ -54,7 +54,7 @@ pub(super) fn uncompressed(content: &[u8]) -> Vec<u8> {
 pub(super) struct Head {
     /// The state: a flag for each slot in use.
     pub used: u8,
-    /// The slots whose pages are in the stream. A slot given up stays there until the next repack.
+    /// The slots whose pages are in the stream. A freed slot's page stays until the cluster is recompressed.
     pub present: u8,
     codec: u8,
     coded_len: usize,
@@ -107,7 +107,7 @@ impl Head {
     }
 }
 
-/// Cuts `pages` into runs that each fill one cluster. A run with no stream is one raw page.
+/// Splits `pages` into runs that each fill one cluster. A run with no stream is one raw page.
 pub(super) fn pack(codec: Codec, mut pages: &[u8]) -> Vec<(usize, Option<Stream>)> {
     let mut runs = Vec::new();
     // Neighbours compress alike, so the last run's length is the best first guess.

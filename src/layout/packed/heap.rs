@@ -13,17 +13,18 @@ use crate::layout::Geometry;
 
 /// How many pages one thread packs at a time. Each such group ends in a part-filled cluster.
 const GROUP_PAGES: usize = 1024;
-/// A zero state, the next free cluster and a checksum.
+/// The length of a free cluster's record: a zero state byte, the next free cluster and a checksum.
 const FREE_LEN: usize = 11;
 
-/// This many free clusters in a row are punched out, and not listed.
+/// A run of at least this many free clusters is punched out instead of joining the free list.
 const LONG_RUN: u64 = 8;
 
-/// What a discard has given up and not yet written.
+/// What a discard has freed but not yet recorded in the draft.
 #[derive(Default)]
 struct Sweep {
     freed: RangeSet<u64>,
-    /// The last cluster that has lost a page. It may be about to lose the rest.
+    /// The last cluster to lose a page, with its new head. Writing that is deferred, as it may lose the
+    /// rest too.
     thinned: Option<(u64, Head)>,
 }
 
@@ -41,7 +42,7 @@ pub(super) struct Heap {
     free_list: u64,
     /// The compressed cluster written last, which may have space for more.
     candidate: u64,
-    /// The bytes of free clusters, and each given-up slot's share of its cluster.
+    /// The bytes of free clusters, plus each freed slot's share of its cluster.
     pub waste: u64,
     sweep: Option<Sweep>,
 }
@@ -156,7 +157,7 @@ impl Heap {
         Ok(())
     }
 
-    /// The waste that the given-up slots of a cluster count for.
+    /// The bytes of waste that a cluster's freed slots count for.
     fn dead_share(head: Head) -> u64 {
         u64::from((head.present & !head.used).count_ones())
             * (CLUSTER_LEN / head.page_count()) as u64
@@ -188,7 +189,7 @@ impl Heap {
         draft.write(self.offset(cluster), head.encode(self.geometry.salt, cluster))
     }
 
-    /// Clears the flag of a page, and frees its cluster if that was the last.
+    /// Clears a page's in-use flag, and frees its cluster if no other page there is in use.
     pub fn release(&mut self, draft: &mut Draft, place: Place) -> Result<()> {
         if place.compressed {
             let head = match self.sweep.as_mut().and_then(|sweep| sweep.thinned.take()) {
@@ -201,7 +202,7 @@ impl Heap {
                 }
             };
             let mut head = match head {
-                // Other pointers may lead here, so the cluster must not be handed out again.
+                // Other pointers may lead here, so the cluster must not be reused.
                 Err(Error::Damaged(_)) => return Ok(()),
                 other => other?,
             };
@@ -223,7 +224,7 @@ impl Heap {
         Ok(())
     }
 
-    /// Adds as many of the first `pages` to the candidate as fit.
+    /// Adds as many of the first `pages` as fit to the `candidate` cluster.
     fn fill_candidate(&mut self, draft: &mut Draft, pages: &[u8]) -> Result<Vec<Place>> {
         let cluster = self.candidate;
         let Ok((head, stream)) = self.unpack(draft, cluster) else { return Ok(Vec::new()) };

@@ -7,7 +7,7 @@ use crate::layout::fingerprint::{Fingerprint, Key};
 /// The dictionary knows between this many pages (128 MiB) and twice as many.
 pub(super) const GENERATION: usize = 1 << 15;
 
-/// The pool page of each page seen lately.
+/// Maps the fingerprints of recently seen pages to their pool pages.
 pub(super) struct Dictionary {
     pub key: Key,
     young: HashMap<Fingerprint, u32>,

@@ -1,7 +1,7 @@
 //! De-duplication in layout 6. Its work and memory depend on what changes, not on the file's size.
 //!
-//! The inner layout holds a pool of unique pages, a map from logical pages to those, twice, and a
-//! count of the places that show each. A page whose count falls to zero becomes a hole.
+//! The inner layout holds a pool of unique pages, two copies of a map from logical pages to pool pages,
+//! and a reference count for each pool page. A pool page whose count falls to zero becomes a hole.
 
 mod dictionary;
 mod tables;
@@ -28,14 +28,14 @@ use crate::error::{Error, Result};
 use crate::format::{MAX_FILE_SIZE, PAGE};
 use crate::journal::{Body, Draft};
 
-/// The numbers in one page of a table.
+/// How many 32-bit numbers one page of a table holds.
 const PER_TABLE_PAGE: u64 = PAGE as u64 / 4;
 const POOL_PAGES: u64 = MAX_FILE_SIZE / PAGE as u64;
 /// The inner pages at which the tables start.
 const MAP: u64 = POOL_PAGES;
 const MAP_COPY: u64 = MAP + (1 << 22);
 const COUNTS: u64 = MAP_COPY + (1 << 22);
-/// How many table pages are kept in memory, of those that are stored and of those that are changed.
+/// The limit on table pages in memory. It applies to stored pages and to changed pages separately.
 const TABLE_PAGES_KEPT: usize = 256;
 const RECENT_BLOCKS: usize = 3;
 
@@ -53,11 +53,11 @@ pub(super) struct Pooled {
     block_pages: u64,
     codec: Codec,
     pool_pages: u32,
-    /// The pool pages below this were there at opening, and are unknown to the dictionary.
+    /// The pool pages below this existed when the file was opened, and are unknown to the dictionary.
     unseen: u32,
     pages_written: usize,
     dictionary: Dictionary,
-    /// By inner page.
+    /// A cache of stored table pages, keyed by their page number in the inner layout.
     stored: Mutex<BoundedCache<u64, TablePage>>,
     changed: BTreeMap<u64, TablePage>,
     recent: Mutex<BoundedCache<u64, Bytes>>,
@@ -105,7 +105,7 @@ impl Pooled {
         Ok(())
     }
 
-    /// Shows the dictionary the end of the pool, so that data appended later finds what is there.
+    /// Adds the pool's last pages to the dictionary, so that new data is de-duplicated against them.
     fn prime(&mut self, body: &Body) {
         let (end, mut bytes) = (std::mem::take(&mut self.unseen), [0; PAGE]);
         for page in end.saturating_sub(GENERATION as u32)..end {
@@ -115,7 +115,8 @@ impl Pooled {
         }
     }
 
-    /// Maps a logical page to a pool page, or to none. Notes in `dead` one that no place shows now.
+    /// Maps a logical page to a pool page, or to none. Keeps in `dead` the pool pages whose count has
+    /// fallen to 0.
     fn set(
         &mut self,
         body: &Body,
@@ -325,7 +326,7 @@ impl Layout for Pooled {
 
     fn survey(&self, body: &Body, visit: &mut dyn FnMut(Extent)) -> Result<()> {
         self.inner.survey(body, visit)?;
-        // Reading the file needs neither the map's copy nor the counts.
+        // Verify the tables here, since reading the file touches neither the map's copy nor the counts.
         let mut from = MAP / self.block_pages;
         while let Some(Run { blocks, .. }) = self.inner.next_run(body, from)? {
             blocks.clone().try_for_each(|block| self.inner.get(body, block).map(drop))?;

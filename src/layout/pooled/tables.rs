@@ -13,7 +13,7 @@ use crate::journal::{Body, Draft};
 use crate::layout::{Chunk, Layout, Patch};
 
 impl Pooled {
-    /// A table page stores each number as the step from the one before, which makes runs compress.
+    /// A table page stores each number as its difference from the previous one, so that runs compress well.
     fn read_table_page(&self, body: &Body, at: u64) -> Result<TablePage> {
         let mut bytes = self.inner_pages(body, at..at + 1)?;
         bytes.resize(PAGE, 0);
@@ -79,8 +79,9 @@ impl Pooled {
         draft.changing_table(|draft| self.inner.put_pages(draft, &patches))
     }
 
-    /// A check to make for each table page that a walk of the map visits. An index that points to the
-    /// same nodes again and again would lead it through millions.
+    /// Returns a check to call for each table page that a walk of the map visits. It bounds the walk,
+    /// which a damaged index that points to the same nodes repeatedly would lead through millions of
+    /// pages.
     pub(super) fn walk_guard(&self, body: &Body) -> Result<impl FnMut() -> Result<()> + use<>> {
         let entries = body.present()? / CAPABILITIES.late_index_len + 1;
         let mut allowance = entries * self.block_pages + (1 << 12);
@@ -91,7 +92,7 @@ impl Pooled {
         })
     }
 
-    /// The first table page of the map from `from` on that may be stored, and whether it is lost.
+    /// The first run of the map's table pages from `from` on that may be stored, and whether the run is lost.
     pub(super) fn next_table_page(
         &self,
         body: &Body,

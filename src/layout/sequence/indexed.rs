@@ -19,7 +19,7 @@ pub(in crate::layout) struct Indexed<S> {
     sequence: Sequence<S>,
     /// How many entries the index has space for.
     capacity: u64,
-    /// The index did not verify and the frames were found by walking. The next commit mends it.
+    /// The index did not verify, so the frames were found by walking. The next commit repairs the index.
     index_damaged: bool,
 }
 
@@ -54,7 +54,7 @@ impl<S: Spacing> Indexed<S> {
         }
     }
 
-    /// The index doubles when it is full: each time all frames shift, so smaller steps would make
+    /// The index doubles when it is full. Each growth shifts all frames, so smaller steps would make
     /// appending quadratic.
     fn capacity_for(count: usize) -> u64 {
         if count == 0 {
@@ -65,7 +65,7 @@ impl<S: Spacing> Indexed<S> {
     }
 }
 
-/// Reads the entries a part at a time, so that a false count allocates no more than is there.
+/// Reads the entries in batches, so that a damaged count cannot allocate more memory than the file justifies.
 fn read_index(geometry: Geometry, body: &Body, mut offset: u64, count: usize) -> Result<Vec<Slot>> {
     let mut slots: Vec<Slot> = Vec::new();
     while slots.len() < count {

@@ -1,4 +1,4 @@
-//! Frames that lie in block order, one after another: the common ground of layouts 1, 2 and 4.
+//! Frames that lie in block order, one after another: the code that layouts 1, 2 and 4 share.
 
 mod indexed;
 mod walk;
@@ -71,11 +71,11 @@ pub(super) struct Sequence<S> {
     slots: Vec<Slot>,
     /// Ascending ranges of blocks that may have had frames which cannot be found.
     lost: Vec<Range<u64>>,
-    /// The disk failed a read while the frames were being found, which may be all that is wrong.
+    /// A read failed while the frames were being found, so the file itself may be undamaged.
     pub met_read_error: bool,
     /// The slots before this one are as the last commit left them.
     unchanged: usize,
-    /// How much the space of all slots has grown beyond what fresh ones would take.
+    /// How many more bytes the slots take than newly written ones would.
     slack: i64,
 }
 
@@ -167,14 +167,15 @@ impl<S: Spacing> Sequence<S> {
         self.splice(draft, &[], blocks)
     }
 
-    /// The space of `slot` that a fresh frame would not get, where its head can still tell.
+    /// How many more bytes `slot` takes than a newly written one would, or 0 if its head is unreadable.
     fn slack_of(&self, body: &Body, slot: &Slot) -> i64 {
         let fresh = |head: Head| self.spacing.space(head.frame_len() as u64, None);
         let slack = |fresh: u64| u64::from(slot.space).saturating_sub(fresh) as i64;
         if S::ALIGN == 1 { 0 } else { self.head(body, slot).map(fresh).map_or(0, slack) }
     }
 
-    /// Drops the slots of `dropped` and makes `changes`, which follow it, in one pass.
+    /// In one pass, drops the slots of the blocks in `dropped` and applies `changes`, which are for
+    /// later blocks.
     fn splice(&mut self, draft: &mut Draft, changes: &[Change], dropped: Range<u64>) -> Result<()> {
         self.check_complete()?;
         let (first, resume) = (self.position(dropped.start), self.position(dropped.end));
@@ -229,7 +230,7 @@ impl<S: Spacing> Sequence<S> {
             let data_end = offset + (HEAD_LEN + data.len()) as u64;
             draft.write(offset, head)?;
             draft.write(offset + HEAD_LEN as u64, data)?;
-            // Left as it was, padding could hold an old frame that a walk would take for live.
+            // Zero the padding, or it could hold an old frame that a walk would mistake for a live one.
             draft.write(data_end, vec![0; padding as usize])?;
         }
         draft.set_end(cursor);

@@ -1,4 +1,4 @@
-//! Finding the frames with no index: how layout 1 opens, and how 2 and 4 outlive a damaged index.
+//! Finding the frames with no index: how layout 1 opens, and how layouts 2 and 4 survive a damaged index.
 
 use super::{Sequence, Slot, Spacing, Summary};
 use crate::error::{Error, Result};
@@ -14,8 +14,8 @@ const SEARCH_STEP: u64 = 16 * SECTOR;
 const MAX_SPACE: u64 = (1 << 24) - 1;
 
 impl<S: Spacing> Sequence<S> {
-    /// Follows the frames' heads from `start`. Where that does not give what `expected` says, the
-    /// blocks that could have been in the bytes passed over count as lost.
+    /// Follows the frames' heads from `start`. If the frames found do not match `expected`, the blocks
+    /// that could have been in the skipped bytes count as lost.
     pub fn by_walking(
         spacing: S,
         geometry: Geometry,
@@ -79,7 +79,7 @@ fn find_head<S: Spacing>(
             other => other,
         }
     };
-    // The first try is the one that succeeds in a healthy file, so it reads no more than a head.
+    // In a healthy file the head is right at `from`, so the first try reads only one head.
     let steps = (from..body.end().min(from + SEARCH_LIMIT)).step_by(SEARCH_STEP as usize);
     for (offset, step) in
         steps.clone().take(1).map(|at| (at, 1)).chain(steps.map(|at| (at, SEARCH_STEP)))
