@@ -1,8 +1,8 @@
-//! Cutting a range of bytes at block boundaries.
+//! Splitting a range of bytes at block boundaries.
 
 use std::ops::Range;
 
-/// Cuts `len` bytes at `offset` into blocks: each block's number, the offset in it, and which of
+/// Splits `len` bytes at `offset` into blocks: each block's number, the offset in it, and which of
 /// the bytes go there.
 pub(crate) fn blocks_of(
     offset: u64,
@@ -19,7 +19,7 @@ pub(crate) fn blocks_of(
     })
 }
 
-/// Fills `out` from offset `start` of `block`, which goes on in zeros.
+/// Fills `out` from offset `start` of `block`, with zeros past the end of `block`.
 pub(crate) fn copy_padded(block: &[u8], start: usize, out: &mut [u8]) {
     let held = block.get(start..).unwrap_or_default();
     let (data, zeros) = out.split_at_mut(held.len().min(out.len()));

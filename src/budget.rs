@@ -12,9 +12,9 @@ use crate::sys;
 
 pub(crate) const DEFAULT_CACHE: usize = 64 << 20;
 const MIB: usize = 1 << 20;
-/// What a thread that codes files may take, with its compressor and its buffers.
+/// The memory that a compressing thread may take, with its compressor and its buffers.
 const PER_WORKER: usize = 16 * MIB;
-/// The address space of a thread that serves requests, and of all that is not one.
+/// The address space of one request thread, and (below) of the rest of the process.
 const PER_REQUEST_THREAD: u64 = 20 << 20;
 const BASE_ADDRESS_SPACE: u64 = 256 << 20;
 
@@ -26,7 +26,7 @@ static CACHE: LazyLock<AtomicUsize> = LazyLock::new(|| DEFAULT_CACHE.min(*MEMORY
 /// The bytes in all [`BoundedCache`]s.
 static INDEXES: AtomicUsize = AtomicUsize::new(0);
 
-/// Returns the size of the block cache, for one who has `asked` for a size or not.
+/// Sets and returns the size of the block cache: `asked`, capped by the memory limit, or else the default.
 pub(crate) fn set_cache(asked: Option<u64>) -> usize {
     let granted = asked.map_or(cache(), |asked| asked.min(*MEMORY as u64 / 4) as usize);
     if granted > 0 {
@@ -49,20 +49,20 @@ pub(crate) fn decoded_chunks() -> usize {
     (cache() / 4 / MIB).clamp(2, 64)
 }
 
-/// The most that is held of writes which the kernel has accepted and no file can take yet.
+/// The most bytes to hold of writes that the kernel has accepted and no file can take yet.
 pub(crate) fn held_writes() -> u64 {
     (*MEMORY / 8).max((*MEMORY / 4).min(256 * MIB)) as u64
 }
 
-/// The threads of a pool that keeps the processor busy.
+/// The number of threads in a CPU-bound pool.
 pub(crate) fn cores() -> usize {
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     (*CORES).min(*TASKS / 16).min(*MEMORY / PER_WORKER).max(1)
 }
 
-/// The threads that serve requests: more than cores, since one that waits for the disk is taken.
-/// `None` if the address space has no space for the least that will do.
+/// The number of request threads: more than there are cores, since a thread blocks while it waits
+/// for the disk. `None` if the address space is too small for the minimum number.
 pub(crate) fn request_threads() -> Option<usize> {
     const LEAST: usize = 4;
     let fitting =

@@ -46,7 +46,7 @@ pub enum Error {
     /// The store is frozen. The call has had no effect, and can be repeated after the thaw.
     #[error("the mount is frozen")]
     Frozen,
-    /// The work was called off, or has given way to other work.
+    /// The work was cancelled, or has yielded to other work.
     #[error("interrupted")]
     Cancelled,
     /// Writes that a program was told had succeeded are not on the disk.
@@ -86,7 +86,7 @@ impl Error {
         }
     }
 
-    /// Whether the disk failed to give or take some bytes. It may do better next time.
+    /// Whether the disk failed to read or write some bytes. A retry may succeed.
     pub(crate) fn is_disk_error(&self) -> bool {
         matches!(self, Self::Io(_))
             && self.os_errno().map_or(!self.is_disk_full(), |errno| errno == Errno::IO)

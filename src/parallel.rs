@@ -12,7 +12,7 @@ use crate::budget;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Priority {
-    /// All cores, with this niceness. Under 1 it is that of the process.
+    /// All cores, with this niceness. Values under 1 mean the process's own niceness.
     Nice(i32),
     /// One core, when nothing else wants it. The work may thus take very long.
     Idle,
@@ -43,7 +43,7 @@ pub(crate) fn map_on_all_cores<T: Sync, U: Send>(
     }
 }
 
-/// Without root a thread cannot get its priority back, so each has a pool of its own.
+/// Without root a thread cannot raise its priority again, so each priority has its own pool.
 fn pool(priority: Priority) -> Option<Arc<ThreadPool>> {
     static POOLS: LazyLock<Mutex<LruCache<Priority, Arc<ThreadPool>>>> =
         LazyLock::new(|| Mutex::new(LruCache::new(3)));
@@ -66,7 +66,7 @@ fn pool(priority: Priority) -> Option<Arc<ThreadPool>> {
     Some(pool)
 }
 
-/// Runs `work` at the priority that this thread has been given, or here if there is no thread for that.
+/// Runs `work` in the pool for this thread's assigned priority, or on this thread if that pool cannot start.
 pub(crate) fn aside<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     match pool(PRIORITY.get()) {
         Some(pool) => pool.install(work),
@@ -74,8 +74,8 @@ pub(crate) fn aside<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     }
 }
 
-/// Like [`map_on_all_cores`], on other threads than those for which reads and writes wait. A
-/// conversion to a slow codec would keep these for seconds.
+/// Like [`map_on_all_cores`], but not in the pool that reads and writes wait for. A conversion to a
+/// slow codec would occupy that pool for seconds.
 pub(crate) fn map_aside<T: Sync, U: Send>(
     items: &[T],
     map: impl Fn(&T) -> U + Send + Sync,
@@ -90,8 +90,8 @@ pub(crate) fn priority() -> Priority {
     PRIORITY.get()
 }
 
-/// What `work` does aside is done at `priority`. The thread itself keeps its own, since others may
-/// wait for a lock that it holds.
+/// Runs `work` so that its calls to [`aside`] and [`map_aside`] use `priority`. This thread keeps
+/// its own priority, since others may wait for a lock that it holds.
 pub(crate) fn at_priority<T>(priority: Priority, work: impl FnOnce() -> T) -> T {
     struct Restore(Priority);
     impl Drop for Restore {

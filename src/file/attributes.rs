@@ -1,7 +1,7 @@
 //! The attributes that a write disturbs, and the extended attributes in which they are saved.
 //!
-//! Each write moves the modification time, and costs the file its capabilities and, without root, its
-//! setuid and setgid bits.
+//! Each write updates the modification time and clears the file's capabilities. Without root, it
+//! also clears the setuid and setgid bits.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
@@ -9,7 +9,8 @@ use crate::error::{Error, Result};
 use crate::storage::{Inode, Storage};
 use crate::sys::{self, CAPABILITY_XATTR};
 
-/// Short, like its value, so that it fits in an ext4 inode beside the mark. It is set first and removed last.
+/// Holds the saved modification time. Name and value are short, to fit in an ext4 inode beside the
+/// mark. Of the saved attributes, this is set first and removed last.
 pub(super) const TIME_XATTR: &str = "user.pleatfs.t";
 pub(crate) const ROOT_PRIVILEGES_XATTR: &str = "trusted.pleatfs.p";
 const SET_ID: u32 = 0o6000;
@@ -35,7 +36,7 @@ fn decode_time(value: &[u8]) -> Option<SystemTime> {
     }
 }
 
-/// Whether work on the file is under way, or was cut off.
+/// Whether maintenance of the file is under way, or was interrupted.
 pub(crate) fn has_saved_attributes(inode: &dyn Inode) -> bool {
     inode.xattr(TIME_XATTR).is_ok_and(|value| value.is_some())
 }
@@ -44,7 +45,7 @@ pub(crate) fn has_privileges(inode: &dyn Inode) -> bool {
     !matches!(Privileges::of(inode), Ok(None))
 }
 
-/// What a write takes away.
+/// The setuid and setgid bits and the file capabilities, which a write clears.
 pub(super) struct Privileges {
     set_id: u32,
     /// Empty for none.
@@ -52,7 +53,7 @@ pub(super) struct Privileges {
 }
 
 impl Privileges {
-    /// `None` if it has none. It fails if they could not be put back.
+    /// `None` if the inode has no privileges. Fails if the caller could not restore them.
     pub fn of(inode: &dyn Inode) -> Result<Option<Self>> {
         let capabilities = inode.xattr(CAPABILITY_XATTR).ok().flatten().unwrap_or_default();
         if !capabilities.is_empty() && !inode.is_caller_root() {
@@ -101,17 +102,17 @@ pub(crate) fn keeping_privileges<T>(
 /// What an open file knows of its saved attributes.
 #[derive(Default)]
 pub(super) struct Saved {
-    /// A crash has left them, and they are yet to be put back.
+    /// A crash has left saved attributes, which are yet to be restored.
     pub is_left_over: bool,
-    /// The work for which they were saved is under way.
+    /// The maintenance for which the attributes were saved is under way.
     pub is_at_work: bool,
-    /// The hash of the content, until that is changed.
+    /// The cached hash of the content. Any change to the content clears it.
     pub content: Option<blake3::Hash>,
 }
 
 impl Saved {
-    /// Also returns the file's modification time. The saved one counts while the file `is_ours`:
-    /// once it is plain, any program may have changed it.
+    /// Also returns the file's modification time. The saved time applies only while the file
+    /// `is_ours`: once the file is plain, any program may have changed it.
     pub fn read(storage: &dyn Storage, is_ours: bool) -> (Self, Option<SystemTime>) {
         let value = storage.inode().and_then(|inode| inode.xattr(TIME_XATTR).ok()?);
         let time = value.as_deref().filter(|_| is_ours).and_then(decode_time);

@@ -20,7 +20,7 @@ struct Shared {
     dirty: AtomicUsize,
 }
 
-/// Names one state of one file. A file takes a new one to drop all its blocks at once.
+/// Part of the cache key of a file's blocks. A file takes a new epoch to invalidate them all at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Epoch(u64);
 
@@ -42,7 +42,7 @@ struct Clean {
 }
 
 impl Cache {
-    /// The budget unless one is chosen.
+    /// The default budget.
     pub const DEFAULT_BYTES: usize = crate::budget::DEFAULT_CACHE;
 
     /// With a budget of zero, every write is committed at once and every read decodes.
@@ -83,7 +83,7 @@ impl Cache {
         self.0.clean.lock().slots.get(&key).map(|(slot, _)| slot.clone())
     }
 
-    /// Whether the block is here or on its way.
+    /// Whether the block is cached or being loaded.
     pub(super) fn contains(&self, key: Key) -> bool {
         self.slot(key).is_some()
     }

@@ -15,8 +15,8 @@ use crate::storage::Storage;
 
 /// Verifies the header, the index and every chunk in `storage`, on all cores. It writes nothing.
 ///
-/// `progress` hears of each batch of logical bytes checked. A plain file has nothing to verify. A
-/// tail left by a crash is no damage. An error means that the check itself could not be made.
+/// `progress` is told the size of each batch of logical bytes checked. A plain file has nothing to verify. A
+/// tail left by a crash is not damage. An error means that the check itself could not be made.
 pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Damage>> {
     let progress = |bytes| {
         progress(bytes);
@@ -25,8 +25,8 @@ pub fn check(storage: Arc<dyn Storage>, progress: &dyn Fn(u64)) -> Result<Vec<Da
     Ok(examine(storage, Purpose::Use, &progress)?.1)
 }
 
-/// Opens as much of the file as can be opened, and lists the faults that keep a mount from that.
-/// For a packed file those are all that it has.
+/// Opens as much of the file as possible, and lists the faults that would stop a mount from opening
+/// it. For a packed file, it lists all faults.
 pub(super) fn open_leniently(
     storage: &Arc<dyn Storage>,
     purpose: Purpose,
@@ -59,7 +59,7 @@ pub(super) fn structural_faults(coded: &Coded) -> Vec<Damage> {
     faults.into_iter().filter_map(Result::err).map(|error| Damage::new(None, &error)).collect()
 }
 
-/// All faults in the order of a report. One that lost ranges show already is not listed twice.
+/// All faults, in report order. A structural fault is left out if a lost range gives the same reason.
 pub(super) fn in_order(
     blocking: Vec<Damage>,
     mut structural: Vec<Damage>,
@@ -69,7 +69,7 @@ pub(super) fn in_order(
     [blocking, structural, lost].concat()
 }
 
-/// Opens as much of the file as can be opened, and lists its faults. `progress` may call it off.
+/// Opens as much of the file as possible, and lists its faults. An error from `progress` cancels the check.
 pub(super) fn examine(
     storage: Arc<dyn Storage>,
     purpose: Purpose,

@@ -29,7 +29,7 @@ impl Damage {
     }
 }
 
-/// Whether `damage`, in the order in which a check gives it, takes in the byte at `logical`.
+/// Whether `damage` covers the byte at `logical`. The list must be in the order that a check returns.
 pub(super) fn is_listed(damage: &[Damage], logical: u64) -> bool {
     let is_before = |fault: &Damage| fault.logical.as_ref().is_none_or(|lost| lost.end <= logical);
     let next = damage.get(damage.partition_point(is_before));

@@ -25,7 +25,7 @@ impl Dirty {
         self.cache.must_drain(self.bytes, block_size)
     }
 
-    /// Whether it has a little of each of many blocks, so that waiting for more would gain nothing.
+    /// Whether many blocks are each only partly dirty, so that waiting for more writes would gain nothing.
     pub fn is_scattered(&self, block_size: usize) -> bool {
         self.blocks.len() >= MANY_BLOCKS && self.bytes < self.blocks.len() * block_size / 2
     }

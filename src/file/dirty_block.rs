@@ -7,7 +7,7 @@ use crate::codec::Codec;
 use crate::format::PAGE;
 use crate::layout::Chunk;
 
-/// What a span costs besides its bytes.
+/// The memory that a span takes besides its bytes.
 const SPAN_COST: usize = 128;
 
 struct Span {

@@ -18,7 +18,7 @@ pub(super) enum Form {
 pub(super) struct Packed {
     pub member: Member,
     pub marker: Marker,
-    /// What it gets when it is unpacked.
+    /// The settings that the file gets when it is unpacked.
     pub settings: Settings,
 }
 
@@ -45,8 +45,8 @@ impl Form {
         Ok(Self::Coded(Box::new(coded)))
     }
 
-    /// Marks empty `storage` as a backing file's, which a power cut may tear if it `is_unsynced`. Where
-    /// no mark can be set the header alone has to tell, unless the old mark would overrule that.
+    /// Marks empty `storage` as a backing file, and also as unsynced if `is_unsynced`. If the mark cannot be
+    /// set, the header alone identifies the file. That is an error if the old mark would override the header.
     pub fn blank(
         storage: &Arc<dyn Storage>,
         settings: Settings,

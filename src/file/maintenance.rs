@@ -1,26 +1,27 @@
-//! Merging, cleaning and recoding a file of an incremental layout in short steps, between which others may use it.
+//! Merging, cleaning and recoding a file of an incremental layout in short steps. Others may use
+//! the file between the steps.
 
 use super::coded::Coded;
 use super::{BackingFile, Form};
 use crate::error::{Error, Result};
 use crate::layout::{CompactionPlan, Cooling, Goal, State};
 
-/// Hears how many logical bytes are done, and calls the rest off with an error.
+/// A callback that is told how many logical bytes are done. Returning an error cancels the work.
 pub(super) type Progress<'a> = &'a (dyn Fn(u64) -> Result<()> + Sync);
 
-/// Whoever lends a file out, one piece of work at a time.
+/// Gives access to a file for one operation at a time, so that others can use the file in between.
 pub(crate) trait Holder {
     fn look<T>(&mut self, look: impl FnMut(&BackingFile) -> Result<T>) -> Result<T>;
 
-    /// For a look that may take as long as the file is large.
+    /// Like `look`, for a read whose duration may grow with the file's size.
     fn scan<T>(&mut self, scan: impl FnMut(&BackingFile) -> Result<T>) -> Result<T> {
         self.look(scan)
     }
 
-    /// For a change that is soon done.
+    /// Runs a short change.
     fn change<T>(&mut self, change: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T>;
 
-    /// For one that leaves the content as it is, and may take as long as the file is large.
+    /// Like `change`, for work that keeps the content, and whose duration may grow with the file's size.
     fn rewrite<T>(&mut self, rewrite: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
         self.change(rewrite)
     }
@@ -36,7 +37,8 @@ impl Holder for BackingFile {
     }
 }
 
-/// Takes the steps of `plan`, if there is one. Damage that tidying has had to pass over is an error at the end.
+/// Runs the steps of `plan`, if there is one. Damage that the steps had to skip is returned as an
+/// error at the end.
 pub(crate) fn carry_out(
     holder: &mut impl Holder,
     plan: Option<CompactionPlan>,
@@ -64,8 +66,8 @@ pub(crate) fn carry_out(
 }
 
 impl BackingFile {
-    /// In layout 6, frees the space that overwrites have left half used, where that is worth it. A
-    /// mount does this by itself. It takes little free space, and time in step with the waste.
+    /// In layout 6, frees the space that overwrites have left half used, where that is worthwhile. A mount
+    /// does this by itself. It needs little free space, and time in proportion to the waste.
     pub fn tidy(&mut self) -> Result<()> {
         self.maintain(Self::settle)?;
         // Merging leaves gaps for cleaning.
@@ -94,7 +96,8 @@ impl BackingFile {
         self.coded().map_or(Ok(false), |coded| coded.is_warm(cooling))
     }
 
-    /// In an incremental layout: the salt, which tells the file from what the inode held before, and the generation.
+    /// In an incremental layout: the salt, which distinguishes the file from earlier contents of
+    /// its inode, and the generation.
     pub(crate) fn generation(&self) -> Result<Option<(u32, u32)>> {
         let salt = self.coded().map(|coded| coded.volume.header().salt.0);
         Ok(salt.zip(self.state()?.map(|state| state.generation)))
@@ -114,7 +117,7 @@ impl BackingFile {
         self.coded().map_or(Ok(None), Coded::state)
     }
 
-    /// What there is to do for `goal`, if that has earlier failed to free `stuck` bytes.
+    /// Plans the work for `goal`. `stuck` is how many bytes an earlier run failed to free.
     pub(crate) fn plan_maintenance(
         &self,
         goal: Goal,
@@ -124,7 +127,7 @@ impl BackingFile {
         self.coded().map_or(Ok(None), |coded| coded.plan_maintenance(goal, stuck))
     }
 
-    /// Whether it may have waste that is worth `least` bytes. It asks nothing of the storage.
+    /// Whether the file may have `least` bytes of waste or more. This does no I/O.
     pub(crate) fn may_have_waste(&self, least: u64) -> bool {
         self.coded().is_some_and(|coded| coded.known_waste() >= least)
     }
@@ -142,12 +145,12 @@ impl BackingFile {
         Ok(plan)
     }
 
-    /// What `goal` has just failed to free.
+    /// How many bytes the run for `goal` that has just ended failed to free.
     pub(crate) fn stuck(&self, goal: Goal) -> Result<u64> {
         self.coded().map_or(Ok(0), |coded| coded.stuck(goal))
     }
 
-    /// Whether a conversion in place has been broken off.
+    /// Whether a conversion in place has begun and not finished.
     pub(crate) fn is_converting(&self) -> Result<bool> {
         Ok(self.state()?.is_some_and(|state| state.is_converting))
     }

@@ -1,6 +1,6 @@
-//! A packed file, and the ways into and out of its pack.
+//! Packed files, and moving a file into and out of a pack.
 //!
-//! Each goes by a mark under which the file is the member whatever its inode holds.
+//! Both moves first set a "moving" mark, under which the file is read from the pack whatever its inode holds.
 
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
@@ -16,7 +16,7 @@ use crate::storage::{MemoryStorage, Storage};
 /// No filesystem has larger blocks.
 const LARGEST_BLOCK: u64 = 64 << 10;
 
-/// The faults of the `member` that `storage` is.
+/// The faults of `member`, whose stub is `storage`.
 pub(super) fn check_member(storage: &dyn Storage, member: Member) -> Result<Vec<Damage>> {
     let faults = match Pack::of(storage, member) {
         Ok(pack) => pack.check(member),
@@ -50,8 +50,9 @@ impl BackingFile {
         self.read_at(0, &mut bytes).map(|_| bytes)
     }
 
-    /// The first of three steps into a pack that is on the disk and holds this file's bytes. The caller
-    /// syncs after each. The file has to be at rest, and a later write gives it `settings`.
+    /// The first of three steps that move the file into a pack; the caller syncs after each. The
+    /// pack must be on the disk and hold this file's bytes, and the file must be at rest. A later
+    /// write unpacks the file with `settings`.
     pub(crate) fn join_pack(&mut self, member: Member, settings: Settings) -> Result<()> {
         self.check_fresh()?;
         let mut marker = self.form.marker();
@@ -64,7 +65,7 @@ impl BackingFile {
         !self.stale && self.member() == Some(member) && self.form.marker().moving().is_some()
     }
 
-    /// The second step frees its own blocks, unless it has left the pack meanwhile.
+    /// The second step frees the file's own blocks, unless the file has left the pack meanwhile.
     pub(crate) fn become_stub(&mut self, member: Member) -> Result<()> {
         if !self.is_moving(member) {
             return Ok(());
@@ -81,7 +82,8 @@ impl BackingFile {
         if privileges.is_some() { self.maintain(free) } else { free(self) }
     }
 
-    /// The last leaves the modification time to the inode, and records when the file was `changed`.
+    /// The last step drops the modification time from the mark, since the inode has it again, and
+    /// records when the file was `changed`.
     pub(crate) fn finish_joining(&mut self, member: Member, changed: Option<u64>) -> Result<()> {
         if self.is_moving(member) && self.storage.len()? == member.stub_len() {
             self.form.marker_mut().set_member(&*self.storage, member, changed)?;
@@ -89,7 +91,7 @@ impl BackingFile {
         Ok(())
     }
 
-    /// Gives a packed file its bytes back, as a backing file.
+    /// Moves a packed file's data into its own inode, as a backing file.
     pub(crate) fn unpack(&mut self) -> Result<()> {
         self.unpack_to(self.settings())
     }
@@ -101,7 +103,7 @@ impl BackingFile {
         }
     }
 
-    /// Unpacks it with zeros for what `damage` lists.
+    /// Unpacks the file, with zeros for the ranges that `damage` lists.
     pub(super) fn salvage_member(&mut self, damage: &[Damage]) -> Result<()> {
         let Some(member) = self.member() else { return Ok(()) };
         let (mut bytes, mut from) = (vec![0; member.size as usize], 0);
@@ -135,7 +137,7 @@ impl BackingFile {
             Some(_) => marker.set_backing(&*storage),
             None => marker.set_plain(&*storage),
         };
-        // Only with the old mark off the disk may the file leave its directory, or the pack go.
+        // The new mark must be durable before the file may leave its directory, or the pack be removed.
         let marked = marked.and_then(|()| storage.sync_all()).and_then(|()| {
             match settings.is_some() || resembles_backing_file(&*storage, stored.len() as u64)? {
                 true => Ok(()),

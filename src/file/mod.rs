@@ -76,11 +76,11 @@ pub struct BackingFile {
     saved: Saved,
     /// The storage may have changed form and could not be read anew, so `form` is not to be used.
     stale: bool,
-    /// Whether it is marked as unsynced from when it is made or emptied until its next sync.
+    /// Whether the mark says "unsynced" from the file's creation or truncation to zero until its next sync.
     marks_unsynced: bool,
 }
 
-/// Hears how many logical bytes a rewrite has done, and calls it off with an error.
+/// A callback that is told how many logical bytes a rewrite has done. Returning an error cancels it.
 pub(crate) type Observer = Arc<dyn Fn(u64) -> Result<()> + Send + Sync>;
 
 impl BackingFile {
@@ -96,7 +96,7 @@ impl BackingFile {
         file
     }
 
-    /// Gives new content the file's time, unless its log knows better.
+    /// Passes the modification time to a newly opened form. A time from the form's log takes precedence.
     fn share_modified(&mut self) {
         if let Form::Coded(coded) = &mut self.form {
             self.modified = coded.modified.or(self.modified);
@@ -172,7 +172,7 @@ impl BackingFile {
         self.stale
     }
 
-    /// Drops what was concluded from a read error, which may have passed.
+    /// Drops state that was derived from a read error, since the error may have been transient.
     pub(crate) fn forget_read_errors(&mut self) {
         if let Form::Coded(coded) = &mut self.form {
             coded.forget_read_errors();
@@ -192,7 +192,7 @@ impl BackingFile {
         }
     }
 
-    /// Whether a plain file can still be in storage of `len` bytes.
+    /// Whether a storage length of `len` is consistent with this plain file.
     pub(crate) fn has_length(&self, len: u64) -> bool {
         len == self.size() || self.form.marker().is_converting()
     }
@@ -201,7 +201,8 @@ impl BackingFile {
         if let Form::Coded(coded) = &self.form { Some(coded) } else { None }
     }
 
-    /// How the file is stored, or `None` for a plain file. A packed file gives what its first write makes of it.
+    /// How the file is stored, or `None` for a plain file. For a packed file, these are the
+    /// settings that it gets when its first write unpacks it.
     pub fn settings(&self) -> Option<Settings> {
         match &self.form {
             Form::Plain(_) => None,
@@ -219,7 +220,8 @@ impl BackingFile {
         }
     }
 
-    /// The length of the storage, less the space that has been given back. For a packed file it is its share of the pack.
+    /// The length of the storage, less the space that has been punched out. For a packed file, this
+    /// is its share of the pack.
     pub fn stored_size(&self) -> Result<u64> {
         if let Some(member) = self.member() {
             return Ok(member.share());
@@ -246,7 +248,7 @@ impl BackingFile {
         }
     }
 
-    /// Its chunks and their later fragments, if it can tell without reading its index.
+    /// The numbers of chunks and of later fragments, if they are known without reading the index.
     pub(crate) fn chunk_counts(&self) -> Result<Option<(u64, u64)>> {
         let counts = |State { chunks, patches, .. }| (chunks.saturating_sub(patches), patches);
         Ok(self.state()?.map(counts))
@@ -289,7 +291,7 @@ impl BackingFile {
         }
     }
 
-    /// The first bytes from `offset` on that are in no hole. More may follow them at once.
+    /// The first range of data, as opposed to holes, from `offset` on. The next range may be adjacent.
     pub fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
         self.check_fresh()?;
         let data = match &self.form {
@@ -337,13 +339,14 @@ impl BackingFile {
         self.change(|storage| storage.write_at(offset, data), |coded| coded.write(offset, data))
     }
 
-    /// Gives a plain file a header, before its bytes become ones that the next open would decode.
+    /// Gives a plain file a header, before a change makes its bytes look like a backing file to the
+    /// next open.
     fn wrap_look_alike(&mut self) -> Result<()> {
         self.convert(Settings::new(Algorithm::Uncompressed, Codec::None))
     }
 
-    /// Cuts the file, or extends it with a hole. Cutting to zero works on a full disk, and frees the
-    /// file from surviving a power cut until its next sync.
+    /// Truncates the file, or extends it with a hole. Truncating to zero works on a full disk.
+    /// After that, as for a new file, nothing is promised about a power cut until the next sync.
     pub fn set_size(&mut self, size: u64) -> Result<()> {
         check_size(size, 0)?;
         if let (0, Some(settings)) = (size, self.settings()) {
@@ -365,7 +368,7 @@ impl BackingFile {
         self.change(|storage| storage.set_len(size), |coded| coded.set_size(size, false))
     }
 
-    /// Shortens the file in any layout and on a full disk, where the mark alone may then record it.
+    /// Truncates the file even on a full disk, in any layout, by an intent record if need be.
     pub(crate) fn cut_regardless(&mut self, size: u64) -> Result<()> {
         match &mut self.form {
             Form::Coded(coded) if size > 0 && !self.stale => coded.set_size(size, true),
@@ -403,7 +406,7 @@ impl BackingFile {
         }
     }
 
-    /// Finishes what a crash has left, before a program changes the bytes.
+    /// Finishes any crash recovery and unpacks the file, before a program changes its bytes.
     fn prepare_change(&mut self) -> Result<()> {
         self.restore_attributes()?;
         self.repair_if_torn()?;

@@ -11,9 +11,9 @@ use crate::storage::{Storage, disk_holds};
 pub(super) struct Plain {
     storage: Arc<dyn Storage>,
     pub len: u64,
-    /// While it is a conversion's, scratch may follow the file's bytes.
+    /// While this marks a conversion, scratch may follow the file's bytes.
     pub marker: Marker,
-    /// Changed since it was last made sure that it will open as plain.
+    /// The file has changed since `flush` last made sure that it will open as plain.
     changed: bool,
     pub sync_failed: bool,
 }
@@ -45,7 +45,7 @@ impl Plain {
         Ok(resembles_header(&start[..old_len.max(offset as usize + data.len())]))
     }
 
-    /// Whether cutting the file to `len` bytes would leave just the start of a magic number.
+    /// Whether truncating the file to `len` bytes would leave just the start of a magic number.
     pub fn would_resemble_cut_header(&self, len: u64) -> Result<bool> {
         Ok(len < self.len.min(8) && resembles_backing_file(&*self.storage, len)?)
     }
@@ -56,7 +56,8 @@ impl Plain {
         change: impl FnOnce(&dyn Storage) -> std::io::Result<()>,
     ) -> Result<()> {
         self.finish_conversion(None)?;
-        // Behind this mark the disk may still hold a conversion's, which a change would falsify.
+        // Until this mark is synced, the disk may still hold a conversion's mark, whose length and
+        // fingerprint a change would invalidate.
         if self.marker.is_plain() && !self.marker.is_durable() {
             self.sync()?;
         }
@@ -84,7 +85,7 @@ impl Plain {
         Ok(())
     }
 
-    /// Cuts off a conversion's scratch and removes its mark, once it has its `time` back.
+    /// Truncates away a conversion's scratch, restores the modification `time`, and then removes the mark.
     pub fn finish_conversion(&mut self, time: Option<SystemTime>) -> Result<()> {
         if self.marker.is_converting() {
             // The first sector that makes this file plain may be in the page cache only.
@@ -92,7 +93,7 @@ impl Plain {
             self.storage.read_at(0, &mut start)?;
             let written = self.storage.write_at(0, &start).map_err(Error::from);
             self.sync()?;
-            // A full copy-on-write filesystem has no space for that until the scratch is gone.
+            // A full copy-on-write filesystem has no space for that write until the scratch is gone.
             if let Err(error) = written
                 && !(error.is_disk_full() && disk_holds(&*self.storage, 0, &start)?)
             {
@@ -103,7 +104,8 @@ impl Plain {
                 self.storage.set_modified(time);
             }
             self.sync()?;
-            // Whoever finds no mark must be able to count on the conversion's being off the disk.
+            // A missing mark must imply that the conversion's mark is gone from the disk too, so
+            // replace it and sync before removing it.
             self.marker.set_plain(&*self.storage)?;
             self.sync()?;
             if !resembles_backing_file(&*self.storage, self.len)? {

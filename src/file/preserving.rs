@@ -1,6 +1,6 @@
 //! Keeping a file's attributes through work that leaves its content as it is.
 //!
-//! They are saved while the work goes on, and whoever opens the file after a crash puts them back.
+//! The attributes are saved in xattrs during the work, so that they can be restored after a crash.
 
 use super::BackingFile;
 use super::attributes::{
@@ -13,7 +13,8 @@ use crate::storage::{Inode, STREAM_STEP};
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 
 impl BackingFile {
-    /// Runs `work` that leaves the content as it is. With no space to save the attributes in, it goes on without.
+    /// Runs `work`, which must leave the content as it is, and preserves the attributes. If there
+    /// is no space to save them in xattrs, the work runs anyway.
     pub(crate) fn maintain<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let storage = self.storage.clone();
         let Some(inode) = storage.inode().filter(|_| !self.saved.is_at_work) else {
@@ -28,7 +29,7 @@ impl BackingFile {
         let privileges = Privileges::of(inode)?;
         _ = inode.set_xattr(TIME_XATTR, self.modified.map(encode_time).as_deref());
         if let Some(privileges) = privileges.as_ref().map(Privileges::encode) {
-            // A mount opens a file whose mark has no size, and so finds what is saved.
+            // With no size in the mark, a mount has to open the file, and so finds the saved privileges.
             _ = self.form.marker_mut().forget_size(&*storage);
             if let Some(digest) = self.digest(inode)? {
                 _ = inode.set_xattr(
@@ -91,7 +92,7 @@ impl BackingFile {
         )))
     }
 
-    /// It leaves pages of zeros out, since another form may have holes there.
+    /// Hashes the content without its pages of zeros, since another form may have holes there.
     fn hash_content(&self) -> Result<blake3::Hash> {
         let (mut hasher, mut buf, mut offset) =
             (blake3::Hasher::new(), vec![0; STREAM_STEP as usize], 0);

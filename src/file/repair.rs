@@ -1,4 +1,4 @@
-//! Rewriting a damaged file from what the damage has spared.
+//! Rewriting a damaged file from its undamaged parts.
 
 use std::sync::Arc;
 
@@ -14,8 +14,9 @@ use crate::storage::Storage;
 /// Rewrites a damaged file in place from all that verifies, with zeros for the rest, and returns
 /// the damage that it found. If even the header is beyond recovery, the file becomes empty.
 ///
-/// It may save more than [`check`](super::check()) can read: in layouts 3 and 6 it searches for the chunks under a damaged
-/// index node. A hole there may then show what it held before it became one.
+/// This may recover more than [`check`](super::check()) can read: in layouts 3 and 6 it searches
+/// for the chunks under a damaged index node. A hole in that range may then show the data that was
+/// there before it was punched.
 pub fn repair(storage: Arc<dyn Storage>) -> Result<Vec<Damage>> {
     let (file, damage) = examine(storage.clone(), Purpose::Repair, &|_| Ok(()))?;
     match file {

@@ -1,4 +1,4 @@
-//! Getting a file's changes to the storage and to the disk, and what follows when that fails.
+//! Flushing, syncing and settling a file, and the state after one of those fails.
 
 use super::coded::Coded;
 use super::{BackingFile, Form};
@@ -16,7 +16,7 @@ impl BackingFile {
             Form::Plain(plain) => plain.flush(),
             Form::Packed(_) => Ok(()),
             Form::Coded(coded) => match flush(coded) {
-                // An empty file needs no header, only its settings do.
+                // An empty file is valid without a header, which would only record its settings.
                 Err(error)
                     if error.is_disk_full() && coded.size() == 0 && coded.volume.is_blank() =>
                 {
@@ -100,7 +100,7 @@ impl BackingFile {
         })
     }
 
-    /// Whether nothing of it is stored yet, and the next write would go to memory too.
+    /// Whether nothing of the file is stored yet, and the next write would also stay in memory.
     pub(crate) fn is_in_memory(&self) -> bool {
         !self.cache.writes_through()
             && self.coded().is_some_and(|coded| coded.volume.is_blank() && !coded.must_drain())
@@ -124,12 +124,12 @@ impl BackingFile {
         match &mut self.form {
             Form::Plain(plain) => plain.sync_failed = true,
             Form::Coded(coded) => coded.volume.distrust(),
-            // Its bytes are in no page that a failed sync could have dropped.
+            // A packed file has no dirty pages that a failed sync could have dropped.
             Form::Packed(_) => {}
         }
     }
 
-    /// Ends the time in which a new file's commits skip their syncs.
+    /// Stops a new file's commits from skipping their syncs.
     #[doc(hidden)]
     pub fn require_syncs(&mut self) {
         if let Form::Coded(coded) = &mut self.form {
@@ -137,12 +137,12 @@ impl BackingFile {
         }
     }
 
-    /// Fails if no change could be stored, whatever space there is.
+    /// Fails if the file cannot store changes, even with enough free space.
     pub(crate) fn check_writable(&self) -> Result<()> {
         self.coded().filter(|it| !it.is_torn).map_or(Ok(()), |coded| coded.volume.check_writable())
     }
 
-    /// Where the first write from `offset` on begins that is in memory only.
+    /// The first offset from `offset` on whose written data is in memory only.
     pub(crate) fn first_unsaved(&self, offset: u64) -> Option<u64> {
         self.coded()?.first_unsaved(offset)
     }

@@ -1,7 +1,7 @@
 //! Checking a file that is in use.
 //!
-//! It is read with no lock. A commit may then take away what is about to be read, so whatever looks
-//! damaged is read again, a batch at a time, while the file is held still.
+//! The file is read with no lock, so a commit may free what is about to be read. Whatever looks
+//! damaged is therefore read again, a batch at a time, with writers locked out.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -15,8 +15,8 @@ use crate::storage::Storage;
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
-/// Like [`super::check`], from the disk and not from a cache. Nothing changes `storage` while the
-/// result of `hold_still` lasts. `observer` hears how many logical bytes are done.
+/// Like [`super::check`], but reads from the disk and not from a cache. `hold_still` returns a
+/// guard that blocks changes to `storage`. `observer` is told how many logical bytes are done.
 pub(crate) fn scrub<Guard>(
     storage: Arc<dyn Storage>,
     hold_still: impl Fn() -> Guard,

@@ -1,4 +1,5 @@
-//! What `stat` finds in a file's mark without reading a block: its size, and its own ctime.
+//! The summary in a file's mark, which `stat` gets without reading a block: the logical size, and
+//! the ctime of the last change by a program.
 
 use super::{BackingFile, Form};
 use crate::error::Result;
@@ -7,12 +8,12 @@ use crate::journal::Certainty;
 use crate::storage::Storage;
 use crate::sys;
 
-/// Gives the size to the mark of a file that was written in one go, and is yet to get its name.
+/// Records the size in the mark of a file that was written in one go, and has no name yet.
 pub(crate) fn summarize_unnamed(storage: &dyn Storage) -> Result<()> {
     let Some(inode) = storage.inode() else { return Ok(()) };
     let stat = inode.stat()?;
     if let Some(size) = BackingFile::peek_size(storage, stat.len)? {
-        // A smaller one has had a single commit.
+        // A smaller file has had a single commit, so the disk cannot hold an older header.
         if size >= LARGE_FILE {
             inode.write_back(SECTOR)?;
         }
@@ -24,7 +25,7 @@ pub(crate) fn summarize_unnamed(storage: &dyn Storage) -> Result<()> {
 }
 
 impl BackingFile {
-    /// Whether `stat` has to read its header, though the mark could spare that after a sync.
+    /// Whether `stat` has to read the file's header, though the mark could hold the size after a sync.
     pub(crate) fn lacks_summary(&self) -> bool {
         let Some((coded, inode)) = self.coded().zip(self.storage.inode()) else { return false };
         let lacks =
@@ -32,8 +33,8 @@ impl BackingFile {
         inode.stat().is_ok_and(lacks)
     }
 
-    /// If the file is at rest, gives the mark the time at which it was `changed`, and the size unless
-    /// a power cut could make that untrue.
+    /// If the file is at rest, records in the mark when it was `changed`, and its size unless a
+    /// power cut could leave it with another size.
     #[doc(hidden)]
     pub fn summarize(&mut self, changed: u64) {
         let is_at_rest = !self.stale && self.is_at_rest();
@@ -59,7 +60,7 @@ impl BackingFile {
             _ => false,
         };
         let file = AtRest { size: Some(coded.size()), is_certain, changed, is_synced: false };
-        // From now on a commit has to get the size off the disk before its header is on it.
+        // From now on a commit must durably remove the size from the mark before it writes its header.
         if coded.volume.marker.summarize(inode, &stat, file) && is_certain {
             coded.volume.require_syncs();
         }
@@ -70,7 +71,7 @@ impl BackingFile {
         self.form.marker()
     }
 
-    /// The size that a mount gives from the mark alone, if it does.
+    /// The size that a mount would report from the mark alone, if the mark has a valid size.
     #[doc(hidden)]
     pub fn size_in_mark(storage: &dyn Storage) -> Option<u64> {
         Marker::read(storage).ok()?.size(&storage.inode()?.stat().ok()?)

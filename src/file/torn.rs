@@ -1,9 +1,9 @@
 //! A file that a power cut caught before its first sync.
 //!
-//! Such a file is short or has gaps on any filesystem, and programs expect that. A backing file that
-//! something else cut or punched looks the same and is damaged. Its mark tells the two apart. That
-//! holds a time only until a sync has covered the file. A power cut leaves the inode as it was while
-//! the file was being written, and any later change moves ctime away from that time.
+//! Such a *torn* file is short or has gaps on any filesystem, and programs expect that. A backing
+//! file that something else truncated or punched looks the same, but is damaged. The mark tells the
+//! two apart: it holds a timestamp until a sync has covered the file. A power cut leaves the ctime
+//! near that timestamp, and any later change moves the ctime away from it.
 
 use std::sync::Arc;
 
@@ -16,8 +16,9 @@ use crate::format::{Header, Marker, PAGE, Settings, Tail, Verdict, identify};
 use crate::layout::{self, ExtentKind};
 use crate::storage::{Gapped, InodeStat, Storage};
 
-/// Write-back stops between pages. Any other length is one that a save left, and a save sets the
-/// modification time back, which `truncate` and a broken-off copy do not.
+/// Whether a power cut could explain the file's length. Write-back stops at page boundaries. Any
+/// other length must come from one of our own writes, after which we set the modification time
+/// back, so that it differs from the ctime. `truncate` and an interrupted copy leave the two equal.
 fn has_length_of_a_power_cut(stat: &InodeStat) -> bool {
     stat.len.is_multiple_of(PAGE as u64) || stat.modified != stat.changed
 }
@@ -52,7 +53,7 @@ fn needs_a_gap(gapped: &Arc<Gapped>) -> Result<bool> {
     }
 }
 
-/// Whether the file has its length, and not all of its bytes. A layout's own holes do not count.
+/// Whether the file has its full length but lacks some of its bytes. A layout's own holes do not count.
 fn has_lost_pages(storage: &Arc<dyn Storage>, stat: &InodeStat) -> Result<bool> {
     Gapped::of(storage, stat.len).map_or(Ok(false), |gapped| needs_a_gap(&gapped))
 }
@@ -76,7 +77,7 @@ fn whole_start(coded: &Coded) -> Result<u64> {
 }
 
 impl BackingFile {
-    /// Like [`Self::create`], for a file that may have its name before it has had a sync.
+    /// Like [`Self::create`], for a file that may get its name before its first sync.
     #[doc(hidden)]
     pub fn create_unsynced(
         storage: Arc<dyn Storage>,
@@ -86,9 +87,9 @@ impl BackingFile {
         Self::create_as(storage, settings, cache, true)
     }
 
-    /// Opens a file, whose inode has `stat`, to be treated as [`Self::create_unsynced`] does. If a
-    /// power cut has torn it, it ends before its first lost block. The settings are for a file that
-    /// has no header.
+    /// Opens a file, whose inode has `stat`, with the handling of [`Self::create_unsynced`]. A file
+    /// that a power cut has torn ends before its first lost block. `if_blank` gives the settings
+    /// for a file that has no header.
     #[doc(hidden)]
     pub fn open_unsynced(
         storage: Arc<dyn Storage>,
@@ -126,17 +127,17 @@ impl BackingFile {
         Ok(Self { marks_unsynced: true, ..Self::opened(storage, cache, form) })
     }
 
-    /// Whether it shows less than was written to it before a power cut.
+    /// Whether a power cut has torn the file, so that it shows less than was written to it.
     pub(crate) fn is_torn(&self) -> bool {
         self.coded().is_some_and(|coded| coded.is_torn)
     }
 
-    /// Lets a torn file stay one through a change that is about to move its ctime.
+    /// Renews the mark's timestamp, so that the file still counts as torn after a change to its ctime.
     pub(crate) fn stay_torn(&mut self) -> Result<()> {
         Ok(self.form.marker_mut().begin_unsynced(&*self.storage)?)
     }
 
-    /// Stores a torn file as the short one that it shows. Only a change to its bytes may do that.
+    /// Rewrites a torn file to hold only the part that it shows. Only a change to its bytes may call this.
     pub(super) fn repair_if_torn(&mut self) -> Result<()> {
         match &mut self.form {
             Form::Coded(coded) if coded.is_torn && coded.size() == 0 => self.set_size(0),
@@ -150,7 +151,7 @@ impl BackingFile {
         }
     }
 
-    /// Whether its mark excuses a power cut, though it is whole. [`Self::note_synced`] ends that.
+    /// Whether the file is intact but still marked as unsynced. [`Self::note_synced`] clears that.
     pub(crate) fn awaits_first_sync(&self) -> bool {
         self.marks_unsynced && self.form.marker().is_unsynced() && !self.is_torn()
     }
@@ -160,7 +161,8 @@ impl BackingFile {
         self.coded().is_some_and(|coded| !coded.volume.is_durable())
     }
 
-    /// A sync, of the file or of its whole disk, has covered every commit that skipped its own.
+    /// Records that a sync, of the file or of its whole filesystem, has covered every commit that
+    /// skipped its own sync.
     #[doc(hidden)]
     pub fn note_synced(&mut self) {
         self.require_syncs();

@@ -53,7 +53,8 @@ pub(crate) fn identify(storage: &dyn Storage, len: u64, marker: Marker) -> Resul
     }
 }
 
-/// The member that `storage` is. One that a copy has left with no mark is known by its name and its stub.
+/// The pack member that `storage` stands for. If a copy has dropped the mark, the member is
+/// recognised by its name and its stub.
 pub(crate) fn member_in(storage: &dyn Storage, len: u64, marker: Marker) -> Result<Option<Member>> {
     let siblings = storage.siblings().filter(|_| marker.is_absent() && Member::is_stub_len(len));
     let Some(siblings) = siblings else { return Ok(marker.member(len)) };

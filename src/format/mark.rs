@@ -6,15 +6,15 @@ use super::{Checksum, Header, MAX_FILE_SIZE, Member, Tail};
 use crate::error::{Error, Result};
 use crate::sys;
 
-/// How much of a plain file's start a [`Mark::Converting`] vouches for.
+/// How many of a plain file's first bytes the fingerprint in [`Mark::Converting`] covers.
 const FINGERPRINTED: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mark {
     Backing {
-        /// Its size, if that can be had without reading it.
+        /// The logical size, if it can be known without reading the file.
         summary: Option<Summary>,
-        /// It has had no sync since it was made or emptied, at this second of the epoch.
+        /// When the file was created or emptied, in seconds of the epoch, if it has had no sync since.
         unsynced_since: Option<u64>,
     },
     /// A backing file with a change that its header does not show.
@@ -27,9 +27,10 @@ pub(super) enum Mark {
         len: u64,
         fingerprint: u32,
     },
-    /// Packed, for as long as it has its stub's length.
+    /// Packed, as long as the inode has the length of the member's stub.
     Member(Member),
-    /// On its way into or out of a pack. Unless it is empty, it is this member, last modified at this time.
+    /// Moving into or out of a pack. Unless its inode is empty, the file is this member, with this
+    /// modification time.
     Moving(Member, SystemTime),
     Pack,
 }
@@ -45,19 +46,21 @@ fn parse_time(word: &str) -> Option<SystemTime> {
     sys::join_time(nanos.div_euclid(NANOS).try_into().ok()?, nanos.rem_euclid(NANOS) as u32)
 }
 
-/// The logical size of a backing file at rest. It counts while the inode has this stamp.
+/// The logical size of a backing file at rest. It is valid while `stamp` matches the checksum of
+/// the inode's length and modification time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Summary {
     pub size: u64,
     pub stamp: u32,
 }
 
-/// May follow a backing file's mark: when a program last changed the file, where maintenance has moved
-/// the inode's ctime since. Both are in nanoseconds of the epoch.
+/// An optional suffix of the mark: when a program last changed the file, for an inode whose ctime
+/// maintenance has moved since. Both fields are in nanoseconds of the epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Changed {
     pub at: u64,
-    /// It counts while the inode's ctime is no later. Writing it moves that, so it cannot be exact.
+    /// `at` is valid while the inode's ctime is no later than this. Writing the mark moves the
+    /// ctime, so this bound cannot be exact.
     pub until: u64,
 }
 
@@ -77,7 +80,8 @@ impl Changed {
     }
 }
 
-/// A punch or a cut whose space was taken back before its commit, because that needed the space.
+/// An intent record: a punch or truncation whose space was freed before its commit, because the
+/// commit needed that space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Intent {
     /// The first block that has become a hole, and the one after the last.
@@ -90,7 +94,7 @@ pub(crate) struct Intent {
 
 impl Intent {
     pub fn fingerprint(header: &Header) -> u32 {
-        // A checksum of bytes that hold their own would be the same for all.
+        // Skip the header's own checksum: with it included, every header would have the same fingerprint.
         Checksum::of(&header.with_tail(Tail::None).encode()[12..]).0
     }
 }
@@ -120,7 +124,7 @@ impl Mark {
         }
     }
 
-    /// A value that this release does not write may change what the file's bytes mean.
+    /// Refuses any value that this release does not write, since it may change what the file's bytes mean.
     pub fn parse(value: &[u8]) -> Result<(Self, Option<Changed>)> {
         let text = String::from_utf8_lossy(value);
         let parsed = match text.split_once(Changed::SEPARATOR) {

@@ -10,15 +10,16 @@ use crate::error::Result;
 use crate::storage::{Inode, InodeStat, MARK_XATTR, Storage};
 use crate::sys;
 
-/// Beside a file this long, waiting for one sector or taking one more block costs little.
+/// For a file this long, the cost of waiting for one sector or of taking one more block is negligible.
 pub(crate) const LARGE_FILE: u64 = 1 << 20;
 /// A mount puts a file on the disk well within this many seconds of making it.
 const UNSYNCED_FOR: u64 = 60;
-/// How long the writing of a mark may take. A change from outside within that time keeps the ctime.
+/// How long writing a mark may take. An outside change within that time does not show in the reported ctime.
 const LEEWAY: Duration = Duration::from_millis(15);
 const ATTEMPTS: usize = 3;
 
-/// The default is that of a file whose mark, if it has one, is about to be replaced.
+/// A file's mark as last read or written. The default value suits a file whose mark, if it has one,
+/// is about to be replaced.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Marker {
     mark: Option<Mark>,
@@ -30,13 +31,13 @@ pub(crate) struct Marker {
 /// What `stat` is to find in the mark of a backing file at rest.
 #[derive(Clone, Copy)]
 pub(crate) struct AtRest {
-    /// `None` if it may have a log after all.
+    /// `None` if the file may have a log after all.
     pub size: Option<u64>,
-    /// No power cut can leave the file with another size. Otherwise the mark gets none.
+    /// No power cut can leave the file with another size. If false, no new size is put in the mark.
     pub is_certain: bool,
     /// When a program last changed the file, in nanoseconds of the epoch.
     pub changed: u64,
-    /// A sync has covered all of it.
+    /// A sync has covered the whole file.
     pub is_synced: bool,
 }
 
@@ -45,7 +46,7 @@ fn stamp(stat: &InodeStat) -> u32 {
     Checksum::of([stat.len, seconds as u64, nanos.into()].map(u64::to_le_bytes).as_flattened()).0
 }
 
-/// Whether the inode has space for attributes, and none but its `marks`.
+/// Whether the inode can hold extended attributes inline, and has no more than `marks` of them.
 fn has_space_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
     sys::split_time(stat.changed).1 != 0 && inode.xattr_count().is_ok_and(|count| count <= marks)
 }
@@ -80,7 +81,7 @@ impl Marker {
         matches!(self.mark, Some(Mark::Converting { .. }))
     }
 
-    /// How much of a file of `len` bytes that begins with `start` the mark calls a plain file.
+    /// The plain length of a file of `len` bytes that begins with `start`, if the mark says that it is plain.
     pub(super) fn plain_len(self, len: u64, start: &[u8]) -> Option<u64> {
         match self.mark? {
             Mark::Plain => Some(len),
@@ -95,7 +96,7 @@ impl Marker {
         self.mark == Some(Mark::Pack)
     }
 
-    /// The member that a file of `len` bytes is. Emptying a file takes it out of its pack.
+    /// The pack member that an inode of `len` bytes stands for. Emptying a file takes it out of its pack.
     pub fn member(self, len: u64) -> Option<Member> {
         match self.mark? {
             Mark::Member(member) if len == member.stub_len() => Some(member),
@@ -113,20 +114,21 @@ impl Marker {
         if let Mark::Moving(_, modified) = self.mark? { Some(modified) } else { None }
     }
 
-    /// The change that `header` lacks.
+    /// The intent record, if it applies to `header`.
     pub fn intent(self, header: &Header) -> Option<Intent> {
         let Mark::Intent(intent) = self.mark? else { return None };
         (intent.header == Intent::fingerprint(header)).then_some(intent)
     }
 
-    /// Whether it is left from a pack, a conversion, or an intent that `header` has completed.
+    /// Whether the mark is left over from a pack, a conversion, or an intent record that `header`
+    /// has completed.
     pub fn is_outdated(self, header: &Header) -> bool {
         self.is_converting()
             || self.names_a_member()
             || (matches!(self.mark, Some(Mark::Intent(_))) && self.intent(header).is_none())
     }
 
-    /// The summary and the time since which it is unsynced, if it is a backing file's usual mark.
+    /// The summary and the "unsynced since" timestamp, if this is an ordinary backing file's mark.
     fn parts(self) -> Option<(Option<Summary>, Option<u64>)> {
         let Mark::Backing { summary, unsynced_since } = self.mark? else { return None };
         Some((summary, unsynced_since))
@@ -136,13 +138,13 @@ impl Marker {
         matches!(self.parts(), Some((_, Some(_))))
     }
 
-    /// Whether the inode was last changed while it may not have been on the disk.
+    /// Whether the inode's ctime falls in the period in which the file may not have been on the disk yet.
     pub fn may_be_torn(self, stat: &InodeStat) -> bool {
         let since = self.parts().and_then(|(_, since)| since);
         since.is_some_and(|since| second(stat.changed).abs_diff(since) <= UNSYNCED_FOR)
     }
 
-    /// The logical size, if it gives that.
+    /// The logical size, if the mark holds one that is still valid.
     pub fn size(self, stat: &InodeStat) -> Option<u64> {
         if let Some(Mark::Member(_)) = self.mark {
             return self.member(stat.len).map(|member| member.size);
@@ -156,8 +158,9 @@ impl Marker {
         self.changed.filter(|kept| own <= kept.until).map_or(own, |kept| kept.at)
     }
 
-    /// Whether a mark that no other file has would fit the inode. Marks that do not fit share a disk
-    /// block only while they are alike. An inode with no nanoseconds has no space at all.
+    /// Whether a mark unique to this file would fit inside the inode. Marks that do not fit go to a
+    /// disk block, which files share only while their marks are identical. An inode whose
+    /// timestamps lack nanoseconds has no inline space at all.
     pub fn has_space(inode: &dyn Inode, stat: &InodeStat) -> bool {
         has_space_beside(inode, stat, 1)
     }
@@ -171,7 +174,7 @@ impl Marker {
         self.is_durable
     }
 
-    /// A sync has covered the inode's attributes, or else one of them has changed.
+    /// Pass true when a sync has covered the inode's attributes, and false when one of them has changed.
     pub fn set_durable(&mut self, is_durable: bool) {
         self.is_durable = is_durable;
     }
@@ -183,24 +186,24 @@ impl Marker {
         Ok(())
     }
 
-    /// The file is a backing file, with nothing pending.
+    /// Marks the file as a backing file with nothing pending.
     pub fn set_backing(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.write(storage, Some(Mark::BACKING))
     }
 
-    /// It is one that a power cut may tear, from now until [`Self::end_unsynced`].
+    /// Marks the file as a backing file that a power cut may tear, from now until [`Self::end_unsynced`].
     pub fn begin_unsynced(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let now = second(storage.inode().map_or_else(SystemTime::now, Inode::now));
         self.write(storage, Some(Mark::Backing { summary: None, unsynced_since: Some(now) }))
     }
 
-    /// A sync has covered it, so nothing excuses a short file any more.
+    /// Records that a sync has covered the file. From now on a short file counts as damaged, not torn.
     pub fn end_unsynced(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let Some((summary, Some(_))) = self.parts() else { return Ok(()) };
         self.write(storage, Some(Mark::Backing { summary, unsynced_since: None }))
     }
 
-    /// A commit is about to outdate the size.
+    /// Removes the size from the mark, before a commit makes it out of date.
     pub fn forget_size(&mut self, storage: &dyn Storage) -> io::Result<()> {
         let Some((Some(_), unsynced_since)) = self.parts() else { return Ok(()) };
         self.write(storage, Some(Mark::Backing { summary: None, unsynced_since }))
@@ -210,7 +213,7 @@ impl Marker {
         self.write(storage, Some(Mark::Intent(intent)))
     }
 
-    /// The file is a plain one of `len` bytes for as long as it begins with `start`.
+    /// Marks the file as plain and `len` bytes long, for as long as it begins with `start`.
     pub fn begin_conversion(
         &mut self,
         storage: &dyn Storage,
@@ -220,7 +223,7 @@ impl Marker {
         self.write(storage, Some(Mark::Converting { len, fingerprint: fingerprint(len, start).0 }))
     }
 
-    /// The file is `member`, whatever its inode holds.
+    /// Marks the file as `member`, whatever its inode holds.
     pub fn begin_move(
         &mut self,
         storage: &dyn Storage,
@@ -230,7 +233,7 @@ impl Marker {
         self.write(storage, Some(Mark::Moving(member, modified)))
     }
 
-    /// Its inode holds the stub of `member`. A program last `changed` it at that time, if that is known.
+    /// Marks the inode as the stub of `member`. `changed` is when a program last changed the file, if known.
     pub fn set_member(
         &mut self,
         storage: &dyn Storage,
@@ -247,17 +250,18 @@ impl Marker {
         self.write(storage, Some(Mark::Pack))
     }
 
-    /// The file is plain, whatever it looks like.
+    /// Marks the file as plain, even if it looks like a backing file.
     pub fn set_plain(&mut self, storage: &dyn Storage) -> io::Result<()> {
         if self.is_plain() { Ok(()) } else { self.write(storage, Some(Mark::Plain)) }
     }
 
-    /// The file is plain, and looks it.
+    /// Removes the mark, from a plain file that does not look like a backing file.
     pub fn remove(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.write(storage, None)
     }
 
-    /// Records what it can of a backing file at rest. Returns whether it gives the size now.
+    /// Records the size and ctime of a backing file at rest, where possible. Returns whether the
+    /// mark now holds the size.
     pub fn summarize(&mut self, inode: &dyn Inode, stat: &InodeStat, file: AtRest) -> bool {
         if let Some(mark @ Mark::Member(_)) = self.mark {
             if file.changed != self.changed(stat) {

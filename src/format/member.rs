@@ -1,22 +1,22 @@
-//! Where a packed file has its bytes.
+//! The location of a packed file's data in its pack.
 
 use super::{Checksum, PAGE, SECTOR};
 
-/// A larger file gains little from its neighbours.
+/// A larger file gains little from being compressed together with others.
 pub(crate) const MAX_MEMBER: u64 = 256 << 10;
 pub(crate) const PACK_ID_BITS: u32 = 40;
-/// The widths of the fields, from the first to the last. All of it fits an ext4 inode, beside a ctime.
+/// The widths of the fields in bits, from first to last. Together they fit in an ext4 inode, beside a ctime.
 const WIDTHS: [u32; 5] = [PACK_ID_BITS, 24, 20, 12, 32];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Member {
     pub pack: u64,
-    /// Where it begins in the pack's data.
+    /// Where the member begins in the pack's data.
     pub offset: u64,
     pub size: u64,
     /// Its share of the pack's disk space, in units of 512 bytes.
     pub sectors: u16,
-    /// Only one who can read the pack can compute this.
+    /// A keyed hash that only somebody who can read the pack can compute, so a mark cannot be forged.
     pub tag: u32,
 }
 
@@ -36,8 +36,8 @@ impl Member {
         (size <= MAX_MEMBER).then_some(Self { pack, offset, size, sectors, tag })
     }
 
-    /// The length of the hole that its inode holds. That is never 0, which would be an empty file, nor
-    /// its size, and is unlikely to be that of any other file of zeros under its name.
+    /// The length of the stub, the hole that the member's inode holds. It is never 0, which would be an empty
+    /// file, nor the member's size. Another file of zeros under the same name is unlikely to have it.
     pub fn stub_len(self) -> u64 {
         let place = [self.pack, self.offset, self.size].map(u64::to_le_bytes);
         let len = (u64::from(Checksum::of(place.as_flattened()).0) % PAGE as u64) | 1;

@@ -107,7 +107,7 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The block size unless one is chosen.
+    /// The default block size.
     pub const DEFAULT_BLOCK_SIZE: u32 = 64 << 10;
 
     /// Settings with the default block size and no de-duplication. Algorithm 0 ignores `codec`.

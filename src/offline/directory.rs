@@ -25,17 +25,18 @@ use crate::storage::{self, FileStorage, Storage};
 use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
-/// Each takes a descriptor until it is synced, and each btrfs subvolume counts as a filesystem.
+/// The most entries in `unsynced`. Each holds a descriptor until it is synced, and each btrfs
+/// subvolume counts as a filesystem.
 const MAX_UNSYNCED: usize = 64;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
 
 pub(crate) struct Directory {
     top: Dir,
-    /// What [`Tree::commit`] has to sync, by device and inode number: one directory of each filesystem
-    /// that honours `syncfs`, and else each that has changed. It is opened before the change, since
-    /// `syncfs` reports only the errors that have come since.
+    /// What [`Tree::commit`] has to sync, by device and inode number: one directory for each
+    /// filesystem that honours `syncfs`, and on other filesystems every changed directory. Each is
+    /// opened before the change, since `syncfs` reports only errors that occurred after the open.
     unsynced: Mutex<HashMap<(u64, u64), Unsynced>>,
-    /// A file whose lock has it open. Opening it again would look like another program's use.
+    /// The file that the store lock holds open. Opening it again would look like another program's use.
     locked_file: Option<(Name, File)>,
     /// Whether it is a locked store, and not a user's ordinary files.
     is_store: bool,
@@ -57,7 +58,7 @@ impl Directory {
         }
     }
 
-    /// For a store, of which only the user's files are listed.
+    /// Hides packs, so that a store lists only the user's files.
     pub fn without_packs(self) -> Self {
         Self { hides_packs: true, ..self }
     }
@@ -67,7 +68,7 @@ impl Directory {
             && self.locate(name).is_ok_and(|(dir, entry)| is_pack(&dir, entry))
     }
 
-    /// The member of a pack that a file is, if it is one.
+    /// The pack member that the file `name` stands for, if it is packed.
     pub fn member(&self, name: &Name) -> Result<Option<Member>> {
         let (dir, entry) = self.locate(name)?;
         let inode = dir.pin(entry)?;
@@ -220,7 +221,8 @@ impl Drop for Temporary<'_> {
     }
 }
 
-/// A new file with no name, so that not even a kill leaves half of it; or else a temporary one.
+/// Creates a file with `O_TMPFILE`, so that not even a kill leaves a partial file. Where that is
+/// unsupported, the file gets a temporary name.
 fn unnamed_file(dir: &Dir) -> Result<(Option<Temporary<'_>>, OwnedFd)> {
     match dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, PRIVATE) {
         Err(Errno::OPNOTSUPP | Errno::ISDIR) => {
@@ -244,7 +246,7 @@ fn apply_meta(fd: impl AsFd, meta: &Meta) -> Result<()> {
     )
     .is_ok();
     if meta.kind != FileType::Symlink {
-        // These bits must not pass to another owner than they were meant for.
+        // If the owner could not be set, setuid and setgid must not apply to the wrong owner.
         let dropped = if owned { Mode::empty() } else { Mode::SUID | Mode::SGID };
         rustix::fs::chmod(&path, Mode::from_raw_mode(meta.mode) - dropped)?;
     }
@@ -303,7 +305,8 @@ impl Tree for Directory {
         let (dir, entry) =
             if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
         let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
-        // Getting past a mode that forbids writing moves the inode's ctime.
+        // Read the ctime first: if the mode forbids writing, opening changes it for a moment, which
+        // moves the ctime.
         let changed_of = |inode: OwnedFd| {
             let stat = storage::Inode::stat(&inode).ok()?;
             Some(Marker::of_inode(&inode).ok()?.changed(&stat))

@@ -31,7 +31,7 @@ pub(crate) struct Meta {
     pub gid: u32,
     pub accessed: SystemTime,
     pub modified: SystemTime,
-    /// The length of the file as it is kept.
+    /// The stored length of the file.
     pub len: u64,
     /// The bytes of its disk blocks.
     pub on_disk: u64,
@@ -44,7 +44,7 @@ pub(crate) struct Meta {
 }
 
 impl Meta {
-    /// For something of ours, made now with `mode` less the umask.
+    /// The attributes of an entry that this process creates now, with `mode` less the umask.
     pub fn fresh(kind: FileType, mode: u32) -> Self {
         let umask = rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         rustix::process::umask(umask);
@@ -68,8 +68,9 @@ impl Meta {
         }
     }
 
-    /// Fails unless something new of `kind` may take this entry's place. Whatever is behind a
-    /// device, a pipe or a link is not what the user meant to lose. A link `in_store` leads nowhere.
+    /// Fails unless a new entry of `kind` may replace this one. The user is unlikely to mean to
+    /// lose a device, a pipe or a symbolic link, or what is behind it. A link `in_store` is never
+    /// followed, so it may be replaced.
     pub fn check_replaceable(&self, kind: FileType, in_store: bool) -> Result<()> {
         let what = match self.kind {
             FileType::RegularFile => return Ok(()),
@@ -91,7 +92,7 @@ pub(crate) struct Opened {
     pub storage: Arc<dyn Storage>,
     /// The same storage, if it is a file of its own.
     pub file: Option<Arc<FileStorage>>,
-    /// For such a file that is open for writing: when a program last changed it.
+    /// If `file` is open for writing: when a program last changed it.
     pub changed: Option<u64>,
 }
 
@@ -107,9 +108,9 @@ pub(crate) enum NewEntry<'a> {
 /// How a new entry takes its name.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Placement {
-    /// It may replace what [`Meta::check_replaceable`] allows.
+    /// The new entry may replace what [`Meta::check_replaceable`] allows.
     pub replace: bool,
-    /// It is synced first. Otherwise that waits for [`Tree::commit`].
+    /// The entry is synced before it gets its name. Otherwise the sync waits for [`Tree::commit`].
     pub sync: bool,
 }
 
@@ -125,7 +126,7 @@ pub(crate) trait Tree: Sync {
     /// Opens a regular file.
     fn open(&self, name: &Name, access: Access) -> Result<Opened>;
 
-    /// Opens the directory that holds `name`, if that is one of the system's.
+    /// Opens the directory that holds `name`, if that is a real directory and not in an image.
     fn open_parent(&self, _name: &Name) -> Result<std::fs::File> {
         Err(rustix::io::Errno::NOTTY.into())
     }

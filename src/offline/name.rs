@@ -47,7 +47,7 @@ impl Name {
         Self(to.0.iter().chain(self.0.iter().skip(from.0.iter().count())).collect())
     }
 
-    /// Fails if its last part has the shape of a prefix, and no meaning.
+    /// Fails if the last component looks prefixed but the prefix is invalid.
     pub fn check_prefix(&self) -> Result<()> {
         self.0.file_name().map(parse_prefix).transpose().map(drop)
     }

@@ -60,8 +60,8 @@ pub(crate) fn make_parents(tree: &dyn Tree, name: &Name) -> Result<()> {
 }
 
 impl Transfer<'_> {
-    /// Copies `source` to `target` with modes, times and hard links. A directory is merged into one
-    /// that exists. `failed` hears of each entry that cannot be copied, and says whether to go on.
+    /// Copies `source` to `target` with modes, times and hard links. A directory is merged into one that
+    /// exists. `failed` is called for each entry that cannot be copied, and returns whether to go on.
     pub fn run(&self, source: &Name, target: &Name, failed: &mut dyn FnMut(&Name, Error) -> bool) {
         let (mut first_names, mut new_dirs) = (HashMap::new(), Vec::new());
         // In an image, files that are written side by side would be interleaved.

@@ -12,7 +12,8 @@ use crate::sys::FilesystemKind;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct DiskUsage {
     pub bytes: u64,
-    /// Of those, what a copy or a snapshot elsewhere has too, and so keeps when the tree lets go.
+    /// The part of `bytes` that is shared with a copy or a snapshot outside the tree, and so stays
+    /// allocated when the tree releases it.
     held_elsewhere: u64,
 }
 
@@ -20,7 +21,7 @@ pub(crate) struct DiskUsage {
 #[derive(Default)]
 pub(crate) struct UsageCounter {
     linked: HashSet<(u64, u64)>,
-    /// By device and place, the length of each and whether it has been met twice.
+    /// By device and physical offset: each shared extent's length, and whether it has been seen twice.
     shared: HashMap<(u64, u64), (u64, bool)>,
     /// By device, whether its files can share extents.
     can_share: HashMap<u64, bool>,
@@ -62,7 +63,7 @@ impl UsageCounter {
         let mut is_first = true;
         for (name, meta) in walk(&tree, top) {
             let Ok(meta) = meta else { continue };
-            // A file that is named by itself comes without its pack.
+            // If `path` is a single packed file, the walk does not reach its pack, so add its share.
             if std::mem::take(&mut is_first)
                 && let Ok(Some(member)) = tree.member(&name)
             {
@@ -85,7 +86,8 @@ impl DiskUsage {
         counter.total()
     }
 
-    /// Its bytes, and those of `before` that it has released but a copy or a snapshot still holds.
+    /// This usage, plus the bytes that the tree has released since `before` but a copy or a
+    /// snapshot still holds.
     pub fn since(self, before: Self) -> u64 {
         self.bytes + before.held_elsewhere.saturating_sub(self.held_elsewhere)
     }

@@ -26,7 +26,8 @@ pub(crate) fn pack_name(id: u64) -> OsString {
     format!("{PREFIX}{id:0ID_DIGITS$x}").into()
 }
 
-/// The id of the pack that may have this name. A suffix follows where a user has wanted the name itself.
+/// The id in `name`, if that is shaped like a pack's name. A pack's name has a suffix if the pack
+/// was renamed to free the name for a user's file.
 pub(crate) fn pack_id(name: &OsStr) -> Option<u64> {
     let digits = name.as_encoded_bytes().strip_prefix(PREFIX.as_bytes())?.get(..ID_DIGITS)?;
     u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok()
@@ -106,13 +107,13 @@ pub(crate) fn remove_pack(dir: &Dir, name: &OsStr) -> Result<()> {
     Ok(sys::as_owner_of_attributes(dir, || rustix::fs::unlinkat(dir, name, AtFlags::empty()))?)
 }
 
-/// What the packs of a directory that have lost their marks say of their members.
+/// The members that are listed in those packs of a directory that have lost their marks.
 struct Unmarked {
     /// The directory's ctime.
     version: u64,
-    /// By the hash of the name, and then from the latest pack to the earliest.
+    /// Sorted by the hash of the name, and then from the latest pack to the earliest.
     members: Vec<(u64, Reverse<u32>, u128)>,
-    /// Why some are missing.
+    /// The damage that kept some members from being listed, if any.
     damage: Option<String>,
 }
 
@@ -187,7 +188,7 @@ impl Siblings for InDirectory {
     }
 }
 
-/// The member that the entry `name` is, whose `inode` has `stat`.
+/// The pack member, if any, that the entry `name` stands for. Its `inode` has `stat`.
 pub(crate) fn member_at(
     dir: &Arc<Dir>,
     name: &OsStr,

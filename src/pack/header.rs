@@ -5,7 +5,8 @@ use bytes::{Buf, BufMut};
 use crate::error::{Error, Result};
 use crate::format::{Checksum, Member, PACK_ID_BITS, SECTOR};
 
-/// Near enough to a backing file's that whatever guards a look-alike of the one guards that of the other.
+/// Close enough to a backing file's magic number that the guards for plain files that resemble a
+/// backing file also cover those that resemble a pack.
 pub(super) const MAGIC: [u8; 8] = *b"\x89PLEATPK";
 const VERSION: u8 = 1;
 pub(super) const HEADER_LEN: usize = 48;
@@ -84,7 +85,7 @@ impl Header {
         Checksum::of([self.id, chunk as u64].map(u64::to_le_bytes).as_flattened()).and(stored)
     }
 
-    /// The member at this place of a pack whose chunks take `stored` bytes.
+    /// The member at `offset` of a pack whose chunks take `stored` bytes.
     pub fn member(self, offset: u64, size: u64, stored: u64) -> Member {
         let secret = [self.key, self.id, offset, size].map(u64::to_le_bytes);
         let tag = (&blake3::hash(secret.as_flattened()).as_bytes()[..]).get_u32_le();

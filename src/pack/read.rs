@@ -47,7 +47,8 @@ impl Pack {
         Ok(Self { storage, header, index })
     }
 
-    /// The pack of the `member` that `stub` is. It holds the files of one owner, and serves no other's.
+    /// Opens the pack of `member`, whose inode is `stub`. A pack holds the files of one owner, so a
+    /// stub with another owner is refused.
     pub fn of(stub: &dyn Storage, member: Member) -> Result<Self> {
         let no_way =
             || Error::Invalid("it is packed, and can be read only in its directory".into());
@@ -77,7 +78,7 @@ impl Pack {
         self.header.generation
     }
 
-    /// The logical bytes of all that were ever its members.
+    /// The logical bytes of all its members, including those that have since left.
     pub fn data_len(&self) -> u64 {
         self.header.data_len.into()
     }
@@ -121,7 +122,7 @@ impl Pack {
         Decoded::of((&blake3::hash(&self.header.encode()).as_bytes()[..]).get_u64())
     }
 
-    /// The chunks that hold `logical` of `member`, each with the part that it has.
+    /// The chunks that hold the range `logical` of `member`, each with its part of that range.
     fn parts(&self, member: Member, logical: Range<u64>) -> Vec<(usize, Range<u64>)> {
         let (mut parts, mut at, chunk_len) = (Vec::new(), logical.start, self.header.chunk_len());
         while at < logical.end {
@@ -132,7 +133,7 @@ impl Pack {
         parts
     }
 
-    /// Fills `buf` with bytes that `member` has.
+    /// Fills `buf` from `offset` of `member`. The range must lie inside the member.
     pub fn read(&self, member: Member, offset: u64, buf: &mut [u8]) -> Result<()> {
         for (chunk, part) in self.parts(member, offset..offset + buf.len() as u64) {
             let start = ((member.offset + part.start) % self.header.chunk_len()) as usize;
@@ -142,11 +143,11 @@ impl Pack {
         Ok(())
     }
 
-    /// The faults that touch `member`, as they are on the disk: first those that cost it no bytes.
+    /// The faults that affect `member`, as read from the disk. Faults that lose none of its bytes come first.
     pub fn check(&self, member: Member) -> Vec<(Option<Range<u64>>, Error)> {
         let parts = self.parts(member, 0..member.size);
         let decoded = self.decoded();
-        // Once for each chunk, and not for each of its members.
+        // Drop the page cache once for each chunk, not once for each member in the chunk.
         if parts.iter().any(|&(chunk, _)| !decoded.has(chunk as u64, self.index[chunk].checksum)) {
             self.storage.drop_cache();
         }
@@ -159,7 +160,7 @@ impl Pack {
         spared.into_iter().chain(lost).collect()
     }
 
-    /// Calls `visit` for each member that it was written with.
+    /// Calls `visit` for each member that the pack was written with.
     pub fn each_member(&self, mut visit: impl FnMut(&OsStr, Member)) -> Result<()> {
         let table = self.decode(self.header.chunks(), self.header.table_len.into())?;
         let (mut rest, mut offset) = (&table[..], 0);

@@ -61,7 +61,7 @@ fn packed(bytes: &[u8], pack: &(Member, Arc<Disk>)) -> Arc<Disk> {
     with_packs(&disk, &[pack])
 }
 
-/// What a program sees of it.
+/// What a program sees of the file.
 fn seen(disk: &Arc<Disk>) -> impl PartialEq + use<> {
     let (file, attributes) = (open(disk).unwrap(), disk.attributes());
     assert!(check(disk.clone(), &|_| {}).unwrap().is_empty());
@@ -69,7 +69,7 @@ fn seen(disk: &Arc<Disk>) -> impl PartialEq + use<> {
     (file.read_whole().unwrap(), file.modified().or(disk.modified()), attributes.mode, note)
 }
 
-/// Nobody can tell where `work` was cut off or has failed, and it can be done again.
+/// Asserts that the file looks the same wherever `work` crashes or fails, and that `work` can be retried.
 fn assert_unnoticed(start: &Arc<Disk>, work: impl Fn(&Arc<Disk>) -> Result<()>) {
     let (before, disk, mut rng) = (seen(start), Disk::new(start.image()), Rng::with_seed(1));
     work(&disk).unwrap();

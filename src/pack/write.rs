@@ -11,9 +11,10 @@ use crate::codec::{Codec, compress};
 use crate::error::{Error, Result};
 use crate::format::{Checksum, MAX_MEMBER, Member, PACK_ID_BITS};
 
-/// The packs of a directory with no more data stay decoded while it is read, in whatever order.
+/// If a directory's packs hold at most this much data, they stay decoded in the cache while its
+/// files are read in any order.
 const STAYS_DECODED: u64 = 8 << 20;
-/// In a larger one, each read decodes the bytes of about this many members.
+/// In a larger directory, each read decodes the bytes of about this many members.
 const MEMBERS_IN_CHUNK: u64 = 16;
 
 #[derive(Default)]
@@ -43,8 +44,8 @@ impl PackWriter {
         (wanted.max(1).ilog2() as u8).clamp(*CHUNK_BITS.start(), *CHUNK_BITS.end())
     }
 
-    /// The pack's bytes, and its members in the order in which they were added. All packs of its
-    /// directory together hold `in_directory` logical bytes. `go_on` may call it off before each chunk.
+    /// The pack's bytes, and its members in the order in which they were added. All packs of its directory
+    /// together hold `in_directory` logical bytes. `go_on` runs before each chunk, and cancels with an error.
     pub fn finish(
         self,
         codec: Codec,

@@ -1,7 +1,8 @@
 //! Letting threads that each work on a file of their own share their syncs.
 //!
-//! A thread that wants a sync waits until the others do too. One `syncfs` then stands for all, and
-//! no thread goes on before its bytes are on the disk, so each file sees the order that it would alone.
+//! A thread that wants a sync waits until the others do too. One `syncfs` then replaces all their
+//! syncs. No thread continues before its bytes are on the disk, so each file's writes are ordered
+//! as with its own syncs.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -17,10 +18,11 @@ use parking_lot::{Condvar, Mutex};
 use crate::budget;
 use crate::sys::{FilesystemKind, Location, ffi};
 
-/// A `syncfs` also writes what other programs have left, so fewer files sync one by one.
+/// The fewest files that share a sync. A `syncfs` also writes other programs' dirty data, so
+/// smaller groups sync one by one.
 pub(crate) const WORTH_SHARING: usize = 8;
 
-/// A `syncfs` that has outlasted somebody's patience. No other is begun while it runs.
+/// A `syncfs` that has timed out and may still be running. No other is begun until it ends.
 static OVERDUE: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
 
 thread_local! {
@@ -46,11 +48,11 @@ impl State {
 struct Barrier {
     state: Mutex<State>,
     all_came: Condvar,
-    /// How long a shared sync may take. The first to come waits a quarter of it for the rest.
+    /// The timeout of a shared sync. The first thread to arrive waits a quarter of this for the rest.
     patience: Duration,
 }
 
-/// Counts a thread in, from before it starts.
+/// One thread's membership of a barrier. It is counted from before the thread starts until this is dropped.
 struct Member(Arc<Barrier>);
 
 impl Drop for Member {
@@ -102,7 +104,7 @@ impl Barrier {
     }
 }
 
-/// Does what `alone` would for `file`, with the other threads of [`map_sharing_syncs`] if this is one.
+/// Syncs `file` as `alone` would. A thread of [`map_sharing_syncs`] shares the sync with the other threads.
 pub(super) fn sync(file: &File, alone: fn(&File) -> io::Result<()>) -> io::Result<()> {
     let can_share = |_: &_| FilesystemKind::of(file).is_ok_and(FilesystemKind::syncs_as_a_whole);
     match JOINED.with_borrow(Clone::clone).filter(can_share) {
@@ -111,7 +113,7 @@ pub(super) fn sync(file: &File, alone: fn(&File) -> io::Result<()>) -> io::Resul
     }
 }
 
-/// Runs `work`, which shares its syncs with whichever other threads are in here meanwhile.
+/// Runs `work`, which shares its syncs with any other threads that are in this function at the same time.
 pub(crate) fn sharing_syncs<T>(patience: Duration, work: impl FnOnce() -> T) -> T {
     static COMMON: OnceLock<Arc<Barrier>> = OnceLock::new();
     let barrier = COMMON.get_or_init(|| {
@@ -125,8 +127,8 @@ pub(crate) fn sharing_syncs<T>(patience: Duration, work: impl FnOnce() -> T) -> 
     result
 }
 
-/// Maps `items` on up to `threads` threads, whose files share their syncs. If one of those takes
-/// longer than `patience`, as beside a program that writes much, each file makes its own.
+/// Maps `items` on up to `threads` threads, whose files share their syncs. If a shared sync takes longer than
+/// `patience`, as it can beside a program that writes a lot, each file is synced separately.
 pub(crate) fn map_sharing_syncs<T: Sync, U: Send>(
     items: &[T],
     threads: usize,
@@ -160,7 +162,7 @@ pub(crate) fn map_sharing_syncs<T: Sync, U: Send>(
             .flat_map(|done| done.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect()
     });
-    // There is some left if no thread could be had.
+    // Items remain only if no thread could be spawned.
     results.extend(work());
     results.sort_unstable_by_key(|(index, _)| *index);
     results.into_iter().map(|(_, result)| result).collect()

@@ -61,14 +61,14 @@ impl FileStorage {
         Self { siblings: AssertUnwindSafe(Some(Box::new(siblings))), ..Self::new(file) }
     }
 
-    /// From now on reading moves the access time, though the file was opened with `O_NOATIME`. False
-    /// if it did already.
+    /// Makes reads update the access time from now on, though the file was opened with `O_NOATIME`.
+    /// Returns false if they already did, or if the flag cannot be cleared.
     pub(crate) fn let_reads_show(&self) -> bool {
         !self.shows_reads.swap(true, Relaxed)
             && rustix::fs::fcntl_setfl(&self.file, OFlags::empty()).is_ok()
     }
 
-    /// The file was opened without `O_NOATIME`.
+    /// Records that the file was opened without `O_NOATIME`.
     pub(crate) fn note_reads_show(&self) {
         self.shows_reads.store(true, Relaxed);
     }
@@ -84,12 +84,12 @@ impl FileStorage {
         &self.file
     }
 
-    /// `fstat`, unless the answer is known.
+    /// `fstat`, unless its result is cached.
     pub(crate) fn fstat(&self) -> Result<Stat, Errno> {
         self.known.stat(&self.file)
     }
 
-    /// Reads up to `limit` bytes from the start in one call, to be [known](Known) from then on.
+    /// Reads up to `limit` bytes from the start in one call, and caches them in [`Known`].
     pub(crate) fn read_start(&self, limit: u64) {
         let mut start = vec![0; self.known.len().unwrap_or(0).min(limit) as usize];
         // An error is left for the read that needs the bytes.
@@ -98,7 +98,7 @@ impl FileStorage {
         }
     }
 
-    /// Runs a change, whose success turns the old length into `len` of that.
+    /// Runs `change` and invalidates what is cached. On success, `len` maps the old length to the new one.
     fn changing<T, E>(
         &self,
         len: impl FnOnce(u64) -> u64,
@@ -231,7 +231,7 @@ impl Storage for FileStorage {
     }
 
     fn set_modified(&self, time: SystemTime) {
-        // Only the owner may set a time. For others the time of the write itself has to do.
+        // Only the owner may set a timestamp. For other users the time of the write itself remains.
         let times = Timestamps {
             last_access: sys::timespec(None),
             last_modification: sys::timespec(Some(time)),
@@ -268,7 +268,7 @@ impl Inode for FileStorage {
     }
 
     fn xattr(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
-        // Getting past a mode that forbids reading moves ctime.
+        // If the mode forbids reading, it is changed for a moment, which moves the ctime.
         match self.known.mode().is_some_and(|mode| mode & libc::S_IRUSR == 0) {
             true => self.changing(identity, || self.file.xattr(name)),
             false => self.file.xattr(name),

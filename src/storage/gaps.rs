@@ -12,7 +12,7 @@ use rangemap::RangeSet;
 
 use super::Storage;
 
-/// How much of a gap is read to see that the page cache has nothing there.
+/// How much of a gap is read to confirm that the page cache holds no data for it.
 const SAMPLE: u64 = 4096;
 
 /// A view of a file with gaps, for reading only. It notes whether a read has met one.
@@ -23,7 +23,7 @@ pub(crate) struct Gapped {
 }
 
 impl Gapped {
-    /// `None` if its `len` bytes have no gap, or the filesystem does not say.
+    /// `None` if the first `len` bytes of `storage` have no gap, or the filesystem does not report extents.
     pub fn of(storage: &Arc<dyn Storage>, len: u64) -> Option<Arc<Self>> {
         let (mut gaps, mut from) = (RangeSet::from_iter((len > 0).then_some(0..len)), 0);
         while from < len {
@@ -40,7 +40,7 @@ impl Gapped {
         (!gaps.is_empty()).then(|| Arc::new(Self { storage: storage.clone(), gaps, was_met }))
     }
 
-    /// Whether some of `stored` is in a gap. Pages that are on their way to one do not count.
+    /// Whether some of `stored` is in a gap. Dirty pages that await write-back do not count as a gap.
     pub fn lacks(&self, stored: Range<u64>) -> bool {
         self.gaps.overlapping(&stored).any(|gap| {
             let (start, end) = (gap.start.max(stored.start), gap.end.min(stored.end));

@@ -1,4 +1,4 @@
-//! What the unit tests do to real files, and learn of them.
+//! Hooks with which unit tests fail the writes to real files, and count their syncs.
 
 use std::cell::RefCell;
 use std::fs::File;

@@ -33,12 +33,13 @@ impl From<&Stat> for InodeStat {
     }
 }
 
-/// It is public so that the tests can simulate it, and is no part of the released interface.
+/// A file's inode. This is public so that the tests can simulate it, and is no part of the released
+/// interface.
 #[doc(hidden)]
 pub trait Inode {
     fn stat(&self) -> io::Result<InodeStat>;
 
-    /// The clock that sets its times.
+    /// The current time, by the clock that sets the inode's timestamps.
     fn now(&self) -> SystemTime;
 
     /// Whether the caller is root, who alone can set capabilities and `trusted.` attributes.
@@ -48,7 +49,7 @@ pub trait Inode {
 
     fn xattr(&self, name: &str) -> io::Result<Option<Vec<u8>>>;
 
-    /// Sets or removes one.
+    /// Sets an extended attribute, or with `None` removes it.
     fn set_xattr(&self, name: &str, value: Option<&[u8]>) -> io::Result<()>;
 
     fn xattr_count(&self) -> io::Result<usize>;
@@ -63,7 +64,7 @@ pub trait Inode {
     fn can_grow_to(&self, len: u64) -> bool;
 }
 
-/// The attributes can be had by an `O_PATH` descriptor too.
+/// The attributes are accessible through an `O_PATH` descriptor too.
 impl<F: AsFd> Inode for F {
     fn stat(&self) -> io::Result<InodeStat> {
         Ok((&sys::stat(self)?).into())

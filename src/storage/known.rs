@@ -1,4 +1,4 @@
-//! What has been learned about a file during one request, so that no question is asked twice.
+//! A cache of a file's `stat`, length and first bytes during one request, so that no system call is repeated.
 
 use std::fs::File;
 
@@ -16,12 +16,12 @@ struct Facts {
     start: Vec<u8>,
 }
 
-/// It knows nothing except from [`Self::remember`] to [`Self::forget`].
+/// Caches only between [`Self::remember`] and [`Self::forget`].
 #[derive(Default)]
 pub(crate) struct Known(Mutex<Option<Facts>>);
 
 impl Known {
-    /// The file has `stat`. Until [`Self::forget`], nobody else is taken to change it.
+    /// Starts caching, with `stat`. Until [`Self::forget`], nobody else is assumed to change the file.
     pub fn remember(&self, stat: &Stat) {
         *self.0.lock() =
             Some(Facts { stat: Some(*stat), len: Some(stat.st_size as u64), start: Vec::new() });
@@ -31,20 +31,20 @@ impl Known {
         *self.0.lock() = None;
     }
 
-    /// Follows each change. `len` turns the old length into the new one, if that is known.
+    /// Call after each change. `len` maps the old length to the new one, or to `None` if that is unknown.
     pub(super) fn note_change(&self, len: impl FnOnce(u64) -> Option<u64>) {
         if let Some(facts) = &mut *self.0.lock() {
             *facts = Facts { len: facts.len.and_then(len), ..Facts::default() };
         }
     }
 
-    /// Follows a change to the attributes that was made on the descriptor itself.
+    /// Call after changing the attributes directly through the descriptor.
     pub fn note_changed_inode(&self) {
         self.note_change(Some);
     }
 
     pub(super) fn stat(&self, file: &File) -> Result<Stat> {
-        // The lock keeps a change from being noted before an older answer is.
+        // Hold the lock across `fstat`, so that an old result is not cached after a change has been noted.
         let mut facts = self.0.lock();
         let stat = facts.as_ref().and_then(|it| it.stat).map_or_else(|| sys::stat(file), Ok)?;
         if let Some(facts) = &mut *facts {
@@ -67,7 +67,7 @@ impl Known {
         }
     }
 
-    /// Fills `buf`, or returns false.
+    /// Fills `buf` from the cached start of the file, or returns false.
     pub(super) fn read(&self, offset: u64, buf: &mut [u8]) -> bool {
         let facts = self.0.lock();
         let part = || facts.as_ref()?.start.get(usize::try_from(offset).ok()?..)?.get(..buf.len());

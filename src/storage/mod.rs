@@ -37,7 +37,7 @@ pub trait Storage: Send + Sync {
     /// The length in bytes.
     fn len(&self) -> io::Result<u64>;
 
-    /// Cuts the storage, or extends it with zeros.
+    /// Truncates the storage, or extends it with zeros.
     fn set_len(&self, len: u64) -> io::Result<()>;
 
     /// Makes the bytes and the length durable.
@@ -106,27 +106,28 @@ pub trait Storage: Send + Sync {
     /// Sets the modification time, where one is kept and the caller may.
     fn set_modified(&self, _time: SystemTime) {}
 
-    /// Its attributes, if it is a file of its own.
+    /// The inode, if the storage is a file of its own.
     #[doc(hidden)]
     fn inode(&self) -> Option<&dyn Inode> {
         None
     }
 
-    /// The files beside it, if its directory is known.
+    /// The other files in the same directory, if the directory is known.
     #[doc(hidden)]
     fn siblings(&self) -> Option<&dyn Siblings> {
         None
     }
 }
 
-/// The other files of a directory, among which a packed file has its bytes.
-/// It is public so that the tests can simulate it, and is no part of the released interface.
+/// The other files of a directory, among which a packed file finds its pack. This is public so that
+/// the tests can simulate it, and is no part of the released interface.
 #[doc(hidden)]
 pub trait Siblings: Send + Sync {
     /// The pack with this id, unless it is gone.
     fn pack(&self, id: u64) -> crate::error::Result<Option<Arc<dyn Storage>>>;
 
-    /// What the mark has said of this file of `len` zeros, if it is a member that a copy has left without one.
+    /// The member bits that the mark would hold, if this file of `len` zeros is a stub whose mark a
+    /// copy has dropped.
     fn unmarked_member(&self, len: u64) -> crate::error::Result<Option<u128>>;
 }
 

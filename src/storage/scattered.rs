@@ -1,4 +1,4 @@
-//! Fetching a whole file once reading it piece by piece has become the dearer way.
+//! Prefetching a whole file once scattered reads have cost more than reading all of it would.
 
 use std::fs::File;
 use std::num::NonZeroU64;
@@ -10,16 +10,16 @@ use rustix::fs::Advice;
 
 /// About what a disk streams in the time of one scattered read.
 const SEEK_WORTH: u64 = 256 << 10;
-/// The kernel cuts a request to its read-ahead size, which is at least this by default.
+/// The kernel limits a request to its read-ahead size, which is at least this by default.
 const FETCH_STEP: u64 = 128 << 10;
 /// A larger file would push too much else out of the page cache.
 const MAX_FETCH: u64 = 256 << 20;
-/// The first count at which the file's length is looked at. After it, each power of two is.
+/// The file's length is first checked at this count of scattered reads, and then at each power of two.
 const FIRST_LOOK: u64 = 4;
 const NEAR: u64 = 2 << 20;
 const FETCHED: u64 = 1 << 63;
 
-/// One file is fetched at a time. Another has its turn when its count has doubled.
+/// One file is fetched at a time. A file that finds the fetcher busy tries again when its count has doubled.
 static FETCHER: Mutex<Option<JoinHandle<()>>> = Mutex::new(None);
 
 /// Counts the reads that do not follow on from the one before. When they have taken as long as

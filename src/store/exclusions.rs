@@ -13,7 +13,8 @@ fn invalid(error: globset::Error) -> Error {
     Error::Invalid(error.to_string())
 }
 
-/// As in `.gitignore`, a pattern with a slash before its end counts from the top, and any other at every depth.
+/// As in `.gitignore`, a pattern with a slash before its end is anchored at the top, and any other
+/// matches at every depth.
 fn glob(pattern: &str) -> Result<Glob> {
     let pattern = pattern.trim_end_matches('/');
     let whole = match pattern.contains('/') {
@@ -29,7 +30,7 @@ impl Exclusions {
         GlobSet::new(globs).map(Self).map_err(invalid)
     }
 
-    /// Whether they name the path, which is relative to the top, or a directory above it.
+    /// Whether a pattern matches the path, which is relative to the top, or a directory above it.
     pub fn cover<P: AsRef<Path>>(&self, path: impl FnOnce() -> P) -> bool {
         !self.0.is_empty()
             && path().as_ref().ancestors().any(|part| self.0.is_match(part) && part != "")

@@ -1,4 +1,4 @@
-//! The names of pleatfs's own that a store on a network filesystem has, and does not show.
+//! The hidden entries that pleatfs keeps in a store on a network filesystem.
 
 use std::ffi::OsStr;
 
@@ -10,7 +10,8 @@ pub(crate) fn is_hidden(name: &OsStr) -> bool {
     name == LOCK_FILE || name == REMOVED_DIR
 }
 
-/// Removes those that a killed process has left in `dir`, which lies within a store that we write.
+/// Removes the hidden entries that a killed process has left in `dir`, which must lie in a store
+/// that we write.
 pub(crate) fn clear_hidden(dir: &Dir) {
     clear_removed(dir);
     remove_unused_lock_file(dir);

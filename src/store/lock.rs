@@ -1,11 +1,12 @@
 //! One writer of a store at a time.
 //!
-//! A store is any directory, so two stores may be nested. The user of a directory holds an `flock`
-//! on it, and announces itself with shared locks on single bytes: one byte on the directory, another
-//! on each directory above. Those get in the way of no other program.
+//! A store is any directory, so two stores may be nested. A process that uses a directory holds an
+//! `flock` on it, and announces itself with shared locks on single bytes: one byte on the
+//! directory, another on each directory above. These byte locks block no other program.
 //!
-//! Mounts inside the store are locked like the store itself, and "above" is by every path that a
-//! bind mount gives. On a network filesystem the same bytes of a [`LockFile`] are locked too.
+//! Mounts inside the store are locked like the store itself, and the directories above are followed
+//! along every path that a bind mount gives. On a network filesystem the same bytes of a
+//! [`LockFile`] are locked too.
 
 use std::collections::HashSet;
 use std::fs::File;
@@ -21,7 +22,7 @@ use super::removed::Clearance;
 use crate::error::{Error, Result};
 use crate::sys::{self, Dir, DiskPath, FilesystemKind, Location, MountEntry, UndoLog, ffi};
 
-/// A daemon that was just unmounted may still be writing, so a busy store gets this long.
+/// How long to wait for a busy store: a daemon that was just unmounted may still be writing.
 const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,12 +39,12 @@ const BELOW: i64 = HERE + 2;
 /// Lasts until it is dropped or the process ends.
 #[derive(Debug)]
 pub(crate) struct StoreLock {
-    /// What was locked, wherever it is by now.
+    /// An `O_PATH` descriptor of the locked file or directory, which stays valid if that is renamed.
     pin: OwnedFd,
     access: Access,
-    /// It is dropped while the locks below still hold.
+    /// Declared before the locks below, so that it is dropped while they are still held.
     clearance: Option<Clearance>,
-    /// What was locked comes first.
+    /// The descriptors that hold locks. The first is the locked file or directory itself.
     held: Vec<File>,
     lock_files: Vec<LockFile>,
     undo_log: Option<UndoLog>,
@@ -54,7 +55,7 @@ pub(crate) fn live_mounts() -> Vec<MountEntry> {
     sys::mounts().into_iter().filter(MountEntry::is_pleatfs).collect()
 }
 
-/// The newest of those at `mountpoint`, which hides any others.
+/// The newest pleatfs mount at `mountpoint`, which hides any others.
 pub(crate) fn live_mount_at(mountpoint: &Path) -> Option<MountEntry> {
     live_mounts().into_iter().rfind(|mount| mount.target == mountpoint)
 }
@@ -131,12 +132,12 @@ impl StoreLock {
         }
     }
 
-    /// Makes a reader's lock a writer's, or else leaves it one.
+    /// Upgrades a read lock to a write lock. If that fails, it tries to take the read lock again.
     pub fn upgrade(&mut self) -> Result<()> {
         if self.access == Access::Write {
             return Ok(());
         }
-        // It would be its own rival.
+        // Release the read lock first, since it would conflict with the write lock.
         (self.held, self.lock_files) = Default::default();
         let (pinned, mounts) = (self.pin.try_clone()?, sys::mounts());
         if let Ok(Some(lock)) = Self::attempt(&pinned, Access::Write, &mounts) {
@@ -154,12 +155,13 @@ impl StoreLock {
         Ok((locked.st_dev, locked.st_ino) == (other.st_dev, other.st_ino))
     }
 
-    /// What was locked. If it is a regular file, this is open as the access asked for.
+    /// The locked file or directory. A regular file is open with the access that was requested.
     pub fn file(&self) -> Option<&File> {
         self.held.first()
     }
 
-    /// Announces first and looks second, so that of two rivals at least one sees the other.
+    /// Takes its byte locks first and checks for others second, so that of two competing processes
+    /// at least one sees the other.
     fn attempt(pinned: &OwnedFd, access: Access, mounts: &[MountEntry]) -> Result<Option<Self>> {
         let (clearance, held, lock_files, undo_log) = Default::default();
         let mut lock =
@@ -202,7 +204,7 @@ impl StoreLock {
         Ok(is_free.then_some(lock))
     }
 
-    /// Announces this user on `file` with `byte`. False if there is a rival.
+    /// Locks `byte` of `file` to announce this process. Returns false if another holds a conflicting lock.
     fn take(&mut self, file: File, byte: i64) -> Result<bool> {
         let writes = self.access == Access::Write;
         let announce = |bearer: &File| {

@@ -1,5 +1,5 @@
-//! What carries a directory's locks on a network filesystem, where a lock on the directory itself
-//! does not reach other machines. The file exists only while somebody uses it.
+//! The file that holds a directory's locks on a network filesystem, where a lock on the directory
+//! itself does not reach other machines. The file exists only while somebody uses it.
 
 use std::fs::File;
 use std::os::fd::AsFd;

@@ -22,7 +22,7 @@ fn number(bytes: &[u8]) -> Option<(&str, &[u8])> {
     Some((std::str::from_utf8(digits).ok()?, rest.strip_prefix(b":")?))
 }
 
-/// The prefix of `name`, if it has one. A name that has the shape but makes no sense is an error.
+/// The prefix of `name`, if it has one. A name that looks prefixed but is invalid is an error.
 pub(crate) fn parse_prefix(name: &OsStr) -> Result<Option<Prefixed<'_>>> {
     let after_word = name
         .as_bytes()
@@ -45,7 +45,7 @@ pub(crate) fn parse_prefix(name: &OsStr) -> Result<Option<Prefixed<'_>>> {
     Ok(Some(Prefixed { algorithm, rest: OsStr::from_bytes(rest) }))
 }
 
-/// The layout that `name` itself asks for, if it has a prefix that makes sense.
+/// The layout that `name` itself asks for, if it has a valid prefix.
 pub(crate) fn own_prefix(name: &OsStr) -> Option<Algorithm> {
     Some(parse_prefix(name).ok()??.algorithm)
 }

@@ -1,4 +1,4 @@
-//! Inspecting, cleaning and converting one file. The daemon and the offline commands run the same
+//! Inspecting, compacting and converting one file. The daemon and the offline commands run the same
 //! code; an [`Operation`] and its [`Outcome`] are what travels between them.
 
 use std::fs::File;
@@ -22,7 +22,7 @@ pub(crate) enum Operation {
     Inspect {
         map: bool,
     },
-    /// Find out what making it plain would take.
+    /// Find out how much space making the file plain would take.
     Weigh,
     Compact,
     Convert {
@@ -37,9 +37,9 @@ pub(crate) enum Operation {
 pub(crate) struct Packing {
     /// Whether small files are to join packs.
     pub adds: bool,
-    /// Only those that nobody has changed in any way for this long.
+    /// Pack only files that nobody has changed in any way for this long.
     pub unchanged_for: Duration,
-    /// Only those whose modification time is this long ago.
+    /// Pack only files whose modification time is at least this long ago.
     pub older_than: Option<Duration>,
     pub codec: Option<String>,
     /// Rewrite a pack that has lost any member.
@@ -55,7 +55,7 @@ pub(crate) struct Packed {
     pub files: u64,
     pub before: u64,
     pub after: u64,
-    /// The first of what went wrong.
+    /// The first error, if there was any.
     pub failure: Option<String>,
 }
 
@@ -78,7 +78,7 @@ impl Operation {
         matches!(self, Self::Compact | Self::Convert { dry_run: false, .. })
     }
 
-    /// The word for it in a status.
+    /// The word for this operation in a status report.
     pub fn activity(&self) -> &'static str {
         match self {
             Self::Inspect { .. } | Self::Weigh => "inspecting",
@@ -87,8 +87,8 @@ impl Operation {
         }
     }
 
-    /// Runs on a file that nobody else uses. `inode` holds it, unless it lives in a disk image.
-    /// Its mark is then given the time at which it was `changed`.
+    /// Runs on a file that nobody else uses. `inode` is the underlying file, or `None` inside a disk image.
+    /// Afterwards `changed` is recorded in the mark as the time of the last change by a program.
     pub fn run_alone(
         &self,
         file: &mut BackingFile,
@@ -107,7 +107,7 @@ impl Operation {
         Ok(outcome)
     }
 
-    /// Runs on the file that `holder` has. `progress` hears how many logical bytes are done.
+    /// Runs on the file of `holder`. `progress` is told how many logical bytes are done.
     pub fn run(
         &self,
         holder: &mut impl Holder,
@@ -168,7 +168,7 @@ impl Operation {
         let contest =
             inode.map(|inode| sharing.check(inode, current.is_none())).transpose()?.flatten();
         let check_contest = move || contest.as_ref().map_or(Ok(()), |contest| contest(0));
-        // On a full disk this may fail where the rewrite, which takes in the log too, succeeds.
+        // On a full disk settling may fail where the rewrite, which also folds the log, succeeds.
         let settled = holder.change(BackingFile::settle);
         changed |= compacts && !holder.scan(is_as_fresh)?;
         if changed {
@@ -186,7 +186,7 @@ impl Operation {
             };
             let rewritten =
                 convert(holder, conversion, &|done| check_contest().and_then(|()| progress(done)));
-            // Somebody who came after the commit is still waiting for a plain file.
+            // A program that opened the file, even after the commit, is waiting and expects it to be plain.
             if let Err(contest) = check_contest() {
                 return holder.rewrite(BackingFile::make_plain).and(Err(contest));
             }
@@ -206,12 +206,12 @@ impl Operation {
     }
 }
 
-/// A file within one disk block cannot take less.
+/// A file that fits in one disk block cannot take less space.
 fn is_worth_cooling(file: &BackingFile, cooling: Cooling) -> Result<bool> {
     Ok(file.stored_size()? > PAGE as u64 && file.is_warm(cooling)?)
 }
 
-/// Whether cleaning would gain nothing.
+/// Whether compacting would gain nothing.
 fn is_as_fresh(file: &BackingFile) -> Result<bool> {
     match file.is_compact()? {
         Some(is_compact) => Ok(is_compact),

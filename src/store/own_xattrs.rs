@@ -1,5 +1,5 @@
-//! Keeping our extended attributes apart from the user's. One of theirs whose name starts like the
-//! mark's is stored under a longer name, so that a store can be copied into a mount.
+//! Keeping our extended attributes apart from the user's. A user's attribute whose name starts with
+//! the mark's name is stored under a longer name, so that a store can be copied into a mount.
 
 use std::borrow::Cow;
 use std::ffi::OsStr;
@@ -18,7 +18,7 @@ pub(crate) fn stored_xattr(name: &OsStr) -> Cow<'_, [u8]> {
     }
 }
 
-/// `None` for one of ours.
+/// The name that programs see for a stored attribute, or `None` for one of pleatfs's own.
 pub(crate) fn shown_xattr(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
     match stored.strip_prefix(MARK_XATTR.as_bytes()) {
         Some(rest) => Some([MARK_XATTR.as_bytes(), rest.strip_prefix(ESCAPE)?].concat().into()),

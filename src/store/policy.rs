@@ -9,14 +9,14 @@ use crate::format::{Algorithm, Settings};
 pub(crate) struct Policy {
     /// For files that no prefix applies to.
     pub algorithm: Option<Algorithm>,
-    /// For every file.
+    /// For files with or without a prefix, unless a rule sets the codec.
     pub codec: Option<Codec>,
     pub block_size: Option<u64>,
     pub dedup: bool,
 }
 
 impl Policy {
-    /// The settings for a file for which names and rules have these `inherited`.
+    /// The settings for a new file that inherits this rule and prefix.
     pub fn settings(self, InheritedPolicy { rule, prefix }: InheritedPolicy) -> Settings {
         let unprefixed = Settings::default();
         let algorithm =

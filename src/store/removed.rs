@@ -1,5 +1,5 @@
-//! Where a removed file keeps a name while it is in use, on a network filesystem. GlusterFS will
-//! not open an inode that has none, nor change its attributes.
+//! Hidden links for files that are removed while in use, on a network filesystem. GlusterFS will
+//! not open an inode that has no name, nor change its attributes.
 
 use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
@@ -10,17 +10,17 @@ use rustix::io::Errno;
 
 use crate::sys::Dir;
 
-/// It lies at the top of the store, and exists only while a daemon needs it.
+/// The directory of those links. It is at the top of the store, and exists only while a daemon needs it.
 pub(super) const REMOVED_DIR: &str = ".pleatfs-removed-7b1e0c54";
 
 /// The removed files of the store with this top directory.
 pub(crate) struct Removed {
     top: Arc<Dir>,
-    /// While the store must not change, the names that are to go afterwards.
+    /// While the store is frozen, the names to unlink after the thaw.
     put_off: Mutex<Option<Vec<OsString>>>,
 }
 
-/// A link that nobody sees, and that goes when this is dropped.
+/// A hidden hard link, which is unlinked when this is dropped.
 pub(crate) struct SpareName {
     removed: Arc<Removed>,
     name: OsString,
@@ -54,7 +54,7 @@ impl Removed {
         _ = self.dir().and_then(|home| rustix::fs::unlinkat(home, name, AtFlags::empty()));
     }
 
-    /// No name goes until [`Self::thaw`].
+    /// Defers all unlinking until [`Self::thaw`].
     pub fn freeze(&self) {
         self.put_off.lock().get_or_insert_default();
     }
@@ -73,7 +73,7 @@ impl Drop for SpareName {
     }
 }
 
-/// Drops all removed files of the store `top`, which no daemon may be serving.
+/// Deletes all removed files of the store `top`. No daemon must be serving the store.
 pub(super) fn clear_removed(top: &Dir) {
     let Ok(home) = top.child(REMOVED_DIR.as_ref()) else { return };
     for name in home.names().unwrap_or_default() {

@@ -30,13 +30,13 @@ pub(crate) struct FileReport {
     /// Pieces of chunks beyond their first.
     pub fragments: u64,
     pub waste: u64,
-    /// Whether it shares a pack, of which `stored_size` is then its part.
+    /// Whether the file is in a pack. `stored_size` is then its share of the pack.
     #[serde(default)]
     pub packed: bool,
     /// Whether all its data is in cold chunks.
     #[serde(default)]
     pub cold: bool,
-    /// The disk blocks that it would take as a plain file, in bytes.
+    /// The disk space that the file would take if it were plain, in bytes.
     #[serde(default)]
     pub disk_before: u64,
     /// A symbol for each equal part of the backing file: the use that takes most of it.

@@ -1,4 +1,5 @@
-//! What `pleatfs set` keeps on a directory, and what all the names and rules above a file ask for.
+//! Rules, which `pleatfs set` keeps on directories, and the policy that a file inherits from the
+//! rules and name prefixes above it.
 
 use std::fmt;
 use std::os::fd::AsFd;
@@ -13,10 +14,10 @@ use crate::layout::capabilities;
 use crate::sys::{self, xattr};
 
 pub(crate) const RULE_XATTR: &str = "user.pleatfs.rule";
-/// The name under which a mount shows and takes it. It is not listed.
+/// The attribute through which a rule is read and set inside a mount. `listxattr` does not show it.
 pub(crate) const LIVE_RULE_XATTR: &str = "system.pleatfs.rule";
 
-/// Settings for the new files below a directory. Those that it lacks are left to the ones above.
+/// Settings for the new files below a directory. Any that are not set are inherited from the rules above.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Rule {
     pub algorithm: Option<Algorithm>,
@@ -26,7 +27,7 @@ pub(crate) struct Rule {
 }
 
 impl Rule {
-    /// Its own settings, and for the others those of `farther`.
+    /// This rule, with its unset settings taken from `farther`.
     pub fn or(self, farther: Self) -> Self {
         Self {
             algorithm: self.algorithm.or(farther.algorithm),
@@ -36,7 +37,7 @@ impl Rule {
         }
     }
 
-    /// Without the settings that `given` has.
+    /// This rule without the settings that `given` sets.
     pub fn less(self, given: Self) -> Self {
         Self {
             algorithm: self.algorithm.filter(|_| given.algorithm.is_none()),
@@ -50,7 +51,8 @@ impl Rule {
         self == Self::default()
     }
 
-    /// The rule of a directory, which `is_live` if it is in a mount. One that cannot be read is empty.
+    /// The rule of a directory. `is_live` says that the directory is in a mount. An unreadable rule
+    /// counts as empty.
     pub fn of(dir: impl AsFd, is_live: bool) -> Self {
         let text = xattr::get(dir, if is_live { LIVE_RULE_XATTR } else { RULE_XATTR });
         let text = String::from_utf8_lossy(text.as_deref().unwrap_or_default()).into_owned();
@@ -58,7 +60,7 @@ impl Rule {
         text.split(' ').filter_map(|word| word.parse().ok()).fold(Self::default(), Self::or)
     }
 
-    /// Makes it the rule of a directory of a store.
+    /// Stores this rule on a directory of a store.
     pub fn put_on(self, dir: impl AsFd) -> Result<()> {
         let put = || match self.is_empty() {
             true => xattr::remove(&dir, RULE_XATTR),
@@ -111,7 +113,7 @@ impl FromStr for Rule {
     }
 }
 
-/// What is asked for a file: the rules from its directory up to the nearest prefix, and that prefix.
+/// The policy that a file inherits: the rules from its directory up to the nearest prefix, and that prefix.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct InheritedPolicy {
     pub rule: Rule,
@@ -119,7 +121,7 @@ pub(crate) struct InheritedPolicy {
 }
 
 impl InheritedPolicy {
-    /// From the rule and the prefix of each part of a path, nearest first.
+    /// Combines the rule and the prefix of each component of a path, given nearest first.
     pub fn gather(levels: impl IntoIterator<Item = Self>) -> Self {
         let mut rule = Rule::default();
         for level in levels {
@@ -135,7 +137,8 @@ impl InheritedPolicy {
         Self { prefix, ..Self::default() }
     }
 
-    /// Whether they leave the layout to us, or ask for the one that has cold chunks.
+    /// Whether the policy leaves the choice of layout open, or its rule asks for the layout that
+    /// has cold chunks.
     pub fn allow_cooling(self) -> bool {
         let can_cool = |it| capabilities(Settings::new(it, Codec::None)).is_incremental;
         self.prefix.is_none() && self.rule.algorithm.is_none_or(can_cool)

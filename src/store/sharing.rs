@@ -14,7 +14,7 @@ const WRITER: i64 = 0x706c_6561_7400_0000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Sharing {
     Unknown,
-    /// It has a name whose users do not expect it to change form.
+    /// The inode has another hard link, whose users do not expect it to change form.
     LinkedElsewhere,
 }
 
@@ -32,8 +32,8 @@ impl Sharing {
         }
     }
 
-    /// Fails if anybody else uses `inode`. A program that opens a plain file during its conversion
-    /// expects it to stay plain, so for one that `is_plain` the observer then calls the work off.
+    /// Fails if anybody else uses `inode`. A program that opens a plain file during its conversion expects it
+    /// to stay plain, so if `is_plain`, the returned observer cancels the work when that happens.
     pub fn check(self, inode: &File, is_plain: bool) -> Result<Option<Observer>> {
         self.check_links()?;
         let is_ours = || sys::stat(inode).map(|stat| sys::has_rights_of(stat.st_uid));
@@ -55,14 +55,14 @@ impl Sharing {
     }
 }
 
-/// Makes this open file the only one through which pleatfs writes the inode. The store's lock sees
-/// to that already, unless a hard link or another mount namespace gives a second way in.
+/// Makes this open file the only one through which pleatfs writes the inode. The store's lock already ensures
+/// that, unless a hard link or another mount namespace gives a second path to the inode.
 pub(crate) fn claim_for_writing(file: &File) -> Result<()> {
     match ffi::hold_byte_alone(file, WRITER) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
             Err(Error::Busy("another pleatfs process is writing it".into()))
         }
-        // Where there are no locks, there is nothing to find out.
+        // On a filesystem without locks, another writer cannot be detected.
         _ => Ok(()),
     }
 }

@@ -45,8 +45,8 @@ pub(crate) fn estimate(
     Ok((sample.stored_size()? as f64 * scale).round() as u64)
 }
 
-/// Whether `file`, in a layout that is cleaned by rewriting it, is over a quarter waste, and the disk
-/// has space to spare for the copy. An earlier try has left `stuck` bytes of waste.
+/// Whether `file`, in a layout that is compacted by a full rewrite, is over a quarter waste, and
+/// the disk has space to spare for the copy. `stuck` is the waste that an earlier rewrite left.
 pub(crate) fn is_worth_rewriting(file: &BackingFile, inode: &File, stuck: u64) -> Result<bool> {
     let waste = file.waste()?;
     if waste < NEGLIGIBLE_WASTE.max(2 * stuck) || file.is_compact()?.is_some() {

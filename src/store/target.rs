@@ -16,11 +16,11 @@ pub(crate) struct Target {
     pub codec: Option<String>,
     pub block_size: Option<u64>,
     pub dedup: Option<bool>,
-    /// The prefix that applies to the file's name. It chooses for a file that is plain.
+    /// The prefix that applies to the file's name. It gives the default settings if the file is plain.
     pub prefix: Option<String>,
     #[serde(default)]
     pub cold: Option<Cold>,
-    /// A backing file keeps all its settings.
+    /// Convert only plain files: a backing file keeps all its settings.
     #[serde(default)]
     pub only_if_plain: bool,
 }
@@ -46,7 +46,7 @@ impl Target {
         }
     }
 
-    /// What `inherited` spell out.
+    /// A target with just the settings that the inherited policy specifies.
     pub fn following(InheritedPolicy { rule, prefix }: InheritedPolicy) -> Self {
         Self {
             algorithm: rule.algorithm.map(|algorithm| algorithm.to_string()),
@@ -83,7 +83,7 @@ impl Target {
         let base = current.unwrap_or(
             Policy::default().settings(InheritedPolicy::of_prefix(algorithm(&self.prefix)?)),
         );
-        // What a layout fixes was never the user's choice, so it does not carry over to another.
+        // A setting that the old layout dictates was never the user's choice, so it does not carry over.
         let kept_codec = (!capabilities(base).is_raw).then_some(base.codec());
         let kept_block_size = Settings::fixed_block_size(base.algorithm())
             .is_none()

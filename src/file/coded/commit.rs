@@ -35,7 +35,7 @@ pub(super) struct Plan {
     pub below: u64,
     /// These blocks are dropped, dirty or not.
     pub holes: Range<u64>,
-    /// The block that the new size cuts through.
+    /// The block that a truncation leaves partly filled.
     pub cut: Option<u64>,
     /// Ready chunks, for blocks among `holes`.
     pub chunks: Vec<Change>,
@@ -56,7 +56,7 @@ impl Coded {
         // A file that needs no syncs is as quick to commit as to log, and then needs no folding.
         if self.volume.is_durable() && !self.writes_through && self.fits_log() {
             match self.log() {
-                // Compressed, it may still fit.
+                // The data may still fit once it is compressed.
                 Err(error) if error.is_disk_full() => {}
                 other => return other,
             }
@@ -88,7 +88,7 @@ impl Coded {
         Ok(())
     }
 
-    /// Cuts off what lies past the committed file, and keeps the modification time.
+    /// Truncates away the scratch past the committed file, and keeps the modification time.
     pub(super) fn drop_scratch(&mut self) -> Result<()> {
         let dropped = self.volume.drop_scratch();
         self.restore_modified();
@@ -185,8 +185,8 @@ impl Coded {
         self.commit_below(if frees_some { below } else { BLOCK_LIMIT })
     }
 
-    /// The first block with bytes past the saved size that nobody has written. The kernel may be
-    /// about to send them, and what is stored behind them could outlast them on a full disk.
+    /// The first block with unwritten bytes past the saved size. The kernel may be about to send those bytes.
+    /// If later blocks were stored first, a full disk could keep them and lose the earlier bytes.
     fn first_gap(&self) -> u64 {
         let is_written = |block: u64| {
             let start = self.len_within(block, self.saved_size);
@@ -204,8 +204,8 @@ impl Coded {
         Plan { below, ..Plan::everything(self.size.min(self.block_start(below))) }
     }
 
-    /// Commits the dirty blocks before `below`. On a full disk it stores as long a start of the new
-    /// data as fits, as a short write would, and then fails.
+    /// Commits the dirty blocks before `below`. On a full disk it stores the longest prefix of the
+    /// new data that fits, as a short write would, and then fails.
     fn commit_below(&mut self, below: u64) -> Result<()> {
         let below = if self.has_intent() { BLOCK_LIMIT } else { below };
         let error = match self.commit(self.plan_below(below)) {

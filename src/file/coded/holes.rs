@@ -1,4 +1,4 @@
-//! Finding holes to the page, where the index says which blocks are worth reading for that.
+//! Finding holes at page granularity. The index says which blocks may have one, and only those are read.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::format::PAGE;
 
 impl Coded {
-    /// The first block of `data`, which is in no hole, that may have a page of zeros.
+    /// The first block that may have a page of zeros, within `data`, a range of stored or dirty blocks.
     fn next_with_gap(&self, data: &Range<u64>) -> Result<Option<u64>> {
         if !self.capabilities().finds_holes_by_page {
             return Ok(None);
@@ -18,8 +18,8 @@ impl Coded {
         Ok(self.layout()?.next_with_gap(self.volume.body(), clean)?.or(dirty))
     }
 
-    /// The first offset in `block`, from `from` on, whose page is all zeros, or else is not. Where
-    /// the block cannot be read, all of it is data.
+    /// The first offset in `block`, from `from` on, whose page is all zeros (if `of_zeros`) or
+    /// holds data (if not). An unreadable block counts as all data.
     fn find_page(&self, block: u64, from: u64, of_zeros: bool) -> Option<u64> {
         let (start, mut bytes) =
             (self.block_start(block), vec![0; self.len_within(block, self.size)]);

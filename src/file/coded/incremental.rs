@@ -9,7 +9,7 @@ use crate::format::{Header, Settings};
 use crate::journal::Body;
 use crate::layout::{CompactionPlan, Cooling, Edit, Goal, Incremental, State, Step};
 
-/// A step, from its reading to its storing.
+/// A maintenance step that has been read, and is yet to be stored.
 pub(crate) struct Piece {
     step: Step,
     settings: Settings,
@@ -36,12 +36,12 @@ impl Coded {
         self.ask(|layout, body| Ok(layout.state(body)))
     }
 
-    /// With the part that is punched out, or none if the layout is not open.
+    /// The layout's waste, including space that is already punched out. Zero if the layout is not open.
     pub fn known_waste(&self) -> u64 {
         self.layout.get().map_or(0, |layout| layout.waste(self.volume.body()))
     }
 
-    /// What is to be done for `goal`, which has earlier failed to free `stuck` bytes.
+    /// Plans the work for `goal`. `stuck` is how many bytes an earlier run failed to free.
     pub fn plan_maintenance(&self, goal: Goal, stuck: u64) -> Result<Option<CompactionPlan>> {
         let len = self.layout()?.len_beneath(self.size);
         let plan =
@@ -60,7 +60,7 @@ impl Coded {
         }
     }
 
-    /// What `goal` has just failed to free.
+    /// How many bytes the run for `goal` that has just ended failed to free.
     pub fn stuck(&self, goal: Goal) -> Result<u64> {
         Ok(self
             .ask(|layout, body| Ok(layout.stuck(body, goal, self.allocated_body()?)))?
@@ -72,8 +72,8 @@ impl Coded {
         Ok(self.volume.body().end().saturating_sub(self.storage.punched()?))
     }
 
-    /// Reads the next step that has something to store, or passes over one that has not.
-    /// `None` once the goal is reached.
+    /// Reads the next step. Returns `Some(None)` if that step has nothing to store and was skipped,
+    /// and `None` once the goal is reached.
     pub fn prepare_step(&self, plan: &mut CompactionPlan) -> Result<Option<Option<Piece>>> {
         if self.volume.is_blank() {
             return Ok(None);
@@ -98,7 +98,7 @@ impl Coded {
                 Ok(())
             })?;
         }
-        // Tidying does not come back for what a writer has got in the way of.
+        // If a writer has invalidated the step, only work that a user asked for retries it.
         if is_done || !plan.is_asked_for() {
             plan.advance(&windows);
         } else {
@@ -115,7 +115,7 @@ impl Coded {
         self.store_step(plan, piece)
     }
 
-    /// Cuts off what the steps have left past the end. For a file that is being written, a few
+    /// Truncates away the scratch that the steps have left. For a file that is being written, a few
     /// megabytes are not worth the sync.
     pub fn end_maintenance(&mut self) -> Result<()> {
         if !self.volume.has_log() && !self.has_unsaved() {
@@ -127,8 +127,8 @@ impl Coded {
         self.drop_scratch()
     }
 
-    /// Puts `logical` at the same offsets of the backing file, where nothing is in use, and drops its
-    /// chunks. `data` is all of it that is no hole.
+    /// Writes the range `logical` uncompressed at the same offsets of the backing file, which must
+    /// be unused, and drops its chunks. `data` holds the parts of the range that are not holes.
     pub fn expand(&mut self, logical: Range<u64>, data: Vec<(u64, Vec<u8>)>) -> Result<()> {
         let (storage, size) = (self.storage.clone(), self.size);
         self.commit_with(Plan::everything(size), |layout, draft, _| {
@@ -141,7 +141,7 @@ impl Coded {
         })
     }
 
-    /// Gives the file `settings`, which its chunks are yet to follow. It has to be opened anew.
+    /// Puts `settings` in the header; the chunks are recoded later. The caller must then reopen the file.
     pub fn begin_recoding(&mut self, settings: Settings) -> Result<()> {
         self.settle()?;
         self.commit_with(Plan::everything(self.size), |layout, draft, header: &mut Header| {

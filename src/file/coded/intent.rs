@@ -1,4 +1,4 @@
-//! Punching and cutting on a disk that has no space for the commit.
+//! Punching and truncating on a disk that has no space for the commit.
 //!
 //! The mark needs no block of its own, so it records the change. The chunks are then punched out,
 //! and the commit uses their space.
@@ -26,12 +26,13 @@ impl Coded {
         self.dirty.remove(self.intent_blocks());
     }
 
-    /// Commits a punch or cut that only the mark records.
+    /// Commits a punch or truncation that only the mark records.
     pub(super) fn commit_intent(&mut self) -> Result<()> {
         if self.has_intent() { self.commit(Plan::everything(self.size)) } else { Ok(()) }
     }
 
-    /// Like [`Self::commit_intent`]. With no space for that, `holes` that adjoin its own can join it.
+    /// Like [`Self::commit_intent`], but a full disk is no error if `holes` adjoin the intent
+    /// record's holes, since the record can then be extended.
     pub(super) fn commit_intent_unless_joined(&mut self, holes: Option<Range<u64>>) -> Result<()> {
         let own = self.intent_blocks();
         let adjoins = holes.is_some_and(|holes| holes.start <= own.end && own.start <= holes.end);
@@ -44,7 +45,7 @@ impl Coded {
             && self.next_run(blocks.start)?.is_some_and(|run| run.blocks.start < blocks.end))
     }
 
-    /// `plan`, with the change that only the mark records. Its holes, if any, adjoin those.
+    /// Adds the intent record's change to `plan`. Any holes of `plan` must adjoin the record's.
     pub(super) fn with_intent(&self, plan: Plan) -> Plan {
         let Some(Intent { size, blocks: [start, end], .. }) = self.intent else { return plan };
         let last = size / self.block_size() as u64;
@@ -56,8 +57,8 @@ impl Coded {
         Plan { holes, cut: plan.cut.or(cut), ..plan }
     }
 
-    /// Commits a plan that makes holes. On a full disk the mark records it, if it drops whole blocks
-    /// of a layout that frees space, or is wanted `regardless`.
+    /// Commits a plan that makes holes. On a full disk it writes an intent record instead, if the
+    /// plan drops whole blocks of a layout that frees space, or if `regardless` is set.
     pub(super) fn commit_freeing(&mut self, plan: Plan, regardless: bool) -> Result<()> {
         let plan = self.with_intent(plan);
         let (holes, size) = (plan.holes.clone(), plan.size);
@@ -83,7 +84,7 @@ impl Coded {
         }
         _ = self.drop_scratch();
         released.unwrap_or(Err(full))?;
-        // It is safe as it is, and whatever comes next tries again.
+        // The intent record is safe without this commit, and the next change retries it.
         match self.commit_intent() {
             Err(Error::Io(_)) if !self.volume.sync_failed() => Ok(()),
             other => other,
@@ -98,7 +99,7 @@ mod tests {
 
     use crate::{BackingFile, Cache, Codec, MemoryStorage, Result, Settings, Storage};
 
-    /// Takes no byte past its end.
+    /// Storage on a full disk: any write past its end fails.
     struct Full(Arc<MemoryStorage>);
 
     impl Storage for Full {

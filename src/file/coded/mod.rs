@@ -1,4 +1,4 @@
-//! An open backing file: its layout, under the writes that have not reached it.
+//! An open backing file: its layout, and the buffered writes that the layout does not hold yet.
 
 mod commit;
 mod holes;
@@ -43,11 +43,11 @@ pub(super) struct Coded {
     size: u64,
     /// The size according to the header and the log.
     saved_size: u64,
-    /// The modification time that the storage is to keep, whenever it is really written.
+    /// The modification time to restore after each write to the storage.
     pub modified: Option<SystemTime>,
-    /// A power cut took part of the backing file, and the file is shown up to there.
+    /// A power cut lost part of the backing file, and only the data before the loss is shown.
     pub is_torn: bool,
-    /// A punch or cut that the layout lacks. No other change is taken before it has it.
+    /// A punch or truncation that only the mark records. It is committed before any other change.
     intent: Option<Intent>,
 }
 
@@ -63,8 +63,8 @@ impl Coded {
         Self::new(storage.clone(), Volume::blank(storage, header, protocol, marker), cache)
     }
 
-    /// Opens the `len` bytes of `storage` with what their log and their mark add to `header`. The
-    /// error that comes with it tells of committed changes that are lost.
+    /// Opens the `len` bytes of `storage`, and applies the log and the intent record on top of
+    /// `header`. An error returned beside the file means that committed changes are lost.
     pub fn open(
         storage: &Arc<dyn Storage>,
         header: Header,

@@ -1,4 +1,4 @@
-//! Working on single pages of a block, for a layout that can.
+//! Reading and storing single pages of a block, in layouts that support it.
 
 use std::ops::Range;
 
@@ -24,7 +24,7 @@ impl Coded {
         part.start + written >= part.end.min(self.stored_len(block))
     }
 
-    /// The bytes of `part` of `block`, which starts a page. It reads no other pages.
+    /// The bytes of `part` of `block`. `part` must start at a page boundary. No other pages are read.
     pub(super) fn read_pages(
         &self,
         layout: &dyn Layout,
@@ -62,7 +62,7 @@ impl Coded {
         };
         let len = self.len_within(block, plan.size);
         let is_few = || 2 * writes.page_runs().iter().map(Range::len).sum::<usize>() < len;
-        // The block is coded anew as long as it grows, which keeps a log small.
+        // A block that is still growing is recompressed whole, which keeps an append-only file small.
         let is_stored = || {
             self.stored_len(block) == len
                 && layout

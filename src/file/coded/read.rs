@@ -70,7 +70,7 @@ impl Coded {
         let writes = self.dirty.get(block);
         let stored_len = self.stored_len(block);
         let key = (self.epoch, block);
-        // Whoever reads a whole block will not be back soon, so it is not kept.
+        // A block that is read whole is unlikely to be read again soon, so it is not cached.
         let whole = start == 0 && out.len() >= stored_len;
         if writes.is_some_and(|writes| {
             start + writes.from(start).len() >= stored_len.min(start + out.len())
@@ -144,7 +144,7 @@ impl Coded {
         })
     }
 
-    /// The first bytes from `logical` on that are in no hole.
+    /// The first range of data, as opposed to holes, from `logical` on.
     pub fn next_data(&self, logical: u64) -> Result<Option<Range<u64>>> {
         let run = self.next_run(logical / self.block_size() as u64)?;
         Ok(run.map(|run| {
@@ -208,7 +208,7 @@ impl Coded {
                 break;
             }
             let chunk = self.chunk(block)?;
-            // A raw chunk may be far shorter than its block, and is filled up when it is put.
+            // A raw chunk may be far shorter than its block, and is padded to that size when it is stored.
             let is_regrouped = layout::chunk_codec(self.settings()) == Codec::None;
             let len = chunk
                 .as_ref()

@@ -30,7 +30,8 @@ impl Coded {
         Ok(())
     }
 
-    /// Where pages are cheap to store, readers wait less for a short commit.
+    /// Whether to commit before taking more writes. A layout that stores single pages commits
+    /// scattered writes early, since readers wait less for a short commit.
     pub fn must_drain(&self) -> bool {
         self.dirty.must_drain(self.block_size())
             || (self.capabilities().has_pages() && self.dirty.is_scattered(self.block_size()))
@@ -79,7 +80,7 @@ impl Coded {
         first..data.len() - common_len(rest.rchunks(STRIDE).zip(data[first..].rchunks(STRIDE)))
     }
 
-    /// With `regardless`, a cut that a full disk has no space for is left in the mark.
+    /// With `regardless`, a truncation that a full disk has no space for is kept as an intent record.
     pub fn set_size(&mut self, size: u64, regardless: bool) -> Result<()> {
         self.volume.check_writable()?;
         let (last, kept) = (size / self.block_size() as u64, self.blocks_for(size));

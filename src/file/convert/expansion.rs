@@ -6,7 +6,8 @@ use crate::file::maintenance::Progress;
 use crate::file::{BackingFile, Form};
 
 impl BackingFile {
-    /// Brings all but the first window to its place. Nothing in use then lies between that and the header.
+    /// Writes all data past the first window at its offset in the plain file. The space between the
+    /// header and that data is then unused.
     pub(super) fn expand(&mut self, progress: Progress) -> Result<()> {
         let (mut from, window) = self
             .plain_to()?
@@ -15,7 +16,8 @@ impl BackingFile {
         while from < self.size() {
             progress(from)?;
             let start = self.next_data(from)?.map_or(from, |data| data.start / window * window);
-            // With no chunk left the header's copy follows the plain part, which then cannot grow.
+            // The last step with data must run to the end of the file: once no chunk is left, the
+            // header's copy follows the plain part, which then cannot grow.
             let next = start + (budget::batch() as u64).next_multiple_of(window);
             let end = self.next_data(next)?.map_or(self.size(), |_| next);
             let (mut data, mut offset) = (Vec::new(), from);

@@ -1,4 +1,4 @@
-//! Giving a file another form inside its own inode: taking the steps that its plan has.
+//! Converting a file to another form within its own inode, by running the steps of its plan.
 
 mod expansion;
 mod plain;
@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::format::Settings;
 use crate::layout::CompactionPlan;
 
-/// Converts the file that `holder` has. Others may use it between the steps of a last pass.
+/// Converts the file of `holder`. Others may use the file between the commits of a final pass.
 pub(crate) fn convert(
     holder: &mut impl Holder,
     conversion: Conversion,
@@ -27,8 +27,9 @@ pub(crate) fn convert(
 }
 
 impl BackingFile {
-    /// Rewrites the file as a fresh copy would be. A plain file stays, and so does a de-duplicated
-    /// one that would grow. Only layout 6 recompresses, the blocks that are in several chunks.
+    /// Rewrites the file as a fresh copy would be. A plain file is left as it is, and so is a
+    /// de-duplicated file that would grow. Only layout 6 recompresses, and only the blocks that are
+    /// spread over several chunks.
     pub fn compact(&mut self) -> Result<()> {
         convert(self, Conversion::Compact, &|_| Ok(()))
     }
@@ -36,30 +37,30 @@ impl BackingFile {
     /// Rewrites the file, plain or not, with other settings. After a failure or a crash the file is
     /// whole, in one form or the other.
     ///
-    /// It needs space for the new form beside the old, unless a plain file or one in layout 6 goes
-    /// to layout 6, with no change in de-duplication. That is done in place, a few megabytes at a
-    /// time, and if it is broken off, the next call goes on from there.
+    /// This needs space for the new form beside the old, unless a plain or layout 6 file goes to
+    /// layout 6 with no change in de-duplication. That is done in place, a few megabytes at a time,
+    /// and the next call resumes it if it is interrupted.
     pub fn convert(&mut self, settings: Settings) -> Result<()> {
         convert(self, Conversion::To(settings), &|_| Ok(()))
     }
 
-    /// Turns the file into an ordinary one. With under 8 MiB of data it needs space for two plain
-    /// copies for a moment. With more it goes by way of layout 6, and then needs little more than one.
+    /// Turns the file into an ordinary one. With under 8 MiB of data, this briefly needs space for two plain
+    /// copies. A larger file is converted by way of layout 6, and needs space for little more than one copy.
     pub fn make_plain(&mut self) -> Result<()> {
         convert(self, Conversion::Plain, &|_| Ok(()))
     }
 
-    /// The disk blocks that it would take as a plain file, in bytes.
+    /// The disk space that the file would take if it were plain, in bytes.
     pub(crate) fn plain_disk_size(&self) -> Result<u64> {
         Ok(self.data_len()?.next_multiple_of(crate::format::PAGE as u64))
     }
 
-    /// What [`Self::make_plain`] would ask of the disk.
+    /// The disk space that [`Self::make_plain`] would need.
     pub(crate) fn growth_to_plain(&self) -> Result<Growth> {
         Ok(ConversionPlan::new(self, Conversion::Plain)?.growth)
     }
 
-    /// Plans the conversion and takes its steps, up to a last pass, which it returns.
+    /// Plans the conversion and runs its steps. A final pass is not run: its plan is returned.
     pub(super) fn begin(
         &mut self,
         conversion: Conversion,
@@ -75,7 +76,7 @@ impl BackingFile {
             carry_out(self, pass.take(), &|_| progress(0))?;
             self.take_step(step, progress).map(|next| pass = next)
         });
-        // Half way to plain it takes the most space of all.
+        // A file takes the most space when it is half converted to plain, so convert it back.
         if let (Err(error), Some(settings)) = (&result, plan.way_back)
             && error.is_disk_full()
             && self.settings().is_some()
@@ -105,11 +106,11 @@ impl BackingFile {
     fn set_settings(&mut self, settings: Settings) -> Result<()> {
         let Form::Coded(coded) = &mut self.form else { return Ok(()) };
         let begun = coded.begin_recoding(settings);
-        // A failure to settle must not cost the writes that are in memory.
+        // If settling failed, reopening would drop the writes that are still in memory.
         if self.has_unsaved() { begun } else { self.reopen(begun) }
     }
 
-    /// Takes up whichever form a conversion has left in the storage, and clears up after it.
+    /// Reloads the file in whichever form a conversion has left it, and settles it.
     fn reopen(&mut self, converted: Result<()>) -> Result<()> {
         let settled = self.reload().and_then(|()| self.settle());
         self.restore_modified();

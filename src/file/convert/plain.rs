@@ -1,4 +1,4 @@
-//! The ways from a plain file and back to one, on which a single sector decides the form.
+//! Converting from and to a plain file. One atomic write of the first sector switches the form.
 
 use std::io;
 
@@ -60,7 +60,7 @@ impl BackingFile {
         Ok(self.storage.write_at(0, &first_sector)?)
     }
 
-    /// Unlike [`Self::sync`], it does not take a conversion's mark for an interrupted one.
+    /// Syncs without finishing the conversion, which [`Self::sync`] would treat as interrupted.
     fn sync_as_it_is(&mut self) -> Result<()> {
         match &mut self.form {
             Form::Plain(plain) => plain.sync(),
@@ -81,7 +81,8 @@ impl BackingFile {
         Ok(())
     }
 
-    /// A plain file has no header to say where it ends, so a mark does while scratch follows it.
+    /// A plain file has no header to record its length, so the mark records it while scratch
+    /// follows the data.
     pub(super) fn replace_plain(
         &mut self,
         settings: Settings,
@@ -90,10 +91,10 @@ impl BackingFile {
         let len = self.size();
         let mut start = vec![0; len.min(SECTOR) as usize];
         self.read_at(0, &mut start)?;
-        // The mark vouches for these bytes, so it must not reach the disk before they do.
+        // The mark holds a fingerprint of these bytes, so it must not reach the disk before they do.
         self.sync()?;
-        // A failed sync may have dropped them. Only then are they written again: with no mark yet,
-        // a crash would leave the file with the time of that write.
+        // An earlier failed sync may have dropped these bytes. Rewrite them only in that case: with
+        // no mark yet, a crash would leave the file with the modification time of that write.
         if !disk_holds(&*self.storage, 0, &start)? {
             self.storage.write_at(0, &start)?;
             self.sync()?;
@@ -114,7 +115,7 @@ impl BackingFile {
         self.sync_as_it_is()
     }
 
-    /// Only the first window is coded, to make way for the header.
+    /// Encodes only the first window, to make space for the header. The rest stays plain.
     pub(super) fn lie_over_plain(&mut self, settings: Settings, progress: Progress) -> Result<()> {
         let result = self.replace_plain(settings, |file, volume, mut header| {
             let mut draft = volume.begin_past_plain();

@@ -7,7 +7,7 @@ use crate::layout::{self, Goal};
 
 /// A smaller file is converted in one go, which leaves it with no gaps.
 const IN_STEPS_FROM: u64 = 8 << 20;
-/// The most that one commit makes plain.
+/// The most bytes that one commit makes plain.
 const STEP_LEN: u64 = 8 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,38 +21,40 @@ pub(crate) enum Conversion {
 pub(super) enum Step {
     /// One transaction replaces all that is stored.
     Rewrite(Settings),
-    /// The same, given up if the file would grow. Only a write finds the repeats that lie far apart.
+    /// Like `Rewrite`, but abandoned if the file would grow. A de-duplicated file can, since only a
+    /// write finds duplicates that lie far apart.
     Shrink(Settings),
     /// A header takes the place of a plain file's first window. The rest stays plain for now.
     LieOverPlain(Settings),
-    /// The header gets settings that the chunks are yet to follow.
+    /// Puts the new settings in the header. The chunks are recoded later.
     SetSettings(Settings),
-    /// Many short commits.
+    /// A maintenance pass, in many short commits.
     Pass(Goal),
-    /// The mark says no more than that it is a backing file. It fails where none can be kept.
+    /// Resets the mark to say only "backing file". Fails if the filesystem has no extended attributes.
     ClearMark,
-    /// The raw bytes go behind a gap in which a copy of them fits.
+    /// Stores the data uncompressed, after a gap that is large enough for a copy of it.
     Stage,
     /// All but the first window is written to its place in the plain file.
     Expand,
     /// The gap or the first window is filled, and the header overwritten.
     Unwrap,
-    /// A packed file gets its bytes back, with these settings or plain.
+    /// Moves a packed file's data into its own inode, with these settings or plain.
     Unpack(Option<Settings>),
 }
 
-/// What a conversion asks of the disk.
+/// The disk space that a conversion needs.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Growth {
-    /// What it takes now, and afterwards. For a backing file that is at most what a plain one would.
+    /// The file's space before and after. For a backing file, `after` is an upper bound: its plain size.
     pub before: u64,
     pub after: u64,
-    /// How much more than the larger of those it takes for a while.
+    /// The temporary space needed on top of the larger of `before` and `after`.
     pub passing: u64,
 }
 
 impl Growth {
-    /// Running out half way to plain would leave the file whole, but uncompressed.
+    /// Fails unless `free` bytes are enough. Running out of space half way to plain would leave the
+    /// file intact, but uncompressed.
     pub fn check_fits(self, free: u64) -> Result<()> {
         match self.free_bytes_needed() {
             needed if needed <= free => Ok(()),
@@ -74,11 +76,11 @@ pub(super) struct ConversionPlan {
     pub way_back: Option<Settings>,
 }
 
-/// Whether a backing file of the `current` settings can be given `wanted` a window at a time.
+/// Whether a backing file can be converted from `current` to `wanted` settings a window at a time.
 fn recodes_in_steps(file: &BackingFile, current: Settings, wanted: Settings) -> Result<bool> {
     let fits = file.state()?.is_some_and(|state| u64::from(wanted.block_size()) <= state.window);
     let is_large = file.size().max(file.stored_size()?) >= IN_STEPS_FROM;
-    // Taken a block at a time, cold chunks would lose what they have gained.
+    // A rewrite goes block by block, so cold chunks would lose their better compression.
     let has_cold =
         || file.coded().map_or(Ok(None), |coded| coded.ask(|it, body| it.has_cold(body)));
     Ok(fits
@@ -131,7 +133,7 @@ fn steps_to_plain(file: &BackingFile, current: Settings, data_len: u64) -> Resul
 }
 
 impl ConversionPlan {
-    /// Whether each step is soon done. It reads no more than the header, for all but cold files.
+    /// Whether the conversion runs in short steps. Deciding reads only the header, except for cold files.
     pub fn is_incremental(file: &BackingFile, conversion: Conversion) -> Result<bool> {
         let steps = match (conversion, file.settings()) {
             (Conversion::To(wanted), _) => steps_to(file, wanted)?,
@@ -200,7 +202,7 @@ impl ConversionPlan {
 }
 
 impl BackingFile {
-    /// How many logical bytes are in no hole.
+    /// How many logical bytes are data, not holes.
     pub(crate) fn data_len(&self) -> Result<u64> {
         let (mut offset, mut total) = (0, 0);
         while let Some(data) = self.next_data(offset)? {
@@ -213,13 +215,13 @@ impl BackingFile {
         self.storage.inode().is_none_or(|inode| inode.can_grow_to(len))
     }
 
-    /// Whether the raw bytes lie behind a gap in which a copy of them fits.
+    /// Whether the data is stored uncompressed, after a gap that is large enough for a copy of it.
     fn is_staged(&self) -> Result<bool> {
         let is_raw = |it: Settings| layout::capabilities(it).is_raw && !it.dedup();
         Ok(self.settings().is_some_and(is_raw) && self.waste()? >= self.size())
     }
 
-    /// Where the plain part ends, if the file can go on to plain from there.
+    /// The end of the part that is already plain, if a conversion to plain can resume from there.
     pub(super) fn plain_to(&self) -> Result<Option<u64>> {
         let Some(coded) = self.coded().filter(|coded| coded.capabilities().has_plain_part) else {
             return Ok(None);

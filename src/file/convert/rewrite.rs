@@ -16,11 +16,11 @@ use crate::parallel::map_aside;
 #[derive(Clone, Copy)]
 pub(in crate::file) enum OnDamage<'a> {
     Fail,
-    /// Zeroes those that a check has listed. Any other may have failed by chance, and is an error.
+    /// Zeroes the blocks that a check has listed. Any other failure may be transient, and is an error.
     Zero(&'a [Damage]),
 }
 
-/// The new form.
+/// The parameters for building a file's new form.
 #[derive(Clone, Copy)]
 pub(super) struct Build<'a> {
     pub settings: Settings,
@@ -28,7 +28,7 @@ pub(super) struct Build<'a> {
     pub progress: Progress<'a>,
     /// The bytes between the header and the data.
     pub gap: u64,
-    /// It is given up once it is longer than this.
+    /// The build is abandoned once the new form is longer than this.
     pub most: u64,
 }
 
@@ -77,7 +77,7 @@ impl BackingFile {
                 committed.map(drop)
             }
         };
-        // An empty file has nothing that a mark would have to guard.
+        // An empty file has no data to lose, so it can be converted without a mark.
         if let (Err(Error::Unsafe(_)), 0) = (&result, self.size()) {
             return self.start_blank(settings);
         }
@@ -94,7 +94,7 @@ impl BackingFile {
         self.flush()
     }
 
-    /// `done` logical bytes lie before them.
+    /// Encodes `blocks` with the new settings. `done` is the progress so far, in logical bytes.
     pub(super) fn recode_all(
         &self,
         blocks: &[u64],
@@ -108,7 +108,7 @@ impl BackingFile {
         map_aside(blocks, recode).into_iter().collect()
     }
 
-    /// `None` if it is given up.
+    /// Returns `None` if the new form would be longer than `build.most`.
     fn build(
         &self,
         mut draft: Draft,
@@ -137,7 +137,7 @@ impl BackingFile {
         Ok(None)
     }
 
-    /// A batch of the blocks from `from` on, as `settings` cut the file, that are not all hole.
+    /// The next batch of blocks from `from` on that hold data, in the block size of `settings`.
     fn next_blocks(
         &self,
         mut from: u64,
@@ -160,8 +160,8 @@ impl BackingFile {
         Ok(blocks)
     }
 
-    /// The first blocks from `from` on in which something may be left to save. It passes over only
-    /// what `damage` lists.
+    /// The first blocks from `from` on that may hold recoverable data. Lost blocks are skipped only
+    /// if `damage` lists them.
     fn next_salvageable(&self, mut from: u64, damage: &[Damage]) -> Result<Option<Range<u64>>> {
         let Some(coded) = self.coded() else { return Ok(None) };
         let block_size = u64::from(coded.settings().block_size());
@@ -185,7 +185,7 @@ impl BackingFile {
         match self.coded() {
             // A repair keeps the file's settings.
             Some(coded) if listed => Ok(coded.salvage(block)),
-            // It reads what is not listed just as its check did.
+            // A repair takes the next arm, so that it reads unlisted blocks the same way as its check did.
             Some(coded) if coded.codes_like(settings) && matches!(on_damage, OnDamage::Fail) => {
                 coded.chunk(block)
             }

@@ -1,4 +1,4 @@
-//! The inodes of an image. The catalog is its bitmap followed by these.
+//! The inodes of an image. Its catalog is the allocation bitmap followed by the inodes.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::offline::{Meta, Name};
 use crate::sys;
 
-/// `len` consecutive chunks of the image from `chunk` on, which are the file's from `first` on.
+/// Maps `len` chunks of a file, from `first` on, to consecutive chunks of the image, from `chunk` on.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Run {
     pub first: u32,

@@ -1,4 +1,4 @@
-//! The way in for the fuzz target, which cannot reach the image through the public interface.
+//! The entry point for the fuzz target, which cannot reach the image through the public interface.
 
 use std::sync::Arc;
 

@@ -15,7 +15,7 @@ use crate::storage::Storage;
 struct State {
     len: u64,
     modified: SystemTime,
-    /// The image's chunk for each of the file's. The others are zeros, as is all past `len`.
+    /// Maps the file's chunk numbers to the image's. Unmapped chunks are zeros, as is everything past `len`.
     chunks: BTreeMap<u32, u32>,
 }
 
@@ -133,7 +133,7 @@ impl Storage for InnerFile {
         Ok(())
     }
 
-    /// Nothing counts until the image commits, and that syncs.
+    /// Does nothing: changes take effect only when the image commits, which syncs.
     fn sync(&self) -> io::Result<()> {
         Ok(())
     }

@@ -43,7 +43,7 @@ struct State {
 pub(crate) struct Image {
     space: Arc<Space>,
     state: Mutex<State>,
-    /// A copy of the superblock or of the catalog was damaged at opening. Any commit mends it.
+    /// A copy of the superblock or of the catalog was damaged at opening. Any commit repairs it.
     copy_damaged: bool,
 }
 
@@ -72,7 +72,7 @@ impl Image {
         let (superblock, other) = Superblock::load(&*file)?;
         let contents = superblock.contents(&*file)?;
         if access == Access::Write && matches!(other, Ok(false)) {
-            // The older one describes chunks that are about to be reused.
+            // Overwrite the older superblock, which refers to chunks that are about to be reused.
             superblock.write(&*file)?;
         }
         Ok(Self {

@@ -42,7 +42,7 @@ impl Bitmap {
 struct Allocation {
     /// What the superblock on the disk refers to. None of these chunks is ever written.
     committed: Bitmap,
-    /// What has been handed out since.
+    /// The chunks allocated since the last commit.
     fresh: Bitmap,
     /// Every chunk before this one is taken.
     cursor: u32,

@@ -39,7 +39,7 @@ fn read_slot(file: &dyn Storage, slot: u32) -> Option<[u8; LEN]> {
 }
 
 impl Superblock {
-    /// Stands before an image's first commit.
+    /// The superblock of an image that has had no commit yet.
     pub fn blank(chunks: u32) -> Self {
         Self { chunks, sequence: 0, catalog_len: 0, catalog_checksum: 0, catalogs: [0; 2] }
     }
