@@ -1,4 +1,4 @@
-//! The filesystems that a store spans, and what has failed to reach them.
+//! The filesystems that a store spans, and the writes and syncs that have failed on them.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
@@ -16,11 +16,11 @@ use crate::error::{Error, Result};
 use crate::format::PAGE;
 use crate::sys::{self, Dir, FilesystemKind};
 
-/// With less space than this, what `statfs` says is checked by a write.
+/// With less free space than this, what `statfs` says is checked by a trial write.
 const LITTLE_SPACE: u64 = 1 << 20;
 
 pub(super) struct Disks {
-    /// An open file on each, by device number.
+    /// An open file on each filesystem, by device number.
     known: Mutex<HashMap<u64, Arc<File>>>,
     reserves: Mutex<HashMap<u64, Reserve>>,
     failures: Mutex<Failures>,
@@ -35,7 +35,7 @@ struct Failures {
     disk: Option<Errno>,
     /// Whether a write that a program was told had succeeded has been dropped.
     lost_writes: bool,
-    /// The same, since somebody last asked.
+    /// Like `lost_writes`, but cleared when the loss is reported.
     lost_lately: bool,
 }
 
@@ -63,7 +63,7 @@ impl Disks {
         }
     }
 
-    /// Whether one of them takes a sync of each file and directory that has changed.
+    /// Whether some filesystem ignores `syncfs`, so that each changed file and directory needs an fsync.
     pub fn needs_fsyncs(&self) -> bool {
         self.needs_fsyncs.load(Relaxed)
     }
@@ -80,7 +80,7 @@ impl Disks {
         reserves.values().for_each(Reserve::fill);
     }
 
-    /// Runs `free`, which is to free space. If the disk is too full for that, it gets the reserves.
+    /// Runs `free`, which is to free space. If the disk is too full, releases the reserves and retries.
     pub fn freeing<T>(&self, mut free: impl FnMut() -> Result<T>) -> Result<T> {
         match free() {
             Err(error) if error.is_disk_full() && !self.reserves.lock().is_empty() => {
@@ -93,13 +93,13 @@ impl Disks {
         }
     }
 
-    /// Syncs them all. It fails from the first time that any sync has, of a disk or of a file.
+    /// Syncs every filesystem. Keeps failing once any sync has failed, of a disk or of a file.
     pub fn sync(&self) -> Result<()> {
         self.sync_filesystems()?;
         if self.failures.lock().files.is_empty() { Ok(()) } else { Err(Error::SyncFailed) }
     }
 
-    /// Like [`Self::sync`], whatever has become of the syncs of single files.
+    /// Like [`Self::sync`], but ignores failed syncs of single files.
     pub fn sync_filesystems(&self) -> Result<()> {
         let known: Vec<_> = self.known.lock().values().cloned().collect();
         let failed =
@@ -117,7 +117,7 @@ impl Disks {
         self.failures.lock().files.insert(file);
     }
 
-    /// What the failed sync of a file dropped is of no more use, since it is emptied or deleted.
+    /// Forgets a file's failed sync. The file is emptied or deleted, so the lost data no longer matters.
     pub fn forgive(&self, file: Identity) {
         self.failures.lock().files.remove(&file);
     }

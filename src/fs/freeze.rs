@@ -1,7 +1,7 @@
 //! Whether the store may change, and who is waiting for that.
 //!
-//! What may not be done fails with [`Error::Frozen`], before it has any effect. The request is then
-//! parked until the thaw and served anew, so no program sees that error.
+//! An operation that the freeze forbids fails with [`Error::Frozen`], before it has any effect. The
+//! request is then parked until the thaw and served again, so no program sees that error.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use super::background::scheduler::{Quiesced, Scheduler, Task};
 use super::clock::Clock;
 use crate::error::{Error, Result};
 
-/// This long after the thaw, a call that was turned back has come again, or never will.
+/// This long after the thaw, a call that was answered with ESTALE has been retried, or never will be.
 const RETURNS_WITHIN: Duration = Duration::from_secs(60);
 
 pub(crate) fn is_frozen(error: &Error) -> bool {
@@ -38,7 +38,7 @@ struct State {
     stage: Stage,
     /// The changes that are being served.
     inside: usize,
-    /// The threads that were turned back, and when their freeze ended, if it has.
+    /// The threads that were answered with ESTALE, each with the time when that freeze ended, if it has.
     retrying: HashMap<u32, Option<Instant>>,
     parked: Vec<Task>,
     quiesced: Option<Quiesced>,
@@ -65,7 +65,7 @@ impl Freeze {
         !self.is_engaged.load(SeqCst)
     }
 
-    /// Fails from `stage` on.
+    /// Fails if a freeze has reached `stage`.
     pub fn check_before(&self, stage: Stage) -> Result<()> {
         if self.is_thawed() || self.state.lock().stage < stage {
             Ok(())
@@ -122,7 +122,7 @@ impl Freeze {
         let mut state = self.state.lock();
         let is_first_try = state.retrying.remove(&pid).is_none();
         // Threads of another pid namespace are all 0.
-        // The kernel's own, which have no program, would pass the error on to an NFS client.
+        // Kernel threads, which have no command line, would pass the error on to an NFS client.
         let is_program =
             || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
         let must_retry = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
@@ -132,7 +132,7 @@ impl Freeze {
         must_retry
     }
 
-    /// Whether thread `pid` is on that second walk, and should wait where it is.
+    /// Whether thread `pid` is walking its path again after that ESTALE, and should now wait for the thaw.
     pub fn is_retrying(&self, pid: u32) -> bool {
         !self.is_thawed() && self.state.lock().retrying.get(&pid) == Some(&None)
     }

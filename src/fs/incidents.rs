@@ -14,9 +14,9 @@ const MAX_DAMAGED: usize = 1000;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Troubles {
     pub error_count: u64,
-    /// The last ones that were logged, each with its second of the epoch.
+    /// The last errors that were logged, each with its Unix time in seconds.
     pub errors: VecDeque<(u64, String)>,
-    /// The first ones, below the mount point.
+    /// The first damaged files that were found, by their paths below the mount point.
     pub damaged: BTreeSet<OsString>,
 }
 
@@ -43,7 +43,7 @@ impl Incidents {
         }
     }
 
-    /// With `clear`, they are then forgotten.
+    /// Returns the errors and damaged files. With `clear`, they are then forgotten.
     pub(super) fn list(&self, clear: bool) -> Troubles {
         let mut troubles = self.0.lock();
         if clear { std::mem::take(&mut troubles) } else { troubles.clone() }

@@ -33,7 +33,7 @@ pub(crate) struct Probed {
 pub(crate) struct Collected {
     /// The files whose writes could not be waited for.
     pub unreached: Vec<NodeId>,
-    /// Whether the kernel has at least begun to send those too.
+    /// Whether the kernel has at least begun to send the writes of those files too.
     pub are_all_sent: bool,
 }
 
@@ -47,7 +47,8 @@ pub(crate) trait KernelCache: Send + Sync {
     /// Drops the kernel's copy of a directory's entries, which no handle may be using.
     fn drop_listing(&self, id: NodeId);
 
-    /// Gives the kernel all the bytes of a file. It waits for locked pages, so the file must have no user yet.
+    /// Puts all the bytes of a file into the page cache. This waits for locked pages, so the file
+    /// must have no user yet.
     fn store(&self, id: NodeId, bytes: &[u8]);
 
     /// Has the kernel send all the writes and times that it holds.
@@ -57,7 +58,7 @@ pub(crate) trait KernelCache: Send + Sync {
         patience: Option<Duration>,
     ) -> io::Result<Collected>;
 
-    /// Like [`Self::write_back`] for a file whose inode a request keeps locked, where it may fail.
+    /// Like [`Self::write_back`] for one file, whose inode lock a request holds. The writeback may fail.
     fn probe(&self, file: CachedFile) -> Option<Probed>;
 }
 

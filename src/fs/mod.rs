@@ -146,7 +146,7 @@ impl Filesystem {
         must_retry
     }
 
-    /// Says who keeps copies of this filesystem's files, and under which device number.
+    /// Connects the kernel's cache, and records the mount's own device number.
     pub fn connect(&self, kernel: Box<dyn KernelCache>, device: u64) {
         self.shared.kernel.connect(kernel);
         self.shared.inodes.keep_out_of(device);

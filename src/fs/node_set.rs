@@ -10,7 +10,7 @@ use crate::sys::lock_order::{Mutex, Rank};
 
 const FEW: usize = 1 << 16;
 
-/// It holds each node, so that the file can be reached after the kernel has forgotten it.
+/// The set holds each node, so that the file can be reached after the kernel has forgotten it.
 pub(super) struct NodeSet {
     inodes: Arc<Inodes>,
     listed: Mutex<BTreeSet<NodeId>>,
@@ -28,7 +28,8 @@ impl NodeSet {
         }
     }
 
-    /// For a file that an earlier mount has left so. Reading starts no checkpoint that would empty the list.
+    /// Adds a file that an earlier mount left unsynced, unless the set is large. Reading starts no
+    /// checkpoint that would empty the set.
     pub fn add_if_few(&self, id: NodeId) {
         if self.listed.lock().len() < FEW {
             self.add(id);
@@ -45,9 +46,9 @@ impl NodeSet {
         }
     }
 
-    /// Runs `sync`, and then `covered` on each file that was listed before it began. A file for which
-    /// either fails stays listed. Returns whether there were any. Only one runs at a time, since a second
-    /// would hide what was listed during the first.
+    /// Runs `sync`, and then `covered` on each file that was listed before the sync began. A file for
+    /// which either fails stays listed. Returns whether any was listed. Calls must not overlap, since
+    /// one call takes the listed files out of the other's sight.
     pub fn cover(
         &self,
         sync: impl FnOnce() -> Result<()>,

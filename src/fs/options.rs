@@ -1,4 +1,4 @@
-//! What a mount was asked to be.
+//! The options of a mount.
 
 use std::sync::Weak;
 use std::time::Duration;
@@ -15,7 +15,7 @@ const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Atime {
-    /// A read moves it if the file has changed since the last, or after a day.
+    /// A read updates the access time if the file has changed since the last read, or after a day.
     Relative,
     Strict,
     Never,
@@ -34,7 +34,7 @@ pub(crate) struct MountMode {
 pub(crate) struct Options {
     pub policy: Policy,
     pub cache: Cache,
-    /// As it is at first.
+    /// The mode at mount time. A remount does not update this.
     pub mode: MountMode,
     pub store_lock: Weak<Mutex<StoreLock>>,
     pub strip_prefix: bool,
@@ -50,7 +50,7 @@ pub(crate) struct Options {
     pub pack_after: Option<Duration>,
     /// What is neither packed nor cooled.
     pub excluded: Exclusions,
-    /// Whether the store lies under the mount, where no path leads.
+    /// Whether the mount covers the store, so that no path leads to the store.
     pub is_nested: bool,
     /// All options, as mount(8) takes them.
     pub as_given: Vec<String>,

@@ -9,7 +9,7 @@ use super::inodes::Inodes;
 use super::{Clock, NodeId, Options, ROOT};
 use crate::sys::lock_order::{Mutex, Rank};
 
-/// Files tend to go many at a time, and a pack that has lost them all is only removed.
+/// Reclaiming waits this long: files tend to be removed in bulk, and an empty pack needs no rewrite.
 const RECLAIM_AFTER: Duration = Duration::from_secs(2);
 /// Further changes put a directory off for no longer than this.
 const LONGEST_DELAY: Duration = Duration::from_secs(30);
@@ -24,7 +24,7 @@ pub(super) struct Queued {
     pub is_recursive: bool,
 }
 
-/// It holds each node, so that the directory can be reached after the kernel has forgotten it.
+/// The queue holds each node, so that the directory can be reached after the kernel has forgotten it.
 pub(super) struct PackQueue {
     inodes: Arc<Inodes>,
     scheduler: Arc<Scheduler>,
@@ -43,7 +43,7 @@ impl PackQueue {
             pack_after,
             queued: Mutex::new(Rank::NodeSet, BTreeMap::new()),
         };
-        // An unmount or a crash may have come before the packer did.
+        // An unmount or a crash may have come before the packer had finished.
         if let Some(delay) = pack_after {
             queue.add(ROOT, delay, |it| it.is_recursive = true);
         }
@@ -64,7 +64,7 @@ impl PackQueue {
         self.scheduler.schedule(Job::Pack, entry.due.saturating_duration_since(now));
     }
 
-    /// `dir` may have a file to pack, once that has stayed as it is.
+    /// Queues `dir`, which may have a file to pack once that file has stayed unchanged for long enough.
     pub fn note_change(&self, dir: NodeId) {
         if let Some(delay) = self.pack_after {
             self.add(dir, delay, |_| {});
@@ -95,7 +95,8 @@ impl PackQueue {
         }
     }
 
-    /// Takes those that are due, or with `is_last` all that have waste. The caller lets go of each.
+    /// Takes the directories that are due, or with `is_last` all that have waste. The caller must
+    /// call [`Inodes::let_go`] on each.
     pub fn take(&self, is_last: bool) -> Vec<(NodeId, Queued)> {
         let (now, mut queued) = (self.clock.now(), self.queued.lock());
         let is_taken = |it: &Queued| if is_last { it.has_waste } else { it.due <= now };

@@ -1,4 +1,4 @@
-//! Space that is kept for freeing more. A full XFS changes no extended attribute and punches no hole.
+//! Space set aside so that more can be freed: a full XFS can neither change an xattr nor punch a hole.
 
 use std::fs::File;
 
@@ -19,7 +19,7 @@ impl Reserve {
         Some(Self(rustix::fs::openat(dir, ".", flags, Mode::empty()).ok()?.into()))
     }
 
-    /// Takes as much of its space as the disk has.
+    /// Allocates as much of the reserve as the disk has space for.
     pub fn fill(&self) {
         _ = rustix::fs::fallocate(&self.0, FallocateFlags::empty(), 0, LEN);
     }

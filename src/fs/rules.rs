@@ -19,7 +19,7 @@ const REMEMBERED: usize = 4096;
 pub(super) struct Rules {
     inodes: Arc<Inodes>,
     strip_prefix: bool,
-    /// What the attributes of the directories in use say, unless they may change from outside.
+    /// Caches the policy in the xattrs of recently used directories. `None` if they may change from outside.
     known: Option<Mutex<LruCache<Identity, InheritedPolicy>>>,
 }
 
@@ -73,7 +73,7 @@ impl Rules {
         InheritedPolicy::gather([InheritedPolicy::of_prefix(own)].into_iter().chain(above))
     }
 
-    /// For a new file in directory `dir`, whose own name asks for `prefix`.
+    /// The inherited policy for a new file in directory `dir`, whose own name asks for `prefix`.
     pub fn inherited_in(&self, dir: NodeId, prefix: Option<Algorithm>) -> InheritedPolicy {
         self.inherited(prefix, &self.inodes.ancestry(dir, own_prefix))
     }
@@ -84,7 +84,7 @@ impl Rules {
     }
 }
 
-/// Gives a directory whose name has lost its `prefix` the attribute that stands in for it.
+/// Records `prefix` in an xattr of a directory whose name has had the prefix stripped.
 pub(super) fn keep_stripped(dir: &Dir, name: &OsStr, prefix: Option<Algorithm>) {
     if let Some(prefix) = prefix.filter(|_| own_prefix(name).is_none())
         && let Ok(child) = dir.child(name)

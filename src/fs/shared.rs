@@ -77,7 +77,7 @@ impl Shared {
         &self.options.clock
     }
 
-    /// An open file has something for the janitor.
+    /// Schedules the janitor, since an open file has work for it.
     pub fn schedule_tick(&self) {
         self.scheduler.schedule(Job::Tick, TICK);
     }

@@ -1,4 +1,4 @@
-//! The one way in which long work on a file is called off: its observer fails, before the next chunk.
+//! How long-running work on a file is cancelled: its observer returns an error before the next chunk.
 
 use std::sync::Arc;
 
@@ -10,14 +10,14 @@ use crate::fs::Shared;
 use crate::fs::files::OpenFile;
 use crate::fs::freeze::Stage;
 
-/// All work stops for a freeze, and once its file is gone.
+/// What may cancel a piece of work. A freeze or the file's deletion cancels all kinds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Urgency {
-    /// Nobody is waiting for it. It also gives way to anybody who wants the file, and to an unmount.
+    /// Nobody is waiting for the work. It also yields to anybody who wants the file, and to an unmount.
     Idle,
-    /// It holds nobody up, or is needed to go on.
+    /// The work blocks nobody, or other work depends on it, so it does not yield.
     Due,
-    /// A command has asked for it. The command's own handle does not keep a removed file.
+    /// A command has asked for the work. Unlinking the file cancels it, though the command has a handle.
     Command,
 }
 

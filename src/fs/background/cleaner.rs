@@ -1,4 +1,4 @@
-//! Long work on an open file: taking space back, and converting it after a rename.
+//! Long-running work on an open file: reclaiming space, and converting the file after a rename.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,12 +16,12 @@ use crate::layout::Goal;
 use crate::store::{Operation, Sharing, Target, is_worth_rewriting};
 use crate::sys;
 
-/// For how many files it is remembered what cleaning has left.
+/// How many files have their `Left` remembered.
 const REMEMBERED: usize = 4096;
-/// A file is merged_stale, and work that has given way goes on, once nobody has written for this long.
+/// Stale pages are merged, and work that has yielded resumes, once nobody has written for this long.
 const QUIET_AFTER: Duration = Duration::from_secs(2);
 
-/// What the last cleaning of a file has left. The next waits until there is clearly more.
+/// The waste that a file's last cleaning could not free. The next waits until there is clearly more.
 #[derive(Clone, Copy, Default)]
 struct Left {
     waste: u64,
@@ -43,7 +43,7 @@ impl Cleaner {
         Self { shared, left: Mutex::new(LruCache::new(REMEMBERED)) }
     }
 
-    /// Work that has given way to a writer would only do so again.
+    /// Whether to postpone idle work that has yielded to a writer and would only yield again.
     fn must_put_off(&self, open: &OpenFile, urgency: Urgency) -> bool {
         urgency == Urgency::Idle && open.pending().has_given_way && !is_quiet(&self.shared, open)
     }
@@ -56,7 +56,7 @@ impl Cleaner {
         if urgency == Urgency::Idle { open.try_maintain(work) } else { Some(open.maintain(work)) }
     }
 
-    /// Makes the conversion that a rename has asked for, or waits for it.
+    /// Runs the conversion that a rename has asked for, or waits for the thread that is running it.
     pub fn convert(&self, open: &Arc<OpenFile>, urgency: Urgency) {
         let is_due = open.pending().conversion.is_some() && !self.must_put_off(open, urgency);
         let Some(mut guard) = is_due.then(|| Self::take(open, urgency, "converting")).flatten()
@@ -89,7 +89,7 @@ impl Cleaner {
         if links == 0 {
             return Ok(());
         }
-        // A name that the mount has not seen may be outside the store, and there it must stay plain.
+        // A hard link that the mount has not seen may be outside the store, where the file must stay plain.
         let may_be_shared = guard.look(|file| Ok(file.settings().is_none()))?
             && links > self.shared.inodes.known_links(id);
         let sharing = if may_be_shared { Sharing::LinkedElsewhere } else { Sharing::Unknown };
@@ -97,8 +97,8 @@ impl Cleaner {
         operation.run(guard, Some(storage.file()), sharing, observer).map(drop)
     }
 
-    /// Takes back the space that changes have left unused, where that is worth it. When idle it also
-    /// does what takes longer than the changes did, or leaves that for a quieter moment.
+    /// Reclaims the space that changes have left unused, where that pays. Idle work also merges stale
+    /// pages, which takes longer than the changes did, or postpones that until writes pause.
     pub fn clean(&self, open: &Arc<OpenFile>, urgency: Urgency) {
         let Some(guard) =
             open.pending().may_have_waste.then(|| Self::take(open, urgency, "cleaning")).flatten()
@@ -183,7 +183,7 @@ impl Cleaning<'_> {
         carry_out(&mut self.guard, plan, observer)
     }
 
-    /// It also gives way to any write, which would hide more pages.
+    /// Merges chunks to free their overwritten pages. Yields to any write, which would overwrite more.
     fn merge_stale(&mut self) -> Result<()> {
         let (open, shared, stuck) = (self.open, &*self.cleaner.shared, self.left.hidden);
         if !self.is_due(Goal::ReclaimStale, stuck)? {

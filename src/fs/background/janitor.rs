@@ -1,4 +1,4 @@
-//! What is done for open files in time: saving their writes, folding their logs, and checkpoints.
+//! Timed work for open files: saving their writes, folding their logs, and checkpoints.
 
 use std::collections::HashSet;
 use std::path::PathBuf;
@@ -18,14 +18,14 @@ use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::{NodeId, Shared};
 use crate::store::{Outcome, Packing};
 
-/// Once the kernel has stopped sending a file's pages for this long, they are saved. What made it
-/// send them may have been a `sync`, and the next one then finds them in the store.
+/// Once the kernel has stopped sending a file's pages for this long, they are saved. A `sync` may
+/// have made the kernel send them, and the next `sync` then finds them in the store.
 const SAVE_IDLE_AFTER: Duration = Duration::from_millis(400);
 /// Writes stay in memory no longer than this, like ext4's commit interval.
 const SAVE_AFTER: Duration = Duration::from_secs(5);
 /// A closed file's log is folded after this long, so `echo >> file` in a loop folds once.
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
-/// Until then both the old bytes and the new take space.
+/// An open file's log is folded after this long. Until then both the old bytes and the new take space.
 const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
 /// How long after a change a checkpoint begins. It should end within the 30 seconds after which
 /// Linux writes back by default.
@@ -81,14 +81,14 @@ impl Janitor {
         }
     }
 
-    /// Packs for a command, also what has just been written.
+    /// Packs `dir` for a command, including files that have just been written.
     pub fn pack(&self, dir: NodeId, packing: &Packing, progress: Observer) -> Result<Outcome> {
         self.fold_many(|open| open.pending().unsettled);
         self.files.all().filter(|open| !open.has_writers()).for_each(|open| self.settle(&open));
         self.packer.pack(dir, packing, &*progress)
     }
 
-    /// Something has changed, or may have in the kernel's cache, and has to reach the disk in time.
+    /// Schedules a checkpoint and a sweep, since something has changed, if only in the kernel's cache.
     pub fn note_change(&self) {
         self.shared.scheduler.schedule(Job::Checkpoint, CHECKPOINT_AFTER);
         if let Some(cooler) = &self.cooler {
@@ -96,20 +96,20 @@ impl Janitor {
         }
     }
 
-    /// The kernel does not pass `sync` on, so nothing else bounds what a power cut takes.
+    /// Syncs the store. The kernel does not pass `sync` on, so nothing else limits what a power cut loses.
     pub(in crate::fs) fn checkpoint(&self) {
-        // The thaw schedules the next.
+        // The thaw schedules the next checkpoint.
         if !self.shared.freeze.is_thawed() {
             return;
         }
-        // A file that is being rewritten must not delay the others, and gets the next one.
+        // A file that is being rewritten must not delay the others, so it is left for the next checkpoint.
         if self.files.all().any(|open| open.is_being_rewritten()) {
             self.note_change();
         }
         let collected = self.syncer.collect_writes(None);
         let saved = self.syncer.save(Covering::Free);
         if let Err(error) = self.syncer.sync_store().and(saved).and(collected) {
-            // A file that refuses writes has told its writers, and `status`.
+            // A file that refuses writes has already reported that to its writers and in `status`.
             let is_known = is_frozen(&error)
                 || self.files.all().any(|open| open.refusal().is_some_and(|it| it.is_disk_full()));
             let level = if is_known { log::Level::Info } else { log::Level::Error };
@@ -126,7 +126,8 @@ impl Janitor {
             && self.shared.clock().since(pending.last_change) >= patience
     }
 
-    /// Folds the files for which `is_due` holds by the batch, and returns them. It may leave some.
+    /// Folds, in batches, the files for which `is_due` holds. Returns them all, though some may stay
+    /// unfolded.
     fn fold_many(&self, is_due: impl Fn(&OpenFile) -> bool) -> HashSet<NodeId> {
         let mut tried = HashSet::new();
         let mut due = self.files.all().filter(|open| is_due(open)).peekable();
@@ -156,7 +157,7 @@ impl Janitor {
         }
     }
 
-    /// Saves a file and folds its log. A failure to fold is logged and left: the file is whole.
+    /// Saves a file and folds its log. A failure to fold is only logged, since the file is intact.
     fn settle(&self, open: &OpenFile) {
         let pending = open.pending();
         if !pending.unsettled && pending.unsaved_since.is_none() {
@@ -186,13 +187,13 @@ impl Janitor {
     fn do_all_work(&self, open: &Arc<OpenFile>) {
         self.bring_up_to_date(open);
         self.cleaner.clean(open, Urgency::Due);
-        // Another thread may be in the middle of its work.
+        // Wait for any maintenance that another thread is doing on the file.
         drop(open.maintain("saving"));
         self.settle(open);
     }
 
-    /// Leaves every file at rest, and puts it on the disk. Writes that a `close` has said it could not
-    /// store do not make it fail.
+    /// Leaves every file at rest, and syncs the store. Unsaved writes are no error if a failed
+    /// `close` has already reported them.
     pub fn settle_and_sync(&self) -> Result<()> {
         self.fold_many(|open| open.pending().unsettled);
         self.files.all().for_each(|open| self.do_all_work(&open));
@@ -205,7 +206,7 @@ impl Janitor {
         unsaved.map(|open| self.shared.inodes.path_of(open.id)).collect()
     }
 
-    /// The last thing to do. It fails unless every write that was ever accepted is on the disk.
+    /// The last step of an unmount. It fails unless every write that was ever accepted is on the disk.
     pub fn close_store(&self) -> Result<()> {
         self.shared.scheduler.stop();
         self.shared.freeze.move_to(Stage::Thawed);

@@ -1,7 +1,7 @@
-//! The one scheduler. It runs all work but that which a request does on the thread that has read it.
+//! The only scheduler. It runs all work except requests that are served on the thread that read them.
 //!
-//! Work that may wait for other work is in another lane than that, and each lane has a thread of its
-//! own from the start. So whatever the limit on threads, everything gets done, if more slowly.
+//! Work never shares a lane with work that it may wait for, and each lane has one thread from the
+//! start. So whatever the limit on threads, everything gets done, if more slowly.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
@@ -35,7 +35,7 @@ pub(crate) enum Lane {
     Shutdown,
 }
 
-/// Each lane, with the name of its threads and the most that it has.
+/// Each lane, with the name of its threads and their maximum number.
 const LANES: [(Lane, &str, usize); 6] = [
     (Lane::Resumed, "resumed", 8),
     (Lane::Control, "control", 16),
@@ -45,12 +45,12 @@ const LANES: [(Lane, &str, usize); 6] = [
     (Lane::Shutdown, "shutdown", 3),
 ];
 
-/// Work that recurs. Each is queued at most once, and never runs beside itself.
+/// Work that recurs. Each job is queued at most once, and never runs concurrently with itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::fs) enum Job {
     Tick,
     Checkpoint,
-    /// Looking whether those who have frozen the store are still there.
+    /// Checks whether the processes that have frozen the store are still alive.
     WatchFreeze,
     Sweep,
     Pack,
@@ -105,7 +105,7 @@ pub(in crate::fs) struct Scheduler {
     run_job: OnceLock<Box<dyn Fn(Job) + Send + Sync>>,
 }
 
-/// While it lasts, no maintenance begins, and what is under way ends at its next step.
+/// While this guard lives, no maintenance begins, and what is under way ends at its next step.
 pub(in crate::fs) struct Quiesced(Arc<Scheduler>);
 
 impl Scheduler {
@@ -114,7 +114,7 @@ impl Scheduler {
         Arc::new(Self { clock, state, has_work, job_ended, quiescers, run_job })
     }
 
-    /// On a stepped clock it starts no threads, and the test runs what is due.
+    /// Starts a thread for each lane. On a stepped clock there are none, and the test runs what is due.
     pub fn start(
         self: &Arc<Self>,
         run_job: impl Fn(Job) + Send + Sync + 'static,
@@ -171,7 +171,7 @@ impl Scheduler {
         place
     }
 
-    /// Sees to it that a thread looks at the queue, if the lane has one to spare or may have another.
+    /// Wakes an idle thread of the lane, or else starts another if the limits allow.
     fn wake(self: &Arc<Self>, state: &mut State, lane: Lane) {
         let (queue, all) =
             (&state.queues[lane as usize], state.queues.iter().map(|it| it.threads).sum::<usize>());
@@ -224,7 +224,7 @@ impl Scheduler {
                 }
                 _ if ends.is_some_and(|ends| ends <= now) => {
                     queue.threads -= 1;
-                    // The one that is left may not know of the next work.
+                    // The remaining thread may not know when the next work is due.
                     has_work.notify_one();
                     return;
                 }

@@ -1,5 +1,5 @@
-//! Getting every write to the disk: out of the kernel's cache, out of memory, and through a sync.
-//! Each step fails unless it has done so, and names a file that it has left out.
+//! Getting every write to the disk: out of the kernel's cache, out of memory, and through a sync. A
+//! step that misses any write fails, and its error names one such file.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -13,16 +13,16 @@ use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::{NodeId, Shared};
 use crate::sys;
 
-/// How often it is looked whether the writes of a file that could not be reached have all come.
+/// How many times to poll for the last writes of a file whose writeback could not be waited for.
 const LOOKS: usize = 100;
 
 /// The files whose writes are to be saved.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::fs) enum Covering {
     All,
-    /// Writes of which a `close` has said that they could not be stored may stay unsaved.
+    /// Writes may stay unsaved if a failed `close` has already reported them.
     Unreported,
-    /// The same, and a file that is being rewritten is passed over.
+    /// Like `Unreported`, and files that are being rewritten are skipped.
     Free,
 }
 
@@ -60,7 +60,8 @@ impl Syncer {
         Ok(())
     }
 
-    /// Whether the kernel has no more writes to `open` that matter. It may have been told to send them.
+    /// Waits until the kernel has no more writes to `open` that matter, and returns false on a
+    /// timeout. `are_sent` says whether the kernel has begun to send them.
     fn await_unreached(&self, open: &OpenFile, are_sent: bool) -> bool {
         (0..LOOKS).any(|_| {
             let before = open.writes_taken();
@@ -118,8 +119,8 @@ impl Syncer {
         }
     }
 
-    /// Syncs every disk. The new files that this covers can no longer count as torn, and a second
-    /// sync puts that on the disk.
+    /// Syncs every disk. The new files that this covers are then marked as no longer at risk of being
+    /// torn, and a second sync puts those marks on the disk.
     pub(in crate::fs) fn sync_store(&self) -> Result<()> {
         let _alone = self.shared.syncing.lock();
         if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
@@ -155,7 +156,8 @@ impl Syncer {
         failure.and(self.shared.disks.sync())
     }
 
-    /// For a disk on which `syncfs` does nothing. Other kinds of node go with their directory.
+    /// Fsyncs a file or directory, for a disk on which `syncfs` does nothing. Other kinds of node are
+    /// synced with their directory.
     fn sync_node(&self, id: NodeId) -> Result<()> {
         if let Some(storage) = self.files.find(id).and_then(|open| open.storage()) {
             return Ok(rustix::fs::fsync(storage.file())?);

@@ -21,15 +21,16 @@ use crate::sys::Caller;
 use crate::sys::lock_order::{self, Rank};
 
 const WATCH_EVERY: Duration = Duration::from_millis(250);
-/// A program that was taken for a writer may be waiting with a lock that the collector needs.
+/// The timeout for collecting the kernel's writes. A program that was mistaken for a writer may be
+/// waiting for the thaw while it holds a lock that the collection needs.
 const COLLECT_WITHIN: Duration = Duration::from_secs(30);
 
 pub(in crate::fs) struct Freezer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
-    /// The open directories on which a freeze was asked for. It lasts while there is one. With each
-    /// goes its process, since the news that it is closed may be queued behind writes that wait.
+    /// The directory handles through which a freeze was requested. The freeze lasts while any is left. Each
+    /// has a pidfd of its process, since the handle's release may be queued behind blocked writes.
     holders: Mutex<HashMap<Owner, Option<OwnedFd>>>,
     /// Held for a whole freeze or thaw. True while the store is frozen.
     lock: lock_order::Mutex<bool>,
@@ -46,7 +47,7 @@ impl Freezer {
         }
     }
 
-    /// The store is frozen and whole even after an error, which says why it may lack some writes.
+    /// The store is frozen and consistent even after an error, which says why it may lack some writes.
     pub fn freeze(&self, holder: Owner, caller: Caller) -> Result<()> {
         let (freeze, mut is_frozen) = (&self.shared.freeze, self.lock.lock());
         let watch = |pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok();
@@ -63,7 +64,7 @@ impl Freezer {
         let saved = syncer.save(Covering::All).and(syncer.sync_store());
         freeze.move_to(Stage::Frozen);
         self.shared.inodes.removed.freeze();
-        // Whoever had a file's content has now left it.
+        // Taking each content lock waits for any thread that was still changing the file.
         self.files.all().for_each(|open| _ = open.update(Content::require_syncs));
         collected.and(saved).and(syncer.sync_store()).and_then(|()| syncer.check_no_late_loss())
     }

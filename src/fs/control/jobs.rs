@@ -1,5 +1,5 @@
-//! Live commands that run on while their callers look in. Neither a signal nor a suspend ends the wait
-//! for a request that the daemon has read, so each is answered at once.
+//! Live commands that run in the background while their callers poll. Neither a signal nor a suspend
+//! interrupts the wait for a request that the daemon has read, so each request is answered at once.
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -16,10 +16,10 @@ use crate::parallel::{Priority, at_priority};
 use crate::store::Outcome;
 use crate::sys::Caller;
 
-/// Tells one open file description from all others.
+/// Identifies an open file description.
 pub(crate) type Owner = u64;
 
-/// The work stops once this is gone.
+/// The state of a running command. Dropping it cancels the work.
 #[derive(Default)]
 struct Job {
     done: AtomicU64,

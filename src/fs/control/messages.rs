@@ -17,34 +17,34 @@ pub(crate) enum ControlRequest {
     /// Which files have writes that could not be stored.
     Unsaved,
     File(Operation),
-    /// Like `File`, with a reply at once. Closing the file calls it off.
+    /// Like `File`, but answered at once. Closing the file cancels the operation.
     Start {
         operation: Operation,
         is_linked: bool,
     },
-    /// How the operation is getting on.
+    /// Poll the progress of the operation.
     LookIn,
-    /// Like `Sync`, for what the kernel holds too, and with no tidying.
+    /// Like `Sync`, but includes the writes in the kernel's cache, and does no maintenance.
     SyncAll,
     /// With `clear`, the errors and the damaged files are then forgotten.
     Status {
         clear: bool,
     },
-    /// Until `Thaw`, or until the directory is closed.
+    /// Freeze the store until `Thaw`, or until the directory is closed.
     Freeze,
     Thaw,
-    /// With all options that the mount then has.
+    /// The new mode, and all options that the mount has afterwards.
     Remount(MountMode, Vec<String>),
-    /// Start checking this file of the directory, which need not be one that opens.
+    /// Start checking the named file of this directory. The file may be too damaged to open.
     Check(OsString),
-    /// Start on the packs of this directory.
+    /// Start packing this directory.
     Pack(Packing),
-    /// The part of the last, long reply from this byte on.
+    /// Fetch the last `Long` reply from this byte offset on.
     Rest(usize),
 }
 
 impl ControlRequest {
-    /// Where it is served, if it may take long.
+    /// The lane that serves the request, if it may take long.
     pub fn lane(&self) -> Option<Lane> {
         match self {
             Self::Identify
@@ -73,12 +73,12 @@ pub(crate) enum ControlReply {
     File(Outcome),
     /// With this many logical bytes done.
     Working(u64),
-    /// An error as release 0.2 gives and reads it.
+    /// An error in the form that release 0.2 sends and reads.
     Failed(String),
-    /// The same, for a file that has been removed.
+    /// Like `Failed`, for a file that has been removed.
     Gone,
     Status(Box<MountReport>),
-    /// With the reason, if the store may lack some writes.
+    /// The store is frozen. If it may lack some writes, this gives the reason.
     Frozen(Option<String>),
     /// The reply has this many bytes, which is too many for one buffer.
     Long(usize),

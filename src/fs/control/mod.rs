@@ -27,10 +27,10 @@ use crate::fs::{Handle, NodeId, Shared};
 use crate::store::Sharing;
 use crate::sys::Caller;
 
-/// The kernel lets an ioctl through a read-only view of the mount, but not a `setxattr`. So a
-/// thread that wants a file rewritten first tries to set this on it. Nothing is stored.
+/// The kernel lets an ioctl through a read-only view of the mount, but not a `setxattr`. So a thread
+/// that wants a file rewritten first sets this xattr on the file, to get a permit. Nothing is stored.
 pub(crate) const PERMIT_XATTR: &str = "system.pleatfs.permit";
-/// The permits that can wait to be used at one time.
+/// The most entries in the table of unused permits.
 const MAX_PERMITS: usize = 4096;
 /// The reply has to fit the buffer of a command of any release.
 const MAX_NAMES: usize = 3;
@@ -52,7 +52,7 @@ impl Asker {
         self.caller.is_root() || self.caller.uid == rustix::process::geteuid().as_raw()
     }
 
-    /// Other users get no names.
+    /// The reply to a sync. File names in an error are shown only to root and the daemon's own user.
     fn synced(self, result: Result<()>) -> Result<ControlReply> {
         match result {
             Err(Error::Unsaved(_)) if !self.runs_the_mount() => {
@@ -75,7 +75,7 @@ pub(crate) struct Control {
     janitor: Arc<Janitor>,
     freezer: Arc<Freezer>,
     jobs: Jobs,
-    /// How many each thread and user has for each file. Threads of another pid namespace are all 0.
+    /// The number of unused permits, by node, thread and user. Threads of another pid namespace are all 0.
     permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
 }
 

@@ -12,7 +12,7 @@ use crate::fs::background::scheduler::Job;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::OpenFiles;
 
-/// Before it goes read-only, the kernel has seen to it that no file is open for writing.
+/// Changes the mount's mode. Before a switch to read-only, the kernel ensures that no file has a writer.
 pub(in crate::fs) fn remount(
     shared: &Shared,
     files: &OpenFiles,
@@ -28,7 +28,7 @@ pub(in crate::fs) fn remount(
             janitor.settle_and_sync()?;
             janitor.syncer.save(Covering::All)?;
             change();
-            // Maintenance may have begun another step.
+            // Maintenance may have begun another step. Taking each content lock waits for that.
             files.all().for_each(|open| _ = open.update(|_| Ok(())));
             files.detach_all();
             shared.disks.keep_reserves(false);

@@ -1,4 +1,4 @@
-//! What a daemon tells `pleatfs status`. Making it waits for no file.
+//! What a daemon tells `pleatfs status`. Building the report never blocks on a busy file.
 
 use std::ffi::OsString;
 use std::os::fd::{AsFd, AsRawFd};
@@ -20,7 +20,7 @@ pub(crate) struct MountReport {
     pub version: String,
     pub options: Vec<String>,
     pub is_frozen: bool,
-    /// In the daemon's memory only. The kernel may hold more, for the files that are being written.
+    /// The bytes that are only in the daemon's memory. The kernel may cache more for files with writers.
     pub unsaved_bytes: u64,
     pub open_for_writing: usize,
     /// The files that refuse writes, each with the reason.
@@ -44,7 +44,7 @@ pub(crate) struct StoreAddress {
     /// That directory's device and inode number.
     pub identity: (u64, u64),
     pub is_deleted: bool,
-    /// Whether it lies under the mount, where no path leads.
+    /// Whether the mount covers the store, so that no path leads to the store.
     pub is_nested: bool,
 }
 
@@ -93,7 +93,7 @@ impl MountReport {
     /// The present path of the store of `mount`, whose daemon has sent this.
     pub fn store_path(&self, mount: &MountEntry) -> PathBuf {
         match &self.store {
-            // Under an automount, the daemon has no true path for it.
+            // Under an automount, the daemon does not know the store's true path.
             Some(StoreAddress { is_nested: true, path, .. }) => {
                 let mut names: Vec<_> = Path::new(path).iter().rev().take(2).collect();
                 names.reverse();
@@ -104,7 +104,7 @@ impl MountReport {
         }
     }
 
-    /// For a user who may not be able to see the files.
+    /// Removes file names and errors, for a user who may have no right to see the files.
     pub(in crate::fs) fn without_names(mut self) -> Self {
         self.stalled.iter_mut().chain(&mut self.at_work).for_each(|(path, _)| path.clear());
         self.troubles.errors.clear();

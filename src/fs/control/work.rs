@@ -1,4 +1,4 @@
-//! The work that a live command has done on one file, and who may ask for it.
+//! The work that a live command asks for on one file, and who may ask for it.
 
 use std::ffi::OsStr;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::storage::sharing_syncs;
 use crate::store::{Operation, Outcome, Packing, Sharing};
 use crate::sys::{self, Caller};
 
-/// A command sends many files below this size at once.
+/// A command submits many files below this size at once, so they share their syncs.
 const SMALL: u64 = 1 << 20;
 
 fn not_the_owner() -> Error {

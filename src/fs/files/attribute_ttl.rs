@@ -1,39 +1,40 @@
 //! Keeping the kernel from taking writes into its cache that could not be stored.
 //!
-//! Before a write the kernel asks for the file's attributes if they are marked as outdated or their
-//! time has run out, and passes an error on to the program. So the daemon marks them whenever it wants a
-//! say, and their time runs out soon in case it has died. Before a read at the end of the file the
-//! kernel asks only if their time has run out, in a request that looks the same.
+//! Before a write the kernel asks for the file's attributes if they were invalidated or their TTL has
+//! expired, and passes an error on to the program. So the daemon invalidates them whenever it wants
+//! to vet the next write, and keeps the TTL short in case it dies. Before a read at the end of the
+//! file the kernel asks only if the TTL has expired, in a request that looks the same.
 
 use std::time::{Duration, Instant};
 
-/// How long the kernel may take writes to a sound file before the daemon has it ask again.
+/// How long the kernel may take writes to a sound file before the daemon invalidates its attributes.
 const REVOKE_AFTER: Duration = Duration::from_secs(1);
-/// The same, if the daemon is gone.
+/// The TTL for a file with writers, which limits that time if the daemon has died.
 const WRITERS_TTL: Duration = Duration::from_secs(4);
-/// The kernel counts from a moment of its own, in ticks.
+/// Allows for the kernel counting a TTL from its own starting point, and in clock ticks.
 const MARGIN: Duration = Duration::from_millis(100);
-/// For a file that refuses writes. It is marked as outdated at the next tick, so every request after that is a write.
+/// The TTL for a file that refuses writes. Its attributes are invalidated at the next tick and never
+/// expire, so every later request for them comes from a write.
 const INDEFINITE_TTL: Duration = Duration::from_secs(1 << 30);
 
-/// The reply that attributes are for.
+/// The kind of reply that carries the attributes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum ReplyKind {
-    /// One that names the file. It may have a single lifetime for the name and the attributes.
+    /// A reply with a directory entry. It may have a single TTL for the name and the attributes.
     Entry {
         name_expires_soon: bool,
     },
     Stat,
-    /// A request through a writer's handle that has been let pass.
+    /// The reply to a `getattr` through a writer's handle that has been admitted.
     Admitted,
-    /// A change of attributes. Marking them as outdated meanwhile would make their time run out.
+    /// The reply to a `setattr`. Invalidating the attributes meanwhile would make their TTL expire.
     Change,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Ttl {
     For(Duration),
-    /// Mark them as outdated before the reply, so that the kernel shows them and does not keep them.
+    /// Invalidate the attributes before the reply, so that the kernel shows them but does not cache them.
     Disregarded,
 }
 
@@ -41,14 +42,14 @@ pub(in crate::fs) enum Ttl {
 pub(super) struct AttributeTtl {
     /// Since when the kernel has had attributes with which it takes writes without asking.
     since: Option<Instant>,
-    /// When their time runs out, if they are known to be a writer's.
+    /// When the attributes expire, if they are known to have a writer's short TTL.
     runs_out: Option<Instant>,
-    /// Whether it may have run out already, as it goes with a name or they were never given.
+    /// Whether the TTL may have expired already, because it is shared with a name or was never given.
     pub is_unknown: bool,
 }
 
 impl AttributeTtl {
-    /// A writer has come. True if the kernel has to ask first, since its attributes may last long.
+    /// Notes a new writer. True if the attributes must be invalidated, since their TTL may be long.
     pub fn assume(&mut self, now: Instant) -> bool {
         let is_short = self.runs_out.is_some();
         if is_short {
@@ -57,12 +58,12 @@ impl AttributeTtl {
         !is_short
     }
 
-    /// The kernel is given attributes that last long, since the file has no writers.
+    /// Notes that the kernel gets attributes with a long TTL, since the file has no writers.
     pub fn lengthen(&mut self) {
         self.runs_out = None;
     }
 
-    /// Whether a request could also be for a read.
+    /// Whether the TTL may have expired, so that a request for the attributes could also come from a read.
     pub fn may_have_run_out(&self, now: Instant) -> bool {
         self.is_unknown || self.runs_out.is_some_and(|end| now + MARGIN >= end)
     }
@@ -81,7 +82,7 @@ impl AttributeTtl {
         Ttl::For(if is_refusing { INDEFINITE_TTL } else { WRITERS_TTL })
     }
 
-    /// True if the attributes are to be marked as outdated now.
+    /// True if the attributes are to be invalidated now.
     pub fn revoke(&mut self, at_once: bool, now: Instant) -> bool {
         self.since.take_if(|since| at_once || now >= *since + REVOKE_AFTER).is_some()
     }

@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::OpenFile;
 use crate::storage::{WORTH_SHARING, map_sharing_syncs};
 
-/// The most files that are folded at a time. Each has a thread, and that a compressor.
+/// The most files that are folded at a time. Each takes a thread with its own compressor.
 pub(in crate::fs) const FOLDED_TOGETHER: usize = 64;
-/// Their users wait meanwhile.
+/// If a shared sync takes longer than this, each file syncs by itself, since its users are waiting.
 pub(in crate::fs) const PATIENCE: Duration = Duration::from_millis(200);
 
-/// Saves and folds `files`, if they are enough to gain from that. One that is busy or fails stays
-/// as it is, for the caller to deal with alone.
+/// Saves and folds `files` together, if there are enough to gain from shared syncs. A file that is
+/// busy or fails stays as it is, for the caller to handle separately.
 pub(in crate::fs) fn fold_together(files: &[&OpenFile]) {
     if files.len() >= WORTH_SHARING {
         let patience = files[0].shared.clock().real(PATIENCE);

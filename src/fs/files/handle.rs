@@ -12,7 +12,7 @@ pub(crate) struct Handle {
 }
 
 impl Handle {
-    /// The handle that making a file gives. Where it matters, it is taken to read too.
+    /// The handle for a newly created file. It is assumed to read too, wherever that matters.
     pub fn writer(id: NodeId) -> Self {
         Self { id, reader: true, writer: true, appends: false }
     }

@@ -50,7 +50,7 @@ pub(super) enum Health {
     /// Nothing can be stored for now. What was accepted is kept and tried again, and new writes
     /// are refused.
     Stalled(Cause),
-    /// Something that was accepted can never be stored. Writers hear of it at every turn.
+    /// An accepted write can never be stored. Every later write, `fsync` and writer's `close` fails.
     Failed(Cause),
     /// The kernel's copy of the file is not the store's. Its node is retired.
     Stale,
@@ -60,13 +60,13 @@ pub(super) enum Health {
 pub(super) enum Event {
     /// An attempt to store, or to get ready to, has failed and lost nothing.
     Hindered(Cause),
-    /// All is stored, and either more can be or nobody wants to.
+    /// Everything is stored, and either new writes can be stored too or there are no writers.
     Cleared,
     /// An accepted write has been dropped.
     Lost(Cause),
-    /// The file was cut to nothing.
+    /// The file was truncated to zero length.
     Emptied,
-    /// The store was changed from outside, or the daemon has let go of what it could not store.
+    /// The store was changed from outside, or the daemon has dropped the writes that it could not store.
     Diverged,
 }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::budget;
 
-/// The bytes that all files hold. What comes through `write` stays low, since the kernel keeps few dirty
-/// pages for one FUSE mount and new writes are refused. Nothing can refuse a store to mapped memory.
+/// The held bytes of all files. Those from `write` stay few, since the kernel keeps few dirty pages
+/// for one FUSE mount and new writes are refused. Nothing can refuse a store to mapped memory.
 static TOTAL: AtomicU64 = AtomicU64::new(0);
 
 /// Bytes by logical offset. No two pieces overlap.
@@ -45,7 +45,7 @@ impl Held {
         self.touching(offset..u64::MAX).next().map(|(start, _)| start.max(offset))
     }
 
-    /// False if there is no memory to spare for it.
+    /// Holds a write. False if that would exceed the memory budget.
     pub fn insert(&mut self, offset: u64, data: &[u8]) -> bool {
         let fits = TOTAL.load(Relaxed) + data.len() as u64 <= budget::held_writes();
         if fits {

@@ -14,9 +14,9 @@ use crate::fs::background::scheduler::Task;
 use crate::storage::{FileStorage, Storage};
 use crate::sys::lock_order::MutexGuard;
 
-/// A look through a smaller backing file is over too soon to be in anybody's way.
+/// Scanning a smaller backing file is too quick to delay anybody, so it needs no snapshot reader.
 const LARGE: u64 = 8 << 20;
-/// A rewrite may keep a writer waiting this long, in which a small file is done.
+/// A rewrite may keep a writer waiting this long, which is enough to finish a small file.
 const GRACE: Duration = Duration::from_millis(150);
 
 pub(in crate::fs) struct MaintenanceGuard<'a> {
@@ -33,7 +33,7 @@ impl Drop for MaintenanceGuard<'_> {
 }
 
 impl OpenFile {
-    /// Waits until nobody else is rewriting the file. A status names the `work`.
+    /// Takes the file's maintenance lock. `work` is the activity that `pleatfs status` shows.
     pub fn maintain(&self, work: &'static str) -> MaintenanceGuard<'_> {
         self.rewriting.waiting.fetch_add(1, SeqCst);
         let lock = self.rewriting.lock.lock();
@@ -55,32 +55,32 @@ impl OpenFile {
         *self.rewriting.work.lock()
     }
 
-    /// Whether somebody is waiting in [`Self::maintain`], or has for a while for a rewrite.
+    /// Whether a thread is waiting in [`Self::maintain`], or a request has waited `GRACE` for a rewrite.
     pub fn is_awaited(&self) -> bool {
         let has_waited = |since| self.shared.clock().since(since) >= GRACE;
         self.rewriting.waiting.load(SeqCst) > 0
             || self.rewriting.awaited_since().is_some_and(has_waited)
     }
 
-    /// Has `task` run once the file is not being rewritten. With none, it notes that a thread waits for that.
+    /// Runs `task` once the file is not being rewritten. With `None`, only records that a thread is waiting.
     pub(super) fn await_rewrite(&self, task: Option<Task>) {
         if let Some(task) = self.rewriting.await_end(self.shared.clock().now(), task) {
             self.shared.scheduler.spawn(task);
         }
     }
 
-    /// For work that changes nothing.
+    /// A guard that takes no lock, for work that changes nothing.
     pub fn inspect_for_maintenance(&self) -> MaintenanceGuard<'_> {
         MaintenanceGuard { open: self, lock: None }
     }
 
-    /// Takes the time of earlier writes without waiting, if a rewrite has the content. The kernel
-    /// sends it at any `close`, a reader's too.
+    /// During a rewrite, keeps the mtime of earlier writes for later and returns true, without
+    /// waiting. The kernel sends the mtime at any `close`, a reader's too.
     pub fn hold_modified(&self, time: SystemTime) -> bool {
         self.rewriting.snapshot_reader().is_some_and(|it| it.hold_modified(time))
     }
 
-    /// Whether all but reading has a long wait ahead.
+    /// Whether a rewrite holds the content lock, so that everything but a read has a long wait ahead.
     pub fn is_being_rewritten(&self) -> bool {
         self.rewriting.snapshot_reader().is_some()
     }
@@ -88,7 +88,7 @@ impl OpenFile {
 
 impl MaintenanceGuard<'_> {
     /// The backing file's descriptor, which is open for writing if `write`. Reading through it leaves
-    /// the access time alone, though a program has used it before.
+    /// the access time alone, even if a program's read has used the descriptor before.
     pub fn storage(&self, write: bool) -> Result<Arc<FileStorage>> {
         let known = self.open.storage().filter(|_| !write);
         let attach = || self.open.update(|content| content.backing.attach(write).cloned());
@@ -112,7 +112,7 @@ impl Holder for MaintenanceGuard<'_> {
         };
         let snapshot_reader =
             self.open.storage().filter(is_worth_it).map(|storage| self.snapshot_reader(storage));
-        // Only a file that keeps changing, or has a fault, has to be held still.
+        // Scan under the content lock only if the file keeps changing or the snapshot gives an error.
         match snapshot_reader.and_then(|snapshot_reader| {
             snapshot_reader.look(&mut scan).or_else(|| snapshot_reader.look(&mut scan))
         }) {
@@ -139,7 +139,7 @@ impl Holder for MaintenanceGuard<'_> {
             let result = content.maintain(rewrite);
             let mut late = snapshot_reader.hand_over();
             while let Some((offset, data)) = late.writes.pop() {
-                // The file's health keeps a failure for the writers.
+                // A failure is recorded in the file's health, through which the writers learn of it.
                 _ = content.write_deferred(offset, &data);
             }
             if let Some(time) = late.modified {

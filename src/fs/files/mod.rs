@@ -1,7 +1,7 @@
 //! The regular files that are in use.
 //!
-//! [`OpenFiles`] lists them. Each [`OpenFile`] has the locks, around a [`Content`] that does the
-//! work, whose `Health` says what it may promise. A `Backing` is its way to the store.
+//! [`OpenFiles`] lists them. Each [`OpenFile`] has the locks, around a [`Content`] that does the work. The
+//! content's `Health` says whether it accepts writes, and its `Backing` gives access to the store.
 
 mod attribute_ttl;
 mod backing;

@@ -1,4 +1,4 @@
-//! An open file's way into a pack, and out of it.
+//! Moving an open file into a pack, and out of it.
 
 use std::ffi::OsStr;
 
@@ -20,7 +20,7 @@ pub(in crate::fs) enum Source {
     Packed(Member),
 }
 
-/// Where a file has to be still, and whose, to join a pack.
+/// The directory, name and owner that a file must still have in order to join a pack.
 pub(in crate::fs) struct Place<'a> {
     pub dir: NodeId,
     pub name: &'a OsStr,
@@ -37,7 +37,7 @@ impl Content {
         unpacked
     }
 
-    /// Its bytes, unless it is to stay as it is.
+    /// The file's bytes, or `None` if it must not be packed.
     pub fn read_for_pack(&mut self) -> Result<Option<(Vec<u8>, Source)>> {
         let (storage, is_written) = (self.backing.attach(false)?.clone(), self.backing.has_writers);
         let is_protected = !sys::protecting_flags(storage.file()).is_empty();
@@ -54,7 +54,7 @@ impl Content {
         Ok(Some((bytes, source)))
     }
 
-    /// Makes it `member`, unless it has changed since it held `source`, or moved.
+    /// Makes the file `member`. False if it has moved, or has changed since it was read as `source`.
     pub fn join_pack(&mut self, member: Member, source: Source, place: &Place) -> Result<bool> {
         let storage = self.backing.attach(true)?.clone();
         let file = self.load()?;

@@ -1,5 +1,5 @@
-//! `chattr +i` and `+a` on an open file. The kernel enforces neither for FUSE, and the daemon gets
-//! past the store's `+a` for its own sake, so it has to hold programs to them.
+//! `chattr +i` and `+a` on an open file. The kernel enforces neither for FUSE, and the daemon
+//! bypasses the backing file's `+a` for its own writes, so it has to enforce both flags itself.
 
 use rustix::fs::IFlags;
 use rustix::io::Errno;
@@ -15,13 +15,14 @@ impl Content {
         Ok(rustix::fs::ioctl_getflags(storage.file()).unwrap_or(IFlags::empty()))
     }
 
-    /// Fails if the file may not be cut, punched or given another time.
+    /// Fails if the file's flags forbid truncating it, punching holes or setting its timestamps.
     pub fn check_unprotected(&mut self) -> Result<()> {
         let is_protected = self.flags()?.intersects(IFlags::IMMUTABLE | IFlags::APPEND);
         if is_protected { Err(Errno::PERM.into()) } else { Ok(()) }
     }
 
-    /// Fails unless a new writer, who `appends` or not, may have it. `all_append` counts the others.
+    /// Fails unless the flags allow a new writer, who `appends` or not. `all_append` is true if every
+    /// writer has `O_APPEND`.
     pub(super) fn check_writer(&mut self, appends: bool, all_append: bool) -> Result<()> {
         self.backing.attach(true)?;
         let flags = self.flags()?;
@@ -32,8 +33,9 @@ impl Content {
         Ok(())
     }
 
-    /// The kernel lets a writer map the file, or drop `O_APPEND`. It also sends whole pages, in any
-    /// order, so an append can be told only by its leaving every byte but a zero as it is.
+    /// Fails if a write overwrites an append-only file, as the kernel lets a writer map it or drop
+    /// `O_APPEND`. Pages come whole and in any order, so any write that changes no nonzero byte
+    /// counts as an append.
     pub(super) fn check_appends(&mut self, offset: u64, data: &[u8]) -> Result<()> {
         if !self.only_appends || offset >= self.size() {
             return Ok(());

@@ -8,12 +8,12 @@ use parking_lot::Mutex;
 
 /// How far ahead of a reader blocks are decoded, at most.
 const WINDOW: u64 = 2 << 20;
-/// The share of that which one worker takes at a time.
+/// How much of the window one worker decodes at a time.
 const STEP: u64 = 256 << 10;
 
 #[derive(Default)]
 struct Position {
-    /// Where the reader will go on.
+    /// The offset at which the next read is expected.
     read_to: u64,
     decoded_to: u64,
 }

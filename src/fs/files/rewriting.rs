@@ -13,7 +13,7 @@ use crate::sys::lock_order::{self, Rank};
 /// How many files of the process are being rewritten.
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
-/// A long rewrite that has the content.
+/// A long rewrite, which holds the content lock.
 struct Rewrite {
     reader: Arc<SnapshotReader>,
     parked: Vec<Task>,
@@ -40,7 +40,7 @@ impl Rewriting {
         UNDER_WAY.load(SeqCst) > 0
     }
 
-    /// There is one for as long as a long rewrite has the content.
+    /// The snapshot reader, which exists for as long as a long rewrite holds the content lock.
     pub fn snapshot_reader(&self) -> Option<Arc<SnapshotReader>> {
         Self::any().then(|| Some(self.rewrite.lock().as_ref()?.reader.clone())).flatten()
     }
@@ -50,14 +50,15 @@ impl Rewriting {
         UNDER_WAY.fetch_add(1, SeqCst);
     }
 
-    /// Returns what was parked, if one was under way.
+    /// Ends the rewrite, if there is one, and returns the tasks that were waiting for it.
     pub fn end(&self) -> Vec<Task> {
         let ended = self.rewrite.lock().take();
         UNDER_WAY.fetch_sub(ended.is_some().into(), SeqCst);
         ended.map_or_else(Vec::new, |ended| ended.parked)
     }
 
-    /// Somebody waits for the rewrite from `now` on, as `task` or with a thread. If there is none, the task comes back.
+    /// Records a waiter from `now` on: `task`, or a blocked thread if that is `None`. If no rewrite
+    /// is under way, returns the task.
     pub fn await_end(&self, now: Instant, task: Option<Task>) -> Option<Task> {
         let mut rewrite = self.rewrite.lock();
         let Some(rewrite) = rewrite.as_mut() else { return task };

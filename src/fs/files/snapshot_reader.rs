@@ -1,8 +1,8 @@
-//! Serving a file while a long rewrite has its content.
+//! Serving a file while a long rewrite holds its content lock.
 //!
 //! A rewrite is safe at every crash point, so at any moment the backing file can be opened a second
-//! time, and shows the same bytes. The kernel's writes wait in memory: unanswered, they would take up
-//! the few slots that it has for all files together.
+//! time, and shows the same bytes. The kernel's writes are answered and held in memory: unanswered,
+//! they would take up the few request slots that the kernel has for all files together.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
@@ -24,9 +24,9 @@ pub(super) struct Late {
 pub(super) struct SnapshotReader {
     storage: Arc<FileStorage>,
     cache: Cache,
-    /// With the storage's seqcount in which it was opened.
+    /// The backing file opened a second time, and the storage's seqcount at that moment.
     view: Mutex<Option<(u64, Arc<BackingFile>)>>,
-    /// `None` once the content has them.
+    /// `None` once the changes have been handed over to the content.
     late: Mutex<Option<Late>>,
 }
 
@@ -77,7 +77,7 @@ impl SnapshotReader {
         self.late.lock().as_mut().map(|late| late.modified = Some(time)).is_some()
     }
 
-    /// Ends its service, and gives up the changes.
+    /// Stops serving the file, and returns the changes that came during the rewrite.
     pub fn hand_over(&self) -> Late {
         self.late.lock().take().unwrap_or_default()
     }

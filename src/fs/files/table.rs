@@ -1,7 +1,7 @@
 //! Which files are open.
 //!
-//! A file stays in the table while it has handles or pending work. When descriptors run short, even one
-//! with handles gives its own up, and is opened again by name on its next use.
+//! A file stays in the table while it has handles or pending work. When descriptors run short, even a
+//! file with handles closes its descriptor, and is opened again by name on its next use.
 
 use std::collections::{BTreeMap, btree_map};
 use std::fs::File;
@@ -25,7 +25,7 @@ use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
 use crate::sys::lock_order::{Mutex, Rank};
 use crate::sys::{self, Caller};
 
-/// Under pressure, the open files are searched for logs in vain no more often than this.
+/// Under memory pressure, a search that found too few logs to fold is not repeated for this long.
 const SEARCH_EVERY: Duration = Duration::from_millis(10);
 
 struct Entry {
@@ -37,9 +37,9 @@ struct Entry {
 #[derive(Default)]
 struct Table {
     files: BTreeMap<NodeId, Entry>,
-    /// Those that may hold a descriptor, least recently used first.
+    /// The files that may hold a descriptor, least recently used first.
     attached: LinkedHashSet<NodeId>,
-    /// When too few of them last had a log to fold.
+    /// When a search last found too few files with a log to fold.
     fruitless_search: Option<Instant>,
 }
 
@@ -72,7 +72,7 @@ impl Drop for InUse<'_> {
         if entry.pins == 0 && self.file.is_unused() {
             table.attached.remove(&id);
             table.files.remove(&id);
-            // Its claim on the backing file must be gone before the next user can ask for it.
+            // The write claim on the backing file must be released before the next user can ask for it.
             self.file.release_claim();
         }
     }
@@ -99,7 +99,7 @@ impl OpenFiles {
         ids.into_iter().filter_map(|id| self.find(id))
     }
 
-    /// The open file for the regular file `id`, with a descriptor to spare for it.
+    /// The open file for the regular file `id`. If descriptors are short, idle files close theirs.
     pub(in crate::fs) fn get(&self, id: NodeId) -> Result<InUse<'_>> {
         let mut table = self.table.lock();
         let file = self.pin(match table.files.entry(id) {
@@ -192,7 +192,7 @@ impl OpenFiles {
         self.table.lock().files.get(&id).is_some_and(|it| it.file.has_writers())
     }
 
-    /// What to show for the regular file `id`, whose backing inode has `stat`. Its mark may have been read.
+    /// The attributes of regular file `id`, whose backing inode has `stat`. `marker` is its mark, if read.
     pub(in crate::fs) fn attributes(
         &self,
         id: NodeId,
@@ -230,7 +230,7 @@ impl OpenFiles {
         self.headers_read.load(Relaxed)
     }
 
-    /// Goes by the mark, or else reads no more than the header, which is enough for most files.
+    /// Finds a file's size from its mark, or else from its header alone, which is enough for most files.
     fn first_look(
         &self,
         id: NodeId,
@@ -279,7 +279,7 @@ impl OpenFiles {
         }
     }
 
-    /// Gets `id` ready for another name, under which its pack would not be found.
+    /// Takes `id` out of its pack before it gets another name, under which the pack would not be found.
     pub(in crate::fs) fn unpack(&self, id: NodeId) -> Result<()> {
         if self.shared.inodes.is_packed(id) {
             self.get(id)?.update(Content::unpack_if_packed)
@@ -315,7 +315,7 @@ impl OpenFiles {
             content.backing.start_new(fd, stat, settings)?;
             content.with_file(true, |file, inode| {
                 sys::mtime(stat).map_or(Ok(()), |time| file.set_modified(time))?;
-                // Writing the header later would cost the file these bits.
+                // Writing the header later would clear the setuid and setgid bits.
                 match Mode::from_raw_mode(stat.st_mode).intersects(Mode::SUID | Mode::SGID) {
                     true => keeping_privileges(inode, || file.flush()),
                     false => Ok(()),

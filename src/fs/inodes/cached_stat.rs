@@ -9,9 +9,9 @@ use crate::format::Member;
 /// Enough of a backing inode's `stat` to notice that something else has changed it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) struct Stamp {
-    /// Of the length and the modification time.
+    /// A hash of the length and the modification time.
     pub content: u64,
-    /// Of ctime, which also moves for a new name or mode.
+    /// A hash of ctime, which also changes with a new name or mode.
     pub inode: u32,
 }
 
@@ -25,12 +25,12 @@ impl Stamp {
     }
 }
 
-/// The logical size that the kernel has been given. With its write cache on, it never takes another.
+/// The logical size that the kernel has been given. With its write cache on, it ignores any later size.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(in crate::fs) enum Size {
     Known(u64),
-    /// The header could not be read. The kernel needs some size before the file can be removed, so
-    /// it has the stored length. Nothing is read or written until the file is emptied or renewed.
+    /// The header could not be read. The kernel needs some size before the file can be removed, so it gets
+    /// the stored length. Nothing is read or written until the file is emptied or gets a new node.
     Unknown(u64),
 }
 
@@ -42,9 +42,9 @@ pub(in crate::fs) struct CachedStat {
     pub changed: u64,
     /// The sectors of its pack that count as its own, which are none unless it is packed.
     pub pack_share: u16,
-    /// Whether the inode has the right modification time, and not a log that a crash left.
+    /// Whether the inode has the true modification time. If not, a log that a crash left has it.
     pub inode_has_time: bool,
-    /// Whether the file has opened, and so has borne its size out.
+    /// Whether the file has been loaded, which confirms its size.
     pub was_loaded: bool,
     /// Whether a power cut may have torn it. Only opening it can tell.
     pub may_be_torn: bool,
@@ -66,7 +66,7 @@ impl CachedStat {
         }
     }
 
-    /// The size, if that and the inode are all there is to show.
+    /// The size, if it is known and the inode has the true mtime, so that `stat` need not load the file.
     pub fn complete_size(self) -> Option<u64> {
         match self.size {
             Size::Known(size) if self.inode_has_time => Some(size),
@@ -79,7 +79,7 @@ impl CachedStat {
         Stamp::of(stat).inode == self.stamp.inode
     }
 
-    /// Whether nothing has changed the inode since. Only a `watchful` mount minds a change of ctime.
+    /// Whether the inode is unchanged since this was cached. A change of ctime counts only if `watchful`.
     pub fn matches(&self, stat: &Stat, watchful: bool) -> bool {
         let now = Stamp::of(stat);
         now.content == self.stamp.content && (!watchful || now.inode == self.stamp.inode)

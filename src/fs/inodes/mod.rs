@@ -1,5 +1,5 @@
-//! From a node to a descriptor, one name at a time, so that no link leads out of the store and no
-//! other inode passes for the one that is meant.
+//! Resolving a node to a descriptor, one path component at a time, so that no symlink leads out of
+//! the store and no other inode is mistaken for the node's.
 
 mod cached_stat;
 mod numbering;
@@ -68,25 +68,25 @@ impl<Fd> Found<Fd> {
     }
 }
 
-/// While it lasts, no name is removed or moved but through it.
+/// A guard of the namespace lock. While it lives, no other thread removes or moves a name.
 pub(super) struct Namespace<'a, Guard> {
     inodes: &'a Inodes,
     _guard: Guard,
 }
 
-/// A name that has gone, or leads elsewhere, shows that the store was changed from outside.
+/// Maps to ESTALE the errors for a name that has gone or leads elsewhere: the store changed from outside.
 fn outdated(errno: Errno) -> Errno {
     let has_moved = [Errno::NOENT, Errno::NOTDIR, Errno::ISDIR, Errno::LOOP, Errno::NXIO];
     if has_moved.contains(&errno) { Errno::STALE } else { errno }
 }
 
-/// Opens an entry for a node that the kernel has reached already, be the directory closed since.
+/// Opens the entry of a node that the kernel has looked up, even if the directory's mode now forbids it.
 fn reach(dir: &Dir, name: &OsStr, flags: OFlags) -> Result<OwnedFd> {
     let open = || dir.open_with(name, flags, Mode::empty());
     Ok(sys::as_owner(dir, open).map_err(outdated)?)
 }
 
-/// The mark of the entry `name`. `None` if it takes a descriptor to read it.
+/// The mark of the entry `name`. `None` if it cannot be read without opening the entry.
 pub(super) fn mark_of(dir: &Dir, name: &OsStr) -> Option<Result<Marker>> {
     match sys::xattr::get_below(dir, name, MARK_XATTR.as_ref()) {
         Ok(value) => Some(Marker::of(Some(value))),
@@ -123,12 +123,12 @@ impl Inodes {
         &self.root
     }
 
-    /// For finding and making names.
+    /// Takes the namespace lock shared, for looking up and creating names.
     pub fn steady(&self) -> Namespace<'_, ReadGuard<'_, ()>> {
         Namespace { inodes: self, _guard: self.namespace.read() }
     }
 
-    /// For removing and moving names.
+    /// Takes the namespace lock exclusively, for removing and moving names.
     pub fn exclusive(&self) -> Namespace<'_, WriteGuard<'_, ()>> {
         Namespace { inodes: self, _guard: self.namespace.write() }
     }
@@ -189,7 +189,7 @@ impl Inodes {
         })
     }
 
-    /// Opens the regular file `id`, if its mode and flags allow. It does without `O_NOATIME` if we may not have that.
+    /// Opens the regular file `id`, if its mode and flags allow. `O_NOATIME` is dropped if not permitted.
     pub fn open(&self, id: NodeId, flags: OFlags) -> Result<(File, Stat)> {
         let names = self.steady();
         let (identity, route) = self.route(id)?;
@@ -230,7 +230,7 @@ impl Inodes {
         self.known_path(id).unwrap_or_else(|| format!("<inode {id}>").into())
     }
 
-    /// What `read` makes of the name of node `id`, of its parent's, and so on, each with its node.
+    /// Node `id`, its parent, and so on upwards, each with the result of `read` on its name.
     pub fn ancestry<T>(&self, id: NodeId, read: impl Fn(&OsStr) -> T) -> Vec<(NodeId, T)> {
         self.table.lock().ancestry(id).map(|(id, link)| (id, read(&link.name))).collect()
     }
@@ -240,7 +240,7 @@ impl Inodes {
         self.table.lock().links(id).count()
     }
 
-    /// `stat` of node `id`, with only the links counted that the mount shows.
+    /// `stat` of node `id`, with a link count that leaves out the hidden name of a removed file.
     pub fn without_spare_name(&self, id: NodeId, mut stat: Stat) -> Stat {
         let pin = self.is_shared(stat.st_dev).then(|| self.table.lock().pin_of(id)).flatten();
         if pin.is_some_and(|pin| pin.kept.spare_name.is_some()) {
@@ -274,12 +274,12 @@ impl Inodes {
         matches!(self.cached_stat(id), Ok(Some(CachedStat { pack_share: 1.., .. })))
     }
 
-    /// Records a first look at a file, unless another thread has. Returns the one that counts.
+    /// Caches the first stat of a file, unless another thread has. Returns whichever is cached.
     pub fn first_cached_stat(&self, id: NodeId, cached_stat: CachedStat) -> Result<CachedStat> {
         Ok(*self.table.lock().cached_stat(id).ok_or(Error::Stale)?.get_or_insert(cached_stat))
     }
 
-    /// A file has turned out to have another size than was seen. From now on headers are read.
+    /// Makes sizes come from headers from now on, since a file's real size differed from the cached one.
     pub fn distrust_marks(&self) {
         self.marks_are_distrusted.store(true, Relaxed);
     }
@@ -294,7 +294,7 @@ impl Inodes {
         }
     }
 
-    /// `link` with its directory's number, if the places are being kept.
+    /// `link` with its parent as an inode number in place of a node id, if [`Places`] is in use.
     fn place(&self, link: &Link) -> Option<Link> {
         let parent = self.places.is_in_use().then(|| self.identity(link.parent).ok())??;
         Some(Link::new(parent.number, &link.name))
@@ -311,7 +311,7 @@ impl Inodes {
         Ok(found)
     }
 
-    /// Changes the table, and lets go of what that drops.
+    /// Changes the table, and closes the descriptors of dropped nodes once the lock is released.
     fn edit<T>(&self, edit: impl FnOnce(&mut Table) -> T) -> T {
         let mut table = self.table.lock();
         let (result, dropped) = (edit(&mut table), table.take_dropped());
@@ -321,7 +321,7 @@ impl Inodes {
         result
     }
 
-    /// Keeps a node, and so the way to it, whether or not the kernel knows it.
+    /// Keeps a node and its ancestors in the table, whether or not the kernel knows it.
     pub fn hold(&self, id: NodeId) {
         self.table.lock().hold(id);
     }
@@ -380,7 +380,7 @@ impl<Guard> Namespace<'_, Guard> {
         Ok(dir)
     }
 
-    /// No file joins a pack while the names are held.
+    /// Whether `found` is in a pack. No file joins one while the namespace lock is held.
     pub fn is_packed(&self, found: &Found) -> bool {
         self.inodes.is_packed(self.inodes.id_of(found.identity.number))
     }
@@ -390,8 +390,8 @@ impl<Guard> Namespace<'_, Guard> {
         self.inodes.examine(fd, || self.inodes.path_of(link.parent).join(&*link.name))
     }
 
-    /// Looks at the entry `name` without opening it, which takes fewer calls. `None` where that will not
-    /// do. A change from outside may come between the calls, so the answer never retires a node.
+    /// Looks at the entry `name` without opening it, which takes fewer system calls. `None` if it has to be
+    /// opened. A change from outside may come between the calls, so the answer never retires a node.
     pub fn peek(&self, dir: &Dir, name: &OsStr) -> Result<Option<Found<()>>> {
         let Inodes { numbering, table, .. } = self.inodes;
         let Some((device, kind)) = numbering.local_root() else { return Ok(None) };
@@ -421,8 +421,8 @@ impl<Guard> Namespace<'_, Guard> {
             self.inodes.places.add(found.identity.number, place);
         }
         self.inodes.edit(|table| {
-            // With no generation to go by, a changed file under a name that is new for it may be
-            // another. If it has just one name, it is at least not the file of the old name.
+            // Without a generation, a changed file under a new name may be another file that reuses the inode
+            // number. If it has just one link, it is at least no longer the file at the old name.
             let known = table.id_of(found.identity.number);
             if found.identity.generation == 0
                 && found.stat.st_nlink == 1
@@ -440,7 +440,7 @@ impl<Guard> Namespace<'_, Guard> {
         })
     }
 
-    /// Counts a lookup of an inode that has no name, and is held by `pin`.
+    /// Counts a lookup of an inode that has no name, and is held open by `fd`.
     pub fn enter_unnamed(&self, identity: Identity, fd: OwnedFd) -> NodeId {
         self.inodes.edit(|table| {
             let id = table.enter(identity);
@@ -451,8 +451,8 @@ impl<Guard> Namespace<'_, Guard> {
 }
 
 impl Namespace<'_, WriteGuard<'_, ()>> {
-    /// Gets ready for `found` to lose `link` in `dir`. Even a closed file needs this, since the kernel
-    /// sends its times afterwards.
+    /// Keeps what `found` needs to stay usable after it loses `link` in `dir`. Even a closed file
+    /// needs this, since the kernel sends its timestamps afterwards.
     pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
         let pack = || {
             let marked =
@@ -465,7 +465,7 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
         let is_needed =
             sys::is_regular(stat) && stat.st_nlink == 1 && self.inodes.is_shared(stat.st_dev);
         Kept {
-            // Where that fails, as on a full disk, the file must still go.
+            // If no spare name can be made, as on a full disk, the file must still be removed.
             spare_name: is_needed
                 .then(|| self.inodes.removed.keep(dir, &link.name, stat).ok())
                 .flatten(),

@@ -25,7 +25,7 @@ pub(in crate::fs) struct Identity {
 struct Device {
     kind: FilesystemKind,
     is_shared: bool,
-    /// Mixed into the numbers of its inodes, which would clash with those of the store's own device.
+    /// Mixed into this device's inode numbers, which could clash with those of the store's own device.
     tag: u64,
 }
 
@@ -90,7 +90,7 @@ impl Numbering {
         Ok(*devices.entry(stat.st_dev).or_insert(Device { kind, is_shared, tag }))
     }
 
-    /// The number of an inode on a device on which one has been identified.
+    /// The number that the mount shows for an inode. [`Self::identify`] must have seen `device` before.
     pub fn number(&self, device: u64, ino: u64) -> u64 {
         match ino {
             _ if device != self.root.0 => {

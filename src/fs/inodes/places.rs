@@ -1,7 +1,7 @@
 //! Where each inode of the store has its names, for the file handles that outlive the kernel's cache.
 //!
-//! A handle holds an inode's number, and only a name leads to the inode. Nothing is kept here until
-//! the first handle comes that the kernel does not know.
+//! A handle holds an inode's number, but only a name leads to the inode. Nothing is kept here until
+//! the first handle arrives whose inode the kernel does not know.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Link;
 
-/// By number. The parents of its links are numbers too, and no nodes.
+/// The links of each inode, by inode number. Their parents are inode numbers too, not node ids.
 #[derive(Default)]
 pub(in crate::fs) struct Places {
     is_in_use: AtomicBool,

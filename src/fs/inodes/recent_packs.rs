@@ -17,7 +17,7 @@ use crate::sys::{self, Dir};
 
 const KEPT: usize = 8;
 const KEPT_FOR: Duration = Duration::from_millis(250);
-/// It holds the header and the index of all but the largest.
+/// How much of a pack is read when it is opened: the header and the index of all but the largest.
 const START: u64 = 4096;
 
 /// By directory and id.
@@ -58,7 +58,7 @@ impl RecentPacks {
         Ok(Some(pack))
     }
 
-    /// Closes them, so that a removed one frees its space.
+    /// Closes all the packs, so that a removed one frees its space.
     pub fn close(&self) {
         let closed = std::mem::replace(&mut *self.packs.lock(), LruCache::new(KEPT));
         drop(closed);

@@ -1,4 +1,4 @@
-//! The way from a node to its pack, which stays open for a member that has been removed.
+//! Finding a node's pack. For a member that has been removed, the pack is kept open.
 
 use std::sync::Arc;
 

@@ -17,7 +17,7 @@ use crate::fs::{NodeId, ROOT};
 use crate::storage::FileStorage;
 use crate::store::SpareName;
 
-/// Ids for nodes whose number is taken count up from here.
+/// Ids count up from here for nodes whose inode number is already the id of another node.
 const FIRST_SPARE_ID: NodeId = 0x7fff << 48;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -56,7 +56,7 @@ pub(in crate::fs) struct Kept {
     pub(super) pack: Option<(Member, Arc<FileStorage>)>,
 }
 
-/// What few nodes need.
+/// Fields that few nodes need, kept apart from `Node`.
 #[derive(Default)]
 struct Extra {
     more_links: Vec<Link>,
@@ -130,7 +130,7 @@ impl Table {
             .chain(self.extras.get(&id).into_iter().flat_map(|extra| &extra.more_links))
     }
 
-    /// Whether nothing holds node `id`, and it has names of which `link` is none.
+    /// Whether nothing holds node `id`, and it is known only under names other than `link`.
     pub fn is_closed_under_other_names(&self, id: NodeId, link: &Link) -> bool {
         self.nodes.get(&id).is_some_and(|node| node.holds == 0 && node.link.is_some())
             && self.links(id).all(|known| known != link)
@@ -143,7 +143,8 @@ impl Table {
         std::iter::successors(step(id), move |(_, link)| step(link.parent)).take(self.nodes.len())
     }
 
-    /// Counts one lookup of an inode, and returns its node. One that had its number is retired.
+    /// Counts one lookup of an inode, and returns its node. A node of an earlier inode with the same
+    /// number is retired.
     pub fn enter(&mut self, identity: Identity) -> NodeId {
         let mut id = self.id_of(identity.number);
         if id != ROOT && self.nodes.get(&id).is_some_and(|node| node.identity != Some(identity)) {

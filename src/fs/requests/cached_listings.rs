@@ -1,7 +1,7 @@
 //! Deciding whether the kernel may list a directory from its cache.
 //!
 //! The kernel notices the changes that it has asked for, but only at the start of a listing, and none
-//! from outside. So each `opendir` compares the directory's ctime with the one that the cache is of.
+//! from outside. So each `opendir` compares the directory's ctime with its ctime when it was cached.
 
 use std::collections::HashMap;
 use std::time::{Duration, SystemTime};
@@ -30,8 +30,8 @@ pub(crate) enum ListingCache {
 
 struct Version {
     changed: u64,
-    /// The access time, if the copy was replaced so that a listing would move it. It stays where the
-    /// store keeps no access times, and the copy is then as good as any.
+    /// The outdated access time, if the copy was replaced so that a listing would update it. If it is still
+    /// the same later, the store keeps no access times, and the copy need not be replaced again.
     outdated_atime: Option<SystemTime>,
     handles: u32,
 }

@@ -23,7 +23,7 @@ pub(crate) enum WriteMode {
     /// The program is waiting.
     Direct {
         sync: bool,
-        /// Who writes, if that costs the file its setuid and setgid bits.
+        /// The writer, if this write has to clear the file's setuid and setgid bits.
         unprivileged: Option<Caller>,
     },
 }
@@ -147,7 +147,7 @@ impl Data {
         Ok(())
     }
 
-    /// The file for a change that the kernel neither asks leave nor drops privileges for.
+    /// Gets the file for a change before which the kernel sends no `getattr` and drops no privileges.
     fn for_change_by(
         &self,
         id: NodeId,
@@ -161,8 +161,8 @@ impl Data {
         Ok(open)
     }
 
-    /// The kernel asks without first sending the writes in its cache, which would pass for holes.
-    /// So for a file with writers, do not call this on a thread that serves requests.
+    /// `SEEK_DATA` and `SEEK_HOLE`. The kernel asks without first sending its cached writes, which would look
+    /// like holes. So for a file with writers, do not call this on a thread that serves requests.
     pub fn seek(&self, id: NodeId, offset: u64, seek: Seek, caller: Caller) -> Result<u64> {
         let open = self.files.get(id)?;
         if let Some(size) = open.size_during_rewrite() {
@@ -181,8 +181,8 @@ impl Data {
         }
     }
 
-    /// Space cannot be reserved for bytes whose compressed size is unknown, so only a plain file does.
-    /// Any file is refused if there is no space now.
+    /// Only a plain file gets space reserved, since the compressed size of future writes is unknown.
+    /// For any file, the call fails if the disk lacks the space now.
     pub fn fallocate(
         &self,
         id: NodeId,

@@ -1,4 +1,4 @@
-//! When a request is served, and what it has to pass first. One that has to wait is parked, and holds no thread.
+//! When a request is served, and the checks before that. A request that waits is parked, and holds no thread.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -15,13 +15,13 @@ impl Filesystem {
     /// Runs `call` here and now. It fails with [`Error::Frozen`] where [`Self::serve`] would wait.
     pub fn attempt<T>(&self, effect: Effect, call: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
         if effect != Effect::None && self.shared.mode().read_only {
-            // The kernel sees to this, unless the mount has been made writable behind our back.
+            // The kernel enforces this itself, unless the mount has been made writable behind our back.
             return Err(Errno::ROFS.into());
         }
         let _inside = self.gate.enter().ok_or(Errno::NOTCONN)?;
         let _unfrozen =
             (effect == Effect::Change).then(|| self.shared.freeze.enter()).transpose()?;
-        // A bug that one file trips must not take the thread from the others.
+        // A panic on one file must not kill a thread that serves other files too.
         let result = catch_unwind(AssertUnwindSafe(|| call(self)));
         if effect != Effect::None {
             self.janitor.note_change();
@@ -29,8 +29,8 @@ impl Filesystem {
         result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into())))
     }
 
-    /// Runs `call` once nothing is in its way, and again after each freeze that it meets, and gives
-    /// `reply` the result. If nothing is in its way, that is done on return.
+    /// Runs `call` once nothing blocks it, and again after each freeze that it meets, and gives `reply` the
+    /// result. If nothing blocks it and it has no lane, all this is done before returning.
     pub fn serve<T: 'static>(
         self: &Arc<Self>,
         how: Serving,
@@ -49,7 +49,7 @@ struct Request<Call, Reply> {
     how: Serving,
     call: Call,
     reply: Reply,
-    /// How many its file had at the last look, if it waits for them.
+    /// For a request that waits for queued writes: how many writes its file had taken at the last check.
     writes_taken: Option<u64>,
 }
 

@@ -11,15 +11,16 @@ use crate::fs::inodes::Link;
 use crate::fs::{Attributes, NodeId, ROOT, Shared};
 use crate::sys;
 
-/// Names that lead in a circle are given up after this many.
+/// The most parent links that are followed, in case they form a cycle.
 const MAX_DEPTH: usize = 2048;
-/// Export of deleted files must not keep the daemon walking.
+/// The pause after a walk is at least this many times as long as the walk, so that handles of deleted
+/// files cannot keep the daemon walking.
 const REST_FOR_WALK: u32 = 20;
 
 pub(crate) struct Export {
     shared: Arc<Shared>,
     names: Arc<Names>,
-    /// Until when the last walk of the store counts.
+    /// Until when the result of the last walk of the store is used.
     walked: Mutex<Option<Instant>>,
 }
 
@@ -52,7 +53,7 @@ impl Export {
         }
     }
 
-    /// Looks up each name on a way to the inode of this `number`.
+    /// Looks up each component of a path to the inode with this `number`.
     fn reach(&self, number: u64, depth: usize) -> Option<Attributes> {
         if number == ROOT {
             return self.names.look_up_again(ROOT).ok();
@@ -69,7 +70,7 @@ impl Export {
             Some(found)
         };
         let links = self.shared.inodes.places.of(number);
-        // Only a file has several names that count, and a directory's last is the newest.
+        // Only a file can have several valid names. For a directory, try only the last, which is the newest.
         let tried = if depth == 0 { links.len() } else { usize::from(depth < MAX_DEPTH) };
         links.into_iter().rev().take(tried).find_map(follow)
     }
@@ -91,7 +92,7 @@ impl Export {
         *walked = Some(Instant::now() + lasts.max(start.elapsed() * REST_FOR_WALK));
     }
 
-    /// Notes the entries of a directory, and looks up its directories into `below`.
+    /// Records the entries of a directory, and adds its subdirectories, looked up, to `below`.
     fn visit(&self, id: NodeId, number: u64, below: &mut Vec<(NodeId, u64)>) -> Result<()> {
         let (inodes, dir) = (&self.shared.inodes, self.shared.inodes.steady().dir(id)?);
         let (stream, device) = (sys::as_owner(&*dir, || dir.stream())?, sys::stat(&*dir)?.st_dev);

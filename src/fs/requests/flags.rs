@@ -13,7 +13,7 @@ use crate::fs::{NodeId, Shared};
 use crate::sys::{self, Caller};
 
 const PROTECTING: IFlags = IFlags::IMMUTABLE.union(IFlags::APPEND);
-/// The others say how the store's filesystem keeps the backing file.
+/// The flags that the mount supports. The others say how the store's filesystem keeps the backing file.
 const OFFERED: IFlags = PROTECTING.union(IFlags::NODUMP).union(IFlags::NOATIME);
 
 pub(crate) struct Flags {
@@ -50,7 +50,7 @@ impl Flags {
         self.metadata.look_at(id, |inode| Ok(sys::with_open(inode, get)? & OFFERED))
     }
 
-    /// It may wait for the file's writes, so it is not for a thread that serves requests.
+    /// Sets the flags. This may wait for the file's writes, so it is not for a thread that serves requests.
     pub fn set(&self, id: NodeId, flags: IFlags, caller: Caller) -> Result<()> {
         if !OFFERED.contains(flags) {
             return Err(Errno::OPNOTSUPP.into());

@@ -27,7 +27,7 @@ impl Gate {
         Self { clock, state: Mutex::default(), emptied: Condvar::new() }
     }
 
-    /// `None` once it is closed.
+    /// `None` once the gate is closed.
     pub(super) fn enter(&self) -> Option<Pass<'_>> {
         let mut state = self.state.lock();
         if state.closed {
@@ -37,7 +37,7 @@ impl Gate {
         Some(Pass(self))
     }
 
-    /// Closes if nobody has been inside for `quiet` and `is_unused` holds.
+    /// Closes the gate if no request has been served for `quiet` and `is_unused` holds.
     pub fn close_if(&self, quiet: Duration, is_unused: impl FnOnce() -> bool) -> bool {
         let mut state = self.state.lock();
         state.closed |= state.inside == 0
@@ -46,7 +46,7 @@ impl Gate {
         state.closed
     }
 
-    /// Closes, and waits for those who are inside.
+    /// Closes the gate, and waits for the requests that are being served.
     pub fn close(&self) {
         let mut state = self.state.lock();
         state.closed = true;

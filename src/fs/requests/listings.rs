@@ -27,11 +27,12 @@ const DISK_LATENCY: Duration = Duration::from_micros(80);
 const OF_DIRECTORY: u64 = 1 << 63;
 const NOATIME: u64 = 1 << 62;
 const FETCH_AHEAD: usize = 32;
-/// What the kernel would read for a header anyway. For most small files it is all.
+/// How much of a file to prefetch: what the kernel would read for a header anyway. That covers most
+/// small files.
 const FETCH_LEN: u64 = 16 << 10;
 
-/// A place in a directory. The kernel may come back to any entry of the last reply, and going
-/// there must not move the stream: btrfs would then take in the entries made meanwhile.
+/// A position in a directory. The kernel may come back to any entry of the last reply, and going
+/// there must not seek the stream: btrfs would then include the entries created meanwhile.
 struct Cursor {
     stream: DirStream,
     device: u64,
@@ -72,7 +73,7 @@ pub(crate) struct Listings {
     shared: Arc<Shared>,
     names: Arc<Names>,
     files: Arc<OpenFiles>,
-    /// By handle. One that has to make space is opened anew when it is next used.
+    /// By handle. A cursor that is evicted is opened again when it is next used.
     cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
     offsets: ShortOffsets,
     cached: Mutex<CachedListings>,
@@ -93,7 +94,8 @@ impl Listings {
         Self { shared, names, files, cursors, offsets, cached, opened, released }
     }
 
-    /// Returns a handle of directory `id`, which no file has. With `noatime` it leaves the access time alone.
+    /// Returns a handle of directory `id`, distinct from all file handles. With `noatime`, listing
+    /// leaves the access time alone.
     pub fn open(&self, id: NodeId, noatime: bool) -> (u64, ListingCache) {
         let handle =
             self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if noatime { NOATIME } else { 0 };
@@ -107,7 +109,8 @@ impl Listings {
         let cache = stat.filter(|stat| !inodes.is_shared(stat.st_dev)).map(|stat| {
             let mut cached = self.cached.lock();
             let cache = cached.open((id, handle), &stat, moves_atime, SystemTime::now());
-            // Under the lock, since the next handle counts on it. Some kernels disregard the flag in the reply.
+            // Drop the old copy under the lock, since the next handle relies on its being gone. Some
+            // kernels disregard the flag in the reply.
             if cache == ListingCache::Replace {
                 kernel.drop_listing(id);
             }
@@ -182,8 +185,8 @@ impl Listings {
         }
     }
 
-    /// Shows `add` the entries from `offset` on, until it returns false, and counts a lookup for
-    /// each but "." and ".." that it takes. One that comes with `None` is counted under its number.
+    /// Passes `add` the entries from `offset` on, until it returns false. Counts a lookup for each entry that
+    /// `add` takes, except "." and "..". An entry without attributes is counted under its inode number.
     pub fn read_with_attributes(
         &self,
         parent: NodeId,
@@ -245,7 +248,7 @@ impl Listings {
             Err(error) if error.is(Errno::NOENT) => return None,
             other => other.ok(),
         };
-        // The entry has space for one number, and a listing has to show the inode's.
+        // The entry has one field for both node id and inode number, and a listing must show the latter.
         if let Some(renamed) = found.take_if(|found| found.stat.st_ino != found.id) {
             self.names.forget(renamed.id, 1);
         }

@@ -15,7 +15,7 @@ use crate::sys::{self, Caller, is_regular};
 
 pub(crate) struct Attributes {
     pub id: NodeId,
-    /// In a reply that names the node: what tells it from earlier ones of its id.
+    /// In a reply that names the node: distinguishes it from earlier nodes with the same id.
     pub generation: u32,
     /// With the mount's inode number, the logical size, and the stored blocks.
     pub stat: Stat,
@@ -61,7 +61,7 @@ impl Changes {
     }
 }
 
-/// The setuid bit, and the setgid bit unless it grants nothing and `caller` could have set it.
+/// The bits that a write clears: setuid, and setgid unless it grants nothing and `caller` could set it.
 fn lost_to_a_write(stat: &Stat, caller: Caller) -> Mode {
     let mode = Mode::from_raw_mode(stat.st_mode);
     let held = if is_regular(stat) { mode & (Mode::SUID | Mode::SGID) } else { Mode::empty() };
@@ -145,7 +145,7 @@ impl Metadata {
         }
     }
 
-    /// The backing inode's own.
+    /// The backing inode's own `stat`.
     pub(in crate::fs) fn stat(&self, id: NodeId) -> Result<Stat> {
         match self.files.find(id).and_then(|open| open.storage()) {
             Some(storage) => Ok(sys::stat(storage.file())?),
@@ -157,8 +157,8 @@ impl Metadata {
         Ok(self.shared.inodes.cached_stat(id)?.is_some())
     }
 
-    /// Like [`Self::look_at`] for a change, which to a regular file is made under its content's lock:
-    /// a conversion under way would undo it. It may be one that `grants` privileges.
+    /// Like [`Self::look_at`], for a change. A regular file is changed under its content lock, or else a
+    /// conversion under way would undo the change. `grants` says that it sets setuid bits or capabilities.
     pub(in crate::fs) fn change(
         &self,
         id: NodeId,
@@ -225,7 +225,7 @@ impl Metadata {
         self.describe(id, None, self.stat(id)?, reply)
     }
 
-    /// Turns the backing inode's `stat` into the node's. Its mark may have been read.
+    /// Turns the backing inode's `stat` into the node's. `marker` is its mark, if that has been read.
     pub(in crate::fs) fn describe(
         &self,
         id: NodeId,
@@ -256,7 +256,7 @@ impl Metadata {
                 lifetime = Duration::ZERO;
             }
         } else if !self.shared.freeze.is_thawed() {
-            // A call that is turned back has to ask for its directory's.
+            // A call that is retried after ESTALE must have to ask for its directory's attributes.
             lifetime = Duration::ZERO;
         }
         if self.shared.has_coarse_times {
@@ -266,14 +266,14 @@ impl Metadata {
         Ok(Attributes { id, generation: 0, stat, lifetime, size_error })
     }
 
-    /// Like the other steps of [`Self::setattr`], it returns the inode's `stat` if it has seen that afterwards.
+    /// Like the other steps of [`Self::setattr`], returns the inode's new `stat` if it has taken one.
     fn change_times(
         &self,
         id: NodeId,
         Changes { accessed, modified, .. }: Changes,
         changed: SystemTime,
     ) -> Result<Option<Stat>> {
-        // After a link, a rename or an unlink the kernel sends the time that the file has.
+        // After a link, a rename or an unlink the kernel sends the mtime that the file already has.
         let is_needless = |stat: &Stat| {
             let is_same =
                 matches!(modified, Some(Time::At(time)) if Some(time) == sys::mtime(stat));
@@ -282,7 +282,7 @@ impl Metadata {
         let mut open = self.files.find(id).filter(|open| open.storage().is_some());
         if open.is_none() && modified.is_some() && self.is_file(id)? {
             match self.stat(id)? {
-                // A crash may have left a log or a note whose time overrules the inode's.
+                // A crash may have left a log or an xattr whose mtime overrides the inode's.
                 stat if !is_needless(&stat) => open = Some(self.files.get(id)?),
                 // Nobody will read its mark again.
                 stat if stat.st_nlink == 0 => return Ok(Some(stat)),
@@ -295,7 +295,7 @@ impl Metadata {
                 other => other?,
             };
             return self.change_at(id, false, changed, |inode, stat| {
-                // The packer puts a directory's time back, and must not undo this.
+                // The packer restores a directory's mtime after its work, and must not undo this change.
                 let _steady = self.shared.inodes.steady();
                 let is_done = is_regular(stat) && is_needless(stat);
                 if is_done { Ok(()) } else { set_times(inode, accessed, modified) }
@@ -305,7 +305,7 @@ impl Metadata {
         if accessed.is_none() && open.hold_modified(time) {
             return Ok(None);
         }
-        // A writer's times look the same as any other, and a `touch` is allowed on an append-only file.
+        // Timestamps from a write look like any others, and a `touch` is allowed on an append-only file.
         let is_by_choice =
             matches!(accessed, Some(Time::At(_))) || (accessed.is_none() && !open.has_writers());
         open.update_attributes(|content| {

@@ -26,7 +26,7 @@ pub(crate) struct NewNode {
     pub umask: u32,
 }
 
-/// Each [`Attributes`] that it returns counts as a lookup until it is forgotten.
+/// Each [`Attributes`] that a method returns counts as a lookup until it is forgotten.
 pub(crate) struct Names {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
@@ -93,7 +93,7 @@ impl Names {
         let identity = self.shared.inodes.identity(id).ok().filter(|_| id != ROOT);
         attributes.generation = identity.map_or(0, |identity| identity.generation as u32);
         if attributes.stat.st_ino != id {
-            // This reply has space for one number only. The kernel has to ask for the other.
+            // This reply has one field for both node id and inode number. The kernel must ask for the latter.
             attributes.lifetime = Duration::ZERO;
             self.shared.kernel.expire_attributes(id);
         }
@@ -131,7 +131,7 @@ impl Names {
         }
     }
 
-    /// Looks up a node that the daemon knows, by no name.
+    /// Looks up a node that the daemon knows, by id rather than by name.
     pub(in crate::fs) fn look_up_again(&self, id: NodeId) -> Result<Attributes> {
         let found = self.shared.inodes.enter_again(id)?;
         let marker = self.is_unseen(id, &found.stat).then(|| Marker::of_inode(&found.fd));
@@ -281,7 +281,7 @@ impl Names {
         })?;
         // The next sync has to cover the count of links.
         _ = self.metadata.change(id, false, |_, _| Ok(()));
-        // An O_TMPFILE gets its first name, which is its rename.
+        // An O_TMPFILE gets its first name, which is handled like a rename.
         if stat.st_nlink == 0 {
             if let Some(open) = self.files.find(id) {
                 open.set_removed(false);
@@ -291,7 +291,7 @@ impl Names {
         Ok(entry)
     }
 
-    /// Gets the file with this name ready for another, or if it `is_removed` for doing without it.
+    /// Prepares the file with this name for being renamed, or for losing the name if `is_removed`.
     fn before_unnaming(&self, (parent, name): (NodeId, &OsStr), is_removed: bool) -> Result<()> {
         let stat = || -> Result<Stat> {
             let dir = self.shared.inodes.steady().dir(parent)?;
@@ -319,7 +319,8 @@ impl Names {
         self.shared.inodes.id_of(self.shared.inodes.number(stat.st_dev, stat.st_ino))
     }
 
-    /// Runs `remove`, which takes `link` from `doomed`. What the mount does not show is not in its way.
+    /// Runs `remove`, which unlinks `link` from `doomed`. If entries that the mount hides keep a
+    /// directory from being empty, removes them and retries.
     fn removing(
         &self,
         dir: &Dir,
@@ -330,7 +331,7 @@ impl Names {
         match remove() {
             Err(Errno::NOTEMPTY) => {
                 let below = dir.child(&link.name)?;
-                // A daemon that was killed may have left these.
+                // A daemon that was killed may have left hidden entries.
                 if self.shared.inodes.is_shared(doomed.stat.st_dev) {
                     clear_hidden(&below);
                 }
@@ -460,7 +461,7 @@ impl Names {
         let queued = self.files.get(id).and_then(|open| {
             let layout =
                 || open.inspect(|content| Ok(content.file().and_then(|file| file.settings())));
-            // While one conversion is pending the file's lock may be held for long, and is not needed.
+            // During a pending conversion the content lock may be held for long, so skip the layout check.
             if open.pending().conversion.is_some()
                 || open.is_being_rewritten()
                 || layout()?.map(Settings::algorithm) != Some(algorithm)

@@ -1,7 +1,8 @@
-//! Offsets of 31 bits for the directories of ext4, whose own are hashes of 63.
+//! 31-bit offsets for ext4 directories, whose own offsets are 63-bit hashes.
 //!
-//! ext4 gives a 32-bit program the upper half alone, and FUSE does not tell us of such a program. So
-//! all get that half. Where it does not rise, they get the next number, and the real offset is kept here.
+//! ext4 gives a 32-bit program only the upper half of the hash, and FUSE does not say which programs
+//! are 32-bit. So all get that half. If it is not above the previous offset, the entry gets the next
+//! number, and its real offset is kept here.
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -38,7 +39,7 @@ impl ShortOffsets {
         }
     }
 
-    /// An offset from which the directory goes on with the same entry.
+    /// An ext4 offset that resumes the listing at the same entry as `short`.
     pub fn widen(&self, dir: NodeId, short: u64) -> u64 {
         self.0.lock().get(&(dir, short)).copied().unwrap_or(short.min(END) << 32)
     }

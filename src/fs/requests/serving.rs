@@ -6,7 +6,7 @@ use crate::fs::background::scheduler::Lane;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effect {
     None,
-    /// It tells of writes, past or to come. The file decides whether it has to wait during a freeze.
+    /// The request carries or precedes writes. The file decides whether it has to wait during a freeze.
     Writes,
     Change,
 }
@@ -14,10 +14,10 @@ pub(crate) enum Effect {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Wait {
     Nothing,
-    /// It needs the content of this file, which a long rewrite may have.
+    /// The request needs this file's content lock, which a long rewrite may hold.
     Rewrite(NodeId),
-    /// It may come from a `munmap` that does not wait for the writes which it has queued. If it were
-    /// answered, the mount could end before they come.
+    /// The request may come from a `munmap` that does not wait for the writes which it has queued. If
+    /// it were answered at once, the mount could end before they arrive.
     QueuedWrites(NodeId),
 }
 

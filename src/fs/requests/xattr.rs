@@ -36,7 +36,7 @@ impl Xattrs {
         Self { shared, files, metadata, has_selinux: sys::has_selinux() }
     }
 
-    /// The kernel leaves it to us who may change a `system.` attribute, such as the ACL of NFSv4.
+    /// The kernel leaves it to us to check who may change a `system.` attribute, such as an NFSv4 ACL.
     fn check_may_change(&self, id: NodeId, caller: Caller, name: &OsStr) -> Result<()> {
         let owner = || self.metadata.stat(id).map(|stat| stat.st_uid);
         let is_unchecked = name.as_bytes().starts_with(b"system.")
@@ -64,7 +64,7 @@ impl Xattrs {
             return Ok(self.shared.rules.rule_of(id)?.to_string().into_bytes());
         }
         match self.read(id, name) {
-            // On this `ls -l` stops asking for each file's label.
+            // EOPNOTSUPP makes `ls -l` stop asking for each file's label.
             Err(error)
                 if name == "security.selinux" && !self.has_selinux && error.is(Errno::NODATA) =>
             {
@@ -124,7 +124,8 @@ impl Xattrs {
         self.metadata.change(id, name == sys::CAPABILITY_XATTR, |inode, _| {
             let (path, _steady) = (sys::proc_path(inode), sys::modes_steady());
             rustix::fs::setxattr(&path, &*stored_xattr(name), value, flags)?;
-            // Setting an ACL is a chmod, and as root we are spared its rule for the setgid bit.
+            // Setting an ACL clears setgid as a chmod does, but not when a root daemon sets it for
+            // the caller.
             if name == "system.posix_acl_access" && !caller.is_root() {
                 let stat = rustix::fs::fstat(inode)?;
                 let mode = Mode::from_raw_mode(stat.st_mode);

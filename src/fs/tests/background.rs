@@ -19,7 +19,7 @@ use crate::sys::{Dir, FilesystemKind};
 const HOUR: Duration = Duration::from_secs(3600);
 const MIB: usize = 1 << 20;
 
-/// It shrinks to under a half when it is cooled.
+/// Data whose stored size shrinks to under a half when it is cooled.
 fn repetitive(windows: u64) -> Vec<u8> {
     (0..windows).flat_map(|seed| text(seed, MIB / 4).repeat(4)).collect()
 }

@@ -1,4 +1,5 @@
-//! A fake of the kernel's write cache: it takes writes while a file's attributes last, and sends them when asked.
+//! A fake of the kernel's write cache. It takes writes until a file's attributes expire, and sends
+//! them when asked.
 
 use std::collections::HashMap;
 use std::io;

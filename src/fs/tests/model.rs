@@ -138,7 +138,7 @@ impl Run {
                 self.rig.fs.files.fsync(writer.id)?;
                 assert!(self.store.get(name) == *bytes, "fsync has left out writes to {name}");
             }
-            // One that fails may have been made or not.
+            // A truncation that fails may or may not have taken effect.
             (18..20, Some(_)) if !self.is_failing => self.truncate(name)?,
             (20..22, Some(_)) if name != other => self.rename(name, other)?,
             (22, Some(_)) => {

@@ -120,7 +120,7 @@ fn a_large_directory_is_packed_and_reclaimed_a_part_at_a_time() {
     let store = Store::new();
     let rig = packing(&store);
     (0..96).for_each(|n| write(&rig, &n.to_string(), &text(n, 60_000)));
-    // The files bear the real time, so one survey has to come after all are old enough.
+    // The files' timestamps are real time, so one survey has to come after all are old enough.
     rig.clock.step(10 * AGE);
     rig.pass(AGE);
     let whole = store.packs();
@@ -135,7 +135,7 @@ fn a_large_directory_is_packed_and_reclaimed_a_part_at_a_time() {
 fn files_that_come_of_age_one_after_another_share_a_pack() {
     let store = Store::new();
     let rig = packing(&store);
-    // Two of them would gain nothing from a pack.
+    // Any two of these files alone would gain nothing from a pack.
     (0..FILES).for_each(|n| write(&rig, &n.to_string(), &text(n, 60_000)));
     rig.pass(3 * AGE);
     assert!(members(&store) > FILES / 2);

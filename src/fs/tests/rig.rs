@@ -75,7 +75,7 @@ impl Store {
         packs.map(|entry| entry.metadata().unwrap().len()).collect()
     }
 
-    /// What a copy of the store would have now.
+    /// The bytes of file `name`, as a copy of the store made now would have them.
     pub fn get(&self, name: &str) -> Vec<u8> {
         let file = self.open(name);
         let mut bytes = vec![0; file.size() as usize];

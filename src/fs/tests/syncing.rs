@@ -74,7 +74,7 @@ fn a_thousand_requests_wait_with_no_thread_until_the_freezes_holder_is_dead() {
     }
     rig.pass(60 * SECOND);
     assert_eq!((served.load(SeqCst), store.path("").read_dir().unwrap().count()), (0, 0));
-    // The news that its directory is closed never comes.
+    // The daemon never gets a release for the holder's directory handle.
     holder.kill().and_then(|()| holder.wait()).unwrap();
     rig.pass(SECOND / 2);
     assert_eq!(served.load(SeqCst), 1000);

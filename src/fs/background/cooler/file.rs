@@ -18,7 +18,8 @@ use crate::layout::{Cooling, capabilities};
 use crate::store::{Cold, Operation, Sharing, Target};
 use crate::sys::{self, xattr};
 
-/// On a file that keeps changing: its salt, a generation, and a second by which it had that one.
+/// On a file that keeps changing: its salt, a generation, and a Unix time by which the file had
+/// reached that generation.
 const AGED_XATTR: &str = "user.pleatfs.aged";
 
 /// When a file has to be looked at again, if nobody changes it.
@@ -55,7 +56,7 @@ impl FileCooler {
         self.shared.scheduler.schedule(Job::Sweep, delay);
     }
 
-    /// Cools what is due of file `id`, which by its inode's time `is_old` as a whole.
+    /// Cools the data of file `id` that is old enough. `is_old` says that all is, by the inode's timestamps.
     pub(super) fn cool(&self, id: NodeId, is_old: bool) -> Next {
         let is_thawed = self.shared.freeze.check_before(Stage::Quieting);
         let cooled = is_thawed.and_then(|()| self.try_to_cool(id, is_old));
@@ -84,7 +85,7 @@ impl FileCooler {
         {
             return Ok(Next::Never);
         }
-        // The kernel keeps the time of a file that is being written to itself.
+        // While a file is being written, the kernel caches its mtime, so the inode's may be too old.
         let is_written = |open: &OpenFile| {
             open.has_writers() && self.shared.clock().since(open.pending().last_write) < self.age
         };
@@ -96,7 +97,7 @@ impl FileCooler {
             self.shared.options.policy.settings(inherited),
         );
         let can_cool = |settings| capabilities(settings).is_incremental;
-        // Only a prefix gives these unasked, and the name may have lost it since.
+        // Short of a command, only a name prefix selects these settings. A rename may have dropped it since.
         let had_prefix = |it: Settings| {
             capabilities(it).is_raw || (it.codec() == Codec::Lzw && usual.codec() != Codec::Lzw)
         };
@@ -168,7 +169,7 @@ fn cool_whole(
         return Ok(());
     }
     let storage = guard.storage(true)?;
-    // Another name may be outside the store, and there the file must stay plain.
+    // Another hard link may be outside the store, where the file must stay plain.
     if is_plain && sys::stat(storage.file())?.st_nlink > 1 {
         return Ok(());
     }

@@ -20,13 +20,13 @@ use crate::fs::requests::names::Names;
 use crate::parallel::{Priority, at_priority};
 
 const SHORTEST_REST: Duration = Duration::from_secs(1);
-/// The rest between two sweeps is at least this many times as long as the walk.
+/// The pause between two sweeps is at least this many times as long as the directory walk took.
 const REST_FOR_WALK: u32 = 20;
 
 pub(in crate::fs) struct Cooler {
     names: Arc<Names>,
     cooler: FileCooler,
-    /// What the last sweep has found, and when its rest ends.
+    /// The result of the last sweep, and the earliest time for the next.
     last: Mutex<Option<(LastSweep, Instant)>>,
 }
 
@@ -45,7 +45,8 @@ impl Cooler {
         }
     }
 
-    /// The sweep comes well before the change is due, to date the data of files that keep changing.
+    /// Schedules a sweep well before the changed data is old enough to cool, in order to timestamp
+    /// the data of files that keep changing.
     pub fn note_change(&self) {
         self.cooler.sweep_within(self.cooler.age / 4);
     }

@@ -1,4 +1,4 @@
-//! One walk through the store, which opens only the files that may have something due.
+//! One walk through the store, which opens only the files that may have data old enough to cool.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -29,7 +29,7 @@ pub(super) struct Sweep<'a> {
     began: SystemTime,
     last: Option<&'a LastSweep>,
     left: HashSet<Inode>,
-    /// The time that it has spent on directories.
+    /// The time spent reading directories.
     walking: Duration,
     was_called_off: bool,
 }
@@ -38,10 +38,10 @@ fn time(stamp: StatxTimestamp) -> SystemTime {
     sys::join_time(stamp.tv_sec, stamp.tv_nsec).unwrap_or(UNIX_EPOCH)
 }
 
-/// The next entries with no prefix. `None` at the end.
+/// The next batch of entries whose names have no layout prefix. `None` at the end.
 fn next_entries(dir: &Dir, stream: &mut DirStream) -> Option<Vec<(OsString, Statx)>> {
     let batch = stream.next_batch().ok().filter(|batch| !batch.is_empty())?;
-    // A bind mount may lead back into the mount, which must not be asked.
+    // A bind mount may lead back into our own mount, and the daemon must not send itself requests.
     let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC | AtFlags::NO_AUTOMOUNT;
     let look = |name: OsString| {
         let found =
@@ -72,7 +72,7 @@ impl<'a> Sweep<'a> {
         self.was_called_off
     }
 
-    /// Also returns the time spent on directories. `None` if it was called off.
+    /// Runs the sweep. Returns its result and the time spent reading directories, or `None` if cancelled.
     pub fn run(mut self) -> Option<(LastSweep, Duration)> {
         let mut directories = vec![ROOT];
         while let Some(id) = directories.pop() {
@@ -87,7 +87,7 @@ impl<'a> Sweep<'a> {
         (!self.was_called_off).then_some(((self.began, self.left), self.walking))
     }
 
-    /// Deals with the files of a directory, and looks up its directories into `below`.
+    /// Cools the files of a directory that are due, and adds its subdirectories, looked up, to `below`.
     fn visit(&mut self, id: NodeId, below: &mut Vec<NodeId>) -> Result<()> {
         let dir = self.cooler.shared.inodes.steady().dir(id)?;
         let mut stream = dir.stream()?;

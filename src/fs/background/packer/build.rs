@@ -45,7 +45,7 @@ pub(super) struct Built<'a> {
     pub pack_dir: Arc<PackDir<'a>>,
     pub owner: u32,
     pub new_members: Vec<NewMember<'a>>,
-    /// The packs that can go once all have joined.
+    /// The old packs to remove once all their members have joined this one.
     pub replaces: Vec<OsString>,
 }
 
@@ -99,12 +99,13 @@ impl<'a> Run<'a> {
                         &self.shared.inodes.path_of(pack_dir.node.id).join(&entry.name),
                         &error,
                     );
-                    // A copy of the others would only take more space.
+                    // The old pack must stay for this member, so copying the others would only take
+                    // more space.
                     if entry.member.is_some() {
                         return Ok(None);
                     }
                 }
-                // It has left its pack, or is about to, and that queues the directory anew.
+                // The member has left its pack, or is about to, which queues the directory again.
                 _ if entry.member.is_some() => return Ok(None),
                 _ => {}
             }
@@ -137,7 +138,8 @@ impl<'a> Run<'a> {
         Ok(Some(built))
     }
 
-    /// The pack has its name only once it has its mark, and so is never taken for a user's file.
+    /// Writes a pack into directory `id`. It is linked only once it has its mark, so that it is never
+    /// mistaken for a user's file.
     fn install(&self, id: NodeId, owner: u32, pack: u64, bytes: &[u8]) -> Result<()> {
         let (_pass, dir) = (self.shared.freeze.enter()?, self.shared.inodes.steady().dir(id)?);
         let make = || dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, Mode::empty());

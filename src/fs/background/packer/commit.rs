@@ -81,7 +81,7 @@ impl<'a> Run<'a> {
             built.new_members.first().filter(|_| !any_joined).map(|it| pack_name(it.member.pack));
         let replaced = built.replaces.iter().filter(|_| all_moved);
         for name in replaced.chain(&unused) {
-            // It may have made way for a user's file.
+            // The pack may have been renamed so that a user's file could have its name.
             let removed = self.change_entries(dir, |dir| {
                 if is_pack(dir, name) { remove_pack(dir, name) } else { Ok(()) }
             });

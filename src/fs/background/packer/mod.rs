@@ -28,14 +28,15 @@ use crate::parallel::{Priority, at_priority};
 use crate::store::{Exclusions, Outcome, Packing};
 use crate::sys::lock_order::{self, Rank};
 
-/// The rest after a run in the background is this many times as long as its surveys.
+/// The pause after a background run is this many times as long as its surveys took.
 const REST_FOR_SURVEY: u32 = 10;
 
 pub(in crate::fs) struct Packer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     names: Arc<Names>,
-    /// Held for a whole run, since a new pack looks like one that has lost its members. With the end of the rest.
+    /// Held for a whole run, since another run would take a new pack for one that has lost its
+    /// members. The value is the earliest time for the next background run.
     running: lock_order::Mutex<Option<Instant>>,
     commands_waiting: AtomicU64,
     no_gain: Mutex<LruCache<Version, ()>>,
@@ -48,7 +49,7 @@ impl Packer {
         Self { shared, files, names, running, commands_waiting: 0.into(), no_gain }
     }
 
-    /// Waits for the end of a run, and lets no other begin.
+    /// Waits for the current run to end, and blocks new runs until the result is dropped.
     pub fn hold_off(&self) -> impl Sized {
         self.commands_waiting.fetch_add(1, Relaxed);
         let running = self.running.lock();
@@ -74,7 +75,7 @@ impl Packer {
         })
     }
 
-    /// For a command. `progress` hears how many logical bytes are done.
+    /// Packs `dir` for a command. `progress` is called with the number of logical bytes done.
     pub fn pack(
         &self,
         dir: NodeId,
@@ -122,13 +123,13 @@ impl Packer {
         *rested = Some(shared.clock().now() + surveying * REST_FOR_SURVEY);
     }
 
-    /// The next mount would not know which packs have lost members.
+    /// Reclaims all queued waste at unmount: the next mount would not know which packs have lost members.
     pub fn reclaim_queued(&self) {
         let _running = self.hold_off();
         self.take_queued(&Packing::default(), &|| Ok(()), true);
     }
 
-    /// Returns the time that it has spent on surveys.
+    /// Processes queued directories, and returns the time spent on surveys.
     fn take_queued(&self, packing: &Packing, go_on: GoOn, is_last: bool) -> Duration {
         let Ok(run) = self.run(packing, go_on) else { return Duration::ZERO };
         let (queue, taken) = (&self.shared.pack_queue, self.shared.pack_queue.take(is_last));

@@ -7,18 +7,18 @@ use super::survey::{Entry, OldPack};
 use crate::pack::{MAX_DATA, MAX_MEMBERS};
 use crate::store::likeness;
 
-/// A pack of no more logical bytes is merged with any new one.
+/// A pack of up to this many logical bytes is merged into any new pack.
 const TINY: u64 = 128 << 10;
 
 /// The files of one new pack, among them all members of the packs that it replaces.
 #[derive(Default)]
 pub(super) struct Unit {
     pub owner: u32,
-    /// The members come later than the others.
+    /// At first only the unpacked files. The members of the replaced packs are added later.
     pub files: Vec<Entry>,
-    /// By id and name.
+    /// The packs that it replaces, by id and name.
     pub replaces: Vec<(u64, OsString)>,
-    /// How many members those have.
+    /// How many members the replaced packs have.
     pub members: usize,
     pub size: u64,
 }
@@ -29,7 +29,7 @@ impl Unit {
     }
 }
 
-/// The last of `units`, or a new one if that has no space.
+/// Adds `size` to the last of `units` and returns it, starting a new unit if the files do not fit.
 fn with_space(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mut Unit {
     if !units.last().is_some_and(|it| it.owner == owner && it.has_space(files, size)) {
         units.push(Unit { owner, ..Unit::default() });
@@ -39,7 +39,7 @@ fn with_space(units: &mut Vec<Unit>, owner: u32, files: usize, size: u64) -> &mu
     &mut units[last]
 }
 
-/// A pack without members becomes a unit without files.
+/// Plans the new packs of a directory. A pack without members becomes a unit without files.
 pub(super) fn plan(
     packs: &BTreeMap<u64, OldPack>,
     loose: Vec<Entry>,

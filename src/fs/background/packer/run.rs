@@ -18,11 +18,11 @@ use crate::storage::map_sharing_syncs;
 use crate::store::{Exclusions, Packed, Packing};
 use crate::sys;
 
-/// Tells a file that has stayed as it was from all others.
+/// Device, inode number and ctime, which identify a file for as long as it is unchanged.
 pub(super) type Version = (u64, u64, u64);
 pub(super) type GoOn<'a> = &'a (dyn Fn() -> Result<()> + Sync);
 
-/// A node that has been looked up, until this is dropped.
+/// Holds one lookup count on a node until it is dropped.
 pub(super) struct Looked<'a> {
     pub names: &'a Names,
     pub id: NodeId,

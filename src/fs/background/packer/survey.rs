@@ -18,9 +18,9 @@ use crate::storage::InodeStat;
 use crate::store::own_prefix;
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
-/// A file whose mark would take a block of its own has to be larger to gain.
+/// If a file's mark would need a disk block of its own, packing pays only above this size on disk.
 const WORTH_A_BLOCK: u64 = 16 << 10;
-/// No more files of a directory are in memory at once.
+/// The most files of one directory that are kept in memory at once.
 pub(super) const MOST_ENTRIES: usize = if cfg!(test) { 16 } else { 16 << 10 };
 
 pub(super) struct Entry {
@@ -29,7 +29,7 @@ pub(super) struct Entry {
     pub owner: u32,
     pub size: u64,
     pub stored: u64,
-    /// The disk space that it has to itself.
+    /// The disk space of its own inode, without any share of a pack.
     pub on_disk: u64,
     pub member: Option<Member>,
 }
@@ -40,9 +40,9 @@ pub(super) struct OldPack {
     /// How many members it has, and their logical bytes.
     pub members: usize,
     pub live: u64,
-    /// The logical bytes of all that were ever its members, or `None` if it has to stay as it is.
+    /// The logical bytes of all members, past and present, or `None` if the pack must not be rewritten.
     pub data_len: Option<u64>,
-    /// It has lost its mark, or a crash has left a member on its way in or out.
+    /// The pack has lost its mark, or a crash interrupted a member that was joining or leaving.
     pub needs_rewrite: bool,
 }
 
@@ -51,7 +51,7 @@ pub(super) struct Survey {
     pub packs: BTreeMap<u64, OldPack>,
     pub loose: Vec<Entry>,
     pub directories: Vec<OsString>,
-    /// That of the next pack.
+    /// The generation for the next pack.
     pub generation: u32,
     /// When to look again at the files that are too young.
     pub due_in: Option<Duration>,
@@ -86,14 +86,15 @@ enum Found {
 }
 
 impl Survey {
-    /// The packs alone.
+    /// Starts a survey by finding the packs of `dir`.
     pub fn begin(run: &Run, dir: &Dir) -> Result<Self> {
         let mut survey = Self { device: sys::stat(dir)?.st_dev, ..Self::default() };
         each_name(run, dir, |name| survey.add_pack(dir, &name)).map(|()| survey)
     }
 
-    /// Counts the members, and finds the files that have stayed unchanged for `adds_after`. `take` gets
-    /// them whenever there are too many. It fails unless it has seen every member, since a pack without any is removed.
+    /// Counts the members, and finds the files that have stayed unchanged for `adds_after`. Those are
+    /// passed to `take` whenever there are too many to keep. Fails unless every member was seen,
+    /// since a pack that seems to have none is removed.
     pub fn add_files(
         &mut self,
         run: &Run,
@@ -140,7 +141,7 @@ impl Survey {
             Err(Errno::NOENT) => return Ok(Found::Other),
             other => other?,
         };
-        // A bind mount may lead back into the mount, which must not be asked.
+        // A bind mount may lead back into our own mount, and the daemon must not send itself requests.
         if Location::of(&inode)?.is_mount_root {
             return Ok(Found::Directory);
         }
@@ -163,7 +164,7 @@ impl Survey {
 
     fn count(&mut self, member: Member, stat: &Stat, marker: Marker) {
         if let Some(pack) = self.packs.get_mut(&member.pack) {
-            // Its other name may be beside a copy of this pack.
+            // A member's other hard link may be in a directory with a copy of this pack.
             pack.data_len.take_if(|_| stat.st_nlink > 1 || stat.st_uid != pack.owner);
             pack.needs_rewrite |= marker.moving().is_some();
             (pack.members, pack.live) = (pack.members + 1, pack.live + member.size);
@@ -177,7 +178,7 @@ impl Survey {
         let (owner, is_unmarked) =
             (sys::stat(storage.file())?.st_uid, Marker::read(&*storage)?.is_absent());
         let pack = Pack::open(storage).ok();
-        // Without its table, nothing tells its members from files of zeros.
+        // If an unmarked pack's table is unreadable, its members cannot be told from files of zeros.
         if is_unmarked
             && !pack
                 .as_ref()
@@ -200,7 +201,7 @@ impl Survey {
             needs_rewrite: is_unmarked,
         };
         self.has_unmarked |= is_unmarked;
-        // A second with this id is left where it is.
+        // If two packs have this id, both are left as they are.
         self.packs.entry(id).and_modify(|first| first.data_len = None).or_insert(old);
         Ok(())
     }
@@ -228,10 +229,11 @@ impl Survey {
             return Ok(());
         }
         let now = sys::nanoseconds(run.shared.clock().wall());
-        // A time in the future is that of a clock that has been set back.
+        // A timestamp in the future means that the clock has been set back.
         let unchanged_for = now.checked_sub(marker.changed(&own)).map_or(age, Duration::from_nanos);
         if let Some(left) = age.checked_sub(unchanged_for).filter(|left| !left.is_zero()) {
-            // Files that come of age one after another would be tried in groups too small to gain.
+            // Files that become old enough one after another would be tried in groups too small to
+            // save space.
             let left = left.max(age / 2);
             self.due_in = Some(self.due_in.map_or(left, |sooner| sooner.min(left)));
             return Ok(());

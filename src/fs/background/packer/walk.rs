@@ -1,4 +1,4 @@
-//! Going through directories, and carrying out what they need by the batch.
+//! Walking directories, and building and committing their packs in batches.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use crate::layout::COLD_CODEC;
 use crate::store::{is_locked_for_writing, parse_codec};
 use crate::sys::{self, Dir, FilesystemKind};
 
-/// The files that share the three syncs of a commit, and the logical bytes.
+/// How many files, or logical bytes, share the three syncs of one commit.
 const BATCH: (usize, u64) = (4096, 64 << 20);
 const RETRY_AFTER: Duration = Duration::from_secs(60);
 
@@ -28,7 +28,7 @@ struct Batch<'a> {
 }
 
 impl<'a> Run<'a> {
-    /// Deals with each directory, and with those below it if it comes with `true`.
+    /// Packs each directory of `tops`, recursively if it is paired with `true`.
     pub(super) fn visit_all(&self, tops: &[(NodeId, bool)], progress: &dyn Fn(u64)) -> Result<()> {
         let look_up = |id| match id {
             ROOT => Some(Looked { names: self.names, id, is_regular: false, size: 0 }),
@@ -40,7 +40,7 @@ impl<'a> Run<'a> {
             .collect();
         let (mut batch, mut seen) = (Batch::default(), HashSet::new());
         while let Some((node, is_recursive)) = pending.pop() {
-            // A second survey would take the first one's packs for empty.
+            // Finish the batch first: a second survey of a directory would take its new packs for empty.
             if !seen.insert(node.id) {
                 self.carry_out(std::mem::take(&mut batch).units)?;
             }
@@ -81,7 +81,7 @@ impl<'a> Run<'a> {
         let (shared, id, node) = (self.shared, node.id, Arc::new(node));
         let (dir, start) = (shared.inodes.steady().dir(id)?, shared.clock().now());
         let stat = sys::stat(&*dir)?;
-        // That is another store, which somebody else has mounted.
+        // A directory that is locked for writing is another store, which somebody else has mounted.
         if stat.st_nlink == 0 || (id != ROOT && dir.readable().is_ok_and(is_locked_for_writing)) {
             return Ok(());
         }
@@ -137,7 +137,7 @@ impl<'a> Run<'a> {
         Ok(())
     }
 
-    /// Takes as many of `units` as fit the memory, and gives them the members of the packs that they replace.
+    /// Takes as many of `units` as fit in memory, and adds the members of the packs that they replace.
     fn next_with_members(
         &self,
         survey: &Survey,
@@ -164,7 +164,7 @@ impl<'a> Run<'a> {
         Ok(taken)
     }
 
-    /// On a full disk, the space that some units free lets the others follow.
+    /// Builds and commits `units`. Those that hit a full disk are retried once the others have freed space.
     fn carry_out(&self, mut units: Vec<(Arc<PackDir<'a>>, Unit)>) -> Result<()> {
         while !units.is_empty() {
             let results = self.side_by_side(&units, |(pack_dir, unit)| self.build(pack_dir, unit));
@@ -184,7 +184,7 @@ impl<'a> Run<'a> {
                     }
                 }
             }
-            // What has been built is used, since it takes space already.
+            // Even after a cancellation, commit the packs that are built, since they take space already.
             self.commit(&batch).and(stop)?;
             units = again;
         }

@@ -11,8 +11,8 @@ use crate::format::{AtRest, Marker};
 use crate::sys;
 
 impl Backing {
-    /// Goes before whatever moves the inode's ctime and is no write: that would leave a torn file
-    /// damaged. If it gives ESTALE, the kernel has the size from before the power cut.
+    /// Call before anything but a write changes the inode's ctime, after which a torn file would
+    /// count as damaged. ESTALE means that the kernel has the size from before the power cut.
     pub fn redate_if_torn(&mut self) -> Result<()> {
         if !self.cached_stat.is_some_and(|it| it.may_be_torn) {
             return Ok(());
@@ -25,7 +25,7 @@ impl Backing {
         if !was_attached {
             self.detach();
         }
-        // A file that cannot be read can still be moved or given away.
+        // A file that cannot be read can still be renamed or given another owner.
         redated.or_else(|error| if error.is_stale() { Err(error) } else { Ok(()) })
     }
 
@@ -77,7 +77,7 @@ impl Backing {
         self.refresh_mark(pin.fd.as_fd(), pin.stat, true)
     }
 
-    /// Lets the mark give the size and ctime of a file that has been changed and has come to rest.
+    /// Writes the size and ctime into the mark, once a changed file is at rest.
     pub fn summarize(&mut self) {
         let is_at_rest = self.file().is_some_and(BackingFile::is_at_rest);
         if let Some(cached_stat) =

@@ -1,5 +1,5 @@
-//! An open file's way to the store: its descriptor, and the proof that the file there is still the
-//! one that the kernel was told of.
+//! An open file's access to the store: its descriptor, and the check that the backing file is still
+//! the one that the kernel was told of.
 
 mod mark;
 
@@ -27,24 +27,25 @@ struct Attached {
     file: Option<BackingFile>,
 }
 
-/// Any of its methods may fail as stale, if the store has another file now.
+/// Any method may fail with [`Error::Stale`] if the backing file was replaced or changed from outside.
 pub(super) struct Backing {
     pub shared: Arc<Shared>,
     pub id: NodeId,
     identity: Identity,
     attached: Option<Attached>,
-    /// The node's own, which only this changes once it is set.
+    /// A copy of the node's cached stat. Once that is set, only this `Backing` changes it.
     cached_stat: Option<CachedStat>,
-    /// The kernel may be holding writes, which a mere change of the inode's time must not cost.
+    /// The kernel may have cached writes, which must not be lost just because the inode's timestamp changed.
     pub has_writers: bool,
-    /// Setuid bits or capabilities were set after writes that may still be on their way. The
-    /// store's filesystem would take them off again.
+    /// Setuid bits or capabilities were set after writes that may still be on their way. The store's
+    /// filesystem would clear them when those writes arrive.
     pub keeps_privileges: bool,
     /// The length or a time has changed since the mark was brought up to date.
     mark_is_behind: bool,
     /// The inode as it was last seen.
     stat: Option<Stat>,
-    /// The daemon has made the file, and has not checked it since. Its ctime may be later than was seen.
+    /// The daemon has created the file and not checked it since. Its ctime may be later than the one
+    /// recorded.
     is_new: bool,
 }
 
@@ -97,7 +98,7 @@ impl Backing {
         }
     }
 
-    /// Sets whether the kernel's pages must go at the next `open`, and returns whether they had to.
+    /// Sets whether the kernel must drop its pages at the next `open`, and returns the previous value.
     pub fn set_pages_outdated(&mut self, outdated: bool) -> bool {
         let were = self.cached_stat.is_some_and(|it| it.pages_outdated);
         self.edit_cached_stat(|it| it.pages_outdated = outdated);
@@ -107,7 +108,8 @@ impl Backing {
     /// Gives up the descriptor, and with it whatever is not saved.
     pub fn detach(&mut self) {
         self.end_request();
-        // Closing would release it too, but others may hold the descriptor a little longer.
+        // Closing would release the write claim too, but other threads may hold the descriptor a
+        // little longer.
         if let Some(attached) = self.attached.take().filter(|it| it.writable) {
             release_claim(attached.storage.file());
         }
@@ -120,18 +122,19 @@ impl Backing {
         self.cached_stat?.matches(&stat, watchful).then_some(stat)
     }
 
-    /// The inode as it was last seen, which a change has done both before and after.
+    /// The inode's last `stat`. Every change takes one both before and after.
     pub fn last_stat(&self) -> Option<Stat> {
         self.stat
     }
 
-    /// Whether all of the file is in memory, under an inode that the daemon has just made. A change that
-    /// leaves it so cannot mix with one from outside, and the check before the first save finds that.
+    /// Whether the daemon has just created the inode, and all of the file is still in memory. A change that
+    /// stays in memory cannot mix with one from outside, which the check before the first save detects.
     pub fn is_new(&self) -> bool {
         self.is_new && self.file().is_some_and(BackingFile::is_in_memory)
     }
 
-    /// Checks the file behind the descriptor, if there is one. What that shows holds until [`Self::end_request`].
+    /// Checks for a change from outside, if there is a descriptor. The `stat` that this takes is
+    /// cached until [`Self::end_request`].
     pub fn verify(&mut self) -> Result<()> {
         let Some(storage) = self.storage() else { return Ok(()) };
         let stat = sys::stat(storage.file())?;
@@ -139,14 +142,14 @@ impl Backing {
         self.compare(&stat)
     }
 
-    /// Stands for [`Self::verify`] while the file [is new](Self::is_new).
+    /// Used in place of [`Self::verify`] while the file [is new](Self::is_new).
     pub fn assume_untouched(&self) {
         if let Some((storage, stat)) = self.storage().zip(self.stat) {
             storage.known.remember(&stat);
         }
     }
 
-    /// From now on the store is asked again.
+    /// Drops the `stat` that was cached for the request.
     pub fn end_request(&self) {
         if let Some(storage) = self.storage() {
             storage.known.forget();
@@ -175,7 +178,8 @@ impl Backing {
         let only_ctime = cached_stat.matches(stat, false);
         let is_same = match self.file() {
             Some(file) if file.settings().is_some() => file.is_current()?,
-            // An append from outside moves the end, at which the kernel would put the next one.
+            // An append from outside moves the end of the file, and the kernel's next append would
+            // overwrite it.
             Some(file) => {
                 (only_ctime || self.has_writers)
                     && file.is_current()?
@@ -237,7 +241,8 @@ impl Backing {
         Ok(self.storage().ok_or(Errno::BADF)?)
     }
 
-    /// Like [`Self::attach`], and reads a file of up to `limit` stored bytes in one call, as a program's read.
+    /// Like [`Self::attach`], and reads a file of up to `limit` stored bytes in one call. That counts
+    /// as a program's read for the access time.
     pub fn read_for_program(&mut self, limit: u64) -> Result<()> {
         let notes_access = self.shared.notes_access();
         if notes_access && self.attached.is_none() {
@@ -255,7 +260,7 @@ impl Backing {
         let (file, stat) = match self.storage().cloned() {
             Some(old) => self.reopen(old.file(), flags)?,
             None => match self.shared.inodes.open(self.id, flags) {
-                // Its mode or its flags are in the way.
+                // The inode's mode or `chattr` flags forbid the open.
                 Err(error) if error.is(Errno::ACCESS) || error.is(Errno::PERM) => {
                     let pin = self.shared.inodes.pin(self.id)?;
                     self.compare(&pin.stat)?;
@@ -269,7 +274,8 @@ impl Backing {
         self.attach_to(file, &stat, flags)
     }
 
-    /// Getting past the inode's mode or flags moves its ctime, which is no change to the file.
+    /// Opens `inode` again despite its mode or flags. That changes its ctime, which is not counted as
+    /// a change to the file.
     fn reopen(&mut self, inode: impl AsFd, flags: OFlags) -> Result<(File, Stat)> {
         let open = |flags| sys::past_mode_and_flags(&inode, || sys::open_again(&inode, flags));
         let file = sys::open_with_or_without_noatime(flags, open)?;
@@ -319,10 +325,10 @@ impl Backing {
                 && self.may_write()
                 && file.restore_attributes().is_ok_and(|any| any)
             {
-                // The caller has the attributes that a crash had left, and has to look again.
+                // The caller saw the attributes as a crash left them, and has to look again.
                 return Err(Error::Stale);
             }
-            // It is whole, though no sync is known to have covered it.
+            // The file is intact, though no sync is known to have covered it.
             let is_first_load = self.cached_stat.is_none_or(|it| !it.was_loaded);
             if is_first_load
                 && file.awaits_first_sync()
@@ -346,7 +352,7 @@ impl Backing {
             });
             let mut cached_stat = self.shared.inodes.first_cached_stat(self.id, first)?;
             if cached_stat.size != size {
-                // If a mark gave the other, it must not be believed again.
+                // If the wrong size came from a mark, that mark must not be trusted again.
                 self.shared.inodes.distrust_marks();
                 return Err(Error::Stale);
             }
@@ -370,7 +376,7 @@ impl Backing {
         Ok(())
     }
 
-    /// Gives the kernel the stored length for a file whose size cannot be read, unless it has one.
+    /// Uses the stored length as the size of a file whose header is unreadable, unless a size is cached.
     pub fn accept_unknown_size(&mut self, stat: &Stat) -> Result<CachedStat> {
         self.compare(stat)?;
         let unknown = CachedStat::new(stat, Size::Unknown(stat.st_size as u64));
@@ -431,7 +437,7 @@ impl Backing {
         Ok(())
     }
 
-    /// Cuts the file to nothing, even one too damaged to open.
+    /// Truncates the file to zero length, even if it is too damaged to open.
     pub fn empty(&mut self) -> Result<()> {
         let storage = self.attach(true)?.clone();
         let is_unknown =
@@ -450,13 +456,13 @@ impl Backing {
         Ok(())
     }
 
-    /// Nobody needs what a failed sync has dropped any more.
+    /// Forgets any failed sync of the file, since the data that it lost no longer matters.
     pub fn forgive(&self) {
         self.shared.disks.forgive(self.identity);
     }
 
-    /// Runs a change to the inode's attributes, which needs no right to open it. If a program makes
-    /// it, the file counts as `changed` at that time.
+    /// Runs a change to the inode's attributes, which needs no permission to open the file. For a
+    /// program's change, `changed` is the ctime to show afterwards.
     pub fn with_inode<T>(
         &mut self,
         changed: Option<SystemTime>,
@@ -486,7 +492,7 @@ impl Backing {
             self.set_changed(time);
         }
         let stat = sys::stat(fd)?;
-        // Recording it would hide from the next check that somebody else has written to it.
+        // Recording this `stat` would hide from the next check that somebody else has written to the file.
         if self.is_new() && stat.st_size != 0 {
             return Err(Error::Stale);
         }
@@ -495,8 +501,8 @@ impl Backing {
         result
     }
 
-    /// Gives a file that [is new](Self::is_new), and has no setuid or setgid bit, another owner. Nothing
-    /// else can follow from that, so the inode need not be looked at.
+    /// Changes the owner of a file that [is new](Self::is_new) and has no setuid or setgid bit. That
+    /// has no side effects, so no new `stat` is needed.
     pub fn chown_new(
         &mut self,
         (uid, gid): (Option<u32>, Option<u32>),
@@ -522,7 +528,7 @@ impl Drop for Backing {
     }
 }
 
-/// Whether the inode shows the file's modification time, which a log or a note may know better.
+/// Whether the inode has the file's true mtime. A log or an xattr may hold a newer one.
 fn has_time(stat: &Stat, file: &BackingFile) -> bool {
     let inode_time = sys::mtime(stat);
     file.is_at_rest() && file.modified().is_none_or(|time| Some(time) == inode_time)

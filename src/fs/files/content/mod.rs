@@ -33,14 +33,14 @@ pub(in crate::fs) enum Save {
 pub(in crate::fs) struct Content {
     pub(super) backing: Backing,
     health: Health,
-    /// The file is append-only, and all its writers have opened it since.
+    /// The file is append-only, and all its writers opened it with `O_APPEND`.
     pub(super) only_appends: bool,
-    /// Newer than all that the backing file has.
+    /// The held writes, which are newer than everything in the backing file.
     held: Held,
     /// A modification time that has come while the store was frozen.
     held_time: Option<SystemTime>,
-    /// Where a write first began past the end, since all was last saved for a program. It may have
-    /// overtaken another.
+    /// The size of the file when a write first began past its end, since the last `close` or `fsync`.
+    /// That write may have overtaken another.
     skipped_from: Option<u64>,
     /// When storing was last tried again on a full disk, and the fewest free blocks since.
     last_retry: Option<(Instant, u64)>,
@@ -167,8 +167,8 @@ impl Content {
         result
     }
 
-    /// Like [`Self::with_file`], and tries once more after damage. That may have been in the way of
-    /// earlier writes, which are gone then.
+    /// Like [`Self::with_file`], but retries once after damage. The damage may have blocked only
+    /// earlier writes, which the first attempt has dropped.
     fn past_damage(
         &mut self,
         write: bool,
@@ -183,7 +183,7 @@ impl Content {
     pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
         let must_hold = self.backing.check_unfrozen().is_err();
         let is_new = self.load()?.modified() != Some(time);
-        // The kernel sends it at a reader's `close` too, which is not to wait.
+        // The kernel sends the mtime at a reader's `close` too, which must not wait for the thaw.
         self.held_time = (is_new && must_hold).then_some(time);
         if !is_new || must_hold {
             return Ok(());
@@ -243,12 +243,12 @@ impl Content {
         self.with_file(true, |file, inode| keeping_privileges(inode, || file.settle()))
     }
 
-    /// Runs work that leaves the bytes as they are, after saving them: if it fails, it may drop what
-    /// is in memory only.
+    /// Runs maintenance, which leaves the file's bytes as they are. Saves first, since failed
+    /// maintenance may drop what is in memory only.
     pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {
         self.save(Save::Flush)?;
         self.with_file(true, |file, storage| {
-            // It may take long, and has checks of its own for a change from outside.
+            // The work may take long, and makes its own checks for a change from outside.
             storage.known.forget();
             file.maintain(work)
         })
@@ -320,13 +320,13 @@ impl Content {
         Ok(false)
     }
 
-    /// Makes a write for a program that is waiting for it, and returns how much of it was made.
+    /// Writes for a program that is waiting for the result, and returns how many bytes were written.
     pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<usize> {
         self.check_appends(offset, data)?;
         let end = self.size().max(offset);
         match self.change(|file, _| file.write_at(offset, data)) {
             Ok(()) => Ok(data.len()),
-            // A full disk may have taken the start of it, and the kernel must hear of the new size.
+            // On a full disk the first part may have been written, and the kernel must learn the new size.
             Err(_) if self.size() > end => Ok(data.len().min((self.size() - offset) as usize)),
             Err(error) => Err(error).inspect_err(|error| self.log_failure("write", offset, error)),
         }
@@ -344,7 +344,8 @@ impl Content {
         self.stamped(change)
     }
 
-    /// With its cache on, the kernel sets the time of a change and tells us separately.
+    /// Runs `change` and updates the timestamps, unless the kernel's write cache is on. The kernel
+    /// then sets them itself and sends them separately.
     fn stamped<T>(
         &mut self,
         change: impl FnOnce(&mut BackingFile, &FileStorage) -> Result<T>,
@@ -399,7 +400,7 @@ impl Content {
             self.note(Event::Emptied);
         }
         self.health.check_nothing_lost()?;
-        // No `close` will follow a `truncate` by name, to save it or to report that it cannot.
+        // No `close` will follow a `truncate` by name, to save the change or to report a failure.
         let is_alone = !self.backing.has_writers && !self.has_unsaved();
         let (stored, held_to) = (self.file().map_or(0, BackingFile::size), self.held.end());
         self.stamped(|file, _| {

@@ -37,7 +37,7 @@ impl Content {
             && !self.has_unsaved()
     }
 
-    /// Passes on what is held, from the start of the file on, so that no gap is ever stored.
+    /// Writes the held data to the backing file in order of offset, so that no gap is ever stored.
     fn store_held(&mut self) -> Result<()> {
         while let Some((offset, data)) = self.held.first().map(|(at, data)| (at, data.to_vec())) {
             if let Ok(false) = self.store(offset, &data) {
@@ -57,7 +57,7 @@ impl Content {
             };
         }
         self.store_held()?;
-        // A log that has no space for it will get it with the next save.
+        // If the log has no space for the mtime now, the next save stores it.
         if let Some(time) = self.held_time.take() {
             _ = self.set_modified(time);
         }
@@ -97,14 +97,14 @@ impl Content {
         ready
     }
 
-    /// Whether the last retry was long ago or had less space. If so, this counts as the next.
+    /// Whether a retry is due, as the last was long ago or space has been freed since. If so, records it.
     fn begin_retry(&mut self) -> bool {
         let clock = self.backing.shared.clock();
         let free = self.backing.storage().map_or(0, |storage| free_blocks(storage.file()));
         let is_due = self
             .last_retry
             .is_none_or(|(then, had)| clock.since(then) >= RETRY_EVERY || free > had);
-        // Space that comes and goes must not hide that there is some again.
+        // Keep the lowest free count, so that space which is used up and freed again counts as a gain.
         let (then, had) = self.last_retry.filter(|_| !is_due).unwrap_or((clock.now(), free));
         self.last_retry = Some((then, had.min(free)));
         is_due
@@ -143,8 +143,8 @@ impl Content {
         }
     }
 
-    /// Drops what cannot be saved. The kernel's writes arrive in any order, so some that lie past a
-    /// lost one may be stored. Cutting them off leaves the file short, and not with a gap.
+    /// Drops what cannot be saved. The kernel's writes arrive in any order, so some that lie past a lost one
+    /// may be stored. Truncating them away leaves the file short rather than with a gap of zeros.
     pub fn give_up(&mut self) -> Result<()> {
         if !self.has_unsaved() {
             return Ok(());

@@ -1,5 +1,5 @@
-//! The access time. The kernel tells of no read that its cache answers, so for a file that may be in
-//! that cache an `open` for reading stands for the read.
+//! The access time. The kernel does not report reads that its cache answers, so for a file that may
+//! be cached an `open` for reading counts as the read.
 
 use std::os::unix::fs::FileExt;
 use std::time::SystemTime;
@@ -12,7 +12,8 @@ use crate::fs::Atime;
 use crate::sys;
 
 impl OpenFile {
-    /// A reader has opened the file, whose inode had `stat` before. It `is_read` if opening it has done that.
+    /// Updates the access time for a new reader. `stat` is the inode's from before the `open`, and
+    /// `is_read` says that the `open` has itself read the backing file.
     pub(super) fn note_access(
         &self,
         stat: Option<Stat>,
@@ -32,7 +33,7 @@ impl OpenFile {
         } else {
             let stat = stat.map_or_else(|| storage.fstat(), Ok)?;
             let changed = self.status.lock().cached_stat.map_or(0, |it| it.changed);
-            // The store's filesystem goes by its own ctime.
+            // The store's filesystem applies `relatime` by the inode's ctime, not by the one that we show.
             let changed = if is_read { sys::ctime(&stat) } else { changed };
             if !sys::is_atime_outdated(&stat, changed, SystemTime::now()) {
                 return Ok(());

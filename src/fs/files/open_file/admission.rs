@@ -15,8 +15,8 @@ use crate::storage::FileStorage;
 use crate::sys::{Activity, Caller};
 
 impl OpenFile {
-    /// Decides whether the kernel may go on with the call of `caller`, which is a write unless the
-    /// handle `also_reads`. Where it cannot be told from a read, it gets the benefit of the doubt.
+    /// Decides whether the kernel may go on with the system call of `caller`, which is a write unless
+    /// the handle `also_reads`. A call that cannot be told from a read is allowed.
     pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
         let status = self.status.lock();
         let (health, storage, is_immutable) =
@@ -34,7 +34,7 @@ impl OpenFile {
             check_space(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
         };
         let may_read = || also_reads && self.may_be_reading(caller);
-        // During a long rewrite a writer waits here, where it holds nothing up.
+        // During a long rewrite a writer waits here, where it blocks nobody else.
         let is_free = if self.is_being_rewritten() {
             may_read()
         } else {
@@ -71,7 +71,7 @@ impl OpenFile {
         let mut status = self.status.lock();
         let is_frozen = !self.shared.freeze.is_thawed();
         let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
-        // During a freeze no write is let pass.
+        // During a freeze no write is admitted.
         let reply = if is_frozen && reply == ReplyKind::Admitted { ReplyKind::Stat } else { reply };
         let grant = status.users.ttl.grant(reply, is_refusing, self.shared.clock().now());
         drop(status);
@@ -102,18 +102,18 @@ impl OpenFile {
         remains
     }
 
-    /// For a change that the kernel sends without asking first.
+    /// Fails if the file is immutable. For changes that the kernel sends without a `getattr` first.
     pub fn check_mutable(&self) -> Result<()> {
         if self.status.lock().is_immutable { Err(Errno::PERM.into()) } else { Ok(()) }
     }
 
-    /// Refuses the writes of those who have it open, or takes them again.
+    /// Starts or stops refusing writes through the handles that are already open.
     pub fn set_immutable(&self, is_immutable: bool) {
         self.status.lock().is_immutable = is_immutable;
         self.revoke_ttl(true);
     }
 
-    /// Sees to it that the kernel takes no more writes if they are being refused.
+    /// If writes are being refused, invalidates the kernel's attributes so that it caches no more writes.
     pub(super) fn bar_if_refusing(&self) {
         if self.status.lock().is_refusing() || !self.shared.freeze.is_thawed() {
             self.shared.kernel.expire_attributes(self.id);

@@ -58,7 +58,7 @@ impl OpenFile {
         };
         let content = match last {
             Some(last) if is_current => return Ok(show(last, None)),
-            // Whoever has the content is the likely cause of the difference, and checks by itself.
+            // The holder of the content lock has probably caused the difference, and makes its own check.
             Some(last) => match self.content.try_write() {
                 Some(content) => content,
                 None => return Ok(show(last, None)),

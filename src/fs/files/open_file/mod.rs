@@ -35,7 +35,8 @@ const BRIEF: Duration = Duration::from_millis(20);
 pub(in crate::fs) struct OpenFile {
     pub id: NodeId,
     pub(super) shared: Arc<Shared>,
-    /// Left to compete for `content`, a stream's writes would overtake each other by many megabytes.
+    /// Keeps writes in order. Competing for `content`, sequential writes would be reordered by many
+    /// megabytes.
     pub(super) writes: Queue,
     content: RwLock<Content>,
     /// Readable without waiting for a long commit or conversion.
@@ -56,7 +57,7 @@ enum Check {
 struct Users {
     handles: u32,
     writers: u32,
-    /// Those among them that did not open it to append.
+    /// The writers that did not open the file with `O_APPEND`.
     overwriters: u32,
     /// The process that last opened it for writing.
     writer_pid: u32,
@@ -73,9 +74,9 @@ struct Status {
     users: Users,
     /// It has had `chattr +i` while it was open.
     is_immutable: bool,
-    /// It has no name.
+    /// The file has no links.
     is_removed: bool,
-    // The rest are copies of the content's, as of its last change.
+    // The remaining fields are copied from the content after each change.
     is_new: bool,
     is_writable: bool,
     health: Health,
@@ -105,7 +106,7 @@ pub(in crate::fs) struct PendingWork {
     pub may_have_waste: bool,
     /// What a rename has asked the file to become.
     pub conversion: Option<Settings>,
-    /// A long rewrite has been called off for a writer.
+    /// A long rewrite has been cancelled in favour of a writer.
     pub has_given_way: bool,
 }
 
@@ -163,7 +164,7 @@ impl OpenFile {
         let content = self.content.read();
         if content.file().is_some() {
             let result = action(&content);
-            // Afterwards, since the store may change under the read itself.
+            // Check for outside changes after the read, since the store may change during it.
             let is_read_error = result.as_ref().is_err_and(Error::is_disk_error);
             if !is_read_error && content.backing.stat_if_untouched().is_some() {
                 return result;
@@ -201,7 +202,7 @@ impl OpenFile {
         }
     }
 
-    /// Runs `action` with the content to itself.
+    /// Runs `action` with the content locked exclusively.
     pub fn update<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
         self.update_locked(self.lock_content(), action)
     }
@@ -275,7 +276,7 @@ impl OpenFile {
             }
         };
         let result = catch_unwind(AssertUnwindSafe(run)).unwrap_or_else(|_| {
-            // After a bug only the stored state can be trusted, which is whole as after a kill.
+            // After a panic only the stored state can be trusted. That is consistent, as after a kill.
             content.note(Event::Diverged);
             Err(Error::Internal("a request panicked".into()))
         });
@@ -331,19 +332,19 @@ impl OpenFile {
         status.health != Health::Sound && status.health != before
     }
 
-    /// The size, if it is being rewritten and nobody can have changed that.
+    /// The size, if the file is being rewritten and has no writer who could have changed it.
     pub fn size_during_rewrite(&self) -> Option<u64> {
         let size_and_time = (self.is_being_rewritten() && !self.has_writers())
             .then(|| self.status.lock().size_and_time);
         size_and_time.flatten().map(|(size, _)| size)
     }
 
-    /// Nothing changes the backing file while the result lasts.
+    /// Blocks changes to the backing file until the result is dropped.
     pub fn hold_still(&self) -> impl Sized {
         self.content.read()
     }
 
-    /// How many written bytes are in memory only, or none if the content stays busy.
+    /// How many written bytes are in memory only, or 0 if the content lock stays busy.
     pub fn unsaved_bytes(&self) -> u64 {
         let content = self.content.try_read_for(Duration::from_millis(20));
         content.map_or(0, |content| content.unsaved_bytes())
@@ -377,7 +378,7 @@ impl OpenFile {
         self.shared.schedule_tick();
     }
 
-    /// Whether it has unsaved writes of which no `close` has said so.
+    /// Whether the file has unsaved writes that no failed `close` has reported.
     pub fn has_unreported(&self) -> bool {
         let status = self.status.lock();
         status.pending.unsaved_since.is_some() && !status.users.close_failed
@@ -388,7 +389,8 @@ impl OpenFile {
         status.users.handles == 0 && !status.pending.any()
     }
 
-    /// How the kernel's copy can be found, if it may be ahead. `pid` is a better guess at a user.
+    /// How to find the file in the kernel's cache, if that may have unsent writes. `pid` is a process
+    /// more likely to have the file open than the last writer.
     pub fn cached(&self, pid: Option<u32>) -> Option<CachedFile> {
         let status = self.status.lock();
         let pid = (status.users.writers > 0).then_some(pid.unwrap_or(status.users.writer_pid))?;
@@ -406,7 +408,7 @@ impl OpenFile {
         self.status.lock().is_removed = is_removed;
     }
 
-    /// Closing would do that too, but a worker may hold the descriptor a little longer.
+    /// Releases the write claim. Closing would too, but a worker may hold the descriptor a little longer.
     pub(super) fn release_claim(&self) {
         let is_claimed = self.status.lock().is_writable;
         if let Some(storage) = self.storage().filter(|_| is_claimed) {

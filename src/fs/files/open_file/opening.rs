@@ -1,5 +1,5 @@
-//! Getting a file ready for a handle that has been counted. Both ways return whether the kernel may
-//! keep its pages.
+//! Getting a file ready for a handle that has been counted. Both `open_for_` methods return whether
+//! the kernel may keep its cached pages.
 
 use super::OpenFile;
 use crate::error::Result;
@@ -7,7 +7,7 @@ use crate::fs::files::content::Content;
 use crate::fs::files::handle::Reading;
 use crate::fs::inodes::CachedStat;
 
-/// A file of up to the kernel's usual read-ahead is given to it when it is first opened.
+/// A file of up to this size, the kernel's usual read-ahead, is put into the page cache at its first open.
 const SMALL: u64 = 128 << 10;
 
 impl OpenFile {
@@ -40,7 +40,7 @@ impl OpenFile {
             note_access(None, false);
             return Ok(keeps_pages);
         }
-        // One more reader need not wait for those who are at work.
+        // One more reader need not wait for the exclusive lock while others are reading.
         let untouched = || self.content.try_read()?.backing.stat_if_untouched();
         if let Some(stat) = (is_loaded && keeps_pages).then(untouched).flatten() {
             note_access(Some(stat), false);
@@ -69,8 +69,8 @@ impl OpenFile {
         Ok(keeps_pages)
     }
 
-    /// Whether it is small, and the kernel can have no page of it that a program has locked or changed.
-    /// Any later handle waits for the content's lock.
+    /// Whether the file is small, and the kernel can have no page of it that a program has locked or
+    /// changed. Any later handle waits for the content lock.
     fn is_worth_sending(&self, content: &Content) -> bool {
         let is_unread = |it: &CachedStat| !it.was_loaded && !it.pages_outdated;
         let size =

@@ -9,7 +9,7 @@ use super::OpenFile;
 
 /// A file that gets no write for this long has none queued.
 pub(in crate::fs) const QUIET_FOR: Duration = Duration::from_millis(20);
-/// With fewer than this, the kernel has had no reason to keep any back.
+/// After fewer writes in a row than this, the kernel has had no reason to hold any back.
 const STREAK: u32 = 3;
 
 impl OpenFile {
@@ -18,12 +18,12 @@ impl OpenFile {
         *streak = streak.saturating_add(1);
     }
 
-    /// How many writes it has taken, if none is being served.
+    /// How many writes the file has taken, or `None` while one is being served.
     pub fn writes_taken(&self) -> Option<u64> {
         self.writes.served()
     }
 
-    /// A writer who has yet to close a descriptor will wait for them then.
+    /// Whether the kernel may have such writes. If the writer has yet to `close`, that will wait for them.
     pub fn may_have_queued_writes(&self) -> bool {
         let users = &self.status.lock().users;
         !self.shared.options.kernel_waits_for_writes
