@@ -1,4 +1,4 @@
-//! Real data, cut from Debian's linux-source-6.1 unless the user names other.
+//! Real data, taken from Debian's linux-source-6.1 unless the user names a file.
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
@@ -29,7 +29,7 @@ pub fn start_of(path: &Path, len: usize) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-/// Makes `target` from `source`, cut or repeated to `len` bytes.
+/// Makes `target` from `source`, truncated or repeated to `len` bytes.
 pub fn repeat_into(target: PathBuf, source: &Path, len: u64) -> Result<PathBuf> {
     ensure!(len_of(source)? > 0, "{source:?} is empty");
     let (mut file, mut left) = (File::create(&target)?, len);

@@ -6,7 +6,7 @@ use crate::results::Unit;
 pub enum Metric {
     /// Until a read returns, or until a change is on the disk and compressed.
     Time,
-    /// Of the whole machine, in that time.
+    /// The CPU time of the whole machine during [`Self::Time`].
     Cpu,
     /// What all files take of the disk afterwards.
     Space,
@@ -16,7 +16,7 @@ pub enum Metric {
     DiskWritten,
     /// What the daemon wrote to the store.
     Written,
-    /// The daemon's peak.
+    /// The daemon's peak memory.
     Memory,
     Saving,
     Fragments,

@@ -12,7 +12,7 @@ macro_rules! command {
     };
 }
 
-/// Runs such a command, which must succeed, and gives what it printed.
+/// Runs a `command!`, which must succeed, and returns what it printed.
 macro_rules! run {
     ($($part:tt)*) => {
         $crate::programs::output_of(&mut command!($($part)*))
@@ -36,7 +36,7 @@ pub fn output_of(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&output.stdout).trim_end().into())
 }
 
-/// Fails now for a program that would be missed much later.
+/// Fails early if `program` is not installed, instead of much later in the run.
 pub fn need(program: &str) -> Result<()> {
     let search = std::env::var_os("PATH").unwrap_or_default();
     let is_there = std::env::split_paths(&search).any(|dir| dir.join(program).is_file());

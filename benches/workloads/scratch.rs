@@ -1,4 +1,4 @@
-//! A directory that goes however the program ends, with all that is mounted or attached in it.
+//! A directory that is removed however the program ends, with all mounts and loop devices in it.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-/// Those that exist, oldest first. A signal's thread keeps the lock until the process is gone.
+/// The scratch directories that exist, oldest first. The signal thread holds the lock
+/// until the process exits.
 static MADE: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
 pub struct Scratch(PathBuf);

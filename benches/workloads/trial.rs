@@ -20,7 +20,7 @@ pub fn timed<T>(work: impl FnOnce() -> Result<T>) -> Result<(Duration, T)> {
     work().map(|outcome| (start.elapsed(), outcome))
 }
 
-/// For how many seconds any core has been busy, to a hundredth.
+/// The busy time of all cores together, in seconds, to a hundredth.
 fn busy_seconds() -> Result<f64> {
     let stat = fs::read_to_string("/proc/stat")?;
     let ticks: Vec<f64> = stat.split_whitespace().skip(1).map_while(|n| n.parse().ok()).collect();
@@ -61,7 +61,7 @@ impl<'a> Trial<'a> {
     fn enter(&mut self) -> Result<PathBuf> {
         let top = self.site.start()?.join(self.subject.layout.directory());
         fs::create_dir_all(&top)?;
-        // Or the first sync of the step would pay for what came before it.
+        // Without this, the step's first sync would pay for earlier writes.
         File::open(&top)?.sync_all()?;
         Ok(top)
     }
@@ -81,7 +81,7 @@ impl<'a> Trial<'a> {
         self.measure(step, false, |_| Ok(()), work)
     }
 
-    /// Its time lasts until all is on the disk, so that work that was put off counts too.
+    /// Measures a step that writes. Timing goes on until all is on the disk, so deferred work counts too.
     pub fn change<T>(
         &mut self,
         step: &'static str,
@@ -90,7 +90,7 @@ impl<'a> Trial<'a> {
         self.measure(step, true, |_| Ok(()), work)
     }
 
-    /// A [`Self::read`], or with `changes` a [`Self::change`], that finds cached what `warm_up` has used.
+    /// Like [`Self::read`], or with `changes` like [`Self::change`], after `warm_up` has filled the caches.
     pub fn measure<T>(
         &mut self,
         step: &'static str,
@@ -114,7 +114,7 @@ impl<'a> Trial<'a> {
         Ok(outcome)
     }
 
-    /// Adds a figure that the workload has taken itself, in place of the one that was measured.
+    /// Records a figure that the workload measured itself, replacing any for the same step and metric.
     pub fn note(&mut self, step: &'static str, metric: Metric, value: f64) {
         self.figures.retain(|old| (old.step, old.metric) != (step, metric));
         self.figures.push(Figure { step, metric, value });

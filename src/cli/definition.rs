@@ -122,7 +122,7 @@ pub(super) enum Command {
     /// Remove a file from an unmounted store or an image
     #[command(after_help = "Example:\n  pleatfs rm -r ~/store logs")]
     Rm(commands::RmArgs),
-    /// Shorten or extend a file in an unmounted store or an image
+    /// Truncate or extend a file in an unmounted store or an image
     #[command(after_help = "Example:\n  pleatfs truncate ~/store big.log 10M")]
     Truncate(commands::TruncateArgs),
     /// Turn one file into a backing file
@@ -130,7 +130,7 @@ pub(super) enum Command {
         after_help = "Example:\n  pleatfs encode --algorithm 1 --codec lzw notes.txt notes.pleat"
     )]
     Encode(commands::EncodeArgs),
-    /// Turn a backing file back into its content
+    /// Decompress one backing file
     #[command(after_help = "Example:\n  pleatfs decode ~/store/notes.txt -")]
     Decode(commands::DecodeArgs),
     /// Make a disk image: one file of fixed size that holds many

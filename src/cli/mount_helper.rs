@@ -43,7 +43,8 @@ const PAIRS: &[[&str; 2]] = &[
     ["sync", "async"],
 ];
 
-/// Rewrites a call from mount(8) as `pleatfs mount`, and each `-o` of that, `compress` or `adopt` as long options.
+/// Rewrites a call from mount(8) as `pleatfs mount`. Also expands each `-o` of `mount`, `compress` or
+/// `adopt` into long options.
 pub(super) fn translate(
     mut arguments: Vec<OsString>,
     cli: &clap::Command,

@@ -25,7 +25,7 @@ use crate::pack::pack_name;
 use crate::storage::Storage;
 use crate::store::{Access, Packing, Sharing};
 
-/// Ends the name under which a repair keeps the damaged original. Such files are not checked.
+/// The suffix of the name under which a repair keeps the damaged original. Such files are not checked.
 const KEPT_SUFFIX: &str = ".pleatfs-damaged";
 
 #[derive(clap::Args)]
@@ -33,7 +33,8 @@ pub(crate) struct CheckArgs {
     /// A compressed directory, a live mount or an unmounted store, a part of one, one file, or an image
     #[arg(value_name = "PATH")]
     path: PathBuf,
-    /// Rewrite damaged files from all that verifies, with zeros for the rest; each original is kept as NAME.pleatfs-damaged. A compressed directory is unmounted meanwhile, and any other mount has to be first
+    /// Rewrite damaged files from what is intact, with zeros for the rest; each original is kept as
+    /// NAME.pleatfs-damaged. A compressed directory is unmounted meanwhile; unmount any other mount first
     #[arg(long)]
     repair: bool,
     /// Print the findings as JSON
@@ -76,7 +77,7 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
     let place =
         match if repairs { Place::unmounted(path, Access::Write) } else { Place::to_check(path) } {
             Ok(place) => place,
-            // An image whose own records are beyond use has been checked, and found damaged.
+            // An image whose own metadata is unusable counts as damaged, not as a failure to check.
             Err(error) => match error.downcast_ref() {
                 Some(cause @ Error::Damaged(_)) => {
                     let findings = vec![Finding::of_image(path, cause, false)];
@@ -155,7 +156,7 @@ fn keep(place: &Place, (name, entry): (&Name, &OsStr), original: &dyn Storage) -
         .ok_or(rustix::io::Errno::EXIST)?;
     let mut fill = |copy: Arc<dyn Storage>| {
         stream::copy_stored(original, &*copy, &|_| {})?;
-        // So that the mount shows its bytes, where it would otherwise give EIO.
+        // Mark the copy as plain, so that a mount shows its bytes instead of giving EIO.
         _ = Marker::default().set_plain(&*copy);
         Ok(())
     };
@@ -168,7 +169,8 @@ fn keep(place: &Place, (name, entry): (&Name, &OsStr), original: &dyn Storage) -
 /// The copies that have been made of packs, by their ids.
 type KeptPacks = HashMap<u64, Name>;
 
-/// Copies the damaged file aside, or its pack, and repairs it in place. Returns the copy's name, and what was lost.
+/// Copies the damaged file, or its pack, aside, and repairs the file in place. Returns the copy's
+/// name, and what was lost.
 fn repair(
     place: &Place,
     name: &Name,
@@ -177,7 +179,8 @@ fn repair(
 ) -> Result<(Option<Name>, Vec<Damage>)> {
     let meta = place.tree.stat(name)?;
     let opened = place.tree.open(name, Access::Write)?;
-    // It stays a backing file under all its names, so naming the file itself is consent enough.
+    // A repaired file stays a backing file under all its hard links. So links elsewhere are no obstacle if
+    // the user named the file itself.
     let sharing = if *name == place.top { Sharing::Unknown } else { links.sharing(&meta) };
     if let Some(file) = &opened.file {
         sharing.check(file.file(), false)?;
@@ -195,7 +198,7 @@ fn repair(
     let kept = keep(place, (name, name.split().map_or(OsStr::new(""), |it| it.1)), storage)?;
     let committed = if opened.file.is_some() { place.tree.commit() } else { Ok(()) };
     let lost = committed.and_then(|()| file::repair(opened.storage.clone()));
-    // A repair that had no space has not touched what was there, so the copy only takes more.
+    // A repair that ran out of space has left the original untouched, so the copy only wastes space.
     let is_as_it_was =
         || file::check(opened.storage.clone(), &|_| {}).is_ok_and(|damage| !damage.is_empty());
     if lost.as_ref().is_err_and(Error::is_disk_full) && is_as_it_was() {

@@ -75,7 +75,7 @@ pub(crate) fn encode(args: &EncodeArgs) -> anyhow::Result<Exit> {
         if Sink::at(output).is_none() {
             return stream::make_file(output, meta, *force, &mut fill);
         }
-        // The header is written last, so the whole has to be at hand before any of it can be sent.
+        // The header is written last, so the whole file is spooled before any of it is sent.
         let spool = Arc::new(FileStorage::new(tempfile::tempfile()?));
         fill(spool.clone())?;
         stream::deliver(&Stored(&*spool), output, meta, *force, &|_| {})

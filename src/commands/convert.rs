@@ -37,13 +37,13 @@ pub(crate) struct ConvertArgs {
     /// Store the data in chunks of 1 MiB with zstd:9, or with --codec; files with a prefix stay as they are
     #[arg(long, conflicts_with_all = ["algorithm", "block_size", "plain"])]
     cold: bool,
-    /// Let the small files of each directory share compressed storage, with zstd:9 or --codec; the others are converted as without it
+    /// Pack the small files of each directory, with zstd:9 or --codec; other files are converted as usual
     #[arg(long, conflicts_with_all = ["algorithm", "plain", "dry_run"])]
     pack: bool,
-    /// Take only files that were last modified this long ago, like 30s, 12h or 7d
+    /// Convert only files that were last modified at least this long ago, like 30s, 12h or 7d
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     older_than: Option<Duration>,
-    /// Turn the files back into ordinary ones
+    /// Make the files plain again
     #[arg(long, conflicts_with_all = ["algorithm", "codec", "block_size", "dedup", "no_dedup"])]
     plain: bool,
     /// Change nothing, and estimate the result from samples
@@ -96,13 +96,13 @@ struct Run {
     verb: &'static str,
     dry_run: bool,
     to_plain: bool,
-    /// Whether it makes backing files of plain ones.
+    /// Whether the run turns plain files into backing files.
     compresses: bool,
     older_than: Option<Duration>,
     packing: Packing,
 }
 
-/// Whether there are some, and none of them is a backing file.
+/// Whether `files` is not empty, and none of them is a backing file.
 fn are_ordinary(place: &Place, files: &[Found]) -> bool {
     let is_plain = |(name, meta): &Found| {
         let storage = place.tree.open(name, Access::Read).ok()?.storage;
@@ -117,7 +117,7 @@ impl Run {
     fn over(&self, args: &CompactArgs, choice: Choice) -> anyhow::Result<Exit> {
         let Self { verb, dry_run, .. } = *self;
         let (mut tally, mut seen) = (Tally::default(), HashSet::new());
-        // The store of an unmounted compressed directory is reached for as long as this is kept.
+        // Keep this alive: the route to an unmounted compressed directory's store is valid only that long.
         let located: Vec<_> =
             args.paths.iter().map(|it| locate(it, Access::Read).ok().flatten()).collect();
         let route = |(path, located): (&PathBuf, &Option<(Store, PathBuf)>)| {
@@ -201,11 +201,12 @@ impl Run {
         };
         (tally.disk_before, tally.disk_after) =
             (tally.disk_before + disk_before.bytes, tally.disk_after + disk_after);
-        // A sync of a mount does not reach its daemon, and would report the errors of other files.
+        // `syncfs` on a mount does not reach its daemon, and would report the errors of other files.
         if self.dry_run || place.is_in_mount() { Ok(()) } else { place.tree.commit() }
     }
 
-    /// The conversion that follows meets each new member, and takes its share of the pack for what it took before.
+    /// Packs the small files. The conversion that follows counts each new member again, with its share of the
+    /// pack as its size before. `counted_twice` corrects for that.
     fn pack(&self, place: &Place, tally: &mut Tally) -> Result<()> {
         if place.is_image() || !place.tree.stat(&place.top)?.kind.is_dir() {
             return Err(Error::Invalid(

@@ -42,7 +42,7 @@ struct Totals {
     waste: u64,
     packed_files: u64,
     cold_files: u64,
-    /// In disk blocks, as plain files and as they are.
+    /// The disk space, counted in whole blocks, that the files would take if plain, and that they take now.
     disk_before: u64,
     disk_after: u64,
 }
@@ -73,7 +73,7 @@ struct Summary {
 }
 
 enum Findings {
-    /// With the disk space that it takes.
+    /// A file's report, and the disk space that the file takes.
     File(FileReport, u64),
     Tree(Summary),
 }
@@ -114,7 +114,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
             };
         let on_disk = match (place.is_image(), report.packed) {
             (true, _) => report.stored_size,
-            // The daemon has just stored what it was holding.
+            // The inspection made the daemon store its buffered writes, so `meta` is out of date.
             _ if place.is_live(meta) => place.tree.stat(name)?.on_disk,
             (_, true) => meta.on_disk + report.stored_size,
             _ => meta.on_disk,
@@ -159,7 +159,7 @@ fn inspect(path: &Path, map: bool, fail: &mut dyn FnMut(&Path, &Error)) -> Resul
         }
     }
     if !place.is_image() {
-        // Directories take as much in either form, and packs may hold what no file needs any more.
+        // Add directories, which take the same space either way. Measure the total: packs may hold dead data.
         let others = walk(&*place.tree, place.top.clone()).filter_map(|(_, meta)| meta.ok());
         summary.total.disk_before +=
             others.filter(|meta| !meta.kind.is_file()).map(|meta| meta.on_disk).sum::<u64>();

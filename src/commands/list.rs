@@ -32,7 +32,7 @@ struct Sizes {
     files: usize,
     logical: u64,
     stored: u64,
-    /// In disk blocks, as plain files and as they are.
+    /// The disk space, counted in whole blocks, that the files would take if plain, and that they take now.
     disk_before: u64,
     disk_after: u64,
 }

@@ -30,9 +30,9 @@ use crate::offline::{Directory, Name, Tree, walk};
 use crate::store::{Access, Exclusions, StoreLock, live_mount_at, live_mounts};
 use crate::sys::{self, Dir, MountEntry};
 
-/// A store has no record of its version, so this many of its entries are looked at.
+/// A store does not record its format version, so this many of its entries are checked for a newer one.
 const SAMPLED_ENTRIES: usize = 64;
-/// For a mount that can change only from outside, or that was asked to cache nothing.
+/// The default of `--refresh` for a read-only mount, which only others can change, and for `--cache 0`.
 const DEFAULT_REFRESH: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
@@ -51,7 +51,7 @@ pub(crate) struct MountArgs {
     foreground: bool,
     #[arg(long, hide = true)]
     remount: bool,
-    /// The directory's systemd unit runs this, so it is not to be started.
+    /// Set when the directory's systemd unit runs this command, which then must not start the unit.
     #[arg(long, hide = true)]
     from_unit: bool,
     #[command(flatten)]
@@ -71,7 +71,7 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
 }
 
 fn mount_all() -> Result<Exit> {
-    // One whose parent has been renamed while it was mounted is put right first.
+    // First re-register each mounted directory whose parent has been renamed since it was mounted.
     for mount in live_mounts().iter().filter(|mount| is_in_place(mount)) {
         if registrations().iter().any(|listed| listed.is_missing() && listed.was_mounted_as(mount))
         {
@@ -87,7 +87,7 @@ fn mount_all() -> Result<Exit> {
 fn mount_directory(directory: &Path, args: &MountArgs) -> Result<Exit> {
     let given = args.options.words();
     let note_place = |store: &Store| {
-        // A read-only mount is a look at a copy.
+        // A read-only mount is taken for a look at a copy, and is not registered.
         if !args.from_unit && !args.options.read_only && store.is_ours()? {
             register(directory, store.ensure_config()?.id);
         }
@@ -131,7 +131,7 @@ fn mount_store(store: PathBuf, mountpoint: PathBuf, args: &MountArgs) -> Result<
         );
     }
     if let Some(placement) = Placement::to_mount(&store, &mountpoint)? {
-        // The line that `adopt` prints has all options, and one that is taken out of it has to go.
+        // The boot line that `adopt` prints lists all options, and removing one there must take effect.
         let with_stored_options = matches!(placement, Placement::Nested(_));
         return mount_placement(placement, with_stored_options, args)
             .with_context(|| format!("cannot mount {}", quoted(&mountpoint)));
@@ -185,7 +185,7 @@ fn plan(
     args: &MountOptions,
     foreground: bool,
 ) -> Result<Plan> {
-    // The lock lets two read-only mounts in, which would not share their caches.
+    // The store's lock is shared among read-only mounts, but two of them would not share their caches.
     let is_serving_it = |old: &MountEntry| {
         let moved =
             || Some(report_of(&File::open(&old.target).ok()?).ok()?.store_path(old) != store);

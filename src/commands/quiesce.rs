@@ -46,7 +46,7 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let route = store.public_route()?;
     let frozen =
         ask_daemon(&top, &ControlRequest::Freeze).with_context(|| format!("cannot freeze {at}"))?;
-    // A copy that lacks some writes is better than none, but does not pass for whole.
+    // A copy that lacks some writes is better than none, but the exit code must show that it is incomplete.
     let mut is_whole = true;
     if let ControlReply::Frozen(Some(reason)) = frozen {
         is_whole = false;
@@ -55,13 +55,13 @@ pub(crate) fn freeze(args: &FreezeArgs) -> Result<Exit> {
     let (program, arguments) = args.command.split_first().context("there is no command")?;
     let mut command = Command::new(program);
     command.args(arguments).env("PLEATFS_STORE", &route).env(FROZEN_VARIABLE, &route);
-    // Once this process is gone the store thaws, and a backup that went on would pass for whole.
+    // The store thaws if this process dies. Stop the backup too, or it would seem consistent and not be.
     let ran = ffi::ending_with_us(&mut command).status();
     if let Err(error) = ask_daemon(&top, &ControlRequest::Thaw) {
         is_whole = false;
         output::complain(format_args!("the daemon of {at} ended during the command: {error}"));
     }
-    // These are the codes that a shell gives.
+    // The same exit codes as a shell gives.
     Ok(Exit::Exactly(match ran {
         Ok(status) if status.success() && !is_whole => 1,
         Ok(status) => {

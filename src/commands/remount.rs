@@ -56,7 +56,7 @@ fn try_to_remount(mountpoint: &Path, options: &MountOptions) -> Result<()> {
         }
         other => Ok(other?),
     };
-    // The kernel never takes a write that the daemon would refuse.
+    // Order the two steps so that the kernel never accepts a write that the daemon would refuse.
     if !mode.read_only {
         return tell_daemon().and_then(|()| tell_kernel(mode));
     }

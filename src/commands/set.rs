@@ -22,10 +22,10 @@ pub(crate) struct SetArgs {
     directory: PathBuf,
     #[command(flatten)]
     settings: SettingArgs,
-    /// Remove its rule
+    /// Remove the directory's rule
     #[arg(long, conflicts_with_all = ["algorithm", "codec", "block_size", "dedup", "no_dedup"])]
     clear: bool,
-    /// Print the rule that it then has as JSON
+    /// Print the resulting rule as JSON
     #[arg(long)]
     json: bool,
 }

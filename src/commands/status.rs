@@ -40,7 +40,7 @@ enum State {
     Running(Box<MountReport>),
     Dead,
     Silent,
-    /// It is another user's.
+    /// The mount is another user's, and denies us access.
     Closed,
     Unknown(String),
     Unmounted,
@@ -54,11 +54,11 @@ struct Finding {
     state: State,
     /// Whether it is the mount of a compressed directory.
     is_in_place: bool,
-    /// Whether the list of compressed directories has it under a path that it no longer has.
+    /// Whether the registry of compressed directories still has this one under an old path.
     has_moved: bool,
 }
 
-/// `None` if `work` hangs, as any call on a mount does whose daemon is stopped.
+/// `None` if `work` hangs, as any call on a mount does while its daemon is stopped.
 fn with_patience<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Option<T> {
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || sender.send(work()));
@@ -135,7 +135,7 @@ impl Finding {
         matches!(&self.state, State::Running(it) if it.store.as_ref().is_some_and(|it| it.is_deleted))
     }
 
-    /// Its word, and the exit code.
+    /// The word that `status` prints for this state, and the exit code.
     fn verdict(&self) -> (&'static str, u8) {
         match &self.state {
             State::Running(report) if !report.troubles.damaged.is_empty() => ("damaged", 4),
@@ -268,7 +268,7 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     report.troubles.damaged.iter().try_for_each(|path| row("damaged", &quoted(path.as_ref())))
 }
 
-/// Every mount, and the compressed directories of this user that are down.
+/// Every mount, and this user's compressed directories that are not mounted.
 fn find_all(clear: bool) -> Vec<Finding> {
     let (mounts, mut daemons) = (live_mounts(), HashSet::new());
     let served: Vec<_> = mounts.iter().filter(|mount| daemons.insert(mount.device)).collect();
@@ -305,7 +305,7 @@ pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Exit> {
     } else {
         findings.iter().try_for_each(Finding::print)?;
     }
-    // A monitor of all mounts is not to fail for those of other users.
+    // When all mounts are listed, other users' inaccessible mounts do not affect the exit code.
     let counts =
         |finding: &&Finding| args.mount.is_some() || !matches!(finding.state, State::Closed);
     Ok(Exit::Exactly(findings.iter().filter(counts).map(|it| it.verdict().1).max().unwrap_or(0)))

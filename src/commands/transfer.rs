@@ -28,7 +28,7 @@ pub(crate) struct PutArgs {
     store: PathBuf,
     /// A file, a directory, or - for standard input
     source: PathBuf,
-    /// Its name in the store; by default its own. A name that ends in / is a directory to put it in
+    /// The name in the store; by default the source's own. A name that ends in / is a directory to put it in
     name: Option<PathBuf>,
     #[command(flatten)]
     layout: LayoutArgs,
@@ -45,7 +45,7 @@ pub(crate) struct GetArgs {
     name: PathBuf,
     /// Where to put it, or - for standard output; by default its own name in this directory
     dest: Option<PathBuf>,
-    /// Give the stored bytes, unexpanded
+    /// Copy the stored bytes, without decompressing them
     #[arg(long)]
     raw: bool,
     /// Overwrite files that exist

@@ -20,9 +20,10 @@ use crate::fuse::{self, ask_daemon};
 use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
 use crate::sys;
 
-/// The daemon has synced by then, so only another mount of it can keep it this long.
+/// How long to wait for the daemon to exit. It has already synced, so only another mount that it serves
+/// can keep it this long.
 const PATIENCE: Duration = Duration::from_secs(60);
-/// Any program that looks at all mounts, as `df` does, makes each busy for a moment.
+/// How long to retry a busy mount. A program that visits all mounts, such as `df`, makes each briefly busy.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -35,17 +36,17 @@ pub(crate) fn unmount(args: &UnmountArgs) -> Result<Exit> {
     unmount_at(&resolve(&args.mountpoint)?).map(|()| Exit::Done)
 }
 
-/// `mountpoint` has no links in it.
+/// `mountpoint` has no symlinks in it.
 pub(super) fn unmount_at(mountpoint: &Path) -> Result<()> {
     unmount_and_wait(mountpoint, false)
 }
 
-/// Like [`unmount_at`], and ends a daemon that only a copy of the mount in another namespace keeps.
+/// Like [`unmount_at`], and also stops a daemon that a copy of the mount in another namespace keeps alive.
 pub(super) fn stop_at(mountpoint: &Path) -> Result<()> {
     unmount_and_wait(mountpoint, true)
 }
 
-/// The daemon of the mount that `top` is in. A stale mount has none, and another user's does not answer.
+/// The daemon of the mount that `top` is in. `None` for a stale mount, and for another user's.
 fn daemon_of(top: &File) -> Option<Pid> {
     match ask_daemon(top, &ControlRequest::Identify) {
         Ok(ControlReply::Daemon { pid }) => Pid::from_raw(pid),
@@ -61,7 +62,7 @@ fn watch(daemon: Pid) -> Option<OwnedFd> {
 /// store, so that its disk can be unmounted next.
 pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result<Exit> {
     let has = |flag: &str| flags.iter().any(|given| given == flag);
-    // These are for a mount that hangs, or is not ours to see.
+    // These flags are for a mount that hangs or is in another namespace, so its daemon is not asked.
     let mount = live_mount_at(mountpoint).filter(|_| !["-l", "-f", "-N"].into_iter().any(has));
     let daemon = mount.as_ref().and_then(|_| watch(daemon_of(&File::open(mountpoint).ok()?)?));
     if sys::is_root() {
@@ -103,7 +104,7 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
         Some(daemon) if !has_exited(&daemon, PATIENCE)? => bail!(
             "{at} is unmounted and synced, but the daemon still serves a bind mount or another mount namespace"
         ),
-        // A store under the mount point may be covered again by now, and its next mount waits for it.
+        // A store under the mount point is not awaited: a new mount may hide it, and waits for its lock.
         None if mount.source.exists()
             && !mount.source.starts_with(mountpoint)
             && !live_mounts().iter().any(|other| other.source == mount.source) =>

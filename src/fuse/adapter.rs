@@ -27,7 +27,7 @@ use crate::fs::{
 use crate::sys::DirEntry;
 
 const MAX_WRITE: u32 = 1 << 20;
-/// Requests this large and this far into a file are taken for part of a stream.
+/// Requests at least this far into a file, and of the sizes below, count as part of a sequential stream.
 const BULK_FROM: u64 = 1 << 20;
 const BULK_READ: u32 = 64 << 10;
 const BULK_WRITE: usize = 256 << 10;
@@ -49,20 +49,21 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_HAS_IOCTL_DIR;
         let granted = wanted & config.capabilities();
         _ = config.add_capabilities(granted);
-        // Before Linux 6.6 such a file could not be mapped. Writes go through its pages there.
+        // Before Linux 6.6 a direct-I/O file could not be mapped, so there writes use the page cache.
         self.caching.is_direct = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
         _ = config.set_max_write(MAX_WRITE);
         if self.fs.has_coarse_times() {
             _ = config.set_time_granularity(Duration::from_secs(1));
         }
-        // One file's write-back and read-ahead may all wait for its lock. Some threads stay free.
+        // All background requests (write-back, read-ahead) may wait for one file's lock.
+        // Keep some threads free.
         let background = (self.threads * 3 / 4) as u16;
         _ = config.set_max_background(background).and(config.set_congestion_threshold(background));
         Ok(())
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        // The kernel asks for these two when it follows a file handle.
+        // The kernel looks up "." and ".." when it resolves a file handle.
         if name == "." {
             let how = Effect::None.at_once().in_lane(Some(Lane::Control));
             return self.serve(
@@ -105,7 +106,7 @@ impl fuser::Filesystem for Adapter {
         self.serve(how, get, |_, found| reply_attributes(reply, found));
     }
 
-    /// The kernel sends it only for a program that asks for the birth time.
+    /// The kernel sends this request only for a program that asks for the birth time.
     fn statx(
         &self,
         request: &Request,
@@ -175,7 +176,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let (name, node) = (name.to_owned(), new_node(request, mode, umask));
-        // A socket is made by `bind`, which does not try again.
+        // A socket is made by `bind`, which does not retry after ESTALE.
         let dir = (FileType::from_raw_mode(mode) != FileType::Socket).then_some(parent);
         let make = move |fs: &Filesystem| fs.names.mknod(parent.0, &name, node, rdev.into());
         self.on_names(request, (dir, Effect::Change.at_once()), make, |caching, made| {
@@ -262,7 +263,7 @@ impl fuser::Filesystem for Adapter {
         let (handle, pid) = (translate::new_handle(ino.0, flags), request.pid());
         let how = match (handle.writer, handle.reader) {
             (false, _) => Effect::None.at_once(),
-            // A database is opened like this in order to read it, too.
+            // A database is opened read-write even just to be read.
             (true, true) => Effect::Writes.on(ino.0),
             (true, false) => Effect::Change.on(ino.0),
         };
@@ -289,7 +290,7 @@ impl fuser::Filesystem for Adapter {
         let (name, node) = (name.to_owned(), new_node(request, mode, umask));
         let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node);
         self.on_names(request, within(parent), make, move |caching, made| match made {
-            // The name appeared behind the kernel's back. This makes it look again, and check access.
+            // The name appeared behind the kernel's back. ESTALE makes it look up again, and check access.
             Err(error) if error.is(rustix::io::Errno::EXIST) && flags & libc::O_EXCL == 0 => {
                 reply.error(Errno::ESTALE)
             }
@@ -348,7 +349,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let _slot = self.pacer.begin(offset >= BULK_FROM && data.len() >= BULK_WRITE);
         let direct = WriteMode::Direct {
-            // Writes that bypass the kernel's cache altogether are followed by no fsync of its own.
+            // The kernel sends no fsync of its own after a write that bypasses its cache altogether.
             sync: flags.0 & libc::O_DSYNC != 0,
             unprivileged: how
                 .contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID)
@@ -390,7 +391,7 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        // Nobody waits for the reply, and until then it takes one of the kernel's few background slots.
+        // Reply first: nobody waits for a release, and it holds one of the kernel's few background slots.
         reply.ok();
         self.fs.control.release(fh.0);
         let handle = handle(ino, fh);
@@ -470,7 +471,7 @@ impl fuser::Filesystem for Adapter {
         };
         let listed =
             self.call(|fs| fs.listings.read_with_attributes(ino.0, fh.0, offset, &mut add));
-        // The entries added have been counted, so they must arrive. The error will recur.
+        // The lookup counts of the added entries have risen, so they must be sent. The error will recur.
         answer!(reply, if added { Ok(()) } else { listed }, |()| reply.ok());
     }
 
@@ -507,7 +508,7 @@ impl fuser::Filesystem for Adapter {
         if name == PERMIT_XATTR {
             let _slot = self.slot();
             self.fs.control.permit(ino.0, caller(request));
-            // After a success the kernel would move the file's ctime.
+            // Reply with an error, since after a success the kernel would update the file's ctime.
             return reply.error(Errno::from_i32(libc::ECANCELED));
         }
         let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));

@@ -6,7 +6,7 @@ use rustix::ioctl::opcode;
 
 use crate::error::Result;
 
-/// `struct fsxattr`: the flags, and fields that a mount does not have.
+/// The size of `struct fsxattr`, which holds the flags, and other fields that pleatfs does not support.
 const FSXATTR_LEN: usize = 28;
 const GET: u32 = libc::FS_IOC_GETFLAGS as u32;
 const SET: u32 = libc::FS_IOC_SETFLAGS as u32;

@@ -17,7 +17,7 @@ use crate::sys::ffi;
 const GROUP: u8 = b'P';
 const BUFFER_LEN: usize = 4096;
 pub(super) const OPCODE: u32 = ffi::exchange_opcode::<BUFFER_LEN>(GROUP);
-/// The long replies that can wait to be fetched at one time.
+/// How many long replies can wait to be fetched at one time.
 const MAX_SPOOLED: usize = 256;
 
 type Buffer = [u8; BUFFER_LEN];
@@ -58,7 +58,7 @@ fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
     Err(decode(rest).unwrap_or(plain))
 }
 
-/// The daemon's end. It keeps the long reply of each open file description until that is fetched.
+/// The daemon's end of the channel. It keeps each open file description's long reply until that is fetched.
 pub(super) struct ReplyBuffer(Mutex<LruCache<u64, Vec<u8>>>);
 
 impl ReplyBuffer {
@@ -95,7 +95,7 @@ impl ReplyBuffer {
 fn exchange(file: &File, request: &ControlRequest) -> Result<Buffer> {
     let mut buffer = padded(&encode(request)?);
     match ffi::exchange(file, GROUP, &mut buffer).map_err(Error::from) {
-        // The ioctl itself fails so if the daemon cannot decode the request.
+        // The ioctl itself fails with EINVAL if the daemon cannot decode the request.
         Err(error) if error.is(Errno::INVAL) => Err(Error::OtherVersion),
         other => other.map(|_| buffer),
     }

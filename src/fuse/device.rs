@@ -1,7 +1,7 @@
-//! Asking the kernel for a mount, and for its end.
+//! Mounting and unmounting, directly or through `fusermount3`.
 //!
-//! `fuser` can mount too. But unless other users are allowed in, it then refuses requests that carry
-//! another uid, which the kernel sends for its flusher and for a program that has changed its own.
+//! `fuser` can mount too. But unless other users are allowed in, it then refuses requests that carry another
+//! uid, which the kernel sends for its flusher threads and for a program that has changed its uid.
 
 use std::ffi::{CString, OsStr};
 use std::fs::File;
@@ -17,8 +17,8 @@ use rustix::io::Errno;
 use rustix::mount::{MountFlags as Flags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
 
-/// An option that the kernel's generic code takes, by name from `fusermount3` and as a flag from us.
-/// One with no name is unknown to some versions of that, and only the daemon needs it.
+/// A generic mount option: its name for `fusermount3`, and its flag for mount(2). An option has no name if
+/// some versions of `fusermount3` do not know it, and only the daemon needs it.
 pub(super) type Flag = (Option<&'static str>, Flags);
 
 /// The setuid program that mounts for a user without root.
@@ -50,7 +50,8 @@ fn run(command: &mut Command) -> io::Result<()> {
     }
 }
 
-/// Mounts with `store` shown as the source and with FUSE's `own` options, and returns the device on which requests arrive.
+/// Mounts with `store` shown as the source, and with the FUSE-specific options `own`. Returns the device on
+/// which requests arrive.
 pub(super) fn mount(
     store: &Path,
     mountpoint: &Path,
@@ -104,8 +105,8 @@ fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
     received.ok_or_else(|| io::Error::other("fusermount3 sent no device"))
 }
 
-/// Fails with EBUSY if the mount is in use, unless it is to go `lazily`: at once from the tree, and
-/// for good with its last user.
+/// Fails with EBUSY if the mount is in use, unless `lazily` is set: then the mount is detached at once, and
+/// ends when its last user is gone.
 pub(crate) fn unmount(mountpoint: &Path, lazily: bool) -> io::Result<()> {
     let mut flags = UnmountFlags::NOFOLLOW;
     flags.set(UnmountFlags::DETACH, lazily);

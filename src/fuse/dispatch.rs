@@ -24,7 +24,7 @@ impl Adapter {
         Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), threads, caching }
     }
 
-    /// Every handler takes one. It is given up after the reply, and may then wait.
+    /// Every handler takes a slot. Dropping it after the reply may park the thread or make it poll.
     pub fn slot(&self) -> Slot<'_> {
         self.pacer.begin(false)
     }
@@ -45,8 +45,8 @@ impl Adapter {
         self.fs.serve(how, call, move |result| reply(caching, result));
     }
 
-    /// Like [`Self::serve`], for a change to the names in a directory. The directory is given if the
-    /// kernel would try the call again after ESTALE.
+    /// Like [`Self::serve`], for a change to the names in a directory. `dir` is `Some` if the kernel would
+    /// retry the call after ESTALE.
     pub fn on_names<T: 'static>(
         &self,
         request: &Request,

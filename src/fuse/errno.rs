@@ -7,7 +7,7 @@ impl Error {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Io(error) => match error.raw_os_error() {
-                // The kernel would never send that kind of request again, for any file.
+                // After ENOSYS the kernel would never send that kind of request again, for any file.
                 Some(libc::ENOSYS) => libc::EOPNOTSUPP,
                 Some(errno) => errno,
                 None if self.is_disk_full() => libc::ENOSPC,

@@ -1,8 +1,8 @@
-//! System calls on the daemon's own mount, which a child process makes for it.
+//! A helper process, which makes system calls on the daemon's own mount for the daemon.
 //!
-//! Such a call waits for the daemon, and once its request has been read no signal ends the wait. In
-//! a thread of the daemon it would keep the FUSE device open after a kill, and with it hang every
-//! user of the mount for good. The child does not hold the device, so its call fails like anyone's.
+//! Such a call waits for the daemon, and once its request has been read no signal ends the wait. A daemon
+//! thread stuck in that wait would keep the FUSE device open after a kill, and so hang every user of the
+//! mount for good. The helper does not hold the device, so its call fails like anyone's.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -30,7 +30,7 @@ const VARIABLE: &str = "PLEATFS_HELPER";
 /// Helpers that have reported, and may still be closing a file.
 static ENDING: Mutex<Vec<Child>> = Mutex::new(Vec::new());
 
-/// A mount, whatever its path is by now.
+/// Identifies a mount, even after its path has changed.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct MountAddress {
     pub id: u64,
@@ -45,14 +45,14 @@ pub(super) enum HelperTask {
 }
 
 impl HelperTask {
-    /// Has a child run the task, and waits for its report, with `patience` if that is given.
+    /// Runs the task in a helper process, and waits for its report, for at most `patience` if that is given.
     pub fn send<T: DeserializeOwned>(
         self,
         mount: &MountAddress,
         patience: Option<Duration>,
     ) -> io::Result<T> {
         let mut command = Command::new("/proc/self/exe");
-        // In a group of its own, it is out of reach of the Ctrl-C that stops the daemon.
+        // In its own process group, the helper does not get the Ctrl-C that stops the daemon.
         command.arg0("pleatfs-helper").env(VARIABLE, "1").process_group(0);
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
@@ -73,7 +73,7 @@ impl HelperTask {
             Ok(reports.next().ok_or(io::ErrorKind::UnexpectedEof)??)
         };
         let report = exchange();
-        // After a probe, closing its file may have to wait for the very request that sent it.
+        // Not after a probe: the helper's `close` may have to wait for the very request that started it.
         if matches!((&self, &report), (Self::WriteBack(_) | Self::Detach, Ok(_))) {
             _ = child.wait();
         }
@@ -116,14 +116,14 @@ fn open_for_write_back(path: &Path) -> Option<File> {
 }
 
 impl MountAddress {
-    /// `None` after a lazy unmount, and while another pleatfs mount hides it.
+    /// The mount point. `None` after a lazy unmount, and while another pleatfs mount hides this one.
     fn path(&self) -> Option<PathBuf> {
         let mounts = live_mounts();
         let own = mounts.iter().find(|it| (it.id, it.device) == (self.id, self.device))?;
         (sys::mount_of(&own.target, &mounts)?.id == own.id).then(|| own.target.clone())
     }
 
-    /// The first of `paths` that leads to `file`, pinned, and what the kernel has cached of it.
+    /// An `O_PATH` descriptor from the first of `paths` that leads to `file`, and its cached attributes.
     fn find(
         &self,
         file: &CachedFile,
@@ -141,16 +141,16 @@ impl MountAddress {
         })
     }
 
-    /// Closing any descriptor of a file makes the kernel send its pages and times, and wait for them.
+    /// Closing any descriptor of a file makes the kernel send its dirty pages and timestamps, and wait.
     fn write_back(&self, files: &[CachedFile]) -> Collected {
-        // This reaches the files that cannot be found or opened, but does not wait on every kernel.
+        // `syncfs` also reaches files that cannot be found or opened, but not every kernel waits for it.
         let top = self.path();
         let are_all_sent = top
             .as_ref()
             .and_then(|top| File::open(top).ok())
             .is_some_and(|top| rustix::fs::syncfs(top).is_ok());
         let is_unreached = |file: &&CachedFile| {
-            // The program that opened it may have passed it on, and ended.
+            // The program that opened the file may have passed the descriptor on, and exited.
             let processes = (!are_all_sent).then(sys::other_processes).into_iter().flatten();
             let others = processes.flat_map(|(pid, _)| files_of(pid));
             let paths =

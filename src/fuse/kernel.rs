@@ -8,7 +8,7 @@ use fuser::{INodeNo, Notifier};
 use super::helper::{HelperTask, MountAddress};
 use crate::fs::{CachedFile, Collected, KernelCache, NodeId, Probed};
 
-/// A probe by name can wait for a rename that waits for the probed file. This ends that.
+/// A probe by name can deadlock with a rename that waits for the probed file. This timeout ends that.
 const PROBE_PATIENCE: Duration = Duration::from_secs(20);
 
 pub(super) struct Kernel {
@@ -18,8 +18,8 @@ pub(super) struct Kernel {
 
 impl KernelCache for Kernel {
     fn expire_attributes(&self, id: NodeId) {
-        // A negative offset leaves the pages alone, for which the kernel would wait. An error means
-        // that it has nothing cached, or is gone.
+        // A negative offset leaves the pages alone; dropping them would make the kernel wait. An error means
+        // that the kernel has nothing cached, or that the mount is gone.
         _ = self.notifier.inval_inode(INodeNo(id), -1, 0);
     }
 
@@ -28,7 +28,7 @@ impl KernelCache for Kernel {
     }
 
     fn store(&self, id: NodeId, bytes: &[u8]) {
-        // If it fails, the kernel asks for them.
+        // If this fails, the kernel asks for the bytes with a read request.
         _ = self.notifier.store(INodeNo(id), 0, bytes);
     }
 

@@ -65,12 +65,12 @@ impl MountFlags {
         generic.into_iter().filter_map(|(on, flag)| on.then_some(flag)).collect()
     }
 
-    /// The kernel knows no `allow_root`: it lets everybody in, and the session turns the others away.
+    /// The kernel has no `allow_root`: it lets everybody in, and the session refuses the other users.
     fn filters_users(&self) -> bool {
         self.allow_root && !self.allow_other && !sys::is_root()
     }
 
-    /// The options that are no flags of mount(2).
+    /// The mount options that are not flags of mount(2).
     fn for_fuse(&self) -> String {
         let mut options = vec!["subtype=pleatfs".to_owned(), "default_permissions".into()];
         options.extend((self.allow_other || self.filters_users()).then(|| "allow_other".into()));
@@ -78,7 +78,7 @@ impl MountFlags {
         options.join(",")
     }
 
-    /// Gives them to the mount at `mountpoint`. Only root can.
+    /// Applies these flags to the mount at `mountpoint`. Only root can.
     pub fn remount(&self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
         let bits = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
         rustix::mount::mount_remount(mountpoint, bits, "")
@@ -159,13 +159,13 @@ impl Stopper {
         HelperTask::Detach.send(&self.address, None)
     }
 
-    /// Refuses all further requests, if nothing is open and none has come for `quiet`. A working
-    /// directory, a bind mount or another namespace may keep a mount for ever that nobody uses.
+    /// Refuses all further requests, if nothing is open and no request has come for `quiet`. A working
+    /// directory, a bind mount or another namespace could otherwise keep an unused mount alive for ever.
     pub fn close_if_unused(&self, quiet: Duration) -> bool {
         self.fs.gate.close_if(quiet, || !self.fs.is_in_use())
     }
 
-    /// Refuses all further requests, once those in hand are done.
+    /// Refuses all further requests, once those in progress are done.
     pub fn close(&self) {
         self.fs.gate.close();
     }

@@ -1,10 +1,10 @@
 //! Deciding which threads wait for requests, and how.
 //!
-//! A program that works through small files sends a dozen requests for each, one after another, and
-//! waking a sleeping thread for a request costs more than serving it. So one thread polls for a
-//! moment after each reply, and the others stay parked where the kernel will not wake them. A
-//! watchdog lets one out when that thread is stuck, and all of them when requests pile up or carry
-//! bulk data. With no requests, every thread sleeps.
+//! A program that works through small files sends a dozen requests for each, one after another, and waking a
+//! sleeping thread for a request costs more than serving it. So one thread polls for a moment after each
+//! reply, and the others stay parked where the kernel will not wake them. A watchdog unparks one thread when
+//! the polling thread is stuck in a request. All are unparked when requests pile up or carry bulk data. With
+//! no requests, every thread sleeps.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -16,15 +16,15 @@ use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec};
 
 /// How long a thread polls for the next request before it sleeps.
 const POLL_FOR: Duration = Duration::from_micros(200);
-/// The longest that a request waits behind a slow one is two of these.
+/// The watchdog's period. A request waits at most two ticks behind a slow request.
 const TICK: Duration = Duration::from_millis(1);
-/// Requests waiting at this many ticks in a row make a crowd.
+/// If requests are waiting at this many ticks in a row, the mount counts as *crowded*.
 const CROWDED_TICKS: u32 = 3;
-/// After polling has lost the core to another program for a tick, it is left off for this long.
+/// Polling stops for this long after another program has kept the polling thread off its core for a tick.
 const GIVE_WAY_FOR: Duration = Duration::from_millis(200);
-/// How long after the last sign of a crowd all threads stay at work.
+/// How long all threads stay unparked after the mount was last seen crowded.
 const CROWDED_FOR: Duration = Duration::from_millis(20);
-/// The same after a request of a stream, whose next one comes soon if at all.
+/// How long they stay unparked after a bulk request. The next one of its stream comes soon, if at all.
 const STREAMING_FOR: Duration = Duration::from_millis(2);
 
 struct State {
@@ -77,7 +77,7 @@ impl Pacer {
         })
     }
 
-    /// Whether a read of the device would return at once, be it with an error.
+    /// Whether a read of the device would return at once, even if with an error.
     fn is_ready(&self) -> bool {
         let ready = |device| {
             rustix::event::poll(
@@ -88,8 +88,8 @@ impl Pacer {
         self.device.get().is_none_or(|device| ready(device) != Ok(0))
     }
 
-    /// A thread that sleeps gets its core back as soon as a request comes. One that yields has to
-    /// wait for the other program's whole turn, so on a busy machine polling only loses.
+    /// A thread that sleeps gets its core back as soon as a request comes. One that yields has to wait out
+    /// the other program's whole time slice, so on a busy machine polling only loses.
     fn poll(&self, since: Instant) {
         while !self.is_ready() && since.elapsed() < POLL_FOR {
             std::thread::yield_now();
@@ -107,7 +107,7 @@ impl Pacer {
         }
     }
 
-    /// A `bulk` request is one of a stream, whose data needs the cores more than polling does.
+    /// A `bulk` request is part of a sequential stream, whose data needs the cores more than polling does.
     pub fn begin(&self, bulk: bool) -> Slot<'_> {
         let (mut state, now) = (self.state.lock(), Instant::now());
         state.listening -= 1;
@@ -124,7 +124,7 @@ impl Pacer {
         Slot { pacer: self, lingers: true }
     }
 
-    /// For work that may be only part of a request, after which the thread must go straight on.
+    /// For work that may be only part of a request, so that the thread must not park or poll afterwards.
     pub fn begin_part(&self) -> Slot<'_> {
         let mut slot = self.begin(false);
         slot.lingers = false;
@@ -139,7 +139,7 @@ impl Pacer {
             std::thread::sleep(TICK);
             let is_ready = self.is_ready();
             let mut state = self.state.lock();
-            // A request of a single program also waits, while a thread wakes up for it.
+            // One waiting request is no backlog: even a lone program's waits while a thread wakes up.
             let at_work = self.threads.saturating_sub(state.listening + state.parked);
             let piles_up = is_ready && (state.listening == 0 || at_work > 1);
             backlog = if piles_up { backlog + 1 } else { 0 };
@@ -151,7 +151,7 @@ impl Pacer {
             if state.listening == 0 && (arrived == 0 || backlog >= CROWDED_TICKS) {
                 self.release_one(&mut state);
             }
-            // Whoever next leaves nobody listening sounds the alarm.
+            // While the watchdog sleeps, the next request that leaves no thread listening wakes it.
             let rests = arrived == 0 || state.parked == 0;
             state.watchdog_asleep = rests;
             drop(state);

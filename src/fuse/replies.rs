@@ -28,15 +28,15 @@ pub(super) struct Caching {
     pub name_lifetime: Duration,
     writes_through: bool,
     has_write_cache: bool,
-    /// Reads and writes go round the kernel's pages.
+    /// Reads and writes bypass the kernel's page cache.
     pub is_direct: bool,
 }
 
 impl Caching {
     pub fn new(options: &Options) -> Self {
         Self {
-            // With `--strip-prefix` a file has two spellings, and the kernel cannot know that a
-            // change to one changes the other. So it may keep neither.
+            // With `--strip-prefix` a file has two names, and the kernel cannot know that a change to one
+            // changes the other. So the kernel may cache neither.
             name_lifetime: if options.strip_prefix { Duration::ZERO } else { options.lifetime() },
             writes_through: options.cache.writes_through(),
             has_write_cache: options.has_write_cache(),
@@ -49,7 +49,7 @@ impl Caching {
         let mut wanted = InitFlags::empty();
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.has_write_cache);
         wanted.set(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, self.writes_through);
-        // Otherwise every listing brings its entries' attributes, which spares a lookup of each.
+        // Without this flag every listing carries its entries' attributes, which saves a lookup of each.
         wanted.set(InitFlags::FUSE_READDIRPLUS_AUTO, self.name_lifetime.is_zero());
         wanted
     }
@@ -63,7 +63,7 @@ impl Caching {
         let mut flags = FopenFlags::empty();
         flags.set(FopenFlags::FOPEN_DIRECT_IO, self.is_direct);
         flags.set(FopenFlags::FOPEN_KEEP_CACHE, keeps_pages && !self.is_direct);
-        // A reader's `close` has nothing to save. With its write cache the kernel reports it anyway.
+        // A reader's `close` has nothing to flush. With the writeback cache the kernel sends FLUSH anyway.
         flags.set(FopenFlags::FOPEN_NOFLUSH, !handle.writer);
         flags
     }
@@ -82,7 +82,7 @@ impl Caching {
             &self.entry_lifetime(&found),
             &translate::entry(&found),
             Generation(found.generation.into()),
-            // It counts as a writer's, whatever was asked for.
+            // The handle of a new file counts as a writer's, whatever access was asked for.
             translate::file_handle(Handle {
                 writer: true,
                 appends: false,

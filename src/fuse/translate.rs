@@ -1,4 +1,4 @@
-//! Between `fuser`'s types and the filesystem's.
+//! Converting between `fuser`'s types and the filesystem's.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
@@ -42,7 +42,7 @@ pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
     Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0, appends: fh.0 & 4 != 0 }
 }
 
-/// No two are the same.
+/// A unique file handle, with the access mode in its low three bits.
 pub(super) fn file_handle(handle: Handle) -> FileHandle {
     static COUNT: AtomicU64 = AtomicU64::new(0);
     FileHandle(
@@ -88,7 +88,7 @@ pub(super) fn kind(kind: FileType) -> fuser::FileType {
     }
 }
 
-/// For a reply that names a node, in which `fuser` takes the inode number for its id.
+/// Attributes for a reply that names a node. There `fuser` uses the `ino` field as the node id.
 pub(super) fn entry(found: &Attributes) -> FileAttr {
     FileAttr { ino: INodeNo(found.id), ..attributes(found) }
 }
@@ -110,7 +110,7 @@ pub(super) fn attributes(Attributes { stat, .. }: &Attributes) -> FileAttr {
     }
 }
 
-/// For an entry that has a name and no more. The impossible size keeps the kernel from using them.
+/// Dummy attributes for an entry that has only a name. The invalid size makes the kernel ignore them.
 pub(super) fn no_attributes(ino: u64, file_type: FileType) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino),

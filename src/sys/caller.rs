@@ -29,8 +29,8 @@ pub(crate) struct Caller {
     pub pid: u32,
 }
 
-/// Lets threads started from now on stay root while they create files as someone else. The kernel
-/// has checked the caller's rights already, with supplementary groups that we are not told of.
+/// Lets threads started from now on keep root's capabilities while they create files as another user. The
+/// kernel has already checked the caller's permissions, with supplementary groups that we are not told of.
 pub(crate) fn keep_capabilities_as_others() {
     if super::is_root() {
         let kept = rustix::thread::capabilities_secure_bits().and_then(|bits| {
@@ -72,14 +72,14 @@ impl Caller {
         self.uid == 0
     }
 
-    /// The same process, with the user and the group of this one.
+    /// The same caller, with the uid and gid of our own process.
     pub fn with_own_ids(self) -> Self {
         OWN_IDS.with(|&(uid, gid)| Self { uid, gid, ..self })
     }
 
-    /// Runs `create` with the mode to ask for, so that the underlying filesystem picks the owner,
-    /// the group and the ACL in one step, just as it would for the caller. It is refused if this
-    /// process may not take the caller's ids, since the file would then be made in our name.
+    /// Runs `create` under the caller's ids and umask, and passes it the mode to ask for. The underlying
+    /// filesystem then picks owner, group and ACL in one step, just as it would for the caller. Fails if this
+    /// process may not take the caller's ids, since the file would then be ours.
     pub fn create<T>(
         self,
         mut mode: u32,
@@ -111,7 +111,7 @@ impl Caller {
             std::thread::yield_now();
             std::fs::read_to_string(format!("/proc/{}/syscall", self.pid)).ok()
         };
-        // It may not have gone to sleep yet.
+        // The caller may not have gone to sleep yet.
         let call = std::iter::from_fn(look).take(100).find(|call| !call.starts_with("running"))?;
         let mut words = call.split_whitespace();
         let number = words.next()?.parse().ok()?;
@@ -121,7 +121,7 @@ impl Caller {
         ))
     }
 
-    /// What that call does to the file with inode number `ino`. `None` if that cannot be told.
+    /// What the caller's current system call does to the file with inode number `ino`. `None` if unknown.
     pub fn activity(self, ino: u64) -> Option<Activity> {
         let (number, arguments) = self.system_call()?;
         let target = match number {
@@ -137,7 +137,7 @@ impl Caller {
         Some(if found.trim().parse() == Ok(ino) { Activity::Writing } else { Activity::Reading })
     }
 
-    /// Its niceness, or the usual one if it cannot be seen.
+    /// The caller's niceness, or 0 if it cannot be read.
     pub fn niceness(self) -> i32 {
         let pid = rustix::process::Pid::from_raw(self.pid as i32);
         pid.and_then(|pid| rustix::process::getpriority_process(Some(pid)).ok()).unwrap_or(0)

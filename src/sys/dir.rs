@@ -1,4 +1,4 @@
-//! A directory, whose entries are reached by one name and never through a symbolic link.
+//! A directory whose entries are reached by a single path component, and never through a symbolic link.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
@@ -20,7 +20,7 @@ pub(crate) struct DirEntry {
     pub name: OsString,
     pub ino: u64,
     pub kind: FileType,
-    /// Where to go on after this entry. It stays valid while other entries come and go.
+    /// The offset at which a listing resumes after this entry. It stays valid as other entries come and go.
     pub next: u64,
 }
 
@@ -49,7 +49,7 @@ impl Dir {
         rustix::io::fcntl_dupfd_cloexec(&self.0, 0).map(Self)
     }
 
-    /// Opens `name` with `flags`. A FIFO or a terminal in its place cannot block or capture us.
+    /// Opens `name` with `flags`. A FIFO there cannot block us, nor a terminal become our controlling one.
     pub fn open_with(&self, name: &OsStr, flags: OFlags, mode: Mode) -> Result<OwnedFd> {
         check_entry(name)?;
         let guards = OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY;
@@ -90,7 +90,7 @@ impl Dir {
     /// A descriptor of this directory that can be read, locked and synced.
     pub fn readable(&self) -> Result<OwnedFd> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
-        // Going by "." takes search permission, which listing does not.
+        // Opening "." needs search permission, which listing does not.
         match rustix::fs::openat(&self.0, ".", flags, Mode::empty()) {
             Err(Errno::ACCESS) => rustix::fs::open(super::proc_path(self), flags, Mode::empty()),
             other => other,
@@ -136,7 +136,7 @@ impl Dir {
         file.write_all(bytes).and_then(|()| file.sync_all()).map_err(errno_of)
     }
 
-    /// Gives `name` these bytes in one step, which lasts through a power cut.
+    /// Atomically and durably replaces the file `name` with one that holds `bytes`.
     pub fn replace_file(&self, name: &str, bytes: &[u8], mode: Mode) -> Result<()> {
         let clear = || _ = rustix::fs::unlinkat(self, Self::UNFINISHED_FILE, AtFlags::empty());
         clear();
@@ -146,7 +146,7 @@ impl Dir {
         self.sync()
     }
 
-    /// Opens the directory for a listing that moves its access time, as a program's does.
+    /// Opens the directory for a listing that updates its access time, as an ordinary program's does.
     pub fn stream_with_atime(&self) -> Result<DirStream> {
         Ok(DirStream(Self(self.readable()?)))
     }
@@ -177,12 +177,12 @@ fn errno_of(error: std::io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-/// An open listing. Some filesystems end one where the directory ended when it was opened or last
-/// positioned, so that replacing each entry in turn comes to an end.
+/// An open listing. On some filesystems it stops where the directory ended when it was opened or last seeked,
+/// so that a loop which replaces each entry terminates.
 pub(crate) struct DirStream(Dir);
 
 impl DirStream {
-    /// The entries but "." and "..", read a batch at a time. The caller stops at the first error.
+    /// The entries except "." and "..", read a batch at a time. The caller stops at the first error.
     pub fn entries(mut self) -> impl Iterator<Item = Result<DirEntry>> {
         let mut batch = Vec::new().into_iter();
         let next = move || {

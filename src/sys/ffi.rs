@@ -23,20 +23,20 @@ pub(crate) fn fork() -> io::Result<bool> {
     Ok(checked(unsafe { libc::fork() })? == 0)
 }
 
-/// Has the child get SIGTERM when the thread that starts it ends.
+/// Makes the child receive SIGTERM when the thread that spawns it ends.
 pub(crate) fn ending_with_us(command: &mut Command) -> &mut Command {
     let ask = || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
     // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(ask) }
 }
 
-/// Sets the ids with which this thread, and no other, reaches files. False if it may not.
+/// Sets the filesystem uid and gid of this thread only. False if that is not permitted.
 pub(super) fn set_filesystem_ids(uid: u32, gid: u32) -> bool {
     // SAFETY: all four calls take plain integers.
     unsafe {
         libc::setfsgid(gid);
         libc::setfsuid(uid);
-        // They report no errors. Given an impossible id, they return the one in force.
+        // These calls report no errors. Given an invalid id, they return the current one.
         (libc::setfsuid(u32::MAX) as u32, libc::setfsgid(u32::MAX) as u32) == (uid, gid)
     }
 }
@@ -65,9 +65,9 @@ pub(super) fn file_handle(fd: impl AsFd, name: &OsStr) -> io::Result<Vec<u8>> {
     Ok(handle.bytes.iter().take(handle.len as usize).copied().collect())
 }
 
-/// A `stat` to fill in, whose padding is private.
+/// A zeroed `Stat` to fill in. Its padding fields are private, so no literal can make one.
 pub(super) fn empty_stat() -> rustix::fs::Stat {
-    // SAFETY: it consists of integers.
+    // SAFETY: `Stat` consists of integers, for which zero is valid.
     unsafe { std::mem::zeroed() }
 }
 
@@ -77,7 +77,7 @@ pub(super) fn set_lease(fd: impl AsFd, held: bool) -> io::Result<()> {
     let (fd, kind) = (fd.as_fd().as_raw_fd(), if held { libc::F_WRLCK } else { libc::F_UNLCK });
     // SAFETY: both commands take an integer.
     unsafe {
-        // Whoever opens the file has us signalled. SIGIO would end the process; this one is ignored.
+        // A lease break signals us. The default, SIGIO, would end the process, but SIGURG is ignored.
         checked(libc::fcntl(fd, F_SETSIG, libc::SIGURG))?;
         checked(libc::fcntl(fd, libc::F_SETLEASE, kind)).map(drop)
     }
@@ -94,7 +94,7 @@ pub(crate) fn write_pages_back(fd: impl AsFd) -> io::Result<()> {
     write_range_back(fd, 0)
 }
 
-/// The same for its first `len` bytes, or with 0 for all.
+/// Like [`write_pages_back`], for the first `len` bytes, or for the whole file if `len` is 0.
 pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
@@ -105,9 +105,10 @@ pub(crate) fn write_range_back(fd: impl AsFd, len: u64) -> io::Result<()> {
 
 pub(crate) struct FileExtent {
     pub logical: Range<u64>,
-    /// Whether it has been given bytes. `SEEK_HOLE` cannot tell: once an unwritten extent has been read, it counts as data.
+    /// Whether data has been written to the extent. `SEEK_HOLE` cannot tell: once an unwritten extent has
+    /// been read, it counts as data.
     pub is_written: bool,
-    /// Where it begins on the disk, if a reflinked copy or a snapshot has it too.
+    /// The extent's offset on the disk, if a reflinked copy or a snapshot shares it.
     pub shared_at: Option<u64>,
 }
 
@@ -159,7 +160,7 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileEx
 pub(crate) fn inherited(number: libc::c_int) -> io::Result<OwnedFd> {
     // SAFETY: any number may be passed, and the result is a new descriptor that nothing else owns.
     unsafe {
-        // One that would not outlive an `exec` was opened by this process, for something else.
+        // A close-on-exec descriptor was not inherited: this process opened it, for something else.
         if checked(libc::fcntl(number, libc::F_GETFD))? & libc::FD_CLOEXEC != 0 {
             return Err(io::Error::from_raw_os_error(libc::EBADF));
         }
@@ -174,8 +175,8 @@ pub(super) fn unshare_filesystem_context() -> io::Result<()> {
     checked(unsafe { libc::unshare(libc::CLONE_FS) }).map(drop)
 }
 
-/// Makes all threads allocate from `count` heaps. With one each, every thread that has once served
-/// a large commit would keep that memory for itself.
+/// Limits malloc to `count` arenas. With an arena each, every thread that has once served a large commit
+/// would keep that memory for itself.
 pub(crate) fn limit_heaps(count: libc::c_int) {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes plain integers.
@@ -186,7 +187,7 @@ pub(crate) fn limit_heaps(count: libc::c_int) {
     let _ = count;
 }
 
-/// Has the disk serve this thread by its niceness, which is the default.
+/// Resets this thread's I/O priority to the default, which follows its niceness.
 pub(super) fn reset_io_priority() {
     const PROCESS: libc::c_int = 1;
     // SAFETY: the call takes plain integers.

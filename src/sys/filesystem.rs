@@ -62,12 +62,12 @@ impl FilesystemKind {
         [EXT4, XFS, BTRFS].contains(&self.magic)
     }
 
-    /// Whether `syncfs` puts what was written on the disk. FUSE, for one, does not pass it on.
+    /// Whether `syncfs` puts written data on the disk. FUSE, for example, does not pass it to its daemon.
     pub fn honours_syncfs(self) -> bool {
         [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS, NFS, CEPH].contains(&self.magic)
     }
 
-    /// Whether it lists a directory in the order of hashes, which are then the offsets.
+    /// Whether directories are listed in hash order, with the hashes as offsets.
     pub fn has_hashed_directories(self) -> bool {
         self.magic == EXT4
     }
@@ -85,20 +85,20 @@ impl FilesystemKind {
         self.magic == XFS
     }
 
-    /// Whether a lease is refused only for a file that is open elsewhere. Here the server decides.
+    /// Whether a lease is refused only for a file that is open elsewhere. On NFS and SMB the server decides.
     pub(super) fn has_local_leases(self) -> bool {
         ![NFS, CIFS, SMB2].contains(&self.magic)
     }
 
-    /// Whether all that the kernel has cached of its inodes is up to date.
+    /// Whether the kernel's cached inode attributes are always up to date.
     pub fn is_local(self) -> bool {
         [EXT4, XFS, BTRFS, TMPFS, F2FS, ZFS, BCACHEFS].contains(&self.magic)
     }
 
-    /// A number that tells an inode from earlier ones of its inode number, or else 0. It is the entry
-    /// `name` of `fd`, or with an empty name `fd` itself.
+    /// A number that tells an inode from earlier ones with the same inode number, or 0 if there is none. The
+    /// inode is the entry `name` of `fd`, or `fd` itself if `name` is empty.
     pub fn generation(self, fd: impl AsFd, name: &OsStr) -> u64 {
-        // Elsewhere a handle may change while the file stays the same.
+        // On other filesystems a file handle may change while the file stays the same.
         let is_steady = self.is_local() || self.magic == NFS;
         let handle = is_steady.then(|| ffi::file_handle(fd, name).ok()).flatten();
         handle.map_or(0, |handle| 1 << 32 | u64::from(crc32c::crc32c(&handle)))
@@ -106,17 +106,17 @@ impl FilesystemKind {
 
     /// A number for the filesystem or subvolume of `fd` that outlasts a reboot, if it has one.
     pub fn lasting_id(self, fd: impl AsFd) -> Option<u64> {
-        // Elsewhere it is zero, made of the device number, or drawn anew at each mount.
+        // On other filesystems `f_fsid` is zero, derived from the device number, or new at each mount.
         let is_lasting = [EXT4, BTRFS, ZFS, BCACHEFS].contains(&self.magic);
         is_lasting.then(|| rustix::fs::fstatvfs(fd).ok()).flatten().map(|disk| disk.f_fsid)
     }
 }
 
-/// Whether the filesystem of `fd` keeps whole seconds, as ext4 does in inodes of 128 bytes.
+/// Whether timestamps on the filesystem of `fd` are whole seconds, as on ext4 with 128-byte inodes.
 pub(crate) fn has_coarse_times(fd: impl AsFd) -> bool {
     let found =
         rustix::fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::CTIME | StatxFlags::BTIME);
-    // One that `mkfs` has made has whole seconds anyway, and a birth time if there is space for more.
+    // An inode made by `mkfs` has whole seconds anyway, but a birth time if it is large enough for more.
     found.is_ok_and(|it| it.stx_ctime.tv_nsec == 0 && it.stx_mask & StatxFlags::BTIME.bits() == 0)
 }
 
@@ -124,7 +124,7 @@ pub(crate) fn is_regular(stat: &Stat) -> bool {
     rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file()
 }
 
-/// The space on `disk`, and `with_reserve` also that which only root may use.
+/// The free space on `disk`. `with_reserve` includes the space that only root may use.
 pub(crate) fn free_bytes(disk: &StatVfs, with_reserve: bool) -> u64 {
     if with_reserve { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize)
 }

@@ -7,7 +7,7 @@ use rustix::io::Result;
 
 use super::owner::open_again;
 
-/// Whether it is immutable or append-only. Asking takes no right to the inode.
+/// The immutable and append-only flags of `inode`. Reading them needs no permission on the inode.
 pub(crate) fn protecting_flags(inode: impl AsFd) -> IFlags {
     let found = rustix::fs::statx(inode, "", AtFlags::EMPTY_PATH, StatxFlags::empty());
     let attributes = found.map_or(StatxAttributes::empty(), |found| found.stx_attributes);

@@ -9,9 +9,9 @@ use rustix::fs::{AtFlags, CWD, Stat, StatxFlags};
 
 use super::{FilesystemKind, ffi};
 
-/// A program that merely glances at the file is gone within this many pauses.
+/// A program that opens the file only briefly has closed it within this many pauses.
 const ATTEMPTS: u32 = 5;
-/// A thread of our own may take this many to let go of an older descriptor, on a busy machine.
+/// On a busy machine, one of our own threads may take this many pauses to close an older descriptor.
 const OWN_ATTEMPTS: u32 = 250;
 const PAUSE: Duration = Duration::from_millis(4);
 
@@ -19,12 +19,12 @@ const PAUSE: Duration = Duration::from_millis(4);
 pub(crate) enum Users {
     /// Nobody, and nobody can open it until the lease is dropped.
     None(Lease),
-    /// None of the processes that we may look into. The kernel would not say more.
+    /// None of the processes that we may inspect. The kernel gave no lease, so others cannot be ruled out.
     NoneSeen,
     Some,
 }
 
-/// Makes whoever opens the file wait, for a time that the system sets.
+/// A write lease: whoever opens the file waits, for up to the system's `lease-break-time`.
 pub(crate) struct Lease(File);
 
 impl Lease {
@@ -49,7 +49,8 @@ pub(crate) fn other_users(file: &File) -> io::Result<Users> {
         match ffi::set_lease(file, true) {
             Ok(()) => return Ok(Users::None(lease)),
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => break,
-            // `file` and the lease's copy of it are two. A third may be the cause, even just after its close.
+            // `file` and the lease's copy make two descriptors. A third of our own may have caused the
+            // refusal, even just after it was closed.
             Err(_) if count_descriptors("/proc/self".as_ref(), &wanted) > 2 => refusals = 0,
             Err(_) => refusals += 1,
         }
@@ -70,7 +71,7 @@ pub(crate) fn other_users(file: &File) -> io::Result<Users> {
     })
 }
 
-/// How many descriptors of the file the process with this directory in /proc has.
+/// How many descriptors a process has of the file `wanted`. `process` is its directory in /proc.
 fn count_descriptors(process: &Path, wanted: &Stat) -> usize {
     let (major, minor) = (rustix::fs::major(wanted.st_dev), rustix::fs::minor(wanted.st_dev));
     let is_it = |descriptor: &std::fs::DirEntry| {
@@ -83,7 +84,7 @@ fn count_descriptors(process: &Path, wanted: &Stat) -> usize {
     std::fs::read_dir(process.join("fd")).into_iter().flatten().flatten().filter(is_it).count()
 }
 
-/// Whether it has the file open or mapped.
+/// Whether the process has the file `wanted` open or mapped.
 fn uses(process: &Path, wanted: &Stat) -> bool {
     let (major, minor) = (rustix::fs::major(wanted.st_dev), rustix::fs::minor(wanted.st_dev));
     let mapping = format!(" {major:02x}:{minor:02x} {} ", wanted.st_ino);

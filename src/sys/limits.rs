@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, getrlimit};
 
-/// The directories of this process's cgroup and of those above it, in either version.
+/// The directories of this process's cgroup and its ancestors, in cgroup v1 or v2.
 fn cgroups(controller: &str) -> Vec<PathBuf> {
     let membership = std::fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
     let mut directories = Vec::new();
@@ -38,9 +38,9 @@ pub(crate) fn memory_limit() -> u64 {
     cgroups("memory").into_iter().flat_map(files).filter_map(number).fold(installed, u64::min)
 }
 
-/// How many more threads and processes it may start.
+/// How many more threads and processes this process may start.
 pub(crate) fn free_tasks() -> u64 {
-    // The user's other processes count against this one.
+    // The user's other processes also count against this limit, so assume that half is left.
     let own = getrlimit(Resource::Nproc)
         .current
         .filter(|_| !super::is_root())

@@ -1,4 +1,4 @@
-//! Where an inode is. Finding that out asks nothing of a server or a FUSE daemon.
+//! Which device and mount an inode is on. Finding out sends no request to a server or a FUSE daemon.
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
@@ -34,8 +34,8 @@ impl Location {
         Ok(ask(fd, "".as_ref(), StatxFlags::empty())?.0)
     }
 
-    /// That of the entry `name` of `fd`, or with an empty name of `fd` itself, and the attributes that
-    /// the kernel has cached. Only on a local filesystem are those up to date.
+    /// The location and the kernel's cached attributes of the entry `name` of `fd`, or of `fd` itself if
+    /// `name` is empty. The attributes are up to date only on a local filesystem.
     pub fn with_stat(fd: impl AsFd, name: &OsStr) -> Result<(Self, Stat)> {
         let _steady = owner::modes_steady();
         let ((location, found), mut stat) =

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-/// A thread may wait for a lock only while all that it holds come earlier. docs/design.md has the reasons.
+/// A thread may wait for a lock only if every lock that it holds ranks earlier. docs/design.md says why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rank {
     Freezing,
@@ -26,11 +26,11 @@ thread_local! {
     static HELD: RefCell<Vec<Rank>> = const { RefCell::new(Vec::new()) };
 }
 
-/// Stands for a lock that this thread holds.
+/// Records that this thread holds a lock of this rank.
 pub(crate) struct Held(Rank);
 
 impl Rank {
-    /// Goes before a wait for a lock of this rank.
+    /// Call this before waiting for a lock of this rank.
     #[track_caller]
     pub fn check_order(self) -> Held {
         if cfg!(debug_assertions)

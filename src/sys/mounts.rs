@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 #[derive(Clone, Debug)]
 pub(crate) struct MountEntry {
-    /// No other mount has it while this one exists, in any namespace.
+    /// Unique among the existing mounts of all namespaces.
     pub id: u64,
     pub kind: String,
     /// As it was given when mounting. A rename does not change it.
@@ -16,7 +16,7 @@ pub(crate) struct MountEntry {
     pub target: PathBuf,
     /// The `st_dev` of its files.
     pub device: u64,
-    /// Whether it follows the mounts and unmounts of its peers or its master.
+    /// Whether mounts and unmounts propagate to this mount, from its peers or its master.
     pub propagates: bool,
 }
 
@@ -39,12 +39,12 @@ pub(super) fn parse_table(table: &[u8]) -> Vec<MountEntry> {
     table.split(|&byte| byte == b'\n').filter_map(parse).collect()
 }
 
-/// Whether another filesystem than pleatfs is mounted at `path`, be it covered by one.
+/// Whether a filesystem other than pleatfs is mounted at `path`, even underneath a pleatfs mount.
 pub(crate) fn is_disk_mount_point(path: &Path) -> bool {
     mounts().iter().any(|it| it.target == path && !it.is_pleatfs() && !it.is_automount())
 }
 
-/// The mount in which `path` lies. `path` has no links in it.
+/// The mount that contains `path`, which has no symlinks in it.
 pub(crate) fn mount_of<'a>(path: &Path, mounts: &'a [MountEntry]) -> Option<&'a MountEntry> {
     let above = mounts.iter().filter(|mount| path.starts_with(&mount.target));
     above.max_by_key(|mount| mount.target.as_os_str().len())
@@ -57,14 +57,14 @@ pub(crate) struct DiskPath {
 }
 
 impl DiskPath {
-    /// `path` has no links in it.
+    /// `path` has no symlinks in it.
     pub fn of(path: &Path, mounts: &[MountEntry]) -> Option<Self> {
         let mount = mount_of(path, mounts)?;
         let below = path.strip_prefix(&mount.target).ok()?;
         Some(Self { device: mount.device, path: mount.root.iter().chain(below).collect() })
     }
 
-    /// The paths by which `mounts` lead to it.
+    /// The paths under which `mounts` show this location.
     pub fn aliases(&self, mounts: &[MountEntry]) -> Vec<PathBuf> {
         let through = |mount: &MountEntry| {
             Some(mount.target.iter().chain(self.path.strip_prefix(&mount.root).ok()?).collect())

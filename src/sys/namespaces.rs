@@ -23,7 +23,7 @@ pub(crate) struct BindMount {
 pub(crate) enum Namespace {
     Own,
     OfProcess(u32),
-    /// It is kept alive by a mount at this path.
+    /// A namespace that is kept alive by a mount at this path.
     PinnedAt(PathBuf),
 }
 
@@ -67,7 +67,7 @@ fn is_same_mount(one: &MountEntry, other: &MountEntry) -> bool {
     (one.device, &one.root, &one.target) == (other.device, &other.root, &other.target)
 }
 
-/// The mounts of every namespace that can be seen. Some may come more than once.
+/// The mount tables of all visible namespaces. A namespace may appear more than once.
 fn all_tables() -> Vec<(Namespace, Vec<MountEntry>)> {
     let own = mounts();
     let mut known: HashSet<_> = namespace_of("/proc/self".as_ref()).into_iter().collect();
@@ -90,8 +90,8 @@ pub(crate) fn bind_mounts_into(directory: &Path) -> Vec<BindMount> {
     let Some(wanted) = DiskPath::of(directory, &own) else { return Vec::new() };
     let (mut found, mut seen) = (Vec::new(), HashSet::new());
     for (namespace, table) in all_tables() {
-        // A namespace that shares our root began as a copy of ours, with the directory's own mount.
-        // A sandbox, as of a snap, has one that follows ours.
+        // A namespace that shares our root began as a copy of ours, so it has a copy of the directory's own
+        // mount. A sandbox, such as a snap's, has a copy that receives propagation from ours.
         let shares_root = table.iter().any(|mount| {
             mount.target == Path::new("/") && own.iter().any(|ours| is_same_mount(ours, mount))
         });

@@ -1,7 +1,7 @@
-//! Reaching a file that its owner has closed to themselves.
+//! Accessing a file whose mode or flags deny even its owner.
 //!
-//! A backing file carries the mode that the user chose. Without root, reading the size from a mode
-//! 000 file or updating a 0444 one therefore takes a `chmod` there and back.
+//! A backing file carries the mode that the user chose. Without root, reading the size from a mode 000 file
+//! or updating a 0444 one therefore takes a *lift*: a `chmod`, and another to restore the mode.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -14,10 +14,11 @@ use super::lock_order::{Rank, ReadGuard, RwLock};
 use super::proc_path;
 use super::undo::{self, Lift};
 
-/// Held exclusively while some file has a mode or flags that are not its own.
+/// Held exclusively while some file's mode or flags are lifted.
 static LIFTED: RwLock<()> = RwLock::new(Rank::Modes, ());
 
-/// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that it meets none that are lifted.
+/// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that the call never meets a
+/// lifted mode or flag.
 pub(crate) fn modes_steady() -> ReadGuard<'static, ()> {
     LIFTED.read()
 }
@@ -31,7 +32,7 @@ pub(crate) fn as_owner<T>(
     lifting(fd, Mode::RUSR | Mode::XUSR, action)
 }
 
-/// Like [`as_owner`], for a change that takes the right to write to a directory too.
+/// Like [`as_owner`], for a change that also needs write permission on a directory.
 pub(crate) fn as_owner_of_attributes<T>(
     fd: impl AsFd,
     action: impl FnMut() -> Result<T, Errno>,
@@ -72,8 +73,8 @@ pub(crate) fn reopen(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
     as_owner(&fd, || open_again(&fd, flags))
 }
 
-/// Runs `action` on `fd`, or if that is one by `O_PATH`, on one for reading. Opening a file again would
-/// break a lease that this process holds on it, and wait for that.
+/// Runs `action` on `fd`, which is reopened for reading only if it is `O_PATH`. Opening a file again would
+/// break a lease that this process holds on it, and wait for the break.
 pub(crate) fn with_open<T>(
     fd: BorrowedFd,
     action: impl FnOnce(BorrowedFd) -> Result<T, Errno>,
@@ -108,8 +109,8 @@ pub(crate) fn open_again(fd: impl AsFd, flags: OFlags) -> Result<File, Errno> {
     rustix::fs::open(proc_path(&fd), flags | OFlags::CLOEXEC, Mode::empty()).map(File::from)
 }
 
-/// Runs `action`. If the flag of `chattr +a` denies it, root runs it again with the flag off for
-/// that instant: even an append changes a backing file's header.
+/// Runs `action`. If the append-only flag denies it and we are root, runs it again with the flag briefly off:
+/// even an append changes a backing file's header.
 pub(crate) fn past_append_only<T>(
     fd: impl AsFd,
     mut action: impl FnMut() -> Result<T, Errno>,
@@ -118,9 +119,9 @@ pub(crate) fn past_append_only<T>(
         Err(Errno::PERM) if super::is_root() => {}
         other => return other,
     }
-    // This thread may have the lock already, for a root that lacks the right to pass over modes.
+    // The wait is bounded: `as_owner` may hold the lock on this thread, if root lacks CAP_DAC_OVERRIDE.
     let _exclusive = LIFTED.try_write_for(Duration::from_secs(10)).ok_or(Errno::PERM)?;
-    // Opening it again would wait for a lease that this process may hold.
+    // Opening the file again would wait for a lease that this process may hold.
     let is_pin = rustix::fs::fcntl_getfl(&fd)?.contains(OFlags::PATH);
     let opened = is_pin.then(|| open_again(&fd, OFlags::RDONLY)).transpose()?;
     let file = opened.as_ref().map_or(fd.as_fd(), AsFd::as_fd);

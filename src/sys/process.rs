@@ -11,7 +11,7 @@ pub(crate) fn has_rights_of(uid: u32) -> bool {
     [0, uid].contains(&geteuid().as_raw())
 }
 
-/// How many descriptors it may have open.
+/// How many descriptors this process may have open.
 pub(crate) fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
@@ -33,7 +33,7 @@ pub(crate) fn kernel_waits_for_writes() -> bool {
     numbers.next().zip(numbers.next()).is_some_and(|version: (u32, u32)| version >= (6, 16))
 }
 
-/// Whether SELinux may be labelling files. A container hides its directory in /sys, and not this list.
+/// Whether SELinux may be labelling files. A container hides /sys/fs/selinux, but not /proc/filesystems.
 pub(crate) fn has_selinux() -> bool {
     !std::fs::read_to_string("/proc/filesystems").is_ok_and(|kinds| !kinds.contains("selinuxfs"))
 }

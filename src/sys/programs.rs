@@ -13,7 +13,8 @@ use super::namespaces::{mounts_of, namespace_of, other_processes};
 pub(crate) struct Program {
     pub pid: u32,
     pub name: String,
-    /// The deepest path that it has open, mapped or bound, or stands in, as we would write it.
+    /// The deepest path that the program has open, mapped, bound to a socket or as its working directory, as
+    /// seen from our own namespace.
     pub uses: PathBuf,
 }
 
@@ -35,7 +36,7 @@ fn lines_of(path: &Path) -> Vec<Vec<u8>> {
     std::fs::read(path).unwrap_or_default().split(|&byte| byte == b'\n').map(Into::into).collect()
 }
 
-/// The paths of bound sockets, by what a descriptor's link says.
+/// The paths of bound Unix sockets, keyed by the target of a descriptor's link in /proc: `socket:[INODE]`.
 fn bound_sockets(process: &Path) -> HashMap<PathBuf, PathBuf> {
     let entry = |line: Vec<u8>| {
         let inode = String::from_utf8_lossy(&line).split_whitespace().nth(6)?.to_owned();
@@ -52,7 +53,7 @@ fn mapping(line: &[u8]) -> Option<(u64, PathBuf)> {
     Some((rustix::fs::makedev(major?, minor?), path_in(line)?))
 }
 
-/// The device of what a link in /proc leads to, as a mount table gives it. On btrfs, `stat` does not.
+/// The device of the file behind a link in /proc, as the mount table gives it. On btrfs, `stat` differs.
 fn device_behind(link: &Path, table: &[MountEntry]) -> Option<u64> {
     let found = rustix::fs::statx(CWD, link, AtFlags::STATX_DONT_SYNC, StatxFlags::MNT_ID).ok()?;
     let has_id = found.stx_mask & StatxFlags::MNT_ID.bits() != 0;
@@ -72,8 +73,8 @@ fn foreign_mounts(process: &Path) -> Vec<MountEntry> {
     mounts_of(process).into_iter().map(from_root).collect()
 }
 
-/// The other processes that use `directory` or something below it, by any mount and in any
-/// namespace, of those that we may look into.
+/// The other processes that use `directory` or something below it, through any mount and in any namespace.
+/// Only processes that we may inspect are found.
 pub(crate) fn programs_using(directory: &Path) -> Vec<Program> {
     let (own, own_namespace) = (mounts(), namespace_of("/proc/self".as_ref()));
     let Some(wanted) = DiskPath::of(directory, &own) else { return Vec::new() };

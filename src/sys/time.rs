@@ -30,7 +30,7 @@ pub(crate) fn timespec(time: Option<SystemTime>) -> Timespec {
     Timespec { tv_sec, tv_nsec }
 }
 
-/// In nanoseconds of the epoch. A ctime is never before that, nor centuries after it.
+/// `time` in nanoseconds since 1970. A ctime is never before 1970, nor centuries after it.
 pub(crate) fn nanoseconds(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as u64)
 }
@@ -47,8 +47,8 @@ pub(crate) fn atime(stat: &rustix::fs::Stat) -> Option<SystemTime> {
     join_time(stat.st_atime, stat.st_atime_nsec as u32)
 }
 
-/// Whether by the rule of `relatime` a read at `now` moves the access time of an inode that was
-/// `changed` at that nanosecond.
+/// Whether, under `relatime`, a read at `now` updates the access time. `changed` is the inode's
+/// ctime in nanoseconds.
 pub(crate) fn is_atime_outdated(stat: &rustix::fs::Stat, changed: u64, now: SystemTime) -> bool {
     const DAY: Duration = Duration::from_secs(24 * 60 * 60);
     let accessed = atime(stat).unwrap_or(UNIX_EPOCH);
@@ -61,7 +61,7 @@ pub(crate) fn btime(found: &Statx) -> Option<SystemTime> {
     join_time(found.stx_btime.tv_sec, found.stx_btime.tv_nsec).filter(|_| is_kept)
 }
 
-/// The present second of the epoch.
+/// The current time in seconds since 1970.
 pub(crate) fn second_now() -> u64 {
     UNIX_EPOCH.elapsed().map_or(0, |age| age.as_secs())
 }

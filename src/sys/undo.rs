@@ -1,7 +1,8 @@
-//! Taking back the mode bits or the flag that were lifted when the process or the machine stopped.
+//! Restoring a mode or flag that was *lifted* (relaxed for one call) when the process or machine stopped.
 //!
-//! Nothing can be set on a closed file without lifting, so the record lies on the top directory of its
-//! store. It is set before the lift and removed after it, an order that a journalling filesystem keeps.
+//! A file that denies access takes no xattr without a lift, so the undo record is an xattr on the top
+//! directory of its store. The record is set before the lift and removed after it, an order that a
+//! journalling filesystem keeps.
 
 use std::ffi::OsStr;
 use std::os::fd::{BorrowedFd, OwnedFd};
@@ -19,7 +20,7 @@ const MODE_XATTR: &str = "user.pleatfs.lifted";
 pub(crate) const FLAG_XATTR: &str = "trusted.pleatfs.lifted";
 
 static TOPS: Mutex<Vec<Weak<OwnedFd>>> = Mutex::new(Vec::new());
-/// A top directory as it was before the records that have moved its ctime, and as it is since.
+/// The `stat` of a top directory before undo records changed its ctime, and after.
 static MOVED: Mutex<Option<[Stat; 2]>> = Mutex::new(None);
 
 #[derive(Clone, Copy)]
@@ -32,14 +33,14 @@ pub(super) enum Lift {
     AppendOnly,
 }
 
-/// While it lasts, what is lifted below a directory is recorded there.
+/// While this exists, lifts below a directory are recorded on that directory.
 #[derive(Debug)]
 pub(crate) struct UndoLog(
     #[expect(dead_code, reason = "it keeps the entry in TOPS alive")] Arc<OwnedFd>,
 );
 
 impl UndoLog {
-    /// It first takes back what an earlier record names. The caller is the one writer of `top`.
+    /// First undoes any lift that an earlier run has left recorded. The caller is the only writer of `top`.
     pub fn open(top: OwnedFd) -> Self {
         for name in [MODE_XATTR, FLAG_XATTR] {
             if let Ok(record) = xattr::get(&top, name) {
@@ -73,7 +74,8 @@ fn undo(top: &OwnedFd, name: &str, record: &[u8]) -> Option<()> {
     (is_trusted && now == lifted).then(|| rustix::fs::fchmod(&inode, now - added).ok())?
 }
 
-/// Runs `lifted`, which lifts something of `inode` and puts it back. No other does so meanwhile.
+/// Runs `lifted` under an undo record. `lifted` lifts the mode or flag of `inode` and restores it. No other
+/// lift runs meanwhile.
 pub(super) fn recording<T>(
     inode: BorrowedFd,
     ino: u64,
@@ -86,7 +88,7 @@ pub(super) fn recording<T>(
     };
     let record = |top: Arc<OwnedFd>| {
         let path = path_of(inode).ok()?;
-        // The top is sealed and opened by others than its writer.
+        // The top itself gets no record: processes other than its writer also seal and open it.
         let below =
             path.strip_prefix(path_of(&top).ok()?).ok().filter(|it| *it != Path::new(""))?;
         let before = hide_records(rustix::fs::fstat(&top).ok()?);

@@ -1,4 +1,4 @@
-//! Extended attributes, through a descriptor that may be one by `O_PATH`.
+//! Extended attributes, through any descriptor, even an `O_PATH` one.
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
@@ -12,7 +12,7 @@ use super::proc_path;
 /// The most that Linux allows for a value, and for a list of names.
 const MAX_LEN: usize = 64 << 10;
 
-/// Calls `read` with a small buffer, and with the largest if that does not do.
+/// Calls `read` with a small buffer, and again with the largest if the first is too small.
 fn read_all(read: impl Fn(&mut [u8]) -> Result<usize>) -> Result<Vec<u8>> {
     let attempt = |len: usize| {
         let mut value = vec![0; len];

@@ -26,7 +26,7 @@ pub struct Choice {
     /// Kinds of generated data [default: text,addresses,packets; the append test has its own]
     #[arg(long, value_name = "LIST", value_delimiter = ',', conflicts_with = "file")]
     data: Vec<Kind>,
-    /// Use this file's bytes, cut or repeated to each --size
+    /// Use this file's bytes, truncated or repeated to each --size
     #[arg(long)]
     file: Option<PathBuf>,
 }

@@ -17,7 +17,7 @@ use crate::sites::Subject;
 use crate::trial::{Figure, Trial};
 use crate::work::patience::TooSlow;
 
-/// What every script that mounts by itself takes.
+/// The options of every benchmark that makes its own mounts.
 #[derive(Clone, clap::Args)]
 pub struct Common {
     /// More options for pleatfs mount
@@ -45,7 +45,7 @@ struct Measured {
 }
 
 impl Measured {
-    /// Runs `workload` on each of `subjects`. Each goes first in turn.
+    /// Runs `workload` on each of `subjects`. The order rotates from run to run.
     fn take(
         &mut self,
         subjects: &[Subject],

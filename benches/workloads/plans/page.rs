@@ -89,7 +89,7 @@ impl Options {
         Ok(())
     }
 
-    /// The options of another script.
+    /// Parses `words` as the options of another plan, with this run's `--runs`.
     fn options<T: Parser>(&self, words: &str) -> T {
         T::parse_from(format!("- --runs {} {words}", self.runs).split(' '))
     }

@@ -108,7 +108,7 @@ pub struct OnScratch {
         default_value = "sequential,append,database"
     )]
     only: Vec<Test>,
-    /// The mounts. The results of each go to a directory of its name
+    /// The mount settings to run with. The results of each go to a directory of that name
     #[arg(long, value_name = "LIST", value_delimiter = ',', default_value = "defaults,report")]
     settings: Vec<Setting>,
     /// Report the median of this many runs
@@ -189,7 +189,7 @@ impl Session<'_> {
                 })
             }
             Test::Append => add("Append", &choice.algorithms, APPEND, &|trial, bytes| {
-                // Other data may have lines of any length, or none.
+                // Data that the user chose may have lines of any length, or no newlines.
                 let pieces: Vec<_> = match choice.names_data() {
                     true => bytes.chunks(LINE).collect(),
                     false => bytes.split_inclusive(|&byte| byte == b'\n').collect(),

@@ -30,7 +30,7 @@ const FORMATS: &[Heading] = &[
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Part {
-    /// The daemon's peak while it writes, reads and changes a file
+    /// The daemon's peak memory while it writes, reads and changes a file
     Memory,
     /// The time for ten times the data
     Scaling,
@@ -65,22 +65,22 @@ pub struct Options {
     /// Report the median of this many runs
     #[arg(long, value_name = "N", default_value = "3")]
     runs: NonZeroU32,
-    /// Of the data for scaling, compress and formats
+    /// The size of the data for scaling, compress and formats
     #[arg(long, default_value = "256M", value_parser = named_size)]
     size: (String, u64),
-    /// Of the file for memory
+    /// The size of the file for the memory part
     #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = named_size)]
     memory_size: (String, u64),
     /// The smaller number of appends for scaling
     #[arg(long, value_name = "N", default_value = "500")]
     appends: NonZeroU32,
-    /// For listing, rounded up to thousands
+    /// The number of files for the listing part, rounded up to thousands
     #[arg(long, value_name = "N", default_value = "500000")]
     files: NonZeroU32,
     /// For how long an idle mount is watched
     #[arg(long, value_name = "N", default_value = "10")]
     idle_seconds: NonZeroU32,
-    /// Cut or repeated to each size [default: from Debian's linux-source-6.1]
+    /// The data, truncated or repeated to each size [default: from Debian's linux-source-6.1]
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
     #[command(flatten)]
@@ -131,7 +131,7 @@ impl Session<'_> {
         self.options.algorithms.iter().map(subject).collect()
     }
 
-    /// The default layout with each of `flags`, of which an empty one is none.
+    /// One subject in the default layout for each of `flags`. An empty string means no flag.
     fn with_flags(&self, flags: &[&str]) -> Vec<Subject> {
         let subject = |&flag: &&str| {
             let stack = self.stack(&Vec::from_iter(flag.split_whitespace()));

@@ -6,7 +6,7 @@ use super::table::{Cell, Row, Table};
 
 type Grid = Vec<Vec<String>>;
 
-/// All of it, padded so that it reads well in a terminal too.
+/// The whole table, padded so that it reads well in a terminal too.
 pub fn render(table: &Table) -> String {
     let mut paragraphs = vec![format!("### {}", table.title)];
     if !table.rows.is_empty() {

@@ -88,7 +88,7 @@ impl Table {
         self.baseline = Some(baseline.into());
     }
 
-    /// Holds the ratio of two columns of a row against `limit`, if both were measured.
+    /// Compares the ratio of two columns of a row with `limit`, if both were measured.
     pub fn set_goal(&mut self, row: &str, over: &str, under: &str, limit: Option<f64>) {
         let Some(row) = self.rows.iter_mut().find(|other| other.name == row) else { return };
         row.goal = row.cell(over).zip(row.cell(under)).map(|(top, bottom)| {
@@ -116,7 +116,7 @@ impl Goal {
 }
 
 impl Cell {
-    /// The median, its spread if that shows, and its ratio. The spread is half the samples' range.
+    /// The median, its spread unless that rounds to 0%, and its ratio. The spread is half the samples' range.
     pub fn show(&self) -> String {
         let extreme =
             |pick: fn(f64, f64) -> f64| self.samples.iter().copied().fold(self.median, pick);

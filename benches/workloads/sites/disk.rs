@@ -21,7 +21,7 @@ pub enum Format {
     Btrfs,
 }
 
-/// All peers take turns on the same one, so that none gets better blocks of the host's.
+/// A loop image. All peers use the same one in turn, so that none gets faster blocks of the host's disk.
 pub struct Image {
     file: PathBuf,
     device: PathBuf,
@@ -29,7 +29,7 @@ pub struct Image {
 }
 
 impl Image {
-    /// It is written in full, so that nobody waits for the host to allocate blocks.
+    /// The image is written in full, so that no peer waits for the host to allocate blocks.
     pub fn attach(scratch: &Scratch, len: u64) -> Result<Rc<Self>> {
         ensure!(rustix::process::geteuid().is_root(), "loop images need root");
         let (file, at) = (scratch.join("peers.img"), scratch.join("disk"));
@@ -70,7 +70,7 @@ impl Disk {
         }
     }
 
-    /// Leaves it empty, with no initialising to do in the background.
+    /// Empties the disk, and leaves no lazy initialization to run in the background.
     pub fn clear(&self) -> Result<()> {
         match self {
             Self::Image(image, Format::Btrfs) => {
@@ -86,7 +86,7 @@ impl Disk {
         .map(drop)
     }
 
-    /// Nothing of an image is cached afterwards, at any level. Of a directory, no data is.
+    /// Afterwards nothing of an image is cached, at any level. For a directory, only file data is evicted.
     pub fn mount(&self) -> Result<()> {
         if let Self::Image(image, format) = self {
             run!("blockdev --flushbufs", image.device)?;
@@ -113,7 +113,7 @@ impl Disk {
         }
     }
 
-    /// How many requests to read an image has had, and how many bytes to write.
+    /// An image's read requests and bytes written so far.
     pub fn traffic(&self) -> Result<Readings> {
         let Self::Image(image, _) = self else { return Ok(Vec::new()) };
         let name = image.device.file_name().unwrap_or_default().to_string_lossy();
@@ -122,7 +122,7 @@ impl Disk {
         Ok(vec![(Metric::DiskReads, reads), (Metric::DiskWritten, 512.0 * sectors)])
     }
 
-    /// The bytes that data and metadata take, while it is not mounted. `df` would count btrfs's
+    /// The bytes that data and metadata take. Call it while the disk is not mounted. `df` would count btrfs's
     /// metadata twice, as it is kept in two copies, and ext4's inodes not at all.
     pub fn space(&self) -> Result<u64> {
         let Self::Image(image, format) = self else {

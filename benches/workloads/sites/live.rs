@@ -52,7 +52,7 @@ impl Live {
 impl Site for Visit<'_> {
     fn start(&mut self) -> Result<PathBuf> {
         for file in files_below(&self.top)? {
-            // Another user's store may be closed to us.
+            // We may have no access to another user's store.
             _ = evict(&self.live.mount.backing_file(&file)?);
             evict(&file)?;
         }
@@ -60,7 +60,7 @@ impl Site for Visit<'_> {
         Ok(self.top.clone())
     }
 
-    /// Asking makes the daemon fold each file's log into its layout.
+    /// `pleatfs info` makes the daemon fold each file's log into its layout.
     fn stop(&mut self) -> Result<()> {
         [self.stored] = serde_json::from_str(&run!("pleatfs info --json", self.top)?)?;
         Ok(())

@@ -50,7 +50,7 @@ impl Subject {
     }
 }
 
-/// What the name of the directory with a workload's files asks for.
+/// The layout that a workload's files get from the name of their directory.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Layout {
     Prefixed(Algorithm),

@@ -44,7 +44,7 @@ impl Mount {
         daemon.context("cannot find the daemon")
     }
 
-    /// One of the figures in its `status`, in bytes.
+    /// A memory field of the daemon's /proc/PID/status, in bytes.
     pub fn daemon_memory(&self, field: &str) -> Result<u64> {
         let status = fs::read_to_string(self.daemon()?.join("status"))?;
         let line = status.lines().find_map(|line| line.strip_prefix(field));
@@ -52,7 +52,7 @@ impl Mount {
         Ok(kib.parse::<u64>()? << 10)
     }
 
-    /// Nanoseconds on a core, and times scheduled, over all its threads.
+    /// Nanoseconds on a core, and times scheduled, summed over the daemon's threads.
     pub fn daemon_activity(&self) -> Result<[u64; 2]> {
         let mut totals = [0; 2];
         for thread in fs::read_dir(self.daemon()?.join("task"))? {
@@ -64,14 +64,15 @@ impl Mount {
         Ok(totals)
     }
 
-    /// The daemon's own count. The kernel's takes a page or more for each small write.
+    /// The bytes written to the store, as the daemon counts them. The kernel counts a page or more
+    /// for each small write.
     pub fn bytes_written(&self) -> Result<u64> {
         let mut digits = [0; 20];
         let len = rustix::fs::getxattr(&self.target, "system.pleatfs.written", &mut digits[..])?;
         Ok(std::str::from_utf8(&digits[..len])?.parse()?)
     }
 
-    /// Undoes what a daemon with root does, until the next mount.
+    /// Resets the read-ahead, which a daemon with root raises, until the next mount.
     pub fn reset_read_ahead(&self) -> Result<()> {
         Ok(fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", self.device.trim()), "128")?)
     }

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::metric::Readings;
 
 pub trait Site {
-    /// Makes it ready with nothing cached, and returns its directory.
+    /// Makes the filesystem ready with nothing cached, and returns its directory.
     fn start(&mut self) -> Result<PathBuf>;
 
     /// Returns once all is on the disk, in its final form.
@@ -16,6 +16,7 @@ pub trait Site {
     /// Totals that only rise. They can be read before and after [`Self::stop`].
     fn counters(&self) -> Result<Readings>;
 
-    /// What the step that has just stopped has left, and its space if it `has_changed` that.
+    /// Readings of the state after the step that has just stopped. Space is included if the
+    /// step `has_changed` it.
     fn gauges(&mut self, has_changed: bool) -> Result<Readings>;
 }

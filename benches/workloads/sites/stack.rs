@@ -18,7 +18,7 @@ use crate::scratch::Scratch;
 pub enum Front {
     None,
     Bindfs,
-    /// With these options.
+    /// pleatfs, mounted with these options.
     Pleatfs(Vec<String>),
 }
 
@@ -51,7 +51,7 @@ impl Stack {
         Ok(Running { stack: self, space_when_empty: self.disk.space()?, bindfs: None, peak: None })
     }
 
-    /// In the foreground, since only then can its end be awaited.
+    /// Runs bindfs in the foreground, since only then can we wait for it to exit.
     fn mount_bindfs(&self) -> Result<Child> {
         fs::create_dir_all(&self.mountpoint)?;
         let bare = self.mountpoint.metadata()?.dev();

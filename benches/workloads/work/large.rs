@@ -31,7 +31,7 @@ fn read(top: &Path) -> Result<()> {
     run!("dd of=/dev/null bs=1M status=none", format!("if={}", file_in(top).display())).map(drop)
 }
 
-/// The steps `write` and `read`. The others here need the file that it leaves.
+/// The steps `write` and `read`. The other steps in this module need the file that `write` leaves.
 pub fn stream(trial: &mut Trial, source: &Path) -> Result<()> {
     trial.change("write", |top| copy(source, &file_in(top)))?;
     trial.note_length("write", len_of(source)?)?;
@@ -50,7 +50,7 @@ fn compare(trial: &mut Trial, source: &Path) -> Result<()> {
     }
 }
 
-/// All steps that are wanted of those on a file of a few hundred megabytes.
+/// Runs all wanted steps that use a file of a few hundred megabytes.
 pub fn all_in_turn(trial: &mut Trial, source: &Path) -> Result<()> {
     stream(trial, source)?;
     if trial.wants(&["read-without-root"]) {
@@ -62,7 +62,7 @@ pub fn all_in_turn(trial: &mut Trial, source: &Path) -> Result<()> {
     if trial.wants(&["overwrite"]) { Overwrites::few(2000).run(trial, source) } else { Ok(()) }
 }
 
-/// The file stored as cold, and then read. Another filesystem keeps it as it was written.
+/// Stores the file as cold, then reads and overwrites it. Other filesystems keep it as it was written.
 pub fn cold(trial: &mut Trial, source: &Path) -> Result<()> {
     trial.change("cold", |top| copy(source, &file_in(top)))?;
     if trial.subject().is_pleatfs() {

@@ -30,7 +30,7 @@ impl Postgres {
         Ok(Self { programs, sockets: scratch.join("sockets") })
     }
 
-    /// It ends with this process at the latest.
+    /// A command for a PostgreSQL program, which is signalled to quit if this process dies.
     fn program(&self, name: &str, arguments: &str) -> Command {
         let mut command = command!(
             "setpriv --reuid postgres --regid postgres --clear-groups --pdeathsig QUIT",

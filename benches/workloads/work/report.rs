@@ -63,7 +63,7 @@ impl Database {
     pub const FORCED_SPACE: Self = Self { record: 256, changes: 100 };
     const ROUNDS: usize = 10;
 
-    /// The time of the step `database` is also given apart, as `changes` and `reads`.
+    /// The time of the step `database` is also reported split into `changes` and `reads`.
     pub fn run(self, trial: &mut Trial, bytes: &[u8], limit: Option<Duration>) -> Result<()> {
         create(trial, bytes)?;
         let mut model = bytes.to_vec();

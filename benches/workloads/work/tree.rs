@@ -40,11 +40,11 @@ pub struct Tree {
     plain: PathBuf,
     /// The names of its regular files.
     files: Vec<PathBuf>,
-    /// One commit with all of it, if a clone is wanted.
+    /// A git repository with the whole tree in one commit, if a clone is wanted.
     repository: PathBuf,
 }
 
-/// Deaf to the user's settings.
+/// A git command that ignores the user's and the system's configuration.
 fn git(arguments: &str) -> Command {
     let mut git = command!("git -c user.name=bench -c user.email= -c gc.auto=0");
     git.env("GIT_CONFIG_GLOBAL", "/dev/null").env("GIT_CONFIG_NOSYSTEM", "1");
@@ -79,7 +79,7 @@ impl Tree {
         if trial.is_first { trial.untimed(diff).map(drop) } else { Ok(()) }
     }
 
-    /// Unpacks the tree, and takes those of the other steps that are wanted.
+    /// Unpacks the tree, and runs whichever of the steps `tree-read` and `append-each` are wanted.
     pub fn life(&self, trial: &mut Trial) -> Result<()> {
         trial.change("untar", |top| self.unpack(&top.join("tree")))?;
         self.compare(trial, "tree")?;
@@ -116,14 +116,14 @@ impl Tree {
         trial.read(read, read_all)
     }
 
-    /// The bytes of a read-only image of it.
+    /// The size of a squashfs image of the tree.
     pub fn squashed(&self) -> Result<u64> {
         let image = self.plain.with_extension("squashfs");
         run!("mksquashfs", self.plain, image, "-noappend", "-comp", "zstd", "-b", "1M")?;
         len_of(&image)
     }
 
-    /// Compresses the plain tree where it is, with each of the two commands.
+    /// Compresses the plain tree in place, with `adopt` and then with `compress`.
     pub fn compress_in_place(&self, trial: &mut Trial) -> Result<()> {
         let commands =
             [("adopt", "pleatfs adopt"), ("compress", "pleatfs compress --no-autostart")];
@@ -140,7 +140,7 @@ impl Tree {
         Ok(())
     }
 
-    /// Clones the tree, has pleatfs pack it if it `is_packed`, and does in it what a programmer does.
+    /// Clones the tree, has pleatfs pack the clone if `is_packed`, and runs everyday commands in it.
     pub fn work_in_clone(&self, trial: &mut Trial, is_packed: bool) -> Result<()> {
         let [clone, list, list_again, find, status, grep, remove] =
             if is_packed { PACKED_CLONE_STEPS } else { CLONE_STEPS };

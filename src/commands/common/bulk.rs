@@ -11,7 +11,7 @@ use crate::format::PAGE;
 use crate::offline::{Meta, Name};
 use crate::store::{InheritedPolicy, Operation, Outcome};
 
-/// What to do with a file for which names and rules have these inherited, if anything.
+/// The operation, if any, for a file that inherits this policy from name prefixes and directory rules.
 pub(crate) type Choice<'a> = &'a (dyn Fn(InheritedPolicy) -> Option<Operation> + Sync);
 
 #[derive(Clone, Copy, Default)]
@@ -19,23 +19,23 @@ pub(crate) struct Tally {
     pub files: usize,
     pub changed: usize,
     pub failed: usize,
-    /// Those that an interrupt has left undone.
+    /// The files that an interrupt has left undone.
     pub left: usize,
-    /// The lengths that a listing gives, of those that did not fail.
+    /// The sum of `st_size` over the files that did not fail.
     pub listed: u64,
     pub before: u64,
     pub after: u64,
-    /// What `before` has too much, for files that were packed first.
+    /// The bytes by which `before` is too high, because files that were packed first are counted twice.
     pub counted_twice: u64,
     /// In a dry run: like `before` and `after` for the files that would change, each in whole disk blocks.
     pub blocks_before: u64,
     pub blocks_after: u64,
-    /// The disk space of all that was named, with its directories and packs.
+    /// The disk space of all paths that the command was given, including directories and packs.
     pub disk_before: u64,
     pub disk_after: u64,
 }
 
-/// Names each file that fails on standard error, and goes on.
+/// Rewrites `files`. A file that fails is reported on standard error, and the work goes on.
 pub(crate) fn rewrite_files(
     place: &Place,
     files: Vec<Found>,
@@ -47,7 +47,7 @@ pub(crate) fn rewrite_files(
     let (bar, finder) = (output::progress(Some(total_len(&files))), place.policy_finder());
     let run = |name: &Name, meta: &Meta| {
         interrupt::check()?;
-        // The bar counts the lengths that a listing gives, which offline are stored ones.
+        // The bar counts `st_size`, which without a mount is the stored length, so progress is scaled.
         let (len, shown, own_bar) = (meta.len, Arc::new(AtomicU64::new(0)), bar.clone());
         let size = place.logical_size(name, meta).max(1);
         let progress: Observer = Arc::new(move |done| {

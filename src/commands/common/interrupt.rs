@@ -33,7 +33,7 @@ pub(crate) fn check() -> io::Result<()> {
     if has_come() { Err(io::ErrorKind::Interrupted.into()) } else { Ok(()) }
 }
 
-/// Ends the process by the signal that has come, if one has, so that a shell's loop stops too.
+/// Re-raises the signal that has come, if any, so that a shell loop around this command stops too.
 pub(crate) fn pass_on() {
     if has_come() {
         _ = signal_hook::low_level::emulate_default_handler(SIGNAL.load(SeqCst) as i32);

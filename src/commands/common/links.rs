@@ -1,4 +1,4 @@
-//! Counting hard links, to find the files that have one where a command was not sent.
+//! Counting hard links, to find the files that have a link outside the paths that a command was given.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::path::{Path, PathBuf};
@@ -12,13 +12,13 @@ use crate::store::{Sharing, live_mounts};
 
 type Counts = HashMap<(u64, u64), u64>;
 
-/// The names that files have in some trees. They are counted only once a file has several.
+/// How many hard links files have within some trees. Counting waits until a file with several is met.
 pub(crate) struct Links {
     trees: Vec<PathBuf>,
     counts: OnceLock<Counts>,
 }
 
-/// The mount that `path` is in counts as named, since all names there lead through one daemon.
+/// Widens a path in a mount to the whole mount, since all links there lead through one daemon.
 fn widened(path: &Path) -> Option<PathBuf> {
     let path = real(path);
     let device = rustix::fs::stat(&path).ok()?.st_dev;
@@ -31,7 +31,8 @@ impl Links {
         Self { trees: trees.into(), counts: OnceLock::new() }
     }
 
-    /// A name is told by its directory's inode, since trees may overlap or be bind mounts of each other.
+    /// A link is identified by its directory's inode and its name, since trees may overlap or be bind
+    /// mounts of each other.
     fn count(&self) -> Counts {
         let mut names = HashSet::new();
         let trees: BTreeSet<_> = self.trees.iter().filter_map(|path| widened(path)).collect();

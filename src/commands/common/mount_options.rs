@@ -20,13 +20,14 @@ const PACK_AFTER: Duration = Duration::from_secs(30);
 pub(crate) struct MountOptions {
     #[command(flatten)]
     pub layout: LayoutArgs,
-    /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the kernel too [default: 64M]
+    /// Memory for blocks and unwritten data; 0 writes through and caches nothing, in the
+    /// kernel too [default: 64M]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub cache: Option<u64>,
     /// Let other users in, as far as the files' owners and modes allow
     #[arg(long)]
     pub allow_other: bool,
-    /// Let root in too, as sudo, containers and system backups need; what it makes is yours
+    /// Let root in too, as sudo, containers and system backups need; files that root makes belong to you
     #[arg(long)]
     pub allow_root: bool,
     /// The SELinux label of all files in the mount
@@ -35,13 +36,14 @@ pub(crate) struct MountOptions {
     /// Change nothing in the store
     #[arg(long)]
     pub read_only: bool,
-    /// Show what others change in the store within this time [default: 1 with --read-only or --cache 0, else a day]
+    /// Show what others change in the store within this time [default: 1 with --read-only or
+    /// --cache 0, else a day]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     pub refresh: Option<Duration>,
     /// Store data as cold once nobody has changed it for this long, like 12h or 7d
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     pub cold_after: Option<Duration>,
-    /// Let the small files of each directory share compressed storage, as `compress` does by itself
+    /// Pack the small files of each directory, so that they share chunks; `compress` does this by default
     #[arg(long, overrides_with = "no_pack")]
     pub pack: bool,
     /// Do not pack small files; those that are packed stay so
@@ -62,7 +64,8 @@ pub(crate) struct MountOptions {
     /// Append log lines to this file, instead of syslog or standard error
     #[arg(long, value_name = "FILE")]
     pub log: Option<PathBuf>,
-    /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec, noatime, strictatime, nodiratime, sync, dirsync, remount
+    /// Options as mount(8) takes them: those above without their dashes, and ro, nosuid, nodev, noexec,
+    /// noatime, strictatime, nodiratime, sync, dirsync, remount
     // Rewritten as long options before parsing, so only its help is used.
     #[arg(short = 'o', value_name = "OPTION,...")]
     pub(crate) _options: Option<String>,
@@ -84,7 +87,7 @@ pub(crate) struct MountOptions {
     pub dirsync: bool,
 }
 
-/// A label may stand in quotes, as mount(8) needs it to if it has a comma.
+/// A label may be in quotes, which mount(8) requires if the label has a comma.
 fn parse_label(text: &str) -> Result<String, String> {
     let label = text.trim_matches('"');
     let is_label = !label.is_empty() && label.bytes().all(|it| it.is_ascii_graphic() && it != b'"');
@@ -101,7 +104,7 @@ pub(crate) fn parse_glob(text: &str) -> Result<String, String> {
     Exclusions::new(std::slice::from_ref(&glob)).map(|_| glob).map_err(|error| error.to_string())
 }
 
-/// A word of mount(8) as `pleatfs mount` takes it.
+/// Turns a mount(8) option, such as `block_size=8K`, into the long option of `pleatfs mount`.
 pub(crate) fn long_option(word: &str) -> String {
     let (name, value) = word.split_at(word.find('=').unwrap_or(word.len()));
     format!("--{}{value}", name.replace('_', "-"))
@@ -123,13 +126,13 @@ impl MountOptions {
         })
     }
 
-    /// These, and those of `stored` that they say nothing of.
+    /// These options, with `stored` supplying those that are not set here.
     pub fn over(&self, stored: &Self) -> anyhow::Result<Self> {
         let both = Self::from_words(&[stored.words(), self.words()].concat())?;
         Ok(Self { cache: self.cache.or(both.cache), log: self.log.clone().or(both.log), ..both })
     }
 
-    /// How long a small file has to stay unchanged to be packed, if any is.
+    /// How long a small file has to stay unchanged to be packed. `None` if packing is off.
     pub fn pack_after(&self) -> Option<Duration> {
         self.pack_after.or(self.pack.then_some(PACK_AFTER)).filter(|_| !self.no_pack)
     }
@@ -138,7 +141,8 @@ impl MountOptions {
         if self.read_only { Access::Read } else { Access::Write }
     }
 
-    /// What they come to for `store`. The mount grants no more than the store's own filesystem does.
+    /// The effective mode and flags for `store`. The mount grants no more than the store's
+    /// own filesystem does.
     pub fn on(&self, store: &Path) -> rustix::io::Result<(MountMode, MountFlags)> {
         let (disk, is_root) = (rustix::fs::statvfs(store)?.f_flag, sys::is_root());
         let atime = match (self.strictatime, self.noatime) {
@@ -160,7 +164,7 @@ impl MountOptions {
         Ok((MountMode { read_only, atime, dir_atime: !self.nodiratime }, flags))
     }
 
-    /// Those that differ from the defaults, as mount(8) takes them.
+    /// The options that differ from the defaults, as mount(8) takes them.
     pub fn words(&self) -> Vec<String> {
         let LayoutArgs { algorithm, codec, block_size, dedup } = self.layout;
         let log = self.log.as_ref().map(|log| std::path::absolute(log).unwrap_or(log.clone()));

@@ -12,7 +12,7 @@ pub(crate) struct LayoutArgs {
     /// 4 padded[:FORCED], 5 packed, 6 layered
     #[arg(long, visible_alias = "layout", value_name = "LAYOUT", value_parser = parse_layout)]
     pub algorithm: Option<Algorithm>,
-    /// Codec, whatever the name: lzw, zstd[:LEVEL], lz4, words, sixbit or none
+    /// Codec, even for a name with a prefix: lzw, zstd[:LEVEL], lz4, words, sixbit or none
     #[arg(long)]
     pub codec: Option<Codec>,
     /// Logical block size, a power of two from 4K to 4M; layouts 1 and 5 have their own
@@ -83,7 +83,7 @@ pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
 
 const UNITS: [(char, u64); 5] = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400), ('w', 604_800)];
 
-/// In the largest unit up to days that it has a whole number of.
+/// Formats `age` in the largest unit, up to days, that divides it exactly.
 pub(crate) fn show_age(age: Duration) -> String {
     let fits = |(_, seconds): &&(char, u64)| age.as_secs().is_multiple_of(*seconds);
     let (unit, seconds) = UNITS[..4].iter().rfind(fits).unwrap_or(&UNITS[0]);
@@ -101,7 +101,7 @@ pub(crate) fn parse_age(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "an age is a whole number with s, m, h, d or w, like 30s, 12h or 7d".into())
 }
 
-/// What [`Algorithm`] parses, or the same with a name for the number.
+/// Parses an [`Algorithm`], and also accepts the layout's name in place of its number.
 fn parse_layout(text: &str) -> Result<Algorithm, String> {
     let (name, forced) = text.split_at(text.find(':').unwrap_or(text.len()));
     let layouts = || (0..).map_while(|number| Algorithm::from_parts(number, 0));

@@ -62,7 +62,7 @@ pub(crate) fn print_json(value: &Value) -> io::Result<()> {
     print(format_args!("{value:#}"))
 }
 
-/// The object `fields` with a `path`. One that is not UTF-8 also gets its exact bytes in `path_hex`.
+/// The object `fields` with a `path` added. A path that is not UTF-8 also gets its exact bytes in `path_hex`.
 pub(crate) fn with_path(path: &Path, fields: Value) -> Value {
     let mut object = if let Value::Object(object) = fields { object } else { Map::new() };
     object.insert("path".into(), path.to_string_lossy().into());

@@ -1,4 +1,4 @@
-//! Packing for a command, and giving back the space of members that have left.
+//! Packing for a command, and reclaiming the space of files that have left their packs.
 
 use std::fs::File;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::offline::Name;
 use crate::store::{Outcome, Packed, Packing};
 use crate::sys::Dir;
 
-/// Deals with the packs at and below the directory `name`: here, or in the daemon that serves it.
+/// Applies `packing` to the directory `name`: in this process, or in the daemon that serves it.
 pub(crate) fn pack(place: &Place, name: &Name, packing: &Packing) -> Result<Packed> {
     let (route, bar) = (place.locate(name), output::progress(None));
     let progress = move |bytes| {
@@ -41,8 +41,8 @@ pub(crate) fn pack(place: &Place, name: &Name, packing: &Packing) -> Result<Pack
     }
 }
 
-/// Rewrites the packs of the directory `name` that have lost members. It may fail for want of space, and
-/// then says so: the command has still done what it was asked.
+/// Rewrites the packs of the directory `name` that have lost members. A failure, as for lack of space, is
+/// only a warning: the command has still done what it was asked.
 pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
     let is_directory = place.tree.stat(name).is_ok_and(|meta| meta.kind.is_dir());
     if place.is_image() || !is_directory {
@@ -50,7 +50,7 @@ pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
     }
     let failure = match pack(place, name, packing) {
         Ok(packed) => packed.failure,
-        // The daemon sees to it by itself, or is too old to have packs.
+        // The daemon reclaims the space by itself, or is too old to have packs.
         Err(Error::Denied(_) | Error::OtherVersion) => None,
         Err(error) => Some(error.to_string()),
     };

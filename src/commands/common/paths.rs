@@ -10,7 +10,7 @@ use super::output::quoted;
 use crate::store::live_mounts;
 use crate::sys::{self, MountEntry};
 
-/// The absolute path with no links in it, whose end may be missing or be a stale mount.
+/// The absolute path with no symlinks in it. Its last components may be missing, or be a stale mount.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     let absolute = std::path::absolute(path).with_context(|| format!("cannot use {path:?}"))?;
     match (absolute.canonicalize(), absolute.parent(), absolute.file_name()) {
@@ -20,13 +20,13 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     }
 }
 
-/// Unlike `stat`, `statfs` is never answered from the kernel's cache. It is aborted if the daemon is
-/// just dying.
+/// Whether `path` is in a mount whose daemon is gone. Unlike `stat`, `statfs` is never answered from the
+/// kernel's cache. It gives ECONNABORTED if the daemon is just dying.
 pub(crate) fn is_stale(path: &Path) -> bool {
     matches!(rustix::fs::statfs(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
-/// `path` with no links in it, or as it is if it does not exist.
+/// `path` with no symlinks in it, or just made absolute if it does not exist.
 pub(crate) fn real(path: &Path) -> PathBuf {
     path.canonicalize().or_else(|_| std::path::absolute(path)).unwrap_or_else(|_| path.into())
 }
@@ -40,7 +40,8 @@ pub(crate) fn mount_holding(path: &Path) -> Option<MountEntry> {
 pub(crate) fn user_directory(variable: &str, default: &str) -> Option<PathBuf> {
     let named = std::env::var_os(variable).map(PathBuf::from).filter(|path| path.is_absolute());
     let path = named.or_else(|| Some(std::env::home_dir()?.join(default)))?;
-    // Under `sudo -E` it is another user's, where root's files would be in that user's way and hands.
+    // Under `sudo -E` the directory is another user's. Root's files there would obstruct that user, who could
+    // also tamper with them.
     let owner = path.ancestors().find_map(|above| above.metadata().ok())?.uid();
     Some(if sys::is_root() && owner != 0 { Path::new("/root").join(default) } else { path })
 }

@@ -29,7 +29,7 @@ use crate::storage::FileStorage;
 use crate::store::{Access, Operation, Outcome, Sharing, StoreLock, live_mounts};
 use crate::sys::{self, MountEntry};
 
-/// Between two looks at the work of a daemon.
+/// Bounds on the pause between two polls of a daemon's progress.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(50);
 
@@ -38,12 +38,12 @@ pub(crate) struct Place {
     /// What the path names in the tree.
     pub top: Name,
     path: PathBuf,
-    /// The path by which it is reached, with no links in it where that can be had.
+    /// The path by which the place is reached, with symlinks resolved where possible.
     real_path: PathBuf,
     mounts: Vec<MountEntry>,
     is_in_mount: bool,
     lock: Option<StoreLock>,
-    /// The store that it lies in, if the path was one of a compressed directory.
+    /// The store that the place lies in, if the path was in an unmounted compressed directory.
     store: Option<Store>,
 }
 
@@ -53,7 +53,7 @@ fn is_image(path: &Path) -> bool {
     path.is_file() && File::open(path).is_ok_and(|file| Image::is_in(&FileStorage::new(file)))
 }
 
-/// `pleatfs freeze` tells its command with this which store it may read with no lock.
+/// The environment variable in which `pleatfs freeze` tells its command which store it may read with no lock.
 pub(crate) const FROZEN_VARIABLE: &str = "PLEATFS_FROZEN";
 
 fn is_frozen_for_us(path: &Path) -> bool {
@@ -143,17 +143,18 @@ impl Place {
         self.is_in_mount
     }
 
-    /// Whether it is known to be read through pleatfs, and not as ordinary files.
+    /// Whether the place is known to be read through pleatfs, and not as ordinary files.
     pub fn is_known_store(&self) -> bool {
         self.is_in_mount || self.store.is_some() || self.is_image()
     }
 
-    /// The path by which it is reached.
+    /// The path by which the place is reached.
     pub fn route(&self) -> &Path {
         &self.real_path
     }
 
-    /// The disk space that the path takes in its store. Whoever cannot reach that gets the mount's word.
+    /// The disk space that the path takes in its store, or as the mount reports it if the
+    /// store is out of reach.
     pub fn disk_usage(&self) -> DiskUsage {
         let in_store = || {
             let (mount, top) = open_mount(&self.real_path).ok()?;
@@ -181,12 +182,12 @@ impl Place {
         self.tree.usage().is_some()
     }
 
-    /// How a command that `writes` spends its time here.
+    /// Whether a command here mostly computes, or mostly waits for syncs.
     pub fn pace(&self, writes: bool) -> Pace {
         if writes && !self.is_image() { Pace::Syncing } else { Pace::Busy }
     }
 
-    /// Fails if this is an image that somebody else has open, or a link to outside `links`.
+    /// Fails if this is an image that somebody else has open, or that has a hard link outside `links`.
     pub fn check_image_unshared(&self, links: &Links) -> Result<()> {
         let Some(file) = self.lock.as_ref().and_then(StoreLock::file).filter(|_| self.is_image())
         else {
@@ -202,13 +203,13 @@ impl Place {
         if below.is_root() { self.path.clone() } else { self.path.join(below.as_path()) }
     }
 
-    /// The path of `name` from the root, with no links in it.
+    /// The absolute path of `name`, with no symlinks in it.
     pub fn locate(&self, name: &Name) -> PathBuf {
         self.real_path.iter().chain(name.rebased(&self.top, &Name::default()).as_path()).collect()
     }
 
-    /// The regular files at and below the path, and what could not be looked at. A file with several
-    /// names comes once, and not at all if `seen` has it.
+    /// The regular files at and below the path, and the entries that gave an error. A file with several hard
+    /// links appears once, and not at all if `seen` has it.
     pub fn files(&self, seen: &mut HashSet<(u64, u64)>) -> Vec<Found> {
         let mut is_new_file = |meta: &Meta| {
             meta.kind == FileType::RegularFile
@@ -240,8 +241,8 @@ impl Place {
         (meta.len >= LARGE_FILE && !self.is_live(meta)).then(peek).flatten().unwrap_or(meta.len)
     }
 
-    /// Runs `operation` on a file: here, or in the daemon that serves it. `progress` hears how many
-    /// logical bytes are done.
+    /// Runs `operation` on a file: in this process, or in the daemon that serves the file. `progress` is
+    /// called with the number of logical bytes done.
     pub fn run(
         &self,
         name: &Name,
@@ -266,7 +267,7 @@ impl Place {
         let is_ours = sys::has_rights_of(meta.uid);
         let opened = self.tree.open(name, if is_ours { Access::Read } else { access })?;
         let file = opened.file.as_ref().ok_or(Errno::NOTTY)?.file();
-        // Closing a descriptor makes the kernel hand over what others have written.
+        // Closing a descriptor makes the kernel send the daemon what other programs have written.
         drop(file.try_clone());
         if operation.writes()
             && let Err(errno @ Errno::ROFS) =
@@ -288,7 +289,7 @@ impl Place {
         await_outcome(file, reply, &*progress)
     }
 
-    /// Checks a file: here, or in the daemon that serves it. `bar` counts the lengths in a listing.
+    /// Checks a file: in this process, or in the daemon that serves it. `bar` advances by `meta.len` in all.
     pub fn verify(&self, name: &Name, meta: &Meta, bar: &ProgressBar) -> Result<Vec<Damage>> {
         if self.is_in_mount() {
             let shown = Cell::new(0);
@@ -327,7 +328,7 @@ impl Place {
     }
 }
 
-/// Follows the work that was started on `file` with `reply`.
+/// Polls the daemon until the work started on `file` is done. `reply` is the daemon's first reply.
 pub(super) fn await_outcome(
     file: &File,
     mut reply: ControlReply,
@@ -336,7 +337,7 @@ pub(super) fn await_outcome(
     let began = Instant::now();
     while let ControlReply::Working(done) = reply {
         progress(done)?;
-        // It waits here and not in a request, where the machine could not be suspended.
+        // Sleep here: waiting inside a FUSE request would keep the machine from suspending.
         std::thread::sleep((began.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));
         reply = ask_daemon(file, &ControlRequest::LookIn)?;
     }

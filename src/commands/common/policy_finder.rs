@@ -1,4 +1,4 @@
-//! Finding what the names and rules above a path ask for.
+//! Finding the policy that a path inherits from the name prefixes and directory rules above it.
 
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
@@ -25,12 +25,12 @@ impl PolicyFinder {
         Self { top, live_devices, known: Mutex::default() }
     }
 
-    /// For what is at and below `path`. Only a mount tells where its store begins.
+    /// A finder for `path` and what is below it. The store's root is known only if `path` is in a mount.
     pub fn around(path: &Path) -> Self {
         Self::below(mount_holding(path).map(|mount| mount.target))
     }
 
-    /// For a new file in `directory`, which is a path with no links in it.
+    /// The policy that a new file in `directory` inherits. `directory` has no symlinks in it.
     pub fn in_directory(&self, directory: &Path) -> InheritedPolicy {
         if let Some(&known) = self.known.lock().get(directory) {
             return known;

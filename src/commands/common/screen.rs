@@ -88,7 +88,7 @@ pub(crate) fn predict(
     }
 }
 
-/// The disk space that a file takes once `compress` has seen that it would have `stored` bytes.
+/// The disk space of a file that compresses to `stored` bytes, or `None` if that saves too little.
 pub(crate) fn if_gain(meta: &Meta, stored: u64) -> Option<u64> {
     Some(stored.next_multiple_of(PAGE as u64)).filter(|&after| is_gain(meta.on_disk, after))
 }

@@ -1,4 +1,4 @@
-//! An output that is written to as it is, and never replaced.
+//! An output, such as a pipe, that is written to directly and never replaced by a new file.
 
 use std::fs::File;
 use std::io;
@@ -12,8 +12,8 @@ use crate::sys::ffi;
 const MAX_LINKS: usize = 40;
 
 pub(crate) enum Sink {
-    /// One that this process was given, as `-`, `/dev/stdout` or `/dev/fd/3`. Opening its file
-    /// anew would forget the position and `>>`.
+    /// An inherited descriptor, named as `-`, `/dev/stdout` or `/dev/fd/3`. Reopening its file would lose the
+    /// position and the append mode of `>>`.
     Descriptor(i32),
     /// A pipe, a character device, or a descriptor of another process.
     Path(PathBuf),
@@ -35,7 +35,7 @@ fn descriptor_behind(path: &Path) -> Option<(i32, bool)> {
 }
 
 impl Sink {
-    /// `None` if `path` is for a file to be made.
+    /// `None` if `path` names an ordinary file to be created.
     pub fn at(path: &Path) -> Option<Self> {
         if path == Path::new("-") {
             return Some(Self::Descriptor(libc::STDOUT_FILENO));

@@ -17,14 +17,14 @@ use crate::format::Settings;
 use crate::offline::{Directory, Meta, NewEntry, Placement, Tree};
 use crate::storage::{STREAM_STEP, Storage};
 
-/// Hears of each step's length in bytes.
+/// Called with the length in bytes of each step.
 pub(crate) type Progress<'a> = &'a dyn Fn(u64);
 
 /// Bytes that can be read at any offset.
 pub(crate) trait Source {
     fn size(&self) -> Result<u64>;
 
-    /// The first bytes from `offset` on that are in no hole.
+    /// The first range of data at or after `offset`, skipping holes.
     fn data_from(&self, offset: u64) -> Result<Option<Range<u64>>>;
 
     fn fill(&self, offset: u64, buf: &mut [u8]) -> Result<()>;
@@ -34,7 +34,7 @@ pub(crate) trait Source {
     }
 }
 
-/// A file's bytes as they are kept, whatever they mean.
+/// A file's stored bytes, not decoded.
 pub(crate) struct Stored<'a>(pub &'a dyn Storage);
 
 impl Source for Stored<'_> {
@@ -52,7 +52,7 @@ impl Source for Stored<'_> {
     }
 }
 
-/// What one thread decodes at a time.
+/// How many bytes one thread decodes at a time.
 fn share(file: &BackingFile) -> usize {
     file.settings().map_or(0, Settings::block_size).max(256 << 10) as usize
 }
@@ -106,7 +106,7 @@ pub(crate) fn are_equal(one: &dyn Source, other: &dyn Source) -> Result<bool> {
     }
 }
 
-/// Passes each stretch of `source` that is no hole to `take`, in order. Returns the size.
+/// Passes each data range of `source` to `take`, in order, skipping holes. Returns the size.
 fn for_each_stretch(
     source: &dyn Source,
     progress: Progress,
@@ -115,7 +115,7 @@ fn for_each_stretch(
     let size = source.size()?;
     let mut buf = vec![0; size.min(source.step() as u64) as usize];
     let mut offset = 0;
-    // Some filesystems walk to the next hole page by page, so each stretch is asked for once.
+    // Some filesystems search for the next hole page by page, so each range is asked for only once.
     while let Some(data) = source.data_from(offset)?.filter(|data| data.start < data.end.min(size))
     {
         offset = data.end.min(size);
@@ -210,7 +210,7 @@ pub(crate) fn open_stream(path: &Path) -> Result<Option<File>> {
         .transpose()?)
 }
 
-/// For a file that has no model.
+/// Metadata for a new file that has no source file to copy it from.
 pub(crate) fn fresh_file() -> Meta {
     Meta::fresh(FileType::RegularFile, 0o666)
 }
@@ -229,7 +229,7 @@ pub(crate) fn make_file(
     tree.make(&name, meta, NewEntry::File(fill), Placement { replace, sync: true })
 }
 
-/// Writes `source` to `path`, which may be a sink.
+/// Writes `source` to `path`, which may be a [`Sink`].
 pub(crate) fn deliver(
     source: &dyn Source,
     path: &Path,

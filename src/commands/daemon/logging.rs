@@ -19,7 +19,7 @@ use crate::fs::Incidents;
 use crate::sys::{Dir, ffi};
 
 fn builder() -> Builder {
-    // fuser warns of things that are in order, such as a request cut off by an unmount.
+    // fuser warns of harmless things, such as a request interrupted by an unmount.
     Builder::from_env(Env::default().default_filter_or("warn,fuser=error"))
 }
 
@@ -30,7 +30,8 @@ pub(crate) fn to_stderr() {
 /// The file of `--log`.
 pub(crate) struct LogFile {
     file: Mutex<File>,
-    /// Where it is made anew, unless it is a pipe or a device. Its path might lead into the mount.
+    /// The directory and name for reopening the log, unless it is a pipe or a device. A path would not do,
+    /// since it might lead into the mount.
     place: Option<(Dir, OsString)>,
     is_stderr: AtomicBool,
 }
@@ -45,7 +46,7 @@ impl LogFile {
         Ok(Self { file: Mutex::new(file), place, is_stderr: false.into() })
     }
 
-    /// Goes on in the file that has the name now, as `logrotate` expects.
+    /// Reopens the log by its name, as `logrotate` expects.
     pub fn reopen(&self) {
         let Some((dir, name)) = &self.place else { return };
         let mode = rustix::fs::fstat(&*self.file.lock()).map_or(0o600, |stat| stat.st_mode & 0o666);
@@ -64,7 +65,7 @@ impl LogFile {
     }
 }
 
-/// Sends standard error to the log. There Rust says that an allocation has failed, before it aborts.
+/// Redirects standard error to the log, since Rust reports a failed allocation there before it aborts.
 pub(super) fn take_stderr(log: Option<&LogFile>) {
     if let Some(log) = log {
         log.is_stderr.store(true, Relaxed);
@@ -88,8 +89,8 @@ impl Write for LogWriter {
     }
 }
 
-/// To `file`, or else to standard error in the `foreground` and to syslog behind it. Whatever is
-/// logged, `incidents` hears of each error.
+/// Logs to `file`, or else to standard error in the `foreground` and to syslog in the background. Every error
+/// is also recorded in `incidents`, whatever the log filter is.
 pub(crate) fn for_daemon(file: Option<Arc<LogFile>>, foreground: bool, incidents: Arc<Incidents>) {
     let (mut builder, to_syslog) = (builder(), file.is_none() && !foreground);
     if let Some(file) = file {
@@ -103,7 +104,7 @@ fn install(sink: Sink) {
     _ = log::set_boxed_logger(Box::new(sink));
 }
 
-/// An unmount ends the requests that nobody waits for, such as a release. Their replies are no loss.
+/// An unmount aborts background requests, such as a release. A failure to reply to those is harmless.
 fn is_late_reply(record: &Record) -> bool {
     let gone = io::Error::from_raw_os_error(libc::ENOENT).to_string();
     record.target() == "fuser::reply" && record.args().to_string().ends_with(&gone)

@@ -23,9 +23,9 @@ use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
 use crate::sys::{self, Dir, ffi};
 
-/// What the daemon tells the command that started it when the mount works. All else is a reason.
+/// What the daemon sends the command that started it once the mount works. Anything else is an error message.
 const READY: &str = "\0";
-/// With this much, as btrfs has, a sequential reader keeps several threads decoding.
+/// With this much read-ahead, the same as btrfs has, a sequential reader keeps several threads decoding.
 const READ_AHEAD_KB: &str = "4096";
 
 pub(super) struct Plan {
@@ -33,7 +33,7 @@ pub(super) struct Plan {
     pub store: PathBuf,
     pub top: Dir,
     pub mountpoint: PathBuf,
-    /// If the mount point is a compressed directory, and the store its own.
+    /// Set if the mount point is a compressed directory, and the store is that directory's own.
     pub placement: Option<Placement>,
     pub options: Options,
     pub flags: MountFlags,
@@ -56,7 +56,8 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
         let mut report = String::new();
         from_daemon.read_to_string(&mut report)?;
         return match &*report {
-            // Until this, the kernel takes the top directory for root's, and refuses its owner a `chmod`.
+            // Until this `stat`, the kernel thinks that root owns the top directory, and refuses
+            // its owner a `chmod`.
             READY => rustix::fs::stat(&plan.mountpoint)
                 .map(|_| Exit::Done)
                 .context("the mount does not answer"),
@@ -70,11 +71,11 @@ pub(super) fn run(plan: Plan) -> Result<Exit> {
         };
     }
 
-    // The command may be meant to stay out of the way. The programs that use the mount are not.
+    // The command may run under `nice` or `ionice`, but that must not slow the programs that use the mount.
     sys::reset_priority();
     let mut to_parent = Some(to_parent);
     let served = serve(&plan, &mut || {
-        // Not before the mount: autofs makes all but its caller's process group wait for that.
+        // Not before the mount: autofs blocks every process outside its caller's process group until then.
         rustix::process::setsid()?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::stdio::dup2_stdin(&null)
@@ -107,7 +108,7 @@ fn prepare_process() -> Result<()> {
     crate::parallel::start_workers().context(NO_THREAD)
 }
 
-/// Only root may, and others do without.
+/// Best effort: only root may raise the read-ahead.
 fn raise_read_ahead(device: u64) {
     let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
     _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB);

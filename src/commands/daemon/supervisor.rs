@@ -22,7 +22,7 @@ pub(super) const NO_THREAD: &str = "out of threads: raise the limit on tasks to 
 
 enum Event {
     Stop,
-    /// The terminal is gone. That is never a reason to hurry.
+    /// SIGHUP: the terminal is gone. It stops the daemon, but never counts as a second signal.
     HangUp,
     Detached,
     Unmounted(io::Result<()>),
@@ -32,7 +32,7 @@ enum Event {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
     Serving,
-    /// Saving what is there, and taking the mount out of the tree.
+    /// Syncing pending writes, and detaching the mount.
     Detaching,
     /// Serving the files that are still open.
     Detached,
@@ -46,7 +46,7 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    /// From now on the signals are its to handle.
+    /// Installs the handlers of SIGTERM, SIGINT and SIGHUP.
     pub fn new(log: Option<Arc<LogFile>>) -> Result<Self> {
         let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP])?;
         let (sender, events) = mpsc::channel();
@@ -68,7 +68,7 @@ impl Supervisor {
         fs.spawn(Lane::Shutdown, move || _ = sender.send(work()));
     }
 
-    /// Serves `mount`, and calls `ready` once it does. Fails unless all ends up on the disk.
+    /// Serves `mount`, and calls `ready` once serving has begun. Fails unless all writes reach the disk.
     pub fn run(
         self,
         fs: &Arc<Filesystem>,
@@ -132,7 +132,7 @@ impl Supervisor {
         });
     }
 
-    /// Saves what can be saved in a moment.
+    /// After a second signal: saves what can be saved within [`LAST_MOMENT`].
     fn hurry(&self, fs: &Arc<Filesystem>, stopper: &Stopper) -> Result<()> {
         let (saved, detaching, closing) = (fs.clone(), stopper.clone(), stopper.clone());
         fs.spawn(Lane::Shutdown, move || _ = detaching.detach());

@@ -20,14 +20,14 @@ use crate::pack::{MAX_DATA, MAX_MEMBERS};
 use crate::store::{Access, Exclusions, InheritedPolicy, compressed_len, likeness, own_prefix};
 use crate::sys::{self, MountEntry};
 
-/// There is a sample for each this many-th part of what has been seen so far: of the subdirectory, and
-/// of all. So the samples grow with the logarithm of the data.
+/// One sample is taken per *part*: 1/64 of the bytes seen so far in the subdirectory, or 1/1024 of all bytes
+/// seen if that is more. So the number of samples grows with the logarithm of the data.
 const PARTS: (u64, u64) = (64, 1024);
-/// What is read of a large file for each of its parts, and at most.
+/// How many bytes of a large file are read: per part, and at most.
 const SAMPLED: (u64, u64) = (256 << 10, 64 << 20);
 /// A sample of a pack is one of its chunks.
 const CHUNK: u64 = 1 << 20;
-/// What a pack takes for itself, and for each name.
+/// A pack's overhead in bytes: fixed, and per name.
 const PACK_OVERHEAD: (u64, u64) = (160, 8);
 
 #[derive(Clone, Copy, Default)]
@@ -68,7 +68,7 @@ pub(super) struct Forecast {
     pub first_unread: Option<(PathBuf, Error)>,
 }
 
-/// Systematic sampling of items that are too small to be measured each.
+/// Systematic sampling of items that are too small to be worth measuring one by one.
 #[derive(Default)]
 struct Sampler {
     seen: u64,
@@ -78,7 +78,8 @@ struct Sampler {
 }
 
 impl Sampler {
-    /// The stored size of an item of `len` bytes. `measure` gets how many parts it has, and gives its ratio.
+    /// The estimated stored size of an item of `len` bytes. `measure` takes the number of parts that the item
+    /// spans, and returns its ratio of stored to logical bytes.
     fn stored(
         &mut self,
         len: u64,
@@ -109,7 +110,7 @@ pub(super) struct Forecaster<'a> {
     top: Name,
     mounts: Vec<MountEntry>,
     usage: UsageCounter,
-    /// How many names have been met of each file that has more.
+    /// For each file with several hard links, how many of them have been seen.
     linked: HashMap<Option<(u64, u64)>, u64>,
     /// For files, and for packs.
     samplers: [Sampler; 2],
@@ -175,7 +176,7 @@ impl<'a> Forecaster<'a> {
         }
     }
 
-    /// The space of the entries of `name` but its directories, which go into `below`.
+    /// The space of the entries of directory `name`, except subdirectories, which are added to `below`.
     fn directory(&mut self, name: &Name, below: &mut Vec<(Name, Meta)>) -> Space {
         let entries = self.tree.list(name).unwrap_or_else(|error| {
             self.note_unread(name, error);
@@ -190,7 +191,7 @@ impl<'a> Forecaster<'a> {
             .collect();
         let mut others = Vec::new();
         for name in entries.iter().map(|entry| name.join(entry)) {
-            // Not even its top is looked at, since its server may be gone.
+            // A mount point is not even `stat`ed, since its server may be gone.
             if mounts.iter().any(|mount| mount.file_name() == name.as_path().file_name()) {
                 self.forecast.mounts.push(self.path.join(name.as_path()));
                 continue;
@@ -309,7 +310,7 @@ impl<'a> Forecaster<'a> {
     }
 }
 
-/// How many of `files` come to no more than `len`, and at least one.
+/// How many of the first `files` fit in `len` bytes, but at least one.
 fn fitting(files: &[(Name, Meta)], len: u64) -> usize {
     let sums = files.iter().scan(0, |sum, (_, meta)| {
         *sum += meta.len;
@@ -318,7 +319,7 @@ fn fitting(files: &[(Name, Meta)], len: u64) -> usize {
     sums.take_while(|&sum| sum <= len).count().max(1)
 }
 
-/// From up to `samples` of the chunks that a pack of `unit` would have.
+/// The ratio of stored to logical bytes for a pack of `unit`, from up to `samples` of its chunks.
 fn pack_ratio(
     tree: &Directory,
     mut unit: &[(Name, Meta)],

@@ -15,7 +15,8 @@ use super::common::output::{self, saving, size};
 const BAR_WIDTH: u64 = 20;
 /// The most subdirectories that get a line of their own.
 const MAX_LINES: usize = 20;
-/// Compressing a directory makes it a mount, which is not worth less than a tenth of its space or a megabyte.
+/// Compressing makes a directory a mount point, which is worth it only if it frees both a tenth of the space
+/// and a megabyte: (divisor, bytes).
 const LEAST_GAIN: (u64, u64) = (10, 1_000_000);
 
 #[derive(clap::Args)]

@@ -1,6 +1,7 @@
 //! The systemd unit that mounts a compressed directory at boot, or at its user's login.
 //!
-//! It is a service and no mount unit, since the directory may be a disk's mount point and have one.
+//! It is a service, not a mount unit: the directory may be a disk's mount point, and
+//! have a mount unit already.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -20,7 +21,7 @@ const SHOWN_CHARS: usize = 100;
 pub(super) struct Unit {
     pub name: String,
     directory: PathBuf,
-    /// Where the manager looks for units.
+    /// Where systemd looks for units.
     folder: PathBuf,
 }
 
@@ -48,7 +49,7 @@ pub(super) fn exec_word(path: &Path) -> String {
     path.as_os_str().as_bytes().iter().map(escape).collect()
 }
 
-/// As much of a path as `RequiresMountsFor=` can be given, which takes no escapes.
+/// `path` quoted for `RequiresMountsFor=`. That takes no escapes, so an ancestor is used if `path` needs any.
 fn mounts_for(path: &Path) -> String {
     let is_plain = |text: &&str| !text.contains(|c: char| c.is_control() || "\\\"".contains(c));
     let text = path.ancestors().find_map(|above| above.to_str().filter(is_plain));
@@ -69,8 +70,8 @@ fn run(command: &mut Command) -> Result<String> {
     Ok(String::from_utf8_lossy(&ran.stdout).into())
 }
 
-/// Has systemd mount `directory`, if it has a unit. The daemon then does not end with the session
-/// that asked for it. False if that has not mounted it.
+/// Has systemd mount `directory`, if it has a unit, so that the daemon outlives the caller's session. Returns
+/// whether the directory is then mounted.
 pub(in crate::commands) fn start_unit(directory: &Path) -> bool {
     let restart = |unit: Unit| run(&mut systemctl(&["restart", &unit.name])).is_ok();
     Unit::of(directory).filter(Unit::is_installed).is_some_and(restart)
@@ -87,7 +88,7 @@ impl Unit {
         Some(Self { name: unit_name(directory), directory: directory.into(), folder })
     }
 
-    /// This is the test of sd_booted(3).
+    /// Whether systemd is running, by the test of sd_booted(3).
     pub fn has_manager() -> bool {
         Path::new("/run/systemd/system").is_dir()
     }
@@ -96,10 +97,10 @@ impl Unit {
         self.folder.join(&self.name).exists()
     }
 
-    /// What it is started for, and what waits for it.
+    /// The targets for the unit's `WantedBy=` and `Before=`.
     fn targets(&self) -> (&'static str, &'static str) {
         if !sys::is_root() {
-            // A login waits for the user's manager to reach this.
+            // A login waits for the user's systemd to reach basic.target.
             return ("default.target", "basic.target");
         }
         let mounts = sys::mounts();
@@ -113,7 +114,7 @@ impl Unit {
         (target, target)
     }
 
-    /// SIGTERM makes the daemon save all and detach, so there is no `ExecStop=` with a path in it.
+    /// SIGTERM makes the daemon sync and unmount, so the unit needs no `ExecStop=` with a path in it.
     fn text(&self, program: &Path) -> String {
         let (wanted_by, before) = self.targets();
         let end = if sys::is_root() { "umount.target" } else { "shutdown.target" };
@@ -144,7 +145,7 @@ WantedBy={wanted_by}
         )
     }
 
-    /// Enables or disables it without the manager, since a user's may not be running.
+    /// Enables or disables the unit offline, since the user's systemd may not be running.
     fn switch(&self, verb: &str) -> Result<()> {
         run(systemctl(&[verb, &self.name]).env("SYSTEMD_OFFLINE", "1")).map(drop)
     }
@@ -173,7 +174,7 @@ WantedBy={wanted_by}
         if !self.is_installed() {
             return Ok(());
         }
-        // A link that stays behind leads nowhere, and starts nothing.
+        // If this fails, the symlink that is left dangles, and starts nothing.
         _ = self.switch("disable");
         std::fs::remove_file(self.folder.join(&self.name))?;
         self.reload()

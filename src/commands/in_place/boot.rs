@@ -23,8 +23,8 @@ pub(super) struct BootSetup {
     pub is_to_paste: bool,
 }
 
-/// getmntent(3) knows the escapes of a space, a tab, a newline and a backslash, and no others. Only
-/// mount(8) reads those that a name which is not UTF-8 needs here.
+/// getmntent(3) knows the escapes of a space, a tab, a newline and a backslash, and no others. Only mount(8)
+/// reads the further escapes that a non-UTF-8 name needs.
 fn fstab_field(bytes: &[u8]) -> String {
     let mut text = String::new();
     for chunk in bytes.utf8_chunks() {
@@ -81,7 +81,7 @@ fn fstab_line(
     let [source, at, parent] = [&store.path, directory, directory.parent().unwrap_or(directory)]
         .map(|it| fstab_field(it.as_os_str().as_bytes()));
     let mut words: Vec<_> = options.iter().map(|word| fstab_field(word.as_bytes())).collect();
-    // With `nofail` alone, systemd would start services without waiting for it.
+    // With `nofail` alone, systemd would start services without waiting for the mount.
     let order: &[&str] = match FilesystemKind::of(store.open()?)?.is_shared() {
         true => &["nofail", "_netdev", "x-systemd.before=remote-fs.target"],
         false => &["nofail", "x-systemd.before=local-fs.target"],

@@ -39,7 +39,7 @@ pub(crate) struct AdoptArgs {
     /// Print the totals as JSON
     #[arg(long)]
     json: bool,
-    /// Forget the mount options of earlier runs, to which those given are otherwise added
+    /// Forget the mount options of earlier runs, instead of adding the given ones to them
     #[arg(long)]
     clear_options: bool,
     #[command(flatten)]
@@ -186,8 +186,9 @@ impl Run<'_> {
         check_not_bound(directory).and_then(|()| check_unused(directory))
     }
 
-    /// The sibling that the store is to be, for good or on its way to being nested. An exchange
-    /// keeps what a user without root could not: another's directory at the top, or a foreign group.
+    /// The sibling to turn the directory into, if any: permanently, or as a step towards nesting. An exchange
+    /// preserves what a user without root cannot move or set: another user's directory at the top, or a group
+    /// that the user is not in.
     fn sibling_to_make(&self, nested: &Nested) -> Result<Option<Sibling>> {
         let sibling = Sibling::of(&self.directory).context("it is the root")?;
         if !self.nests {
@@ -242,7 +243,7 @@ impl Run<'_> {
         })
     }
 
-    /// Makes the directory ordinary again, while no file has been compressed.
+    /// Makes the directory ordinary again. Only for use before any file has been compressed.
     fn undo(&self) -> Result<()> {
         match State::of(&self.directory)? {
             State::Unmounted(placement) => {
@@ -267,8 +268,8 @@ impl Run<'_> {
         Ok(Placement::Nested(nested))
     }
 
-    /// Stores the options that were given. A store that has none starts from `known` ones.
-    /// Returns the config as it was, and as it is.
+    /// Stores the options that were given. A store with no config starts from the `known` options. Returns
+    /// the old config and the new.
     fn store_options(&self, store: &Store, known: Vec<String>) -> Result<(Config, Config)> {
         if store.is_nested && !store.is_ours()? {
             bail!("another user has compressed it; run this as that user, or only mount it");
@@ -282,12 +283,13 @@ impl Run<'_> {
         Ok((old, new))
     }
 
-    /// Mounts a directory whose store is there.
+    /// Mounts a directory whose store already exists.
     fn resume(&self, placement: Placement, known: Vec<String>) -> Result<(Config, Autostart)> {
         check_fuse()?;
         let (old, config) = self.store_options(&placement.store()?, known)?;
         let store = self.nest_if_wanted(placement)?.store()?;
-        // A sibling that belongs to another user is not trusted to keep a log.
+        // Another user's sibling is not trusted with the `log` option, so the options are
+        // then passed explicitly.
         let is_kept = store.config()?.as_ref() == Some(&config);
         let given = if is_kept { &[] } else { &config.options[..] };
         let autostart = self.set_up_autostart(&store, &config);
@@ -310,7 +312,7 @@ impl Run<'_> {
         Ok((config, autostart))
     }
 
-    /// It comes before the mount, so that a power cut from then on needs no rerun to get the files back.
+    /// Runs before the mount, so that after any later power cut the files come back without a rerun.
     fn set_up_autostart(&self, store: &Store, config: &Config) -> Autostart {
         if !store.is_nested {
             return Autostart::ByHand;

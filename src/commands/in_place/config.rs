@@ -1,16 +1,16 @@
-//! What is stored with a compressed directory: its mount options, and an id that follows it around.
+//! What is stored with a compressed directory: its mount options, and an id that survives renames.
 
 use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 const VERSION: u32 = 1;
-/// No real one comes near this.
+/// No real config comes near this length.
 pub(super) const MAX_LEN: u64 = 64 << 10;
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::commands) struct Config {
     pub(super) version: u32,
-    /// Random. A copy of the directory has the same.
+    /// Random. A copy of the directory has the same id.
     pub id: u32,
     /// As mount(8) takes them.
     pub options: Vec<String>,

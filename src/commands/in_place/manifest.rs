@@ -1,7 +1,7 @@
 //! The list of a directory's entries, written down before they are moved into another.
 //!
-//! After a crash it tells them from names that programs have made since, and says what was lifted
-//! to let an entry move.
+//! After a crash, the manifest tells those entries from names that programs have made since, and says which
+//! modes and flags were lifted to let an entry move.
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -22,7 +22,7 @@ const MAX_LEN: u64 = 1 << 30;
 #[derive(Clone, Copy)]
 struct Protection {
     flags: IFlags,
-    /// It is a directory that we may not write to, and moving it rewrites its `..`.
+    /// The entry is a directory that we may not write to, and moving it rewrites its `..`.
     is_read_only: bool,
 }
 
@@ -49,7 +49,7 @@ impl Protection {
         Self { flags, is_read_only: letters.contains(&b'r') }
     }
 
-    /// Puts it in force on the inode that `pin` gives, or lifts it.
+    /// Applies this protection to the inode that `pin` returns, or lifts it.
     fn set(self, pin: impl Fn() -> rustix::io::Result<OwnedFd>, is_in_force: bool) -> Result<()> {
         if self.is_read_only {
             let mut mode = Mode::from_raw_mode(sys::stat(pin()?)?.st_mode);
@@ -74,7 +74,8 @@ impl Manifest {
         names.into_iter().map(entry).collect::<Result<_>>().map(Self)
     }
 
-    /// Takes out the entries of `dir` that it takes root to move, and says why for the first.
+    /// Drops from the manifest the entries of `dir` that only root can move. Returns the
+    /// reason for the first.
     pub fn drop_immovable(&mut self, dir: &Dir) -> Option<String> {
         let mut first = None;
         self.0.retain(|name, protection| {

@@ -17,10 +17,10 @@ use crate::storage::MARK_XATTR;
 use crate::store::{Access, RULE_XATTR, shown_xattr};
 use crate::sys::{self, Dir, xattr};
 
-/// Goes before a placeholder's tag once the files have no attributes of ours.
+/// Prefixed to a placeholder's tag once our xattrs have been removed from all files.
 const CLEARED: &[u8] = b"cleared";
 
-/// The names of the attributes of `inode` that begin like ours. Listing them takes no right to it.
+/// The names of the xattrs of `inode` that begin like ours. Listing them needs no permission on the inode.
 pub(super) fn our_attributes(inode: &OwnedFd) -> Vec<Vec<u8>> {
     let names = xattr::list(inode).unwrap_or_default();
     let ours = names.split(|&byte| byte == 0).filter(|it| it.starts_with(MARK_XATTR.as_bytes()));
@@ -43,7 +43,7 @@ fn visit_all(
             let inode = tree.pin(&name)?;
             visit(&name, &inode, our_attributes(&inode))
         };
-        // What another user has closed to us is closed to our daemon too.
+        // Skip another user's entries that we cannot read: our daemon cannot read them either.
         let is_closed = || {
             is_or_is_in_foreign(tree, &name)
                 && (meta.is_err()
@@ -60,7 +60,7 @@ fn visit_all(
 pub(super) struct LookAlikes(Directory, Vec<Name>);
 
 impl LookAlikes {
-    /// It changes nothing, and fails if the tree holds attributes that a mount would misread.
+    /// Changes nothing. Fails if the tree holds xattrs that a mount would misread.
     pub fn find(tree: Directory, tops: Vec<Name>) -> Result<Self> {
         let mut found = Vec::new();
         visit_all(&tree, tops, |name, inode, attributes| {
@@ -112,8 +112,9 @@ impl LookAlikes {
     }
 }
 
-/// How a user's attribute that looks like ours begins on its way back to its own name. That name
-/// may be the stored one of another, so a run that is repeated could not tell the two apart.
+/// The temporary prefix for a user's xattr that looks like ours, while it is renamed from its escaped
+/// name to its own. Its own name may be another xattr's escaped name, so without this step a rerun
+/// could not tell the two apart.
 fn tagged(tag: &[u8]) -> Vec<u8> {
     [MARK_XATTR.as_bytes(), b"-", tag].concat()
 }
@@ -125,13 +126,13 @@ fn rename(inode: &OwnedFd, old: &[u8], new: &[u8]) -> rustix::io::Result<()> {
     })
 }
 
-/// Takes our attributes off a tree in which every file is plain, and gives `tag` to those of the
-/// user's that look like ours. It can be repeated.
+/// Removes our xattrs from a tree in which every file is plain, and puts `tag` into the names of the user's
+/// xattrs that look like ours. Safe to repeat.
 fn remove_ours(tree: &Directory, tag: &[u8]) -> Result<()> {
     let tagged = tagged(tag);
     visit_all(tree, vec![Name::default()], |_, inode, mut attributes| {
         attributes.retain(|name| !name.starts_with(&tagged));
-        // Ours go first, since a renaming needs space.
+        // Ours are removed first, since renaming an xattr needs space.
         for ours in attributes.iter().filter(|name| shown_xattr(name).is_none()) {
             sys::as_owner_of_attributes(inode, || xattr::remove(inode, ours))?;
         }
@@ -159,8 +160,8 @@ fn restore_users(tree: &Directory, tag: &[u8]) -> Result<()> {
     Ok(tree.commit()?)
 }
 
-/// Gives a tree in which every file is plain the attributes that a mount showed. It can be
-/// repeated, since the role of `placeholder` records how far it has got.
+/// Gives a tree in which every file is plain exactly the xattrs that a mount showed. Safe to repeat, since
+/// the [`ROLE_XATTR`] of `placeholder` records the progress.
 pub(super) fn clear(top: &Path, placeholder: &Dir) -> Result<()> {
     let Some(role) = role_of(placeholder) else { return Ok(()) };
     let (tree, tag) = (Directory::open(top)?, role.strip_prefix(CLEARED).unwrap_or(&role));

@@ -1,8 +1,8 @@
-//! A directory that is a mount of its own content.
+//! Compressing in place: a directory becomes the mount point of a store that holds its own content.
 //!
-//! Its store has one of two placements: *nested* in the directory, under the mount, as `compress`
-//! makes it, or a hidden *sibling*, as `adopt` does. Only the steps that move the files there and
-//! back differ. Each step leaves a state that can be told from the disk, so a rerun goes on from it.
+//! The store has one of two placements: *nested* in the directory, under the mount, as `compress` makes it,
+//! or a hidden *sibling*, as `adopt` does. Only the steps that move the files there and back differ. Each
+//! step leaves a state that can be recognized on the disk, so a rerun resumes from it.
 
 mod autostart;
 mod boot;

@@ -21,12 +21,12 @@ use crate::sys::MountEntry;
 pub(in crate::commands) struct Mounted {
     pub directory: PathBuf,
     pub store: Store,
-    /// Those that it runs with.
+    /// The options that the daemon runs with.
     pub options: Vec<String>,
 }
 
-/// Whether a mount is that of a compressed directory, by its names alone. A directory above it may
-/// have been renamed since.
+/// Whether a mount is that of a compressed directory, judged by the last components of its source and target.
+/// A directory above it may have been renamed since it was mounted.
 pub(in crate::commands) fn is_in_place(mount: &MountEntry) -> bool {
     let is_sibling = |it: Sibling| it.hidden.file_name() == mount.source.file_name();
     let is_nested = |name| mount.source.ends_with(Path::new(name).join(HOME).join(STORE));
@@ -34,14 +34,14 @@ pub(in crate::commands) fn is_in_place(mount: &MountEntry) -> bool {
         || mount.target.file_name().is_some_and(is_nested)
 }
 
-/// Runs `pleatfs mount DIRECTORY`, with these options over the stored ones. Its daemon has to be a
-/// child of a process with no threads.
+/// Runs `pleatfs mount DIRECTORY`, with `options` overriding the stored ones. It takes a new process, since
+/// the daemon must be forked from a single-threaded one.
 pub(in crate::commands) fn mount_in_child(directory: &Path, options: &[String]) -> Result<()> {
     let mut mount = Command::new(std::env::current_exe()?);
     mount.arg("mount").args(options.iter().map(|word| long_option(word))).arg(directory);
-    // In a group of its own, it is out of reach of Ctrl-C.
+    // In its own process group, the child does not get Ctrl-C.
     let is_done = mount.process_group(0).status()?.success();
-    // Another run may have got its mount in first.
+    // Another run may have mounted the directory first.
     if !is_done && live_mount_at(directory).is_none() {
         bail!("the mount failed");
     }
@@ -70,7 +70,7 @@ impl Mounted {
         self.options.iter().any(|word| word == "read_only")
     }
 
-    /// Fails if anything would keep it from being unmounted.
+    /// Fails if anything would keep the directory from being unmounted.
     pub fn check_unused(&self) -> Result<()> {
         let mounts = crate::sys::mounts();
         if mounts.iter().any(|it| it.target == self.directory && it.is_automount()) {
@@ -80,7 +80,7 @@ impl Mounted {
         check_not_bound(&self.directory).and_then(|()| check_unused(&self.directory))
     }
 
-    /// Unmounts it and runs `work`. If that fails, it is mounted again.
+    /// Unmounts the directory and runs `work`. On failure, mounts it again.
     pub fn unmount_for<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         stop_at(&self.directory).and_then(|()| work()).inspect_err(|_| {
             if let Err(error) = self.mount_again() {
@@ -89,7 +89,7 @@ impl Mounted {
         })
     }
 
-    /// Mounts it with the options that it had.
+    /// Mounts the directory with the options that it had.
     pub fn mount_again(&self) -> Result<()> {
         let is_as_stored =
             self.store.config().is_ok_and(|it| it.is_some_and(|it| it.options == self.options));

@@ -10,22 +10,22 @@ use crate::commands::common::place::Found;
 use crate::offline::{Meta, Name, Tree};
 use crate::sys::{self, BindMount, Namespace, Program};
 
-/// A program that merely passes through is gone after this many pauses.
+/// How often to look: a program that uses the directory only briefly is gone by the last look.
 const LOOKS: u32 = 4;
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// Whether only another user, or root, could convert what was found.
+/// Whether only another user, or root, could convert this file.
 pub(super) fn is_foreign(meta: &Meta) -> bool {
     !sys::has_rights_of(meta.uid)
 }
 
-/// Whether `name` is another user's, or cannot be looked at in a directory that is.
+/// Whether `name` belongs to another user or, if it cannot be `stat`ed, its parent does.
 pub(super) fn is_or_is_in_foreign(tree: &dyn Tree, name: &Name) -> bool {
     let entry = tree.stat(name).or_else(|_| tree.stat(&name.split().unwrap_or_default().0));
     entry.is_ok_and(|meta| is_foreign(&meta))
 }
 
-/// Drops the files and the closed directories of other users. Returns how many.
+/// Drops other users' files and unreadable directories from `files`. Returns how many.
 pub(super) fn drop_foreign(files: &mut Vec<Found>, tree: &dyn Tree) -> usize {
     let count = files.len();
     files.retain(|found| {
@@ -40,7 +40,7 @@ pub(super) fn name_programs(programs: &[Program]) -> String {
     programs.iter().map(name).collect::<Vec<_>>().join(", ")
 }
 
-/// Fails if a program has a file open in `directory`, or stands in it.
+/// Fails if a program has an open file or its working directory in `directory`.
 pub(super) fn check_unused(directory: &Path) -> Result<()> {
     let mut programs = sys::programs_using(directory);
     for _ in 1..if programs.is_empty() { 0 } else { LOOKS } {

@@ -1,4 +1,4 @@
-//! The empty directory that a sibling store is mounted on, and the attribute that tells it apart.
+//! The empty directory that a sibling store is mounted on, and the xattr that identifies it.
 
 use std::fs;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
@@ -10,10 +10,10 @@ use rustix::io::Errno;
 use crate::commands::common::output::quoted;
 use crate::sys::{self, Dir, xattr};
 
-/// Marks the placeholder. Its value is a random *tag*, which no attribute's name is likely to hold.
+/// Marks the placeholder. Its value is a random *tag*, which is unlikely to occur in any xattr's name.
 pub(super) const ROLE_XATTR: &str = "user.pleatfs.placeholder";
 
-/// With a longer one, the longest name that a store can hold could not be tagged.
+/// With a longer tag, the longest xattr name that a store can hold would be too long once tagged.
 const TAG_LEN: usize = 4;
 const ACLS: [&str; 2] = ["system.posix_acl_access", "system.posix_acl_default"];
 
@@ -36,7 +36,7 @@ pub(super) fn set_role(dir: &Dir, role: &[u8]) -> Result<()> {
     }
 }
 
-/// Makes a placeholder that programs can use as they could use `model`.
+/// Makes a placeholder with the owner, mode and ACLs of `model`, so that programs have the same access.
 pub(super) fn make_placeholder(path: &Path, model: &Path) -> Result<()> {
     fs::DirBuilder::new()
         .mode(0o700)
@@ -44,7 +44,8 @@ pub(super) fn make_placeholder(path: &Path, model: &Path) -> Result<()> {
         .with_context(|| format!("cannot make {}", quoted(path)))?;
     let fit = || {
         let (like, from, to) = (model.metadata()?, Dir::open(model)?, Dir::open(path)?);
-        // Without root the group may be one that we are not in, whose rights then go to nobody.
+        // Without root, `chown` fails for a group that we are not in. The group's
+        // permissions are then dropped.
         let has_group = std::os::unix::fs::chown(path, Some(like.uid()), Some(like.gid())).is_ok();
         for name in ACLS.iter().filter(|_| has_group) {
             _ = xattr::get(&from, name).map(|acl| xattr::set(&to, name, &acl));

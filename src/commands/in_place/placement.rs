@@ -24,16 +24,16 @@ pub(in crate::commands) enum Placement {
 
 pub(in crate::commands) enum State {
     Ordinary,
-    /// A run was interrupted while no file was compressed. [`Placement::make_ordinary`] ends that.
+    /// A run was interrupted while all files were plain. [`Placement::make_ordinary`] recovers from that.
     Interrupted(Placement),
     Unmounted(Placement),
     Mounted(Box<Mounted>),
 }
 
 impl State {
-    /// `directory` has no links in it. A mount that has lost its daemon is cleared.
+    /// `directory` has no symlinks in it. A stale mount on it, whose daemon is gone, is unmounted.
     pub fn of(directory: &Path) -> Result<Self> {
-        // This also sets off an automount.
+        // `is_stale` also triggers an automount.
         if is_stale(directory) && live_mount_at(directory).is_some_and(|mount| is_in_place(&mount))
         {
             unmount_at(directory)?;
@@ -75,7 +75,7 @@ impl Placement {
             return Ok(None);
         }
         match State::on_disk(mountpoint)? {
-            // The line of an adopted directory goes on working once its store is nested.
+            // The fstab line of an adopted directory goes on working once its store is nested.
             State::Unmounted(nested @ Self::Nested(_)) => Ok(Some(nested)),
             State::Unmounted(sibling) if is_placeholder(mountpoint) => Ok(Some(sibling)),
             _ if store == mountpoint || !(is_placeholder(store) || has_entries(mountpoint)) => {
@@ -103,7 +103,7 @@ impl Placement {
         }
     }
 
-    /// Locks the store, and fails if it has stopped being one during the wait.
+    /// Locks the store. Fails if another process moved or dissolved the store while we waited for the lock.
     pub fn lock(&self, access: Access) -> Result<StoreLock> {
         let store = self.store()?;
         let lock = StoreLock::acquire(&store.route(), access)?;
@@ -155,7 +155,7 @@ impl Placement {
         }
     }
 
-    /// Takes a store in which every file is plain out of use, and makes the directory ordinary.
+    /// Makes the directory an ordinary one again. Every file in its store must be plain.
     pub(super) fn dissolve(&self, lock: StoreLock) -> Result<()> {
         match self {
             Self::Sibling(sibling) => {
@@ -175,7 +175,7 @@ impl Placement {
         }
     }
 
-    /// Ends what [`State::Interrupted`] has left.
+    /// Recovers from [`State::Interrupted`], and leaves an ordinary directory.
     pub(super) fn make_ordinary(&self) -> Result<()> {
         match self {
             Self::Nested(nested) => nested.finish_moving_out(),
@@ -192,16 +192,16 @@ impl Placement {
 }
 
 impl Store {
-    /// The sibling by way of which a nested store has to be dissolved, if it has an entry that we
-    /// cannot move: an exchange moves none.
+    /// If a nested store has an entry that we cannot move, the sibling that it must become in order to be
+    /// dissolved: a sibling is exchanged whole, so no entry moves.
     pub(super) fn detour_out(&self, directory: &Path) -> Result<Option<Sibling>> {
         let Some(obstacle) = self.obstacle_to_moving_out(directory)? else { return Ok(None) };
         Sibling::of(directory).filter(|it| it.check_possible().is_ok()).map(Some).context(obstacle)
     }
 }
 
-/// Where `path` leads if it is, or lies in, a compressed directory that is not mounted: to that
-/// directory's store, and to this path below it.
+/// If `path` is, or lies in, a compressed directory that is not mounted: that directory's store, and the
+/// corresponding path within the store.
 pub(in crate::commands) fn locate(path: &Path, access: Access) -> Result<Option<(Store, PathBuf)>> {
     let Ok(path) = resolve(path) else { return Ok(None) };
     for directory in path.ancestors() {
@@ -222,7 +222,8 @@ pub(in crate::commands) fn locate(path: &Path, access: Access) -> Result<Option<
             Placement::Nested(_) => {
                 below.strip_prefix(Path::new(HOME).join(STORE)).unwrap_or(below)
             }
-            // Anybody may mount a store of that name on a directory that has its own files.
+            // Not adopted: the directory has its own files, and a store just happens to
+            // have the sibling's name.
             Placement::Sibling(_) if has_entries(directory) && !is_placeholder(directory) => {
                 continue;
             }

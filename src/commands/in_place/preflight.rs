@@ -47,7 +47,8 @@ fn refuse(faults: &[String], advice: &str) -> Result<()> {
     bail!("{}; {advice}", named.join("; "))
 }
 
-/// Whether an entry is a file with a mark or a header, and why it cannot be changed, if it has to be.
+/// Whether the entry is a file with a mark or a header, and the obstacle if it needs a change
+/// that we cannot make.
 fn examine(
     tree: &Directory,
     name: &Name,
@@ -57,7 +58,7 @@ fn examine(
     let inode = tree.pin(name)?;
     let attributes = our_attributes(&inode);
     let has_header = || match tree.open(name, Access::Read) {
-        // It was there before the store was, or it would have a mark.
+        // An unreadable file without a mark predates the store, so it is plain.
         Err(error) if error.is(Errno::ACCESS) => Ok(false),
         opened => crate::error::Result::Ok(resembles_backing_file(&*opened?.storage, meta.len)?),
     };
@@ -86,7 +87,7 @@ fn is_plain(inode: &OwnedFd) -> bool {
 }
 
 impl Survey {
-    /// Fails if anything in the store that has to be changed cannot be, by its owner or its flags.
+    /// Fails if an owner or a flag prevents a necessary change to anything in the store.
     pub fn of(store: &Store, directory: &Path) -> Result<Self> {
         let (tree, links) = (Directory::open(&store.route())?, Links::within(&[store.route()]));
         let (mut survey, mut seen, mut faults) = (Self::default(), HashSet::new(), Vec::new());
@@ -127,7 +128,7 @@ impl Survey {
         self.marked.iter().map(|name| (name.clone(), place.tree.stat(name))).collect()
     }
 
-    /// Fails unless all files of `place` are whole, and would fit the disk of `store` as plain ones.
+    /// Fails unless all files of `place` are undamaged, and would fit the disk of `store` as plain files.
     pub fn check_contents(&self, place: &Place, store: &Store, directory: &Path) -> Result<()> {
         let repair = format!(
             "restore such files from a backup, or run `pleatfs check --repair {}`",
@@ -135,7 +136,7 @@ impl Survey {
         );
         let results =
             for_each(self.files(place), place.pace(false), |name, meta| weigh(place, name, meta));
-        // A file that cannot be weighed is named below.
+        // A file whose growth cannot be measured is reported by the check below.
         check_space(results.iter().filter_map(|(_, growth)| growth.as_ref().ok()), store)?;
         let files = self.files(place);
         let bar = output::progress(Some(total_len(&files)));
@@ -170,7 +171,7 @@ fn check_space<'a>(files: impl Iterator<Item = &'a Growth>, store: &Store) -> Re
     }
     let top = store.open()?;
     let free = free_space(&top).with_context(|| quoted(&store.path))?;
-    // The names at the top are written down, and then entered into another directory.
+    // The top-level names need space twice: in the manifest, and in the directory that they move to.
     let names = if store.is_nested { 2 * sys::stat(&top)?.st_size as u64 } else { 0 };
     let needed = growth + passing.min(largest) + names;
     if free < needed {

@@ -1,7 +1,7 @@
 //! The list of the directories that this user has compressed.
 //!
-//! Each is a symbolic link called `ID.HASH`: the id of its config, and a hash of its path. A link
-//! appears whole or not at all, so no command needs a lock.
+//! Each entry is a symbolic link called `ID.HASH`: the id in the directory's config, and a hash of its path.
+//! A link is created atomically, so no command needs a lock.
 
 use std::path::{Path, PathBuf};
 
@@ -39,7 +39,7 @@ pub(in crate::commands) fn registrations() -> Vec<Registration> {
 }
 
 impl Registration {
-    /// Whether `mount` was made while it had this path.
+    /// Whether `mount` was made while the directory was at the registered path.
     pub fn was_mounted_as(&self, mount: &MountEntry) -> bool {
         mount.source == self.directory.join(HOME).join(STORE)
     }
@@ -76,7 +76,7 @@ fn try_to_register(directory: &Path, id: u32) -> Result<()> {
     Ok(())
 }
 
-/// Puts `directory` on the list. If it has been moved here, its old entry goes, and its unit follows it.
+/// Puts `directory` on the list. If it was moved here, its old entry is removed and its unit is replaced.
 pub(in crate::commands) fn register(directory: &Path, id: u32) {
     if let Err(error) = try_to_register(directory, id) {
         output::complain(format_args!(

@@ -21,14 +21,14 @@ use crate::offline::{Directory, DiskUsage, Meta, Name, Pace, Tree, map_files, wa
 use crate::store::{Access, Exclusions, Operation, Packing, Sharing, Target, shared_extents};
 use crate::sys;
 
-/// What is read of a file to see whether it shrinks.
+/// How many bytes of a file are sampled to see whether it shrinks.
 const SAMPLED: u64 = 1 << 20;
 
-/// Which files are converted though that frees nothing.
+/// Which files are converted even though that frees no space.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Force {
     None,
-    /// Those that then take no more space either.
+    /// Files that would not shrink, but not reflinked ones, whose conversion would take more space.
     Harmless,
     All,
 }
@@ -100,7 +100,7 @@ impl<'a> Shrinking<'a> {
         }
     }
 
-    /// The files as the store has them, but for members, which go into `tally`.
+    /// The store's files, except pack members, which are only counted in `tally`.
     fn unpacked_files(&self, tally: &mut Tally) -> Vec<Found> {
         let (mut files, mut seen) = (Vec::new(), HashSet::new());
         for (name, meta) in walk(&self.stored, Name::default()) {
@@ -122,7 +122,7 @@ impl<'a> Shrinking<'a> {
     }
 
     fn reason_to_leave(&self, name: &Name, meta: &Meta, settings: Settings) -> Option<Reason> {
-        // What is compressed already, or cannot be read, is left to the conversion to count or report.
+        // A file that is already compressed, or unreadable, is left for the conversion to count or report.
         let file = self.stored.open(name, Access::Read).ok()?.file?;
         // Root gets past the append-only flag.
         let binding = if sys::is_root() { IFlags::IMMUTABLE } else { IFlags::all() };
@@ -143,7 +143,8 @@ impl<'a> Shrinking<'a> {
         }
     }
 
-    /// Returns those that are to be converted, as the mount shows them.
+    /// Returns the files to convert, with their metadata as the mount shows it, and counts
+    /// of those left plain.
     fn screen(&self, mut files: Vec<Found>, tally: &mut Tally) -> (Vec<Found>, LeftPlain) {
         let (mut left, finder) = (LeftPlain::default(), self.place.policy_finder());
         left.add(Reason::NotOurs, drop_foreign(&mut files, &self.stored));

@@ -1,4 +1,4 @@
-//! A store beside its directory: the steps that put it there, and back.
+//! A store beside its directory: the steps that make one, and that undo it.
 //!
 //! An empty *placeholder* called `.NAME.pleatfs` is made beside `NAME`, and the two are exchanged in
 //! one step. The directory is then the store, and the placeholder its mount point.
@@ -23,9 +23,9 @@ use crate::sys::{self, Dir};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// The placeholder has the hidden name: before the exchange, or after the one back.
+    /// The placeholder has the hidden name: before the exchange, or after it has been reversed.
     Beside,
-    /// The store has it.
+    /// The store has the hidden name.
     Adopted,
 }
 
@@ -39,7 +39,7 @@ pub(super) fn has_entries(path: &Path) -> bool {
 }
 
 impl Sibling {
-    /// `directory` has no links in it. The root has no sibling.
+    /// `directory` has no symlinks in it. `None` for `/`, which has no sibling.
     pub(super) fn of(directory: &Path) -> Option<Self> {
         let mut name = OsString::from(".");
         name.extend([directory.file_name()?, ".pleatfs".as_ref()]);
@@ -62,7 +62,7 @@ impl Sibling {
             Err(_) => return Ok(None),
             Ok(found) => found,
         };
-        // In a directory like /tmp anybody could have put it there.
+        // In a directory like /tmp, anybody could have made an entry with the hidden name.
         let is_strangers = self.directory.metadata().is_ok_and(|own| own.uid() != found.uid())
             && found.uid() != rustix::process::geteuid().as_raw();
         Ok(match (found.is_dir(), has_role) {
@@ -70,7 +70,7 @@ impl Sibling {
             (true, true) => Some(Stage::Adopted),
             _ if is_strangers || !found.is_dir() => None,
             _ if is_placeholder(&self.hidden) || !has_entries(&self.hidden) => Some(Stage::Beside),
-            // Both have come back from a backup that has no extended attributes, or only the store.
+            // Restored from a backup: either both directories without their xattrs, or only the store.
             _ => Some(Stage::Adopted),
         })
     }
@@ -101,7 +101,7 @@ impl Sibling {
     /// leaves it as it was.
     pub(super) fn hide(&self, look_alikes: &LookAlikes) -> Result<()> {
         make_placeholder(&self.hidden, &self.directory)?;
-        // A program may have come in meanwhile.
+        // Check again afterwards, since a program may have started to use the directory meanwhile.
         let hidden = look_alikes
             .mark_plain()
             .and_then(|()| self.exchange())
@@ -114,7 +114,7 @@ impl Sibling {
         })
     }
 
-    /// Gives a store that has come back from a backup its placeholder.
+    /// Makes or marks the placeholder of a store that was restored from a backup.
     pub(super) fn ensure_placeholder(&self) -> Result<()> {
         if !self.directory.exists() {
             make_placeholder(&self.directory, &self.hidden)
@@ -127,7 +127,7 @@ impl Sibling {
 
     fn move_strays(&self, from: &Path, to: &Path, clearing: Clearing) -> Result<Vec<String>> {
         let placeholder = Dir::open(from)?;
-        // A store on its way to or from being nested leaves this, empty.
+        // An interrupted move between sibling and nested placement leaves an empty `HOME` behind.
         _ = rustix::fs::unlinkat(&placeholder, HOME, AtFlags::REMOVEDIR);
         strays::take_in(from, &placeholder, &placeholder.names()?, &Dir::open(to)?, clearing)
     }

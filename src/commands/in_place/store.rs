@@ -1,4 +1,4 @@
-//! A way to a store that depends on no path, and the config that is kept with it.
+//! A handle to a store that depends on no path, and the config that is kept with the store.
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
@@ -15,20 +15,20 @@ use crate::commands::daemon::logging::LogFile;
 use crate::fs::MountReport;
 use crate::sys::{self, Dir, MountEntry, xattr};
 
-/// Where a nested store has its config: beside it.
+/// The file that holds a nested store's config, beside the store.
 pub(super) const CONFIG_FILE: &str = "config.json";
-/// Where a sibling has it: on its top directory.
+/// The xattr that holds a sibling store's config, on the store's top directory.
 pub(super) const CONFIG_XATTR: &str = "user.pleatfs.config";
 
 pub(in crate::commands) struct Store {
-    /// For messages. A mount or a closed directory may lie in the way.
+    /// For messages only: a mount or an unsearchable directory may make the path unusable.
     pub path: PathBuf,
     pub is_nested: bool,
     parent: Dir,
 }
 
 impl Store {
-    /// `parent` is the directory that holds it.
+    /// `parent` is the directory that holds the store.
     pub(super) fn new(path: PathBuf, parent: Dir, is_nested: bool) -> Self {
         Self { path, is_nested, parent }
     }
@@ -56,7 +56,7 @@ impl Store {
         open().with_context(|| format!("cannot reach the store {}", quoted(&path)))
     }
 
-    /// A path that leads to it for as long as this exists.
+    /// A path through /proc that leads to the store for as long as `self` exists.
     pub fn route(&self) -> PathBuf {
         Path::new(&sys::proc_path(&self.parent)).join(self.name())
     }
@@ -77,7 +77,8 @@ impl Store {
         self.parent.child(self.name()).with_context(|| quoted(&self.path))
     }
 
-    /// Its config, less a log that another user may have chosen for this one to write to.
+    /// The store's config. The `log` option is dropped if another user could have set it, and so have chosen
+    /// a file for us to write to.
     pub fn config(&self) -> Result<Option<Config>> {
         let top = self.open()?;
         let file = self.is_nested.then(|| self.parent.read_file(CONFIG_FILE, config::MAX_LEN));
@@ -110,7 +111,7 @@ impl Store {
         stored.context("cannot store its options")
     }
 
-    /// Its config. A nested store that has come back from a backup without one gets one.
+    /// The store's config. A nested store that was restored from a backup without a config gets a new one.
     pub fn ensure_config(&self) -> Result<Config> {
         let config = self.config()?.unwrap_or_else(|| Config::new(Vec::new()));
         if self.is_ours()? && self.parent.stat(CONFIG_FILE.as_ref()).is_err() {
@@ -120,16 +121,16 @@ impl Store {
         Ok(config)
     }
 
-    /// Whether it is nested, and the user who runs this has compressed it.
+    /// Whether the store is nested, and was made by the current user.
     pub fn is_ours(&self) -> Result<bool> {
         Ok(self.is_nested && is_own(&self.parent)?)
     }
 
-    /// Its stored options, as far as they can be used here and now, under the `given` ones.
+    /// The stored options that are usable here and now, overridden by the `given` ones.
     pub fn options(&self, given: &MountOptions) -> Result<MountOptions> {
         let words = self.config()?.map(|config| config.options).unwrap_or_default();
         let mut stored = MountOptions::from_words(&words)?;
-        // Those who used the directory go on using it.
+        // When root mounts, other users keep the access that they had to the directory.
         stored.allow_other |= sys::is_root() && !(stored.allow_root && is_own(self.open()?)?);
         if let Some(Err(error)) = stored.log.as_deref().map(LogFile::open) {
             output::complain(format_args!("warning: {error:#}"));

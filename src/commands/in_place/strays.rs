@@ -1,6 +1,6 @@
-//! What programs have put into a compressed directory while it was not mounted.
+//! Strays: what programs have put into a compressed directory while it was not mounted.
 //!
-//! None of it is mixed with the store's files, even under a name that is free: a new database's
+//! Strays are never mixed with the store's files, even under a name that is free: a new database's
 //! write-ahead log would be replayed into the real database.
 
 use std::ffi::OsString;
@@ -20,17 +20,17 @@ use crate::offline::{Directory, Meta, Name, Tree, names_beside, walk};
 use crate::store::Access;
 use crate::sys::{self, Dir, Program};
 
-/// The directory in the store that they are moved to. A number goes between the two if need be.
+/// Strays are moved to the store's directory `STEM` + `SUFFIX`, with a number between if that name is taken.
 const STEM: &str = "unmounted";
 const SUFFIX: &str = ".pleatfs-stray";
 
-/// What the mount point is cleared for.
+/// Why the mount point is being emptied.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::commands) enum Clearing {
     /// What cannot be moved may stay hidden under the mount.
     ForMount,
     ForReadOnlyMount,
-    /// The store's entries or the store itself are about to take its place.
+    /// The store's entries, or the store itself, are about to replace the mount point's content.
     Completely,
 }
 
@@ -48,7 +48,8 @@ fn is_identical(strays: &Directory, store: &Directory, name: &Name, meta: &Meta)
         })
 }
 
-/// Removes those at and below `top` that the store has too. Returns how many were no directories.
+/// Removes the strays at and below `top` that are identical in the store. Returns how many, not
+/// counting directories.
 fn drop_identical(strays: &Directory, store: &Directory, top: &Name) -> usize {
     let drop_one = |(name, meta): &(Name, crate::error::Result<Meta>)| {
         let (meta, (parent, entry)) = (meta.as_ref().ok()?, name.split()?);
@@ -64,7 +65,7 @@ fn drop_identical(strays: &Directory, store: &Directory, top: &Name) -> usize {
 
 /// Moves the `entries` into a new directory of the store, and returns its name.
 fn set_aside(from: &Dir, entries: &Manifest, store: &Dir) -> Result<OsString> {
-    // The strays may have had no other protection than the directory that they were in.
+    // Mode 0700, since the strays may have been protected only by the directory that they were in.
     let make = |name: OsString| {
         let made = || rustix::fs::mkdirat(store, &name, Mode::RWXU);
         sys::as_owner_of_attributes(store, made).map(|()| name.clone())
@@ -118,8 +119,8 @@ fn move_into(
     Ok(notices)
 }
 
-/// Empties the mount point `from`, which is at `path`, of `names` before a mount hides them. The
-/// caller holds the lock of `store`. Returns what `status` is to say of those that are kept.
+/// Moves the strays `names` out of the mount point `from`, which is at `path`, before a mount hides them. The
+/// caller holds the lock of `store`. Returns the notices that `status` shows about the strays that are kept.
 pub(super) fn take_in(
     path: &Path,
     from: &Dir,

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::seal::set_mode;
 use crate::sys::{self, Dir, xattr};
 
-/// Holds the [`Saved`] attributes, on the directory itself: making a file would change its time.
+/// Holds the [`Saved`] attributes. It is an xattr, since making a file would change the directory's mtime.
 pub(super) const SAVED_XATTR: &str = "user.pleatfs.moving";
 
 /// The attributes that moving a directory's entries changes.
@@ -21,7 +21,7 @@ pub(super) struct Saved {
 }
 
 impl Saved {
-    /// Notes those of `model` on `holder`.
+    /// Saves the mode and timestamps of `model` in an xattr of `holder`.
     pub fn note(model: &Dir, holder: &Dir) -> Result<()> {
         let stat = sys::stat(model)?;
         let text = format!(
@@ -41,7 +41,7 @@ impl Saved {
         }
     }
 
-    /// Listing the names takes no right to the directory.
+    /// Whether `holder` has the xattr. Listing xattr names needs no permission on the directory.
     pub fn is_on(holder: &Dir) -> bool {
         let names = xattr::list(holder).unwrap_or_default();
         names.split(|&byte| byte == 0).any(|name| name == SAVED_XATTR.as_bytes())

@@ -32,7 +32,7 @@ pub(crate) struct UncompressArgs {
     json: bool,
 }
 
-/// Checks all that can be checked, and from then on lets Ctrl-C stop the work in good order.
+/// Runs all preflight checks. From then on, Ctrl-C stops the work cleanly.
 fn check(place: &Place, store: &Store, directory: &Path) -> Result<Survey> {
     let survey = Survey::of(store, directory)?;
     if store.is_nested {
@@ -68,7 +68,7 @@ fn make_plain(place: &Place, survey: &Survey) -> Result<Tally> {
     Ok(tally)
 }
 
-/// Unless it `is_checked`, this checks first.
+/// Runs the preflight checks first, unless `is_checked` says that they have been run.
 fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally> {
     let (directory, store) = (placement.directory(), placement.store()?);
     let place = Place::locked(directory, placement.store()?, placement.lock(Access::Write)?)?;
@@ -91,7 +91,7 @@ fn uncompress_unmounted(placement: &Placement, is_checked: bool) -> Result<Tally
     Ok(tally)
 }
 
-/// The long work is done in the mount, so that programs can use the directory whatever ends it.
+/// Files are converted while still mounted, so that the directory stays usable however the run ends.
 fn uncompress_mounted(mounted: &Mounted) -> Result<Tally> {
     let Mounted { directory, store, .. } = mounted;
     mounted.check_unused()?;

@@ -37,7 +37,7 @@ pub struct Options {
     /// The rows [default: all]
     #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = PossibleValuesParser::new(rows::names()))]
     only: Vec<String>,
-    /// Of ext4, btrfs, bindfs, pleatfs, algorithmN, and pleatfs+OPTION as in pleatfs+codec=lz4
+    /// What to compare: ext4, btrfs, bindfs, pleatfs, algorithmN, or pleatfs+OPTION as in pleatfs+codec=lz4
     #[arg(
         long,
         value_name = "LIST",
@@ -57,7 +57,7 @@ pub struct Options {
     /// The file for the sustained overwrites [default: 1 GiB of the same]
     #[arg(long, value_name = "FILE")]
     long_data: Option<PathBuf>,
-    /// The tree [default: its fs, include, net and kernel folders]
+    /// The tree [default: the fs, include, net and kernel folders of linux-source-6.1]
     #[arg(long, value_name = "TAR")]
     tree: Option<PathBuf>,
     /// Undo pleatfs's raise of the read-ahead, as for a daemon without root

@@ -4,7 +4,7 @@ use crate::metric::Metric::{self, Cpu, DiskReads, DiskWritten, Slowest, Space, S
 use crate::plans::Measured;
 use crate::results::Table;
 
-/// Its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
+/// A row: its name for `--only`, a step, what is measured, a title, and the most that the ratio should be.
 type Row = (&'static str, &'static str, Metric, &'static str, Option<f64>);
 
 /// Rows whose ratios are taken against one peer.

@@ -1,7 +1,8 @@
 //! A store inside its directory, under the mount.
 //!
-//! A mount point cannot be exchanged, nor can anything be made beside it if its parent is closed.
-//! So the entries are moved one by one, while the directory is sealed or its mount holds requests.
+//! A mount point cannot be exchanged, and nothing can be made beside a directory whose parent is
+//! not writable. So the entries are moved one by one, while the directory is sealed or its mount
+//! makes requests wait.
 
 mod moving_in;
 mod moving_out;
@@ -23,25 +24,25 @@ use super::top_attributes::Saved;
 use crate::store::is_hidden;
 use crate::sys::{self, Dir};
 
-/// The directory that holds the store and the files below.
+/// The *home*: the directory that holds the store, its config and the state files named below.
 pub(super) const HOME: &str = ".pleatfs";
 pub(super) const STORE: &str = "store";
 /// The manifest, while entries are on their way into the store or out of it.
 const MOVING_IN: &str = "moving-in";
 const MOVING_OUT: &str = "moving-out";
-/// It is there while only the owner has written to the store, who cannot compress others' files.
+/// This file exists while only the owner has written to the store. The owner cannot compress others' files.
 const OWNER_ONLY: &str = "owner-only";
 
-/// For root, who can list the directory.
+/// A file that explains the unmounted state to root, who can list the sealed directory.
 const NOTICE: &str = "PLEATFS-NOT-MOUNTED.txt";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::commands) enum Stage {
-    /// All entries are in the directory, and it has yet to get its mode and times back.
+    /// All entries are in the directory, whose mode and timestamps have yet to be restored.
     Restoring,
     MovingIn,
     Compressed,
-    /// All files are plain, and it can no longer be mounted.
+    /// All files are plain, and the store can no longer be mounted.
     MovingOut,
 }
 
@@ -77,7 +78,7 @@ fn remove_if_there(dir: &Dir, name: impl AsRef<OsStr>, flags: AtFlags) -> Result
 }
 
 impl Nested {
-    /// `directory` has no links in it, and no pleatfs mount on it.
+    /// `directory` has no symlinks in it, and no pleatfs mount on it.
     pub fn at(directory: &Path) -> Result<Self, Errno> {
         let mut top = Dir::open(directory)?;
         if sys::FilesystemKind::of(&top).is_ok_and(|kind| kind.is_automount()) {
@@ -114,12 +115,12 @@ impl Nested {
             }
             Err(_) => return Ok(restoring),
         };
-        // In a directory like /tmp anybody could have put it there.
+        // In a directory like /tmp, anybody could have made a `.pleatfs`.
         if ![0, top.st_uid, rustix::process::geteuid().as_raw()].contains(&owner) {
             return Ok(None);
         }
         let has = |name: &str| home.stat(name.as_ref()).is_ok();
-        // A store with no config has come back from a backup, or has just been a sibling.
+        // A store with no config was restored from a backup, or was a sibling until just now.
         let is_bare_store = || -> Result<bool> {
             let names = home.child(STORE.as_ref()).and_then(|store| store.names());
             let is_left_over = restoring.is_some() && names.is_ok_and(|names| names.is_empty());
@@ -152,12 +153,13 @@ impl Nested {
         }
     }
 
-    /// A directory that its owner has just compressed has only plain files of other users.
+    /// Records that the owner, not root, has just compressed the directory, so other users'
+    /// files are all plain.
     pub fn note_owner_only(&self) -> Result<()> {
         Ok(self.home()?.replace_file(OWNER_ONLY, b"", Mode::RUSR)?)
     }
 
-    /// Root is about to write to the store, and may compress anybody's files.
+    /// Removes that record, since root is about to write to the store and may compress anybody's files.
     pub fn end_owner_only(&self) -> Result<()> {
         let home = self.home()?;
         if home.stat(OWNER_ONLY.as_ref()).is_ok() {
@@ -193,7 +195,8 @@ impl Nested {
 
     /// From [`Stage::Restoring`], removes what is ours and gives the directory its mode and times.
     fn restore(&self) -> Result<()> {
-        // One that others can enter has got them already, and may have been used since.
+        // If group or others have access, the mode and timestamps were restored already, and
+        // may have changed since.
         let is_closed = sys::stat(&self.top)?.st_mode & 0o077 == 0;
         if let Ok(home) = self.home() {
             unseal(&self.top, UNLISTED)?;

@@ -30,7 +30,7 @@ impl Nested {
         }
     }
 
-    /// Why the entries of an ordinary directory cannot all be moved, if they cannot.
+    /// Why some entry of an ordinary directory cannot be moved, or `None` if all can.
     pub fn obstacle(&self) -> Result<Option<String>> {
         Ok(Manifest::of(&self.top, self.entries()?)?.drop_immovable(&self.top))
     }
@@ -48,7 +48,7 @@ impl Nested {
         Saved::note(&self.top, &self.top)?;
         let begin = || {
             set_mode(&self.top, SEALED)?;
-            // A program may have come in since the first look.
+            // A program may have started to use the directory since the first check.
             check_unused(&self.directory)?;
             let names = self.entries()?;
             unseal(&self.top, UNLISTED)?;
@@ -65,7 +65,8 @@ impl Nested {
         begin().inspect_err(|_| _ = self.restore())
     }
 
-    /// Makes a sibling store, whose lock the caller holds, the nested one of its empty placeholder.
+    /// Moves a sibling store into its empty placeholder, where it becomes a nested store. The caller
+    /// holds the store's lock.
     pub fn take_sibling(&self, sibling: &Store) -> Result<()> {
         let (home, store) = (self.make_home()?, sibling.open()?);
         let take = || rustix::fs::renameat(CWD, &sibling.path, &home, STORE);
@@ -77,7 +78,7 @@ impl Nested {
         self.seal()
     }
 
-    /// Lets a user without root mount on it. [`Self::finish_moving_in`] seals it again.
+    /// Lets a user without root mount on the directory. [`Self::finish_moving_in`] seals it again.
     pub fn open_for_mounting(&self) -> Result<()> {
         Ok(if sys::is_root() { Ok(()) } else { unseal(&self.top, UNLISTED) }?)
     }
@@ -97,7 +98,7 @@ impl Nested {
         if sys::as_owner(&self.top, || self.top.pin(NOTICE.as_ref())).is_ok() {
             return self.seal();
         }
-        // The mount is good without these, as on a full or read-only disk.
+        // The mount works without these steps, which fail on a full or read-only disk.
         _ = self.unsealed(UNLISTED, || {
             Saved::remove(&self.top)?;
             _ = xattr::remove(&self.top, ROLE_XATTR);

@@ -20,7 +20,7 @@ use crate::store::{clear_hidden, is_hidden};
 use crate::sys;
 
 impl Nested {
-    /// Keeps other runs of `compress` and `uncompress` away, as a lock of the directory does.
+    /// Takes an `flock` on the directory, which keeps other runs of `compress` and `uncompress` away.
     fn claim(&self) -> Result<OwnedFd> {
         let claim = sys::as_owner(&self.top, || self.top.readable())?;
         match rustix::fs::flock(&claim, FlockOperation::NonBlockingLockExclusive) {
@@ -31,7 +31,7 @@ impl Nested {
         }
     }
 
-    /// The reverse of [`Self::take_sibling`]. What is left of the home is empty.
+    /// The reverse of [`Self::take_sibling`]. It leaves the `.pleatfs` directory behind, empty.
     pub fn give_to_sibling(&self, sibling: &Path) -> Result<()> {
         let (_claim, home, store) = (self.claim()?, self.home()?, self.store()?.open()?);
         unseal(&self.top, Mode::RWXU)?;
@@ -98,8 +98,8 @@ impl Nested {
 }
 
 impl Store {
-    /// Why the entries of a nested store cannot all be moved out, if they cannot. It is an error if no
-    /// entry can, or if one has a name that is reserved at the top.
+    /// Why some entry of a nested store cannot be moved out, or `None` if all can. Fails if no entry can be
+    /// moved, or if one has a name that is reserved at the top.
     pub fn obstacle_to_moving_out(&self, directory: &Path) -> Result<Option<String>> {
         let top = self.open()?;
         if !sys::protecting_flags(&top).is_empty() {
