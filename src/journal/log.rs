@@ -131,7 +131,7 @@ impl Log {
         self.synced = self.len;
     }
 
-    pub fn note_stale_merged(&mut self) {
+    pub fn note_truncated(&mut self) {
         self.allocated = self.len;
     }
 

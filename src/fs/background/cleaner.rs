@@ -18,7 +18,7 @@ use crate::sys;
 
 /// How many files have their `Left` remembered.
 const REMEMBERED: usize = 4096;
-/// Stale pages are merged, and work that has yielded resumes, once nobody has written for this long.
+/// Stale pages are reclaimed, and work that has yielded resumes, once nobody has written for this long.
 const QUIET_AFTER: Duration = Duration::from_secs(2);
 
 /// The waste that a file's last cleaning could not free. The next waits until there is clearly more.
@@ -146,7 +146,7 @@ impl Cleaning<'_> {
     fn run(&mut self, urgency: Urgency) -> Result<()> {
         self.open.edit_pending(|pending| pending.may_have_waste = false);
         let (stuck, due) = (self.left.waste, self.observer(Urgency::Due));
-        let merged = self.pursue(Goal::Reclaim, stuck, &*due);
+        let reclaimed = self.pursue(Goal::Reclaim, stuck, &*due);
         let merged_stale = if urgency == Urgency::Idle { self.merge_stale() } else { Ok(()) };
         // Merging leaves gaps for a second round.
         self.pursue(Goal::Reclaim, stuck, &*due)?;
@@ -162,7 +162,7 @@ impl Cleaning<'_> {
                 .edit_pending(|it| it.has_given_way = matches!(compacted, Err(Error::Cancelled)));
             compacted?;
         }
-        merged.and(merged_stale)
+        reclaimed.and(merged_stale)
     }
 
     fn is_due(&mut self, goal: Goal, stuck: u64) -> Result<bool> {

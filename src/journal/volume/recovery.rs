@@ -15,7 +15,7 @@ impl Volume {
             // Truncate all but one byte of the scratch first, in case the disk is full.
             self.storage().set_len(self.frontier + 1)?;
             if let Some(log) = &mut self.log {
-                log.note_stale_merged();
+                log.note_truncated();
             }
             self.write_copy()?;
             self.barrier()?;
@@ -121,7 +121,7 @@ impl Volume {
             })?;
             self.has_scratch = false;
             if let Some(log) = &mut self.log {
-                log.note_stale_merged();
+                log.note_truncated();
             }
         }
         Ok(())
