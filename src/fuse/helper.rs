@@ -112,7 +112,10 @@ pub(crate) fn run_if_helper() {
 fn open_for_write_back(path: &Path) -> Option<File> {
     let open =
         |flags| rustix::fs::open(path, flags | OFlags::NONBLOCK | OFlags::CLOEXEC, Mode::empty());
-    sys::open_noatime(OFlags::RDONLY, open).or_else(|_| open(OFlags::WRONLY)).ok().map(File::from)
+    sys::try_noatime(OFlags::RDONLY | OFlags::NOATIME, open)
+        .or_else(|_| open(OFlags::WRONLY))
+        .ok()
+        .map(File::from)
 }
 
 impl MountAddress {

@@ -55,7 +55,7 @@ pub(super) fn file_handle(handle: Handle) -> FileHandle {
 
 pub(super) fn reading(flags: OpenFlags) -> Reading {
     match flags.0 {
-        bits if bits & libc::O_NOATIME != 0 => Reading::Unnoticed,
+        bits if bits & libc::O_NOATIME != 0 => Reading::NoAtime,
         bits if bits & libc::O_DIRECT != 0 => Reading::Direct,
         _ => Reading::Cached,
     }

@@ -316,7 +316,7 @@ impl Tree for Directory {
             Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
                 file.try_clone()?
             }
-            _ => sys::open_noatime(flags, |flags| dir.open_file(entry, flags))?,
+            _ => sys::try_noatime(flags | OFlags::NOATIME, |flags| dir.open_file(entry, flags))?,
         };
         let file = Arc::new(FileStorage::among(file, InDirectory(Arc::new(dir), entry.into())));
         Ok(Opened { storage: file.clone(), file: Some(file), changed })

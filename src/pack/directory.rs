@@ -35,7 +35,7 @@ pub(crate) fn pack_id(name: &OsStr) -> Option<u64> {
 
 fn open_quietly(dir: &Dir, name: &OsStr) -> rustix::io::Result<File> {
     let open = |flags| sys::as_owner(dir, || dir.open_with(name, flags, Mode::empty()));
-    sys::open_noatime(OFlags::RDONLY, open).map(File::from)
+    sys::try_noatime(OFlags::RDONLY | OFlags::NOATIME, open).map(File::from)
 }
 
 /// The file `name`, if it is a pack and not a user's file.
@@ -118,9 +118,9 @@ struct Unmarked {
 }
 
 /// By device and inode number.
-type Known = LruCache<(u64, u64), Arc<Unmarked>>;
+type UnmarkedCache = LruCache<(u64, u64), Arc<Unmarked>>;
 
-static UNMARKED: LazyLock<Mutex<Known>> = LazyLock::new(|| Mutex::new(LruCache::new(8)));
+static UNMARKED: LazyLock<Mutex<UnmarkedCache>> = LazyLock::new(|| Mutex::new(LruCache::new(8)));
 
 fn hash(name: &OsStr) -> u64 {
     BuildHasherDefault::<DefaultHasher>::default().hash_one(name)
@@ -202,6 +202,8 @@ pub(crate) fn member_at(
     if !marker.is_absent() || !Member::is_stub_len(len) {
         return Ok(marker.member(len));
     }
-    let file = sys::open_noatime(OFlags::RDONLY, |flags| sys::reopen(inode.as_fd(), flags))?;
+    let file = sys::try_noatime(OFlags::RDONLY | OFlags::NOATIME, |flags| {
+        sys::reopen(inode.as_fd(), flags)
+    })?;
     member_in(&FileStorage::among(file, InDirectory(dir.clone(), name.into())), len, marker)
 }

@@ -12,7 +12,7 @@ use std::{fmt, io};
 use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Stat, Timestamps};
 use rustix::io::Errno;
 
-use super::known::Known;
+use super::request_cache::RequestCache;
 use super::scattered::ScatteredReads;
 use super::{Inode, InodeStat, Siblings, Storage, barrier};
 use crate::sys;
@@ -36,10 +36,10 @@ fn counted_in_tests(file: &File) -> &File {
 /// [`Storage`] in an open file. The mark is the extended attribute `user.pleatfs`.
 pub struct FileStorage {
     file: File,
-    pub(crate) known: AssertUnwindSafe<Known>,
+    pub(crate) cache: AssertUnwindSafe<RequestCache>,
     scattered: ScatteredReads,
     seqcount: AtomicU64,
-    shows_reads: AtomicBool,
+    updates_atime: AtomicBool,
     siblings: AssertUnwindSafe<Option<Box<dyn Siblings>>>,
 }
 
@@ -52,8 +52,8 @@ impl fmt::Debug for FileStorage {
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (known, scattered, seqcount, shows_reads, siblings) = Default::default();
-        Self { file, known, scattered, seqcount, shows_reads, siblings }
+        let (cache, scattered, seqcount, updates_atime, siblings) = Default::default();
+        Self { file, cache, scattered, seqcount, updates_atime, siblings }
     }
 
     /// Like [`Self::new`], for a file that may be packed.
@@ -63,19 +63,19 @@ impl FileStorage {
 
     /// Makes reads update the access time from now on, though the file was opened with `O_NOATIME`.
     /// Returns false if they already did, or if the flag cannot be cleared.
-    pub(crate) fn let_reads_show(&self) -> bool {
-        !self.shows_reads.swap(true, Relaxed)
+    pub(crate) fn enable_atime(&self) -> bool {
+        !self.updates_atime.swap(true, Relaxed)
             && rustix::fs::fcntl_setfl(&self.file, OFlags::empty()).is_ok()
     }
 
     /// Records that the file was opened without `O_NOATIME`.
-    pub(crate) fn note_reads_show(&self) {
-        self.shows_reads.store(true, Relaxed);
+    pub(crate) fn note_atime_enabled(&self) {
+        self.updates_atime.store(true, Relaxed);
     }
 
-    /// Undoes [`Self::let_reads_show`], until a program reads again.
-    pub(crate) fn hide_reads(&self) {
-        if self.shows_reads.swap(false, Relaxed) {
+    /// Undoes [`Self::enable_atime`], until a program reads again.
+    pub(crate) fn disable_atime(&self) {
+        if self.updates_atime.swap(false, Relaxed) {
             _ = rustix::fs::fcntl_setfl(&self.file, OFlags::NOATIME);
         }
     }
@@ -86,15 +86,15 @@ impl FileStorage {
 
     /// `fstat`, unless its result is cached.
     pub(crate) fn fstat(&self) -> Result<Stat, Errno> {
-        self.known.stat(&self.file)
+        self.cache.stat(&self.file)
     }
 
-    /// Reads up to `limit` bytes from the start in one call, and caches them in [`Known`].
+    /// Reads up to `limit` bytes from the start in one call, and caches them in [`RequestCache`].
     pub(crate) fn read_start(&self, limit: u64) {
-        let mut start = vec![0; self.known.len().unwrap_or(0).min(limit) as usize];
+        let mut start = vec![0; self.cache.len().unwrap_or(0).min(limit) as usize];
         // An error is left for the read that needs the bytes.
         if self.file.read_exact_at(&mut start, 0).is_ok() {
-            self.known.keep_start(start);
+            self.cache.keep_start(start);
         }
     }
 
@@ -105,7 +105,7 @@ impl FileStorage {
         change: impl FnOnce() -> Result<T, E>,
     ) -> Result<T, E> {
         let result = change();
-        self.known.note_change(|old| result.is_ok().then(|| len(old)));
+        self.cache.note_change(|old| result.is_ok().then(|| len(old)));
         result
     }
 
@@ -134,7 +134,7 @@ impl FileStorage {
 
 impl Storage for FileStorage {
     fn read_at(&self, offset: u64, buf: &mut [u8]) -> io::Result<()> {
-        if self.known.read(offset, buf) {
+        if self.cache.read(offset, buf) {
             return Ok(());
         }
         self.scattered.note(&self.file, offset, buf.len());
@@ -152,7 +152,7 @@ impl Storage for FileStorage {
     }
 
     fn len(&self) -> io::Result<u64> {
-        Ok(self.known.len().map_or_else(|| rustix::fs::seek(&self.file, SeekFrom::End(0)), Ok)?)
+        Ok(self.cache.len().map_or_else(|| rustix::fs::seek(&self.file, SeekFrom::End(0)), Ok)?)
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {
@@ -214,7 +214,7 @@ impl Storage for FileStorage {
     }
 
     fn drop_cache(&self) -> bool {
-        self.known.forget();
+        self.cache.end();
         rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed).is_ok()
     }
 
@@ -269,7 +269,7 @@ impl Inode for FileStorage {
 
     fn xattr(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         // If the mode forbids reading, it is changed for a moment, which moves the ctime.
-        match self.known.mode().is_some_and(|mode| mode & libc::S_IRUSR == 0) {
+        match self.cache.mode().is_some_and(|mode| mode & libc::S_IRUSR == 0) {
             true => self.changing(identity, || self.file.xattr(name)),
             false => self.file.xattr(name),
         }

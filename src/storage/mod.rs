@@ -6,8 +6,8 @@ mod gaps;
 #[cfg(test)]
 pub(crate) mod injected;
 mod inode;
-mod known;
 mod memory;
+mod request_cache;
 mod scattered;
 
 use std::io;

@@ -90,7 +90,7 @@ fn pin(path: &Path) -> std::result::Result<OwnedFd, Errno> {
 fn open_top(pinned: impl AsFd, access: Access) -> std::result::Result<File, Errno> {
     let is_written = access == Access::Write && sys::is_regular(&sys::stat(&pinned)?);
     let flags = if is_written { OFlags::RDWR } else { OFlags::RDONLY } | OFlags::NONBLOCK;
-    sys::open_noatime(flags, |flags| sys::reopen(&pinned, flags))
+    sys::try_noatime(flags | OFlags::NOATIME, |flags| sys::reopen(&pinned, flags))
 }
 
 fn open_dir(path: &Path) -> Option<File> {

@@ -31,9 +31,8 @@ pub(crate) use namespaces::{
     BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,
 };
 pub(crate) use owner::{
-    as_owner, as_owner_of_attributes, chown, modes_steady, open_again, open_noatime,
-    open_with_or_without_noatime, past_append_only, past_mode_and_flags, pin, reopen, stat,
-    with_open,
+    as_owner, as_owner_of_attributes, chown, modes_steady, open_again, past_append_only,
+    past_mode_and_flags, pin, reopen, stat, try_noatime, with_open,
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{

@@ -85,16 +85,8 @@ pub(crate) fn with_open<T>(
     }
 }
 
-/// Calls `open` with `O_NOATIME` added to `flags`, or without it if the file is another user's.
-pub(crate) fn open_noatime<T>(
-    flags: OFlags,
-    open: impl Fn(OFlags) -> Result<T, Errno>,
-) -> Result<T, Errno> {
-    open_with_or_without_noatime(flags | OFlags::NOATIME, open)
-}
-
 /// Calls `open` with `flags`, less `O_NOATIME` if the file is another user's.
-pub(crate) fn open_with_or_without_noatime<T>(
+pub(crate) fn try_noatime<T>(
     flags: OFlags,
     open: impl Fn(OFlags) -> Result<T, Errno>,
 ) -> Result<T, Errno> {

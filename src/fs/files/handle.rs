@@ -25,5 +25,5 @@ pub(crate) enum Reading {
     /// `O_DIRECT`.
     Direct,
     /// `O_NOATIME`, with which our own commands open a file that they will not read.
-    Unnoticed,
+    NoAtime,
 }

@@ -92,7 +92,7 @@ impl MaintenanceGuard<'_> {
     pub fn storage(&self, write: bool) -> Result<Arc<FileStorage>> {
         let known = self.open.storage().filter(|_| !write);
         let attach = || self.open.update(|content| content.backing.attach(write).cloned());
-        known.map_or_else(attach, Ok).inspect(|storage| storage.hide_reads())
+        known.map_or_else(attach, Ok).inspect(|storage| storage.disable_atime())
     }
 
     fn snapshot_reader(&self, storage: Arc<FileStorage>) -> SnapshotReader {

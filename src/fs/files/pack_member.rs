@@ -47,7 +47,7 @@ impl Content {
         if !(1..=MAX_MEMBER).contains(&file.size()) || !file.is_at_rest() || (is_loose && stays) {
             return Ok(None);
         }
-        storage.hide_reads();
+        storage.disable_atime();
         let bytes = file.read_whole()?;
         let source =
             file.member().map_or_else(|| Source::Own(blake3::hash(&bytes)), Source::Packed);

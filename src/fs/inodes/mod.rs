@@ -196,13 +196,10 @@ impl Inodes {
         let opened = match &route {
             Route::Named(link) => {
                 let dir = names.dir(link.parent)?;
-                sys::open_with_or_without_noatime(flags, |flags| {
-                    dir.open_with(&link.name, flags, Mode::empty())
-                })
+                sys::try_noatime(flags, |flags| dir.open_with(&link.name, flags, Mode::empty()))
             }
             Route::Pinned(pin) => {
-                sys::open_with_or_without_noatime(flags, |flags| sys::open_again(&pin.fd, flags))
-                    .map(OwnedFd::from)
+                sys::try_noatime(flags, |flags| sys::open_again(&pin.fd, flags)).map(OwnedFd::from)
             }
         };
         let found = self.confirm(id, identity, opened.map_err(outdated)?)?;

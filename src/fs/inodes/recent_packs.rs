@@ -46,11 +46,11 @@ impl RecentPacks {
             if stat.st_nlink > 0 && Stamp::of(&stat) == stamp {
                 return Ok(Some(pack));
             }
-            pack.known.forget();
+            pack.cache.end();
         }
         let Some(pack) = open_pack(dir, id)? else { return Ok(None) };
         let stat = pack.fstat()?;
-        pack.known.remember(&stat);
+        pack.cache.begin(&stat);
         pack.read_start(START);
         let replaced = self.packs.lock().insert((parent, id), (pack.clone(), Stamp::of(&stat)));
         drop(replaced);

@@ -216,7 +216,7 @@ impl Data {
                 if file.settings().is_none() {
                     let allocated =
                         rustix::fs::fallocate(inode.file(), FallocateFlags::KEEP_SIZE, offset, len);
-                    inode.known.note_changed_inode();
+                    inode.cache.note_changed_inode();
                     match allocated {
                         Ok(()) | Err(Errno::OPNOTSUPP) => {}
                         Err(errno) => return Err(errno.into()),

@@ -249,7 +249,7 @@ impl Content {
         self.save(Save::Flush)?;
         self.with_file(true, |file, storage| {
             // The work may take long, and makes its own checks for a change from outside.
-            storage.known.forget();
+            storage.cache.end();
             file.maintain(work)
         })
     }
@@ -265,7 +265,7 @@ impl Content {
         let file = self.file().ok_or(Errno::BADF)?;
         if let Some(storage) = self.backing.storage()
             && self.backing.shared.notes_access()
-            && storage.let_reads_show()
+            && storage.enable_atime()
             && file.member().is_some()
         {
             // The bytes come from the pack, and the access time is the stub's.

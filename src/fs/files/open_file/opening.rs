@@ -31,9 +31,9 @@ impl OpenFile {
         let was_loaded = status.cached_stat.is_some_and(|it| it.was_loaded);
         let is_loaded = matches!(status.size_and_time, Some((_, Some(_))));
         drop(status);
-        let note_access = |stat, is_read| {
-            if reading != Reading::Unnoticed {
-                _ = self.note_access(stat, was_loaded, is_read);
+        let note_access = |stat, is_prefetched| {
+            if reading != Reading::NoAtime {
+                _ = self.note_access(stat, was_loaded, is_prefetched);
             }
         };
         if self.is_being_rewritten() {
@@ -46,9 +46,9 @@ impl OpenFile {
             note_access(Some(stat), false);
             return Ok(true);
         }
-        let (keeps_pages, stat, is_read) = self.update(|content| {
-            let is_read = reading == Reading::Cached && self.is_worth_sending(content);
-            if is_read {
+        let (keeps_pages, stat, is_prefetched) = self.update(|content| {
+            let is_prefetched = reading == Reading::Cached && self.is_worth_sending(content);
+            if is_prefetched {
                 content.backing.read_for_program(2 * SMALL)?;
             }
             // The kernel may have all the bytes, and then the header is never needed.
@@ -59,13 +59,15 @@ impl OpenFile {
                 return Err(error);
             }
             // An error is left for the kernel's own read to find.
-            if is_read && let Some(Ok(bytes)) = content.whole_file().map(|file| file.read_whole()) {
+            if is_prefetched
+                && let Some(Ok(bytes)) = content.whole_file().map(|file| file.read_whole())
+            {
                 self.shared.kernel.store(self.id, &bytes);
             }
-            Ok((!content.backing.set_pages_outdated(false), content.last_stat(), is_read))
+            Ok((!content.backing.set_pages_outdated(false), content.last_stat(), is_prefetched))
         })?;
         self.bar_if_refusing();
-        note_access(stat, is_read);
+        note_access(stat, is_prefetched);
         Ok(keeps_pages)
     }
 

@@ -9,32 +9,32 @@ use rustix::io::Result;
 use crate::sys;
 
 #[derive(Default)]
-struct Facts {
+struct Cached {
     stat: Option<Stat>,
     len: Option<u64>,
     /// The file's first bytes.
     start: Vec<u8>,
 }
 
-/// Caches only between [`Self::remember`] and [`Self::forget`].
+/// Caches only between [`Self::begin`] and [`Self::end`].
 #[derive(Default)]
-pub(crate) struct Known(Mutex<Option<Facts>>);
+pub(crate) struct RequestCache(Mutex<Option<Cached>>);
 
-impl Known {
-    /// Starts caching, with `stat`. Until [`Self::forget`], nobody else is assumed to change the file.
-    pub fn remember(&self, stat: &Stat) {
+impl RequestCache {
+    /// Starts caching, with `stat`. Until [`Self::end`], nobody else is assumed to change the file.
+    pub fn begin(&self, stat: &Stat) {
         *self.0.lock() =
-            Some(Facts { stat: Some(*stat), len: Some(stat.st_size as u64), start: Vec::new() });
+            Some(Cached { stat: Some(*stat), len: Some(stat.st_size as u64), start: Vec::new() });
     }
 
-    pub fn forget(&self) {
+    pub fn end(&self) {
         *self.0.lock() = None;
     }
 
     /// Call after each change. `len` maps the old length to the new one, or to `None` if that is unknown.
     pub(super) fn note_change(&self, len: impl FnOnce(u64) -> Option<u64>) {
-        if let Some(facts) = &mut *self.0.lock() {
-            *facts = Facts { len: facts.len.and_then(len), ..Facts::default() };
+        if let Some(cached) = &mut *self.0.lock() {
+            *cached = Cached { len: cached.len.and_then(len), ..Cached::default() };
         }
     }
 
@@ -45,10 +45,10 @@ impl Known {
 
     pub(super) fn stat(&self, file: &File) -> Result<Stat> {
         // Hold the lock across `fstat`, so that an old result is not cached after a change has been noted.
-        let mut facts = self.0.lock();
-        let stat = facts.as_ref().and_then(|it| it.stat).map_or_else(|| sys::stat(file), Ok)?;
-        if let Some(facts) = &mut *facts {
-            (facts.stat, facts.len) = (Some(stat), Some(stat.st_size as u64));
+        let mut cached = self.0.lock();
+        let stat = cached.as_ref().and_then(|it| it.stat).map_or_else(|| sys::stat(file), Ok)?;
+        if let Some(cached) = &mut *cached {
+            (cached.stat, cached.len) = (Some(stat), Some(stat.st_size as u64));
         }
         Ok(stat)
     }
@@ -62,15 +62,15 @@ impl Known {
     }
 
     pub(super) fn keep_start(&self, start: Vec<u8>) {
-        if let Some(facts) = &mut *self.0.lock() {
-            facts.start = start;
+        if let Some(cached) = &mut *self.0.lock() {
+            cached.start = start;
         }
     }
 
     /// Fills `buf` from the cached start of the file, or returns false.
     pub(super) fn read(&self, offset: u64, buf: &mut [u8]) -> bool {
-        let facts = self.0.lock();
-        let part = || facts.as_ref()?.start.get(usize::try_from(offset).ok()?..)?.get(..buf.len());
+        let cached = self.0.lock();
+        let part = || cached.as_ref()?.start.get(usize::try_from(offset).ok()?..)?.get(..buf.len());
         part().map(|bytes| buf.copy_from_slice(bytes)).is_some()
     }
 }
