@@ -1,9 +1,9 @@
 #!/usr/bin/env bash
 # Kills the daemon, then cuts the power to its disk, while a file and a SQLite database of each
-# layout are being written, and some are cooled, compacted and recoded. After each round every byte
-# that was acknowledged must be there.
+# layout are being written, some are cooled, compacted and recoded, and small files are packed. After
+# each round every byte that was acknowledged must be there.
 #
-#   scripts/crash-test.sh [KILLS [CUTS]]      by default 100 and 30
+#   scripts/crash-test.sh [KILLS [CUTS]]      by default 200 of each
 #
 # The disk is an ext4 image of the script's own. It needs root, python3 and xfs_io.
 #
@@ -14,7 +14,7 @@
 #   TMPDIR   where the image goes
 set -euo pipefail
 
-kills=${1:-100} cuts=${2:-30}
+kills=${1:-200} cuts=${2:-200}
 if [[ ! $kills:$cuts =~ ^[0-9]+:[0-9]+$ ]]; then
     echo "usage: $0 [KILLS [CUTS]]" >&2
     exit 2

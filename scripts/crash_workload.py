@@ -3,9 +3,10 @@
 crash_workload.py MOUNT STATE SEED verify
 crash_workload.py MOUNT STATE SEED kill|cut COMMAND...
 
-Meanwhile $PLEATFS cools, compacts and recodes the files that have no prefix.
+Meanwhile $PLEATFS cools, compacts and recodes the files that have no prefix, and packs small ones.
 """
 
+import json
 import os
 import pickle
 import random
@@ -20,11 +21,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 PAGE = 4096
-# How far the size of a data file varies.
-LARGEST = 600_000
-# Upkeep takes a file of this size in several steps.
+# Maintenance takes a file of this size in several steps.
 BULK = 9_000_000
-UPKEEP = [["convert", "--cold"], ["compact"], ["convert", "--codec=lz4"], ["convert", "--codec=zstd"]]
+MAINTENANCE = [["convert", "--cold"], ["compact"], ["convert", "--codec=lz4"], ["convert", "--codec=zstd"]]
 
 
 @dataclass
@@ -54,6 +53,8 @@ class DataFile:
 
     name: str
     smallest: int = 1
+    # How far its size varies.
+    spread: int = 600_000
     # Its content when last acknowledged, and after each change since.
     versions: list[bytes] = field(default_factory=list)
     acknowledged: int = 0
@@ -78,9 +79,9 @@ class DataFile:
 
     def change(self, descriptor: int, rng: random.Random) -> None:
         """Make one change, to the model first."""
-        old, data = self.versions[-1], payload(rng)
-        if len(old) > self.smallest + LARGEST or rng.random() < 0.05:
-            size = self.smallest + rng.randrange(LARGEST)
+        old, data = self.versions[-1], payload(rng)[: self.spread]
+        if len(old) > self.smallest + self.spread or rng.random() < 0.05:
+            size = self.smallest + rng.randrange(self.spread)
             self.versions.append(old[:size].ljust(size, b"\0"))
             os.ftruncate(descriptor, size)
             return
@@ -95,19 +96,57 @@ class DataFile:
         self.versions = self.versions[-1:]
         self.acknowledged += 1
 
+    def edit(self, now: Round, rng: random.Random) -> None:
+        """Open it, make some changes, and close it."""
+        with (now.mount / self.name).open("r+b", buffering=0) as file:
+            for _ in range(rng.randint(1, 8)):
+                self.change(file.fileno(), rng)
+                if rng.random() < 0.5:
+                    rng.choice([os.fsync, os.fdatasync])(file.fileno())
+                    if now.believes_syncs():
+                        self.acknowledge()
+        if not now.cuts_power:
+            self.acknowledge()
+
     def write(self, now: Round) -> None:
         """Write until an error."""
         rng = random.Random(now.seed + self.name)
         while True:
-            with (now.mount / self.name).open("r+b", buffering=0) as file:
-                for _ in range(rng.randint(1, 8)):
-                    self.change(file.fileno(), rng)
-                    if rng.random() < 0.5:
-                        rng.choice([os.fsync, os.fdatasync])(file.fileno())
-                        if now.believes_syncs():
-                            self.acknowledge()
-            if not now.cuts_power:
-                self.acknowledge()
+            self.edit(now, rng)
+
+
+@dataclass
+class SmallFiles:
+    """A directory whose files leave their pack, by a change or a rename, and are packed again."""
+
+    name: str
+    files: list[DataFile]
+    acknowledged: int = 0
+
+    def verify(self, mount: Path) -> None:
+        """Check each file, under either of its names, and start the round with a pack."""
+        (mount / self.name).mkdir(exist_ok=True)
+        for file in self.files:
+            path, renamed = mount / file.name, mount / f"{file.name}~"
+            if renamed.exists():
+                if path.exists():
+                    sys.exit(f"{file.name} has both of its names")
+                renamed.rename(path)
+            file.verify(mount)
+        sync(mount / self.name)
+        pleatfs("convert", "--pack", mount / self.name)
+        if not json.loads(pleatfs("info", "--json", mount / self.name))[0]["packed_files"]:
+            sys.exit(f"nothing in {self.name} is packed")
+
+    def write(self, now: Round) -> None:
+        """Unpack and pack until an error."""
+        rng = random.Random(now.seed + self.name)
+        while True:
+            changed, moved = rng.sample(self.files, 2)
+            changed.edit(now, rng)
+            (now.mount / moved.name).rename(now.mount / f"{moved.name}~").rename(now.mount / moved.name)
+            pleatfs("convert", "--pack", now.mount / self.name)
+            self.acknowledged += 1
 
 
 @dataclass
@@ -153,29 +192,34 @@ class Database:
 
 
 @dataclass
-class Upkeep:
+class Maintenance:
     """Live commands that rewrite files under their writers."""
 
     targets: list[str]
-    name: str = "upkeep"
+    name: str = "maintenance"
     acknowledged: int = 0
 
     def verify(self, mount: Path) -> None:
         """Have the daemon check all that the last round's commands may have touched."""
-        subprocess.run([os.environ["PLEATFS"], "check", mount], stdout=subprocess.DEVNULL, check=True)
+        pleatfs("check", mount)
 
     def write(self, now: Round) -> None:
         """Run them until an error."""
         rng = random.Random(now.seed + self.name)
         while not now.crashing.is_set():
-            command = [os.environ["PLEATFS"], *rng.choice(UPKEEP), str(now.mount / rng.choice(self.targets))]
-            ran = subprocess.run(command, capture_output=True, text=True, check=False)
-            if ran.returncode != 0:
-                raise OSError(f"{command}: {ran.stderr}")
+            pleatfs(*rng.choice(MAINTENANCE), now.mount / rng.choice(self.targets))
             self.acknowledged += 1
 
 
-Subject = DataFile | Database | Upkeep
+Subject = DataFile | SmallFiles | Database | Maintenance
+
+
+def pleatfs(*arguments: str | Path) -> str:
+    """Run a command, and return its output."""
+    ran = subprocess.run([os.environ["PLEATFS"], *arguments], capture_output=True, text=True, check=False)
+    if ran.returncode != 0:
+        raise OSError(f"{arguments}: {ran.stdout}{ran.stderr}")
+    return ran.stdout
 
 
 def sync(path: Path) -> None:
@@ -201,7 +245,9 @@ def main() -> None:
     prefixes = ["", *(f"algorithm{n}:" for n in range(7))]
     subjects: list[Subject] = [DataFile(f"{prefix}data") for prefix in prefixes]
     subjects += [Database(f"{prefix}db") for prefix in prefixes]
-    subjects += [DataFile("large", BULK), Upkeep(["data", "db", "large", "large"])]
+    for name, spread in [("small", 20_000), ("tiny", 2000)]:
+        subjects.append(SmallFiles(name, [DataFile(f"{name}/{n}", 1000, spread) for n in range(12)]))
+    subjects += [DataFile("large", BULK), Maintenance(["data", "db", "large", "large"])]
     if state.exists():
         subjects = pickle.loads(state.read_bytes())
     for subject in subjects:
@@ -217,7 +263,7 @@ def main() -> None:
     now = Round(mount, seed, cuts_power=action == "cut")
     with ThreadPoolExecutor(len(subjects)) as pool:
         writers = [pool.submit(write_until_crash, subject, now) for subject in subjects]
-        time.sleep(random.Random(seed).uniform(0.1, 0.6))
+        time.sleep(random.Random(seed).uniform(0.1, 1.2))
         now.crashing.set()
         if subprocess.run(crash, check=False).returncode != 0:
             # Without the crash the writers would never end.
