@@ -16,14 +16,14 @@ die() {
 }
 
 filters=("$@")
-[ $# -gt 0 ] || filters=(mounted::{data,freezing,full_disk,mixed,names,outside_changes,permissions,read_errors,stopping,unprivileged}::)
+[ $# -gt 0 ] || filters=(mounted::{data,freezing,full_disk,listings,mixed,names,outside_changes,permissions,read_errors,stopping,times,unprivileged,working_tree}::)
 [ "$(id -u)" = 0 ] || die "this needs root"
 for program in qemu-system-x86_64 busybox depmod; do
     command -v $program >/dev/null || die "$program is missing; install qemu-system-x86, busybox-static and kmod"
 done
 
 cd "$(dirname "$0")/.."
-tests=$(cargo test --locked --test system --no-run 2>&1 | tee /dev/stderr | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
+tests=$(cargo test --release --locked --test system --no-run 2>&1 | tee /dev/stderr | sed -n 's/.*Executable.*(\(.*\))$/\1/p')
 tests=$(realpath "$tests")
 kernel=${KERNEL:-$(apt-cache pkgnames linux-image-6.1.0- | grep -E '[0-9]-amd64$' | sort -V | tail -n 1)}
 [ -n "$kernel" ] || die "apt knows no Linux 6.1; run apt-get update, or set KERNEL"
