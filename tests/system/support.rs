@@ -101,6 +101,14 @@ impl Scratch {
         Self(directory)
     }
 
+    /// Unpacks an archive of `tests/frozen` into `directory`, with these `options` of tar.
+    pub fn thawed(archive: &[u8], directory: &str, options: &str) -> Self {
+        let scratch = Self::new();
+        scratch.write("frozen.tar", zstd::decode_all(archive).unwrap());
+        scratch.sh(&format!("mkdir -p {directory}; tar -x {options} -f frozen.tar -C {directory}"));
+        scratch
+    }
+
     pub fn mounted(options: &str) -> Self {
         let scratch = Self::new();
         scratch.mount(options);

@@ -1,17 +1,15 @@
-//! What release 0.1.0 left when it was killed. Every later one has to open it.
-//!
-//! `tests/frozen/v1-killed.tar.zst` holds `store` and `images`, with their xattrs. Each file of the
-//! store was `seq 20000`, and its name gives the command and the call of it that the kill came at.
-//! Each image had that file as `old`, and was getting it as `new`.
+//! Stores as a release has left them, also when it was killed. Every later one has to open them.
 
-use crate::support::{Scratch, can_mount, require};
+use crate::support::{Scratch, can_mount, is_root, require};
 
+/// `store` and `images` of release 0.1.0. Each file of the store was `seq 20000`, and its name gives
+/// the command and the call of it that the kill came at. Each image had that file as `old`, and was
+/// getting it as `new`.
 const KILLED: &[u8] = include_bytes!("../../frozen/v1-killed.tar.zst");
 
 fn thawed(packed: &[u8]) -> Scratch {
-    let scratch = Scratch::new();
-    scratch.write("frozen.tar", zstd::decode_all(packed).unwrap());
-    scratch.sh("tar -x --xattrs --no-same-owner -f frozen.tar; seq 20000 > content");
+    let scratch = Scratch::thawed(packed, ".", "--xattrs --no-same-owner");
+    scratch.sh("seq 20000 > content");
     scratch
 }
 
@@ -68,4 +66,57 @@ fn a_store_of_release_0_2_is_read_mounted_and_made_plain() {
     scratch.unmount();
     scratch.sh("pleatfs convert --plain store");
     check("store");
+}
+
+/// `v0.3-packed.tar.zst` is a store with xattrs. File `N` of `d`, from 1 to 40, is `seq N 100N`, but
+/// that 40 has been removed, and 39 has left its pack and has the line `more` too.
+#[test]
+fn a_pack_of_release_0_3_opens_with_its_attributes_and_without() {
+    require!(can_mount(), "FUSE");
+    for options in ["--xattrs --no-same-owner", "--no-xattrs --no-same-owner"] {
+        let archive = include_bytes!("../../frozen/v0.3-packed.tar.zst");
+        let scratch = Scratch::thawed(archive, "store", options);
+        scratch.sh("mkdir -p tree/d; for n in {1..39}; do seq $n ${n}00 > tree/d/$n; done; echo more >> tree/d/39");
+        assert_eq!(scratch.info("store/d/7")["packed"], true);
+        scratch.mount("");
+        scratch.sh("diff -r tree mnt");
+        scratch.finish();
+    }
+}
+
+/// `v0.3-killed.tar.zst` has a directory for each kill of `convert --pack`, `convert --plain` and
+/// `compact`, whose file `N`, from 1 to 8, is `seq N 100N`. The two files of `privileged` are
+/// `seq 20000`, and a conversion had taken their capability and their setuid bit.
+#[test]
+fn what_release_0_3_left_at_a_kill_keeps_its_bytes_times_and_privileges() {
+    require!(can_mount() && is_root(), "FUSE and root");
+    let archive = include_bytes!("../../frozen/v0.3-killed.tar.zst");
+    let thawed = || Scratch::thawed(archive, ".", "--xattrs --xattrs-include='*'");
+    let check = |scratch: &Scratch, top: &str| {
+        let script = format!(
+            "cd {top}; for file in *-*/*; do n=${{file#*/}}; seq $n ${{n}}00 | cmp - $file; done
+             stat -c %Y *-*/* | uniq -c | xargs
+             cd privileged; for file in *; do seq 20000 | cmp - $file; stat -c %Y $file; done
+             getfattr -e hex -n security.capability capability | grep ="
+        );
+        let expected = "80 1000000000\n-1000000000\n-1000000000\n\
+                        security.capability=0x0100000200200000000000000000000000000000\n";
+        assert_eq!(scratch.sh(&script), expected, "in {top}");
+    };
+    for rest in ["", "pleatfs convert --pack store; pleatfs compact store"] {
+        let scratch = thawed();
+        scratch.sh(&format!("pleatfs check store; {rest}"));
+        scratch.mount("");
+        check(&scratch, "mnt");
+        scratch.unmount();
+        assert_eq!(
+            scratch.sh("pleatfs convert --plain store >&2; find store -name '.pleatfs*'"),
+            ""
+        );
+        check(&scratch, "store");
+    }
+    // Root does not trust what a user has saved, so the owner puts the bit back.
+    let script = "cd store/privileged; pleatfs convert --plain setuid >&2; stat -c %a setuid";
+    let scratch = thawed();
+    assert_eq!(scratch.sh(&scratch.unprivileged("", script)), "4755\n");
 }

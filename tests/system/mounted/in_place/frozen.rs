@@ -21,10 +21,7 @@ const CHECK: &str = r#"
 "#;
 
 fn thawed(packed: &[u8]) -> Scratch {
-    let scratch = Scratch::new();
-    scratch.write("frozen.tar", zstd::decode_all(packed).unwrap());
-    scratch.sh("mkdir parent; tar -xp --xattrs --no-same-owner -f frozen.tar -C parent");
-    scratch
+    Scratch::thawed(packed, "parent", "-p --xattrs --no-same-owner")
 }
 
 #[test]

@@ -115,21 +115,3 @@ fn a_directory_is_packed_and_given_back_without_root() {
     );
     scratch.sh(&scratch.unprivileged("", &script));
 }
-
-/// `v0.3-packed.tar.zst` is a store with xattrs. File `N` of `d`, from 1 to 40, is `seq N 100N`, but
-/// that 40 has been removed, and 39 has left its pack and has the line `more` too.
-#[test]
-fn the_frozen_store_opens_with_its_attributes_and_without() {
-    needs!();
-    for option in ["--xattrs", "--no-xattrs"] {
-        let scratch = Scratch::new();
-        let archive = &include_bytes!("../../../frozen/v0.3-packed.tar.zst")[..];
-        scratch.write("frozen.tar", zstd::decode_all(archive).unwrap());
-        scratch.sh(&format!("mkdir store; tar -x {option} --no-same-owner -f frozen.tar -C store"));
-        scratch.sh("mkdir -p tree/d; for n in {1..39}; do seq $n ${n}00 > tree/d/$n; done; echo more >> tree/d/39");
-        assert_eq!(scratch.info("store/d/7")["packed"], true);
-        scratch.mount("");
-        scratch.sh("diff -r tree mnt");
-        scratch.finish();
-    }
-}
