@@ -46,10 +46,15 @@ pub fn medians(rows: &[(&str, &Row)], columns: &[&str]) -> String {
 }
 
 fn grid(rows: &[&Row], columns: &[&str], with_limits: bool) -> Grid {
-    let mut heading = [&[""], columns].concat();
-    if let Some(goal) = rows.iter().find_map(|row| row.goal.as_ref()) {
-        heading.push(&goal.name);
-        heading.extend(["at most", "holds"].into_iter().filter(|_| with_limits));
+    let mut ratios = Vec::new();
+    for goal in rows.iter().filter_map(|row| row.goal.as_ref()) {
+        if !ratios.contains(&goal.name.as_str()) {
+            ratios.push(goal.name.as_str());
+        }
+    }
+    let mut heading = [&[""], columns, &ratios].concat();
+    if with_limits && !ratios.is_empty() {
+        heading.extend(["at most", "holds"]);
     }
     let line = |row: &&Row| {
         let mut line = vec![row.name.clone()];
@@ -57,7 +62,9 @@ fn grid(rows: &[&Row], columns: &[&str], with_limits: bool) -> Grid {
             columns.iter().map(|column| row.cell(column).map(Cell::show).unwrap_or_default()),
         );
         if let Some(goal) = &row.goal {
-            line.push(goal.show());
+            let under =
+                |ratio: &&str| if *ratio == goal.name { goal.show() } else { String::new() };
+            line.extend(ratios.iter().map(under));
             line.extend(goal.limit.map(|limit| format!("{limit:?}")));
             line.extend(goal.holds.map(|holds| if holds { "yes" } else { "**no**" }.into()));
         }
