@@ -22,13 +22,9 @@ use crate::results::{Results, Table, chart, markdown};
 
 const END: &str = "<!-- end -->";
 const PAGES: [&str; 2] = ["docs/benchmarks.md", "README.md"];
-const CHARTS: [(&str, &[&str]); 2] = [
-    ("peers", &["Streams", "Large files", "Sustained changes", "Small files", "A working tree"]),
-    (
-        "database-uncached",
-        &["Database: text, 4 MiB, as in the report", "Forced space: text, 4 MiB, as in the report"],
-    ),
-];
+const CHART: &str = "docs/charts/database-uncached.svg";
+const CHARTED_TABLES: [&str; 2] =
+    ["Database: text, 4 MiB, as in the report", "Forced space: text, 4 MiB, as in the report"];
 
 const PEERS: [&str; 3] = ["ext4", "btrfs", "pleatfs"];
 
@@ -78,15 +74,9 @@ impl Options {
                 fill(&fs::read_to_string(&page)?, &results).with_context(|| format!("{page:?}"))?;
             fs::write(&page, text)?;
         }
-        for (name, titles) in CHARTS {
-            let tables =
-                titles.iter().map(|title| results.find(title)).collect::<Result<Vec<_>>>()?;
-            fs::write(
-                repository().join(format!("docs/charts/{name}.svg")),
-                chart::render(&tables)?,
-            )?;
-        }
-        Ok(())
+        let tables =
+            CHARTED_TABLES.iter().map(|title| results.find(title)).collect::<Result<Vec<_>>>()?;
+        Ok(fs::write(repository().join(CHART), chart::render(&tables)?)?)
     }
 
     /// Parses `words` as the options of another plan, with this run's `--runs`.
