@@ -61,7 +61,7 @@ start_daemon() {
 }
 
 workload() {
-    python3 "$scripts/crash_workload.py" mnt state "1.$((++round))" "$@" || die "round $round failed"
+    NO_PACKS=1 python3 "$scripts/crash_workload.py" mnt state "1.$((++round))" "$@" || die "round $round failed"
 }
 
 # Prints how many bytes cross the network while the data is copied to the directory $1 and synced.
