@@ -1,7 +1,6 @@
 //! Reading and writing a file's bytes, in every way that Linux has.
 
 use std::fs::File;
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{FlockOperation, SeekFrom};
@@ -255,11 +254,9 @@ fn a_log_that_is_synced_in_large_pieces_is_written_once_and_compressed() {
     needs!("getfattr");
     let scratch = Scratch::mounted("");
     let log = text(1, 5_000_000);
-    let mut file = File::create_new(scratch.path("mnt/log")).unwrap();
-    for piece in log.chunks(500_000) {
-        file.write_all(piece).and_then(|()| file.sync_all()).unwrap();
-    }
-    drop(file);
+    scratch.write("source", &log);
+    // Not from this process: another test's child would close its copy of the descriptor, which flushes.
+    scratch.sh("dd if=source of=mnt/log bs=500000 oflag=sync status=none");
     scratch.await_idle();
     let written: usize =
         scratch.sh("getfattr --only-values -n system.pleatfs.written mnt").parse().unwrap();
