@@ -259,6 +259,10 @@ impl Inode for FileStorage {
         self.file.now()
     }
 
+    fn has_coarse_times(&self) -> bool {
+        self.file.has_coarse_times()
+    }
+
     fn is_caller_root(&self) -> bool {
         self.file.is_caller_root()
     }

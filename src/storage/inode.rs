@@ -42,6 +42,9 @@ pub trait Inode {
     /// The current time, by the clock that sets the inode's timestamps.
     fn now(&self) -> SystemTime;
 
+    /// Whether it can hold only whole seconds in its timestamps.
+    fn has_coarse_times(&self) -> bool;
+
     /// Whether the caller is root, who alone can set capabilities and `trusted.` attributes.
     fn is_caller_root(&self) -> bool;
 
@@ -72,6 +75,10 @@ impl<F: AsFd> Inode for F {
 
     fn now(&self) -> SystemTime {
         SystemTime::now()
+    }
+
+    fn has_coarse_times(&self) -> bool {
+        sys::has_coarse_times(self)
     }
 
     fn is_caller_root(&self) -> bool {

@@ -114,10 +114,13 @@ impl FilesystemKind {
 
 /// Whether timestamps on the filesystem of `fd` are whole seconds, as on ext4 with 128-byte inodes.
 pub(crate) fn has_coarse_times(fd: impl AsFd) -> bool {
-    let found =
-        rustix::fs::statx(fd, "", AtFlags::EMPTY_PATH, StatxFlags::CTIME | StatxFlags::BTIME);
+    let times = StatxFlags::ATIME | StatxFlags::MTIME | StatxFlags::CTIME | StatxFlags::BTIME;
+    let found = rustix::fs::statx(fd, "", AtFlags::EMPTY_PATH, times);
     // An inode made by `mkfs` has whole seconds anyway, but a birth time if it is large enough for more.
-    found.is_ok_and(|it| it.stx_ctime.tv_nsec == 0 && it.stx_mask & StatxFlags::BTIME.bits() == 0)
+    found.is_ok_and(|it| {
+        [it.stx_atime, it.stx_mtime, it.stx_ctime].iter().all(|time| time.tv_nsec == 0)
+            && it.stx_mask & StatxFlags::BTIME.bits() == 0
+    })
 }
 
 pub(crate) fn is_regular(stat: &Stat) -> bool {

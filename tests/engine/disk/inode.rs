@@ -84,6 +84,10 @@ impl Inode for Disk {
         self.0.lock().cache.attributes.clock
     }
 
+    fn has_coarse_times(&self) -> bool {
+        false
+    }
+
     fn is_caller_root(&self) -> bool {
         self.0.lock().cache.attributes.is_caller_root
     }

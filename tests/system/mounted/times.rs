@@ -1,6 +1,6 @@
 //! Birth, change and access times.
 
-use super::harness::{needs, with_samples};
+use super::harness::{kernel_version, needs, with_samples};
 
 const CTIMES: &str = "stat -c '%n %z' mnt/*";
 const MAKE_FILES: &str = "cd mnt; for f in new moded renamed.old linked touched logged algorithm2:shifted closed; do cp ../text $f; done
@@ -44,6 +44,25 @@ fn keeping_ctime_takes_no_block_of_the_disk() {
     scratch.sh("head -c 9000 text > mnt/f; chmod 600 mnt/f");
     scratch.finish();
     assert_eq!(scratch.taken("store/f"), 4096);
+}
+
+/// Where the kernel's clock ticks 250 times a second, one change in 250 falls on a whole second.
+#[test]
+fn a_ctime_on_a_whole_second_is_not_taken_for_an_inode_with_no_space_for_a_mark() {
+    needs!(root, "mkfs.ext4");
+    for (inode_size, has_space) in [(256, true), (128, false)] {
+        let scratch = with_samples();
+        scratch.sh("mkdir -p seed/d; for n in $(seq 20); do head -c 3000 text > seed/d/f$n; done");
+        scratch.store_on_image(&format!("mkfs.ext4 -q -b 4096 -I {inode_size} -d seed"), "64M");
+        let before = scratch.sh("mv disk/d store/; stat -c %z store/d/f*");
+        assert!(before.lines().all(|time| time.contains(".000000000")), "{before}");
+        scratch.sh("pleatfs convert --pack store/");
+        let is_packed = scratch.taken("store/d/f1") == 0;
+        assert_eq!(is_packed, has_space, "{inode_size}");
+        scratch.mount("");
+        assert_eq!(scratch.sh("stat -c %z mnt/d/f*"), before, "{inode_size}");
+        scratch.finish();
+    }
 }
 
 #[test]
@@ -90,7 +109,10 @@ fn birth_time_is_the_stores_and_a_listing_does_not_ask_for_it() {
     scratch.sh("pleatfs put store/ text d/f; RUST_LOG=fuser=debug pleatfs mount --log log store mnt; ls -lR mnt");
     assert!(scratch.log().contains("READDIR") && !scratch.log().contains("STATX"));
     let born = scratch.sh("stat -c %w mnt/d mnt/d/f");
-    assert!(born.starts_with("2") && born == scratch.sh("stat -c %w store/d store/d/f"), "{born}");
+    let stored = scratch.sh("stat -c %w store/d store/d/f");
+    assert!(stored.starts_with("2"), "{stored}");
+    // An older kernel has no request for it.
+    assert_eq!(born, if kernel_version() >= (6, 6) { &stored } else { "-\n-\n" });
 }
 
 #[test]
