@@ -48,7 +48,7 @@ fn stamp(stat: &InodeStat) -> u32 {
 
 /// Whether the inode can hold extended attributes inline, and has no more than `marks` of them.
 fn has_space_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
-    // Any clock passes a whole second now and then, so that alone proves nothing.
+    // A ctime with zero nanoseconds may be chance, so ask whether the filesystem can store any.
     let is_small = sys::split_time(stat.changed).1 == 0 && inode.has_coarse_times();
     !is_small && inode.xattr_count().is_ok_and(|count| count <= marks)
 }

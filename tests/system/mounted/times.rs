@@ -113,7 +113,7 @@ fn birth_time_is_the_stores_and_a_listing_does_not_ask_for_it() {
     let born = scratch.sh("stat -c %w mnt/d mnt/d/f");
     let stored = scratch.sh("stat -c %w store/d store/d/f");
     assert!(stored.starts_with("2"), "{stored}");
-    // An older kernel has no request for it.
+    // Before Linux 6.6 FUSE has no statx request, which carries the birth time.
     assert_eq!(born, if kernel_version() >= (6, 6) { &stored } else { "-\n-\n" });
 }
 
