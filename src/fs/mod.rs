@@ -81,6 +81,7 @@ pub(crate) struct Filesystem {
 impl Filesystem {
     /// The caller holds the store's lock.
     pub fn new(root: Dir, options: Options, incidents: Arc<Incidents>) -> Result<Arc<Self>> {
+        sys::check_kernel(&root)?;
         let limit = sys::descriptor_limit();
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
         let shared = Arc::new(Shared::new(root, options, incidents, share)?);

@@ -18,8 +18,8 @@ use crate::error::{Error, Result};
 use crate::file::summarize_unnamed;
 use crate::format::{Marker, Member};
 use crate::pack::{
-    InDirectory, is_pack, keeping_time, member_at, move_aside, pack_id, remove_if_only_packs,
-    remove_pack,
+    InDirectory, is_pack, keeping_time, may_be_pack, member_at, move_aside, pack_id,
+    remove_if_only_packs, remove_pack,
 };
 use crate::storage::{self, FileStorage, Storage};
 use crate::store::{Access, StoreLock, is_hidden, is_locked_for_writing};
@@ -291,7 +291,7 @@ impl Tree for Directory {
         if entries.iter().any(|entry| is_hidden(entry)) && FilesystemKind::of(&dir)?.is_shared() {
             entries.retain(|entry| !is_hidden(entry));
         }
-        entries.retain(|entry| !(self.hides_packs && is_pack(&dir, entry)));
+        entries.retain(|entry| !(self.hides_packs && may_be_pack(&dir, entry)));
         entries.sort_unstable();
         Ok(entries)
     }

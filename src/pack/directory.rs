@@ -53,12 +53,25 @@ pub(crate) fn open_if_pack(dir: &Dir, name: &OsStr) -> Result<Option<Arc<FileSto
     Ok((marker.is_pack() || (marker.is_absent() && (has_magic(0) || has_copy()))).then_some(file))
 }
 
+/// Whether the entry `name` is a pack. An error means that this cannot be told.
+fn tell_pack(dir: &Dir, name: &OsStr) -> Result<bool> {
+    if pack_id(name).is_none() {
+        return Ok(false);
+    }
+    match sys::as_owner(dir, || dir.pin(name)).and_then(rustix::fs::fstat) {
+        Err(Errno::NOENT) => Ok(false),
+        stat => Ok(sys::is_regular(&stat?) && open_if_pack(dir, name)?.is_some()),
+    }
+}
+
+/// Whether the entry is a pack beyond doubt. Only then may it be removed as one.
 pub(crate) fn is_pack(dir: &Dir, name: &OsStr) -> bool {
-    pack_id(name).is_some()
-        && sys::as_owner(dir, || dir.pin(name))
-            .and_then(rustix::fs::fstat)
-            .is_ok_and(|stat| sys::is_regular(&stat))
-        && matches!(open_if_pack(dir, name), Ok(Some(_)))
+    tell_pack(dir, name).unwrap_or(false)
+}
+
+/// Whether the entry has to be kept from programs, which could otherwise remove a pack.
+pub(crate) fn may_be_pack(dir: &Dir, name: &OsStr) -> bool {
+    tell_pack(dir, name).unwrap_or(true)
 }
 
 pub(crate) fn open_pack(dir: &Dir, id: u64) -> Result<Option<Arc<FileStorage>>> {
@@ -75,7 +88,7 @@ pub(crate) fn open_pack(dir: &Dir, id: u64) -> Result<Option<Arc<FileStorage>>> 
 
 /// Frees `name` for a user's file, if a pack has it.
 pub(crate) fn move_aside(dir: &Dir, name: &OsStr) -> Result<()> {
-    let Some(id) = pack_id(name).filter(|_| is_pack(dir, name)) else { return Ok(()) };
+    let Some(id) = pack_id(name).filter(|_| may_be_pack(dir, name)) else { return Ok(()) };
     let mut aside = pack_name(id);
     aside.push(format!(".{:08x}", fastrand::u32(..)));
     Ok(dir.rename_to_new(name, dir, &aside)?)

@@ -11,8 +11,8 @@ mod tests;
 mod write;
 
 pub(crate) use directory::{
-    InDirectory, is_pack, keeping_time, member_at, move_aside, open_if_pack, open_pack, pack_id,
-    pack_name, remove_if_only_packs, remove_pack, unmarked_member,
+    InDirectory, is_pack, keeping_time, may_be_pack, member_at, move_aside, open_if_pack,
+    open_pack, pack_id, pack_name, remove_if_only_packs, remove_pack, unmarked_member,
 };
 pub(crate) use header::{MAX_DATA, MAX_MEMBERS};
 pub(crate) use read::Pack;

@@ -11,7 +11,6 @@ use super::{ffi, owner, undo};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Location {
     pub device: u64,
-    /// Also true where the kernel is too old to say.
     pub is_mount_root: bool,
 }
 
@@ -20,13 +19,27 @@ fn ask(fd: impl AsFd, name: &OsStr, wanted: StatxFlags) -> Result<(Location, Sta
         | AtFlags::SYMLINK_NOFOLLOW
         | AtFlags::NO_AUTOMOUNT
         | AtFlags::STATX_DONT_SYNC;
-    let (found, root) = (rustix::fs::statx(fd, name, flags, wanted)?, StatxAttributes::MOUNT_ROOT);
-    let is_mount_root =
-        found.stx_attributes.contains(root) || !found.stx_attributes_mask.contains(root);
+    let found = rustix::fs::statx(fd, name, flags, wanted)?;
+    let is_mount_root = found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
     Ok((
         Location { device: makedev(found.stx_dev_major, found.stx_dev_minor), is_mount_root },
         found,
     ))
+}
+
+/// Fails on a kernel before Linux 5.8. Its `statx` cannot tell a mount from the file under it, and its
+/// `syncfs` reports no errors.
+pub(crate) fn check_kernel(fd: impl AsFd) -> std::io::Result<()> {
+    check_known(ask(fd, "".as_ref(), StatxFlags::empty())?.1.stx_attributes_mask)
+}
+
+fn check_known(attributes: StatxAttributes) -> std::io::Result<()> {
+    match attributes.contains(StatxAttributes::MOUNT_ROOT) {
+        true => Ok(()),
+        false => Err(std::io::Error::other(
+            "this kernel's statx does not tell mount points from files; pleatfs needs Linux 5.8 or later",
+        )),
+    }
 }
 
 impl Location {
@@ -53,5 +66,17 @@ impl Location {
         (stat.st_ctime, stat.st_ctime_nsec) =
             (found.stx_ctime.tv_sec, found.stx_ctime.tv_nsec as _);
         Ok((location, undo::hide_records(stat)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_kernel_that_cannot_tell_mount_points_is_refused_by_name() {
+        let error = check_known(!StatxAttributes::MOUNT_ROOT).unwrap_err();
+        assert!(error.to_string().contains("Linux 5.8"), "{error}");
+        check_kernel(std::fs::File::open("/").unwrap()).unwrap();
     }
 }

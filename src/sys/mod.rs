@@ -25,7 +25,7 @@ pub(crate) use filesystem::{FilesystemKind, free_bytes, has_coarse_times, is_reg
 pub(crate) use flags::{protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
-pub(crate) use location::Location;
+pub(crate) use location::{Location, check_kernel};
 pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mounts};
 pub(crate) use namespaces::{
     BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,

@@ -14,7 +14,7 @@ use crate::format::{Algorithm, Marker, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace, mark_of};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
-use crate::pack::{is_pack, move_aside, remove_if_only_packs};
+use crate::pack::{may_be_pack, move_aside, remove_if_only_packs};
 use crate::store::{InheritedPolicy, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
@@ -57,7 +57,7 @@ impl Names {
     pub(in crate::fs) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
         let is_shared =
             || sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev));
-        is_pack(dir, name) || (is_hidden(name) && is_shared())
+        may_be_pack(dir, name) || (is_hidden(name) && is_shared())
     }
 
     /// The name in the store that `name` stands for. With `--strip-prefix` that is the name without

@@ -26,6 +26,7 @@ use crate::fs::requests::names::Names;
 use crate::fs::{NodeId, Shared};
 use crate::parallel::{Priority, at_priority};
 use crate::store::{Exclusions, Outcome, Packing};
+use crate::sys;
 use crate::sys::lock_order::{self, Rank};
 
 /// The pause after a background run is this many times as long as its surveys took.
@@ -68,6 +69,7 @@ impl Packer {
             names: &self.names,
             no_gain: &self.no_gain,
             packing,
+            store_owner: sys::stat(self.shared.inodes.root())?.st_uid,
             excluded: Exclusions::new(&packing.excluded)?,
             go_on,
             packed,

@@ -45,6 +45,7 @@ pub(super) struct Run<'a> {
     /// The files that have been found not to shrink.
     pub no_gain: &'a Mutex<LruCache<Version, ()>>,
     pub packing: &'a Packing,
+    pub store_owner: u32,
     pub excluded: Exclusions,
     pub go_on: GoOn<'a>,
     pub packed: Mutex<Packed>,
@@ -59,6 +60,12 @@ impl<'a> Run<'a> {
     pub fn looked(&self, found: crate::fs::Attributes) -> Looked<'a> {
         let (is_regular, size) = (sys::is_regular(&found.stat), found.stat.st_size as u64);
         Looked { names: self.names, id: found.id, is_regular, size }
+    }
+
+    /// Only its owner and root can read a pack. So in a user's store, which that user may mount, the files
+    /// of others stay out of packs.
+    pub fn may_pack_for(&self, owner: u32) -> bool {
+        sys::has_rights_of(owner) && [0, owner].contains(&self.store_owner)
     }
 
     pub fn is_excluded(&self, path: impl Fn() -> std::path::PathBuf) -> bool {

@@ -1,7 +1,9 @@
 //! What one directory has: its packs with their members, and the files that could join one.
 
-use std::collections::BTreeMap;
+use std::cell::OnceCell;
+use std::collections::{BTreeMap, HashSet};
 use std::ffi::{OsStr, OsString};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +12,7 @@ use rustix::fs::{FileType, Stat};
 use rustix::io::Errno;
 
 use super::run::{Run, Version};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{MAX_MEMBER, Marker, Member};
 use crate::fs::NodeId;
 use crate::pack::{Pack, is_pack, member_at, open_if_pack, pack_id};
@@ -55,8 +57,12 @@ pub(super) struct Survey {
     pub generation: u32,
     /// When to look again at the files that are too young.
     pub due_in: Option<Duration>,
+    /// The first entry that could not be told from a member, and why. All packs then stay as they are.
+    pub doubt: Option<(OsString, Error)>,
     device: u64,
     has_unmarked: bool,
+    /// The hashes of the names in the packs' tables, once they are needed.
+    listed: OnceCell<HashSet<u64>>,
 }
 
 impl Entry {
@@ -89,12 +95,17 @@ impl Survey {
     /// Starts a survey by finding the packs of `dir`.
     pub fn begin(run: &Run, dir: &Dir) -> Result<Self> {
         let mut survey = Self { device: sys::stat(dir)?.st_dev, ..Self::default() };
-        each_name(run, dir, |name| survey.add_pack(dir, &name)).map(|()| survey)
+        each_name(run, dir, |name| {
+            if let Err(error) = survey.add_pack(dir, &name) {
+                survey.doubt.get_or_insert((name, error));
+            }
+            Ok(())
+        })?;
+        Ok(survey)
     }
 
     /// Counts the members, and finds the files that have stayed unchanged for `adds_after`. Those are
-    /// passed to `take` whenever there are too many to keep. Fails unless every member was seen,
-    /// since a pack that seems to have none is removed.
+    /// passed to `take` whenever there are too many to keep.
     pub fn add_files(
         &mut self,
         run: &Run,
@@ -103,7 +114,11 @@ impl Survey {
         mut take: impl FnMut(Vec<Entry>) -> Result<()>,
     ) -> Result<()> {
         each_name(run, dir, |name| {
-            match (self.find(dir, &name)?, adds_after) {
+            let found = self.find(dir, &name).unwrap_or_else(|error| {
+                self.doubt.get_or_insert((name.clone(), error));
+                Found::Other
+            });
+            match (found, adds_after) {
                 (Found::Directory, _) => self.directories.push(name),
                 (Found::File(_, stat, marker, Some(member)), _) => {
                     self.count(member, &stat, marker)
@@ -136,30 +151,52 @@ impl Survey {
         })
     }
 
+    /// Fails for an entry that may or may not be a member.
     fn find(&self, dir: &Arc<Dir>, name: &OsStr) -> Result<Found> {
         let inode = match sys::as_owner(&**dir, || dir.pin(name)) {
             Err(Errno::NOENT) => return Ok(Found::Other),
             other => other?,
         };
         // A bind mount may lead back into our own mount, and the daemon must not send itself requests.
-        if Location::of(&inode)?.is_mount_root {
-            return Ok(Found::Directory);
-        }
-        let stat = sys::stat(&inode)?;
-        match FileType::from_raw_mode(stat.st_mode) {
+        let (location, cached) = Location::with_stat(&inode, "".as_ref())?;
+        match FileType::from_raw_mode(cached.st_mode) {
             FileType::Directory => return Ok(Found::Directory),
-            FileType::RegularFile if stat.st_dev == self.device && !is_pack(dir, name) => {}
+            _ if location.is_mount_root => return Err(Error::Busy("a mount covers it".into())),
+            FileType::RegularFile if !is_pack(dir, name) => {}
             _ => return Ok(Found::Other),
         }
-        let marker = match Marker::of_inode(&inode.as_fd()) {
-            Err(_) if self.packs.is_empty() => return Ok(Found::Other),
-            other => other?,
-        };
+        let (stat, marker) = (sys::stat(&inode)?, Marker::of_inode(&inode.as_fd())?);
         let member = match marker.is_absent() && self.has_unmarked {
             true => member_at(dir, name, inode.as_fd(), &stat)?,
             false => marker.member(stat.st_size as u64),
         };
-        Ok(Found::File(inode, stat, marker, member))
+        let may_be_stub = stat.st_size == 0 || Member::is_stub_len(stat.st_size as u64);
+        let is_in_doubt = match member {
+            Some(member) => !self.packs.contains_key(&member.pack),
+            None if marker.is_absent() && may_be_stub => {
+                stat.st_blocks == 0 && self.is_listed(dir, name)?
+            }
+            None => marker.names_a_member(),
+        };
+        match (is_in_doubt, member.is_some() || stat.st_dev == self.device) {
+            (true, _) => Err(Error::damaged("it is a packed file whose mark or pack is damaged")),
+            (_, true) => Ok(Found::File(inode, stat, marker, member)),
+            _ => Ok(Found::Other),
+        }
+    }
+
+    /// Whether the table of some pack has this name.
+    fn is_listed(&self, dir: &Dir, name: &OsStr) -> Result<bool> {
+        let hasher = BuildHasherDefault::<DefaultHasher>::default();
+        if self.listed.get().is_none() {
+            let mut listed = HashSet::new();
+            for pack in self.packs.values() {
+                let storage = open_if_pack(dir, &pack.name)?.ok_or(Error::Stale)?;
+                Pack::open(storage)?.each_member(|it, _| _ = listed.insert(hasher.hash_one(it)))?;
+            }
+            _ = self.listed.set(listed);
+        }
+        Ok(self.listed.get().is_some_and(|listed| listed.contains(&hasher.hash_one(name))))
     }
 
     fn count(&mut self, member: Member, stat: &Stat, marker: Marker) {
@@ -216,7 +253,7 @@ impl Survey {
         let (own, on_disk) = (InodeStat::from(stat), stat.st_blocks as u64 * 512);
         let is_candidate = (1..=2 * MAX_MEMBER).contains(&own.len)
             && (stat.st_nlink, on_disk > 0) == (1, true)
-            && sys::has_rights_of(stat.st_uid)
+            && run.may_pack_for(stat.st_uid)
             && own_prefix(&name).is_none()
             && run.packing.older_than.is_none_or(|age| {
                 sys::mtime(stat).is_some_and(|time| time.elapsed().unwrap_or_default() >= age)

@@ -130,6 +130,12 @@ impl<'a> Run<'a> {
             .map(|it| it.live)
             .chain(loose.iter().map(|it| it.size))
             .sum::<u64>();
+        if let Some((name, error)) = &survey.doubt {
+            if !plan(&survey.packs, Vec::new(), self.packing.is_thorough).is_empty() {
+                self.note_failure(&shared.inodes.path_of(id).join(name), error);
+            }
+            survey.packs.clear();
+        }
         let mut units = plan(&survey.packs, loose, self.packing.is_thorough);
         while !units.is_empty() {
             add_all(self.next_with_members(&survey, &dir, &mut units)?, size)?;
