@@ -46,6 +46,9 @@ pub enum Error {
     /// The store is frozen. The call has had no effect, and can be repeated after the thaw.
     #[error("the mount is frozen")]
     Frozen,
+    /// Earlier writes have to be stored before another is admitted. The call can then be repeated.
+    #[error("earlier writes are not stored yet")]
+    Backlog,
     /// The work was cancelled, or has yielded to other work.
     #[error("interrupted")]
     Cancelled,

@@ -140,7 +140,11 @@ impl Finding {
         match &self.state {
             State::Running(report) if !report.troubles.damaged.is_empty() => ("damaged", 4),
             State::Running(report) if !report.stalled.is_empty() => ("stalled", 1),
-            State::Running(report) if report.troubles.error_count > 0 => ("errors", 1),
+            State::Running(report)
+                if report.troubles.error_count > 0 || !report.lost.is_empty() =>
+            {
+                ("errors", 1)
+            }
             State::Running(_) if self.has_lost_store() => ("errors", 1),
             State::Running(_) => ("ok", 0),
             State::Dead => ("dead", 8),
@@ -211,7 +215,8 @@ impl Finding {
                 "unsaved_bytes": report.unsaved_bytes,
                 "open_for_writing": report.open_for_writing,
                 "stalled": named("reason", &report.stalled),
-                "working": named("work", &report.at_work),
+                "lost": report.lost.iter().map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
+            "working": named("work", &report.at_work),
                 "waiting": report.waiting,
                 "error_count": report.troubles.error_count,
                 "errors": errors.map(|(time, message)| json!({"time": time, "message": message})).collect::<Value>(),
@@ -258,6 +263,9 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     }
     for (path, reason) in &report.stalled {
         row("stalled", &format!("{}: {reason}", quoted(path.as_ref())))?;
+    }
+    for path in &report.lost {
+        row("lost", &format!("the last writes to {}", quoted(path.as_ref())))?;
     }
     row("errors", &report.troubles.error_count.to_string())?;
     let now = sys::second_now();

@@ -116,11 +116,11 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
     }
     if let Some(ControlReply::Unsaved { count: count @ 1.., first }) = unsaved {
         let more = if first.len() < count { ", ..." } else { "" };
-        output::complain(format_args!(
-            "warning: {} lost the last writes, which could not be stored: {}{more}",
+        bail!(
+            "{at} is unmounted, but {} lost the last writes, which could not be stored: {}{more}",
             output::count(count, "file"),
             first.join(", ")
-        ));
+        );
     }
     synced.with_context(|| format!("{at} is unmounted, but some writes could not be stored"))?;
     Ok(())

@@ -18,6 +18,8 @@ struct Shared {
     budget: usize,
     clean: Mutex<Clean>,
     dirty: AtomicUsize,
+    /// The most unwritten bytes. It is the budget, unless a mount could not be sure to store that many.
+    most_dirty: AtomicUsize,
 }
 
 /// Part of the cache key of a file's blocks. A file takes a new epoch to invalidate them all at once.
@@ -48,7 +50,7 @@ impl Cache {
     /// With a budget of zero, every write is committed at once and every read decodes.
     pub fn new(budget: usize) -> Self {
         let clean = Mutex::new(Clean { slots: LruCache::new_unbounded(), bytes: 0 });
-        Self(Arc::new(Shared { budget, clean, dirty: AtomicUsize::new(0) }))
+        Self(Arc::new(Shared { budget, clean, dirty: 0.into(), most_dirty: budget.into() }))
     }
 
     pub(crate) fn budget(&self) -> usize {
@@ -63,14 +65,19 @@ impl Cache {
         bytes <= self.budget() / 2
     }
 
+    /// Keeps the unwritten data of all files to about `bytes`, or to the budget if that is less.
+    pub(crate) fn limit_dirty(&self, bytes: u64) {
+        self.0.most_dirty.store(bytes.min(self.budget() as u64) as usize, Relaxed);
+    }
+
     /// Whether the files together hold more unwritten data than they should.
     pub(crate) fn under_pressure(&self) -> bool {
-        self.0.dirty.load(Relaxed) > self.budget() / 2
+        self.0.dirty.load(Relaxed) > (self.budget() / 2).min(self.0.most_dirty.load(Relaxed))
     }
 
     /// Whether a file with `dirty` unwritten bytes has to write some before it takes more.
     pub(super) fn must_drain(&self, dirty: usize, block_size: usize) -> bool {
-        let overdrawn = self.0.dirty.load(Relaxed) > self.budget() && dirty > 0;
+        let overdrawn = self.0.dirty.load(Relaxed) > self.0.most_dirty.load(Relaxed) && dirty > 0;
         overdrawn
             || (dirty >= 2 * block_size && (dirty >= self.budget() / 4 || self.under_pressure()))
     }

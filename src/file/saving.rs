@@ -106,6 +106,10 @@ impl BackingFile {
             && self.coded().is_some_and(|coded| coded.volume.is_blank() && !coded.must_drain())
     }
 
+    pub(crate) fn log_len(&self) -> u64 {
+        self.coded().map_or(0, |coded| coded.volume.log_len())
+    }
+
     /// How many written bytes are in memory only.
     pub(crate) fn unsaved_bytes(&self) -> u64 {
         self.coded().map_or(0, |coded| coded.unsaved_bytes())

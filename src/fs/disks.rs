@@ -3,26 +3,27 @@
 use std::collections::{HashMap, HashSet};
 use std::fs::File;
 use std::os::fd::AsFd;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use rustix::fs::{FileType, Mode, OFlags, Stat};
+use rustix::fs::{FileType, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::inodes::Identity;
-use super::reserve::Reserve;
+use super::space::Space;
 use crate::error::{Error, Result};
-use crate::format::PAGE;
-use crate::sys::{self, Dir, FilesystemKind};
+use crate::sys::{self, Dir};
 
-/// With less free space than this, what `statfs` says is checked by a trial write.
-const LITTLE_SPACE: u64 = 1 << 20;
+/// How many of the files that have lost writes are remembered by name.
+const MAX_LOST: usize = 100;
 
 pub(super) struct Disks {
-    /// An open file on each filesystem, by device number.
-    known: Mutex<HashMap<u64, Arc<File>>>,
-    reserves: Mutex<HashMap<u64, Reserve>>,
+    /// The filesystem of the store's top.
+    pub own: Arc<Space>,
+    /// All of them, by device number.
+    known: Mutex<HashMap<u64, Arc<Space>>>,
     failures: Mutex<Failures>,
     needs_fsyncs: AtomicBool,
 }
@@ -33,20 +34,20 @@ struct Failures {
     files: HashSet<Identity>,
     /// The error of a sync of a whole disk. The kernel reports it only once.
     disk: Option<Errno>,
-    /// Whether a write that a program was told had succeeded has been dropped.
-    lost_writes: bool,
-    /// Like `lost_writes`, but cleared when the loss is reported.
-    lost_lately: bool,
+    /// The first files of which a write that a program was told had succeeded has been dropped.
+    lost: Vec<PathBuf>,
+    /// One of those, until its loss is reported.
+    lost_lately: Option<PathBuf>,
 }
 
 impl Disks {
     pub fn new(root: &Dir) -> Result<Self> {
-        let known = [(sys::stat(root)?.st_dev, Arc::new(root.readable()?.into()))];
+        let own = Arc::new(Space::new(root.readable()?.into())?);
         Ok(Self {
-            known: Mutex::new(known.into()),
-            reserves: Mutex::default(),
+            known: Mutex::new([(sys::stat(root)?.st_dev, own.clone())].into()),
             failures: Mutex::default(),
-            needs_fsyncs: (!FilesystemKind::of(root)?.honours_syncfs()).into(),
+            needs_fsyncs: (!own.kind().honours_syncfs()).into(),
+            own,
         })
     }
 
@@ -56,41 +57,35 @@ impl Disks {
         if (kind.is_dir() || kind.is_file())
             && !self.known.lock().contains_key(&stat.st_dev)
             && let Ok(file) = sys::reopen(root, OFlags::RDONLY)
+            && let Ok(space) = Space::new(file)
         {
-            let is_honoured = FilesystemKind::of(&file).is_ok_and(FilesystemKind::honours_syncfs);
-            self.needs_fsyncs.fetch_or(!is_honoured, Relaxed);
-            self.known.lock().insert(stat.st_dev, Arc::new(file));
+            self.needs_fsyncs.fetch_or(!space.kind().honours_syncfs(), Relaxed);
+            self.known.lock().entry(stat.st_dev).or_insert(space.into());
         }
+    }
+
+    pub fn all(&self) -> Vec<Arc<Space>> {
+        self.known.lock().values().cloned().collect()
+    }
+
+    /// The filesystem with this device number. A btrfs subvolume has a number of its own, and is no mount.
+    pub fn of(&self, device: u64) -> Arc<Space> {
+        self.known.lock().get(&device).unwrap_or(&self.own).clone()
+    }
+
+    /// How many unwritten bytes the daemon may hold for the filesystems on which space is ample.
+    pub fn daemon_share(&self) -> Option<u64> {
+        self.known.lock().values().filter_map(|space| space.daemon_share()).min()
+    }
+
+    /// The most that the kernel should hold, for space to be ample on as many filesystems as it can be.
+    pub fn kernel_share(&self) -> Option<u64> {
+        self.all().iter().filter_map(|space| space.kernel_share()).min()
     }
 
     /// Whether some filesystem ignores `syncfs`, so that each changed file and directory needs an fsync.
     pub fn needs_fsyncs(&self) -> bool {
         self.needs_fsyncs.load(Relaxed)
-    }
-
-    /// Fills the reserves, or gives them up if the store is read-only or closed.
-    pub fn keep_reserves(&self, is_writable: bool) {
-        let (known, mut reserves) = (self.known.lock().clone(), self.reserves.lock());
-        reserves.retain(|_, _| is_writable);
-        for (device, top) in known.into_iter().filter(|_| is_writable) {
-            if !reserves.contains_key(&device) {
-                reserves.extend(Reserve::on(&top).map(|reserve| (device, reserve)));
-            }
-        }
-        reserves.values().for_each(Reserve::fill);
-    }
-
-    /// Runs `free`, which is to free space. If the disk is too full, releases the reserves and retries.
-    pub fn freeing<T>(&self, mut free: impl FnMut() -> Result<T>) -> Result<T> {
-        match free() {
-            Err(error) if error.is_disk_full() && !self.reserves.lock().is_empty() => {
-                self.reserves.lock().values().for_each(Reserve::release);
-                let result = free();
-                self.keep_reserves(true);
-                result
-            }
-            other => other,
-        }
     }
 
     /// Syncs every filesystem. Keeps failing once any sync has failed, of a disk or of a file.
@@ -101,9 +96,8 @@ impl Disks {
 
     /// Like [`Self::sync`], but ignores failed syncs of single files.
     pub fn sync_filesystems(&self) -> Result<()> {
-        let known: Vec<_> = self.known.lock().values().cloned().collect();
-        let failed =
-            known.iter().map(rustix::fs::syncfs).fold(Ok(()), std::result::Result::and).err();
+        let synced = self.all().into_iter().map(|space| sys::sync_filesystem(&space.top));
+        let failed = synced.fold(Ok(()), std::result::Result::and).err();
         let mut failures = self.failures.lock();
         failures.disk = failures.disk.or(failed);
         failures.disk.map_or(Ok(()), |errno| Err(errno.into()))
@@ -122,36 +116,30 @@ impl Disks {
         self.failures.lock().files.remove(&file);
     }
 
-    pub fn note_lost_writes(&self) {
+    pub fn note_lost_writes(&self, path: PathBuf) {
         let mut failures = self.failures.lock();
-        (failures.lost_writes, failures.lost_lately) = (true, true);
+        if failures.lost.len() < MAX_LOST && !failures.lost.contains(&path) {
+            failures.lost.push(path.clone());
+        }
+        failures.lost_lately = Some(path);
     }
 
-    /// True once for any loss, as `syncfs` reports an error once.
-    pub fn take_late_loss(&self) -> bool {
-        std::mem::take(&mut self.failures.lock().lost_lately)
+    /// A file that has lost writes since the last call, as `syncfs` reports an error once.
+    pub fn take_late_loss(&self) -> Option<PathBuf> {
+        self.failures.lock().lost_lately.take()
     }
 
-    pub fn has_lost_writes(&self) -> bool {
-        self.failures.lock().lost_writes
+    pub fn forget_lost_writes(&self) {
+        self.failures.lock().lost.clear();
+    }
+
+    /// The first files that have lost writes since the mount, or since they were last forgotten.
+    pub fn lost_writes(&self) -> Vec<PathBuf> {
+        self.failures.lock().lost.clone()
     }
 }
 
 /// The free blocks on the disk of `file`, the reserved ones included.
 pub(super) fn free_blocks(file: &File) -> u64 {
     rustix::fs::fstatvfs(file).map_or(0, |disk| disk.f_bfree)
-}
-
-/// Fails if the disk of `file` is known to have no space at all. `dir` gives a directory on it.
-pub(super) fn check_space(file: &File, dir: impl FnOnce() -> Option<Arc<Dir>>) -> Result<()> {
-    let is_short = rustix::fs::fstatvfs(file)
-        .is_ok_and(|disk| disk.f_blocks > 0 && sys::free_bytes(&disk, false) < LITTLE_SPACE);
-    // Root has a reserve that `statfs` does not give exactly, and btrfs only estimates.
-    let flags = OFlags::WRONLY | OFlags::TMPFILE;
-    let trial =
-        is_short.then(dir).flatten().map(|dir| dir.open_with(".".as_ref(), flags, Mode::empty()));
-    match trial.and_then(|trial| Some(rustix::io::write(trial.ok()?, &[1; PAGE]))) {
-        Some(Err(errno @ (Errno::NOSPC | Errno::DQUOT))) => Err(errno.into()),
-        _ => Ok(()),
-    }
 }

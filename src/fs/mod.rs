@@ -12,16 +12,18 @@ mod freeze;
 mod incidents;
 mod inodes;
 mod kernel;
+mod listener;
 mod node;
 mod node_set;
 mod options;
 mod pack_queue;
 mod requests;
-mod reserve;
 mod rules;
 mod shared;
+mod space;
 #[cfg(test)]
 mod tests;
+mod writers;
 
 use std::sync::Arc;
 
@@ -31,7 +33,8 @@ pub(crate) use control::{Asker, ControlReply, ControlRequest, MountReport, PERMI
 pub(crate) use files::{Handle, Reading};
 use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
-pub(crate) use kernel::{CachedFile, Collected, KernelCache, Probed};
+pub(crate) use kernel::{CachedFile, Collected, KernelCache, Patience, Probed};
+pub(crate) use listener::Hearing;
 pub(crate) use node::{NodeId, ROOT};
 pub(crate) use options::{Atime, MountMode, Options};
 pub(crate) use requests::cached_listings::ListingCache;
@@ -85,7 +88,7 @@ impl Filesystem {
         let limit = sys::descriptor_limit();
         let share = (limit.saturating_sub(RESERVED_DESCRIPTORS) / 4).clamp(4, 1024) as usize;
         let shared = Arc::new(Shared::new(root, options, incidents, share)?);
-        shared.disks.keep_reserves(!shared.mode().read_only);
+        shared.release_reserves(!shared.mode().read_only);
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
         let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
         let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));
@@ -118,6 +121,9 @@ impl Filesystem {
             match job {
                 Job::Tick => fs.janitor.tick(),
                 Job::Checkpoint => fs.janitor.checkpoint(),
+                Job::StoreBacklog => fs.janitor.syncer.in_turn(|| ()),
+                Job::Rest => fs.janitor.rest(),
+                Job::Pause => fs.janitor.use_pause(),
                 Job::Clean(id) => fs.janitor.clean(id),
                 Job::Sweep => fs.janitor.sweep(),
                 Job::Pack => fs.janitor.packer.do_queued(),
@@ -128,6 +134,15 @@ impl Filesystem {
 
     pub fn spawn(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {
         self.shared.scheduler.spawn(Task(lane, Box::new(work)));
+    }
+
+    /// Runs `reply` once the store is synced, for a sync of the mount that the hidden file has caught.
+    pub fn hear_sync(self: &Arc<Self>, reply: impl FnOnce() + Send + 'static) {
+        let hear = |fs: &Self| {
+            fs.janitor.hear_sync();
+            Ok(())
+        };
+        self.serve(Effect::None.at_once().in_lane(Some(Lane::Resumed)), hear, |_| reply());
     }
 
     pub fn has_coarse_times(&self) -> bool {

@@ -11,13 +11,15 @@ use super::disks::Disks;
 use super::freeze::Freeze;
 use super::inodes::Inodes;
 use super::kernel::Kernel;
+use super::listener::Listener;
 use super::node_set::NodeSet;
 use super::pack_queue::PackQueue;
 use super::rules::Rules;
+use super::writers::Writers;
 use super::{Atime, Incidents, MountMode, NodeId, Options};
 use crate::error::{Error, Result};
 use crate::sys::lock_order::{self, Rank};
-use crate::sys::{self, Dir};
+use crate::sys::{self, Dir, Spending};
 
 const TICK: Duration = Duration::from_millis(250);
 
@@ -25,6 +27,8 @@ pub(super) struct Shared {
     pub options: Options,
     pub inodes: Arc<Inodes>,
     pub disks: Disks,
+    pub writers: Writers,
+    pub listener: Listener,
     pub scheduler: Arc<Scheduler>,
     /// The new files that a power cut may tear, as their marks say.
     pub unsynced: NodeSet,
@@ -60,6 +64,8 @@ impl Shared {
             rules: Rules::new(inodes.clone(), &options),
             unsynced: NodeSet::new(inodes.clone()),
             kernel: Kernel::default(),
+            writers: Writers::default(),
+            listener: Listener::default(),
             freeze: Freeze::new(scheduler.clone(), options.clock.clone()),
             changed: NodeSet::new(inodes.clone()),
             pack_queue: PackQueue::new(inodes.clone(), scheduler.clone(), &options),
@@ -87,6 +93,20 @@ impl Shared {
         if self.disks.needs_fsyncs() {
             self.changed.add(id);
         }
+    }
+
+    /// Keeps this thread to the share of the disk that user `uid` has. A file server would take the uid
+    /// for that of another client, and does the counting itself.
+    pub fn spending(&self, uid: u32) -> Spending {
+        Spending::like(if self.disks.own.kind().is_local() { uid } else { 0 })
+    }
+
+    /// Gives up the reserves, unless a file is open for writing.
+    pub fn release_reserves(&self, is_writable: bool) {
+        self.disks
+            .all()
+            .iter()
+            .for_each(|space| space.rest(is_writable, || self.writers.is_empty()));
     }
 
     /// Whether a program's read moves the access time in the store.

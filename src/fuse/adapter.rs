@@ -7,16 +7,17 @@ use std::path::Path;
 use std::time::{Duration, SystemTime};
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Generation, INodeNo, InitFlags,
-    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
-    ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek,
-    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask,
-    TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr,
+    ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl,
+    ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr,
+    StatxMask, TimeOrNow, WriteFlags,
 };
 use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 
 use super::dispatch::{Adapter, within};
 use super::replies::{answer, reply_attributes, reply_empty, reply_xattr};
+use super::sentinel::Sentinels;
 use super::translate::{self, caller, handle, new_node};
 use super::{chattr, control};
 use crate::error::Error;
@@ -62,7 +63,7 @@ impl fuser::Filesystem for Adapter {
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         // The kernel looks up "." and ".." when it resolves a file handle.
         if name == "." {
             let how = Effect::None.at_once().in_lane(Some(Lane::Control));
@@ -73,6 +74,9 @@ impl fuser::Filesystem for Adapter {
             );
         }
         let _slot = self.slot();
+        if self.sentinels.asks(request) {
+            return reply.entry(&Duration::ZERO, &self.sentinels.make(), Generation(0));
+        }
         if name == ".." {
             return self.caching.entry(reply, self.call(|fs| fs.export.parent_of(parent.0)));
         }
@@ -95,6 +99,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
+        if self.sentinels.includes(ino) {
+            return self.describe_sentinel(ino, reply);
+        }
         let (handle, caller) = (fh.map(|fh| handle(ino, fh)), caller(request));
         let how = match handle.filter(|handle| handle.writer) {
             Some(writer) => {
@@ -103,7 +110,12 @@ impl fuser::Filesystem for Adapter {
             None => Effect::None.at_once(),
         };
         let get = move |fs: &Filesystem| fs.metadata.getattr(ino.0, handle, caller);
-        self.serve(how, get, |_, found| reply_attributes(reply, found));
+        let writing = handle.filter(|handle| handle.writer).map(|_| self.fs.clone());
+        self.serve(how, get, move |_, found| {
+            reply_attributes(reply, found);
+            // A call that was let pass as a read must not let the next write in.
+            writing.inspect(|fs| fs.files.bar_if_refusing(ino.0));
+        });
     }
 
     /// The kernel sends this request only for a program that asks for the birth time.
@@ -147,6 +159,14 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
+        if self.sentinels.has_caught(ino, mtime) {
+            let _slot = self.slot();
+            return self
+                .fs
+                .hear_sync(move || reply.attr(&Duration::ZERO, &Sentinels::attributes(ino)));
+        } else if self.sentinels.includes(ino) {
+            return self.describe_sentinel(ino, reply);
+        }
         let (accessed, modified, caller) =
             (atime.map(translate::time), mtime.map(translate::time), caller(request));
         let changes =
@@ -156,7 +176,7 @@ impl fuser::Filesystem for Adapter {
             false => Effect::Change.on(ino.0),
         };
         let set = move |fs: &Filesystem| fs.metadata.setattr(ino.0, caller, changes);
-        self.serve(how, set, |_, found| reply_attributes(reply, found));
+        self.serve(how.paid_by(caller), set, |_, found| reply_attributes(reply, found));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -260,7 +280,11 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let (handle, pid) = (translate::new_handle(ino.0, flags), request.pid());
+        if self.sentinels.includes(ino) {
+            let _slot = self.slot();
+            return reply.opened(self.sentinels.open(ino, flags.0), FopenFlags::empty());
+        }
+        let (handle, caller) = (translate::new_handle(ino.0, flags), caller(request));
         let how = match (handle.writer, handle.reader) {
             (false, _) => Effect::None.at_once(),
             // A database is opened read-write even just to be read.
@@ -268,8 +292,8 @@ impl fuser::Filesystem for Adapter {
             (true, false) => Effect::Change.on(ino.0),
         };
         let reading = translate::reading(flags);
-        let open = move |fs: &Filesystem| fs.files.open(handle, pid, reading);
-        self.serve(how, open, move |caching, opened| {
+        let open = move |fs: &Filesystem| fs.files.open(handle, caller, reading);
+        self.serve(how.paid_by(caller), open, move |caching, opened| {
             answer!(reply, opened, |keeps_pages| reply
                 .opened(translate::file_handle(handle), caching.open_flags(handle, keeps_pages)));
         });
@@ -288,13 +312,14 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let (name, node) = (name.to_owned(), new_node(request, mode, umask));
-        let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node);
+        let reader = translate::reads(flags);
+        let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node, reader);
         self.on_names(request, within(parent), make, move |caching, made| match made {
             // The name appeared behind the kernel's back. ESTALE makes it look up again, and check access.
             Err(error) if error.is(rustix::io::Errno::EXIST) && flags & libc::O_EXCL == 0 => {
                 reply.error(Errno::ESTALE)
             }
-            made => caching.created(reply, flags, made),
+            made => caching.created(reply, reader, made),
         });
     }
 
@@ -309,10 +334,21 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let node = new_node(request, mode, umask);
-        let make = move |fs: &Filesystem| fs.names.create(parent.0, None, node);
+        if self.sentinels.asks(request) {
+            let (_slot, made) = (self.slot(), self.sentinels.make());
+            let handle = self.sentinels.open(made.ino, flags);
+            return reply.created(
+                &Duration::ZERO,
+                &made,
+                Generation(0),
+                handle,
+                FopenFlags::empty(),
+            );
+        }
+        let (node, reader) = (new_node(request, mode, umask), translate::reads(flags));
+        let make = move |fs: &Filesystem| fs.names.create(parent.0, None, node, reader);
         self.on_names(request, (None, Effect::Change.at_once()), make, move |caching, made| {
-            caching.created(reply, flags, made)
+            caching.created(reply, reader, made)
         });
     }
 
@@ -358,19 +394,26 @@ impl fuser::Filesystem for Adapter {
         let mode =
             if how.contains(WriteFlags::FUSE_WRITE_CACHE) { WriteMode::Deferred } else { direct };
         let is_direct = matches!(mode, WriteMode::Direct { .. });
-        let how = if is_direct { Effect::Change.on(ino.0) } else { Effect::Writes.at_once() };
         let respond = |written: Result<usize, Error>| {
             answer!(reply, written, |count| reply.written(count as u32))
+        };
+        if self.sentinels.includes(ino) {
+            return respond(is_direct.then_some(data.len()).ok_or(rustix::io::Errno::IO.into()));
+        }
+        let how = match is_direct {
+            true => Effect::Change.on(ino.0).paid_by(caller(request)),
+            false => Effect::Writes.at_once(),
         };
         // The bytes are copied only if the request has to wait.
         let is_free = !(is_direct && self.fs.files.is_being_rewritten(ino.0));
         match is_free
-            .then(|| self.fs.attempt(how.effect, |fs| fs.data.write(ino.0, offset, data, mode)))
+            .then(|| self.fs.attempt_as(how, |fs| fs.data.write(ino.0, offset, data, mode)))
         {
             Some(Err(Error::Frozen)) | None => {
                 let data = data.to_vec();
                 self.fs.serve(how, move |fs| fs.data.write(ino.0, offset, &data, mode), respond)
             }
+            Some(written) if is_direct => self.fs.acknowledge(move || respond(written)),
             Some(written) => respond(written),
         }
     }
@@ -513,7 +556,7 @@ impl fuser::Filesystem for Adapter {
         }
         let (name, value, caller) = (name.to_owned(), value.to_vec(), caller(request));
         let set = move |fs: &Filesystem| fs.xattrs.set(ino.0, caller, &name, &value, flags);
-        self.serve(Effect::Change.on(ino.0), set, |_, set| reply_empty(reply, set));
+        self.serve(Effect::Change.on(ino.0).paid_by(caller), set, |_, set| reply_empty(reply, set));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, size: u32, reply: ReplyXattr) {
@@ -588,7 +631,9 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (mode, caller) = (FallocateFlags::from_bits_retain(mode as u32), caller(request));
         let allocate = move |fs: &Filesystem| fs.data.fallocate(ino.0, caller, offset, len, mode);
-        self.serve(Effect::Change.on(ino.0), allocate, |_, done| reply_empty(reply, done));
+        self.serve(Effect::Change.on(ino.0).paid_by(caller), allocate, |_, done| {
+            reply_empty(reply, done)
+        });
     }
 
     fn lseek(
@@ -629,7 +674,7 @@ impl fuser::Filesystem for Adapter {
             ((source.0, source_offset), (target.0, target_offset), caller(request));
         let copy =
             move |fs: &Filesystem| fs.data.copy_range(from, to, len.min(u32::MAX.into()), caller);
-        self.serve(Effect::Change.on(target.0), copy, |_, copied| {
+        self.serve(Effect::Change.on(target.0).paid_by(caller), copy, |_, copied| {
             answer!(reply, copied, |count| reply.written(count as u32))
         });
     }

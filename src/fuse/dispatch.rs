@@ -1,12 +1,15 @@
 //! Handing a request to the filesystem, and its result to the reply.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use fuser::{INodeNo, Request};
+use fuser::{INodeNo, ReplyAttr, Request};
 
 use super::control::ReplyBuffer;
 use super::pacer::{Pacer, Slot};
 use super::replies::Caching;
+use super::sentinel::Sentinels;
+use super::translate::caller;
 use crate::error::{Error, Result};
 use crate::fs::{Effect, Filesystem, Serving};
 
@@ -14,6 +17,7 @@ pub(super) struct Adapter {
     pub fs: Arc<Filesystem>,
     pub pacer: Arc<Pacer>,
     pub replies: Arc<ReplyBuffer>,
+    pub sentinels: Arc<Sentinels>,
     pub threads: usize,
     pub caching: Caching,
 }
@@ -21,12 +25,24 @@ pub(super) struct Adapter {
 impl Adapter {
     pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), threads, caching }
+        Self {
+            fs,
+            pacer,
+            replies: Arc::new(ReplyBuffer::new()),
+            sentinels: Arc::default(),
+            threads,
+            caching,
+        }
     }
 
     /// Every handler takes a slot. Dropping it after the reply may park the thread or make it poll.
     pub fn slot(&self) -> Slot<'_> {
         self.pacer.begin(false)
+    }
+
+    pub fn describe_sentinel(&self, node: INodeNo, reply: ReplyAttr) {
+        let _slot = self.slot();
+        reply.attr(&Duration::ZERO, &Sentinels::attributes(node));
     }
 
     /// For a request that changes nothing and waits for nothing.
@@ -35,7 +51,7 @@ impl Adapter {
     }
 
     /// A whole handler, for a request that may have to wait.
-    pub fn serve<T: 'static>(
+    pub fn serve<T: Send + 'static>(
         &self,
         how: Serving,
         call: impl FnMut(&Filesystem) -> Result<T> + Send + 'static,
@@ -47,7 +63,7 @@ impl Adapter {
 
     /// Like [`Self::serve`], for a change to the names in a directory. `dir` is `Some` if the kernel would
     /// retry the call after ESTALE.
-    pub fn on_names<T: 'static>(
+    pub fn on_names<T: Send + 'static>(
         &self,
         request: &Request,
         (dir, how): (Option<INodeNo>, Serving),
@@ -58,7 +74,7 @@ impl Adapter {
             let _slot = self.slot();
             return reply(self.caching, Err(Error::Stale));
         }
-        self.serve(how, change, reply);
+        self.serve(how.paid_by(caller(request)), change, reply);
     }
 }
 

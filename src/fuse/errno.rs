@@ -25,7 +25,7 @@ impl Error {
             Self::Busy(_) => libc::EBUSY,
             Self::Denied(_) => libc::EACCES,
             Self::Stale => libc::ESTALE,
-            Self::Frozen => libc::EAGAIN,
+            Self::Frozen | Self::Backlog => libc::EAGAIN,
             Self::Cancelled => libc::ECANCELED,
         }
     }

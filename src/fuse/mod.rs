@@ -10,6 +10,8 @@ mod helper;
 mod kernel;
 mod pacer;
 mod replies;
+mod sentinel;
+mod sync_mount;
 mod translate;
 
 use std::io;
@@ -26,7 +28,7 @@ pub(crate) use device::{find_fusermount, unmount};
 pub(crate) use helper::run_if_helper;
 
 use self::dispatch::Adapter;
-use self::helper::{HelperTask, MountAddress};
+use self::helper::{Helper, MountAddress, Task};
 use self::kernel::Kernel;
 use self::pacer::Pacer;
 use crate::budget;
@@ -80,7 +82,11 @@ impl MountFlags {
 
     /// Applies these flags to the mount at `mountpoint`. Only root can.
     pub fn remount(&self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
-        let bits = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
+        let mut bits: Flags = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
+        bits.set(
+            Flags::LAZYTIME,
+            live_mount_at(mountpoint).is_some_and(|mount| mount.has_lazy_times),
+        );
         rustix::mount::mount_remount(mountpoint, bits, "")
     }
 }
@@ -108,7 +114,14 @@ impl Mount {
         flags: &MountFlags,
         prepare: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Self> {
-        let generic = flags.for_kernel(fs.options().mode);
+        let mut generic = flags.for_kernel(fs.options().mode);
+        let hears_sync = sync_mount::start(fs.clone())
+            .inspect_err(|error| log::debug!("`sync` gets no mount of its own: {error}"));
+        // Without `lazytime`, the kernel's write-back of a large file sends the sentinel's time too, and costs
+        // a checkpoint. With it, a `sync` that does not wait for the mount leaves the sentinel alone.
+        if hears_sync.is_ok() || !sys::kernel_waits_for_writes() {
+            generic.push((None, Flags::LAZYTIME));
+        }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let threads = budget::request_threads().ok_or_else(|| {
             io::Error::other("out of address space: raise `ulimit -v` to 350 MB or more")
@@ -118,6 +131,7 @@ impl Mount {
         // With one core, polling would only keep the program from sending its next request.
         let pacer = Arc::new(Pacer::new(threads, flags.polling && cores > 1)?);
         let adapter = Adapter::new(fs.clone(), pacer.clone(), threads);
+        let sentinels = adapter.sentinels.clone();
         let users = if flags.filters_users() { SessionACL::RootAndOwner } else { SessionACL::All };
 
         let connection = device::mount(store, mountpoint, &generic, &flags.for_fuse())?;
@@ -128,7 +142,12 @@ impl Mount {
             prepare()?;
             let session = Session::from_fd(adapter, connection, users, config)?;
             fs.connect(
-                Box::new(Kernel { notifier: session.notifier(), mount: address }),
+                Box::new(Kernel {
+                    notifier: session.notifier(),
+                    mount: address,
+                    sentinels,
+                    idle: None.into(),
+                }),
                 own.device,
             );
             let watched = session.as_fd().try_clone_to_owned()?;
@@ -156,7 +175,7 @@ impl Mount {
 impl Stopper {
     /// Takes the mount out of the tree. Files that are open go on being served.
     pub fn detach(&self) -> io::Result<()> {
-        HelperTask::Detach.send(&self.address, None)
+        Helper::start(self.address)?.ask(&Task::Detach, None)
     }
 
     /// Refuses all further requests, if nothing is open and no request has come for `quiet`. A working

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use fuser::{
-    Errno, FopenFlags, Generation, InitFlags, OpenFlags, ReplyAttr, ReplyCreate, ReplyEmpty,
-    ReplyEntry, ReplyXattr,
+    Errno, FopenFlags, Generation, InitFlags, ReplyAttr, ReplyCreate, ReplyEmpty, ReplyEntry,
+    ReplyXattr,
 };
 
 use super::translate;
@@ -77,18 +77,13 @@ impl Caching {
         ));
     }
 
-    pub fn created(self, reply: ReplyCreate, flags: i32, result: Result<Attributes>) {
+    pub fn created(self, reply: ReplyCreate, reader: bool, result: Result<Attributes>) {
         answer!(reply, result, |found| reply.created(
             &self.entry_lifetime(&found),
             &translate::entry(&found),
             Generation(found.generation.into()),
-            // The handle of a new file counts as a writer's, whatever access was asked for.
-            translate::file_handle(Handle {
-                writer: true,
-                appends: false,
-                ..translate::new_handle(found.id, OpenFlags(flags))
-            }),
-            self.open_flags(Handle::writer(found.id), true)
+            translate::file_handle(Handle::of_new_file(found.id, reader)),
+            self.open_flags(Handle::of_new_file(found.id, reader), true)
         ));
     }
 }

@@ -38,6 +38,10 @@ pub(super) fn new_handle(id: u64, flags: OpenFlags) -> Handle {
     }
 }
 
+pub(super) fn reads(flags: i32) -> bool {
+    OpenFlags(flags).acc_mode() != OpenAccMode::O_WRONLY
+}
+
 pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
     Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0, appends: fh.0 & 4 != 0 }
 }

@@ -123,6 +123,10 @@ impl Log {
         !sealed && held + writes <= MAX_WRITES && len + more <= limit.min(MAX_LEN)
     }
 
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
     pub fn end(&self) -> u64 {
         self.start + self.len
     }

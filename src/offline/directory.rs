@@ -176,7 +176,7 @@ struct Unsynced {
 impl Unsynced {
     fn sync(self) -> Result<()> {
         match self.dir {
-            Some(dir) if self.is_whole_disk => rustix::fs::syncfs(dir)?,
+            Some(dir) if self.is_whole_disk => sys::sync_filesystem(dir)?,
             Some(dir) => rustix::fs::fsync(dir)?,
             None => rustix::fs::sync(),
         }

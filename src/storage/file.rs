@@ -12,6 +12,7 @@ use std::{fmt, io};
 use rustix::fs::{Advice, FallocateFlags, OFlags, SeekFrom, Stat, Timestamps};
 use rustix::io::Errno;
 
+use super::overdraft::covering;
 use super::request_cache::RequestCache;
 use super::scattered::ScatteredReads;
 use super::{Inode, InodeStat, Siblings, Storage, barrier};
@@ -122,11 +123,11 @@ impl FileStorage {
         result
     }
 
-    fn insisting<T>(&self, change: impl FnMut() -> Result<T, Errno>) -> Result<T, Errno> {
-        self.changing(identity, || sys::past_append_only(&self.file, change))
+    fn insisting<T>(&self, mut change: impl FnMut() -> Result<T, Errno>) -> io::Result<T> {
+        self.changing(identity, || covering(0, || sys::past_append_only(&self.file, &mut change)))
     }
 
-    fn punch(&self, offset: u64, len: u64) -> Result<(), Errno> {
+    fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
         let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
         self.insisting(|| rustix::fs::fallocate(&self.file, punch, offset, len))
     }
@@ -147,7 +148,8 @@ impl Storage for FileStorage {
         WRITTEN.fetch_add(data.len() as u64, Relaxed);
         let len =
             |old: u64| if data.is_empty() { old } else { old.max(offset + data.len() as u64) };
-        let write = || self.changing(len, || self.file.write_all_at(data, offset));
+        let write_all = || self.file.write_all_at(data, offset);
+        let write = || self.changing(len, || covering(data.len() as u64, write_all));
         if offset == 0 { self.counted(write) } else { write() }
     }
 
@@ -157,7 +159,7 @@ impl Storage for FileStorage {
 
     fn set_len(&self, len: u64) -> io::Result<()> {
         let cut = || rustix::io::retry_on_intr(|| rustix::fs::ftruncate(&self.file, len));
-        Ok(self.counted(|| self.changing(|_| len, || self.insisting(cut)))?)
+        self.counted(|| self.changing(|_| len, || self.insisting(cut)))
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -185,13 +187,15 @@ impl Storage for FileStorage {
             return Ok(());
         }
         match self.punch(offset, len) {
-            Err(Errno::OPNOTSUPP) => super::write_zeros(self, offset, len),
-            other => Ok(other?),
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::OPNOTSUPP) => {
+                super::write_zeros(self, offset, len)
+            }
+            other => other,
         }
     }
 
     fn free(&self, offset: u64, len: u64) -> io::Result<()> {
-        Ok(self.punch(offset, len)?)
+        self.punch(offset, len)
     }
 
     fn punched(&self) -> io::Result<u64> {
@@ -280,7 +284,7 @@ impl Inode for FileStorage {
     }
 
     fn set_xattr(&self, name: &str, value: Option<&[u8]>) -> io::Result<()> {
-        self.changing(identity, || self.file.set_xattr(name, value))
+        self.changing(identity, || covering(0, || self.file.set_xattr(name, value)))
     }
 
     fn xattr_count(&self) -> io::Result<usize> {

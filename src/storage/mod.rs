@@ -7,6 +7,7 @@ mod gaps;
 pub(crate) mod injected;
 mod inode;
 mod memory;
+mod overdraft;
 mod request_cache;
 mod scattered;
 
@@ -21,6 +22,7 @@ pub(crate) use file::{MARK_XATTR, bytes_written};
 pub(crate) use gaps::Gapped;
 pub use inode::{Inode, InodeStat};
 pub use memory::MemoryStorage;
+pub(crate) use overdraft::Overdraft;
 
 /// A growable array of bytes.
 ///

@@ -9,15 +9,23 @@ use rustix::thread::CapabilitiesSecureBits;
 
 use super::ffi;
 
-const READS: [libc::c_long; 5] =
-    [libc::SYS_read, libc::SYS_pread64, libc::SYS_readv, libc::SYS_preadv, libc::SYS_preadv2];
-const WRITES: [libc::c_long; 5] =
-    [libc::SYS_write, libc::SYS_pwrite64, libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2];
+const READS: [libc::c_long; 6] = [
+    libc::SYS_lseek,
+    libc::SYS_read,
+    libc::SYS_pread64,
+    libc::SYS_readv,
+    libc::SYS_preadv,
+    libc::SYS_preadv2,
+];
+const VECTORED_WRITES: [libc::c_long; 3] =
+    [libc::SYS_writev, libc::SYS_pwritev, libc::SYS_pwritev2];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Activity {
+    /// A read or a seek.
     Reading,
-    Writing,
+    /// With the number of bytes, if the call gives it.
+    Writing(Option<u64>),
     Other,
 }
 
@@ -53,17 +61,17 @@ thread_local! {
 }
 
 /// Puts this thread's ids back, also after a panic.
-struct Impersonation;
+struct Impersonation(u32);
 
 impl Impersonation {
-    fn begin() -> Self {
-        Self
+    fn begin(uid: u32) -> Self {
+        Self(ffi::swap_filesystem_uid(uid))
     }
 }
 
 impl Drop for Impersonation {
     fn drop(&mut self) {
-        OWN_IDS.with(|&(uid, gid)| ffi::set_filesystem_ids(uid, gid));
+        OWN_IDS.with(|&(_, gid)| ffi::set_filesystem_ids(self.0, gid));
     }
 }
 
@@ -95,7 +103,8 @@ impl Caller {
             }
         }
         let Self { uid, gid, .. } = self;
-        let impersonation = ((uid, gid) != OWN_IDS.with(|&ids| ids)).then(Impersonation::begin);
+        let impersonation =
+            ((uid, gid) != OWN_IDS.with(|&ids| ids)).then(|| Impersonation::begin(uid));
         if impersonation.is_some() && !ffi::set_filesystem_ids(uid, gid) {
             log::warn!(
                 "user {uid} of group {gid} cannot make files: the daemon lacks CAP_SETUID or CAP_SETGID"
@@ -125,8 +134,13 @@ impl Caller {
     pub fn activity(self, ino: u64) -> Option<Activity> {
         let (number, arguments) = self.system_call()?;
         let target = match number {
+            // A kernel thread, such as a loop device's, shows nothing but zeros.
+            _ if arguments.iter().all(|&argument| argument == 0) => return None,
             _ if READS.contains(&number) => return Some(Activity::Reading),
-            _ if WRITES.contains(&number) => return Some(Activity::Writing),
+            _ if VECTORED_WRITES.contains(&number) => return Some(Activity::Writing(None)),
+            libc::SYS_write | libc::SYS_pwrite64 => {
+                return Some(Activity::Writing(arguments.get(2).copied()));
+            }
             libc::SYS_sendfile => arguments.first()?,
             libc::SYS_splice | libc::SYS_copy_file_range => arguments.get(2)?,
             libc::SYS_io_submit | libc::SYS_io_uring_enter => return None,
@@ -134,7 +148,11 @@ impl Caller {
         };
         let about = std::fs::read_to_string(format!("/proc/{}/fdinfo/{target}", self.pid)).ok()?;
         let found = about.lines().find_map(|line| line.strip_prefix("ino:"))?;
-        Some(if found.trim().parse() == Ok(ino) { Activity::Writing } else { Activity::Reading })
+        Some(if found.trim().parse() == Ok(ino) {
+            Activity::Writing(None)
+        } else {
+            Activity::Reading
+        })
     }
 
     /// The caller's niceness, or 0 if it cannot be read.

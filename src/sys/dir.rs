@@ -104,7 +104,7 @@ impl Dir {
     /// Syncs its whole filesystem.
     pub fn sync_disk(&self) -> Result<()> {
         match self.readable() {
-            Ok(dir) => rustix::fs::syncfs(dir)?,
+            Ok(dir) => super::sync_filesystem(dir)?,
             Err(_) => rustix::fs::sync(),
         }
         Ok(())

@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::ffi::{CString, OsStr};
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
@@ -38,6 +39,23 @@ pub(super) fn set_filesystem_ids(uid: u32, gid: u32) -> bool {
         libc::setfsuid(uid);
         // These calls report no errors. Given an invalid id, they return the current one.
         (libc::setfsuid(u32::MAX) as u32, libc::setfsgid(u32::MAX) as u32) == (uid, gid)
+    }
+}
+
+/// Sets the filesystem uid of this thread only, and returns the one that it had.
+pub(super) fn swap_filesystem_uid(uid: u32) -> u32 {
+    // SAFETY: the call takes a plain integer.
+    unsafe { libc::setfsuid(uid) as u32 }
+}
+
+/// The quota of user (`kind` 0) or group (`kind` 1) `id`, on the filesystem of `fd`. It takes Linux 5.14.
+pub(super) fn quota(fd: impl AsFd, kind: libc::c_int, id: u32) -> io::Result<libc::dqblk> {
+    let (fd, command) = (fd.as_fd().as_raw_fd(), libc::QCMD(libc::Q_GETQUOTA, kind));
+    // SAFETY: `dqblk` consists of integers, for which zero is valid, and Q_GETQUOTA fills in one.
+    unsafe {
+        let mut quota: libc::dqblk = std::mem::zeroed();
+        checked(libc::syscall(libc::SYS_quotactl_fd, fd, command, id, &raw mut quota) as _)?;
+        Ok(quota)
     }
 }
 
@@ -173,6 +191,38 @@ pub(crate) fn inherited(number: libc::c_int) -> io::Result<OwnedFd> {
 pub(super) fn unshare_filesystem_context() -> io::Result<()> {
     // SAFETY: CLONE_FS covers the umask, root and working directory. Descriptors stay shared.
     checked(unsafe { libc::unshare(libc::CLONE_FS) }).map(drop)
+}
+
+/// Moves this process, which has one thread, to a user namespace and a copy of its mount namespace.
+pub(crate) fn unshare_mounts() -> io::Result<()> {
+    // SAFETY: neither flag affects memory or descriptors.
+    checked(unsafe { libc::unshare(libc::CLONE_NEWUSER | libc::CLONE_NEWNS) }).map(drop)
+}
+
+/// Puts `image` behind a free loop device, until the last user of that has gone. Returns the open device.
+pub(crate) fn attach_loop_device(image: impl AsFd) -> io::Result<File> {
+    use linux_raw_sys::loop_device::{
+        LO_FLAGS_AUTOCLEAR, LOOP_CONFIGURE, LOOP_CTL_GET_FREE, loop_config,
+    };
+    let control = File::open("/dev/loop-control")?;
+    // SAFETY: `loop_config` consists of integers, for which zero is valid.
+    let mut config: loop_config = unsafe { std::mem::zeroed() };
+    (config.fd, config.info.lo_flags) = (image.as_fd().as_raw_fd() as _, LO_FLAGS_AUTOCLEAR as _);
+    let attach = || {
+        // SAFETY: the call takes no argument.
+        let number = checked(unsafe { libc::ioctl(control.as_raw_fd(), LOOP_CTL_GET_FREE as _) })?;
+        let device = File::options().read(true).write(true).open(format!("/dev/loop{number}"))?;
+        // SAFETY: the call reads one `loop_config`.
+        checked(unsafe {
+            libc::ioctl(device.as_raw_fd(), LOOP_CONFIGURE as _, &raw const config)
+        })?;
+        Ok(device)
+    };
+    // Another program may take the free device first.
+    let is_taken = |attached: &io::Result<File>| {
+        attached.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
+    };
+    (0..100).map(|_| attach()).find(|it| !is_taken(it)).unwrap_or_else(attach)
 }
 
 /// Limits malloc to `count` arenas. With an arena each, every thread that has once served a large commit

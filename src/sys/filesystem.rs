@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::fd::AsFd;
 
 use rustix::fs::{AtFlags, Stat, StatVfs, StatxFlags};
-use rustix::io::Result;
+use rustix::io::{Errno, Result};
 
 use super::ffi;
 use super::location::Location;
@@ -81,6 +81,15 @@ impl FilesystemKind {
         self.magic == EXT4
     }
 
+    pub(super) fn keeps_blocks_for_root(self) -> bool {
+        [EXT4, F2FS].contains(&self.magic)
+    }
+
+    /// Whether the quota of a file's owner stops root too.
+    pub fn holds_root_to_quotas(self) -> bool {
+        self.magic == XFS
+    }
+
     pub fn needs_space_to_free_space(self) -> bool {
         self.magic == XFS
     }
@@ -121,6 +130,17 @@ pub(crate) fn has_coarse_times(fd: impl AsFd) -> bool {
         [it.stx_atime, it.stx_mtime, it.stx_ctime].iter().all(|time| time.tv_nsec == 0)
             && it.stx_mask & StatxFlags::BTIME.bits() == 0
     })
+}
+
+/// Puts all of the filesystem of `fd` on its disk. ext4 without a journal writes its last metadata after
+/// the cache flush of `syncfs`, so an `fsync` follows, which always flushes.
+pub(crate) fn sync_filesystem(fd: impl AsFd) -> Result<()> {
+    rustix::fs::syncfs(&fd)?;
+    match rustix::fs::fsync(&fd) {
+        // The filesystem is one that cannot be written.
+        Err(Errno::INVAL | Errno::ROFS) => Ok(()),
+        other => other,
+    }
 }
 
 pub(crate) fn is_regular(stat: &Stat) -> bool {

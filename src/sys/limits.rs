@@ -20,7 +20,7 @@ fn cgroups(controller: &str) -> Vec<PathBuf> {
 }
 
 /// `None` if there is no such file, or it says `max`.
-fn number(file: PathBuf) -> Option<u64> {
+pub(super) fn number(file: PathBuf) -> Option<u64> {
     std::fs::read_to_string(file).ok()?.trim().parse().ok()
 }
 
@@ -28,10 +28,14 @@ pub(crate) fn address_space_limit() -> u64 {
     getrlimit(Resource::As).current.unwrap_or(u64::MAX).min(usize::MAX as u64)
 }
 
+pub(super) fn installed_memory() -> u64 {
+    let system = rustix::system::sysinfo();
+    (system.totalram as u128 * u128::from(system.mem_unit)) as u64
+}
+
 /// The machine's memory, or what the cgroup allows if that is less.
 pub(crate) fn memory_limit() -> u64 {
-    let system = rustix::system::sysinfo();
-    let installed = (system.totalram as u128 * u128::from(system.mem_unit)) as u64;
+    let installed = installed_memory();
     let files = |dir: PathBuf| {
         ["memory.max", "memory.high", "memory.limit_in_bytes"].map(|it| dir.join(it))
     };

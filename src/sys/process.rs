@@ -26,11 +26,15 @@ pub(crate) fn reset_priority() {
 
 /// From Linux 6.16 on, a page of a FUSE file counts as written back only once the daemon has taken it.
 pub(crate) fn kernel_waits_for_writes() -> bool {
+    is_kernel_from((6, 16))
+}
+
+pub(crate) fn is_kernel_from(least: (u32, u32)) -> bool {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();
     let mut numbers =
         release.split(|c: char| !c.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
-    numbers.next().zip(numbers.next()).is_some_and(|version: (u32, u32)| version >= (6, 16))
+    numbers.next().zip(numbers.next()).is_some_and(|version| version >= least)
 }
 
 /// Whether SELinux may be labelling files. A container hides /sys/fs/selinux, but not /proc/filesystems.

@@ -92,13 +92,22 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
 
 /// A temporary directory. Its `store` is mounted at its `mnt` on request, and the daemon logs to
 /// its `log`. Dropping it unmounts whatever is mounted in it.
-pub struct Scratch(tempfile::TempDir);
+pub struct Scratch(tempfile::TempDir, File);
 
 impl Scratch {
     pub fn new() -> Self {
         let directory = tempfile::Builder::new().prefix("pleatfs-test-").tempdir().unwrap();
         fs::set_permissions(directory.path(), fs::Permissions::from_mode(0o755)).unwrap();
-        Self(directory)
+        let running = File::open(BINARY).unwrap();
+        running.lock_shared().unwrap();
+        Self(directory, running)
+    }
+
+    /// For a test that affects the whole machine. It waits until no other has a scratch directory.
+    pub fn alone() -> Self {
+        let scratch = Self::new();
+        scratch.1.lock().unwrap();
+        scratch
     }
 
     /// Unpacks an archive of `tests/frozen` into `directory`, with these `options` of tar.

@@ -21,12 +21,12 @@ use crate::commands::in_place::{Clearing, Placement};
 use crate::fs::{Filesystem, Incidents, Options};
 use crate::fuse::{Mount, MountFlags};
 use crate::store::StoreLock;
-use crate::sys::{self, Dir, ffi};
+use crate::sys::{self, Bdi, Dir, ffi};
 
 /// What the daemon sends the command that started it once the mount works. Anything else is an error message.
 const READY: &str = "\0";
 /// With this much read-ahead, the same as btrfs has, a sequential reader keeps several threads decoding.
-const READ_AHEAD_KB: &str = "4096";
+const READ_AHEAD: u64 = 4 << 20;
 
 pub(super) struct Plan {
     /// The store's path, and its top directory.
@@ -108,12 +108,6 @@ fn prepare_process() -> Result<()> {
     crate::parallel::start_workers().context(NO_THREAD)
 }
 
-/// Best effort: only root may raise the read-ahead.
-fn raise_read_ahead(device: u64) {
-    let (major, minor) = (rustix::fs::major(device), rustix::fs::minor(device));
-    _ = std::fs::write(format!("/sys/class/bdi/{major}:{minor}/read_ahead_kb"), READ_AHEAD_KB);
-}
-
 fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     prepare_process()?;
     let supervisor = Supervisor::new(plan.log.clone())?;
@@ -145,7 +139,7 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         }
         None => mount_with(&|| Ok(())),
     }?;
-    raise_read_ahead(mount.device());
+    Bdi::of(mount.device()).set_read_ahead(READ_AHEAD);
     supervisor.run(&fs, mount, || {
         ready()?;
         log::info!("{:?} is mounted at {:?}", plan.store, plan.mountpoint);

@@ -9,7 +9,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::logging::LogFile;
-use crate::fs::{Filesystem, Lane};
+use crate::fs::{Filesystem, Lane, Patience};
 use crate::fuse::{Mount, Stopper};
 
 /// A detached mount with nothing open is served until it has had no request for this long.
@@ -122,7 +122,7 @@ impl Supervisor {
     fn save_and_detach(&self, fs: Arc<Filesystem>, stopper: Stopper) {
         self.spawn(&fs.clone(), move || {
             // What fails here is tried again at the end.
-            _ = fs.janitor.syncer.collect_writes(None);
+            _ = fs.janitor.syncer.collect_writes(Patience::Full(None));
             _ = fs.janitor.syncer.save_and_sync();
             _ = stopper.detach().inspect_err(|error| log::warn!("cannot unmount: {error}"));
             if fs.is_in_use() {
@@ -137,7 +137,7 @@ impl Supervisor {
         let (saved, detaching, closing) = (fs.clone(), stopper.clone(), stopper.clone());
         fs.spawn(Lane::Shutdown, move || _ = detaching.detach());
         self.spawn(fs, move || {
-            _ = saved.janitor.syncer.collect_writes(None);
+            _ = saved.janitor.syncer.collect_writes(Patience::Full(None));
             closing.close();
             Event::Closed(
                 saved

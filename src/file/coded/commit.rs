@@ -54,14 +54,30 @@ impl Coded {
             return Ok(());
         }
         // A file that needs no syncs is as quick to commit as to log, and then needs no folding.
-        if self.volume.is_durable() && !self.writes_through && self.fits_log() {
+        if self.may_log() && self.fits_log() {
             match self.log() {
                 // The data may still fit once it is compressed.
-                Err(error) if error.is_disk_full() => {}
-                other => return other,
+                Err(error) if error.is_disk_full() => self.commit_below(BLOCK_LIMIT),
+                other => other,
             }
+        } else {
+            self.commit_or_log()
         }
-        self.commit_below(BLOCK_LIMIT)
+    }
+
+    fn may_log(&self) -> bool {
+        self.volume.is_durable() && !self.writes_through
+    }
+
+    /// A commit also writes again all that the log holds. On a disk that has no space for that, the
+    /// log grows past its usual limit.
+    fn commit_or_log(&mut self) -> Result<()> {
+        match self.commit_below(BLOCK_LIMIT) {
+            Err(error) if error.is_disk_full() && self.may_log() && self.fits_log_of(u64::MAX) => {
+                self.log()
+            }
+            other => other,
+        }
     }
 
     /// Like [`Self::flush`], for a caller who waits for the disk anyway. A large append then skips
@@ -70,11 +86,7 @@ impl Coded {
         let is_large = self.size.saturating_sub(self.saved_size) >= LARGE_APPEND
             && self.unsaved_bytes() >= LARGE_APPEND;
         // A stream would be coded anew from the start of its stretch.
-        if is_large && !self.capabilities().is_stream {
-            self.commit_below(BLOCK_LIMIT)
-        } else {
-            self.flush()
-        }
+        if is_large && !self.capabilities().is_stream { self.commit_or_log() } else { self.flush() }
     }
 
     /// Folds everything into the layout, and leaves the file with no tail.
@@ -110,12 +122,15 @@ impl Coded {
     }
 
     fn fits_log(&self) -> bool {
+        let most = if self.capabilities().has_pages() { PAGED_LOG_LIMIT } else { u64::MAX };
+        self.fits_log_of((self.saved_size / 2).clamp(MIN_LOG_LIMIT, most))
+    }
+
+    fn fits_log_of(&self, limit: u64) -> bool {
         let writes = self.dirty.unlogged().flat_map(|(_, writes)| writes.unlogged());
         let (count, bytes) =
             writes.fold((0, 0), |(count, bytes), (_, data)| (count + 1, bytes + data.len()));
-        let most = if self.capabilities().has_pages() { PAGED_LOG_LIMIT } else { u64::MAX };
-        !self.has_intent()
-            && self.volume.can_log(count, bytes, (self.saved_size / 2).clamp(MIN_LOG_LIMIT, most))
+        !self.has_intent() && self.volume.can_log(count, bytes, limit)
     }
 
     fn log(&mut self) -> Result<()> {

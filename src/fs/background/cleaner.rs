@@ -65,6 +65,7 @@ impl Cleaner {
         };
         let Some(settings) = open.pending().conversion else { return };
         let observer = cancel::observer(&self.shared, open, urgency);
+        let _spending = self.shared.spending(open.pending().renamer);
         let converted = self.convert_to(open.id, &mut guard, settings, observer);
         let is_put_off = matches!(converted, Err(Error::Frozen | Error::Cancelled));
         open.edit_pending(|pending| {

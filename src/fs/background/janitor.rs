@@ -1,21 +1,22 @@
-//! Timed work for open files: saving their writes, folding their logs, and checkpoints.
+//! Timed work for open files: saving their writes, and folding their logs.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::cancel::Urgency;
+use super::checkpoints::{CHECKPOINT_AFTER, PAUSE};
 use super::cleaner::Cleaner;
 use super::cooler::Cooler;
 use super::packer::Packer;
 use super::scheduler::Job;
-use super::syncing::{Covering, Syncer};
+use super::syncing::Syncer;
 use crate::error::{Error, Result};
 use crate::file::Observer;
 use crate::fs::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
 use crate::fs::freeze::{Stage, is_frozen};
-use crate::fs::{NodeId, Shared};
+use crate::fs::{Hearing, NodeId, Shared};
 use crate::store::{Outcome, Packing};
 
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. A `sync` may
@@ -27,13 +28,12 @@ const SAVE_AFTER: Duration = Duration::from_secs(5);
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
 /// An open file's log is folded after this long. Until then both the old bytes and the new take space.
 const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
-/// How long after a change a checkpoint begins. It should end within the 30 seconds after which
-/// Linux writes back by default.
-const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
+/// The reserve is kept this long after a writer has gone, for the next one.
+pub(in crate::fs) const REST_AFTER: Duration = Duration::from_secs(5);
 
 pub(crate) struct Janitor {
-    shared: Arc<Shared>,
-    files: Arc<OpenFiles>,
+    pub(super) shared: Arc<Shared>,
+    pub(super) files: Arc<OpenFiles>,
     cleaner: Cleaner,
     cooler: Option<Cooler>,
     pub(in crate::fs) packer: Packer,
@@ -90,30 +90,12 @@ impl Janitor {
 
     /// Schedules a checkpoint and a sweep, since something has changed, if only in the kernel's cache.
     pub fn note_change(&self) {
+        if self.shared.listener.note_change() != Hearing::Armed {
+            self.shared.scheduler.schedule(Job::Pause, PAUSE);
+        }
         self.shared.scheduler.schedule(Job::Checkpoint, CHECKPOINT_AFTER);
         if let Some(cooler) = &self.cooler {
             cooler.note_change();
-        }
-    }
-
-    /// Syncs the store. The kernel does not pass `sync` on, so nothing else limits what a power cut loses.
-    pub(in crate::fs) fn checkpoint(&self) {
-        // The thaw schedules the next checkpoint.
-        if !self.shared.freeze.is_thawed() {
-            return;
-        }
-        // A file that is being rewritten must not delay the others, so it is left for the next checkpoint.
-        if self.files.all().any(|open| open.is_being_rewritten()) {
-            self.note_change();
-        }
-        let collected = self.syncer.collect_writes(None);
-        let saved = self.syncer.save(Covering::Free);
-        if let Err(error) = self.syncer.sync_store().and(saved).and(collected) {
-            // A file that refuses writes has already reported that to its writers and in `status`.
-            let is_known = is_frozen(&error)
-                || self.files.all().any(|open| open.refusal().is_some_and(|it| it.is_disk_full()));
-            let level = if is_known { log::Level::Info } else { log::Level::Error };
-            log::log!(level, "not all writes are on the disk: {error}");
         }
     }
 
@@ -192,18 +174,29 @@ impl Janitor {
         self.settle(open);
     }
 
-    /// Leaves every file at rest, and syncs the store. Unsaved writes are no error if a failed
-    /// `close` has already reported them.
-    pub fn settle_and_sync(&self) -> Result<()> {
+    /// Leaves every file at rest.
+    pub(super) fn settle_all(&self) {
         self.fold_many(|open| open.pending().unsettled);
         self.files.all().for_each(|open| self.do_all_work(&open));
-        self.syncer.save_and_sync()
+        self.shared.release_reserves(!self.shared.mode().read_only);
     }
 
-    /// The files with writes that are in memory only.
+    /// Gives up the reserves and the helper processes, if no file has a writer.
+    pub(in crate::fs) fn rest(&self) {
+        if !self.shared.freeze.is_thawed() {
+            return self.shared.scheduler.schedule(Job::Rest, REST_AFTER);
+        }
+        self.shared.release_reserves(!self.shared.mode().read_only);
+        if let Some(kernel) = self.shared.kernel.connected() {
+            kernel.rest();
+        }
+    }
+
+    /// The files with writes that are lost, or in memory only.
     pub fn unsaved(&self) -> Vec<PathBuf> {
         let unsaved = self.files.all().filter(|open| open.pending().unsaved_since.is_some());
-        unsaved.map(|open| self.shared.inodes.path_of(open.id)).collect()
+        let paths = unsaved.map(|open| self.shared.inodes.path_of(open.id));
+        paths.chain(self.shared.disks.lost_writes()).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     /// The last step of an unmount. It fails unless every write that was ever accepted is on the disk.
@@ -219,21 +212,18 @@ impl Janitor {
                 log::error!(
                     "{path:?} was unmounted while the kernel was sending what a memory map had written"
                 );
-                self.shared.disks.note_lost_writes();
+                self.shared.disks.note_lost_writes(path);
             }
         }
         self.packer.reclaim_queued();
         self.syncer.save_and_sync()?;
-        self.shared.disks.keep_reserves(false);
+        self.shared.disks.all().iter().for_each(|space| space.rest(false, || true));
         self.check_nothing_lost()
     }
 
     pub fn check_nothing_lost(&self) -> Result<()> {
         match self.unsaved().first() {
-            Some(path) => Err(Error::Unsaved(format!("{path:?} has writes in memory only"))),
-            None if self.shared.disks.has_lost_writes() => {
-                Err(Error::Unsaved("the log names the files".into()))
-            }
+            Some(path) => Err(Error::Unsaved(format!("{path:?} lacks some"))),
             None => Ok(()),
         }
     }

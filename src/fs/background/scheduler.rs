@@ -15,6 +15,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use crate::budget;
 use crate::fs::NodeId;
 use crate::fs::clock::Clock;
+use crate::sys::Spending;
 
 /// A thread that is not the first of its lane ends after this long with no work.
 const LINGER: Duration = Duration::from_secs(2);
@@ -25,6 +26,10 @@ pub(crate) enum Lane {
     Resumed,
     /// Requests that wait for the kernel to send its writes, or for a whole disk.
     Control,
+    /// Writes that wait for earlier ones to be stored, while space is tight.
+    Admission,
+    /// Replies that wait until a sync would be heard.
+    Arming,
     /// The work of live commands, one file each.
     Command,
     /// Saving and folding, and checkpoints.
@@ -36,9 +41,11 @@ pub(crate) enum Lane {
 }
 
 /// Each lane, with the name of its threads and their maximum number.
-const LANES: [(Lane, &str, usize); 6] = [
+const LANES: [(Lane, &str, usize); 8] = [
     (Lane::Resumed, "resumed", 8),
     (Lane::Control, "control", 16),
+    (Lane::Admission, "admission", 1),
+    (Lane::Arming, "arming", 1),
     (Lane::Command, "command", 128),
     (Lane::Periodic, "periodic", 2),
     (Lane::Maintenance, "maintenance", 4),
@@ -50,6 +57,11 @@ const LANES: [(Lane, &str, usize); 6] = [
 pub(in crate::fs) enum Job {
     Tick,
     Checkpoint,
+    StoreBacklog,
+    /// Gives up what only writers need.
+    Rest,
+    /// Looks whether changes have paused.
+    Pause,
     /// Checks whether the processes that have frozen the store are still alive.
     WatchFreeze,
     Sweep,
@@ -60,7 +72,9 @@ pub(in crate::fs) enum Job {
 impl Job {
     fn lane(self) -> Lane {
         match self {
-            Self::Tick | Self::Checkpoint => Lane::Periodic,
+            Self::Tick | Self::Checkpoint | Self::Rest | Self::Pause => Lane::Periodic,
+            Self::StoreBacklog => Lane::Admission,
+
             Self::WatchFreeze => Lane::Resumed,
             Self::Sweep | Self::Pack | Self::Clean(_) => Lane::Maintenance,
         }
@@ -210,6 +224,7 @@ impl Scheduler {
     }
 
     fn serve(self: &Arc<Self>, lane: Lane) {
+        Spending::reset();
         let (mut state, has_work) = (self.state.lock(), &self.has_work[lane as usize]);
         let mut idle_since = Instant::now();
         loop {

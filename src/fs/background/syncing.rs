@@ -3,14 +3,14 @@
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustix::fs::FileType;
 
 use crate::error::{Error, Result};
 use crate::fs::files::{Content, OpenFile, OpenFiles, QUIET_FOR, Save};
 use crate::fs::freeze::{Stage, is_frozen};
-use crate::fs::{NodeId, Shared};
+use crate::fs::space::{Backlog, Space, Turn};
+use crate::fs::{CachedFile, NodeId, Patience, Shared};
 use crate::sys;
 
 /// How many times to poll for the last writes of a file whose writeback could not be waited for.
@@ -45,19 +45,76 @@ impl Syncer {
     }
 
     /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
-    pub fn collect_writes(&self, patience: Option<Duration>) -> Result<()> {
-        let cached = self.files.all().filter_map(|open| open.cached(None)).collect();
-        let collected = self.shared.kernel.write_back(cached, patience);
-        // So that the next write is noticed.
-        self.files.all().for_each(|open| _ = open.revoke_ttl(true));
-        let collected = collected?;
+    pub fn collect_writes(&self, patience: Patience) -> Result<()> {
+        let files = self.cached(self.shared.writers.files());
+        let collected = self.shared.kernel.write_back(files, patience)?;
         for open in collected.unreached.into_iter().filter_map(|id| self.files.find(id)) {
-            if !self.await_unreached(&open, collected.are_all_sent) {
+            let has_all = match patience {
+                Patience::Full(_) => self.await_unreached(&open, collected.are_all_sent),
+                Patience::WhileRising(_) => !open.has_writers() || open.is_removed(),
+            };
+            if !has_all {
                 let reason = "the kernel may hold writes to it, and the daemon finds no way to it";
                 return Err(self.naming(open.id, Error::Unsaved(reason.into())));
             }
         }
         Ok(())
+    }
+
+    fn cached(&self, files: impl IntoIterator<Item = NodeId>) -> Vec<CachedFile> {
+        files.into_iter().filter_map(|id| self.files.find(id)?.cached(None)).collect()
+    }
+
+    pub(super) fn revoke_ttls(&self) {
+        let written = self.shared.writers.files().into_iter().filter_map(|id| self.files.find(id));
+        written.for_each(|open| _ = open.revoke_ttl(true));
+    }
+
+    /// Stores the writes that were admitted while space is tight, and runs `admit` before any other is.
+    pub(in crate::fs) fn in_turn<T>(&self, admit: impl FnOnce() -> T) -> T {
+        let disks = self.shared.disks.all();
+        let due =
+            disks.iter().filter(|space| space.has_backlog() && self.shared.freeze.is_thawed());
+        let _turns: Vec<Turn> = due.map(|space| self.store_backlog(space)).collect();
+        admit()
+    }
+
+    fn store_backlog<'a>(&self, space: &'a Space) -> Turn<'a> {
+        let (shared, changes) = (&self.shared, || self.shared.listener.changes());
+        let (turn, Backlog { mut files, is_uncounted }) = space.begin_turn(shared.clock());
+        if is_uncounted {
+            files.extend(
+                self.files
+                    .all()
+                    .filter(|open| {
+                        open.is_on(space)
+                            && (open.has_writers() || open.pending().unsaved_since.is_some())
+                    })
+                    .map(|open| open.id),
+            );
+        }
+        let cached = self.cached(files.iter().copied());
+        let collected = shared.kernel.write_back(cached, Patience::WhileRising(&changes));
+        let unreached =
+            collected.map_or_else(|_| files.iter().copied().collect(), |it| it.unreached);
+        let mut left = Vec::new();
+        let mut owed = match unreached.is_empty() {
+            true => 0,
+            false => {
+                shared.kernel.dirty_limit(shared.clock().now(), || shared.disks.kernel_share())
+            }
+        };
+        for open in files.into_iter().filter_map(|id| self.files.find(id)) {
+            _ = open.update(|content| content.retry().and_then(|()| content.require_syncs()));
+            if open.pending().unsaved_since.is_none() && !unreached.contains(&open.id) {
+                open.note_backlog_stored();
+            } else {
+                owed += open.unsaved_bytes();
+                left.push(open.id);
+            }
+        }
+        turn.finish(left, owed);
+        turn
     }
 
     /// Waits until the kernel has no more writes to `open` that matter, and returns false on a
@@ -105,7 +162,7 @@ impl Syncer {
     /// Puts on the disk all that programs have written. Not for a thread that serves requests.
     pub(in crate::fs) fn sync_for_programs(&self) -> Result<()> {
         let is_frozen = self.shared.freeze.check_before(Stage::Frozen).is_err();
-        let collected = if is_frozen { Ok(()) } else { self.collect_writes(None) };
+        let collected = if is_frozen { Ok(()) } else { self.collect_writes(Patience::Full(None)) };
         let saved = self.save(Covering::All);
         self.sync_store().and(saved).and(collected)?;
         self.check_no_late_loss()
@@ -114,8 +171,8 @@ impl Syncer {
     /// Fails once for writes that were dropped, as `syncfs` reports an error once.
     pub(in crate::fs) fn check_no_late_loss(&self) -> Result<()> {
         match self.shared.disks.take_late_loss() {
-            true => Err(Error::Unsaved("some could not be stored; the log names the files".into())),
-            false => Ok(()),
+            Some(path) => Err(Error::Unsaved(format!("{path:?} has lost some"))),
+            None => Ok(()),
         }
     }
 
@@ -126,7 +183,7 @@ impl Syncer {
         if self.shared.mode().read_only || self.shared.freeze.check_before(Stage::Frozen).is_err() {
             return self.sync_disks();
         }
-        self.shared.disks.keep_reserves(true);
+
         let covered = |id| match self.files.get(id) {
             Ok(open) if open.is_being_rewritten() => false,
             open => !open

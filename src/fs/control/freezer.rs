@@ -11,12 +11,12 @@ use rustix::process::{Pid, PidfdFlags};
 
 use super::jobs::Owner;
 use crate::error::Result;
-use crate::fs::Shared;
 use crate::fs::background::janitor::Janitor;
 use crate::fs::background::scheduler::Job;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::{Content, OpenFiles};
 use crate::fs::freeze::Stage;
+use crate::fs::{Patience, Shared};
 use crate::sys::Caller;
 use crate::sys::lock_order::{self, Rank};
 
@@ -59,7 +59,7 @@ impl Freezer {
         freeze.move_to(Stage::Quieting);
         self.files.all().for_each(|open| _ = open.revoke_ttl(true));
         let syncer = &self.janitor.syncer;
-        let collected = syncer.collect_writes(Some(COLLECT_WITHIN));
+        let collected = syncer.collect_writes(Patience::Full(Some(COLLECT_WITHIN)));
         freeze.move_to(Stage::Saving);
         let saved = syncer.save(Covering::All).and(syncer.sync_store());
         freeze.move_to(Stage::Frozen);

@@ -158,7 +158,7 @@ impl Control {
                 look_in()
             }
             ControlRequest::LookIn => look_in(),
-            ControlRequest::SyncAll => match self.janitor.syncer.sync_for_programs() {
+            ControlRequest::SyncAll => match self.janitor.sync_for_programs() {
                 Err(Error::Frozen) => Ok(ControlReply::Working(0)),
                 other => asker.synced(other),
             },

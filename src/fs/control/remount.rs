@@ -31,12 +31,13 @@ pub(in crate::fs) fn remount(
             // Maintenance may have begun another step. Taking each content lock waits for that.
             files.all().for_each(|open| _ = open.update(|_| Ok(())));
             files.detach_all();
-            shared.disks.keep_reserves(false);
+            shared.release_reserves(false);
             janitor.syncer.sync_store()?;
         }
         (true, false) => {
             shared.options.store_lock.upgrade().ok_or(Errno::NOTCONN)?.lock().upgrade()?;
             change();
+            shared.release_reserves(true);
             janitor.note_change();
             shared.scheduler.schedule(Job::Pack, Duration::ZERO);
         }

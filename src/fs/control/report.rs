@@ -29,6 +29,9 @@ pub(crate) struct MountReport {
     pub at_work: Vec<(OsString, String)>,
     /// How many files have work waiting.
     pub waiting: usize,
+    /// The files that have lost writes which had been accepted.
+    #[serde(default)]
+    pub lost: Vec<OsString>,
     pub troubles: Troubles,
     /// A daemon of release 0.2 gives none.
     #[serde(default)]
@@ -69,10 +72,14 @@ impl MountReport {
             version: env!("CARGO_PKG_VERSION").into(),
             options: shared.remounted.lock().1.clone(),
             is_frozen: !shared.freeze.is_thawed(),
+            lost: shared.disks.lost_writes().into_iter().map(Into::into).collect(),
             troubles: shared.incidents.list(clear),
             store: StoreAddress::of(shared),
             ..Self::default()
         };
+        if clear {
+            shared.disks.forget_lost_writes();
+        }
         for open in files.all() {
             let (pending, path) = (open.pending(), || shared.inodes.path_of(open.id).into());
             if pending.unsaved_since.is_some() {
@@ -84,6 +91,12 @@ impl MountReport {
                 Some(work) => report.at_work.push((path(), work.into())),
                 None => report.waiting += usize::from(pending.any()),
             }
+        }
+        if report.stalled.is_empty()
+            && !shared.mode().read_only
+            && shared.disks.all().iter().any(|space| space.is_full())
+        {
+            report.stalled.push((".".into(), "the disk is full, and writes are refused".into()));
         }
         report.stalled.truncate(MAX_LISTED);
         report.at_work.truncate(MAX_LISTED);
@@ -107,6 +120,7 @@ impl MountReport {
     /// Removes file names and errors, for a user who may have no right to see the files.
     pub(in crate::fs) fn without_names(mut self) -> Self {
         self.stalled.iter_mut().chain(&mut self.at_work).for_each(|(path, _)| path.clear());
+        self.lost.iter_mut().for_each(OsString::clear);
         self.troubles.errors.clear();
         self.troubles.damaged = self.troubles.damaged.iter().map(|_| OsString::new()).collect();
         self

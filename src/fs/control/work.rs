@@ -92,6 +92,10 @@ impl Control {
             (self.shared.clone(), self.files.clone(), self.janitor.clone(), operation.clone());
         Ok(move |progress: Observer| {
             let open = files.get(handle.id)?;
+            if writes {
+                shared.release_reserves(!shared.mode().read_only);
+            }
+            let _spending = shared.spending(caller.uid);
             let attempt = |observer: Observer| {
                 observer(0)?;
                 janitor.bring_up_to_date(&open);

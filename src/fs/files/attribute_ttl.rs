@@ -82,6 +82,12 @@ impl AttributeTtl {
         Ttl::For(if is_refusing { INDEFINITE_TTL } else { WRITERS_TTL })
     }
 
+    /// Has the kernel ask before every write, and before every read at the end of the file.
+    pub fn withhold(&mut self) -> Ttl {
+        *self = Self { is_unknown: true, ..Self::default() };
+        Ttl::For(Duration::ZERO)
+    }
+
     /// True if the attributes are to be invalidated now.
     pub fn revoke(&mut self, at_once: bool, now: Instant) -> bool {
         self.since.take_if(|since| at_once || now >= *since + REVOKE_AFTER).is_some()

@@ -12,9 +12,9 @@ pub(crate) struct Handle {
 }
 
 impl Handle {
-    /// The handle for a newly created file. It is assumed to read too, wherever that matters.
-    pub fn writer(id: NodeId) -> Self {
-        Self { id, reader: true, writer: true, appends: false }
+    /// The handle for a newly created file. It counts as a writer's, whatever access was asked for.
+    pub fn of_new_file(id: NodeId, reader: bool) -> Self {
+        Self { id, reader, writer: true, appends: false }
     }
 }
 

@@ -149,7 +149,7 @@ impl Holder for MaintenanceGuard<'_> {
             result
         });
         if open.rewriting.snapshot_reader().is_some_and(|it| !it.hand_over().writes.is_empty()) {
-            open.shared.disks.note_lost_writes();
+            open.shared.disks.note_lost_writes(open.shared.inodes.path_of(open.id));
         }
         open.rewriting.end().into_iter().for_each(|task| open.shared.scheduler.spawn(task));
         result

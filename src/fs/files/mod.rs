@@ -3,6 +3,7 @@
 //! [`OpenFiles`] lists them. Each [`OpenFile`] has the locks, around a [`Content`] that does the work. The
 //! content's `Health` says whether it accepts writes, and its `Backing` gives access to the store.
 
+mod account;
 mod attribute_ttl;
 mod backing;
 mod content;

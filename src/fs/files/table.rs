@@ -163,7 +163,7 @@ impl OpenFiles {
     }
 
     pub fn any_writers(&self) -> bool {
-        self.table.lock().files.values().any(|it| it.file.has_writers())
+        !self.shared.writers.is_empty()
     }
 
     /// Whether a request for `id`, other than a read, may have a long wait ahead.
@@ -186,6 +186,13 @@ impl OpenFiles {
         let may_be_reading =
             || self.find(handle.id).is_some_and(|file| file.may_be_reading(caller));
         handle.writer && self.is_being_rewritten(handle.id) && !(handle.reader && may_be_reading())
+    }
+
+    /// Makes the kernel ask again before the next write to `id`, if that may have to be refused.
+    pub fn bar_if_refusing(&self, id: NodeId) {
+        if let Some(file) = self.find(id) {
+            file.bar_if_refusing();
+        }
     }
 
     pub fn has_writers(&self, id: NodeId) -> bool {
@@ -288,12 +295,12 @@ impl OpenFiles {
         }
     }
 
-    /// Opens a file for process `pid`. Returns whether the kernel may keep its pages.
-    pub fn open(&self, handle: Handle, pid: u32, reading: Reading) -> Result<bool> {
+    /// Opens a file for `caller`. Returns whether the kernel may keep its pages.
+    pub fn open(&self, handle: Handle, caller: Caller, reading: Reading) -> Result<bool> {
         let file = self.get(handle.id)?;
-        file.add_handle(handle, pid);
+        file.add_handle(handle, caller.pid);
         let opened = match handle.writer {
-            true => file.open_for_writing(handle.appends),
+            true => file.open_for_writing(handle.appends).inspect(|_| file.provide_for(caller.uid)),
             false => file.open_for_reading(reading),
         };
         opened.inspect_err(|_| file.remove_handle(handle))
@@ -302,14 +309,14 @@ impl OpenFiles {
     /// Opens the empty inode `fd`, which was just made and has `stat`, as a new backing file.
     pub(in crate::fs) fn create(
         &self,
-        id: NodeId,
+        handle: Handle,
         fd: File,
         stat: &Stat,
         settings: Settings,
-        pid: u32,
+        caller: Caller,
     ) -> Result<()> {
-        let file = self.get(id)?;
-        file.add_handle(Handle::writer(id), pid);
+        let file = self.get(handle.id)?;
+        file.add_handle(handle, caller.pid);
         file.set_removed(stat.st_nlink == 0);
         let started = file.update(|content| {
             content.backing.start_new(fd, stat, settings)?;
@@ -324,7 +331,9 @@ impl OpenFiles {
             _ = content.admit();
             Ok(())
         });
-        started.inspect_err(|_| file.remove_handle(Handle::writer(id)))
+        started
+            .inspect(|()| file.provide_for(caller.uid))
+            .inspect_err(|_| file.remove_handle(handle))
     }
 
     pub fn release(&self, handle: Handle) {

@@ -211,10 +211,6 @@ impl Inodes {
         Some(self.table.lock().links(id).next()?.parent)
     }
 
-    pub fn dir_above(&self, id: NodeId) -> Option<Arc<Dir>> {
-        self.steady().dir(self.parent(id)?).ok()
-    }
-
     /// A node's path below the mount point, if it has one.
     pub fn known_path(&self, id: NodeId) -> Option<PathBuf> {
         let table = self.table.lock();
@@ -254,7 +250,12 @@ impl Inodes {
         self.table.lock().id_of(number)
     }
 
-    /// The number that the mount shows for inode `ino` of `device`.
+    /// What `stat` and a listing show for the inode of this `number`.
+    pub fn shown(&self, number: u64) -> u64 {
+        if number == ROOT { self.numbering.top } else { number }
+    }
+
+    /// The number that inode `ino` of `device` has in the mount.
     pub fn number(&self, device: u64, ino: u64) -> u64 {
         self.numbering.number(device, ino)
     }

@@ -10,12 +10,12 @@ use rustix::fs::{FileType, Stat};
 
 use crate::error::Result;
 use crate::fs::ROOT;
-use crate::sys::FilesystemKind;
+use crate::sys::{self, FilesystemKind};
 
 /// One inode of the store, and no later one that reuses its number.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(in crate::fs) struct Identity {
-    /// What `stat` shows on the mount.
+    /// What `stat` shows on the mount, or [`ROOT`] for the top.
     pub number: u64,
     /// Zero where the store's filesystem has none.
     pub generation: u64,
@@ -31,6 +31,8 @@ struct Device {
 
 pub(super) struct Numbering {
     root: (u64, u64),
+    /// What `stat` shows for the top.
+    pub top: u64,
     devices: RwLock<HashMap<u64, Device>>,
 }
 
@@ -44,7 +46,12 @@ impl Numbering {
     pub fn new(root: impl AsFd) -> Result<Self> {
         let (stat, kind) = (rustix::fs::fstat(&root)?, FilesystemKind::of(&root)?);
         let own = Device { kind, is_shared: kind.is_shared(), tag: 0 };
+        // Device numbers go to other mounts after a reboot, so programs that remember a directory by both
+        // numbers would confuse tops that had the same. It fits 32 bits, for old programs.
+        let place = sys::path_of(&root).unwrap_or_default();
+        let inode = [stat.st_ino, kind.generation(&root, "".as_ref())].map(u64::to_le_bytes);
         Ok(Self {
+            top: tag_of(&[place.as_os_str().as_bytes(), inode.as_flattened()].concat()) >> 32,
             root: (stat.st_dev, stat.st_ino),
             devices: RwLock::new([(stat.st_dev, own)].into()),
         })
@@ -90,7 +97,7 @@ impl Numbering {
         Ok(*devices.entry(stat.st_dev).or_insert(Device { kind, is_shared, tag }))
     }
 
-    /// The number that the mount shows for an inode. [`Self::identify`] must have seen `device` before.
+    /// The number of an inode in the mount. [`Self::identify`] must have seen `device` before.
     pub fn number(&self, device: u64, ino: u64) -> u64 {
         match ino {
             _ if device != self.root.0 => {
@@ -98,6 +105,7 @@ impl Numbering {
             }
             _ if ino == self.root.1 => ROOT,
             ROOT => self.root.1,
+            _ if ino == self.top => self.root.1 | 1 << 62,
             _ => ino,
         }
     }

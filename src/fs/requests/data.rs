@@ -11,7 +11,7 @@ use super::metadata::drop_privileges;
 use crate::error::{Error, Result};
 use crate::file::BackingFile;
 use crate::format::MAX_FILE_SIZE;
-use crate::fs::files::{Content, OpenFile, OpenFiles};
+use crate::fs::files::{Content, OpenFile, OpenFiles, Save};
 use crate::fs::{NodeId, Probed, Shared, is_frozen};
 use crate::storage::STREAM_STEP;
 use crate::sys::{self, Caller};
@@ -121,7 +121,7 @@ impl Data {
             let taken = open.write_deferred(offset, data);
             return taken.map(|()| data.len()).inspect_err(|error| {
                 if !is_frozen(error) {
-                    self.shared.disks.note_lost_writes()
+                    self.shared.disks.note_lost_writes(self.shared.inodes.path_of(id))
                 }
             });
         };
@@ -129,13 +129,7 @@ impl Data {
         if let Some(caller) = unprivileged {
             self.drop_privileges(&open, caller)?;
         }
-        open.update_in_order(|content| {
-            let written = content.write(offset, data)?;
-            if sync {
-                content.sync_for_program()?;
-            }
-            Ok(written)
-        })
+        open.write_direct(offset, data, sync.then_some(Save::Sync))
     }
 
     fn drop_privileges(&self, open: &OpenFile, caller: Caller) -> Result<()> {
@@ -272,9 +266,7 @@ impl Data {
                     .unwrap_or_else(|| from.inspect(|content| content.read(read_at, &mut buf)))?
                 {
                     0 => Ok(0),
-                    count => {
-                        Ok(to.update(|content| content.write(write_at, &buf[..count]))? as u64)
-                    }
+                    count => Ok(to.write_direct(write_at, &buf[..count], None)? as u64),
                 }
             };
             match step()

@@ -29,9 +29,27 @@ impl Filesystem {
         result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into())))
     }
 
+    /// Like [`Self::attempt`], with the limits of the request's user.
+    pub fn attempt_as<T>(&self, how: Serving, call: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        let _spending = self.shared.spending(how.payer);
+        self.attempt(how.effect, call)
+    }
+
+    /// Runs `reply` to a change once a sync that comes after it would be heard.
+    pub fn acknowledge(&self, reply: impl FnOnce() + Send + 'static) {
+        if !self.shared.listener.needs_arming() {
+            return reply();
+        }
+        let janitor = self.janitor.clone();
+        self.spawn(Lane::Arming, move || {
+            janitor.arm();
+            reply()
+        });
+    }
+
     /// Runs `call` once nothing blocks it, and again after each freeze that it meets, and gives `reply` the
     /// result. If nothing blocks it and it has no lane, all this is done before returning.
-    pub fn serve<T: 'static>(
+    pub fn serve<T: Send + 'static>(
         self: &Arc<Self>,
         how: Serving,
         call: impl FnMut(&Self) -> Result<T> + Send + 'static,
@@ -53,7 +71,7 @@ struct Request<Call, Reply> {
     writes_taken: Option<u64>,
 }
 
-impl<T: 'static, Call, Reply> Request<Call, Reply>
+impl<T: Send + 'static, Call, Reply> Request<Call, Reply>
 where
     Call: FnMut(&Filesystem) -> Result<T> + Send + 'static,
     Reply: FnOnce(Result<T>) + Send + 'static,
@@ -74,8 +92,19 @@ where
             }
             _ => {}
         }
-        match fs.attempt(self.how.effect, &mut self.call) {
+        let mut result = fs.attempt_as(self.how, &mut self.call);
+        if matches!(result, Err(Error::Backlog)) && self.how.lane == Some(Lane::Admission) {
+            result = fs.janitor.syncer.in_turn(|| fs.attempt_as(self.how, &mut self.call));
+        }
+        match result {
             Err(Error::Frozen) => fs.shared.freeze.park(self.into_task(fs)),
+            Err(Error::Backlog) => {
+                self.how.lane = Some(Lane::Admission);
+                fs.shared.scheduler.spawn(self.into_task(fs))
+            }
+            Ok(done) if self.how.effect != Effect::None => {
+                fs.acknowledge(move || (self.reply)(Ok(done)))
+            }
             result => (self.reply)(result),
         }
     }

@@ -169,7 +169,7 @@ impl Listings {
             let leaves_store = id == ROOT && entry.name == "..";
             let ino =
                 if leaves_store { ROOT } else { self.shared.inodes.number(device, entry.ino) };
-            DirEntry { ino, ..entry.clone() }
+            DirEntry { ino: self.shared.inodes.shown(ino), ..entry.clone() }
         };
         loop {
             let entries = cursor.at(id, offset, &self.offsets)?;

@@ -262,7 +262,7 @@ impl Metadata {
         if self.shared.has_coarse_times {
             (stat.st_mtime_nsec, stat.st_ctime_nsec) = (0, 0);
         }
-        stat.st_ino = self.shared.inodes.number(stat.st_dev, stat.st_ino);
+        stat.st_ino = self.shared.inodes.shown(self.shared.inodes.number(stat.st_dev, stat.st_ino));
         Ok(Attributes { id, generation: 0, stat, lifetime, size_error })
     }
 

@@ -182,6 +182,7 @@ impl Names {
         parent: NodeId,
         name: Option<&OsStr>,
         node: NewNode,
+        reader: bool,
     ) -> Result<Attributes> {
         let names = self.shared.inodes.steady();
         let dir = names.dir(parent)?;
@@ -204,14 +205,15 @@ impl Names {
             .options
             .policy
             .settings(self.shared.rules.inherited_in(parent, prefix.flatten()));
+        let handle = Handle::of_new_file(id, reader);
         self.files
-            .create(id, found.fd.into(), &found.stat, settings, node.caller.pid)
+            .create(handle, found.fd.into(), &found.stat, settings, node.caller)
             .inspect_err(|_| self.forget(id, 1))?;
         let entry = self
             .directory_changed(parent, &dir)
             .inspect_err(|_| self.forget(id, 1))
             .and_then(|()| self.entry(id, None, found.stat));
-        entry.inspect_err(|_| self.files.release(Handle::writer(id)))
+        entry.inspect_err(|_| self.files.release(handle))
     }
 
     pub fn mknod(
@@ -223,8 +225,8 @@ impl Names {
     ) -> Result<Attributes> {
         let kind = FileType::from_raw_mode(node.mode);
         if kind == FileType::RegularFile {
-            let created = self.create(parent, Some(name), node)?;
-            self.files.release(Handle::writer(created.id));
+            let created = self.create(parent, Some(name), node, false)?;
+            self.files.release(Handle::of_new_file(created.id, false));
             return Ok(created);
         }
         self.make(parent, name, |dir, name, _| {
@@ -468,7 +470,8 @@ impl Names {
             {
                 let wanted =
                     self.shared.options.policy.settings(InheritedPolicy::of_prefix(prefix));
-                open.edit_pending(|pending| pending.conversion = Some(wanted));
+                let asked = (Some(wanted), sys::Spending::current());
+                open.edit_pending(|pending| (pending.conversion, pending.renamer) = asked);
             }
             Ok(())
         });

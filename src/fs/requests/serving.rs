@@ -2,6 +2,7 @@
 
 use crate::fs::NodeId;
 use crate::fs::background::scheduler::Lane;
+use crate::sys::Caller;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Effect {
@@ -27,6 +28,8 @@ pub(crate) struct Serving {
     pub wait: Wait,
     /// Where it runs, if not on the thread that has read it.
     pub lane: Option<Lane>,
+    /// The user whose share of the disk it takes.
+    pub payer: u32,
 }
 
 impl Effect {
@@ -35,7 +38,7 @@ impl Effect {
     }
 
     pub fn after(self, wait: Wait) -> Serving {
-        Serving { effect: self, wait, lane: None }
+        Serving { effect: self, wait, lane: None, payer: 0 }
     }
 
     pub fn on(self, file: NodeId) -> Serving {
@@ -50,5 +53,9 @@ impl Effect {
 impl Serving {
     pub fn in_lane(self, lane: Option<Lane>) -> Self {
         Self { lane, ..self }
+    }
+
+    pub fn paid_by(self, caller: Caller) -> Self {
+        Self { payer: caller.uid, ..self }
     }
 }

@@ -5,12 +5,13 @@ use std::collections::HashMap;
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use crate::fs::{
-    CachedFile, Collected, Effect, Filesystem, KernelCache, NodeId, Probed, WriteMode,
+    CachedFile, Collected, Effect, Filesystem, Hearing, KernelCache, NodeId, Patience, Probed,
+    WriteMode,
 };
 
 #[derive(Default)]
@@ -25,11 +26,14 @@ pub struct FakeKernel {
     pub inodes: Arc<Mutex<HashMap<NodeId, CachedInode>>>,
     /// No path leads to the mount, as after a lazy unmount.
     pub is_out_of_reach: Arc<AtomicBool>,
+    pub is_armed: Arc<AtomicBool>,
+    pub has_failed_sync: Arc<AtomicBool>,
 }
 
 impl FakeKernel {
     pub fn new(fs: &Arc<Filesystem>) -> Self {
-        Self { fs: Arc::downgrade(fs), inodes: Arc::default(), is_out_of_reach: Arc::default() }
+        let (inodes, is_out_of_reach, is_armed, has_failed_sync) = Default::default();
+        Self { fs: Arc::downgrade(fs), inodes, is_out_of_reach, is_armed, has_failed_sync }
     }
 
     pub fn send_writes(&self, id: NodeId) {
@@ -50,7 +54,7 @@ impl KernelCache for FakeKernel {
 
     fn store(&self, _: NodeId, _: &[u8]) {}
 
-    fn write_back(&self, files: Vec<CachedFile>, _: Option<Duration>) -> io::Result<Collected> {
+    fn write_back(&self, files: Vec<CachedFile>, _: Patience) -> io::Result<Collected> {
         let ids = files.iter().map(|file| file.id);
         if self.is_out_of_reach.load(SeqCst) {
             return Ok(Collected { unreached: ids.collect(), are_all_sent: false });
@@ -58,6 +62,25 @@ impl KernelCache for FakeKernel {
         ids.for_each(|id| self.send_writes(id));
         Ok(Collected { unreached: Vec::new(), are_all_sent: true })
     }
+
+    fn limit_dirty(&self, _: Option<u64>) -> u64 {
+        8 << 20
+    }
+
+    fn arm(&self) -> Hearing {
+        self.is_armed.store(true, SeqCst);
+        Hearing::Armed
+    }
+
+    fn fail_sync(&self) {
+        self.has_failed_sync.store(true, SeqCst);
+    }
+
+    fn disarm(&self) {
+        self.is_armed.store(false, SeqCst);
+    }
+
+    fn rest(&self) {}
 
     fn probe(&self, _: CachedFile) -> Option<Probed> {
         None

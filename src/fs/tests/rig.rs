@@ -9,7 +9,7 @@ use rustix::fs::AtFlags;
 use rustix::io::Errno;
 
 use super::kernel::FakeKernel;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::fs::{
@@ -129,24 +129,37 @@ impl Rig {
     pub fn create(&self, name: &str) -> Result<Handle> {
         let node = NewNode { caller: me(), mode: 0o100644, umask: 0 };
         let made = self
-            .fs
-            .attempt(Effect::Change, |fs| fs.names.create(ROOT, Some(name.as_ref()), node))?;
-        Ok(Handle { reader: false, ..Handle::writer(made.id) })
+            .call(Effect::Change, |fs| fs.names.create(ROOT, Some(name.as_ref()), node, false))?;
+        Ok(Handle::of_new_file(made.id, false))
+    }
+
+    /// Does what the dispatcher does, on this thread.
+    fn call<T>(&self, effect: Effect, call: impl Fn(&Filesystem) -> Result<T>) -> Result<T> {
+        let done = match self.fs.attempt(effect, &call) {
+            Err(Error::Backlog) => {
+                self.fs.janitor.syncer.in_turn(|| self.fs.attempt(effect, &call))
+            }
+            other => other,
+        };
+        done.inspect(|_| {
+            if effect != Effect::None {
+                self.fs.janitor.arm()
+            }
+        })
     }
 
     pub fn open(&self, name: &str, writer: bool) -> Result<Handle> {
         let handle = Handle { id: self.id(name), reader: !writer, writer, appends: false };
         let effect = if writer { Effect::Change } else { Effect::None };
-        self.fs.attempt(effect, |fs| fs.files.open(handle, 0, Reading::Cached)).map(|_| handle)
+        self.call(effect, |fs| fs.files.open(handle, me(), Reading::Cached)).map(|_| handle)
     }
 
     pub fn write(&self, handle: Handle, offset: u64, data: &[u8]) -> Result<()> {
         let (id, now) = (handle.id, self.clock.now());
         let last_until = self.kernel.inodes.lock().entry(id).or_default().attributes_last_until;
         if last_until.is_none_or(|end| end <= now) {
-            let found = self
-                .fs
-                .attempt(Effect::Writes, |fs| fs.metadata.getattr(id, Some(handle), me()))?;
+            let found =
+                self.call(Effect::Writes, |fs| fs.metadata.getattr(id, Some(handle), me()))?;
             self.kernel.inodes.lock().entry(id).or_default().attributes_last_until =
                 Some(now + found.lifetime);
         }
@@ -174,7 +187,7 @@ impl Rig {
 
     pub fn remove(&self, name: &str) -> Result<()> {
         self.id(name);
-        self.fs.attempt(Effect::Change, |fs| fs.names.remove(ROOT, name.as_ref(), AtFlags::empty()))
+        self.call(Effect::Change, |fs| fs.names.remove(ROOT, name.as_ref(), AtFlags::empty()))
     }
 
     pub fn ask_as(&self, caller: Caller, request: ControlRequest) -> Result<ControlReply> {

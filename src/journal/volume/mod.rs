@@ -223,6 +223,10 @@ impl Volume {
         self.log.is_some()
     }
 
+    pub fn log_len(&self) -> u64 {
+        self.log.as_ref().map_or(0, Log::len)
+    }
+
     /// Whether a record of this many `writes` and `bytes` keeps the log within `limit` bytes.
     pub fn can_log(&self, writes: usize, bytes: usize, limit: u64) -> bool {
         self.front == Front::Header && Log::has_space(self.log.as_ref(), writes, bytes, limit)

@@ -43,6 +43,11 @@ pub fn exit_code(mut daemon: Child) -> Option<i32> {
     daemon.wait().unwrap().code()
 }
 
+/// A number from the environment.
+pub fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |text| text.parse().expect(name))
+}
+
 /// Unlike dropping the file, this reports what `close` says.
 pub fn close(file: fs::File) -> std::io::Result<()> {
     Ok(nix::unistd::close(file)?)
@@ -138,9 +143,7 @@ impl Scratch {
         use std::os::unix::fs::MetadataExt;
         let daemon = self.daemon_directory().expect("no daemon");
         let store = self.path("store").canonicalize().unwrap();
-        let is_xfs = rustix::fs::statfs(&store).unwrap().f_type == libc::XFS_SUPER_MAGIC;
-        let is_reserve =
-            |meta: &fs::Metadata| is_xfs && (meta.nlink(), meta.mode() & 0o777) == (0, 0);
+        let is_reserve = |meta: &fs::Metadata| (meta.nlink(), meta.mode() & 0o777) == (0, 0);
         let is_leak = |(descriptor, path): (PathBuf, PathBuf)| {
             path.starts_with(&store)
                 && descriptor

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use rustix::fs::{OFlags, Stat};
 use rustix::io::Errno;
 
+use super::account::Account;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, keeping_privileges};
 use crate::format::Settings;
@@ -30,6 +31,7 @@ struct Attached {
 pub(super) struct Backing {
     pub shared: Arc<Shared>,
     pub id: NodeId,
+    pub account: Arc<Account>,
     identity: Identity,
     attached: Option<Attached>,
     /// A copy of the node's cached stat. Once that is set, only this `Backing` changes it.
@@ -54,6 +56,7 @@ impl Backing {
         shared.inodes.hold(id);
         let [has_writers, keeps_privileges, mark_is_behind, is_new] = [false; 4];
         Ok(Self {
+            account: Account::new(shared.clone()).into(),
             shared,
             id,
             identity,

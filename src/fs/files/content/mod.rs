@@ -103,12 +103,12 @@ impl Content {
         }
         let Backing { shared, id, .. } = &self.backing;
         if let Event::Lost(_) = event {
-            shared.disks.note_lost_writes();
+            shared.disks.note_lost_writes(self.backing.path());
         }
         if self.health == Health::Stale && before != Health::Stale {
             if self.has_unsaved() {
                 log::error!("{:?} has lost its last writes", self.backing.path());
-                shared.disks.note_lost_writes();
+                shared.disks.note_lost_writes(self.backing.path());
             }
             let (shared, id) = (shared.clone(), *id);
             self.drop_held();
@@ -309,6 +309,7 @@ impl Content {
 
     /// Gives an accepted write to the backing file. False if it has to wait.
     fn store(&mut self, offset: u64, data: &[u8]) -> Result<bool> {
+        let _paying = self.backing.account.paying();
         match self.past_damage(true, |file| file.write_at(offset, data)) {
             Ok(()) => return Ok(true),
             Err(error) if self.may_pass(&error) => self.stall(&error),
@@ -367,9 +368,8 @@ impl Content {
     pub fn punch(&mut self, range: Range<u64>) -> Result<()> {
         self.health.check_nothing_lost()?;
         self.check_unprotected()?;
-        let (shared, len) = (self.backing.shared.clone(), range.end - range.start);
-        let punched =
-            shared.disks.freeing(|| self.stamped(|file, _| file.punch_hole(range.start, len)));
+        let _freeing = self.backing.account.freeing();
+        let punched = self.stamped(|file, _| file.punch_hole(range.start, range.end - range.start));
         if punched.is_err() {
             // Part of it may be done, and the kernel keeps its pages.
             self.backing.set_pages_outdated(true);
@@ -385,13 +385,7 @@ impl Content {
     }
 
     pub fn set_size(&mut self, size: u64) -> Result<()> {
-        match size < self.size() {
-            true => self.backing.shared.clone().disks.freeing(|| self.resize(size)),
-            false => self.resize(size),
-        }
-    }
-
-    fn resize(&mut self, size: u64) -> Result<()> {
+        let _freeing = (size < self.size()).then(|| self.backing.account.freeing());
         self.check_unprotected()?;
         if size == 0 {
             self.backing.empty()?;

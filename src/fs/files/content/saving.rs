@@ -6,7 +6,7 @@ use rustix::io::Errno;
 
 use super::{Content, Save};
 use crate::error::Result;
-use crate::fs::disks::{check_space, free_blocks};
+use crate::fs::disks::free_blocks;
 use crate::fs::files::health::{Cause, Event, Health};
 
 /// On a disk that has gained no space, a stalled file is tried this often. A quota may have risen.
@@ -17,10 +17,6 @@ impl Content {
     pub fn save(&mut self, how: Save) -> Result<()> {
         self.save_what_can_be(how)?;
         Ok(self.health.check_nothing_lost()?)
-    }
-
-    pub fn sync_for_program(&mut self) -> Result<()> {
-        self.save_for_program(Save::Sync)
     }
 
     /// Like [`Self::save`] for a program, which has had the kernel send all its writes.
@@ -57,6 +53,7 @@ impl Content {
             };
         }
         self.store_held()?;
+        let _paying = self.backing.account.paying();
         // If the log has no space for the mtime now, the next save stores it.
         if let Some(time) = self.held_time.take() {
             _ = self.set_modified(time);
@@ -83,13 +80,7 @@ impl Content {
 
     /// Finds out whether new writes could be stored, once the old ones are.
     fn get_ready(&mut self) -> Result<()> {
-        let (shared, id) = (self.backing.shared.clone(), self.backing.id);
-        let ready = self.with_file(true, |file, inode| {
-            file.check_writable()?;
-            // A plain file can be overwritten on a full disk.
-            file.settings()
-                .map_or(Ok(()), |_| check_space(inode.file(), || shared.inodes.dir_above(id)))
-        });
+        let ready = self.with_file(true, |file, _| file.check_writable());
         match &ready {
             Ok(()) => self.note(Event::Cleared),
             Err(error) => self.stall(error),

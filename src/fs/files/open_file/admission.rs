@@ -1,17 +1,16 @@
 //! Telling the kernel whether, and for how long, it may take writes to an open file.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::io::Errno;
 
 use super::OpenFile;
 use crate::error::{Error, Result};
-use crate::fs::disks::check_space;
+
 use crate::fs::files::attribute_ttl::{ReplyKind, Ttl};
 use crate::fs::files::content::Content;
 use crate::fs::files::health::Health;
-use crate::storage::FileStorage;
+
 use crate::sys::{Activity, Caller};
 
 impl OpenFile {
@@ -19,41 +18,36 @@ impl OpenFile {
     /// the handle `also_reads`. A call that cannot be told from a read is allowed.
     pub fn admit(&self, caller: Caller, also_reads: bool) -> Result<()> {
         let status = self.status.lock();
-        let (health, storage, is_immutable) =
-            (status.health, status.storage.upgrade(), status.is_immutable);
+        let is_ready = status.health == Health::Sound && status.storage.strong_count() > 0;
+        let is_immutable = status.is_immutable;
         drop(status);
         if is_immutable || !self.shared.freeze.is_thawed() {
             let is_writing = match self.activity_of(caller) {
-                Some(activity) => activity == Activity::Writing,
+                Some(activity) => matches!(activity, Activity::Writing(_)),
                 None => !(also_reads && self.may_have_run_out()),
             };
             let refusal = if is_immutable { Errno::PERM.into() } else { Error::Frozen };
             return if is_writing { Err(refusal) } else { Ok(()) };
         }
-        let has_space = |storage: Arc<FileStorage>| {
-            check_space(storage.file(), || self.shared.inodes.dir_above(self.id)).is_ok()
-        };
         let may_read = || also_reads && self.may_be_reading(caller);
         // During a long rewrite a writer waits here, where it blocks nobody else.
-        let is_free = if self.is_being_rewritten() {
-            may_read()
-        } else {
-            health == Health::Sound && storage.is_some_and(has_space)
-        };
-        if is_free {
+        let is_rewritten = self.is_being_rewritten();
+        if is_rewritten && may_read() {
             return Ok(());
         }
-        match self.update(Content::admit) {
-            Err(_) if may_read() => Ok(()),
-            other => other,
+        if (is_rewritten || !is_ready)
+            && let Err(error) = self.update(Content::admit)
+        {
+            return if may_read() { Ok(()) } else { Err(error) };
         }
+        self.ration(caller, also_reads)
     }
 
-    fn activity_of(&self, caller: Caller) -> Option<Activity> {
+    pub(super) fn activity_of(&self, caller: Caller) -> Option<Activity> {
         caller.activity(self.shared.inodes.identity(self.id).ok()?.number)
     }
 
-    fn may_have_run_out(&self) -> bool {
+    pub(super) fn may_have_run_out(&self) -> bool {
         self.status.lock().users.ttl.may_have_run_out(self.shared.clock().now())
     }
 
@@ -61,7 +55,7 @@ impl OpenFile {
     pub fn may_be_reading(&self, caller: Caller) -> bool {
         match self.activity_of(caller) {
             Some(Activity::Reading) => true,
-            Some(Activity::Writing) => false,
+            Some(Activity::Writing(_)) => false,
             Some(Activity::Other) | None => self.may_have_run_out(),
         }
     }
@@ -73,7 +67,13 @@ impl OpenFile {
         let is_refusing = status.is_refusing() || self.is_being_rewritten() || is_frozen;
         // During a freeze no write is admitted.
         let reply = if is_frozen && reply == ReplyKind::Admitted { ReplyKind::Stat } else { reply };
-        let grant = status.users.ttl.grant(reply, is_refusing, self.shared.clock().now());
+        let must_ask = self.shared.options.has_write_cache()
+            && (self.is_rationed(&status.ration)
+                || (reply != ReplyKind::Admitted && !self.shared.listener.expects_writes()));
+        let grant = match must_ask && !is_refusing {
+            true => status.users.ttl.withhold(),
+            false => status.users.ttl.grant(reply, is_refusing, self.shared.clock().now()),
+        };
         drop(status);
         match grant {
             Ttl::For(ttl) => {
@@ -114,7 +114,7 @@ impl OpenFile {
     }
 
     /// If writes are being refused, invalidates the kernel's attributes so that it caches no more writes.
-    pub(super) fn bar_if_refusing(&self) {
+    pub fn bar_if_refusing(&self) {
         if self.status.lock().is_refusing() || !self.shared.freeze.is_thawed() {
             self.shared.kernel.expire_attributes(self.id);
         }

@@ -2,22 +2,23 @@
 
 use super::OpenFile;
 use crate::error::Result;
-use crate::fs::files::content::{Content, Save};
+use crate::fs::background::checkpoints::PAUSE;
+use crate::fs::background::janitor::REST_AFTER;
+use crate::fs::background::scheduler::Job;
+use crate::fs::files::content::Save;
 use crate::fs::files::handle::Handle;
 
 impl OpenFile {
     /// Counts a handle of process `pid`.
-    pub(in crate::fs::files) fn add_handle(
-        &self,
-        Handle { writer, appends, .. }: Handle,
-        pid: u32,
-    ) {
+    pub(in crate::fs::files) fn add_handle(&self, handle: Handle, pid: u32) {
+        let Handle { writer, appends, .. } = handle;
         let mut status = self.status.lock();
         let (is_new, users) = (status.cached_stat.is_none(), &mut status.users);
         users.handles += 1;
         if !writer {
             return;
         }
+        self.shared.writers.add(handle);
         (users.writers, users.writer_pid, users.has_closed) = (users.writers + 1, pid, false);
         users.overwriters += u32::from(!appends);
         // The kernel has no attributes at all of a file that is being made.
@@ -32,7 +33,8 @@ impl OpenFile {
     }
 
     /// With its last writer gone, this saves what a memory map wrote after the last `close`.
-    pub(in crate::fs::files) fn remove_handle(&self, Handle { writer, appends, .. }: Handle) {
+    pub(in crate::fs::files) fn remove_handle(&self, handle: Handle) {
+        let Handle { writer, appends, .. } = handle;
         let mut status = self.status.lock();
         let users = &mut status.users;
         users.handles = users.handles.saturating_sub(1);
@@ -45,6 +47,16 @@ impl OpenFile {
                 _ = content.retry();
                 content.require_syncs()
             });
+            let mut status = self.status.lock();
+            if status.users.writers == 0 && status.pending.unsaved_since.is_none() {
+                status.ration.end();
+                self.account.space().remove_from_backlog(self.id);
+            }
+        }
+        if writer {
+            self.shared.writers.remove(handle);
+            self.shared.scheduler.schedule(Job::Rest, REST_AFTER);
+            self.shared.scheduler.schedule(Job::Pause, PAUSE);
         }
     }
 
@@ -60,7 +72,7 @@ impl OpenFile {
     }
 
     pub(in crate::fs::files) fn sync(&self) -> Result<()> {
-        let synced = self.update(Content::sync_for_program);
+        let synced = self.update(|content| content.save_for_program(Save::Sync));
         self.bar_if_refusing();
         synced
     }

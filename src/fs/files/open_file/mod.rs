@@ -6,6 +6,7 @@ mod attributes;
 mod handles;
 mod opening;
 mod queued_writes;
+mod rationing;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
@@ -14,6 +15,8 @@ use std::time::{Duration, Instant, SystemTime};
 pub(in crate::fs) use attributes::{FileAttributes, SizeError};
 pub(in crate::fs) use queued_writes::QUIET_FOR;
 
+use self::rationing::{Ration, fold_cost};
+use super::account::Account;
 use super::attribute_ttl::AttributeTtl;
 use super::backing::Backing;
 use super::content::Content;
@@ -35,6 +38,7 @@ const BRIEF: Duration = Duration::from_millis(20);
 pub(in crate::fs) struct OpenFile {
     pub id: NodeId,
     pub(super) shared: Arc<Shared>,
+    account: Arc<Account>,
     /// Keeps writes in order. Competing for `content`, sequential writes would be reordered by many
     /// megabytes.
     pub(super) writes: Queue,
@@ -72,6 +76,7 @@ struct Users {
 
 struct Status {
     users: Users,
+    ration: Ration,
     /// It has had `chattr +i` while it was open.
     is_immutable: bool,
     /// The file has no links.
@@ -88,7 +93,7 @@ struct Status {
 
 impl Status {
     fn is_refusing(&self) -> bool {
-        self.health != Health::Sound || self.is_immutable
+        self.health != Health::Sound || self.is_immutable || self.ration.refusal.is_some()
     }
 }
 
@@ -106,6 +111,8 @@ pub(in crate::fs) struct PendingWork {
     pub may_have_waste: bool,
     /// What a rename has asked the file to become.
     pub conversion: Option<Settings>,
+    /// The user who renamed it, whose share of the disk the conversion takes.
+    pub renamer: u32,
     /// A long rewrite has been cancelled in favour of a writer.
     pub has_given_way: bool,
 }
@@ -129,6 +136,7 @@ impl OpenFile {
             unsettled: false,
             may_have_waste: false,
             conversion: None,
+            renamer: 0,
             has_given_way: false,
         };
         let status = Status {
@@ -137,6 +145,7 @@ impl OpenFile {
             is_new: false,
             is_writable: false,
             users: Users::default(),
+            ration: Ration::default(),
             health: Health::Sound,
             storage: Weak::new(),
             cached_stat: backing.cached_stat(),
@@ -146,11 +155,13 @@ impl OpenFile {
                 .map(|size| (size, None)),
             pending,
         };
+        let account = backing.account.clone();
         let (content, status) =
             (RwLock::new(Rank::Content, Content::new(backing)), Mutex::new(Rank::Status, status));
         Ok(Self {
             id,
             shared,
+            account,
             writes: Queue::default(),
             content,
             status,
@@ -188,6 +199,7 @@ impl OpenFile {
     pub fn write_deferred(&self, offset: u64, data: &[u8]) -> Result<()> {
         let _ticket = self.writes.wait();
         self.count_write();
+        self.count_bytes(data.len());
         if self.rewriting.snapshot_reader().is_some_and(|it| it.hold(offset, data)) {
             self.await_rewrite(None);
             return Ok(());
@@ -226,7 +238,7 @@ impl OpenFile {
     }
 
     /// Like [`Self::update`], after the writes that came earlier.
-    pub fn update_in_order<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
+    fn update_in_order<T>(&self, action: impl FnOnce(&mut Content) -> Result<T>) -> Result<T> {
         // Waiting for a rewrite in the queue would keep the kernel's writes waiting too.
         if self.is_being_rewritten() {
             drop(self.lock_content());
@@ -314,6 +326,11 @@ impl OpenFile {
             size_and_time,
         );
         (status.is_new, status.is_writable) = (backing.is_new(), backing.is_writable());
+        if let Some((stat, file)) = backing.last_stat().zip(content.file()) {
+            status.ration.has_log = file.log_len() > 0;
+            status.ration.owner = [stat.st_uid, stat.st_gid];
+            status.ration.fold_cost = fold_cost(file, stat.st_size as u64);
+        }
         let pending = &mut status.pending;
         if has_changed {
             pending.last_change = now;
@@ -353,7 +370,10 @@ impl OpenFile {
     /// Why it refuses writes, if it does for another reason than a freeze.
     pub fn refusal(&self) -> Option<Error> {
         let cause = self.status.lock().health.check_accepting().err();
-        cause.filter(|cause| *cause != Cause::Frozen).map(Into::into)
+        cause
+            .filter(|cause| *cause != Cause::Frozen)
+            .map(Into::into)
+            .or_else(|| self.lack_of_space())
     }
 
     /// The backing file's descriptor, if it has one now.

@@ -17,7 +17,7 @@ use rustix::process::{Pid, Signal};
 
 use self::user::{Habit, User};
 use self::weather::{Weather, run};
-use super::harness::{eventually, exit_code, is_mount_point, needs};
+use super::harness::{eventually, exit_code, is_mount_point, needs, variable};
 use super::read_errors::WITH_FAULTS;
 use crate::support::Scratch;
 
@@ -34,10 +34,6 @@ enum Ending {
     UnmountWhileFull,
     SecondSignal,
     Kill,
-}
-
-fn variable(name: &str, default: u64) -> u64 {
-    std::env::var(name).map_or(default, |text| text.parse().expect(name))
 }
 
 fn play_in(scratch: &Scratch, disk: &str, launch: impl Fn(&str) -> String) {
