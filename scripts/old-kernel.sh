@@ -4,7 +4,7 @@
 #   scripts/old-kernel.sh [FILTER...]      the tests to run, as for `cargo test`
 #
 # The guest has no network, and sees this machine's files read-only. It needs root, the packages
-# qemu-system-x86, busybox-static and kmod, and what `.ci/run` installs.
+# qemu-system-x86, busybox-static, kmod and quota, and what `.ci/run` installs.
 #
 #   KERNEL   a linux-image package, by name or as a .deb; by default Debian's newest 6.1
 #   TIMEOUT  in seconds, by default 3600
@@ -16,7 +16,7 @@ die() {
 }
 
 filters=("$@")
-[ $# -gt 0 ] || filters=(mounted::{data,freezing,full_disk,listings,mixed,names,outside_changes,permissions,read_errors,stopping,times,unprivileged,working_tree}::)
+[ $# -gt 0 ] || filters=(mounted::{data,filling,freezing,full_disk,listings,mixed,names,outside_changes,permissions,read_errors,shares,stopping,syncfs,times,unprivileged,working_tree,world_sync}::)
 [ "$(id -u)" = 0 ] || die "this needs root"
 for program in qemu-system-x86_64 busybox depmod; do
     command -v $program >/dev/null || die "$program is missing; install qemu-system-x86, busybox-static and kmod"
@@ -44,7 +44,7 @@ depmod --basedir kernel "$version"
 mkdir -p initrd/{host,modules}
 cp "$(command -v busybox)" initrd/
 modules=$(modprobe --dirname kernel --set-version "$version" --show-depends --all \
-    virtio_pci virtio_blk 9pnet_virtio 9p fuse loop crc32c_generic ext4 btrfs xfs | awk '$1 == "insmod" && !seen[$2]++ { print $2 }')
+    virtio_pci virtio_blk 9pnet_virtio 9p fuse loop crc32c_generic ext4 btrfs xfs quota_v2 | awk '$1 == "insmod" && !seen[$2]++ { print $2 }')
 xargs cp -t initrd/modules <<<"$modules"
 cat >initrd/init <<INIT
 #!/busybox sh
@@ -61,7 +61,7 @@ ln -s /proc/self/fd /dev/fd; ln -s fd/0 /dev/stdin; ln -s fd/1 /dev/stdout; ln -
 export PATH=/usr/local/sbin:/usr/sbin:/usr/bin:/sbin:/bin HOME=/mnt TMPDIR=/mnt CI=true
 mkfs.ext4 -q /dev/vda && mount /dev/vda /mnt && chmod 1777 /mnt || /run/busybox poweroff -f
 echo "Linux \$(uname -r)"
-$(printf '%q ' "$tests" "${filters[@]}") --color never --nocapture </dev/null | cat
+$(printf '%q ' "$tests" "${filters[@]}") --include-ignored --skip ::rounds --color never --nocapture </dev/null | cat
 echo "the tests exited with \${PIPESTATUS[0]}"
 /run/busybox poweroff -f
 GUEST

@@ -25,14 +25,8 @@ pub(super) struct Adapter {
 impl Adapter {
     pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        Self {
-            fs,
-            pacer,
-            replies: Arc::new(ReplyBuffer::new()),
-            sentinels: Arc::default(),
-            threads,
-            caching,
-        }
+        let sentinels = Arc::new(Sentinels::new(fs.options().has_write_cache()));
+        Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), sentinels, threads, caching }
     }
 
     /// Every handler takes a slot. Dropping it after the reply may park the thread or make it poll.

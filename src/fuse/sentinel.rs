@@ -4,7 +4,7 @@
 //! which leaves its mtime dirty. A sync then sends that time, and waits for the reply.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileHandle, INodeNo, Request, TimeOrNow};
 use parking_lot::Mutex;
@@ -21,6 +21,7 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Sentinels {
+    has_write_cache: bool,
     holder: Mutex<Option<Helper>>,
     /// The last holder's pid. It is 0 once that is dismissed.
     pid: AtomicU32,
@@ -30,6 +31,10 @@ pub(super) struct Sentinels {
 }
 
 impl Sentinels {
+    pub fn new(has_write_cache: bool) -> Self {
+        Self { has_write_cache, ..Self::default() }
+    }
+
     /// Whether the holder has sent `request`. It names no file but sentinels.
     pub fn asks(&self, request: &Request) -> bool {
         request.pid() != 0 && request.pid() == self.pid.load(SeqCst)
@@ -66,8 +71,8 @@ impl Sentinels {
 
     /// Whether the kernel's report of this `mtime` uses up the sentinel that waits for a sync.
     pub fn has_caught(&self, node: INodeNo, mtime: Option<TimeOrNow>) -> bool {
-        let is_written = |time: SystemTime| time != UNIX_EPOCH;
-        matches!(mtime, Some(TimeOrNow::SpecificTime(time)) if is_written(time))
+        let is_written = matches!(mtime, Some(TimeOrNow::SpecificTime(time)) if time != UNIX_EPOCH);
+        (is_written || !self.has_write_cache)
             && self.armed.compare_exchange(node.0, 0, SeqCst, SeqCst).is_ok()
     }
 
@@ -76,7 +81,8 @@ impl Sentinels {
         let arm = |helper: Option<Helper>| {
             let mut helper = helper.map_or_else(|| Helper::start(mount), Ok)?;
             self.pid.store(helper.pid(), SeqCst);
-            let keeps_busy = helper.ask(&Task::Arm, Some(PATIENCE))?;
+            let keeps_busy =
+                helper.ask(&Task::Arm { has_write_cache: self.has_write_cache }, Some(PATIENCE))?;
             std::io::Result::Ok((helper, keeps_busy))
         };
         // The last holder may have been killed.

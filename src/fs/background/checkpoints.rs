@@ -26,8 +26,7 @@ impl Janitor {
 
     fn arm_anew(&self) {
         let shared = &self.shared;
-        let kernel = shared.kernel.connected().filter(|_| shared.options.has_write_cache());
-        let hearing = kernel.map_or(Hearing::Deaf, |kernel| kernel.arm());
+        let hearing = shared.kernel.connected().map_or(Hearing::Deaf, |kernel| kernel.arm());
         shared.listener.set(hearing);
         if hearing != Hearing::Armed {
             shared.scheduler.schedule(Job::Pause, PAUSE);

@@ -105,3 +105,23 @@ fn on_an_old_kernel_munmap_is_kept_waiting_while_its_writes_come() {
     rig.pass(SECOND / 10);
     assert_eq!(answers.load(SeqCst), 1);
 }
+
+#[test]
+fn the_mount_listens_from_a_change_until_a_checkpoint_has_covered_it() {
+    let store = Store::new();
+    let rig = Rig::new(&store);
+    let is_armed = || rig.kernel.is_armed.load(SeqCst);
+    let file = rig.create("log").unwrap();
+    for (offset, expected) in [(0, "line"), (4, "lineline")] {
+        // A `stat` must not let the kernel take a write of which the daemon knows nothing.
+        let lifetime = rig.fs.metadata.getattr(file.id, None, me()).unwrap().lifetime;
+        assert!(is_armed() || lifetime.is_zero());
+        rig.write(file, offset, b"line").unwrap();
+        assert!(is_armed());
+        rig.fs.janitor.hear_sync();
+        assert_eq!(store.get("log"), expected.as_bytes());
+        rig.pass(60 * SECOND);
+        assert!(!is_armed() && !rig.kernel.has_failed_sync.load(SeqCst));
+    }
+    assert_eq!(rig.pass(60 * SECOND), None, "an idle mount sleeps, though a file is open");
+}

@@ -46,7 +46,9 @@ pub(super) enum Task {
     Probe(CachedFile),
     Detach,
     /// Make a sentinel, and keep it. The report says whether that keeps the mount busy.
-    Arm,
+    Arm {
+        has_write_cache: bool,
+    },
     /// Write to a sentinel through the kernel's cache.
     FailSync,
     /// Go to the top of the mount, in a copy of the mount namespace.

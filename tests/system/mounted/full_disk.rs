@@ -158,7 +158,7 @@ fn a_log_that_is_being_followed_has_no_gap_after_its_writer_starts_again() {
     let mut log = open_log(&scratch, "mnt/log");
     let follower = File::open(scratch.path("mnt/log")).unwrap();
     append_until_full(&mut log, &mut accepted);
-    assert_eq!(close(log).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    close(log).unwrap();
 
     empty(&scratch);
     scratch.sh("echo restarted >> mnt/log; sync mnt/log");
@@ -205,27 +205,66 @@ fn a_slow_writer_hears_of_a_full_disk_without_filling_any_cache() {
 }
 
 #[test]
-fn a_daemon_that_has_to_drop_writes_says_so_and_leaves_no_gap() {
+fn a_logger_that_fills_the_disk_loses_nothing_at_an_unmount() {
     needs!(root, "mkfs.ext4");
-    for name in ["mnt/log", "mnt/plain"] {
-        let scratch = nearly_full("");
-        scratch.unmount();
-        let (daemon, mut accepted) = (scratch.serve(""), scratch.read("store/plain"));
-        accepted.retain(|_| name == "mnt/plain");
-        let mut log = open_log(&scratch, name);
+    for name in ["log", "plain", "algorithm1:log", "algorithm2:log", "algorithm5:log"] {
+        let (scratch, name) = (nearly_full(""), format!("mnt/{name}"));
+        let mut log = open_log(&scratch, &name);
+        let mut accepted = scratch.read(&name);
         append_until_full(&mut log, &mut accepted);
-        assert!(close(log).is_err());
-        scratch.fails(0, "pleatfs unmount mnt", &format!("could not be stored: {}", &name[4..]));
-        assert_eq!(exit_code(daemon), Some(1));
-        scratch.take_log_line(&[&name[4..], "lost its last writes"]);
-        scratch.mount("");
-        let kept = scratch.read(name);
-        assert!(
-            accepted.starts_with(&kept) && (name == "mnt/plain" || !kept.is_empty()),
-            "{name} has {}",
-            kept.len()
-        );
+        close(log).unwrap();
+        scratch.remount("");
+        assert!(accepted.len() > 500_000 && scratch.read(&name) == accepted, "{name}");
     }
+}
+
+#[test]
+fn status_fails_while_the_disk_refuses_writes() {
+    needs!(root, "mkfs.ext4");
+    let scratch = on_small_disk();
+    scratch.sh("cp text mnt/f");
+    fill(&scratch);
+    scratch.fails(1, "echo line >> mnt/f", NO_SPACE);
+    assert_eq!(scratch.json(1, "pleatfs status --json mnt")[0]["state"], "stalled");
+    empty(&scratch);
+    scratch.sh("pleatfs status mnt");
+}
+
+#[test]
+fn the_reserve_is_at_most_a_fiftieth_of_the_disk() {
+    needs!(root, "mkfs.ext4");
+    for size in ["24M", "600M"] {
+        let scratch = Scratch::new();
+        scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096 -I 256", size);
+        scratch.mount("");
+        let disk = || rustix::fs::statvfs(scratch.path("disk")).unwrap();
+        let (before, _writer) = (disk(), open_log(&scratch, "mnt/log"));
+        let taken = before.f_bavail - disk().f_bavail;
+        assert!((before.f_blocks / 100..=before.f_blocks / 50 + 1).contains(&taken), "{taken}");
+    }
+}
+
+#[test]
+fn stores_to_a_map_that_do_not_fit_fail_every_call_that_could_tell() {
+    needs!(root, "mkfs.ext4");
+    let scratch = nearly_full("");
+    scratch.unmount();
+    let daemon = scratch.serve("");
+    let file =
+        File::options().read(true).write(true).create_new(true).open(scratch.path("mnt/big"));
+    let file = file.unwrap();
+    file.set_len(20 << 20).unwrap();
+    #[expect(unsafe_code)]
+    // SAFETY: nothing else changes the file.
+    unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap().copy_from_slice(&noise(1, 20 << 20));
+    assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    scratch.exits(1, "sync -f mnt");
+    assert_eq!(close(file).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    assert_eq!(scratch.json(1, "pleatfs status --json mnt")[0]["stalled"][0]["path"], "big");
+    scratch.fails(1, "pleatfs unmount mnt", "could not be stored: big");
+    assert_eq!(exit_code(daemon), Some(1));
+    scratch.take_log_line(&["big", "lost its last writes"]);
+    scratch.sh("pleatfs check store/");
 }
 
 #[test]

@@ -36,6 +36,7 @@ mod refusals;
 mod remount;
 mod resources;
 mod rules;
+mod shares;
 mod snapshot;
 mod space;
 mod stalls;

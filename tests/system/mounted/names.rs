@@ -142,3 +142,24 @@ fn a_tmpfile_has_no_link_and_with_o_excl_never_gets_one() {
     }
     scratch.finish();
 }
+
+/// Device numbers swap at a reboot, and `tar -g` would then take one top for the other.
+#[test]
+fn the_tops_of_two_mounts_have_different_numbers_that_last() {
+    needs!();
+    let scratch = Scratch::mounted("");
+    scratch.sh("mkdir mnt/d; pleatfs mount --log log other second");
+    let numbers = || scratch.sh("stat -c %i mnt second");
+    let before = numbers();
+    let (top, other) = before.trim().split_once('\n').unwrap();
+    assert_ne!(top, other);
+    let listed = |dir: &str, name: &str| {
+        let entries = rustix::fs::Dir::new(std::fs::File::open(scratch.path(dir)).unwrap());
+        let is_named =
+            |entry: &rustix::fs::DirEntry| entry.file_name().to_bytes() == name.as_bytes();
+        entries.unwrap().flatten().find(is_named).unwrap().ino().to_string()
+    };
+    assert_eq!([listed("mnt", "."), listed("mnt/d", "..")], [top; 2]);
+    scratch.remount("");
+    assert_eq!(numbers(), before);
+}

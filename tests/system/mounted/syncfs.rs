@@ -77,6 +77,23 @@ fn syncfs_covers_every_earlier_change_without_root() {
 }
 
 #[test]
+fn syncfs_covers_every_earlier_change_without_the_write_cache() {
+    needs!(root, "mkfs.ext4", "python3");
+    let scratch = Scratch::new();
+    let launch = |setup: &str, script: &str| {
+        as_root(&scratch)(setup, &script.replace("mount --log", "mount --cache 0 --log"))
+    };
+    survives(&scratch, EXT4, "sync -f mnt", launch);
+}
+
+#[test]
+fn syncfs_covers_every_earlier_change_on_ext4_without_a_journal() {
+    needs!(root, "mkfs.ext4", "python3");
+    let scratch = Scratch::new();
+    survives(&scratch, &format!("{EXT4} -O ^has_journal"), "sync -f mnt", as_root(&scratch));
+}
+
+#[test]
 fn syncfs_is_heard_though_the_top_cannot_be_written_to() {
     needs!(root, "mkfs.ext4", "python3", "setpriv");
     let scratch = Scratch::new();

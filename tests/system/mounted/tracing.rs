@@ -25,7 +25,9 @@ impl Scratch {
     /// Lists the `calls` that a daemon makes during `work` and the unmount.
     pub fn trace_daemon(&self, calls: &str, options: &str, work: impl FnOnce()) {
         let mount = format!("pleatfs mount --foreground --log log {options} store mnt");
-        let daemon = self.command(&format!("{} {mount}", traced(calls))).spawn().unwrap();
+        // To name a helper's file, strace would wait for the daemon that it has stopped.
+let strace = traced(calls).replace("--seccomp-bpf", "--detach-on execve");
+let daemon = self.command(&format!("{strace} {mount}")).spawn().unwrap();
         eventually("the mount", || self.is_mounted());
         work();
         self.unmount();
