@@ -31,14 +31,17 @@ pub(super) fn open_leniently(
     storage: &Arc<dyn Storage>,
     purpose: Purpose,
 ) -> Result<(Option<Coded>, Vec<Damage>)> {
-    let (len, marker) = (storage.len()?, Marker::read(&**storage)?);
-    let mut damage = Vec::new();
+    let (len, (marker, invalid)) = (storage.len()?, Marker::guess(&**storage)?);
+    let mut damage = Vec::from_iter(invalid.as_ref().map(Damage::blocking));
     let header = match identify(&**storage, len, marker) {
         Ok(Verdict::Backing(header)) => Some(header),
         Ok(Verdict::Plain(_) | Verdict::Blank) => None,
-        Ok(Verdict::Member(member)) => return Ok((None, check_member(&**storage, member)?)),
+        Ok(Verdict::Member(member)) => {
+            damage.extend(check_member(&**storage, member)?);
+            None
+        }
         Err(error @ Error::Damaged(_)) => {
-            damage.push(Damage::blocking(&error));
+            damage.extend(invalid.is_none().then(|| Damage::blocking(&error)));
             recover_header(&**storage, len)?
         }
         Err(error) => return Err(error),
@@ -46,7 +49,7 @@ pub(super) fn open_leniently(
     let Some(header) = header else { return Ok((None, damage)) };
 
     let (mut coded, loss) = Coded::open(storage, header, marker, len, &Cache::new(0))?;
-    damage.extend(loss.as_ref().map(Damage::blocking));
+    damage.extend(loss.map(|it| Damage { is_length_unknown: true, ..Damage::blocking(&it) }));
     coded.purpose = purpose;
     Ok((Some(coded), damage))
 }

@@ -13,13 +13,15 @@ pub struct Damage {
     pub logical: Option<Range<u64>>,
     /// What is wrong.
     pub reason: String,
+    /// The file may have had later writes, or a greater length, so that more is lost than the listed bytes.
+    pub is_length_unknown: bool,
 }
 
 impl Damage {
     pub(crate) fn new(logical: Option<Range<u64>>, error: &Error) -> Self {
         let reason =
             if let Error::Damaged(reason) = error { reason.clone() } else { error.to_string() };
-        Self { logical, reason }
+        Self { logical, reason, is_length_unknown: false }
     }
 
     pub(super) fn blocking(error: &Error) -> Self {

@@ -5,11 +5,11 @@
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
-use super::attributes::Privileges;
+use super::attributes::{Privileges, keeping_privileges};
 use super::form::{Form, Packed};
 use super::{BackingFile, Cache, Damage};
 use crate::error::{Error, Result};
-use crate::format::{Marker, Member, Settings, resembles_backing_file};
+use crate::format::{Marker, Member, Settings, needs_plain_mark};
 use crate::pack::Pack;
 use crate::storage::{MemoryStorage, Storage};
 
@@ -28,6 +28,18 @@ pub(super) fn check_member(storage: &dyn Storage, member: Member) -> Result<Vec<
         _ => Err(error),
     };
     faults.into_iter().map(damage).collect()
+}
+
+/// Makes `storage`, which holds only zeros, the stub of `member` again.
+pub(crate) fn restore_stub(storage: &dyn Storage, member: Member) -> Result<()> {
+    // The length goes first: without the mark, a second repair still knows the stub by its name.
+    if storage.len()? != member.stub_len() {
+        let (modified, resize) = (storage.modified(), || Ok(storage.set_len(member.stub_len())?));
+        storage.inode().map_or_else(resize, |inode| keeping_privileges(inode, resize))?;
+        modified.into_iter().for_each(|time| storage.set_modified(time));
+    }
+    Marker::default().set_member(storage, member, None)?;
+    Ok(storage.sync_all()?)
 }
 
 /// What an inode holds for a file of these `bytes` and `settings`.
@@ -139,7 +151,7 @@ impl BackingFile {
         };
         // The new mark must be durable before the file may leave its directory, or the pack be removed.
         let marked = marked.and_then(|()| storage.sync_all()).and_then(|()| {
-            match settings.is_some() || resembles_backing_file(&*storage, stored.len() as u64)? {
+            match settings.is_some() || needs_plain_mark(&*storage, stored.len() as u64)? {
                 true => Ok(()),
                 false => marker.remove(&*storage),
             }

@@ -14,6 +14,7 @@ mod member;
 mod plain;
 mod preserving;
 mod repair;
+mod salvage;
 mod saving;
 mod scrub;
 mod summary;
@@ -33,6 +34,7 @@ pub(crate) use coded::Chunks;
 pub(crate) use convert::{Conversion, Growth, convert};
 pub use damage::Damage;
 pub(crate) use maintenance::{Holder, carry_out};
+pub(crate) use member::restore_stub;
 pub use repair::repair;
 pub(crate) use scrub::scrub;
 pub(crate) use summary::summarize_unnamed;
@@ -145,8 +147,10 @@ impl BackingFile {
 
     /// The logical size of the `len` bytes in `storage`, if the header alone gives it.
     pub(crate) fn peek_size(storage: &dyn Storage, len: u64) -> Result<Option<u64>> {
-        let marker = Marker::read(storage)?;
-        Ok(match identify(storage, len, marker)? {
+        // A header's checksum can vouch for a newer format, so it is heard before a damaged mark.
+        let (marker, damage) = Marker::guess(storage)?;
+        let verdict = identify(storage, len, marker)?;
+        Ok(match damage.map_or(Ok(verdict), Err)? {
             Verdict::Plain(len) => Some(len),
             Verdict::Blank => Some(0),
             Verdict::Member(_) => None,

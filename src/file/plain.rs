@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::error::{Error, Result};
-use crate::format::{Marker, SECTOR, resembles_backing_file, resembles_header};
+use crate::format::{Marker, SECTOR, needs_plain_mark, resembles_backing_file, resembles_header};
 use crate::storage::{Storage, disk_holds};
 
 pub(super) struct Plain {
@@ -108,7 +108,7 @@ impl Plain {
             // replace it and sync before removing it.
             self.marker.set_plain(&*self.storage)?;
             self.sync()?;
-            if !resembles_backing_file(&*self.storage, self.len)? {
+            if !needs_plain_mark(&*self.storage, self.len)? {
                 self.marker.remove(&*self.storage)?;
             }
         }

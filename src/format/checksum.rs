@@ -2,7 +2,7 @@
 
 /// A random number chosen when a file is made or rewritten. It seeds the file's checksums, so that
 /// bytes of another backing file, or of an earlier life of this one, do not verify.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Salt(pub u32);
 
 impl Salt {
@@ -13,6 +13,17 @@ impl Salt {
     /// The checksum of `bytes` as they stand at `place`.
     pub fn sum(self, place: u64, bytes: &[u8]) -> Checksum {
         Checksum(self.0).and(&place.to_le_bytes()).and(bytes)
+    }
+
+    /// The one salt under which `bytes` at `place` have this `sum`: a CRC can be run backwards.
+    pub fn solve(place: u64, bytes: &[u8], sum: u32) -> Self {
+        const POLYNOMIAL: u32 = 0x82F6_3B78;
+        let back = |state: u32, _| match state >> 31 {
+            1 => (state ^ POLYNOMIAL) << 1 | 1,
+            _ => state << 1,
+        };
+        let all = place.to_le_bytes().into_iter().chain(bytes.iter().copied());
+        Self(!all.rev().fold(!sum, |state, byte| (0..8).fold(state, back) ^ u32::from(byte)))
     }
 }
 

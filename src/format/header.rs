@@ -98,6 +98,11 @@ impl Header {
         bytes
     }
 
+    /// The header that `bytes` start with, if there is one. Cheap enough to try at every offset.
+    pub fn find(bytes: &[u8]) -> Option<Self> {
+        bytes.starts_with(&MAGIC).then(|| Self::decode(bytes).ok())?
+    }
+
     /// Parses the header that `bytes` start with.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let bytes = bytes

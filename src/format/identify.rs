@@ -3,9 +3,9 @@
 use std::io;
 
 use super::header::MAGIC;
-use super::{Header, Marker, Member, SECTOR, Tail};
+use super::{Header, MAX_MEMBER, Marker, Member, SECTOR, Tail};
 use crate::error::{Error, Result};
-use crate::storage::Storage;
+use crate::storage::{Inode, Storage};
 
 #[derive(Debug)]
 pub(crate) enum Verdict {
@@ -56,14 +56,48 @@ pub(crate) fn identify(storage: &dyn Storage, len: u64, marker: Marker) -> Resul
 /// The pack member that `storage` stands for. If a copy has dropped the mark, the member is
 /// recognised by its name and its stub.
 pub(crate) fn member_in(storage: &dyn Storage, len: u64, marker: Marker) -> Result<Option<Member>> {
-    let siblings = storage.siblings().filter(|_| marker.is_absent() && Member::is_stub_len(len));
-    let Some(siblings) = siblings else { return Ok(marker.member(len)) };
-    let mut bytes = vec![0; len as usize];
-    storage.read_at(0, &mut bytes)?;
-    if bytes.iter().any(|&byte| byte != 0) {
+    if !marker.is_absent() {
+        return Ok(marker.member(len));
+    }
+    // Without root, tar leaves a read-only file empty and unmarked. A writable one is far more
+    // likely to be a user's own.
+    let is_writable = |inode: &dyn Inode| inode.stat().map(|it| it.mode & libc::S_IWUSR != 0);
+    if len == 0 && storage.inode().map_or(Ok(true), is_writable)? {
         return Ok(None);
     }
-    Ok(siblings.unmarked_member(len)?.and_then(Member::from_bits))
+    unmarked_member_in(storage, len)
+}
+
+/// The member that `storage` would be taken for if it had no mark. It is damage if a pack lists the
+/// file, and the stub is gone or only the pack has kept its mark.
+pub(crate) fn unmarked_member_in(storage: &dyn Storage, len: u64) -> Result<Option<Member>> {
+    match storage.siblings() {
+        Some(siblings) if resembles_stub(storage, len)? => {
+            Ok(siblings.unmarked_member(len)?.and_then(Member::from_bits))
+        }
+        _ => Ok(None),
+    }
+}
+
+/// Whether the `len` bytes of `storage` could be a stub, or one that a copy has left empty.
+pub(crate) fn resembles_stub(storage: &dyn Storage, len: u64) -> io::Result<bool> {
+    Ok(len == 0 || (Member::is_stub_len(len) && is_short_and_blank(storage, len)?))
+}
+
+/// Whether `storage` is no longer than a member can be, and has only zeros.
+pub(crate) fn is_short_and_blank(storage: &dyn Storage, len: u64) -> io::Result<bool> {
+    if len > MAX_MEMBER {
+        return Ok(false);
+    }
+    let mut bytes = vec![0; len as usize];
+    storage.read_at(0, &mut bytes)?;
+    Ok(bytes.iter().all(|&byte| byte == 0))
+}
+
+/// Whether a plain file of `len` bytes could be taken for something else if it had no mark.
+pub(crate) fn needs_plain_mark(storage: &dyn Storage, len: u64) -> io::Result<bool> {
+    Ok(resembles_backing_file(storage, len)?
+        || !matches!(unmarked_member_in(storage, len), Ok(None)))
 }
 
 /// The copy of the header with which a backing file at rest ends.

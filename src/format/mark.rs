@@ -124,14 +124,23 @@ impl Mark {
         }
     }
 
-    /// Refuses any value that this release does not write, since it may change what the file's bytes mean.
+    /// Any value that this release does not write is damage. A mark has no checksum that could tell
+    /// a newer release's value from a flipped bit.
     pub fn parse(value: &[u8]) -> Result<(Self, Option<Changed>)> {
         let text = String::from_utf8_lossy(value);
         let parsed = match text.split_once(Changed::SEPARATOR) {
             Some((mark, changed)) => Self::of(mark).zip(Changed::parse(changed).map(Some)),
             None => Self::of(&text).map(|mark| (mark, None)),
         };
-        parsed.ok_or_else(|| Error::Newer(format!("attribute user.pleatfs={text:.80?}")))
+        parsed.ok_or_else(|| {
+            Error::damaged(format!("its mark, user.pleatfs={text:.80?}, is invalid"))
+        })
+    }
+
+    /// Whether a damaged `value` differs from [`Self::Plain`] in one byte at most.
+    pub fn resembles_plain(value: &[u8]) -> bool {
+        let plain = Self::Plain.text();
+        value.len() == plain.len() && plain.bytes().zip(value).filter(|(a, b)| a != *b).count() <= 1
     }
 
     fn of(text: &str) -> Option<Self> {
@@ -200,12 +209,12 @@ mod tests {
     }
 
     #[test]
-    fn any_other_value_is_refused_by_name() {
+    fn any_other_value_is_damage_and_is_named() {
         for text in
             ["", "2", "1 pack 7", "1 size 12", "1 size 99999999999999 34", "1 @ff ffffffffffffffff"]
         {
             let error = Mark::parse(text.as_bytes()).unwrap_err();
-            assert!(matches!(&error, Error::Newer(what) if what.contains(text)), "{error}");
+            assert!(matches!(&error, Error::Damaged(what) if what.contains(text)), "{error}");
         }
     }
 }

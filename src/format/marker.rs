@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use super::mark::{Changed, Intent, Mark, Summary, fingerprint};
 use super::{Checksum, Header, Member};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::storage::{Inode, InodeStat, MARK_XATTR, Storage};
 use crate::sys;
 
@@ -62,6 +62,17 @@ impl Marker {
         Self::of(storage.mark()?)
     }
 
+    /// Like [`Self::read`], but a damaged mark comes back as an error beside a stand-in: `plain` if it
+    /// resembles that, and else no mark, so that the file's bytes decide.
+    pub fn guess(storage: &dyn Storage) -> Result<(Self, Option<Error>)> {
+        let value = storage.mark()?;
+        let mark = value.as_deref().is_some_and(Mark::resembles_plain).then_some(Mark::Plain);
+        Ok(match Self::of(value) {
+            Ok(marker) => (marker, None),
+            Err(damage) => (Self { mark, ..Self::default() }, Some(damage)),
+        })
+    }
+
     pub fn of_inode(inode: &dyn Inode) -> Result<Self> {
         Self::of(inode.xattr(MARK_XATTR)?)
     }
@@ -107,8 +118,13 @@ impl Marker {
         }
     }
 
+    /// The member that the mark names, whatever the inode's length.
+    pub fn named_member(self) -> Option<Member> {
+        if let Mark::Member(it) | Mark::Moving(it, _) = self.mark? { Some(it) } else { None }
+    }
+
     pub fn names_a_member(self) -> bool {
-        matches!(self.mark, Some(Mark::Member(_) | Mark::Moving(..)))
+        self.named_member().is_some()
     }
 
     /// The modification time of a file on its way into or out of a pack.
@@ -152,6 +168,11 @@ impl Marker {
             return self.member(stat.len).map(|member| member.size);
         }
         Some(self.parts()?.0.filter(|summary| summary.stamp == stamp(stat))?.size)
+    }
+
+    /// The logical size that the mark holds, even if the inode has been written to since.
+    pub fn last_size(self) -> Option<u64> {
+        Some(self.parts()?.0?.size)
     }
 
     /// When a program last changed the file, in nanoseconds of the epoch.

@@ -12,7 +12,8 @@ mod settings;
 pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
-    Verdict, identify, member_in, recover_header, resembles_backing_file, resembles_header,
+    Verdict, identify, is_short_and_blank, member_in, needs_plain_mark, recover_header,
+    resembles_backing_file, resembles_header, resembles_stub, unmarked_member_in,
 };
 pub(crate) use mark::Intent;
 pub(crate) use marker::{AtRest, LARGE_FILE, Marker};

@@ -17,7 +17,7 @@ pub(crate) struct Body {
 }
 
 impl Body {
-    pub(super) fn new(storage: Arc<dyn Storage>, end: u64) -> Self {
+    pub fn new(storage: Arc<dyn Storage>, end: u64) -> Self {
         Self { storage, overlay: Overlay::default(), end, in_memory: 0 }
     }
 

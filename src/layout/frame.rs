@@ -6,7 +6,7 @@ use bytes::Bytes;
 use super::{Chunk, Geometry};
 use crate::codec::CodecId;
 use crate::error::{Error, Result};
-use crate::format::{Checksum, stored_codec};
+use crate::format::{Checksum, Salt, stored_codec};
 
 pub(super) const HEAD_LEN: usize = 20;
 /// A fixed byte, so that a search for heads need not checksum every position.
@@ -16,7 +16,7 @@ const TAG: u8 = 0xC5;
 pub(super) struct Head {
     pub block: u64,
     stored_len: usize,
-    plain_len: usize,
+    pub plain_len: usize,
     codec: u8,
     data_checksum: u32,
     /// Covers the fields above, and through `data_checksum` the chunk. The index repeats it, which
@@ -44,6 +44,17 @@ impl Head {
         head.checksum = geometry.salt.sum(block, &bytes[..16]).0;
         LE::write_u32(&mut bytes[16..], head.checksum);
         (head, bytes)
+    }
+
+    /// The salt under which `bytes` would start with a head, if they have a head's shape.
+    pub fn salt_of(bytes: &[u8]) -> Option<Salt> {
+        let bytes =
+            bytes.get(..HEAD_LEN).filter(|it| it[0] == TAG && CodecId::from_u8(it[1]).is_some())?;
+        Some(Salt::solve(
+            LE::read_u32(&bytes[2..]).into(),
+            &bytes[..16],
+            LE::read_u32(&bytes[16..]),
+        ))
     }
 
     /// The head that `bytes` start with, if it verifies.

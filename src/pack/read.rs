@@ -11,7 +11,7 @@ use bytes::{Buf, Bytes};
 use super::header::{Entry, HEADER_LEN, Header, decode_index};
 use crate::codec::decompress;
 use crate::error::{Error, Result};
-use crate::format::{MAX_MEMBER, Member, stored_codec};
+use crate::format::{MAX_MEMBER, Marker, Member, stored_codec};
 use crate::layout::Decoded;
 use crate::storage::Storage;
 
@@ -153,7 +153,12 @@ impl Pack {
         }
         let copies = [false, true].map(|is_copy| read_index(&*self.storage, is_copy).map(drop));
         let table = self.stored_chunk(self.header.chunks()).map(drop);
-        let spared = copies.into_iter().chain([table]).find_map(Result::err).map(|it| (None, it));
+        let mark = Marker::read(&*self.storage).map(drop).map_err(|error| match error {
+            Error::Damaged(_) => Error::damaged("the mark of its pack is invalid"),
+            other => other,
+        });
+        let spared =
+            copies.into_iter().chain([table, mark]).find_map(Result::err).map(|it| (None, it));
         let lost = parts.into_iter().filter_map(|(chunk, part)| {
             Some((Some(part), self.stored_chunk(chunk).and_then(|_| self.chunk(chunk)).err()?))
         });

@@ -89,7 +89,7 @@ impl Specimen {
         // A repair that also searches for chunks may lose less than a check lists.
         let lost = pleatfs::repair(disk.clone()).unwrap();
         let searches = matches!(self.settings.algorithm(), Algorithm::Chained | Algorithm::Layered);
-        assert!(lost == damage || searches, "{case}");
+        assert!(lost == damage || searches || header_is_gone, "{case}");
         let is_lost = |page: &Range<usize>| {
             lost.iter()
                 .filter_map(|fault| fault.logical.as_ref())
@@ -235,7 +235,7 @@ fn an_unreadable_index_node_costs_only_the_blocks_under_it() {
 }
 
 #[test]
-fn a_failed_call_during_a_repair_zeroes_nothing_unlisted() {
+fn a_failed_call_during_a_repair_zeroes_nothing() {
     for specimen in Specimen::all() {
         // The header's checksum: all the data can be saved.
         let damaged = || specimen.damaged(true, |bytes| bytes[8] ^= 1);
@@ -249,7 +249,7 @@ fn a_failed_call_during_a_repair_zeroes_nothing_unlisted() {
             let damage = damage.or_else(|_| pleatfs::repair(disk.clone())).unwrap();
             let is_intact = content_of(&disk).unwrap() == specimen.content;
             let is_listed = damage.iter().any(|damage| damage.logical.is_some());
-            assert!(is_intact || is_listed, "call {number}, {:?}", specimen.settings);
+            assert!(is_intact && !is_listed, "call {number}, {:?}", specimen.settings);
         }
     }
 }

@@ -18,5 +18,6 @@ mod layouts;
 mod log_ends;
 mod model;
 mod packed;
+mod salvage;
 mod space;
 mod support;

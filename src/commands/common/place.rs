@@ -321,7 +321,8 @@ impl Place {
         let reply = ask_daemon(&parent, &ControlRequest::Check(entry.into()))?;
         match await_outcome(&parent, reply, progress)? {
             Outcome::Checked(faults) => {
-                Ok(faults.into_iter().map(|(logical, reason)| Damage { logical, reason }).collect())
+                let damage = |(logical, reason)| Damage::new(logical, &Error::Damaged(reason));
+                Ok(faults.into_iter().map(damage).collect())
             }
             other => Err(ControlReply::File(other).unexpected()),
         }

@@ -1,6 +1,6 @@
 //! What `uncompress` checks before it changes anything.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::os::fd::OwnedFd;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,10 +15,12 @@ use super::store::Store;
 use crate::commands::common::links::Links;
 use crate::commands::common::output::{self, count, quoted, shell_word, size};
 use crate::commands::common::place::{Found, Place, for_each, total_len};
+use crate::error::Error;
 use crate::file::Growth;
-use crate::format::{Marker, resembles_backing_file};
+use crate::format::{Marker, PAGE, resembles_backing_file, resembles_stub, unmarked_member_in};
 use crate::fs::ControlReply;
 use crate::offline::{Directory, Meta, Name, Tree, UNDER_WAY, walk};
+use crate::pack::Pack;
 use crate::storage::MARK_XATTR;
 use crate::store::{Access, Operation, Outcome, Sharing, free_space};
 use crate::sys::{self, CAPABILITY_XATTR, xattr};
@@ -91,6 +93,7 @@ impl Survey {
     pub fn of(store: &Store, directory: &Path) -> Result<Self> {
         let (tree, links) = (Directory::open(&store.route())?, Links::within(&[store.route()]));
         let (mut survey, mut seen, mut faults) = (Self::default(), HashSet::new(), Vec::new());
+        let mut short = Vec::new();
         for (name, meta) in walk(&tree, Name::default()) {
             let path = || quoted(&directory.join(name.as_path()));
             let examined = meta.and_then(|meta| match meta.kind {
@@ -108,6 +111,9 @@ impl Survey {
                         }),
                     )
                 }
+                Err(error @ Error::Damaged(_)) => {
+                    faults.push(format!("{}: {error} (see `pleatfs check --repair`)", path()))
+                }
                 Err(error) => faults.push(format!("{}: {error}", path())),
                 Ok(((_, Some(obstacle)), _)) => faults.push(format!("{} {obstacle}", path())),
                 Ok(_) if tree.is_pack(&name) => survey.packs.push(name),
@@ -115,12 +121,49 @@ impl Survey {
                     if meta.kind != FileType::RegularFile || !seen.insert(meta.identity) => {}
                 Ok(((true, _), _)) => survey.marked.push(name),
                 Ok((_, meta)) => {
+                    if meta.len < PAGE as u64 {
+                        short.push((name, meta.len));
+                    }
                     survey.plain_files += 1;
                     survey.plain_bytes = survey.plain_bytes.saturating_add(meta.len);
                 }
             }
         }
-        refuse(&faults, "see to that, and run this again").map(|()| survey)
+        refuse(&faults, "see to that, and run this again")?;
+        let doubts = survey.possible_members(&tree, short).into_iter().map(|(name, error)| {
+            format!("{} may be in a pack: {error}", quoted(&directory.join(name.as_path())))
+        });
+        let advice = "restore such files, or remove them and make them anew in the mount";
+        refuse(&doubts.collect::<Vec<_>>(), advice).map(|()| survey)
+    }
+
+    /// Those of the `short` files, which pass for plain, whose bytes may go with the packs beside them.
+    fn possible_members(&self, tree: &Directory, short: Vec<(Name, u64)>) -> Vec<(Name, Error)> {
+        let parent = |name: &Name| name.as_path().parent().map(Path::to_owned);
+        let mut unreadable = HashMap::new();
+        for pack in &self.packs {
+            let names =
+                || Pack::open(tree.open(pack, Access::Read)?.storage)?.each_member(|_, _| {});
+            let known: &mut Option<_> = unreadable.entry(parent(pack)).or_default();
+            *known = known.take().or_else(|| names().err().map(|error| error.to_string()));
+        }
+        let doubt = |(name, len): (Name, u64)| {
+            let unreadable = unreadable.get(&parent(&name))?;
+            let look = || {
+                let storage = match tree.open(&name, Access::Read) {
+                    Err(error) if error.is(Errno::NOENT) || error.is(Errno::ACCESS) => {
+                        return Ok(());
+                    }
+                    opened => opened?.storage,
+                };
+                match unreadable {
+                    Some(why) if resembles_stub(&*storage, len)? => Err(Error::Unsafe(why.clone())),
+                    _ => unmarked_member_in(&*storage, len).map(drop),
+                }
+            };
+            look().err().map(|error| (name, error))
+        };
+        short.into_iter().filter_map(doubt).collect()
     }
 
     /// Those of the store's files that may have to be converted, as `place` shows them.

@@ -245,7 +245,7 @@ impl OpenFiles {
         stat: &Stat,
     ) -> Option<CachedStat> {
         let marker = match marker {
-            Some(Err(Error::Newer(_))) => return None,
+            Some(Err(Error::Damaged(_))) => return None,
             other => other.map(Result::unwrap_or_default),
         };
         let own = InodeStat::from(stat);

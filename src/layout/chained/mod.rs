@@ -10,6 +10,7 @@ use byteorder::{ByteOrder, LE};
 
 use self::chains::{Chains, LINK_LEN};
 use self::rescue::Rescued;
+pub(super) use self::rescue::read_unindexed;
 use super::tree::{Edit, Item, Pointer, Space, Tree};
 use super::{Change, Chunk, Extent, ExtentKind, Geometry, Layout, Purpose, Run};
 use crate::error::Result;

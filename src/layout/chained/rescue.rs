@@ -2,16 +2,43 @@
 //! does this: a block that has become a hole may have left a chunk behind, which is found too.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::chains::{Chains, Fragment};
 use crate::error::Result;
 use crate::journal::Body;
-use crate::layout::Run;
 use crate::layout::frame::{HEAD_LEN, Head};
 use crate::layout::tree::Pointer;
+use crate::layout::{Chunk, Geometry, Run};
 
 /// The bytes read at a time. Small, because a read that hits a bad sector is skipped whole.
 const SEARCH_STEP: u64 = 4 << 10;
+
+/// A pointer to the frame that starts `stored`. Its first fragment ends at the first link in `bytes`.
+fn first_fragment(chains: &Chains, stored: Range<u64>, head: &Head, bytes: &[u8]) -> Pointer {
+    let offset = stored.start;
+    let is_link = |&space: &usize| {
+        let link = bytes.get(space..space + Pointer::LEN);
+        let next = link.and_then(|link| chains.follow(Fragment { offset, space }, link));
+        next.is_some_and(|next| next.end() <= stored.end)
+    };
+    let space =
+        (HEAD_LEN..head.frame_len().min(bytes.len())).find(is_link).unwrap_or(head.frame_len());
+    Pointer { place: offset, extra: space as u32, checksum: head.checksum }
+}
+
+/// The chunk of the `head` at `offset`, from however many fragments.
+pub(in crate::layout) fn read_unindexed(
+    geometry: Geometry,
+    body: &Body,
+    offset: u64,
+    head: &Head,
+) -> Result<Chunk> {
+    let len = (head.frame_len() + Pointer::LEN).min((body.end() - offset) as usize);
+    let (chains, bytes) = (Chains { geometry, waste: 0 }, body.read(offset, len)?);
+    let first = first_fragment(&chains, offset..body.end(), head, &bytes);
+    chains.read(body, head.block, first)
+}
 
 /// The first fragment of each block that was found.
 #[derive(Default)]
@@ -36,21 +63,9 @@ impl Rescued {
                     return Ok(Self(found));
                 };
                 allowance = left;
-                let is_link = |&space: &usize| {
-                    let link = frame.get(space..space + Pointer::LEN);
-                    link.is_some_and(|link| {
-                        chains
-                            .follow(Fragment { offset, space }, link)
-                            .is_some_and(|to| to.end() <= end)
-                    })
-                };
-                let space = (HEAD_LEN..head.frame_len()).find(is_link).unwrap_or(head.frame_len());
                 // A chunk that is rewritten whole goes to the body's end, so the last one found is the
                 // newest.
-                found.insert(
-                    head.block,
-                    Pointer { place: offset, extra: space as u32, checksum: head.checksum },
-                );
+                found.insert(head.block, first_fragment(chains, offset..end, &head, &frame));
             }
         }
         Ok(Self(found))

@@ -4,6 +4,7 @@ use byteorder::{ByteOrder, LE};
 use bytes::Bytes;
 
 use super::leaf::Entry;
+use crate::codec::CodecId;
 use crate::error::{Error, Result};
 use crate::format::{Checksum, PAGE, Salt, stored_codec};
 use crate::layout::Chunk;
@@ -12,7 +13,7 @@ pub(super) const HEAD_LEN: usize = 26;
 const TAG: u8 = 0xC6;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Head {
+pub(in crate::layout) struct Head {
     pub page: u64,
     pub pages: u16,
     /// Of two chunks that cover a page, the newer has the higher generation.
@@ -20,7 +21,7 @@ pub(super) struct Head {
     pub codec: u8,
     pub checksum: u32,
     stored_len: usize,
-    plain_len: usize,
+    pub plain_len: usize,
     data_checksum: u32,
 }
 
@@ -44,6 +45,17 @@ impl Head {
         let checksum = salt.sum(page, &bytes[..22]).0;
         LE::write_u32(&mut bytes[22..], checksum);
         (bytes, checksum)
+    }
+
+    /// The salt under which `bytes` would start with a head, if they have a head's shape.
+    pub fn salt_of(bytes: &[u8]) -> Option<Salt> {
+        let bytes =
+            bytes.get(..HEAD_LEN).filter(|it| it[0] == TAG && CodecId::from_u8(it[1]).is_some())?;
+        Some(Salt::solve(
+            LE::read_u32(&bytes[2..]).into(),
+            &bytes[..22],
+            LE::read_u32(&bytes[22..]),
+        ))
     }
 
     /// The head that `bytes` start with, if it verifies.

@@ -20,6 +20,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) use cooling::{COLD_CODEC, Cooling};
+pub(super) use frame::Head;
 pub(crate) use passes::{CompactionPlan, Goal};
 pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;

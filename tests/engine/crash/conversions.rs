@@ -49,12 +49,13 @@ fn a_sparse_file_of_over_half_the_largest_size_is_turned_back() {
 }
 
 #[test]
-fn a_mark_of_a_newer_release_is_refused_by_name_and_left_alone() {
-    let image = stored(Settings::default(), b"content").0.image();
+fn an_unknown_mark_on_a_newer_header_is_refused_by_name_and_left_alone() {
+    let mut image = stored(Settings::default(), b"content").0.image();
+    forge_header(&mut image.bytes, 12, &[2]);
     let disk = Disk::new(Image { mark: Some(b"2 pack 17".to_vec()), ..image });
     let checked = pleatfs::check(disk.clone(), &|_| {}).map(drop);
-    for result in [open(&disk).map(drop), checked, pleatfs::repair(disk.clone()).map(drop)] {
-        assert!(matches!(result, Err(Error::Newer(what)) if what.contains("2 pack 17")));
+    for result in [checked, pleatfs::repair(disk.clone()).map(drop)] {
+        assert!(matches!(result, Err(Error::Newer(what)) if what.contains("version 2")));
     }
     assert_eq!(disk.now(), 0);
     BackingFile::create(disk.clone(), Settings::default(), &Cache::default()).unwrap();

@@ -70,3 +70,35 @@ fn a_damaged_header_is_repaired_with_nothing_lost() {
 fn a_missing_path_cannot_be_checked() {
     Scratch::new().fails(8, "pleatfs check nothing", "No such file");
 }
+
+#[test]
+fn repair_says_how_many_bytes_are_gone_or_that_it_cannot_tell() {
+    let scratch = store_with_damage();
+    let said = String::from_utf8(scratch.exits(1, "pleatfs check --repair store").stdout).unwrap();
+    assert!(said.contains("store/d/bad: repaired; 65536 bytes are gone\n"), "{said}");
+
+    let behead = "for at in 0 $(($(stat -c %s store/good) - 4096)); do
+        dd if=/dev/zero of=store/good bs=4096 count=1 seek=$at oflag=seek_bytes conv=notrunc; done";
+    scratch.sh(&format!("setfattr -n user.pleatfs -v 1 store/good; {behead}"));
+    let found = json(scratch.exits(1, "pleatfs check --repair --json store"))["damaged"][0].take();
+    assert_eq!((&found["bytes_gone"], &found["length_unknown"]), (&131072.into(), &true.into()));
+    scratch.sh("pleatfs get store good out; cmp -i 64K -n 800K in out");
+    scratch.sh(&format!("pleatfs convert --algorithm 0 store/good; {behead}"));
+    let said = String::from_utf8(scratch.exits(1, "pleatfs check --repair store").stdout).unwrap();
+    assert!(said.contains("nothing of it can be placed") && said.contains("is unknown"), "{said}");
+}
+
+#[test]
+fn a_store_with_a_file_that_cannot_be_checked_is_not_called_clean() {
+    let scratch = Scratch::new();
+    scratch.sh("mkdir store; echo plain > store/plain; : | pleatfs encode - store/newer");
+    let mut header = scratch.read("store/newer");
+    header[12] += 1;
+    let checksum = crc32c::crc32c(&header[12..]);
+    header[8..12].copy_from_slice(&checksum.to_le_bytes());
+    scratch.write("store/newer", header);
+    assert_eq!(
+        scratch.exits(8, "pleatfs check store").stdout,
+        b"1 file checked: 1 more could not be\n"
+    );
+}

@@ -60,7 +60,6 @@ pub(super) struct Survey {
     /// The first entry that could not be told from a member, and why. All packs then stay as they are.
     pub doubt: Option<(OsString, Error)>,
     device: u64,
-    has_unmarked: bool,
     /// The hashes of the names in the packs' tables, once they are needed.
     listed: OnceCell<HashSet<u64>>,
 }
@@ -166,7 +165,7 @@ impl Survey {
             _ => return Ok(Found::Other),
         }
         let (stat, marker) = (sys::stat(&inode)?, Marker::of_inode(&inode.as_fd())?);
-        let member = match marker.is_absent() && self.has_unmarked {
+        let member = match marker.is_absent() && !self.packs.is_empty() {
             true => member_at(dir, name, inode.as_fd(), &stat)?,
             false => marker.member(stat.st_size as u64),
         };
@@ -237,7 +236,6 @@ impl Survey {
             data_len,
             needs_rewrite: is_unmarked,
         };
-        self.has_unmarked |= is_unmarked;
         // If two packs have this id, both are left as they are.
         self.packs.entry(id).and_modify(|first| first.data_len = None).or_insert(old);
         Ok(())

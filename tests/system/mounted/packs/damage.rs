@@ -95,3 +95,96 @@ fn root_packs_nothing_in_a_users_store_that_the_user_could_then_not_read() {
         {AS_NOBODY} sh -c 'pleatfs mount store mnt && diff -r tree mnt && pleatfs unmount mnt'"
     )));
 }
+
+#[test]
+fn a_stub_with_a_damaged_or_lost_mark_gives_errors_and_gets_its_bytes_back() {
+    needs!("setfattr");
+    let flip = |at: usize| {
+        format!(
+            r#"mark=$(getfattr --only-values -n user.pleatfs $f); [ ${{mark:{at}:1}} = 0 ] && new=1 || new=0
+            setfattr -n user.pleatfs -v "${{mark:0:{at}}}$new${{mark:{at}+1}}" $f"#
+        )
+    };
+    // The keyword, the pack's id, the offset, the size and the hash. The last is what tar leaves.
+    let flips = [0, 5, 17, 22, 33].map(flip);
+    let others =
+        ["setfattr -x user.pleatfs $f", "truncate -s 9000 $f", "rm $f; : > $f; chmod 444 $f"];
+    for harm in flips.iter().map(String::as_str).chain(others) {
+        let scratch = Scratch::packed();
+        scratch.script(&format!("f=store/a/58; {harm}"));
+        scratch.mount("");
+        scratch.fails(1, "cat mnt/a/58", "Input/output error");
+        scratch.sh("diff -r -x 58 tree mnt");
+        assert_eq!(scratch.json(4, "pleatfs check --json mnt")["damaged"][0]["path"], "mnt/a/58");
+        scratch.unmount();
+        let found = scratch.json(1, "pleatfs check --repair --json store");
+        assert_eq!(found["damaged"][0]["bytes_gone"], 0, "{harm}");
+        scratch.sh("pleatfs check store; pleatfs get store . out; diff -r tree out");
+    }
+}
+
+#[test]
+fn a_stub_that_no_pack_names_is_left_as_it_is_and_so_are_the_packs() {
+    needs!("setfattr");
+    let scratch = Scratch::packed();
+    let state = "cd store/a; cksum .pleatfs-pack-* moved";
+    scratch.sh("cd store/a; mv 58 moved; rm [0-9]*; setfattr -n user.pleatfs -v harm moved");
+    let before = scratch.sh(state);
+    scratch.fails(4, "pleatfs check --repair store", "no pack beside it");
+    assert_eq!(scratch.sh(state), before);
+}
+
+#[test]
+fn the_repair_of_an_overwritten_stub_keeps_a_copy_of_its_pack() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.script("cp $(packs store/a) pack; echo odd > store/a/58");
+    scratch.exits(1, "pleatfs check --repair store");
+    scratch.sh(
+        "cmp pack store/a/.pleatfs-pack-*.pleatfs-damaged; grep odd store/a/58.pleatfs-damaged",
+    );
+}
+
+#[test]
+fn a_packs_damaged_mark_costs_no_member() {
+    needs!("setfattr");
+    let scratch = Scratch::packed();
+    scratch.script("setfattr -n user.pleatfs -v pabk $(packs store/a)");
+    scratch.mount("");
+    scratch.sh("diff -r tree mnt");
+    scratch.unmount();
+    scratch.exits(4, "pleatfs check store");
+    scratch.exits(1, "pleatfs check --repair store");
+    scratch.script(
+        "pleatfs check store; pleatfs get store . out; diff -r tree out; [ $(packs | wc -l) = 3 ]",
+    );
+}
+
+#[test]
+fn uncompress_removes_no_pack_while_a_file_beside_it_may_be_a_member() {
+    needs!(root, "setfattr");
+    let lose_names = "pack=$(packs $store/a); find $store/a -name '[0-9]*' ! -name 58 -delete
+        printf harm | dd of=$pack bs=1 seek=$(($(stat -c %s $pack) - 80)) conv=notrunc status=none";
+    for harm in [
+        "setfattr -x user.pleatfs $f",
+        "rm $f; : > $f",
+        &format!("setfattr -x user.pleatfs $f; {lose_names}"),
+    ] {
+        let scratch = Scratch::with_small_files();
+        let prelude = "store=mnt/.pleatfs/store; f=$store/a/58";
+        scratch.script(&format!(
+            "{prelude}; cp -a tree mnt; pleatfs compress --no-autostart mnt; pleatfs unmount mnt; {harm}"
+        ));
+        scratch.fails(1, "pleatfs uncompress mnt", "a/58");
+        scratch.script(&format!("{prelude}; [ $(packs $store | wc -l) = 3 ]"));
+    }
+}
+
+#[test]
+fn a_member_that_was_emptied_is_not_taken_for_one_that_was_lost() {
+    needs!();
+    let scratch = Scratch::with_small_files();
+    scratch.sh("cp -a tree mnt; pleatfs compress --no-autostart mnt
+        for top in tree mnt; do : > $top/a/1; : > $top/a/4; chmod 444 $top/a/4; done
+        pleatfs convert --plain mnt/a/4; pleatfs check mnt; pleatfs uncompress mnt; diff -r tree mnt");
+}
