@@ -11,7 +11,7 @@ use super::common::bulk::{Choice, Tally, rewrite_files};
 use super::common::links::Links;
 use super::common::options::{SettingArgs, parse_age};
 use super::common::output::{self, count, quoted, size};
-use super::common::packing::{pack, reclaim};
+use super::common::packing::{pack, try_to_reclaim};
 use super::common::place::{Found, Place};
 use super::in_place::{Store, locate};
 use crate::error::{Error, Result};
@@ -196,7 +196,11 @@ impl Run {
                 (tally.blocks_before - stored_before.0, tally.blocks_after - stored_before.1);
             (disk_before.bytes + to).saturating_sub(from)
         } else {
-            reclaim(place, &place.top, &Packing { adds: false, ..self.packing.clone() });
+            let packing = Packing { adds: false, ..self.packing.clone() };
+            if let Err(failure) = try_to_reclaim(place, &place.top, &packing) {
+                output::complain(format_args!("{failure}"));
+                tally.failed += 1;
+            }
             place.disk_usage().since(disk_before)
         };
         (tally.disk_before, tally.disk_after) =

@@ -41,12 +41,11 @@ pub(crate) fn pack(place: &Place, name: &Name, packing: &Packing) -> Result<Pack
     }
 }
 
-/// Rewrites the packs of the directory `name` that have lost members. A failure, as for lack of space, is
-/// only a warning: the command has still done what it was asked.
-pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
+/// Rewrites the packs of the directory `name` that have lost members. An error says why some stay as they are.
+pub(crate) fn try_to_reclaim(place: &Place, name: &Name, packing: &Packing) -> anyhow::Result<()> {
     let is_directory = place.tree.stat(name).is_ok_and(|meta| meta.kind.is_dir());
     if place.is_image() || !is_directory {
-        return;
+        return Ok(());
     }
     let failure = match pack(place, name, packing) {
         Ok(packed) => packed.failure,
@@ -54,10 +53,15 @@ pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
         Err(Error::Denied(_) | Error::OtherVersion) => None,
         Err(error) => Some(error.to_string()),
     };
-    if let Some(failure) = failure {
+    failure.map_or(Ok(()), |failure| {
         let path = output::quoted(&place.show(name));
-        output::complain(format_args!(
-            "warning: packs in {path} keep space that no file needs: {failure}"
-        ));
+        anyhow::bail!("packs in {path} keep space that no file needs: {failure}")
+    })
+}
+
+/// Like [`try_to_reclaim`], for a command that has done what it was asked either way.
+pub(crate) fn reclaim(place: &Place, name: &Name, packing: &Packing) {
+    if let Err(failure) = try_to_reclaim(place, name, packing) {
+        output::complain(format_args!("warning: {failure}"));
     }
 }

@@ -51,3 +51,17 @@ fn packing_on_a_full_disk_loses_nothing() {
          [ $(packs | wc -l) = 3 ]",
     );
 }
+
+#[test]
+fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
+    needs!(root, "mkfs.ext4");
+    let scratch = Scratch::with_small_files();
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
+    scratch.script(
+        "cp -a tree/. store; pleatfs convert --pack store/; rm store/a/[2-5]?
+         for n in 1M 4k 4k; do sync -f disk; dd if=/dev/zero of=disk/fill bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done",
+    );
+    scratch.fails(0, "pleatfs rm store/ a/1", "warning: packs");
+    scratch.fails(1, "pleatfs compact store/", "No space left");
+    scratch.sh("rm disk/fill; sync -f disk; pleatfs compact store/");
+}
