@@ -44,3 +44,5 @@ pub use pack::fuzzing::{exercise_pack, sample_pack};
 pub use storage::{FileStorage, MemoryStorage, Storage};
 #[doc(hidden)]
 pub use storage::{Inode, InodeStat, Siblings};
+#[doc(hidden)]
+pub use sys::Rights;

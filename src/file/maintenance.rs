@@ -80,12 +80,13 @@ impl BackingFile {
     /// In layout 6, stores the data in large chunks at a high level of zstd, a few megabytes at a
     /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
     pub fn cool(&mut self) -> Result<()> {
-        self.maintain(Self::settle)?;
-        let plan = self.begin_cooling(Cooling::default())?;
+        let plan = self
+            .maintain(|file| file.settle().and_then(|()| file.begin_cooling(Cooling::default())))?;
         self.finish_maintenance(plan)
     }
 
     pub(crate) fn begin_cooling(&mut self, cooling: Cooling) -> Result<Option<CompactionPlan>> {
+        self.check_attributes_can_stay().and_then(|()| self.check_attributes_saved())?;
         self.require_syncs();
         self.plan_maintenance(Goal::Cool(cooling), 0)
     }

@@ -26,7 +26,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 pub(crate) use attributes::{
-    ROOT_PRIVILEGES_XATTR, has_privileges, has_saved_attributes, keeping_privileges,
+    ROOT_PRIVILEGES_XATTR, check_attributes_can_stay, has_privileges, has_saved_attributes,
+    keeping_privileges,
 };
 pub use cache::Cache;
 pub use check::check;
@@ -346,7 +347,10 @@ impl BackingFile {
     /// Gives a plain file a header, before a change makes its bytes look like a backing file to the
     /// next open.
     fn wrap_look_alike(&mut self) -> Result<()> {
-        self.convert(Settings::new(Algorithm::Uncompressed, Codec::None))
+        // The change disturbs the attributes anyway, so the checks of a conversion do not apply.
+        let raw = Conversion::To(Settings::new(Algorithm::Uncompressed, Codec::None));
+        let rest = self.maintain(|file| file.begin(raw, &|_| Ok(())))?;
+        carry_out(self, rest, &|_| Ok(()))
     }
 
     /// Truncates the file, or extends it with a hole. Truncating to zero works on a full disk.
@@ -452,7 +456,10 @@ impl BackingFile {
         self.restore_attributes()?;
         self.modified = Some(time);
         match &mut self.form {
-            Form::Coded(coded) => coded.set_modified(time),
+            Form::Coded(coded) => match coded.set_modified(time)? {
+                true => self.settle(),
+                false => Ok(()),
+            },
             Form::Packed(it) if it.marker.moving().is_some() => {
                 self.storage.set_modified(time);
                 Ok(it.marker.begin_move(&*self.storage, it.member, time)?)

@@ -64,15 +64,20 @@ impl BackingFile {
     /// journal. It also finishes what a crash interrupted.
     pub fn settle(&mut self) -> Result<()> {
         self.check_fresh()?;
-        if (self.saved.is_left_over || self.is_interrupted()) && !self.is_torn() {
-            return self.maintain(Self::settle_form);
+        // With no write of a program waiting, nothing would excuse a moved time after a crash.
+        let only_folds = self.coded().is_some_and(|it| !it.has_unsaved() && !it.is_at_rest());
+        match () {
+            _ if self.is_torn() => Ok(()),
+            _ if self.saved.is_left_over || self.is_interrupted() => {
+                self.maintain(Self::settle_form)
+            }
+            _ if only_folds => self.maintain_often(Self::settle_form),
+            _ => self.settle_form(),
         }
-        self.settle_form()
     }
 
     fn settle_form(&mut self) -> Result<()> {
         match &mut self.form {
-            Form::Coded(coded) if coded.is_torn => Ok(()),
             Form::Coded(coded) if !coded.volume.is_blank() => coded.settle(),
             Form::Plain(plain) if !plain.is_at_rest() => {
                 let result = plain.finish_conversion(self.modified).and_then(|()| plain.flush());

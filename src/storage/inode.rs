@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::{Mode, SeekFrom, Stat};
 use rustix::io::Errno;
 
-use crate::sys::{self, ffi, xattr};
+use crate::sys::{self, Rights, ffi, xattr};
 
 #[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +47,11 @@ pub trait Inode {
 
     /// Whether the caller is root, who alone can set capabilities and `trusted.` attributes.
     fn is_caller_root(&self) -> bool;
+
+    /// What the caller may do to it while it has this user and group.
+    fn rights(&self, owner: [u32; 2]) -> Rights {
+        Rights::over(owner)
+    }
 
     fn set_mode(&self, mode: u32) -> io::Result<()>;
 

@@ -165,6 +165,7 @@ impl Operation {
         if !has_work {
             return Ok(Outcome::Rewritten { before, after: before, changed });
         }
+        holder.look(BackingFile::check_attributes_can_stay)?;
         let contest =
             inode.map(|inode| sharing.check(inode, current.is_none())).transpose()?.flatten();
         let check_contest = move || contest.as_ref().map_or(Ok(()), |contest| contest(0));

@@ -35,9 +35,10 @@ pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mou
 pub(crate) use namespaces::{
     BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,
 };
+pub use owner::Rights;
 pub(crate) use owner::{
     as_owner, as_owner_of_attributes, chown, modes_steady, open_again, past_append_only,
-    past_mode_and_flags, pin, reopen, stat, try_noatime, with_open,
+    past_mode_and_flags, pin, reopen, stat, try_noatime, with_open, would_drop_setgid,
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{

@@ -9,6 +9,8 @@ use std::time::Duration;
 
 use rustix::fs::{AtFlags, FileType, Gid, IFlags, Mode, OFlags, Stat, Uid};
 use rustix::io::Errno;
+use rustix::process::{getegid, geteuid, getgroups};
+use rustix::thread::CapabilitySet;
 
 use super::lock_order::{Rank, ReadGuard, RwLock};
 use super::proc_path;
@@ -16,6 +18,41 @@ use super::undo::{self, Lift};
 
 /// Held exclusively while some file's mode or flags are lifted.
 static LIFTED: RwLock<()> = RwLock::new(Rank::Modes, ());
+
+/// What this process may do to the attributes of an inode.
+#[doc(hidden)]
+#[derive(Clone, Copy)]
+pub struct Rights {
+    /// It may set the mode and the times.
+    pub as_owner: bool,
+    /// It may set the setgid bit. Otherwise a write or a `chmod` drops that bit with no error.
+    pub as_group: bool,
+    pub sets_capabilities: bool,
+    /// Its writes leave the setuid and setgid bits, unless it is in a user namespace.
+    pub keeps_set_id: bool,
+}
+
+impl Rights {
+    /// Root in a container may lack any of these, so they go by capabilities.
+    pub(crate) fn over([uid, gid]: [u32; 2]) -> Self {
+        let held = rustix::thread::capabilities(None).map(|sets| sets.effective);
+        let has = |capability| held.is_ok_and(|held| held.contains(capability));
+        let (gid, keeps_set_id) = (Gid::from_raw_unchecked(gid), has(CapabilitySet::FSETID));
+        Self {
+            as_owner: has(CapabilitySet::FOWNER) || geteuid().as_raw() == uid,
+            as_group: keeps_set_id
+                || getegid() == gid
+                || getgroups().is_ok_and(|it| it.contains(&gid)),
+            sets_capabilities: has(CapabilitySet::SETFCAP),
+            keeps_set_id,
+        }
+    }
+}
+
+/// Whether any `chmod` by this process would take the setgid bit from an inode with `stat`.
+pub(crate) fn would_drop_setgid(stat: &Stat) -> bool {
+    stat.st_mode & libc::S_ISGID != 0 && !Rights::over([stat.st_uid, stat.st_gid]).as_group
+}
 
 /// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that the call never meets a
 /// lifted mode or flag.
@@ -51,7 +88,7 @@ fn lifting<T>(
     }
     let _exclusive = LIFTED.write();
     let path = proc_path(&fd);
-    let Stat { st_mode: raw, st_ino, .. } = rustix::fs::fstat(&fd)?;
+    let stat @ Stat { st_mode: raw, st_ino, .. } = rustix::fs::fstat(&fd)?;
     let mode = Mode::from_raw_mode(raw);
     let lifted = match FileType::from_raw_mode(raw) {
         FileType::Directory => on_directory,
@@ -59,6 +96,9 @@ fn lifting<T>(
     };
     if mode.contains(lifted) {
         return action();
+    }
+    if would_drop_setgid(&stat) {
+        return Err(Errno::ACCESS);
     }
     undo::recording(fd.as_fd(), st_ino, Lift::Mode { own: mode, lifted: mode | lifted }, || {
         rustix::fs::chmod(&path, mode | lifted).map_err(|_| Errno::ACCESS)?;

@@ -253,7 +253,15 @@ impl Place {
     ) -> Result<Outcome> {
         let access = if operation.writes() { Access::Write } else { Access::Read };
         if !self.is_live(meta) {
-            let opened = self.tree.open(name, access)?;
+            // A read-only file does not open for writing if lifting its mode would cost the setgid bit.
+            let cause = || {
+                let file = self.tree.open(name, Access::Read).ok()?.file?;
+                file::check_attributes_can_stay(&*file).err()
+            };
+            let opened = self
+                .tree
+                .open(name, access)
+                .map_err(|error| error.is(Errno::ACCESS).then(cause).flatten().unwrap_or(error))?;
             let mut file = BackingFile::open(opened.storage, &Cache::default())?;
             return operation.run_alone(
                 &mut file,

@@ -19,6 +19,7 @@ pub(crate) enum Reason {
     LinkedOutside,
     Excluded,
     NotOurs,
+    Attributes,
 }
 
 impl Reason {
@@ -29,6 +30,7 @@ impl Reason {
             Self::LinkedOutside => "linked_outside",
             Self::Excluded => "excluded",
             Self::NotOurs => "not_permitted",
+            Self::Attributes => "attributes",
         }
     }
 
@@ -41,6 +43,7 @@ impl Reason {
             Self::LinkedOutside => "with hard links outside the directory, which would change too",
             Self::Excluded => "that --exclude names",
             Self::NotOurs => "of other users, or protected by chattr",
+            Self::Attributes => "whose setuid bit, setgid bit or capabilities only root could keep",
         }
     }
 }

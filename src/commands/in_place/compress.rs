@@ -17,7 +17,7 @@ use super::sibling::Sibling;
 use super::store::Store;
 use super::strays::Clearing;
 use super::summary::{Autostart, Summary};
-use super::top_attributes::can_choose_group;
+use super::top_attributes::{can_choose_group, obstacle_to_copying};
 use crate::commands::Exit;
 use crate::commands::common::interrupt;
 use crate::commands::common::mount_options::MountOptions;
@@ -195,9 +195,10 @@ impl Run<'_> {
             return sibling.check_possible().map(|()| Some(sibling));
         }
         nested.check_names_free()?;
-        let obstacle = nested.obstacle()?;
-        let keeps_group = can_choose_group(sys::stat(Dir::open(&self.directory)?)?.st_gid);
-        if (obstacle.is_some() || !keeps_group) && sibling.check_possible().is_ok() {
+        let top = sys::stat(Dir::open(&self.directory)?)?;
+        let obstacle = nested.obstacle()?.or_else(|| obstacle_to_copying(&top));
+        if (obstacle.is_some() || !can_choose_group(top.st_gid)) && sibling.check_possible().is_ok()
+        {
             return Ok(Some(sibling));
         }
         obstacle.map_or(Ok(None), |obstacle| bail!(obstacle))

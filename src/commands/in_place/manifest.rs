@@ -86,6 +86,11 @@ impl Manifest {
                 Protection { is_read_only: true, .. } if is_foreign() => {
                     "is another user's directory"
                 }
+                Protection { is_read_only: true, .. }
+                    if dir.stat(name).is_ok_and(|it| sys::would_drop_setgid(&it)) =>
+                {
+                    "is read-only and setgid to a group that you are not in"
+                }
                 _ => return true,
             };
             first.get_or_insert(format!(

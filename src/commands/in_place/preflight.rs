@@ -16,14 +16,14 @@ use crate::commands::common::links::Links;
 use crate::commands::common::output::{self, count, quoted, shell_word, size};
 use crate::commands::common::place::{Found, Place, for_each, total_len};
 use crate::error::Error;
-use crate::file::Growth;
+use crate::file::{Growth, check_attributes_can_stay};
 use crate::format::{Marker, PAGE, resembles_backing_file, resembles_stub, unmarked_member_in};
 use crate::fs::ControlReply;
 use crate::offline::{Directory, Meta, Name, Tree, UNDER_WAY, walk};
 use crate::pack::Pack;
 use crate::storage::MARK_XATTR;
 use crate::store::{Access, Operation, Outcome, Sharing, free_space};
-use crate::sys::{self, CAPABILITY_XATTR, xattr};
+use crate::sys;
 
 /// How many files a refusal names.
 const MAX_NAMED: usize = 5;
@@ -74,8 +74,11 @@ fn examine(
         Some("is immutable or append-only, which `chattr -ia` ends")
     } else if is_foreign(meta) {
         Some("is another user's, so it takes root")
-    } else if !sys::is_root() && xattr::get(&inode, CAPABILITY_XATTR).is_ok() {
-        Some("has file capabilities, so it takes root")
+    } else if is_marked
+        && !is_plain(&inode)
+        && matches!(check_attributes_can_stay(&inode), Err(Error::Unsafe(_)))
+    {
+        Some("has file capabilities, or a setuid or setgid bit, that only root could keep")
     } else if is_marked && links.sharing(meta) == Sharing::LinkedElsewhere && !is_plain(&inode) {
         Some("has a hard link outside the directory")
     } else {

@@ -16,6 +16,7 @@ use crate::commands::common::packing::pack;
 use crate::commands::common::place::{Found, Place};
 use crate::commands::common::screen::{LeftPlain, Reason, if_gain, predict};
 use crate::error::Error;
+use crate::file::check_attributes_can_stay;
 use crate::format::{Member, Settings};
 use crate::offline::{Directory, DiskUsage, Meta, Name, Pace, Tree, map_files, walk};
 use crate::store::{Access, Exclusions, Operation, Packing, Sharing, Target, shared_extents};
@@ -133,6 +134,8 @@ impl<'a> Shrinking<'a> {
         let stored = predict(file.clone(), settings, sampled).ok()??;
         if self.excluded.cover(|| name.as_path()) {
             Some(Reason::Excluded)
+        } else if matches!(check_attributes_can_stay(&*file), Err(Error::Unsafe(_))) {
+            Some(Reason::Attributes)
         } else if self.links.sharing(meta) == Sharing::LinkedElsewhere {
             Some(Reason::LinkedOutside)
         } else if self.force != Force::All && !shared_extents(file.file()).is_empty() {
@@ -166,7 +169,10 @@ impl<'a> Shrinking<'a> {
             match (reason, meta) {
                 (Some(reason), Ok(meta)) => {
                     left.add(reason, 1);
-                    if matches!(reason, Reason::NoGain | Reason::Reflinked | Reason::Excluded) {
+                    if matches!(
+                        reason,
+                        Reason::NoGain | Reason::Reflinked | Reason::Excluded | Reason::Attributes
+                    ) {
                         (tally.listed, tally.after) =
                             (tally.listed + meta.len, tally.after + meta.len);
                     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result, bail};
-use rustix::fs::{AtFlags, CWD, Gid, Mode, Timestamps, Uid};
+use rustix::fs::{AtFlags, CWD, Gid, Mode, Stat, Timestamps, Uid};
 use rustix::io::Errno;
 
 use super::seal::set_mode;
@@ -91,6 +91,15 @@ pub(super) fn can_choose_group(gid: u32) -> bool {
     let mut groups = rustix::process::getgroups().unwrap_or_default();
     groups.push(rustix::process::getegid());
     sys::is_root() || groups.contains(&Gid::from_raw_unchecked(gid))
+}
+
+/// Why no other directory that we could make can stand for one with `stat`, if that is so: it has a group
+/// that we cannot give, and that decides who has access or who owns new files.
+pub(super) fn obstacle_to_copying(stat: &Stat) -> Option<String> {
+    let mode = stat.st_mode;
+    let matters = mode & libc::S_ISGID != 0 || mode >> 3 & 7 != mode & 7;
+    (matters && !can_choose_group(stat.st_gid))
+        .then(|| "it has a group that you are not in, and only root could keep that".into())
 }
 
 /// Gives `to` the owner, the group, the ACLs and the extended attributes of `from`. A group that

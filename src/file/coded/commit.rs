@@ -107,17 +107,17 @@ impl Coded {
         dropped
     }
 
-    pub fn set_modified(&mut self, time: SystemTime) -> Result<()> {
+    /// Returns whether the log has to be folded, since it has another time and no space for this one.
+    pub fn set_modified(&mut self, time: SystemTime) -> Result<bool> {
         let changed = self.modified.replace(time) != Some(time);
         if !changed || self.has_unsaved() {
-            return Ok(());
+            return Ok(false);
         }
         self.restore_modified();
         // After a crash the log's last record gives the time.
         match self.volume.has_log() {
-            true if self.fits_log() => self.log(),
-            true => self.settle(),
-            false => Ok(()),
+            true if self.fits_log() => self.log().map(|()| false),
+            has_log => Ok(has_log),
         }
     }
 

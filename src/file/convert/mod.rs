@@ -21,7 +21,14 @@ pub(crate) fn convert(
     progress: Progress,
 ) -> Result<()> {
     let is_incremental = holder.look(|file| ConversionPlan::is_incremental(file, conversion))?;
-    let begin = |file: &mut BackingFile| file.begin(conversion, progress);
+    let begin = |file: &mut BackingFile| {
+        // Compacting is how a full disk gets space back.
+        if conversion != Conversion::Compact {
+            file.check_attributes_saved()?;
+        }
+        file.begin(conversion, progress)
+    };
+    holder.look(BackingFile::check_attributes_can_stay)?;
     let rest = if is_incremental { holder.change(begin) } else { holder.rewrite(begin) }?;
     carry_out(holder, rest, progress)
 }

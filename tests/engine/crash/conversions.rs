@@ -1,7 +1,9 @@
 //! What a conversion refuses, and what it does not take on trust after a crash.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use fastrand::Rng;
-use pleatfs::{BackingFile, Cache, Error, Settings, Storage};
+use pleatfs::{BackingFile, Cache, Codec, Error, Inode, Settings, Storage};
 
 use crate::disk::{Attributes, CAPABILITY, Disk, Image, PAGE};
 use crate::support::*;
@@ -60,4 +62,26 @@ fn an_unknown_mark_on_a_newer_header_is_refused_by_name_and_left_alone() {
     assert_eq!(disk.now(), 0);
     BackingFile::create(disk.clone(), Settings::default(), &Cache::default()).unwrap();
     assert_eq!(content_of(&disk).unwrap(), b"");
+}
+
+#[test]
+fn a_crash_while_a_log_is_folded_keeps_the_synced_time_and_mode() {
+    let mut rng = Rng::with_seed(1);
+    for algorithm in ALGORITHMS {
+        let (disk, mut file) = stored(small_blocks(algorithm, Codec::Lz4), &text(&mut rng, 9000));
+        file.write_at(9000, b"more").unwrap();
+        file.set_modified(UNIX_EPOCH + Duration::from_secs(1_000_000_000)).unwrap();
+        file.sync().unwrap();
+        disk.set_mode(0o4755).and_then(|()| disk.sync_all()).unwrap();
+        let (began, wanted) = (disk.now(), disk.attributes());
+        file.settle().unwrap();
+        for time in began..=disk.now() {
+            for disk in [disk.after_kill(time, &mut rng), disk.after_power_cut(time, &mut rng)] {
+                open(&disk).unwrap().settle().unwrap();
+                let Attributes { mode, modified, xattrs, .. } = disk.attributes();
+                let kept = (mode, modified, xattrs.len());
+                assert_eq!(kept, (wanted.mode, wanted.modified, 0), "{algorithm}, at {time}");
+            }
+        }
+    }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pleatfs::{Inode, InodeStat};
+use pleatfs::{Inode, InodeStat, Rights};
 
 use super::{Disk, Event, PAGE};
 
@@ -90,6 +90,11 @@ impl Inode for Disk {
 
     fn is_caller_root(&self) -> bool {
         self.0.lock().cache.attributes.is_caller_root
+    }
+
+    fn rights(&self, _owner: [u32; 2]) -> Rights {
+        let is_root = self.is_caller_root();
+        Rights { as_owner: true, as_group: true, sets_capabilities: is_root, keeps_set_id: is_root }
     }
 
     fn set_mode(&self, mode: u32) -> io::Result<()> {

@@ -110,6 +110,7 @@ impl Store {
         if let Some(name) = names.iter().find(|name| stays_at_top(name, is_disk_root)) {
             bail!("{} at its top is in the way; rename it for now", quoted(name.as_ref()));
         }
-        Ok(Manifest::of(&top, names)?.drop_immovable(&top))
+        let own = top_attributes::obstacle_to_copying(&sys::stat(&top)?);
+        Ok(Manifest::of(&top, names)?.drop_immovable(&top).or(own))
     }
 }

@@ -95,7 +95,7 @@ fn it_may_be_a_disks_mount_point_in_a_parent_that_is_closed() {
     needs!(root, "setpriv", "rsync", "mkfs.ext4", "setfattr", "setfacl");
     let script = format!(
         "mv mnt tree; mkdir mnt; truncate -s 64M image; mkfs.ext4 -q image; mount -o loop image mnt
-         rsync -aHAXS tree/ mnt; chown -R 65534 mnt twin; chown 0 mnt/lost+found
+         rsync -aHAXS tree/ mnt; chown -R 65534:65534 mnt twin; chown 0 mnt/lost+found
          for user in '' \"$NOBODY\"; do
              $user pleatfs compress --no-autostart mnt > /dev/null; $user ls mnt | grep -c lost || true
              $user pleatfs unmount mnt; ls -A mnt | xargs; $user pleatfs mount mnt; $user cmp text mnt/log

@@ -2,6 +2,7 @@
 //! and `twin` is a copy of it that stays plain.
 
 mod access;
+mod attributes;
 mod boot;
 mod frozen;
 mod interruptions;
