@@ -173,6 +173,10 @@ fn mount_placement(
     let mut plan = plan(&store.path, &store.route(), mountpoint, lock, &options, args.foreground)?;
     plan.options.is_nested = store.is_nested;
     plan.placement = Some(placement);
+    if let Some(damage) = store.config_damage().filter(|_| with_stored_options) {
+        output::complain(format_args!("warning: {damage}"));
+        plan.incidents.note_error(damage);
+    }
     daemon::run(plan)
 }
 

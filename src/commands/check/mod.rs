@@ -1,5 +1,6 @@
 //! `pleatfs check`.
 
+mod config;
 mod repair;
 mod report;
 
@@ -66,6 +67,7 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
                 _ => return Err(error),
             },
         };
+    let config = config::examine(&place, repairs)?;
     let mut files = place.files(&mut HashSet::new());
     let is_kept = |name: &Name| {
         *name != place.top
@@ -118,5 +120,6 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
         place.tree.commit()?;
         reclaim(&place, &place.top, &Packing { is_recursive: true, ..Packing::default() });
     }
+    findings.extend(config);
     Ok(Report { checked, findings, errors })
 }

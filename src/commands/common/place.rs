@@ -148,6 +148,11 @@ impl Place {
         self.is_in_mount || self.store.is_some() || self.is_image()
     }
 
+    /// The store of the unmounted compressed directory that the place is the whole of.
+    pub fn whole_store(&self) -> Option<&Store> {
+        self.store.as_ref().filter(|store| real(&store.route()) == self.real_path)
+    }
+
     /// The path by which the place is reached.
     pub fn route(&self) -> &Path {
         &self.real_path

@@ -137,7 +137,7 @@ impl Run<'_> {
         options.allow_other |= sys::is_root() && !options.allow_root;
         options.pack |= self.nests && !options.no_pack;
         options.log = options.log.as_deref().map(resolve).transpose()?;
-        Ok(Config { options: options.words(), ..old.clone() })
+        Ok(Config { options: options.words(), damage: None, ..old.clone() })
     }
 
     /// Brings the directory from any state to being mounted.
@@ -274,6 +274,9 @@ impl Run<'_> {
     fn store_options(&self, store: &Store, known: Vec<String>) -> Result<(Config, Config)> {
         if store.is_nested && !store.is_ours()? {
             bail!("another user has compressed it; run this as that user, or only mount it");
+        }
+        if let Some(damage) = store.config_damage().filter(|_| !self.args.clear_options) {
+            output::complain(format_args!("warning: {damage}"));
         }
         let stored = store.config()?;
         let old = stored.clone().unwrap_or_else(|| Config::new(known));

@@ -77,22 +77,32 @@ impl Store {
         self.parent.child(self.name()).with_context(|| quoted(&self.path))
     }
 
-    /// The store's config. The `log` option is dropped if another user could have set it, and so have chosen
-    /// a file for us to write to.
+    /// Where its config is, for messages. That of a sibling is an attribute of the store.
+    pub fn config_path(&self) -> PathBuf {
+        if self.is_nested { self.path.with_file_name(CONFIG_FILE) } else { self.path.clone() }
+    }
+
+    /// The store's config, or a stand-in if it is damaged. The `log` option is dropped if another user could
+    /// have set it, and so have chosen a file for us to write to.
     pub fn config(&self) -> Result<Option<Config>> {
         let top = self.open()?;
         let file = self.is_nested.then(|| self.parent.read_file(CONFIG_FILE, config::MAX_LEN));
-        let (text, holder, name) = match file {
+        let (text, holder) = match file {
             // A sibling that has just been moved inside still has the attribute.
             None | Some(Err(Errno::NOENT)) => {
-                let text = sys::as_owner(&top, || xattr::get(&top, CONFIG_XATTR));
-                (text, &top, format!("the attribute {CONFIG_XATTR} of {}", quoted(&self.path)))
+                (sys::as_owner(&top, || xattr::get(&top, CONFIG_XATTR)), &top)
             }
-            Some(text) => (text, &self.parent, quoted(&self.path.with_file_name(CONFIG_FILE))),
+            Some(text) => (text, &self.parent),
         };
         let mut config = match text {
             Err(Errno::NODATA | Errno::OPNOTSUPP) => return Ok(None),
-            text => text.map_err(Into::into).and_then(|it| Config::parse(&it)).context(name)?,
+            Err(errno @ (Errno::FBIG | Errno::IO | Errno::BADMSG | Errno::UCLEAN)) => {
+                Config::new(Vec::new()).standing_in(&errno.to_string())
+            }
+            text => text
+                .map_err(Into::into)
+                .and_then(|it| Config::parse(&it))
+                .with_context(|| format!("the config in {}", quoted(&self.config_path())))?,
         };
         if !is_own(holder)? {
             config.options.retain(|word| !word.starts_with("log"));
@@ -100,7 +110,13 @@ impl Store {
         Ok(Some(config))
     }
 
-    pub(super) fn set_config(&self, config: &Config) -> Result<()> {
+    /// What to tell the user if the config is damaged.
+    pub fn config_damage(&self) -> Option<String> {
+        let damage = self.config().ok()??.damage?;
+        Some(format!("the config in {} is damaged: {damage}", quoted(&self.config_path())))
+    }
+
+    pub fn set_config(&self, config: &Config) -> Result<()> {
         let (top, text) = (self.open()?, config.text()?);
         let stored = match self.is_nested {
             true => self.parent.replace_file(CONFIG_FILE, &text, rustix::fs::Mode::RUSR),

@@ -4,6 +4,7 @@
 mod access;
 mod attributes;
 mod boot;
+mod config;
 mod frozen;
 mod interruptions;
 mod life;

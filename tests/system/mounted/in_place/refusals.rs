@@ -125,18 +125,6 @@ fn a_mount_that_waits_for_the_lock_does_not_mount_what_has_been_uncompressed() {
 }
 
 #[test]
-fn a_config_that_is_damaged_or_newer_is_named_and_loses_nothing() {
-    needs!(root);
-    let script = r#"mkdir mnt; cp text mnt; compress mnt; pleatfs unmount mnt; config=mnt/.pleatfs/config.json
-        echo '{"version": 2}' > $config; refuses 'version 2, of a newer' pleatfs mount mnt
-        echo '{"version": 1, "id": 1, "options": ["new"]}' > $config; refuses 'stored options.*--new' pleatfs mount mnt
-        truncate -s 1T $config; refuses 'too large' pleatfs mount mnt
-        cp noise $config; truncate -s 99 $config; refuses 'config.json: it is damaged' pleatfs mount mnt
-        rm $config; pleatfs mount mnt; cmp text mnt/text"#;
-    assert_eq!(with_samples().run(script), "");
-}
-
-#[test]
 fn uncompress_refuses_an_immutable_top_before_it_unmounts() {
     needs!(root, "chattr");
     let script = "mkdir mnt; cp text mnt; compress mnt; chattr +i mnt
