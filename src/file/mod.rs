@@ -43,9 +43,8 @@ pub(crate) use summary::summarize_unnamed;
 use self::attributes::Saved;
 use self::coded::Coded;
 use self::form::Form;
-use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
+use crate::format::{MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
 use crate::layout::{Extent, ExtentKind, State};
 use crate::pack::Pack;
 use crate::storage::Storage;
@@ -342,15 +341,6 @@ impl BackingFile {
             self.wrap_look_alike()?;
         }
         self.change(|storage| storage.write_at(offset, data), |coded| coded.write(offset, data))
-    }
-
-    /// Gives a plain file a header, before a change makes its bytes look like a backing file to the
-    /// next open.
-    fn wrap_look_alike(&mut self) -> Result<()> {
-        // The change disturbs the attributes anyway, so the checks of a conversion do not apply.
-        let raw = Conversion::To(Settings::new(Algorithm::Uncompressed, Codec::None));
-        let rest = self.maintain(|file| file.begin(raw, &|_| Ok(())))?;
-        carry_out(self, rest, &|_| Ok(()))
     }
 
     /// Truncates the file, or extends it with a hole. Truncating to zero works on a full disk.

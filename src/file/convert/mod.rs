@@ -10,8 +10,9 @@ use self::planning::{ConversionPlan, Step};
 pub(super) use self::rewrite::OnDamage;
 use super::maintenance::Progress;
 use super::{BackingFile, Form, Holder, carry_out};
+use crate::codec::Codec;
 use crate::error::Result;
-use crate::format::Settings;
+use crate::format::{Algorithm, Settings};
 use crate::layout::CompactionPlan;
 
 /// Converts the file of `holder`. Others may use the file between the commits of a final pass.
@@ -55,6 +56,15 @@ impl BackingFile {
     /// copies. A larger file is converted by way of layout 6, and needs space for little more than one copy.
     pub fn make_plain(&mut self) -> Result<()> {
         convert(self, Conversion::Plain, &|_| Ok(()))
+    }
+
+    /// Gives a plain file a header, before a change makes its bytes look like a backing file to the
+    /// next open.
+    pub(super) fn wrap_look_alike(&mut self) -> Result<()> {
+        // The change disturbs the attributes anyway, so the checks of a conversion do not apply.
+        let raw = Conversion::To(Settings::new(Algorithm::Uncompressed, Codec::None));
+        let rest = self.maintain(|file| file.begin(raw, &|_| Ok(())))?;
+        carry_out(self, rest, &|_| Ok(()))
     }
 
     /// The disk space that the file would take if it were plain, in bytes.
