@@ -42,9 +42,9 @@ fn keep(place: &Place, (name, entry): (&Name, &OsStr), original: &dyn Storage) -
         _ = Marker::default().set_plain(&*copy);
         Ok(())
     };
-    let mode = original.inode().map_or(Ok(meta.mode), |inode| inode.stat().map(|it| it.mode))?;
+    // The copy lacks the original's ACL, and a pack's has other files too, so it is for the owner alone.
     let (meta, placement) =
-        (Meta { mode: mode & 0o666, ..meta }, Placement { replace: false, sync: true });
+        (Meta { mode: 0o600, ..meta }, Placement { replace: false, sync: true });
     place.tree.make(&kept, &meta, NewEntry::File(&mut fill), placement).map(|()| kept)
 }
 

@@ -1,7 +1,7 @@
 //! `check`.
 
 use super::{flip_byte, json};
-use crate::support::{PREFIXES, Scratch, text};
+use crate::support::{PREFIXES, Scratch, has_program, require, text};
 
 fn store_with_damage() -> Scratch {
     let scratch = Scratch::new();
@@ -64,6 +64,15 @@ fn a_damaged_header_is_repaired_with_nothing_lost() {
     scratch.exits(4, "pleatfs check store");
     scratch.exits(1, "pleatfs check --repair store");
     scratch.sh("pleatfs get store in - | cmp - in");
+}
+
+#[test]
+fn the_kept_original_lets_in_nobody_whom_an_acl_kept_out() {
+    require!(has_program("setfacl"), "setfacl");
+    let scratch = store_with_damage();
+    scratch.sh("chmod 600 store/d/bad; setfacl -m u:7:rw store/d/bad; setfacl -d -m u:8:r store/d");
+    scratch.exits(1, "pleatfs check --repair store");
+    assert_eq!(scratch.sh("stat -c %a store/d/bad store/d/bad.pleatfs-damaged"), "660\n600\n");
 }
 
 #[test]
