@@ -102,7 +102,8 @@ fn mount_directory(directory: &Path, args: &MountArgs) -> Result<Exit> {
         }
         State::Unmounted(placement) => {
             check_fuse()?;
-            note_place(&placement.store()?)?;
+            let store = placement.store()?;
+            store.check_restored().and_then(|()| note_place(&store))?;
             if given.is_empty() && !args.foreground && !args.from_unit && start_unit(directory) {
                 return Ok(Exit::Done);
             }
@@ -131,6 +132,7 @@ fn mount_store(store: PathBuf, mountpoint: PathBuf, args: &MountArgs) -> Result<
         );
     }
     if let Some(placement) = Placement::to_mount(&store, &mountpoint)? {
+        placement.store()?.check_restored()?;
         // The boot line that `adopt` prints lists all options, and removing one there must take effect.
         let with_stored_options = matches!(placement, Placement::Nested(_));
         return mount_placement(placement, with_stored_options, args)

@@ -18,6 +18,7 @@ use super::common::output::{self, quoted};
 use super::common::packing::reclaim;
 use super::common::paths::mount_holding;
 use super::common::place::{Place, for_each, total_len};
+use super::common::unfilled::{self, is_unfilled};
 use super::in_place::Mounted;
 use crate::error::Error;
 use crate::offline::Name;
@@ -78,7 +79,14 @@ fn examine(path: &Path, repairs: bool) -> anyhow::Result<Report> {
             && meta.as_ref().map_or(true, |meta| place.is_live(meta) == place.is_in_mount())
     });
     let bar = output::progress(Some(total_len(&files)));
-    let results = for_each(files, place.pace(false), |name, meta| place.verify(name, meta, &bar));
+    let may_be_restored = place.may_be_restored();
+    let results = for_each(files, place.pace(false), |name, meta| {
+        let damage = place.verify(name, meta, &bar)?;
+        match damage.is_empty() && may_be_restored && is_unfilled(&*place.tree, name, meta)? {
+            true => Ok(vec![unfilled::damage()]),
+            false => Ok(damage),
+        }
+    });
     drop(bar);
 
     let checked = results.iter().filter(|(_, result)| result.is_ok()).count();

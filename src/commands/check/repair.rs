@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crate::commands::common::links::Links;
 use crate::commands::common::place::Place;
-use crate::commands::common::stream;
+use crate::commands::common::{stream, unfilled};
 use crate::error::{Error, Result};
 use crate::file::{self, Damage};
 use crate::format::{Marker, Member, member_in};
@@ -78,6 +78,10 @@ impl<'a> Repairer<'a> {
         if self.mend_marks((name, entry), &**storage)? && is_sound()? {
             let spared = |damage: &Damage| Damage::new(None, &Error::damaged(&damage.reason));
             return Ok((None, found.iter().map(spared).collect()));
+        }
+        if found == [unfilled::damage()] {
+            Marker::default().set_plain(&**storage).and_then(|()| storage.sync_all())?;
+            return Ok((None, found.into()));
         }
         if let Some(member) = member_of(&**storage) {
             let kept = self.keep_pack(name, &**storage, member.pack)?;

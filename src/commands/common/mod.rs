@@ -15,3 +15,4 @@ pub(crate) mod policy_finder;
 pub(crate) mod screen;
 pub(crate) mod sink;
 pub(crate) mod stream;
+pub(crate) mod unfilled;

@@ -148,6 +148,11 @@ impl Place {
         self.is_in_mount || self.store.is_some() || self.is_image()
     }
 
+    /// Whether it may be a store that has not been used since it was restored from a copy.
+    pub fn may_be_restored(&self) -> bool {
+        !self.is_in_mount && self.store.as_ref().is_none_or(Store::is_bare)
+    }
+
     /// The store of the unmounted compressed directory that the place is the whole of.
     pub fn whole_store(&self) -> Option<&Store> {
         self.store.as_ref().filter(|store| real(&store.route()) == self.real_path)

@@ -146,7 +146,10 @@ impl Run<'_> {
         let (config, autostart) = match State::of(&self.directory)? {
             State::Ordinary => self.start(),
             State::Interrupted(placement) => placement.make_ordinary().and_then(|()| self.start()),
-            State::Unmounted(placement) => self.resume(placement, Vec::new()),
+            State::Unmounted(placement) => {
+                placement.store()?.check_restored()?;
+                self.resume(placement, Vec::new())
+            }
             State::Mounted(mounted) if mounted.is_read_only() => bail!("it is mounted read-only"),
             State::Mounted(mounted) if self.nests && !mounted.store.is_nested => {
                 mounted.check_unused()?;

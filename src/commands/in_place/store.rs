@@ -5,14 +5,16 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 
 use super::config::{self, Config};
 use crate::commands::common::mount_options::MountOptions;
 use crate::commands::common::output::{self, quoted};
+use crate::commands::common::unfilled::is_unfilled;
 use crate::commands::daemon::logging::LogFile;
 use crate::fs::MountReport;
+use crate::offline::{Directory, Name, walk};
 use crate::sys::{self, Dir, MountEntry, xattr};
 
 /// The file that holds a nested store's config, beside the store.
@@ -135,6 +137,29 @@ impl Store {
             _ = xattr::remove(self.open()?, CONFIG_XATTR);
         }
         Ok(config)
+    }
+
+    /// Whether it is nested and has no config, as after a restore.
+    pub fn is_bare(&self) -> bool {
+        self.is_nested && matches!(self.config(), Ok(None))
+    }
+
+    /// Fails if it has just been restored, and the restore has left files empty. Once the store is in use,
+    /// nothing tells them from files that were empty before.
+    pub fn check_restored(&self) -> Result<()> {
+        if !self.is_bare() {
+            return Ok(());
+        }
+        let tree = Directory::open(&self.route())?;
+        for (name, meta) in walk(&tree, Name::default()) {
+            if meta.and_then(|meta| is_unfilled(&tree, &name, &meta)).unwrap_or(false) {
+                bail!(
+                    "its restore has left read-only files empty, such as {}. Extract the archive as root; or run `pleatfs check --repair`, which brings back the packed ones and names the rest",
+                    quoted(name.as_path())
+                );
+            }
+        }
+        Ok(())
     }
 
     /// Whether the store is nested, and was made by the current user.

@@ -124,6 +124,27 @@ fn a_stub_with_a_damaged_or_lost_mark_gives_errors_and_gets_its_bytes_back() {
 }
 
 #[test]
+fn a_store_that_tar_has_left_with_empty_files_is_not_mounted_until_it_is_repaired() {
+    needs!(root, "setpriv");
+    let scratch = Scratch::with_small_files();
+    // GNU tar 1.34 fails on them. A release that does not leaves nothing to repair.
+    let script = r#"trap 'pleatfs unmount mnt || true' EXIT
+        seq 100000 > tree/large; : > tree/void; chmod 444 tree/a/* tree/large tree/void
+        cp -a tree store; pleatfs convert --pack store &> /dev/null
+        : > store/b/plain; chmod 444 store/b/plain; touch -d @1000 store/b/plain; cp -a store/b/plain tree/b
+        mkdir -p mnt/.pleatfs/store; code() { "$@" >> said 2>&1 || echo $? >> codes; }
+        if ! tar -cS --xattrs -C store . | tar -x --xattrs -C mnt/.pleatfs/store 2> /dev/null; then
+            code pleatfs compress --no-autostart mnt; code pleatfs mount mnt; code pleatfs compact mnt/a
+            code pleatfs check mnt/large; code pleatfs check --repair mnt
+            [ "$(xargs < codes)" = '1 1 1 4 1' ]; [ $(grep -c 'no bytes are gone' said) = 20 ]
+            [ "$(grep 'bytes may be gone' said | cut -d: -f1 | xargs)" = 'mnt/large mnt/void' ]
+            rm -f tree/large; : > tree/large
+        fi
+        pleatfs mount mnt; diff -r tree mnt; pleatfs check mnt"#;
+    scratch.sh(&scratch.unprivileged("", script));
+}
+
+#[test]
 fn a_stub_that_no_pack_names_is_left_as_it_is_and_so_are_the_packs() {
     needs!("setfattr");
     let scratch = Scratch::packed();
