@@ -45,7 +45,11 @@ pub(crate) enum Patience<'a> {
     Full(Option<Duration>),
     /// For a caller that the kernel is waiting for, perhaps with a lock that the collection needs. It waits
     /// only while this count of requests keeps rising.
-    WhileRising(&'a dyn Fn() -> u64),
+    WhileRising {
+        count: &'a dyn Fn() -> u64,
+        /// The kernel's flusher thread is among those who wait, so a `syncfs` would too.
+        stops_flusher: bool,
+    },
 }
 
 /// [`Self::write_back`] and the methods after it cause requests. Call them with no lock held, and not

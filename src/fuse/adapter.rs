@@ -159,7 +159,7 @@ impl fuser::Filesystem for Adapter {
         drop_privileges: bool,
         reply: ReplyAttr,
     ) {
-        if self.sentinels.has_caught(ino, mtime) {
+        if self.sentinels.has_caught(request, ino, mtime) {
             let _slot = self.slot();
             return self
                 .fs

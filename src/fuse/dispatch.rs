@@ -25,7 +25,7 @@ pub(super) struct Adapter {
 impl Adapter {
     pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
-        let sentinels = Arc::new(Sentinels::new(fs.options().has_write_cache()));
+        let sentinels = Arc::default();
         Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), sentinels, threads, caching }
     }
 

@@ -46,7 +46,10 @@ fn await_report(
 
 impl Kernel {
     fn collect(&self, files: Vec<CachedFile>, patience: Patience) -> io::Result<Collected> {
-        let task = Task::WriteBack { files, may_sync: matches!(patience, Patience::Full(_)) };
+        let task = Task::WriteBack {
+            files,
+            may_sync: !matches!(patience, Patience::WhileRising { stops_flusher: true, .. }),
+        };
         let idle = self.idle.lock().take();
         let mut helper = match idle.and_then(|mut helper| helper.send(&task).ok().map(|()| helper))
         {
@@ -60,7 +63,7 @@ impl Kernel {
                 helper.report::<()>(most)?;
                 collected
             }
-            Patience::WhileRising(count) => {
+            Patience::WhileRising { count, .. } => {
                 await_report(&helper, count, PAGES_PAUSE, || false)?;
                 let (collected, start) = (helper.report(Some(Duration::ZERO))?, Instant::now());
                 if !await_report(&helper, count, CLOSE_PAUSE, || start.elapsed() > CLOSE_WITHIN)? {

@@ -82,11 +82,7 @@ impl MountFlags {
 
     /// Applies these flags to the mount at `mountpoint`. Only root can.
     pub fn remount(&self, mountpoint: &Path, mode: MountMode) -> rustix::io::Result<()> {
-        let mut bits: Flags = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
-        bits.set(
-            Flags::LAZYTIME,
-            live_mount_at(mountpoint).is_some_and(|mount| mount.has_lazy_times),
-        );
+        let bits = self.for_kernel(mode).iter().map(|flag| flag.1).collect();
         rustix::mount::mount_remount(mountpoint, bits, "")
     }
 }
@@ -114,13 +110,9 @@ impl Mount {
         flags: &MountFlags,
         prepare: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Self> {
-        let mut generic = flags.for_kernel(fs.options().mode);
-        let hears_sync = sync_mount::start(fs.clone())
-            .inspect_err(|error| log::debug!("`sync` gets no mount of its own: {error}"));
-        // Without `lazytime`, the kernel's write-back of a large file sends the sentinel's time too, and costs
-        // a checkpoint. With it, a `sync` that does not wait for the mount leaves the sentinel alone.
-        if hears_sync.is_ok() || !sys::kernel_waits_for_writes() {
-            generic.push((None, Flags::LAZYTIME));
+        let generic = flags.for_kernel(fs.options().mode);
+        if let Err(error) = sync_mount::start(fs.clone()) {
+            log::debug!("`sync` gets no mount of its own: {error}");
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let threads = budget::request_threads().ok_or_else(|| {

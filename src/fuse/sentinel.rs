@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileHandle, INodeNo, Request, TimeOrNow};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::FileType;
 
 use super::helper::{Helper, MountAddress, Task};
@@ -21,9 +21,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct Sentinels {
-    has_write_cache: bool,
     holder: Mutex<Option<Helper>>,
-    /// The last holder's pid. It is 0 once that is dismissed.
+    /// The holder's pid, or 0 once that is ending.
     pid: AtomicU32,
     made: AtomicU64,
     /// The node id of the one that waits for a sync, or 0.
@@ -31,10 +30,6 @@ pub(super) struct Sentinels {
 }
 
 impl Sentinels {
-    pub fn new(has_write_cache: bool) -> Self {
-        Self { has_write_cache, ..Self::default() }
-    }
-
     /// Whether the holder has sent `request`. It names no file but sentinels.
     pub fn asks(&self, request: &Request) -> bool {
         request.pid() != 0 && request.pid() == self.pid.load(SeqCst)
@@ -70,19 +65,23 @@ impl Sentinels {
     }
 
     /// Whether the kernel's report of this `mtime` uses up the sentinel that waits for a sync.
-    pub fn has_caught(&self, node: INodeNo, mtime: Option<TimeOrNow>) -> bool {
+    pub fn has_caught(&self, request: &Request, node: INodeNo, mtime: Option<TimeOrNow>) -> bool {
         let is_written = matches!(mtime, Some(TimeOrNow::SpecificTime(time)) if time != UNIX_EPOCH);
-        (is_written || !self.has_write_cache)
-            && self.armed.compare_exchange(node.0, 0, SeqCst, SeqCst).is_ok()
+        let has_caught =
+            is_written && self.armed.compare_exchange(node.0, 0, SeqCst, SeqCst).is_ok();
+        // The holder closes that one only as it ends, and it cannot end before the reply.
+        if has_caught && self.asks(request) {
+            self.forget_holder();
+        }
+        has_caught
     }
 
     pub fn arm(&self, mount: MountAddress) -> Hearing {
-        let mut holder = self.holder.lock();
+        let mut holder = self.live_holder();
         let arm = |helper: Option<Helper>| {
             let mut helper = helper.map_or_else(|| Helper::start(mount), Ok)?;
             self.pid.store(helper.pid(), SeqCst);
-            let keeps_busy =
-                helper.ask(&Task::Arm { has_write_cache: self.has_write_cache }, Some(PATIENCE))?;
+            let keeps_busy = helper.ask(&Task::Arm, Some(PATIENCE))?;
             std::io::Result::Ok((helper, keeps_busy))
         };
         // The last holder may have been killed.
@@ -101,7 +100,7 @@ impl Sentinels {
     }
 
     pub fn fail_sync(&self) {
-        let mut holder = self.holder.lock();
+        let mut holder = self.live_holder();
         if holder
             .take_if(|helper| helper.ask::<()>(&Task::FailSync, Some(PATIENCE)).is_err())
             .is_some()
@@ -110,13 +109,19 @@ impl Sentinels {
         }
     }
 
+    fn live_holder(&self) -> MutexGuard<'_, Option<Helper>> {
+        let mut holder = self.holder.lock();
+        holder.take_if(|helper| helper.pid() != self.pid.load(SeqCst));
+        holder
+    }
+
     fn forget_holder(&self) {
         self.armed.store(0, SeqCst);
         self.pid.store(0, SeqCst);
     }
 
     pub fn disarm(&self) {
-        let mut holder = self.holder.lock();
+        let mut holder = self.live_holder();
         self.forget_holder();
         if let Some(helper) = holder.take() {
             helper.end(PATIENCE);

@@ -18,8 +18,6 @@ pub(crate) struct MountEntry {
     pub device: u64,
     /// Whether mounts and unmounts propagate to this mount, from its peers or its master.
     pub propagates: bool,
-    /// Whether it has the option `lazytime`.
-    pub has_lazy_times: bool,
 }
 
 impl MountEntry {
@@ -84,10 +82,6 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
         propagates: fields[..after]
             .iter()
             .any(|it| it.starts_with(b"shared:") || it.starts_with(b"master:")),
-        has_lazy_times: fields
-            .get(after + 2)?
-            .split(|&byte| byte == b',')
-            .any(|it| it == b"lazytime"),
         kind: String::from_utf8_lossy(fields.get(after)?).into(),
         source: unescape(fields.get(after + 1)?),
         root: unescape(fields.get(3)?),

@@ -26,7 +26,9 @@ impl Janitor {
 
     fn arm_anew(&self) {
         let shared = &self.shared;
-        let hearing = shared.kernel.connected().map_or(Hearing::Deaf, |kernel| kernel.arm());
+        // Without the write cache, the kernel keeps no time that could be dirty.
+        let kernel = shared.kernel.connected().filter(|_| shared.options.has_write_cache());
+        let hearing = kernel.map_or(Hearing::Deaf, |kernel| kernel.arm());
         shared.listener.set(hearing);
         if hearing != Hearing::Armed {
             shared.scheduler.schedule(Job::Pause, PAUSE);
@@ -112,7 +114,8 @@ impl Janitor {
         }
         self.arm_anew();
         drop(alone);
-        self.sync_for_kernel(Patience::WhileRising(&|| self.shared.listener.changes()));
+        let count = &|| self.shared.listener.changes();
+        self.sync_for_kernel(Patience::WhileRising { count, stops_flusher: true });
     }
 
     /// Puts all changes on the disk, for a `sync` or a `syncfs`.

@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::fs::files::{Content, OpenFile, OpenFiles, QUIET_FOR, Save};
 use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::space::{Backlog, Space, Turn};
-use crate::fs::{CachedFile, NodeId, Patience, Shared};
+use crate::fs::{CachedFile, Collected, NodeId, Patience, Shared};
 use crate::sys;
 
 /// How many times to poll for the last writes of a file whose writeback could not be waited for.
@@ -49,10 +49,10 @@ impl Syncer {
         let files = self.cached(self.shared.writers.files());
         let collected = self.shared.kernel.write_back(files, patience)?;
         for open in collected.unreached.into_iter().filter_map(|id| self.files.find(id)) {
-            let has_all = match patience {
-                Patience::Full(_) => self.await_unreached(&open, collected.are_all_sent),
-                Patience::WhileRising(_) => !open.has_writers() || open.is_removed(),
-            };
+            let may_wait = matches!(patience, Patience::Full(_));
+            let has_all = open.is_removed()
+                || !open.has_writers()
+                || (may_wait && self.await_unreached(&open, collected.are_all_sent));
             if !has_all {
                 let reason = "the kernel may hold writes to it, and the daemon finds no way to it";
                 return Err(self.naming(open.id, Error::Unsaved(reason.into())));
@@ -94,9 +94,15 @@ impl Syncer {
             );
         }
         let cached = self.cached(files.iter().copied());
-        let collected = shared.kernel.write_back(cached, Patience::WhileRising(&changes));
-        let unreached =
-            collected.map_or_else(|_| files.iter().copied().collect(), |it| it.unreached);
+        let patience = Patience::WhileRising { count: &changes, stops_flusher: false };
+        let Collected { mut unreached, are_all_sent } =
+            shared.kernel.write_back(cached, patience).unwrap_or_else(|_| Collected {
+                unreached: files.iter().copied().collect(),
+                are_all_sent: false,
+            });
+        let has_arrived =
+            |id| self.files.find(id).is_none_or(|open| self.await_unreached(&open, true));
+        unreached.retain(|&id| !(are_all_sent && has_arrived(id)));
         let mut left = Vec::new();
         let mut owed = match unreached.is_empty() {
             true => 0,
@@ -117,12 +123,12 @@ impl Syncer {
         turn
     }
 
-    /// Waits until the kernel has no more writes to `open` that matter, and returns false on a
+    /// Waits until the kernel has no more writes to `open`, and returns false on a
     /// timeout. `are_sent` says whether the kernel has begun to send them.
     fn await_unreached(&self, open: &OpenFile, are_sent: bool) -> bool {
         (0..LOOKS).any(|_| {
             let before = open.writes_taken();
-            if !open.has_writers() || open.is_removed() {
+            if !open.has_writers() {
                 return true;
             }
             self.shared.clock().sleep(QUIET_FOR);

@@ -43,7 +43,7 @@ const LEAST_SHARE: u64 = 2 * MIB;
 const WRITE_OVERHEAD: u64 = 3 * PAGE as u64;
 
 /// What `cat` and `cp` write at a time. The reserve pays for the rest of a larger write.
-const UNKNOWN_WRITE: u64 = 256 << 10;
+pub(super) const UNKNOWN_WRITE: u64 = 256 << 10;
 
 /// A write is in the kernel's cache this long after it was admitted.
 const IN_FLIGHT_FOR: Duration = Duration::from_millis(20);

@@ -55,25 +55,18 @@ impl Holder {
 
     /// A lookup waits for the directory's lock, which the change that waits for this may hold. So a
     /// name is used only where nothing can be made.
-    fn make_sentinel(&self, flags: OFlags, may_look_up: bool) -> io::Result<File> {
+    fn make_sentinel(&self, flags: OFlags) -> io::Result<File> {
         let flags = flags | OFlags::WRONLY | OFlags::CLOEXEC;
         let open = |name: &str, flags| rustix::fs::openat(&self.top, name, flags, Mode::WUSR);
         Ok(File::from(match open(".", flags | OFlags::TMPFILE) {
-            Err(Errno::ACCESS | Errno::PERM | Errno::OPNOTSUPP) if may_look_up => {
-                open(".pleatfs-sentinel", flags)
-            }
+            Err(Errno::ACCESS | Errno::PERM | Errno::OPNOTSUPP) => open(".pleatfs-sentinel", flags),
             other => other,
         }?))
     }
 
-    /// A file that is made with no name starts out dirty. Without the write cache, nothing else makes it so.
-    pub fn arm(&mut self, has_write_cache: bool) -> io::Result<()> {
-        let sentinel = self.make_sentinel(OFlags::DIRECT, has_write_cache)?;
-        if has_write_cache {
-            // `lazytime` defers only the dirty time of a write. Any `close` cleans the file before that.
-            drop(sentinel.try_clone()?);
-            sentinel.write_all_at(&[0], 0)?;
-        }
+    pub fn arm(&mut self) -> io::Result<()> {
+        let sentinel = self.make_sentinel(OFlags::DIRECT)?;
+        sentinel.write_all_at(&[0], 0)?;
         self.sentinels.push_back(sentinel);
         Ok(())
     }
@@ -85,7 +78,7 @@ impl Holder {
     /// `syncfs` reports pages that could not be written back, and the daemon refuses this one. It lies
     /// past the end, so that the kernel does not read it first.
     pub fn fail_sync(&self) -> io::Result<()> {
-        let sentinel = self.make_sentinel(OFlags::empty(), true)?;
+        let sentinel = self.make_sentinel(OFlags::empty())?;
         sentinel.write_all_at(&[0], 1 << 20)?;
         _ = ffi::write_pages_back(&sentinel);
         Ok(())

@@ -46,9 +46,7 @@ pub(super) enum Task {
     Probe(CachedFile),
     Detach,
     /// Make a sentinel, and keep it. The report says whether that keeps the mount busy.
-    Arm {
-        has_write_cache: bool,
-    },
+    Arm,
     /// Write to a sentinel through the kernel's cache.
     FailSync,
     /// Go to the top of the mount, in a copy of the mount namespace.

@@ -60,11 +60,11 @@ fn serve() -> io::Result<()> {
             Task::Detach => {
                 report(mount.path().map_or(Ok(()), |path| device::unmount(&path, true)))
             }
-            Task::Arm { has_write_cache } => {
+            Task::Arm => {
                 let made = holder.take().map_or_else(|| Holder::new(mount), Ok);
                 report(made.and_then(|made| {
                     let holder = holder.insert(made);
-                    holder.arm(has_write_cache).map(|()| holder.keeps_busy)
+                    holder.arm().map(|()| holder.keeps_busy)
                 }))?;
                 holder.iter_mut().for_each(Holder::close_old_sentinels);
                 Ok(())

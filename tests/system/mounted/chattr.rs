@@ -47,7 +47,7 @@ os.pwrite(fd, b'forged', 0); os.fsync(fd)""#,
         "not permitted",
     );
     scratch.take_log_line(&["cannot overwrite"]);
-    scratch.remount("");
+    scratch.remount_after_loss("log");
     assert!(scratch.read("mnt/log") == before && scratch.taken("store/log") < before.len() / 5);
     scratch.fails(1, "rm store/log", "not permitted");
 }

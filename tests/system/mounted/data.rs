@@ -154,7 +154,7 @@ fn growing_past_the_largest_file_fails_at_once() {
         let beyond = file.write_all_at(&[1; 4096], largest).and_then(|()| file.sync_all());
         assert_eq!(beyond.unwrap_err().raw_os_error(), Some(libc::EFBIG), "{prefix}");
     }
-    scratch.remount("");
+    scratch.remount_after_loss("f");
     assert_eq!(scratch.sh("tail -qc 1 mnt/*"), "z".repeat(PREFIXES.len()));
 }
 
@@ -241,7 +241,9 @@ fn fallocate_is_refused_where_the_range_would_not_fit_uncompressed() {
     let scratch = Scratch::new();
     scratch.store_on("-t tmpfs -o size=8M tmpfs");
     scratch.mount("");
-    scratch.sh("fallocate -l 7M mnt/f; yes | head -c 20M > mnt/g || true; fallocate -l 26M mnt/g");
+    scratch.sh("fallocate -l 7M mnt/f; head -c 20M <(yes) > mnt/g");
+    scratch.await_idle();
+    scratch.sh("fallocate -l 26M mnt/g");
     for command in ["-l 9M mnt/f", "-n -l 1T mnt/f", "-z -l 40M mnt/g"] {
         scratch.fails(1, &format!("fallocate {command}"), "No space");
     }

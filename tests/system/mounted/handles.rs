@@ -35,7 +35,7 @@ fn a_handle_follows_its_file_through_remounts_and_never_leads_to_another() {
     scratch.sh(&format!("mkdir -p mnt/a/b; for f in a/b/f moved linked reused; do echo $f > mnt/$f; done; python3 handles.py take {all}"));
     scratch.sh("mv mnt/moved mnt/a/b/g; ln mnt/linked mnt/a/second; rm mnt/linked");
     scratch.unmount();
-    scratch.sh("old=$(stat -c %i store/reused); rm store/reused; echo secret > store/other; test $(stat -c %i store/other) = $old");
+    scratch.sh("old=$(stat -c %i store/reused); touch store/reserves-number; rm store/reused; echo secret > store/other; test $(stat -c %i store/other) = $old");
     scratch.mount("");
     assert_eq!(scratch.sh(use_all), "mnt/a/b f g\na/b/f\nmoved\nlinked\nESTALE\n");
 

@@ -162,6 +162,14 @@ impl Scratch {
         self.write("log", "");
     }
 
+    /// Remounts a mount on which the file `name` has lost a write that was accepted.
+    #[track_caller]
+    pub fn remount_after_loss(&self, name: &str) {
+        assert_eq!(self.json(1, "pleatfs status --json mnt")[0]["lost"][0]["path"], name);
+        self.fails(1, "pleatfs unmount mnt", name);
+        self.mount("");
+    }
+
     /// Unmounts. Fails on a leaked descriptor, a logged warning or a damaged store.
     #[track_caller]
     pub fn finish(&self) {

@@ -18,7 +18,7 @@ fn a_reused_inode_number_never_passes_for_the_old_file() {
     scratch.remount("");
     let number = scratch.sh("cat mnt/notes mnt/secret >/dev/null; stat -c %i store/secret");
     scratch.await_idle();
-    scratch.sh("rm store/secret; cp new store/.notes; mv store/.notes store/notes");
+    scratch.sh("touch disk/reserves-number; rm store/secret; cp new store/.notes; mv store/.notes store/notes");
     assert_eq!(scratch.sh("stat -c %i store/notes"), number);
 
     scratch.sh("seq 1000 | cmp - mnt/notes; echo appended >> mnt/notes");

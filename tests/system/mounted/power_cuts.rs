@@ -172,10 +172,13 @@ fn a_torn_file_stays_readable_when_its_names_or_attributes_change() {
 #[test]
 fn a_power_cut_in_the_middle_of_write_back_leaves_files_that_can_be_read() {
     needs!(root, "mkfs.ext4", "xfs_io");
-    let scratch = mounted_on_ext4("");
+    // No write may start a sync, as a tight disk or the kernel's write-back would.
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -I 256", "4G");
+    scratch.mount("");
     // The kernel may write back 2 MiB for one page.
-    scratch.write("whole", noise(1, 10_000_000));
-    scratch.sh("cp whole mnt/headless; cp whole mnt/hollow
+    scratch.write("whole", noise(1, 10 << 20));
+    scratch.sh("for f in headless hollow; do dd if=whole of=mnt/$f bs=10M oflag=direct status=none; done
                 xfs_io -c 'sync_range -w 8m 0' -c 'sync_range -a 0 0' store/headless
                 xfs_io -c 'sync_range -w 0 1m' -c 'sync_range -w 8m 0' -c 'sync_range -a 0 0' store/hollow
                 touch store/other; sync store/other");
@@ -186,7 +189,7 @@ fn a_power_cut_in_the_middle_of_write_back_leaves_files_that_can_be_read() {
     scratch.sh("[ $(cat length) -gt 10000000 ]; cmp headless /dev/null");
     let kept = std::fs::read(scratch.path("hollow")).unwrap();
     assert!((500_000..3_000_000).contains(&kept.len()), "{}", kept.len());
-    assert!(noise(1, 10_000_000).starts_with(&kept));
+    assert!(noise(1, 10 << 20).starts_with(&kept));
 }
 
 #[test]

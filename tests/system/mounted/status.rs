@@ -1,7 +1,6 @@
 //! `pleatfs status`, and `pleatfs check` on a live mount.
 
 use std::fs::File;
-use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -59,8 +58,12 @@ fn it_shows_unsaved_bytes_and_refused_writes_on_a_full_disk() {
     let scratch = Scratch::new();
     scratch.store_on("-t tmpfs -o size=4M tmpfs");
     scratch.mount("");
-    let mut file = File::create(scratch.path("mnt/f")).unwrap();
-    assert!(file.write_all(&noise(1, 8 << 20)).and_then(|()| file.sync_all()).is_err());
+    let file = File::create_new(scratch.path("mnt/f")).unwrap();
+    file.set_len(8 << 20).unwrap();
+    #[expect(unsafe_code)]
+    // SAFETY: nothing else changes the file.
+    unsafe { memmap2::MmapMut::map_mut(&file) }.unwrap().copy_from_slice(&noise(1, 8 << 20));
+    assert!(file.sync_all().is_err());
     let status = scratch.status(1);
     assert_eq!((&status["state"], &status["stalled"][0]["path"]), (&json!("stalled"), &json!("f")));
     assert!(

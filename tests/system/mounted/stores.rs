@@ -74,7 +74,7 @@ fn with_no_xattrs_a_plain_file_refuses_bytes_that_look_like_a_header() {
     scratch.sh("pleatfs encode text coded; echo kept > store/plain");
     scratch.mount("");
     scratch.fails(1, "cp coded mnt/new; dd if=coded of=mnt/plain conv=notrunc", "mnt/plain");
-    scratch.remount("");
+    scratch.remount_after_loss("plain");
     scratch.take_log_line(&["plain", "needs extended attributes"]);
     assert_eq!(scratch.sh("cmp coded mnt/new; cat mnt/plain"), "kept\n");
     scratch.finish();

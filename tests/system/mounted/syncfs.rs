@@ -77,13 +77,17 @@ fn syncfs_covers_every_earlier_change_without_root() {
 }
 
 #[test]
-fn syncfs_covers_every_earlier_change_without_the_write_cache() {
-    needs!(root, "mkfs.ext4", "python3");
+fn without_the_write_cache_a_checkpoint_follows_each_pause() {
+    needs!(root, "mkfs.ext4");
     let scratch = Scratch::new();
-    let launch = |setup: &str, script: &str| {
-        as_root(&scratch)(setup, &script.replace("mount --log", "mount --cache 0 --log"))
+    scratch.store_on_image(EXT4, "64M");
+    scratch.mount("--cache 0");
+    scratch.sh("seq 2 > mnt/f");
+    // The timed checkpoint would come too late for this many tries.
+    let is_stored = |_| {
+        scratch.after_power_cut("image", "sleep 0.1; pleatfs get cut/store f - | cmp - <(seq 2)")
     };
-    survives(&scratch, EXT4, "sync -f mnt", launch);
+    assert!((0..30).any(is_stored));
 }
 
 #[test]

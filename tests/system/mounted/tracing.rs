@@ -26,8 +26,8 @@ impl Scratch {
     pub fn trace_daemon(&self, calls: &str, options: &str, work: impl FnOnce()) {
         let mount = format!("pleatfs mount --foreground --log log {options} store mnt");
         // To name a helper's file, strace would wait for the daemon that it has stopped.
-let strace = traced(calls).replace("--seccomp-bpf", "--detach-on execve");
-let daemon = self.command(&format!("{strace} {mount}")).spawn().unwrap();
+        let strace = traced(calls).replace("--seccomp-bpf", "--detach-on execve");
+        let daemon = self.command(&format!("{strace} {mount}")).spawn().unwrap();
         eventually("the mount", || self.is_mounted());
         work();
         self.unmount();

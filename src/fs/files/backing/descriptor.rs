@@ -83,7 +83,7 @@ impl Backing {
             Arc::new(FileStorage::among(file, OfNode(self.shared.inodes.clone(), self.id)));
         storage.cache.begin(stat);
         self.account.set_device(stat.st_dev);
-        if !writable && !flags.contains(OFlags::NOATIME) {
+        if !flags.contains(OFlags::NOATIME) {
             storage.note_atime_enabled();
         }
         self.end_request();

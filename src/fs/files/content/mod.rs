@@ -263,13 +263,13 @@ impl Content {
     /// Reads from a file that is loaded, and returns the count, which is short only at the end.
     pub fn read(&self, offset: u64, buf: &mut [u8]) -> Result<usize> {
         let file = self.file().ok_or(Errno::BADF)?;
-        if let Some(storage) = self.backing.storage()
-            && self.backing.shared.notes_access()
-            && storage.enable_atime()
-            && file.member().is_some()
-        {
+        match self.backing.storage() {
+            Some(storage) if !self.backing.shared.notes_access() => storage.disable_atime(),
             // The bytes come from the pack, and the access time is the stub's.
-            _ = storage.read_at(0, &mut [0]);
+            Some(storage) if storage.enable_atime() && file.member().is_some() => {
+                _ = storage.read_at(0, &mut [0])
+            }
+            _ => {}
         }
         let stored = file.read_at(offset, buf)?;
         Ok(self.held.complete(offset, buf, stored))

@@ -10,7 +10,7 @@ use crate::file::BackingFile;
 use crate::format::{Algorithm, PAGE};
 use crate::fs::background::scheduler::Job;
 use crate::fs::files::content::{Content, Save};
-use crate::fs::space::{Ask, Room, Space, Verdict};
+use crate::fs::space::{Ask, Room, Space, UNKNOWN_WRITE, Verdict};
 use crate::sys::{Activity, Caller};
 
 /// The free space is looked at again whenever this much has been written to a file.
@@ -118,7 +118,8 @@ impl OpenFile {
         let (len, is_doubtful) = match self.activity_of(caller) {
             Some(Activity::Reading) if also_reads => return Ok(()),
             Some(Activity::Writing(len)) => (len, false),
-            _ => (None, also_reads && self.may_have_run_out()),
+            // The kernel is writing for a call of another kind, such as overlayfs for an `open`, a pipe's worth at a time.
+            other => (other.map(|_| UNKNOWN_WRITE), also_reads && self.may_have_run_out()),
         };
         let logged = len.unwrap_or(0).max(PAGE as u64);
         if !self.make_log_room(logged, &mut room)? {
