@@ -12,7 +12,7 @@ use fuser::{Config, INodeNo, ReplyEmpty, Request, Session, SessionACL};
 use rustix::fs::MemfdFlags;
 use rustix::mount::{self, FsMountFlags, FsOpenFlags, MountAttrFlags};
 
-use crate::fs::{Effect, Filesystem, Patience};
+use crate::fs::{Effect, Filesystem};
 use crate::sys::{self, ffi};
 
 struct SyncMount {
@@ -23,7 +23,7 @@ struct SyncMount {
 impl fuser::Filesystem for SyncMount {
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
         _ = self.fs.attempt(Effect::None, |fs| {
-            fs.janitor.sync_for_kernel(Patience::Full(None));
+            fs.janitor.sync_for_kernel(false);
             Ok(())
         });
         reply.ok();

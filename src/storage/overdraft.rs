@@ -27,6 +27,11 @@ impl Overdraft {
     pub fn grant(draw: impl Fn(u64) -> bool + 'static) -> Self {
         Self(DRAW.replace(Some(Rc::new(draw))))
     }
+
+    /// While the result lives, nothing is drawn.
+    pub fn suspend() -> Self {
+        Self(DRAW.take())
+    }
 }
 
 impl Drop for Overdraft {

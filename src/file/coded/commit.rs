@@ -14,6 +14,7 @@ use crate::format::{Header, PAGE, Settings};
 use crate::journal::{Body, Draft, Record};
 use crate::layout::{self, BLOCK_LIMIT, Change, Chunk, Layout};
 use crate::parallel::map_on_all_cores;
+use crate::storage::Overdraft;
 
 /// Even a tiny file may have this much log, so that folding it is rare.
 const MIN_LOG_LIMIT: u64 = 1 << 20;
@@ -54,14 +55,14 @@ impl Coded {
             return Ok(());
         }
         // A file that needs no syncs is as quick to commit as to log, and then needs no folding.
-        if self.may_log() && self.fits_log() {
-            match self.log() {
-                // The data may still fit once it is compressed.
-                Err(error) if error.is_disk_full() => self.commit_below(BLOCK_LIMIT),
-                other => other,
-            }
-        } else {
-            self.commit_or_log()
+        if self.may_log() && self.fits_log() { self.log_or_commit() } else { self.commit_or_log() }
+    }
+
+    fn log_or_commit(&mut self) -> Result<()> {
+        match self.log() {
+            // The data may still fit once it is compressed.
+            Err(error) if error.is_disk_full() => self.commit_below(BLOCK_LIMIT),
+            other => other,
         }
     }
 
@@ -69,13 +70,17 @@ impl Coded {
         self.volume.is_durable() && !self.writes_through
     }
 
-    /// A commit also writes again all that the log holds. On a disk that has no space for that, the
-    /// log grows past its usual limit.
+    /// A commit also writes again all that the log holds, which no space was set aside for. On a disk
+    /// that lacks it, the log grows past its usual limit.
     fn commit_or_log(&mut self) -> Result<()> {
-        match self.commit_below(BLOCK_LIMIT) {
-            Err(error) if error.is_disk_full() && self.may_log() && self.fits_log_of(u64::MAX) => {
-                self.log()
-            }
+        if !self.may_log() || !self.fits_log_of(u64::MAX) {
+            return self.commit_below(BLOCK_LIMIT);
+        }
+        let without_reserve = Overdraft::suspend();
+        let committed = self.commit_below(BLOCK_LIMIT);
+        drop(without_reserve);
+        match committed {
+            Err(error) if error.is_disk_full() => self.log_or_commit(),
             other => other,
         }
     }

@@ -2,18 +2,12 @@
 
 use std::time::Duration;
 
-use super::janitor::Janitor;
+use super::janitor::{Janitor, PAUSE};
 use super::scheduler::Job;
 use super::syncing::Covering;
 use crate::error::Result;
 use crate::fs::freeze::{Stage, is_frozen};
 use crate::fs::{Hearing, Patience};
-
-/// How long after a change a checkpoint begins. It should end within the 30 seconds after which
-/// Linux writes back by default.
-pub(super) const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
-/// While syncs cannot be heard, or hearing them keeps the mount busy, a pause this long is enough.
-pub(in crate::fs) const PAUSE: Duration = Duration::from_millis(250);
 
 impl Janitor {
     /// Makes sure that the next sync of the mount is heard.
@@ -35,15 +29,12 @@ impl Janitor {
         }
     }
 
-    /// Stores to mapped memory come without notice, so a file that can be mapped keeps the mount armed.
-    fn may_disarm(&self) -> bool {
-        !self.shared.writers.may_map() && self.shared.listener.disarm_if_covered()
-    }
-
     /// Disarms the mount, if a sync would have nothing to cover.
     fn disarm(&self) {
         let _alone = self.shared.listener.switch();
-        if let Some(kernel) = self.shared.kernel.connected().filter(|_| self.may_disarm()) {
+        if let Some(kernel) = self.shared.kernel.connected()
+            && self.shared.listener.disarm_if_covered()
+        {
             kernel.disarm();
         }
     }
@@ -79,7 +70,7 @@ impl Janitor {
         if !self.shared.freeze.is_thawed() {
             return;
         }
-        if !self.shared.listener.is_covered() || self.shared.writers.may_map() {
+        if !self.shared.listener.is_covered() {
             self.report(self.covering(|| {
                 // A file that is being rewritten must not delay the others, so it waits for the next.
                 if self.files.all().any(|open| open.is_being_rewritten()) {
@@ -105,22 +96,22 @@ impl Janitor {
         }
     }
 
-    /// Does what the kernel's sync of the mount stands for. That has used the hidden file up, and the
-    /// kernel's flusher thread is waiting.
+    /// Does what the kernel's sync of the mount stands for. Its flusher thread is waiting, and has used the
+    /// hidden file up.
     pub(in crate::fs) fn hear_sync(&self) {
         let alone = self.shared.listener.switch();
-        if self.may_disarm() {
+        if self.shared.listener.disarm_if_covered() {
             return self.shared.scheduler.schedule(Job::Pause, Duration::ZERO);
         }
         self.arm_anew();
         drop(alone);
-        let count = &|| self.shared.listener.changes();
-        self.sync_for_kernel(Patience::WhileRising { count, stops_flusher: true });
+        self.sync_for_kernel(true);
     }
 
     /// Puts all changes on the disk, for a `sync` or a `syncfs`.
-    pub fn sync_for_kernel(&self, patience: Patience) {
+    pub fn sync_for_kernel(&self, stops_flusher: bool) {
         let listener = &self.shared.listener;
+        let patience = Patience::WhileRising { count: &|| listener.changes(), stops_flusher };
         // A freeze has synced all that came before it.
         let is_frozen = self.shared.freeze.check_before(Stage::Frozen).is_err();
         if is_frozen || (listener.is_covered() && !self.shared.writers.may_map()) {

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cancel::Urgency;
-use super::checkpoints::{CHECKPOINT_AFTER, PAUSE};
 use super::cleaner::Cleaner;
 use super::cooler::Cooler;
 use super::packer::Packer;
@@ -28,6 +27,11 @@ const SAVE_AFTER: Duration = Duration::from_secs(5);
 const FOLD_CLOSED_AFTER: Duration = Duration::from_secs(1);
 /// An open file's log is folded after this long. Until then both the old bytes and the new take space.
 const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
+/// How long after a change a checkpoint begins. It should end within the 30 seconds after which
+/// Linux writes back by default.
+const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
+/// While syncs cannot be heard, or hearing them keeps the mount busy, a pause this long is enough.
+pub(in crate::fs) const PAUSE: Duration = Duration::from_millis(250);
 /// The reserve is kept this long after a writer has gone, for the next one.
 pub(in crate::fs) const REST_AFTER: Duration = Duration::from_secs(5);
 

@@ -1,7 +1,7 @@
 //! Work that no request waits for.
 
 pub(super) mod cancel;
-pub(super) mod checkpoints;
+mod checkpoints;
 mod cleaner;
 pub(super) mod cooler;
 pub(super) mod janitor;

@@ -26,7 +26,7 @@ pub(super) struct Account {
 
 /// While this lives, the thread can draw on the reserve. What it did not need goes back afterwards.
 pub(super) struct Paying {
-    space: Arc<Space>,
+    account: Arc<Account>,
     drawn: Rc<Cell<u64>>,
     _guards: (Overdraft, Option<Spending>),
 }
@@ -94,7 +94,7 @@ impl Account {
             total.set(total.get() + freed);
             freed > 0
         });
-        Paying { space: self.space().clone(), drawn, _guards: (overdraft, None) }
+        Paying { account: self.clone(), drawn, _guards: (overdraft, None) }
     }
 
     /// For storing writes that have been accepted.
@@ -117,7 +117,8 @@ impl Account {
 impl Drop for Paying {
     fn drop(&mut self) {
         if self.drawn.get() > 0 {
-            self.space.take_back(self.drawn.get());
+            let unused = self.account.space().take_back(self.drawn.get());
+            self.account.credit.fetch_add(unused, SeqCst);
         }
     }
 }

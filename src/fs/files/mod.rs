@@ -16,6 +16,7 @@ mod open_file;
 mod pack_member;
 mod protection;
 mod queue;
+mod ration;
 mod read_ahead;
 mod rewriting;
 mod snapshot_reader;

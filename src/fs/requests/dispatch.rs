@@ -102,6 +102,19 @@ where
                 self.how.lane = Some(Lane::Admission);
                 fs.shared.scheduler.spawn(self.into_task(fs))
             }
+            // A store to mapped memory comes without notice, but it makes the file's own time dirty. On a
+            // mount that is not armed, that time stands for the hidden file's.
+            Ok(done)
+                if matches!(wait, Wait::QueuedWrites(_))
+                    && fs.shared.listener.needs_arming()
+                    && fs.shared.writers.may_map() =>
+            {
+                let janitor = fs.janitor.clone();
+                fs.spawn(Lane::Resumed, move || {
+                    janitor.hear_sync();
+                    (self.reply)(Ok(done))
+                })
+            }
             Ok(done) if self.how.effect != Effect::None => {
                 fs.acknowledge(move || (self.reply)(Ok(done)))
             }

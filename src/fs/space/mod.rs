@@ -179,12 +179,10 @@ impl Space {
         // The reserve is the daemon's own, whoever's request this thread serves.
         let _own = Spending::like(0);
         let reserve = state.reserve.take().map_or_else(|| Reserve::on(&self.top), Ok);
-        match reserve.and_then(|reserve| state.reserve.insert(reserve).grow_to(len)) {
-            Err(Errno::OPNOTSUPP | Errno::ACCESS | Errno::PERM | Errno::NOTDIR) => {
-                (state.reserve, state.cannot_reserve) = (None, true)
-            }
-            // Other errors may pass. Until then the reserve is too small, and writes are refused.
-            _ => {}
+        let grown = reserve.and_then(|reserve| state.reserve.insert(reserve).grow_to(len));
+        // Other errors may pass. Until then the reserve is too small, and writes are refused.
+        if let Err(Errno::OPNOTSUPP | Errno::ACCESS | Errno::PERM | Errno::NOTDIR) = grown {
+            (state.reserve, state.cannot_reserve) = (None, true)
         }
     }
 
@@ -272,7 +270,8 @@ impl Space {
         let cost = if ask.len.is_some() { needed } else { needed.max(limit) };
         let is_whole = state.cannot_reserve || room.reserve >= state.least;
         let fits = is_whole && state.ledger.owed + needed <= room.free;
-        if !(fits && state.ledger.can_add(cost, limit)) && !state.ledger.is_settled() {
+        let can_join = fits && state.ledger.can_add(cost, limit);
+        if !can_join && !state.ledger.is_settled() {
             state.ledger.backlog.files.insert(ask.file);
             return Err(Error::Backlog);
         }
@@ -335,12 +334,15 @@ impl Space {
     }
 
     /// Takes back into the reserve what is free, up to `len` bytes, and none of the blocks kept for root.
-    pub fn take_back(&self, len: u64) {
+    /// Returns how much that was.
+    pub fn take_back(&self, len: u64) -> u64 {
         let state = &mut *self.state.lock();
         let free = DiskSpace::of(&self.top, self.kind).map_or(0, |disk| disk.free_for(ANY_USER));
+        let before = state.held();
         if state.reserve.is_some() {
-            self.grow(state, state.held() + len.min(free));
+            self.grow(state, before + len.min(free));
         }
+        state.held().saturating_sub(before)
     }
 
     /// Gives up the reserve, if `is_idle` says that no file has a writer. A full XFS can neither change an

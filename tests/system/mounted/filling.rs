@@ -74,7 +74,7 @@ fn run(script: &str) {
 /// Takes from outside the store all of the disk but `left` KiB.
 fn fill(left: u64) {
     run(&format!(
-        "rm -f disk/ballast; sync -f disk; over=$(($(df --output=avail disk | tail -1) - {left} - 256))
+        "over=$(($(df --output=avail disk | tail -1) - {left} - 256))
          [ $over -le 0 ] || fallocate -l ${{over}}k disk/filler$RANDOM$RANDOM || true
          [ {left} != 0 ] || for step in 1M 4k; do dd if=/dev/zero bs=$step >> disk/ballast || true; done"
     ));
@@ -215,8 +215,13 @@ fn rounds() {
             for left in [[rng.u64(1000..6000), 0], [0, rng.u64(1000..6000)]][round as usize % 2] {
                 run("rm -f disk/filler* disk/ballast; sync -f disk");
                 advance(&counts.calls, rng.u64(200..600));
-                fill(left);
-                advance(&counts.refusals, 100);
+                // The reserve gives back by halves what it held while space was ample, so this is repeated.
+                let goal = counts.refusals.load(SeqCst) + 100;
+                eventually("the writers are refused", || {
+                    fill(left);
+                    advance(&counts.calls, 100 + left / 8);
+                    counts.refusals.load(SeqCst) >= goal
+                });
             }
         });
         run("pleatfs unmount mnt");

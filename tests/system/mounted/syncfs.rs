@@ -157,16 +157,22 @@ fn an_idle_mount_has_no_helper_and_no_reserve_and_sleeps() {
     let daemon = scratch.daemon_counter("status", "Pid");
     let used = || scratch.sh("df --output=used disk | tail -1").trim().parse::<u64>().unwrap();
     let before = used();
-    scratch.sh("echo x > mnt/f; pleatfs sync mnt");
+    // Each program that a test starts would close a copy of a descriptor of this process.
+    let mut database = scratch.command("exec 3<> mnt/db; echo x >&3; exec cat");
+    let mut database = database.stdin(std::process::Stdio::piped()).spawn().unwrap();
+    eventually("the write", || std::fs::read(scratch.path("mnt/db")).is_ok_and(|it| it == b"x\n"));
+    scratch.sh("pleatfs sync mnt; pleatfs sync mnt");
     let is_childless = format!("! pgrep -r R,S,D -P {daemon}");
     eventually("the helpers end", || {
         scratch.command(&is_childless).output().unwrap().status.success()
     });
-    eventually("the reserve is given up", || used() < before + 100);
+
     let wakeups = || scratch.sh(&format!("cat /proc/{daemon}/task/*/status | grep ctxt_switches"));
     eventually("no thread wakes for two seconds", || {
         let before = wakeups();
         std::thread::sleep(std::time::Duration::from_secs(2));
         before == wakeups()
     });
+    assert!(database.wait().unwrap().success());
+    eventually("the reserve is given up", || used() < before + 100);
 }

@@ -2,8 +2,7 @@
 
 use super::OpenFile;
 use crate::error::Result;
-use crate::fs::background::checkpoints::PAUSE;
-use crate::fs::background::janitor::REST_AFTER;
+use crate::fs::background::janitor::{PAUSE, REST_AFTER};
 use crate::fs::background::scheduler::Job;
 use crate::fs::files::content::Save;
 use crate::fs::files::handle::Handle;

@@ -15,13 +15,13 @@ use std::time::{Duration, Instant, SystemTime};
 pub(in crate::fs) use attributes::{FileAttributes, SizeError};
 pub(in crate::fs) use queued_writes::QUIET_FOR;
 
-use self::rationing::{Ration, fold_cost};
 use super::account::Account;
 use super::attribute_ttl::AttributeTtl;
 use super::backing::Backing;
 use super::content::Content;
 use super::health::{Cause, Event, Health};
 use super::queue::Queue;
+use super::ration::{Ration, fold_cost};
 use super::read_ahead::ReadAhead;
 use super::rewriting::Rewriting;
 use crate::error::{Error, Result};
