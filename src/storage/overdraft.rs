@@ -1,7 +1,7 @@
 //! Letting one thread's changes to files draw on space that has been set aside, once the disk is full.
 //!
 //! The space is given up only when a call has failed, and only as much as that call needs. Another
-//! program then has next to no time to take it.
+//! program then has little time to take it, and little to take.
 
 use std::cell::RefCell;
 use std::io;
@@ -46,13 +46,13 @@ pub(super) fn covering<T, E: Into<io::Error>>(
     mut change: impl FnMut() -> Result<T, E>,
 ) -> io::Result<T> {
     use io::ErrorKind::{QuotaExceeded, StorageFull};
-    let (mut result, mut step) = (change().map_err(Into::into), len + OVERHEAD);
+    let (mut result, mut overhead) = (change().map_err(Into::into), OVERHEAD);
     while result.as_ref().is_err_and(|error| matches!(error.kind(), StorageFull | QuotaExceeded))
-        && DRAW.with_borrow(Clone::clone).is_some_and(|draw| draw(step))
+        && DRAW.with_borrow(Clone::clone).is_some_and(|draw| draw(len.saturating_add(overhead)))
     {
         // What was set aside is the daemon's, and comes back among the blocks that only root may take.
         let _as_root = Spending::like(0);
-        (result, step) = (change().map_err(Into::into), step.saturating_mul(2));
+        (result, overhead) = (change().map_err(Into::into), overhead.saturating_mul(2));
     }
     result
 }

@@ -26,8 +26,8 @@ pub(super) struct Account {
 
 /// While this lives, the thread can draw on the reserve. What it did not need goes back afterwards.
 pub(super) struct Paying {
-    account: Arc<Account>,
-    drawn: Rc<Cell<u64>>,
+    space: Arc<Space>,
+    has_drawn: Rc<Cell<bool>>,
     _guards: (Overdraft, Option<Spending>),
 }
 
@@ -85,16 +85,17 @@ impl Account {
     }
 
     fn drawing(self: &Arc<Self>, allow: impl Fn(&Self, u64) -> u64 + 'static) -> Paying {
-        let (account, drawn) = (self.clone(), Rc::new(Cell::new(0)));
-        let total = drawn.clone();
+        let (account, has_drawn) = (self.clone(), Rc::new(Cell::new(false)));
+        let is_borrower = has_drawn.clone();
         let overdraft = Overdraft::grant(move |len| {
             let allowed = allow(&account, len);
-            let freed = if allowed > 0 { account.adjust(|space| space.draw(allowed)) } else { 0 };
+            let draw = |space: &Space| space.draw(allowed, !is_borrower.get());
+            let freed = if allowed > 0 { account.adjust(draw) } else { 0 };
             log::debug!("the reserve gives {freed} of {len} bytes, with {allowed} allowed");
-            total.set(total.get() + freed);
+            is_borrower.set(is_borrower.get() || freed > 0);
             freed > 0
         });
-        Paying { account: self.clone(), drawn, _guards: (overdraft, None) }
+        Paying { space: self.space().clone(), has_drawn, _guards: (overdraft, None) }
     }
 
     /// For storing writes that have been accepted.
@@ -116,9 +117,8 @@ impl Account {
 
 impl Drop for Paying {
     fn drop(&mut self) {
-        if self.drawn.get() > 0 {
-            let unused = self.account.space().take_back(self.drawn.get());
-            self.account.credit.fetch_add(unused, SeqCst);
+        if self.has_drawn.get() {
+            self.space.take_back();
         }
     }
 }

@@ -122,6 +122,9 @@ struct State {
     least: u64,
     /// The user who was last refused a write, unless one has been admitted since.
     refused: Option<u32>,
+    /// How many threads are about to use what they have drawn, and what all of them have drawn.
+    borrowers: usize,
+    lent: u64,
     ledger: Ledger,
 }
 
@@ -214,7 +217,7 @@ impl Space {
             false => half.min(TIGHT_RESERVE).min(largest).max(state.least),
         };
         let is_short = before < state.least.max(state.target - state.target / 8);
-        if may_grow && is_short && !state.cannot_reserve {
+        if may_grow && is_short && state.borrowers == 0 && !state.cannot_reserve {
             self.grow(state, state.target.min(before + free) / PAGE as u64 * PAGE as u64);
             let taken = state.held().saturating_sub(before);
             free = free.saturating_sub(taken);
@@ -322,27 +325,32 @@ impl Space {
         (turn, std::mem::replace(&mut state.ledger, Ledger { clerk, ..Ledger::default() }).backlog)
     }
 
-    /// Gives up `len` bytes of the reserve, or what is left of it, which makes space tight. Returns how many.
-    pub fn draw(&self, len: u64) -> u64 {
+    /// Gives up `len` bytes of the reserve, or what is left of it, which makes space tight. Returns how
+    /// many. A thread whose draw `is_first` and gets any has to call [`Self::take_back`] later.
+    pub fn draw(&self, len: u64, is_first: bool) -> u64 {
         let state = &mut *self.state.lock();
         let before = state.held();
         self.set_daemon_share(state, 0);
         if let Some(reserve) = &mut state.reserve {
             reserve.shrink_to(before.saturating_sub(len));
         }
-        before - state.held()
+        let freed = before - state.held();
+        state.lent += freed;
+        state.borrowers += usize::from(is_first && freed > 0);
+        freed
     }
 
-    /// Takes back into the reserve what is free, up to `len` bytes, and none of the blocks kept for root.
-    /// Returns how much that was.
-    pub fn take_back(&self, len: u64) -> u64 {
+    /// Once no thread needs them, takes the drawn bytes that are still free back into the reserve, but none
+    /// of the blocks kept for root.
+    pub fn take_back(&self) {
         let state = &mut *self.state.lock();
-        let free = DiskSpace::of(&self.top, self.kind).map_or(0, |disk| disk.free_for(ANY_USER));
-        let before = state.held();
-        if state.reserve.is_some() {
-            self.grow(state, before + len.min(free));
+        state.borrowers -= 1;
+        if state.borrowers == 0 && state.reserve.is_some() {
+            let free =
+                DiskSpace::of(&self.top, self.kind).map_or(0, |disk| disk.free_for(ANY_USER));
+            let unused = std::mem::take(&mut state.lent).min(free);
+            self.grow(state, state.held() + unused);
         }
-        state.held().saturating_sub(before)
     }
 
     /// Gives up the reserve, if `is_idle` says that no file has a writer. A full XFS can neither change an
