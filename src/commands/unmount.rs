@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, Signal};
 
@@ -58,6 +58,29 @@ fn watch(daemon: Pid) -> Option<OwnedFd> {
     rustix::process::pidfd_open(daemon, PidfdFlags::empty()).ok()
 }
 
+/// Has the daemon of `mountpoint` store all that it holds. The error names the files that would lack writes.
+fn store_all(mountpoint: &Path) -> Result<()> {
+    let Some(top) = File::open(mountpoint).ok().filter(|top| daemon_of(top).is_some()) else {
+        return Ok(());
+    };
+    let synced = ask_daemon(&top, &ControlRequest::Sync);
+    if let Ok(ControlReply::Unsaved { count: count @ 1.., first }) =
+        ask_daemon(&top, &ControlRequest::Unsaved)
+    {
+        let more = if first.len() < count { ", ..." } else { "" };
+        bail!(
+            "{} lost the last writes, which could not be stored: {}{more}",
+            output::count(count, "file"),
+            first.join(", ")
+        );
+    }
+    synced.map(drop).context("some writes could not be stored")
+}
+
+fn despite_unmount(stored: Result<()>, mountpoint: &Path) -> Result<()> {
+    stored.map_err(|error| anyhow!("{} is unmounted, but {error:#}", quoted(mountpoint)))
+}
+
 /// Does what umount(8) would do without a helper, and then waits until the daemon has let go of the
 /// store, so that its disk can be unmounted next.
 pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result<Exit> {
@@ -65,6 +88,7 @@ pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result
     // These flags are for a mount that hangs or is in another namespace, so its daemon is not asked.
     let mount = live_mount_at(mountpoint).filter(|_| !["-l", "-f", "-N"].into_iter().any(has));
     let daemon = mount.as_ref().and_then(|_| watch(daemon_of(&File::open(mountpoint).ok()?)?));
+    let stored = mount.as_ref().map_or(Ok(()), |_| store_all(mountpoint));
     if sys::is_root() {
         let status = Command::new("umount").arg("-ic").args(flags).arg(mountpoint).status()?;
         if !status.success() {
@@ -79,7 +103,7 @@ pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result
     {
         bail!("{} is unmounted, but its daemon has not finished", quoted(mountpoint));
     }
-    Ok(Exit::Done)
+    despite_unmount(stored, mountpoint).map(|()| Exit::Done)
 }
 
 fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
@@ -87,14 +111,8 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
     let mount =
         live_mount_at(mountpoint).with_context(|| format!("{at} is not a pleatfs mount point"))?;
 
-    let root = File::open(mountpoint).ok();
-    let pid = root.as_ref().and_then(daemon_of);
-    let daemon = pid.and_then(watch);
-    let root = root.filter(|_| pid.is_some());
-    let synced = root.as_ref().map(|root| ask_daemon(root, &ControlRequest::Sync)).transpose();
-    let unsaved = root.and_then(|root| ask_daemon(&root, &ControlRequest::Unsaved).ok());
-
-    detach(mountpoint).with_context(|| format!("cannot unmount {at}"))?;
+    let daemon = File::open(mountpoint).ok().and_then(|top| watch(daemon_of(&top)?));
+    let stored = detach(mountpoint).with_context(|| format!("cannot unmount {at}"))?;
     if let Some(daemon) = daemon.as_ref().filter(|_| ends_daemon)
         && !has_exited(daemon, BUSY_PATIENCE)?
     {
@@ -114,29 +132,25 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
         }
         _ => {}
     }
-    if let Some(ControlReply::Unsaved { count: count @ 1.., first }) = unsaved {
-        let more = if first.len() < count { ", ..." } else { "" };
-        bail!(
-            "{at} is unmounted, but {} lost the last writes, which could not be stored: {}{more}",
-            output::count(count, "file"),
-            first.join(", ")
-        );
-    }
-    synced.with_context(|| format!("{at} is unmounted, but some writes could not be stored"))?;
-    Ok(())
+    despite_unmount(stored, mountpoint)
 }
 
-fn detach(mountpoint: &Path) -> Result<()> {
-    let start = Instant::now();
-    while !try_detach(mountpoint)? {
-        if start.elapsed() > BUSY_PATIENCE {
+/// Returns the result of [`store_all`]. That is asked anew before each try, since the program that has kept
+/// the mount busy may have written more.
+fn detach(mountpoint: &Path) -> Result<Result<()>> {
+    let mut busy_since = None;
+    loop {
+        let stored = store_all(mountpoint);
+        if try_detach(mountpoint)? {
+            return Ok(stored);
+        }
+        if busy_since.get_or_insert_with(Instant::now).elapsed() > BUSY_PATIENCE {
             bail!(
                 "it is busy; close its files and leave its directories (`fuser -vm` lists who has not)"
             );
         }
         std::thread::sleep(Duration::from_millis(50));
     }
-    Ok(())
 }
 
 /// False if the mount is busy.

@@ -268,6 +268,41 @@ fn stores_to_a_map_that_do_not_fit_fail_every_call_that_could_tell() {
 }
 
 #[test]
+fn unmount_fails_for_a_loss_that_comes_while_it_waits() {
+    needs!(root, "mkfs.ext4", "python3");
+    let scratch = nearly_full("");
+    let script = r#"python3 -c "
+import mmap, os, time
+file = os.open('mnt/big', os.O_RDWR | os.O_CREAT); os.ftruncate(file, 5 << 20)
+mapped = mmap.mmap(file, 0); print(flush=True); time.sleep(0.3); mapped[:] = os.urandom(5 << 20)
+" | { read; until pleatfs unmount mnt 2>&1 | tee said >&2 && exit; ! grep -q busy said; do :; done; exit 1; }"#;
+    scratch.fails(1, script, "could not be stored: big");
+}
+
+#[test]
+fn one_write_that_is_larger_than_the_free_space_is_refused_whole() {
+    needs!(root, "mkfs.ext4");
+    let scratch = nearly_full("");
+    let mut file = open_log(&scratch, "mnt/big");
+    assert_eq!(file.write(&noise(1, 20 << 20)).unwrap_err().raw_os_error(), Some(libc::ENOSPC));
+    file.write_all(b"small").unwrap();
+    close(file).unwrap();
+    scratch.remount("");
+    assert_eq!(scratch.read("mnt/big"), b"small");
+}
+
+#[test]
+fn compress_needs_no_space_for_a_reserve() {
+    needs!(root, "mkfs.ext4");
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096 -I 256", "600M");
+    scratch.sh("for n in {1..40}; do seq $n 50000 > store/$n; done; cksum store/* > before; sync -f disk
+                fallocate -l $(($(df --output=avail disk | tail -1) - 8000))k disk/filler
+                pleatfs compress --no-autostart disk/store; cksum store/* | cmp - before
+                pleatfs unmount disk/store; sync -f disk; test $(df --output=avail disk | tail -1) -gt 12000");
+}
+
+#[test]
 fn a_conversion_that_runs_out_of_space_gives_it_back() {
     needs!(root, "mkfs.btrfs");
     for make in ["cp large store/f", "pleatfs put --codec zstd store large f"] {
