@@ -44,11 +44,7 @@ impl Janitor {
         let begun = self.shared.listener.begin_checkpoint();
         // So that the next write is noticed.
         self.syncer.revoke_ttls();
-        let synced = sync();
-        if !synced.as_ref().is_err_and(is_frozen) {
-            self.shared.listener.end_checkpoint(begun);
-        }
-        synced
+        sync().inspect(|()| self.shared.listener.end_checkpoint(begun))
     }
 
     /// For a sync whose failure no caller is told of.
@@ -138,12 +134,13 @@ impl Janitor {
     /// Leaves every file at rest, and syncs the store. Unsaved writes are no error if a failed
     /// `close` has already reported them.
     pub fn settle_and_sync(&self) -> Result<()> {
-        let sync = || {
-            self.settle_all();
-            self.syncer.save_and_sync()
-        };
+        let listener = &self.shared.listener;
         // This does not collect what the kernel holds for writers.
-        let synced = if self.shared.writers.is_empty() { self.covering(sync) } else { sync() };
+        let begun = self.shared.writers.is_empty().then(|| listener.begin_checkpoint());
+        self.settle_all();
+        let synced = self.syncer.save_and_sync();
+        // An unmount follows even after a failure, and listening must not keep the mount busy.
+        begun.inspect(|&begun| listener.end_checkpoint(begun));
         self.disarm();
         synced
     }

@@ -125,3 +125,19 @@ fn the_mount_listens_from_a_change_until_a_checkpoint_has_covered_it() {
     }
     assert_eq!(rig.pass(60 * SECOND), None, "an idle mount sleeps, though a file is open");
 }
+
+#[test]
+fn a_sync_that_has_failed_covers_nothing() {
+    let store = Store::new();
+    let rig = Rig::new(&store);
+    rig.write(rig.create("log").unwrap(), 0, b"line").unwrap();
+    fail_writes(Some(Errno::NOSPC));
+    for _ in 0..3 {
+        rig.fs.janitor.hear_sync();
+        assert!(rig.kernel.has_failed_sync.swap(false, SeqCst));
+    }
+    fail_writes(None);
+    rig.fs.janitor.hear_sync();
+    assert!(!rig.kernel.has_failed_sync.load(SeqCst));
+    assert_eq!(store.get("log"), b"line");
+}
