@@ -86,7 +86,8 @@ fn small_writes_take_no_request_each() {
 fn a_backing_file_has_few_extents() {
     needs!(root, "mkfs.ext4", "filefrag");
     let scratch = Scratch::new();
-    scratch.store_on_image("mkfs.ext4 -q -b 4096", "512M");
+    // A small disk has a small reserve, and so stores a file in more steps.
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -E lazy_journal_init=1", "8G");
     scratch.write("text", text(1, 10_000_000));
     scratch.mount("");
     scratch.in_every_layout("cp $S/text f");
