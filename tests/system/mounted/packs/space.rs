@@ -59,9 +59,10 @@ fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
     scratch.script(
         "cp -a tree/. store; pleatfs convert --pack store/; rm store/a/[2-5]?
-         for n in 1M 4k 4k; do sync -f disk; dd if=/dev/zero of=disk/fill bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done",
+         for n in 16M 4k 8k 12k 16k; do sync -f disk; fallocate -l $n disk/fill$n 2> /dev/null || true; done
+         [ $(stat -fc %a disk) = 0 ]",
     );
     scratch.fails(0, "pleatfs rm store/ a/1", "warning: packs");
     scratch.fails(1, "pleatfs compact store/", "No space left");
-    scratch.sh("rm disk/fill; sync -f disk; pleatfs compact store/");
+    scratch.sh("rm disk/fill*; sync -f disk; pleatfs compact store/");
 }
