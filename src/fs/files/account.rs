@@ -104,7 +104,9 @@ impl Account {
             let spend = |credit: u64| Some(credit.saturating_sub(len));
             account.credit.fetch_update(SeqCst, SeqCst, spend).unwrap_or(0).min(len)
         });
-        paying._guards.1 = Some(self.shared.spending(self.payer()));
+        // Taking a user's limits and dropping them costs ten system calls.
+        let is_limited = self.space().may_reach_limits();
+        paying._guards.1 = is_limited.then(|| self.shared.spending(self.payer()));
         paying
     }
 

@@ -172,6 +172,11 @@ impl Space {
         Some(self.daemon_share.load(SeqCst)).filter(|&share| share > 0)
     }
 
+    /// Whether a user's accepted writes could reach a quota, or the blocks that are kept for root.
+    pub fn may_reach_limits(&self) -> bool {
+        self.daemon_share().is_none() || !self.state.lock().has_no_quotas
+    }
+
     /// The most that the kernel should hold for space to be ample here. `None` if no limit would help.
     pub fn kernel_share(&self) -> Option<u64> {
         let total = DiskSpace::of(&self.top, self.kind).ok()?.total;
