@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use crate::commands::common::links::Links;
 use crate::commands::common::place::Place;
-use crate::commands::common::{stream, unfilled};
+use crate::commands::common::stream::{self, Stored};
+use crate::commands::common::unfilled;
 use crate::error::{Error, Result};
 use crate::file::{self, Damage};
 use crate::format::{Marker, Member, member_in};
@@ -93,11 +94,14 @@ impl<'a> Repairer<'a> {
             self.keep_pack(name, &**storage, member.pack)?;
         }
         let kept = keep(place, (name, entry), &**storage)?;
+        let is_untouched = || {
+            let copy = place.tree.open(&kept, Access::Read)?.storage;
+            stream::are_equal(&Stored(&*copy), &Stored(&**storage))
+        };
         let committed = if opened.file.is_some() { place.tree.commit() } else { Ok(()) };
         match committed.and_then(|()| file::repair(storage.clone())) {
             Ok(lost) if lost.is_empty() => place.tree.remove(&kept).and(Err(has_passed())),
-            // A repair that ran out of space has left the original untouched, so the copy only wastes space.
-            Err(error) if error.is_disk_full() && is_sound().is_ok_and(|is_sound| !is_sound) => {
+            Err(error) if error.is_disk_full() && is_untouched().unwrap_or(false) => {
                 place.tree.remove(&kept).and(Err(error))
             }
             lost => Ok((Some(kept), lost?)),
