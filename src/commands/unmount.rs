@@ -15,10 +15,11 @@ use rustix::process::{Pid, PidfdFlags, Signal};
 use super::Exit;
 use super::common::output::{self, quoted};
 use super::common::paths::resolve;
+use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::{self, ask_daemon};
 use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
-use crate::sys;
+use crate::sys::{self, MountEntry};
 
 /// How long to wait for the daemon to exit. It has already synced, so only another mount that it serves
 /// can keep it this long.
@@ -64,9 +65,12 @@ fn store_all(mountpoint: &Path) -> Result<()> {
         return Ok(());
     };
     let synced = ask_daemon(&top, &ControlRequest::Sync);
-    if let Ok(ControlReply::Unsaved { count: count @ 1.., first }) =
-        ask_daemon(&top, &ControlRequest::Unsaved)
-    {
+    let unsaved = match ask_daemon(&top, &ControlRequest::Unsaved) {
+        // An upgrade unmounts the previous release's daemon.
+        Err(Error::OtherVersion) => None,
+        reply => Some(reply.context("its daemon did not say whether all writes are stored")?),
+    };
+    if let Some(ControlReply::Unsaved { count: count @ 1.., first }) = unsaved {
         let more = if first.len() < count { ", ..." } else { "" };
         bail!(
             "{} lost the last writes, which could not be stored: {}{more}",
@@ -112,7 +116,7 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
         live_mount_at(mountpoint).with_context(|| format!("{at} is not a pleatfs mount point"))?;
 
     let daemon = File::open(mountpoint).ok().and_then(|top| watch(daemon_of(&top)?));
-    let stored = detach(mountpoint).with_context(|| format!("cannot unmount {at}"))?;
+    let stored = detach(&mount).with_context(|| format!("cannot unmount {at}"))?;
     if let Some(daemon) = daemon.as_ref().filter(|_| ends_daemon)
         && !has_exited(daemon, BUSY_PATIENCE)?
     {
@@ -137,10 +141,15 @@ fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
 
 /// Returns the result of [`store_all`]. That is asked anew before each try, since the program that has kept
 /// the mount busy may have written more.
-fn detach(mountpoint: &Path) -> Result<Result<()>> {
-    let mut busy_since = None;
+fn detach(mount: &MountEntry) -> Result<Result<()>> {
+    let (mountpoint, mut busy_since) = (&mount.target, None);
+    let is_closed = File::open(mountpoint).is_err_and(|it| it.raw_os_error() == Some(libc::EACCES));
     loop {
-        let stored = store_all(mountpoint);
+        let stored = match mount.mounter.filter(|_| is_closed && sys::is_root()) {
+            Some(user) => sys::as_user(user, || store_all(mountpoint))
+                .unwrap_or_else(|error| Err(error).context("its daemon could not be asked")),
+            None => store_all(mountpoint),
+        };
         if try_detach(mountpoint)? {
             return Ok(stored);
         }

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::file::{BackingFile, Cache};
 use crate::format::Settings;
 use crate::storage::MemoryStorage;
-use crate::sys;
+use crate::sys::{DiskSpace, FilesystemKind};
 
 /// Below this, waste is not worth a rewrite.
 pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
@@ -17,7 +17,8 @@ const SAMPLE_LEN: u64 = 64 << 10;
 
 /// The bytes that this process could still write to the disk of `inode`.
 pub(crate) fn free_space(inode: impl AsFd) -> Result<u64> {
-    Ok(sys::free_bytes(&rustix::fs::fstatvfs(inode)?, sys::is_root()))
+    let disk = DiskSpace::of(&inode, FilesystemKind::of(&inode)?)?;
+    Ok(disk.free_for(rustix::process::geteuid().as_raw()))
 }
 
 /// The stored size that `file` would have with `settings`, from evenly spread samples of about

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, Stat, StatVfs, StatxFlags};
+use rustix::fs::{AtFlags, Stat, StatxFlags};
 use rustix::io::{Errno, Result};
 
 use super::ffi;
@@ -145,9 +145,4 @@ pub(crate) fn sync_filesystem(fd: impl AsFd) -> Result<()> {
 
 pub(crate) fn is_regular(stat: &Stat) -> bool {
     rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file()
-}
-
-/// The free space on `disk`. `with_reserve` includes the space that only root may use.
-pub(crate) fn free_bytes(disk: &StatVfs, with_reserve: bool) -> u64 {
-    if with_reserve { disk.f_bfree } else { disk.f_bavail }.saturating_mul(disk.f_frsize)
 }

@@ -24,9 +24,7 @@ pub(crate) mod xattr;
 pub(crate) use bdi::Bdi;
 pub(crate) use caller::{Activity, Caller, keep_capabilities_as_others};
 pub(crate) use dir::{Dir, DirEntry, DirStream};
-pub(crate) use filesystem::{
-    FilesystemKind, free_bytes, has_coarse_times, is_regular, sync_filesystem,
-};
+pub(crate) use filesystem::{FilesystemKind, has_coarse_times, is_regular, sync_filesystem};
 pub(crate) use flags::{protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
@@ -42,8 +40,8 @@ pub(crate) use owner::{
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{
-    descriptor_limit, has_rights_of, has_selinux, is_kernel_from, is_root, kernel_waits_for_writes,
-    reset_priority,
+    as_user, descriptor_limit, has_rights_of, has_selinux, is_kernel_from, is_root,
+    kernel_waits_for_writes, reset_priority,
 };
 pub(crate) use programs::{Program, programs_using};
 pub(crate) use space::{DiskSpace, Spending, quota_left};

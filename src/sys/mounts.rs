@@ -18,6 +18,8 @@ pub(crate) struct MountEntry {
     pub device: u64,
     /// Whether mounts and unmounts propagate to this mount, from its peers or its master.
     pub propagates: bool,
+    /// The user and the group that have made a FUSE mount.
+    pub mounter: Option<[u32; 2]>,
 }
 
 impl MountEntry {
@@ -77,7 +79,10 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
     let after = fields.iter().position(|field| *field == b"-")? + 1;
     let (major, minor) = std::str::from_utf8(fields.get(2)?).ok()?.split_once(':')?;
+    let options = String::from_utf8_lossy(fields.get(after + 2)?);
+    let id = |key| options.split(',').find_map(|option| option.strip_prefix(key)?.parse().ok());
     Some(MountEntry {
+        mounter: id("user_id=").zip(id("group_id=")).map(Into::into),
         id: std::str::from_utf8(fields.first()?).ok()?.parse().ok()?,
         propagates: fields[..after]
             .iter()

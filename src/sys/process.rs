@@ -1,6 +1,6 @@
 //! What this process may do.
 
-use rustix::process::{Resource, geteuid, getrlimit};
+use rustix::process::{Gid, Resource, Uid, geteuid, getrlimit};
 
 pub(crate) fn is_root() -> bool {
     geteuid().is_root()
@@ -9,6 +9,24 @@ pub(crate) fn is_root() -> bool {
 /// Whether this process runs as user `uid`, or as root.
 pub(crate) fn has_rights_of(uid: u32) -> bool {
     [0, uid].contains(&geteuid().as_raw())
+}
+
+/// Has root run `work` on a thread that has wholly become another user.
+pub(crate) fn as_user<T: Send>(
+    [uid, gid]: [u32; 2],
+    work: impl FnOnce() -> T + Send,
+) -> std::io::Result<T> {
+    let (uid, gid) = (Uid::from_raw_unchecked(uid), Gid::from_raw_unchecked(gid));
+    let run = || {
+        rustix::thread::set_thread_groups(&[])?;
+        rustix::thread::set_thread_res_gid(gid, gid, gid)?;
+        rustix::thread::set_thread_res_uid(uid, uid, uid)?;
+        Ok(work())
+    };
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().spawn_scoped(scope, run)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
 }
 
 /// How many descriptors this process may have open.

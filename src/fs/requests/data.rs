@@ -14,7 +14,7 @@ use crate::format::MAX_FILE_SIZE;
 use crate::fs::files::{Content, OpenFile, OpenFiles, Save};
 use crate::fs::{NodeId, Probed, Shared, is_frozen};
 use crate::storage::STREAM_STEP;
-use crate::sys::{self, Caller};
+use crate::sys::{Caller, DiskSpace, FilesystemKind};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum WriteMode {
@@ -63,10 +63,10 @@ fn check_space_for(
     range: Range<u64>,
     caller: Caller,
 ) -> Result<()> {
-    let disk = rustix::fs::fstatvfs(inode)?;
-    let free = sys::free_bytes(&disk, caller.is_root());
+    let disk = DiskSpace::of(inode, FilesystemKind::of(inode)?)?;
+    let free = disk.free_for(caller.uid);
     let (mut needed, mut from) = (range.end - range.start, range.start);
-    while needed > free && disk.f_blocks > 0 {
+    while needed > free && disk.total > 0 {
         let data =
             file.next_data(from)?.filter(|data| data.start < range.end).ok_or(Errno::NOSPC)?;
         from = data.end;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 
-use super::harness::{close, eventually, exit_code, needs, with_samples};
+use super::harness::{AS_NOBODY, close, eventually, exit_code, needs, with_samples};
 use crate::support::{LAYOUT_COUNT, Scratch, noise};
 
 const NO_SPACE: &str = "No space left on device";
@@ -332,4 +332,20 @@ fn a_conversion_whose_new_form_only_just_fits_is_finished_on_btrfs() {
     scratch.write("large", noise(1, 50 << 20));
     scratch.sh("cp large store/f; sync -f disk; pleatfs convert --algorithm 3 store/
                 test $(stat -c %s store/f) -lt 53000000; pleatfs get store/ f - | cmp - large");
+}
+
+#[test]
+fn root_learns_of_a_loss_in_a_mount_that_is_closed_to_it() {
+    needs!(root, "mkfs.ext4", "python3", "setpriv");
+    let scratch = nearly_full("");
+    scratch.sh("pleatfs unmount mnt; umount disk");
+    let script = format!(
+        r#"mount -o loop image disk; chown 65534:65534 store/ mnt; {AS_NOBODY} pleatfs mount store mnt
+        {AS_NOBODY} python3 -c "
+import mmap, os
+file = os.open('mnt/big', os.O_RDWR | os.O_CREAT); os.ftruncate(file, 20 << 20)
+mmap.mmap(file, 0)[:] = os.urandom(20 << 20)"
+        pleatfs unmount mnt"#
+    );
+    scratch.fails(1, &scratch.isolated(&script), "could not be stored: big");
 }
