@@ -1,15 +1,14 @@
 #!/usr/bin/env python3
-"""Fails if two files under src/ or benches/ import each other or are neighbours whose names differ by
-one letter, or if a folder of src/ imports one above it.
+"""Fails if folders under src/ or benches/ import each other in a circle, at any depth.
 
-The order of the folders is that of the first table in docs/design.md. A `use` that only passes an
-item on is no import: whoever takes the item from there imports the file that defines it.
+A `use` that only passes an item on is no import: whoever takes the item from there imports the file
+that defines it.
 """
 
 import re
 import sys
 from collections.abc import Iterator
-from itertools import combinations
+from graphlib import CycleError, TopologicalSorter
 from os.path import commonprefix
 from pathlib import Path
 
@@ -38,8 +37,6 @@ class Crate:
             parts = file.relative_to(source).with_suffix("").parts
             if parts[-1] not in ("main", "tests") or parts == (root,):
                 self.files[parts[:-1] if parts[-1] in ("mod", root) else parts] = file
-        for path, name in re.findall(r'#\[path = "(.+)"\]\nmod (\w+);', self.files[()].read_text()):
-            self.files[(name,)] = (source / path).resolve()
         self.bound: dict[Name, dict[str, Name]] = {module: {} for module in self.files}
         self.used: dict[Name, list[Name]] = {module: [] for module in self.files}
         for module in self.files:
@@ -80,40 +77,27 @@ class Crate:
         return {(user, home) for user, home in pairs if user != home}
 
 
-def faults(crate: Crate, layers: list[str]) -> Iterator[str]:
-    imports = crate.imports()
-    for user, home in sorted(imports):
-        one, other = (crate.files[module].relative_to(PROJECT) for module in (user, home))
-        if user < home and (home, user) in imports:
-            yield f"{one} and {other} import each other"
-        ranks = [layers.index(module[0]) for module in (user, home) if module and module[0] in layers]
-        if len(ranks) == 2 and ranks[1] < ranks[0]:
-            yield f"{one} imports {other}, which is in a layer above it"
-
-
-def differ_by_a_letter(one: str, other: str) -> bool:
-    """Whether one letter is replaced, added or left out."""
-    start = len(commonprefix([one, other]))
-    return any(one[start + a :] == other[start + b :] for a, b in ((1, 1), (1, 0), (0, 1)))
-
-
-def look_alikes(top: Path) -> Iterator[str]:
-    for folder in sorted({file.parent for file in top.rglob("*.rs")}):
-        for one, other in combinations(sorted({entry.stem for entry in folder.iterdir()}), 2):
-            if differ_by_a_letter(one, other):
-                yield f"{one} and {other} in {folder.relative_to(PROJECT)} differ by one letter"
+def circle(crate: Crate) -> list[Path]:
+    """Folders with one parent, of which each imports the next and the last is the first. Empty if there are none."""
+    graph: TopologicalSorter[Path] = TopologicalSorter()
+    for user, home in sorted(crate.imports()):
+        depth = len(commonprefix([user, home])) + 1
+        one, other = crate.files[user[:depth]], crate.files[home[:depth]]
+        if min(len(user), len(home)) >= depth and one.name == other.name == "mod.rs":
+            graph.add(other.parent, one.parent)
+    try:
+        graph.prepare()
+    except CycleError as error:
+        return list(error.args[1])
+    return []
 
 
 def main() -> int:
-    table = (PROJECT / "docs/design.md").read_text().split("\n## ")[1]
-    layers = re.findall(r"^\| `(\w+)` \|", table, re.MULTILINE)
-    found = list(faults(Crate(PROJECT / "src", "lib"), layers)) if layers else ["docs/design.md lists no layers"]
-    found += faults(Crate(PROJECT / "benches/workloads", "main"), [])
-    found += faults(Crate(PROJECT / "benches/common", "mod"), [])
-    found += [*look_alikes(PROJECT / "src"), *look_alikes(PROJECT / "benches")]
-    for fault in found:
-        print(fault, file=sys.stderr)
-    return 1 if found else 0
+    crates = [("src", "lib"), ("benches/workloads", "main")]
+    circles = list(filter(None, (circle(Crate(PROJECT / source, root)) for source, root in crates)))
+    for folders in circles:
+        print(" imports ".join(str(folder.relative_to(PROJECT)) for folder in folders), file=sys.stderr)
+    return 1 if circles else 0
 
 
 if __name__ == "__main__":

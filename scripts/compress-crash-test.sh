@@ -79,7 +79,7 @@ for ((round = 0; round < cuts; round++)); do
 
     start=${EPOCHREALTIME/./}
     # An uncompress that had finished before the cut has nothing left to do.
-    run $command 2>said || grep -q 'not adopted or compressed' said || die "round $round: $(cat said)"
+    run $command 2>said || grep -q 'is not compressed' said || die "round $round: $(cat said)"
     milliseconds[$command]=$((delay + (${EPOCHREALTIME/./} - start) / 1000 + 1))
     compare
     [ $command = uncompress ] || { run uncompress && compare; }

@@ -4,7 +4,7 @@
 # compresses a directory where it is. Run by root, it also installs what mount(8) and umount(8) call.
 #
 # usage: scripts/install.sh [[OPTIONS] STORE MOUNTPOINT]
-#        scripts/install.sh --compress|--adopt [OPTIONS] DIR
+#        scripts/install.sh --compress [OPTIONS] DIR
 set -euo pipefail
 source_dir=$(cd "$(dirname "$0")/.." && pwd)
 
@@ -44,6 +44,6 @@ if [ "$(id -u)" = 0 ] && [ -z "${CARGO_INSTALL_ROOT:-}" ] && [ ! -e /usr/bin/ple
 fi
 case ${1-} in
 '') ;;
---compress | --adopt) "$program" "${1#--}" "${@:2}" ;;
+--compress) "$program" compress "${@:2}" ;;
 *) "$program" mount "$@" ;;
 esac

@@ -52,6 +52,9 @@ pub enum Error {
     /// The work was cancelled, or has yielded to other work.
     #[error("interrupted")]
     Cancelled,
+    /// The file has joined a pack again since it was taken out for this call, which can be repeated.
+    #[error("the file has been packed meanwhile")]
+    Repacked,
     /// Writes that a program was told had succeeded are not on the disk.
     #[error("{0}")]
     Unsaved(String),
@@ -64,11 +67,15 @@ pub enum Error {
 }
 
 /// A result whose error is [`Error`].
-pub type Result<T> = std::result::Result<T, Error>;
+pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub(crate) fn damaged(reason: impl Into<String>) -> Self {
         Self::Damaged(reason.into())
+    }
+
+    pub(crate) fn only_the_mounter() -> Self {
+        Self::Denied("only root and the user who mounted it may".into())
     }
 
     /// What the operating system said, if the error is its own.

@@ -4,15 +4,22 @@
 //! *backing file*. This library reads and writes such files with no mount: start at
 //! [`BackingFile`].
 
-// Lets unit tests share the simulated disk of tests/engine.
+// tests/engine and the benchmarks share code that names the crate.
 #[cfg(test)]
 extern crate self as pleatfs;
 
+mod autostart;
 mod blocks;
 mod budget;
 mod cli;
+mod client;
 pub mod codec;
-mod commands;
+mod console;
+mod daemon;
+mod directory;
+#[cfg(test)]
+#[path = "../tests/engine/mod.rs"]
+mod engine;
 mod error;
 mod file;
 mod format;
@@ -20,16 +27,17 @@ mod fs;
 mod fuse;
 mod journal;
 mod layout;
-mod offline;
+mod logging;
+mod mount_options;
 mod pack;
 mod parallel;
-#[cfg(test)]
-#[allow(dead_code, reason = "the engine's tests use all of it")]
-#[path = "../tests/engine/disk/mod.rs"]
-mod simulated_disk;
+mod paths;
 mod storage;
 mod store;
+mod subject;
 mod sys;
+mod transfer;
+mod units;
 
 pub use cli::run_command_line;
 pub use codec::{Codec, CodecId};
@@ -38,11 +46,7 @@ pub use file::{BackingFile, Cache, Damage, check, repair};
 pub use format::{Algorithm, MAX_FILE_SIZE, Settings};
 pub use layout::{Extent, ExtentKind};
 #[cfg(fuzzing)]
-pub use offline::image::fuzzing::exercise_image;
-#[cfg(fuzzing)]
 pub use pack::fuzzing::{exercise_pack, sample_pack};
 pub use storage::{FileStorage, MemoryStorage, Storage};
-#[doc(hidden)]
-pub use storage::{Inode, InodeStat, Siblings};
-#[doc(hidden)]
-pub use sys::Rights;
+#[cfg(fuzzing)]
+pub use transfer::image::fuzzing::exercise_image;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands;
+use super::commands;
 
 const OVERVIEW: &str = "\
 Examples:
@@ -21,7 +21,7 @@ A name's prefix picks the file's layout, with the LZW codec:
   algorithm2:x      contiguous: for appends
   algorithm3:x      chained: for changes in place
   algorithm4:128:x  padded, here with 128 bytes of forced space
-  algorithm5:x      packed: in clusters of 4 KiB
+  algorithm5:x      packed: blocks of 4 KiB share clusters
   algorithm6:x      layered: for anything
 With no prefix a file follows its directory's, or else is layered and has zstd.
 
@@ -53,14 +53,6 @@ pub(super) enum Command {
         after_help = "It first checks space, damage, permissions and file flags. Run it again to finish an interrupted run.\n\nExample:\n  pleatfs uncompress ~/logs"
     )]
     Uncompress(commands::UncompressArgs),
-    /// Like compress, with the store beside the directory; prefer compress
-    #[command(
-        after_help = "The store is .NAME.pleatfs beside it. Run it again to finish an interrupted run, or to mount again.\n\nExample:\n  pleatfs adopt ~/logs"
-    )]
-    Adopt(commands::AdoptArgs),
-    /// Another name for uncompress
-    #[command(after_help = "Example:\n  pleatfs leave ~/logs")]
-    Leave(commands::UncompressArgs),
     /// Mount a compressed directory, or show any store at a mount point
     #[command(
         override_usage = "pleatfs mount [OPTIONS] <DIR>\n       pleatfs mount --all\n       pleatfs mount [OPTIONS] <STORE> <MOUNTPOINT>",

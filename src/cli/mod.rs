@@ -1,7 +1,10 @@
 //! The command line: parsing it, running the command, and the exit code.
 
+mod commands;
 mod definition;
+mod exit;
 mod mount_helper;
+mod output;
 mod overview;
 mod umount_arguments;
 
@@ -11,14 +14,19 @@ use std::process::ExitCode;
 use clap::{CommandFactory, FromArgMatches};
 
 use self::definition::{Cli, Command};
-use crate::commands::{self, Exit, interrupt, output};
+use self::exit::Exit;
+use crate::console::{self, interrupt};
+use crate::{client, logging};
 
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
     crate::fuse::run_if_helper();
     let arguments: Vec<_> = std::env::args_os().collect();
     if let Some((mountpoint, flags)) = umount_arguments::parse(&arguments) {
-        return exit_code(commands::unmount_as_helper(mountpoint, flags), Exit::Failed);
+        return exit_code(
+            client::unmount_as_helper(mountpoint, flags).map(Exit::Exactly),
+            Exit::Failed,
+        );
     }
     let arguments = match mount_helper::translate(arguments, &Cli::command()) {
         Ok(arguments) => arguments,
@@ -39,7 +47,7 @@ fn exit_code(result: anyhow::Result<Exit>, on_error: Exit) -> ExitCode {
         if output::is_closed_pipe(&error) {
             return Exit::ClosedPipe;
         }
-        output::complain(format_args!("{error:#}"));
+        console::complain(format_args!("{error:#}"));
         interrupt::pass_on();
         on_error
     });
@@ -48,13 +56,12 @@ fn exit_code(result: anyhow::Result<Exit>, on_error: Exit) -> ExitCode {
 
 fn run(command: Command) -> anyhow::Result<Exit> {
     if !matches!(command, Command::Mount(_)) {
-        commands::logging::to_stderr();
+        logging::to_stderr();
     }
     match command {
         Command::Estimate(args) => commands::estimate(&args),
         Command::Compress(args) => commands::compress(&args),
-        Command::Uncompress(args) | Command::Leave(args) => commands::uncompress(&args),
-        Command::Adopt(args) => commands::adopt(&args),
+        Command::Uncompress(args) => commands::uncompress(&args),
         Command::Mount(args) => commands::mount(&args),
         Command::Unmount(args) => commands::unmount(&args),
         Command::Status(args) => commands::status(&args),

@@ -43,8 +43,8 @@ const PAIRS: &[[&str; 2]] = &[
     ["sync", "async"],
 ];
 
-/// Rewrites a call from mount(8) as `pleatfs mount`. Also expands each `-o` of `mount`, `compress` or
-/// `adopt` into long options.
+/// Rewrites a call from mount(8) as `pleatfs mount`. Also expands each `-o` of `mount` or
+/// `compress` into long options.
 pub(super) fn translate(
     mut arguments: Vec<OsString>,
     cli: &clap::Command,
@@ -56,7 +56,7 @@ pub(super) fn translate(
     if !is_command && arguments.get(3).is_some_and(|third| third == "-o") {
         arguments.insert(1, "mount".into());
     }
-    let takes_options = ["mount", "compress", "adopt"].iter().any(|name| arguments[1] == *name);
+    let takes_options = ["mount", "compress"].iter().any(|name| arguments[1] == *name);
     let Some(mount) = cli.find_subcommand(&arguments[1]).filter(|_| takes_options) else {
         return Ok(arguments);
     };

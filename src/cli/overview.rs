@@ -15,7 +15,7 @@ const GROUPS: [(&str, &[&str]); 6] = [
         "Stores and disk images, with no mount",
         &["put", "get", "ls", "rm", "truncate", "encode", "decode", "new-disk"],
     ),
-    ("Other", &["adopt", "leave", "man", "completions"]),
+    ("Other", &["man", "completions"]),
 ];
 
 /// The whole command line. clap by itself has one heading for all subcommands.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::error::Error;
 
 /// One fault in a backing file.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub struct Damage {
     /// The logical bytes that cannot be read. `None` if the fault lies in no particular bytes: the

@@ -12,10 +12,10 @@ use crate::storage::Storage;
 pub(super) enum Form {
     Plain(Plain),
     Coded(Box<Coded>),
-    Packed(Packed),
+    Packed(Stub),
 }
 
-pub(super) struct Packed {
+pub(super) struct Stub {
     pub member: Member,
     pub marker: Marker,
     /// The settings that the file gets when it is unpacked.
@@ -34,7 +34,7 @@ impl Form {
                 return Ok(Self::Plain(Plain::new(storage.clone(), len, marker)));
             }
             Verdict::Member(member) => {
-                return Ok(Self::Packed(Packed { member, marker, settings: if_blank() }));
+                return Ok(Self::Packed(Stub { member, marker, settings: if_blank() }));
             }
             Verdict::Blank => Coded::blank(storage.clone(), if_blank(), marker, cache),
             Verdict::Backing(header) => match Coded::open(storage, header, marker, len, cache)? {

@@ -65,20 +65,22 @@ pub(crate) fn carry_out(
     plan.damage.map_or(Ok(()), |reason| Err(Error::Damaged(reason)))
 }
 
+/// The passes of cleaning, in order. Merging leaves gaps for a second round.
+pub(crate) const CLEANING: [Goal; 3] = [Goal::Reclaim, Goal::ReclaimStale, Goal::Reclaim];
+
 impl BackingFile {
-    /// In layout 6, frees the space that overwrites have left half used, where that is worthwhile. A mount
-    /// does this by itself. It needs little free space, and time in proportion to the waste.
+    /// What a mount's cleaner does to an idle file, in one go.
+    #[cfg(any(test, fuzzing))]
     pub fn tidy(&mut self) -> Result<()> {
         self.maintain(Self::settle)?;
-        // Merging leaves gaps for cleaning.
-        let results = [Goal::Reclaim, Goal::ReclaimStale, Goal::Reclaim].map(|goal| {
+        let results = CLEANING.map(|goal| {
             self.begin_maintenance(goal, 0).and_then(|plan| self.finish_maintenance(plan))
         });
         results.into_iter().collect()
     }
 
-    /// In layout 6, stores the data in large chunks at a high level of zstd, a few megabytes at a
-    /// time. Later writes are stored as the file's settings say, and leave the rest as it is.
+    /// What a mount's cooler does to a file, in one go.
+    #[cfg(test)]
     pub fn cool(&mut self) -> Result<()> {
         let plan = self
             .maintain(|file| file.settle().and_then(|()| file.begin_cooling(Cooling::default())))?;
@@ -104,6 +106,7 @@ impl BackingFile {
         Ok(salt.zip(self.state()?.map(|state| state.generation)))
     }
 
+    #[cfg(any(test, fuzzing))]
     fn finish_maintenance(&mut self, plan: Option<CompactionPlan>) -> Result<()> {
         carry_out(self, plan, &|_| Ok(()))
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use super::attributes::{Privileges, keeping_privileges};
-use super::form::{Form, Packed};
+use super::form::{Form, Stub};
 use super::{BackingFile, Cache, Damage};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Member, Settings, needs_plain_mark};
@@ -69,7 +69,7 @@ impl BackingFile {
         self.check_fresh()?;
         let mut marker = self.form.marker();
         marker.begin_move(&*self.storage, member, self.modified.unwrap_or(UNIX_EPOCH))?;
-        self.form = Form::Packed(Packed { member, marker, settings });
+        self.form = Form::Packed(Stub { member, marker, settings });
         Ok(())
     }
 

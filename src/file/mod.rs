@@ -34,7 +34,7 @@ pub use check::check;
 pub(crate) use coded::Chunks;
 pub(crate) use convert::{Conversion, Growth, convert};
 pub use damage::Damage;
-pub(crate) use maintenance::{Holder, carry_out};
+pub(crate) use maintenance::{CLEANING, Holder, carry_out};
 pub(crate) use member::restore_stub;
 pub use repair::repair;
 pub(crate) use scrub::scrub;

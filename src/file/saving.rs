@@ -139,8 +139,7 @@ impl BackingFile {
     }
 
     /// Stops a new file's commits from skipping their syncs.
-    #[doc(hidden)]
-    pub fn require_syncs(&mut self) {
+    pub(crate) fn require_syncs(&mut self) {
         if let Form::Coded(coded) = &mut self.form {
             coded.volume.require_syncs();
         }

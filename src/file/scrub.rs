@@ -15,7 +15,7 @@ use crate::storage::Storage;
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
-/// Like [`super::check`], but reads from the disk and not from a cache. `hold_still` returns a
+/// Like [`super::check`], for a file that may change. `hold_still` returns a
 /// guard that blocks changes to `storage`. `observer` is told how many logical bytes are done.
 pub(crate) fn scrub<Guard>(
     storage: Arc<dyn Storage>,
@@ -27,7 +27,6 @@ pub(crate) fn scrub<Guard>(
         done.set(done.get() + bytes);
         observer(done.get())
     };
-    storage.drop_cache();
     let suspects: Vec<Range<u64>> = match examine(storage.clone(), Purpose::Use, &progress) {
         Ok((_, damage)) if damage.is_empty() => return Ok(damage),
         Ok((Some(_), damage)) => damage.into_iter().filter_map(|fault| fault.logical).collect(),

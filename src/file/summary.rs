@@ -35,8 +35,7 @@ impl BackingFile {
 
     /// If the file is at rest, records in the mark when it was `changed`, and its size unless a
     /// power cut could leave it with another size.
-    #[doc(hidden)]
-    pub fn summarize(&mut self, changed: u64) {
+    pub(crate) fn summarize(&mut self, changed: u64) {
         let is_at_rest = !self.stale && self.is_at_rest();
         if let (Form::Packed(packed), Some(inode)) = (&mut self.form, self.storage.inode())
             && let Ok(stat) = inode.stat()
@@ -72,8 +71,8 @@ impl BackingFile {
     }
 
     /// The size that a mount would report from the mark alone, if the mark has a valid size.
-    #[doc(hidden)]
-    pub fn size_in_mark(storage: &dyn Storage) -> Option<u64> {
+    #[cfg(test)]
+    pub(crate) fn size_in_mark(storage: &dyn Storage) -> Option<u64> {
         Marker::read(storage).ok()?.size(&storage.inode()?.stat().ok()?)
     }
 }

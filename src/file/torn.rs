@@ -78,8 +78,7 @@ fn whole_start(coded: &Coded) -> Result<u64> {
 
 impl BackingFile {
     /// Like [`Self::create`], for a file that may get its name before its first sync.
-    #[doc(hidden)]
-    pub fn create_unsynced(
+    pub(crate) fn create_unsynced(
         storage: Arc<dyn Storage>,
         settings: Settings,
         cache: &Cache,
@@ -90,8 +89,7 @@ impl BackingFile {
     /// Opens a file, whose inode has `stat`, with the handling of [`Self::create_unsynced`]. A file
     /// that a power cut has torn ends before its first lost block. `if_blank` gives the settings
     /// for a file that has no header.
-    #[doc(hidden)]
-    pub fn open_unsynced(
+    pub(crate) fn open_unsynced(
         storage: Arc<dyn Storage>,
         stat: &InodeStat,
         cache: &Cache,
@@ -163,8 +161,7 @@ impl BackingFile {
 
     /// Records that a sync, of the file or of its whole filesystem, has covered every commit that
     /// skipped its own sync.
-    #[doc(hidden)]
-    pub fn note_synced(&mut self) {
+    pub(crate) fn note_synced(&mut self) {
         self.require_syncs();
         if self.awaits_first_sync() && !self.skips_syncs() {
             _ = self.form.marker_mut().end_unsynced(&*self.storage);

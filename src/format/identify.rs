@@ -71,9 +71,9 @@ pub(crate) fn member_in(storage: &dyn Storage, len: u64, marker: Marker) -> Resu
 /// The member that `storage` would be taken for if it had no mark. It is damage if a pack lists the
 /// file, and the stub is gone or only the pack has kept its mark.
 pub(crate) fn unmarked_member_in(storage: &dyn Storage, len: u64) -> Result<Option<Member>> {
-    match storage.siblings() {
-        Some(siblings) if resembles_stub(storage, len)? => {
-            Ok(siblings.unmarked_member(len)?.and_then(Member::from_bits))
+    match storage.pack_lookup() {
+        Some(pack_lookup) if resembles_stub(storage, len)? => {
+            Ok(pack_lookup.unmarked_member(len)?.and_then(Member::from_bits))
         }
         _ => Ok(None),
     }

@@ -13,7 +13,7 @@ pub(crate) use checksum::{Checksum, Salt};
 pub(crate) use header::{Header, SECTOR, Tail, stored_codec};
 pub(crate) use identify::{
     Verdict, identify, is_short_and_blank, member_in, needs_plain_mark, recover_header,
-    resembles_backing_file, resembles_header, resembles_stub, unmarked_member_in,
+    resembles_backing_file, resembles_header, resembles_stub,
 };
 pub(crate) use mark::Intent;
 pub(crate) use marker::{AtRest, LARGE_FILE, Marker};

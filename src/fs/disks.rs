@@ -5,7 +5,8 @@ use std::fs::File;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, OFlags, Stat};
@@ -42,7 +43,9 @@ struct Failures {
 
 impl Disks {
     pub fn new(root: &Dir) -> Result<Self> {
-        let own = Arc::new(Space::new(root.readable()?.into())?);
+        // A job can read a file whose directory cannot be listed.
+        let top = root.readable().or_else(|_| sys::pin(root))?;
+        let own = Arc::new(Space::new(top.into())?);
         Ok(Self {
             known: Mutex::new([(sys::stat(root)?.st_dev, own.clone())].into()),
             failures: Mutex::default(),

@@ -5,14 +5,15 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::background::scheduler::{Quiesced, Scheduler, Task};
 use super::clock::Clock;
 use crate::error::{Error, Result};
+use crate::fs::scheduler::{Quiesced, Scheduler, Task};
 
 /// This long after the thaw, a call that was answered with ESTALE has been retried, or never will be.
 const RETURNS_WITHIN: Duration = Duration::from_secs(60);
@@ -104,6 +105,14 @@ impl Freeze {
             .wait_while(&mut state, |state| state.stage >= Stage::Saving && state.inside > 0);
     }
 
+    pub(super) fn await_thaw(&self, timeout: Duration) {
+        self.changed.wait_while_for(
+            &mut self.state.lock(),
+            |it| it.stage != Stage::Thawed,
+            timeout,
+        );
+    }
+
     /// Has `task` run after the thaw, or now if there is no freeze.
     pub(super) fn park(&self, task: Task) {
         let mut state = self.state.lock();
@@ -123,8 +132,9 @@ impl Freeze {
         let is_first_try = state.retrying.remove(&pid).is_none();
         // Threads of another pid namespace are all 0.
         // Kernel threads, which have no command line, would pass the error on to an NFS client.
+        // A thread that cannot be told from one waits.
         let is_program =
-            || !std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| it.is_empty());
+            || std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|it| !it.is_empty());
         let must_retry = is_first_try && pid != 0 && state.stage >= Stage::Saving && is_program();
         if must_retry {
             state.retrying.insert(pid, None);

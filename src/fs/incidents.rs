@@ -4,9 +4,10 @@ use std::collections::{BTreeSet, VecDeque};
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use crate::sys;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+
+use crate::sys;
 
 const MAX_ERRORS: usize = 20;
 const MAX_DAMAGED: usize = 1000;
@@ -34,12 +35,18 @@ impl Incidents {
         troubles.errors.push_back((sys::second_now(), message));
     }
 
-    pub(super) fn note_damage(&self, path: PathBuf, is_damaged: bool) {
+    pub(super) fn note_damage(&self, path: PathBuf) {
         let damaged = &mut self.0.lock().damaged;
-        if !is_damaged {
-            damaged.remove(path.as_os_str());
-        } else if damaged.len() < MAX_DAMAGED {
+        if damaged.len() < MAX_DAMAGED {
             damaged.insert(path.into());
+        }
+    }
+
+    /// A check has found no damage in a file.
+    pub(super) fn note_sound(&self, path: impl FnOnce() -> PathBuf) {
+        if !self.0.lock().damaged.is_empty() {
+            let path = path();
+            self.0.lock().damaged.remove(path.as_os_str());
         }
     }
 

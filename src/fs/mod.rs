@@ -7,10 +7,12 @@ mod background;
 mod clock;
 mod control;
 mod disks;
+mod export;
 mod files;
 mod freeze;
 mod incidents;
 mod inodes;
+mod jobs;
 mod kernel;
 mod listener;
 mod node;
@@ -19,6 +21,7 @@ mod options;
 mod pack_queue;
 mod requests;
 mod rules;
+mod scheduler;
 mod shared;
 mod space;
 #[cfg(test)]
@@ -27,37 +30,40 @@ mod writers;
 
 use std::sync::Arc;
 
-pub(crate) use background::scheduler::Lane;
 pub(crate) use clock::Clock;
 pub(crate) use control::{Asker, ControlReply, ControlRequest, MountReport, PERMIT_XATTR};
 pub(crate) use files::{Handle, Reading};
 use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
+pub(crate) use jobs::{
+    Action, Conversions, Criteria, Inspection, Job, NEEDS_DIRECTORY, Phase, Progress, Reason,
+    Report, Saving, Totals, Watch,
+};
 pub(crate) use kernel::{CachedFile, Collected, KernelCache, Patience, Probed};
 pub(crate) use listener::Hearing;
 pub(crate) use node::{NodeId, ROOT};
-pub(crate) use options::{Atime, MountMode, Options};
+pub(crate) use options::{Atime, MountMode, Options, PACK_AFTER};
 pub(crate) use requests::cached_listings::ListingCache;
 pub(crate) use requests::data::{Seek, WriteMode};
 pub(crate) use requests::metadata::{Attributes, Changes, Time};
 pub(crate) use requests::names::NewNode;
 pub(crate) use requests::serving::{Effect, Serving, Wait};
+pub(crate) use scheduler::Lane;
 
-use self::background::cooler::Cooler;
 use self::background::janitor::Janitor;
-use self::background::packer::Packer;
-use self::background::scheduler::{Job, Task};
 use self::control::Control;
+use self::export::Export;
 use self::files::OpenFiles;
 use self::freeze::Stage;
+use self::jobs::Jobs;
 use self::requests::data::Data;
-use self::requests::export::Export;
 use self::requests::flags::Flags;
 use self::requests::gate::Gate;
 use self::requests::listings::Listings;
 use self::requests::metadata::Metadata;
 use self::requests::names::Names;
 use self::requests::xattr::Xattrs;
+use self::scheduler::{Chore, Task};
 use self::shared::Shared;
 use crate::error::Result;
 use crate::sys::{self, Dir};
@@ -77,6 +83,7 @@ pub(crate) struct Filesystem {
     pub data: Data,
     pub control: Control,
     pub janitor: Arc<Janitor>,
+    pub jobs: Arc<Jobs>,
     pub gate: Gate,
     shared: Arc<Shared>,
 }
@@ -92,23 +99,22 @@ impl Filesystem {
         let files = Arc::new(OpenFiles::new(shared.clone(), share * 3 / 2));
         let metadata = Arc::new(Metadata::new(shared.clone(), files.clone()));
         let names = Arc::new(Names::new(shared.clone(), files.clone(), metadata.clone()));
-        let cold_after = shared.options.cold_after;
-        let cooler =
-            cold_after.map(|age| Cooler::new(shared.clone(), files.clone(), names.clone(), age));
-        let packer = Packer::new(shared.clone(), files.clone(), names.clone());
-        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone(), cooler, packer));
+        let janitor = Arc::new(Janitor::new(shared.clone(), files.clone()));
+        let jobs =
+            Arc::new(Jobs::new(shared.clone(), files.clone(), names.clone(), janitor.clone()));
         Ok(Arc::new(Self {
             xattrs: Xattrs::new(shared.clone(), files.clone(), metadata.clone()),
             listings: Listings::new(shared.clone(), names.clone(), files.clone(), share / 2),
             flags: Flags::new(shared.clone(), files.clone(), metadata.clone()),
             export: Export::new(shared.clone(), names.clone()),
             data: Data::new(shared.clone(), files.clone()),
-            control: Control::new(shared.clone(), files.clone(), names.clone(), janitor.clone()),
+            control: Control::new(shared.clone(), files.clone(), jobs.clone(), janitor.clone()),
             gate: Gate::new(shared.clock().clone()),
             names,
             metadata,
             files,
             janitor,
+            jobs,
             shared,
         }))
     }
@@ -119,17 +125,27 @@ impl Filesystem {
         Ok(self.shared.scheduler.start(move |job| {
             let Some(fs) = fs.upgrade() else { return };
             match job {
-                Job::Tick => fs.janitor.tick(),
-                Job::Checkpoint => fs.janitor.checkpoint(),
-                Job::StoreBacklog => fs.janitor.syncer.in_turn(|| ()),
-                Job::Rest => fs.janitor.rest(),
-                Job::Pause => fs.janitor.use_pause(),
-                Job::Clean(id) => fs.janitor.clean(id),
-                Job::Sweep => fs.janitor.sweep(),
-                Job::Pack => fs.janitor.packer.do_queued(),
-                Job::WatchFreeze => fs.control.watch_freeze(),
+                Chore::Tick => fs.janitor.tick(),
+                Chore::Checkpoint => fs.janitor.checkpoint(),
+                Chore::StoreBacklog => fs.janitor.syncer.in_turn(|| ()),
+                Chore::Rest => fs.janitor.rest(),
+                Chore::Pause => fs.janitor.use_pause(),
+                Chore::Clean(id) => fs.janitor.clean(id),
+                Chore::Sweep => fs.jobs.cool(),
+                Chore::Pack => fs.jobs.do_queued(),
+                Chore::WatchFreeze => fs.control.watch_freeze(),
             }
         })?)
+    }
+
+    /// The last step of an unmount. It fails unless every write that was ever accepted is on the disk.
+    pub fn close_store(&self) -> Result<()> {
+        self.janitor.close_files();
+        // The lock on one file does not cover the packs beside it.
+        if self.shared.options.locked_file.is_none() {
+            self.jobs.reclaim_queued();
+        }
+        self.janitor.close_disks()
     }
 
     pub fn spawn(&self, lane: Lane, work: impl FnOnce() + Send + 'static) {

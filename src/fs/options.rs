@@ -1,17 +1,23 @@
 //! The options of a mount.
 
-use std::sync::Weak;
+use std::fs::File;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use super::clock::Clock;
+use crate::error::Result;
 use crate::file::Cache;
-use crate::store::{Exclusions, Policy, StoreLock};
+use crate::store::{Exclusions, Rule, StoreLock};
 
 /// How long the kernel keeps what it is told of a store that nothing else is expected to change.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// The default of `--pack-after`.
+pub(crate) const PACK_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Atime {
@@ -32,7 +38,8 @@ pub(crate) struct MountMode {
 
 #[derive(Clone)]
 pub(crate) struct Options {
-    pub policy: Policy,
+    /// The settings of new files, where no rule and no prefix has one.
+    pub defaults: Rule,
     pub cache: Cache,
     /// The mode at mount time. A remount does not update this.
     pub mode: MountMode,
@@ -48,10 +55,16 @@ pub(crate) struct Options {
     pub cold_after: Option<Duration>,
     /// Small files are packed once nobody has changed them for this long.
     pub pack_after: Option<Duration>,
-    /// What is neither packed nor cooled.
+    /// What is not compressed, packed or cooled.
     pub excluded: Exclusions,
-    /// Whether the mount covers the store, so that no path leads to the store.
+    /// Whether the store is that of a compressed directory, and so lies under the mount.
     pub is_nested: bool,
+    /// False for a directory that is not known to be a store, whose plain files other programs read.
+    pub is_store: bool,
+    /// The descriptor that holds the lock, if that is on one file. Another would look like another program's.
+    pub locked_file: Option<Arc<File>>,
+    /// Answers the requests about what lies beside a nested store, where no path leads.
+    pub home: Option<Arc<dyn Fn(Value) -> Result<Value> + Send + Sync>>,
     /// All options, as mount(8) takes them.
     pub as_given: Vec<String>,
     pub clock: Clock,
@@ -63,7 +76,7 @@ impl Default for Options {
     /// For a store that is worked on with no mount.
     fn default() -> Self {
         Self {
-            policy: Policy::default(),
+            defaults: Rule::default(),
             cache: Cache::default(),
             mode: MountMode { read_only: false, atime: Atime::Never, dir_atime: false },
             store_lock: Weak::new(),
@@ -75,6 +88,9 @@ impl Default for Options {
             pack_after: None,
             excluded: Exclusions::default(),
             is_nested: false,
+            is_store: true,
+            locked_file: None,
+            home: None,
             as_given: Vec::new(),
             clock: Clock::default(),
             kernel_waits_for_writes: true,
@@ -92,6 +108,11 @@ impl Options {
     /// and costs a reader two more requests for each file.
     pub fn has_write_cache(&self) -> bool {
         !self.cache.writes_through() && !self.mode.read_only
+    }
+
+    /// How long after a change the classifier looks at a directory, if it does.
+    pub(super) fn revisit_after(&self) -> Option<Duration> {
+        self.pack_after.or(self.is_nested.then_some(PACK_AFTER))
     }
 
     pub(super) fn names_expire_soon(&self) -> bool {

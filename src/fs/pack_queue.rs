@@ -1,12 +1,12 @@
-//! The directories in which the packer has something to do, and when.
+//! The directories in which the packer or the classifier has something to do, and when.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::background::scheduler::{Job, Scheduler};
 use super::inodes::Inodes;
 use super::{Clock, NodeId, Options, ROOT};
+use crate::fs::scheduler::{Chore, Scheduler};
 use crate::sys::lock_order::{Mutex, Rank};
 
 /// Reclaiming waits this long: files tend to be removed in bulk, and an empty pack needs no rewrite.
@@ -29,22 +29,22 @@ pub(super) struct PackQueue {
     inodes: Arc<Inodes>,
     scheduler: Arc<Scheduler>,
     clock: Clock,
-    pack_after: Option<Duration>,
+    revisit_after: Option<Duration>,
     queued: Mutex<BTreeMap<NodeId, Queued>>,
 }
 
 impl PackQueue {
     pub fn new(inodes: Arc<Inodes>, scheduler: Arc<Scheduler>, options: &Options) -> Self {
-        let (clock, pack_after) = (options.clock.clone(), options.pack_after);
+        let (clock, revisit_after) = (options.clock.clone(), options.revisit_after());
         let queue = Self {
             inodes,
             scheduler,
             clock,
-            pack_after,
+            revisit_after,
             queued: Mutex::new(Rank::NodeSet, BTreeMap::new()),
         };
         // An unmount or a crash may have come before the packer had finished.
-        if let Some(delay) = pack_after {
+        if let Some(delay) = revisit_after {
             queue.add(ROOT, delay, |it| it.is_recursive = true);
         }
         queue
@@ -61,18 +61,31 @@ impl PackQueue {
         let delay = if entry.has_waste { delay.min(RECLAIM_AFTER) } else { delay };
         entry.latest = entry.latest.min(now + delay.max(LONGEST_DELAY));
         entry.due = entry.latest.min(now + delay);
-        self.scheduler.schedule(Job::Pack, entry.due.saturating_duration_since(now));
+        self.scheduler.schedule(Chore::Pack, entry.due.saturating_duration_since(now));
+    }
+
+    /// Like [`Self::add`], but never puts a directory off.
+    pub fn add_if_sooner(&self, dir: NodeId, delay: Duration) {
+        let due = self.clock.now() + delay;
+        if self.queued.lock().get(&dir).is_none_or(|queued| due < queued.due) {
+            self.add(dir, delay, |_| {});
+        }
+    }
+
+    /// A command has done what the pass over the whole store was for.
+    pub fn end_sweep(&self) {
+        self.queued.lock().entry(ROOT).and_modify(|queued| queued.is_recursive = false);
     }
 
     /// Queues `dir`, which may have a file to pack once that file has stayed unchanged for long enough.
     pub fn note_change(&self, dir: NodeId) {
-        if let Some(delay) = self.pack_after {
+        if let Some(delay) = self.revisit_after {
             self.add(dir, delay, |_| {});
         }
     }
 
     pub fn note_change_beside(&self, file: NodeId) {
-        let dir = self.pack_after.and_then(|_| self.inodes.parent(file));
+        let dir = self.revisit_after.and_then(|_| self.inodes.parent(file));
         if let Some(dir) = dir {
             self.note_change(dir);
         }
@@ -108,7 +121,7 @@ impl PackQueue {
         if let Some(next) = queued.values().map(|it| it.due).min() {
             // Directories that fall due one after another share their syncs.
             self.scheduler
-                .schedule(Job::Pack, next.saturating_duration_since(now).max(RECLAIM_AFTER / 2));
+                .schedule(Chore::Pack, next.saturating_duration_since(now).max(RECLAIM_AFTER / 2));
         }
         taken
     }

@@ -18,7 +18,6 @@ const REMEMBERED: usize = 4096;
 
 pub(super) struct Rules {
     inodes: Arc<Inodes>,
-    strip_prefix: bool,
     /// Caches the policy in the xattrs of recently used directories. `None` if they may change from outside.
     known: Option<Mutex<LruCache<Identity, InheritedPolicy>>>,
 }
@@ -26,17 +25,13 @@ pub(super) struct Rules {
 impl Rules {
     pub fn new(inodes: Arc<Inodes>, options: &Options) -> Self {
         let known = (!options.names_expire_soon()).then(|| Mutex::new(LruCache::new(REMEMBERED)));
-        Self { inodes, strip_prefix: options.strip_prefix, known }
+        Self { inodes, known }
     }
 
     /// The rule of directory `id`, and the prefix that `--strip-prefix` took off its name.
     fn kept_on(&self, id: NodeId) -> Result<InheritedPolicy> {
         let (identity, dir) = (self.inodes.identity(id)?, self.inodes.steady().dir(id)?);
-        let stripped = || String::from_utf8(xattr::get(&*dir, MARK_XATTR).ok()?).ok()?.parse().ok();
-        let read = || InheritedPolicy {
-            rule: Rule::of(&*dir, false),
-            prefix: self.strip_prefix.then(stripped).flatten(),
-        };
+        let read = || InheritedPolicy::kept_on(&*dir);
         let Some(known) = self.known.as_ref().filter(|_| identity.generation != 0) else {
             return Ok(read());
         };
@@ -60,17 +55,19 @@ impl Rules {
         put.and_then(|()| Ok(dir.sync()?))
     }
 
+    /// What directory `dir` itself asks for, given the prefix of its name.
+    pub fn of_directory(&self, dir: NodeId, named: Option<Algorithm>) -> InheritedPolicy {
+        self.kept_on(dir).unwrap_or_default().named(named)
+    }
+
     fn inherited(
         &self,
         own: Option<Algorithm>,
         above: &[(NodeId, Option<Algorithm>)],
     ) -> InheritedPolicy {
-        let level = |&(dir, named): &(NodeId, Option<Algorithm>)| {
-            let kept = self.kept_on(dir).unwrap_or_default();
-            InheritedPolicy { prefix: named.or(kept.prefix), ..kept }
-        };
-        let above = above.iter().chain(&[(ROOT, None)]).map(level);
-        InheritedPolicy::gather([InheritedPolicy::of_prefix(own)].into_iter().chain(above))
+        let above = above.iter().chain(&[(ROOT, None)]);
+        let levels = above.map(|&(dir, named)| self.of_directory(dir, named));
+        InheritedPolicy::gather([InheritedPolicy::of_prefix(own)].into_iter().chain(levels))
     }
 
     /// The inherited policy for a new file in directory `dir`, whose own name asks for `prefix`.

@@ -1,11 +1,11 @@
 //! What all parts of a mount work with.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::background::scheduler::{Job, Scheduler};
 use super::clock::Clock;
 use super::disks::Disks;
 use super::freeze::Freeze;
@@ -18,6 +18,7 @@ use super::rules::Rules;
 use super::writers::Writers;
 use super::{Atime, Incidents, MountMode, NodeId, Options};
 use crate::error::{Error, Result};
+use crate::fs::scheduler::{Chore, Scheduler};
 use crate::sys::lock_order::{self, Rank};
 use crate::sys::{self, Dir, Spending};
 
@@ -39,6 +40,8 @@ pub(super) struct Shared {
     pub syncing: lock_order::Mutex<()>,
     /// Whether the store keeps whole seconds only.
     pub has_coarse_times: bool,
+    /// `uncompress` has begun, so nothing is compressed in the background until `compress` runs.
+    pub is_uncompressing: AtomicBool,
     pub kernel: Kernel,
     pub rules: Rules,
     pub freeze: Freeze,
@@ -63,6 +66,7 @@ impl Shared {
             remounted: Mutex::new((options.mode, options.as_given.clone())),
             rules: Rules::new(inodes.clone(), &options),
             unsynced: NodeSet::new(inodes.clone()),
+            is_uncompressing: false.into(),
             kernel: Kernel::default(),
             writers: Writers::default(),
             listener: Listener::default(),
@@ -85,7 +89,7 @@ impl Shared {
 
     /// Schedules the janitor, since an open file has work for it.
     pub fn schedule_tick(&self) {
-        self.scheduler.schedule(Job::Tick, TICK);
+        self.scheduler.schedule(Chore::Tick, TICK);
     }
 
     /// The bytes, the entries or the attributes of node `id` have been changed.
@@ -121,7 +125,7 @@ impl Shared {
 
     pub fn note_if_damage(&self, id: NodeId, error: &Error) {
         if let Error::Damaged(_) = error {
-            self.incidents.note_damage(self.inodes.path_of(id), true);
+            self.incidents.note_damage(self.inodes.path_of(id));
         }
     }
 

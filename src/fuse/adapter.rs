@@ -580,7 +580,7 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         ino: INodeNo,
         fh: FileHandle,
-        flags: IoctlFlags,
+        _: IoctlFlags,
         command: u32,
         data: &[u8],
         space: u32,
@@ -597,9 +597,7 @@ impl fuser::Filesystem for Adapter {
         if command == control::OPCODE
             && let Ok(asked) = control::decode::<ControlRequest>(data)
         {
-            let handle = (!flags.contains(IoctlFlags::FUSE_IOCTL_DIR)).then(|| handle(ino, fh));
-            let (asker, replies) =
-                (Asker { caller, id: ino.0, owner: fh.0, handle }, self.replies.clone());
+            let (asker, replies) = (Asker { caller, id: ino.0, owner: fh.0 }, self.replies.clone());
             let how = Effect::None.at_once().in_lane(asked.lane());
             return self.serve(
                 how,

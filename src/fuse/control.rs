@@ -1,6 +1,4 @@
-//! Control requests travel as JSON in an ioctl, padded with NULs. A long reply is fetched in parts.
-//!
-//! A reply that reports a failure is followed by a NUL and the [`Error`]. Release 0.2 stops at the NUL.
+//! Control requests travel as JSON in an ioctl, padded with NULs. A long request or reply goes in parts.
 
 use std::fs::File;
 
@@ -17,8 +15,11 @@ use crate::sys::ffi;
 const GROUP: u8 = b'P';
 const BUFFER_LEN: usize = 4096;
 pub(super) const OPCODE: u32 = ffi::exchange_opcode::<BUFFER_LEN>(GROUP);
-/// How many long replies can wait to be fetched at one time.
+/// How many long requests and replies can be under way at one time.
 const MAX_SPOOLED: usize = 256;
+/// The characters in one part of a request. Escaping can double them, and each has up to four bytes.
+const PART_CHARS: usize = 1000;
+const MAX_REQUEST: usize = 256 << 10;
 
 type Buffer = [u8; BUFFER_LEN];
 
@@ -38,32 +39,46 @@ pub(super) fn decode<T: DeserializeOwned>(buffer: &[u8]) -> Result<T> {
     serde_json::from_slice(text).map_err(|_| Error::OtherVersion)
 }
 
-fn encode_reply(reply: Result<ControlReply>) -> Result<Vec<u8>> {
-    let error = match reply {
-        Ok(reply) => return encode(&reply),
-        Err(error) => error,
-    };
-    let is_gone = error.is(Errno::NOENT);
-    let plain = if is_gone { ControlReply::Gone } else { ControlReply::Failed(error.to_string()) };
-    Ok([encode(&plain)?, encode(&error)?].join(&0))
-}
-
 fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
-    let plain = match decode(buffer)? {
-        ControlReply::Failed(reason) => std::io::Error::other(reason).into(),
-        ControlReply::Gone => Errno::NOENT.into(),
-        reply => return Ok(reply),
-    };
-    let rest = buffer.splitn(2, |&byte| byte == 0).nth(1).unwrap_or_default();
-    Err(decode(rest).unwrap_or(plain))
+    match decode(buffer)? {
+        ControlReply::Error(error) => Err(error),
+        reply => Ok(reply),
+    }
 }
 
-/// The daemon's end of the channel. It keeps each open file description's long reply until that is fetched.
-pub(super) struct ReplyBuffer(Mutex<LruCache<u64, Vec<u8>>>);
+/// The daemon's end of the channel. It keeps each open file description's long request until that is whole,
+/// and its long reply until that is fetched.
+pub(super) struct Spool {
+    requests: Mutex<LruCache<u64, String>>,
+    replies: Mutex<LruCache<u64, Vec<u8>>>,
+}
 
-impl ReplyBuffer {
+impl Spool {
     pub fn new() -> Self {
-        Self(Mutex::new(LruCache::new(MAX_SPOOLED)))
+        Self {
+            requests: Mutex::new(LruCache::new(MAX_SPOOLED)),
+            replies: Mutex::new(LruCache::new(MAX_SPOOLED)),
+        }
+    }
+
+    fn reply(
+        &self,
+        fs: &Filesystem,
+        asker: Asker,
+        request: &ControlRequest,
+    ) -> Result<ControlReply> {
+        let ControlRequest::Part { text, is_last } = request else {
+            return fs.control.answer(asker, request);
+        };
+        let whole = self.requests.lock().remove(&asker.owner).unwrap_or_default() + text;
+        if whole.len() > MAX_REQUEST {
+            Err(Error::Invalid("the request is too long for the daemon; give fewer options".into()))
+        } else if *is_last {
+            fs.control.answer(asker, &decode(whole.as_bytes())?)
+        } else {
+            self.requests.lock().insert(asker.owner, whole);
+            Ok(ControlReply::Synced)
+        }
     }
 
     pub fn answer(
@@ -73,7 +88,7 @@ impl ReplyBuffer {
         request: &ControlRequest,
     ) -> Result<Buffer> {
         if let &ControlRequest::Rest(from) = request {
-            let mut spooled = self.0.lock();
+            let mut spooled = self.replies.lock();
             let rest =
                 spooled.get(&asker.owner).and_then(|reply| reply.get(from..)).ok_or(Errno::SRCH)?;
             let (part, is_last) = (padded(rest), rest.len() <= BUFFER_LEN);
@@ -82,12 +97,12 @@ impl ReplyBuffer {
             }
             return Ok(part);
         }
-        let reply = encode_reply(fs.control.answer(asker, request))?;
+        let reply = encode(&self.reply(fs, asker, request).unwrap_or_else(ControlReply::Error))?;
         if reply.len() <= BUFFER_LEN {
             return Ok(padded(&reply));
         }
         let notice = encode(&ControlReply::Long(reply.len()))?;
-        self.0.lock().insert(asker.owner, reply);
+        self.replies.lock().insert(asker.owner, reply);
         Ok(padded(&notice))
     }
 }
@@ -103,7 +118,17 @@ fn exchange(file: &File, request: &ControlRequest) -> Result<Buffer> {
 
 /// Sends `request` to the daemon that serves `file`. A reply that reports a failure is an error.
 pub(crate) fn ask_daemon(file: &File, request: &ControlRequest) -> Result<ControlReply> {
-    let reply = decode_reply(&exchange(file, request)?)?;
+    let (text, mut reply) = (encode(request)?, ControlReply::Synced);
+    if text.len() <= BUFFER_LEN {
+        reply = decode_reply(&exchange(file, request)?)?;
+    } else {
+        let mut parts = Vec::from_iter(String::from_utf8_lossy(&text).chars());
+        while !parts.is_empty() {
+            let text = parts.drain(..parts.len().min(PART_CHARS)).collect();
+            let part = ControlRequest::Part { text, is_last: parts.is_empty() };
+            reply = decode_reply(&exchange(file, &part)?)?;
+        }
+    }
     let ControlReply::Long(len) = reply else { return Ok(reply) };
     let parts =
         (0..len).step_by(BUFFER_LEN).map(|from| exchange(file, &ControlRequest::Rest(from)));
@@ -117,16 +142,17 @@ mod tests {
     #[test]
     fn an_error_arrives_as_the_variant_that_it_was() {
         for error in [Error::Frozen, Error::Busy("in use".into()), Errno::DQUOT.into()] {
-            let (sent, text) = (format!("{error:?}"), error.to_string());
-            let buffer = padded(&encode_reply(Err(error)).unwrap());
+            let sent = format!("{error:?}");
+            let buffer = padded(&encode(&ControlReply::Error(error)).unwrap());
             assert_eq!(format!("{:?}", decode_reply(&buffer).unwrap_err()), sent);
-            assert!(matches!(decode(&buffer), Ok(ControlReply::Failed(old)) if old == text));
         }
     }
 
     #[test]
-    fn an_error_of_release_0_2_keeps_its_text() {
-        let error = decode_reply(&padded(br#"{"Failed":"no luck"}"#)).unwrap_err();
-        assert_eq!(error.to_string(), "no luck");
+    fn the_messages_of_an_unmount_are_those_of_every_release() {
+        let requests = [ControlRequest::Identify, ControlRequest::Sync];
+        assert_eq!(encode(&requests).unwrap(), br#"["Identify","Sync"]"#);
+        assert!(matches!(decode(br#"{"Daemon":{"pid":7}}"#), Ok(ControlReply::Daemon { pid: 7 })));
+        assert!(matches!(decode(br#""Synced""#), Ok(ControlReply::Synced)));
     }
 }

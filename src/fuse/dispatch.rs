@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fuser::{INodeNo, ReplyAttr, Request};
 
-use super::control::ReplyBuffer;
+use super::control::Spool;
 use super::pacer::{Pacer, Slot};
 use super::replies::Caching;
 use super::sentinel::Sentinels;
@@ -16,7 +16,7 @@ use crate::fs::{Effect, Filesystem, Serving};
 pub(super) struct Adapter {
     pub fs: Arc<Filesystem>,
     pub pacer: Arc<Pacer>,
-    pub replies: Arc<ReplyBuffer>,
+    pub replies: Arc<Spool>,
     pub sentinels: Arc<Sentinels>,
     pub threads: usize,
     pub caching: Caching,
@@ -26,7 +26,7 @@ impl Adapter {
     pub fn new(fs: Arc<Filesystem>, pacer: Arc<Pacer>, threads: usize) -> Self {
         let caching = Caching::new(fs.options());
         let sentinels = Arc::default();
-        Self { fs, pacer, replies: Arc::new(ReplyBuffer::new()), sentinels, threads, caching }
+        Self { fs, pacer, replies: Arc::new(Spool::new()), sentinels, threads, caching }
     }
 
     /// Every handler takes a slot. Dropping it after the reply may park the thread or make it poll.

@@ -69,7 +69,7 @@ pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box
         Algorithm::Padded(forced) => {
             Box::new(sequence::Indexed::open(padded::Padded { forced }, geometry, root, body)?)
         }
-        Algorithm::Packed => Box::new(packed::Packed::open(geometry, settings.codec(), root)?),
+        Algorithm::Packed => Box::new(packed::Clustered::open(geometry, settings.codec(), root)?),
         Algorithm::Layered => match layered::Layered::open(geometry, root, body, purpose)? {
             inner if settings.dedup() => {
                 return Ok(Box::new(pooled::Pooled::open(

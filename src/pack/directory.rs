@@ -111,5 +111,5 @@ pub(crate) fn keeping_time(dir: &Dir, change: impl FnOnce() -> Result<()>) -> Re
 }
 
 pub(crate) fn remove_pack(dir: &Dir, name: &OsStr) -> Result<()> {
-    Ok(sys::as_owner_of_attributes(dir, || rustix::fs::unlinkat(dir, name, AtFlags::empty()))?)
+    Ok(sys::with_mode_lifted(dir, || rustix::fs::unlinkat(dir, name, AtFlags::empty()))?)
 }

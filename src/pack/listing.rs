@@ -14,7 +14,7 @@ use super::Pack;
 use super::directory::{open_if_pack, open_pack, pack_id};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Member, is_short_and_blank, member_in};
-use crate::storage::{FileStorage, Siblings, Storage};
+use crate::storage::{FileStorage, PackLookup, Storage};
 use crate::sys::{self, Dir};
 
 /// The members that the packs of a directory were written with.
@@ -124,10 +124,10 @@ pub(crate) fn lost_member(dir: &Dir, name: &OsStr, stub: &dyn Storage) -> Result
     Ok(found)
 }
 
-/// The [`Siblings`] of a file that keeps its name.
+/// The [`PackLookup`] of a file that keeps its name.
 pub(crate) struct InDirectory(pub Arc<Dir>, pub OsString);
 
-impl Siblings for InDirectory {
+impl PackLookup for InDirectory {
     fn pack(&self, id: u64) -> Result<Option<Arc<dyn Storage>>> {
         Ok(open_pack(&self.0, id)?.map(|pack| pack as _))
     }

@@ -53,7 +53,7 @@ impl Pack {
         let no_way =
             || Error::Invalid("it is packed, and can be read only in its directory".into());
         let lost = || Error::damaged(format!("its pack, {:010x}, is missing", member.pack));
-        let storage = stub.siblings().ok_or_else(no_way)?.pack(member.pack)?.ok_or_else(lost)?;
+        let storage = stub.pack_lookup().ok_or_else(no_way)?.pack(member.pack)?.ok_or_else(lost)?;
         if let Some((stub, pack)) = stub.inode().zip(storage.inode())
             && stub.stat()?.owner[0] != pack.stat()?.owner[0]
         {

@@ -7,8 +7,8 @@ use fastrand::Rng;
 
 use super::PackWriter;
 use super::fuzzing::{exercise_pack, sample_pack};
+use crate::engine::disk::{Attributes, Disk, Fault, Image, Packs};
 use crate::format::Member;
-use crate::simulated_disk::{Attributes, Disk, Fault, Image, Packs};
 use crate::{
     Algorithm, BackingFile, Cache, Codec, Error, Result, Settings, Storage, check, repair,
 };

@@ -8,7 +8,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -111,20 +112,6 @@ pub(super) fn sync(file: &File, alone: fn(&File) -> io::Result<()>) -> io::Resul
         Some(barrier) => barrier.sync(file, alone),
         None => alone(file),
     }
-}
-
-/// Runs `work`, which shares its syncs with any other threads that are in this function at the same time.
-pub(crate) fn sharing_syncs<T>(patience: Duration, work: impl FnOnce() -> T) -> T {
-    static COMMON: OnceLock<Arc<Barrier>> = OnceLock::new();
-    let barrier = COMMON.get_or_init(|| {
-        Arc::new(Barrier { state: Mutex::default(), all_came: Condvar::new(), patience })
-    });
-    barrier.state.lock().members += 1;
-    let member = Member(barrier.clone());
-    JOINED.set(Some(member.0.clone()));
-    let result = work();
-    JOINED.set(None);
-    result
 }
 
 /// Maps `items` on up to `threads` threads, whose files share their syncs. If a shared sync takes longer than

@@ -5,7 +5,8 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::panic::AssertUnwindSafe;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::SystemTime;
 use std::{fmt, io};
 
@@ -15,7 +16,7 @@ use rustix::io::Errno;
 use super::overdraft::covering;
 use super::request_cache::RequestCache;
 use super::scattered::ScatteredReads;
-use super::{Inode, InodeStat, Siblings, Storage, barrier};
+use super::{Inode, InodeStat, PackLookup, Storage, barrier};
 use crate::sys;
 
 /// The extended attribute that holds the mark.
@@ -41,7 +42,7 @@ pub struct FileStorage {
     scattered: ScatteredReads,
     seqcount: AtomicU64,
     updates_atime: AtomicBool,
-    siblings: AssertUnwindSafe<Option<Box<dyn Siblings>>>,
+    pack_lookup: AssertUnwindSafe<Option<Box<dyn PackLookup>>>,
 }
 
 impl fmt::Debug for FileStorage {
@@ -53,13 +54,13 @@ impl fmt::Debug for FileStorage {
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (cache, scattered, seqcount, updates_atime, siblings) = Default::default();
-        Self { file, cache, scattered, seqcount, updates_atime, siblings }
+        let (cache, scattered, seqcount, updates_atime, pack_lookup) = Default::default();
+        Self { file, cache, scattered, seqcount, updates_atime, pack_lookup }
     }
 
     /// Like [`Self::new`], for a file that may be packed.
-    pub(crate) fn among(file: File, siblings: impl Siblings + 'static) -> Self {
-        Self { siblings: AssertUnwindSafe(Some(Box::new(siblings))), ..Self::new(file) }
+    pub(crate) fn among(file: File, pack_lookup: impl PackLookup + 'static) -> Self {
+        Self { pack_lookup: AssertUnwindSafe(Some(Box::new(pack_lookup))), ..Self::new(file) }
     }
 
     /// Makes reads update the access time from now on, though the file was opened with `O_NOATIME`.
@@ -249,8 +250,8 @@ impl Storage for FileStorage {
         Some(self)
     }
 
-    fn siblings(&self) -> Option<&dyn Siblings> {
-        self.siblings.as_deref()
+    fn pack_lookup(&self) -> Option<&dyn PackLookup> {
+        self.pack_lookup.as_deref()
     }
 }
 

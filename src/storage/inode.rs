@@ -10,7 +10,6 @@ use rustix::io::Errno;
 
 use crate::sys::{self, Rights, ffi, xattr};
 
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct InodeStat {
     pub len: u64,
@@ -35,7 +34,6 @@ impl From<&Stat> for InodeStat {
 
 /// A file's inode. This is public so that the tests can simulate it, and is no part of the released
 /// interface.
-#[doc(hidden)]
 pub trait Inode {
     fn stat(&self) -> io::Result<InodeStat>;
 

@@ -16,7 +16,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs, sharing_syncs};
+pub(crate) use barrier::{WORTH_SHARING, map_sharing_syncs};
 pub use file::FileStorage;
 pub(crate) use file::{MARK_XATTR, bytes_written};
 pub(crate) use gaps::Gapped;
@@ -109,22 +109,19 @@ pub trait Storage: Send + Sync {
     fn set_modified(&self, _time: SystemTime) {}
 
     /// The inode, if the storage is a file of its own.
-    #[doc(hidden)]
     fn inode(&self) -> Option<&dyn Inode> {
         None
     }
 
     /// The other files in the same directory, if the directory is known.
-    #[doc(hidden)]
-    fn siblings(&self) -> Option<&dyn Siblings> {
+    fn pack_lookup(&self) -> Option<&dyn PackLookup> {
         None
     }
 }
 
 /// The other files of a directory, among which a packed file finds its pack. This is public so that
 /// the tests can simulate it, and is no part of the released interface.
-#[doc(hidden)]
-pub trait Siblings: Send + Sync {
+pub trait PackLookup: Send + Sync {
     /// The pack with this id, unless it is gone.
     fn pack(&self, id: u64) -> crate::error::Result<Option<Arc<dyn Storage>>>;
 

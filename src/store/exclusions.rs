@@ -2,38 +2,46 @@
 
 use std::path::Path;
 
-use globset::{Glob, GlobBuilder, GlobSet};
+use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use crate::error::{Error, Result};
 
+/// Paths are relative to the top of the store. Each comes from a function, which runs only if needed.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Exclusions(GlobSet);
-
-fn invalid(error: globset::Error) -> Error {
-    Error::Invalid(error.to_string())
-}
-
-/// As in `.gitignore`, a pattern with a slash before its end is anchored at the top, and any other
-/// matches at every depth.
-fn glob(pattern: &str) -> Result<Glob> {
-    let pattern = pattern.trim_end_matches('/');
-    let whole = match pattern.contains('/') {
-        true => pattern.trim_start_matches("./").trim_start_matches('/').to_owned(),
-        false => format!("**/{pattern}"),
-    };
-    GlobBuilder::new(&whole).literal_separator(true).build().map_err(invalid)
+pub(crate) struct Exclusions {
+    patterns: Vec<String>,
+    matcher: Option<Gitignore>,
 }
 
 impl Exclusions {
+    /// The patterns are the lines of a `.gitignore`, except that `./` anchors one as `/` does.
     pub fn new(patterns: &[String]) -> Result<Self> {
-        let globs = patterns.iter().map(|pattern| glob(pattern)).collect::<Result<Vec<_>>>()?;
-        GlobSet::new(globs).map(Self).map_err(invalid)
+        let invalid = |error: ignore::Error| Error::Invalid(error.to_string());
+        let mut builder = GitignoreBuilder::new(".");
+        builder.allow_unclosed_class(false);
+        for pattern in patterns {
+            let line = if pattern.starts_with("./") { &pattern[1..] } else { pattern };
+            builder.add_line(None, line).map_err(invalid)?;
+        }
+        let matcher =
+            (!patterns.is_empty()).then(|| builder.build()).transpose().map_err(invalid)?;
+        Ok(Self { patterns: patterns.into(), matcher })
     }
 
-    /// Whether a pattern matches the path, which is relative to the top, or a directory above it.
-    pub fn cover<P: AsRef<Path>>(&self, path: impl FnOnce() -> P) -> bool {
-        !self.0.is_empty()
-            && path().as_ref().ancestors().any(|part| self.0.is_match(part) && part != "")
+    pub fn patterns(&self) -> &[String] {
+        &self.patterns
+    }
+
+    /// Whether they exclude the path itself.
+    pub fn name<P: AsRef<Path>>(&self, path: impl FnOnce() -> P, is_dir: bool) -> bool {
+        self.matcher.as_ref().is_some_and(|it| it.matched(path(), is_dir).is_ignore())
+    }
+
+    /// Whether they exclude the path or a directory above it. Nothing can be brought back from such a one.
+    pub fn cover<P: AsRef<Path>>(&self, path: impl FnOnce() -> P, is_dir: bool) -> bool {
+        let is_named =
+            |(up, part): (usize, &Path)| part != "" && self.name(|| part, is_dir || up > 0);
+        self.matcher.is_some() && path().as_ref().ancestors().enumerate().any(is_named)
     }
 }
 
@@ -42,14 +50,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pattern_names_a_file_or_a_whole_directory() {
-        let patterns = ["*.jpg", "cache/", "/top", "a/*.db"].map(String::from);
+    fn patterns_mean_what_they_do_to_git() {
+        let patterns =
+            ["*.jpg", "!keep.jpg", "cache/", "/top", "./own", "a/*.db"].map(String::from);
         let exclusions = Exclusions::new(&patterns).unwrap();
-        for path in ["x.jpg", "d/x.jpg", "d/cache/f", "top/f", "a/x.db"] {
-            assert!(exclusions.cover(|| path), "{path}");
+        for path in ["x.jpg", "d/x.jpg", "d/cache/f", "cache/keep.jpg", "top/f", "own", "a/x.db"] {
+            assert!(exclusions.cover(|| path, false), "{path}");
         }
-        for path in ["", "x.jpg.txt", "d/top", "a/b/x.db", "b/a/x.db"] {
-            assert!(!exclusions.cover(|| path), "{path}");
+        for path in
+            ["", "x.jpg.txt", "d/keep.jpg", "cache", "d/top", "d/own", "a/b/x.db", "b/a/x.db"]
+        {
+            assert!(!exclusions.cover(|| path, false), "{path}");
         }
     }
 }

@@ -6,6 +6,9 @@ use std::os::unix::ffi::OsStrExt;
 use crate::error::{Error, Result};
 use crate::format::Algorithm;
 
+/// The suffix of the name under which a repair keeps the damaged original. Such files are not checked.
+pub(crate) const KEPT_SUFFIX: &str = ".pleatfs-damaged";
+
 const WORD: &[u8] = b"algorithm";
 
 #[derive(Debug, PartialEq, Eq)]

@@ -3,11 +3,12 @@
 
 use std::borrow::Cow;
 use std::ffi::OsStr;
+use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 
 use crate::file::ROOT_PRIVILEGES_XATTR;
 use crate::storage::MARK_XATTR;
-use crate::sys::FLAG_XATTR;
+use crate::sys::{FLAG_XATTR, xattr};
 
 const ESCAPE: &[u8] = b".user";
 
@@ -28,4 +29,11 @@ pub(crate) fn shown_xattr(stored: &[u8]) -> Option<Cow<'_, [u8]>> {
             (!is_ours).then(|| stored.into())
         }
     }
+}
+
+/// The names of the xattrs of `inode` that begin like ours. Listing them needs no permission on the inode.
+pub(crate) fn own_xattrs(inode: impl AsFd) -> Vec<Vec<u8>> {
+    let names = xattr::list(inode).unwrap_or_default();
+    let ours = names.split(|&byte| byte == 0).filter(|it| it.starts_with(MARK_XATTR.as_bytes()));
+    ours.map(Into::into).collect()
 }

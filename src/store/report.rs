@@ -31,16 +31,14 @@ pub(crate) struct FileReport {
     pub fragments: u64,
     pub waste: u64,
     /// Whether the file is in a pack. `stored_size` is then its share of the pack.
-    #[serde(default)]
     pub packed: bool,
     /// Whether all its data is in cold chunks.
-    #[serde(default)]
     pub cold: bool,
-    /// The disk space that the file would take if it were plain, in bytes.
-    #[serde(default)]
+    /// The disk space that the file would take if it were plain, and that it takes, in bytes.
     pub disk_before: u64,
+    pub disk_after: u64,
     /// A symbol for each equal part of the backing file: the use that takes most of it.
-    #[serde(skip_serializing_if = "Option::is_none", default)]
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub map: Option<String>,
 }
 
@@ -121,6 +119,7 @@ impl FileReport {
             packed,
             cold: can_cool && counts[2] > 0 && !file.is_warm(Cooling::default())?,
             disk_before: file.plain_disk_size()?,
+            disk_after: stored_size,
             map: picture.map(|picture| picture.draw()),
         })
     }

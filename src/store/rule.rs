@@ -6,27 +6,77 @@ use std::os::fd::AsFd;
 use std::str::FromStr;
 
 use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
 
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::format::{Algorithm, Settings};
 use crate::layout::capabilities;
+use crate::storage::MARK_XATTR;
 use crate::sys::{self, xattr};
+use crate::units::parse_size;
 
 pub(crate) const RULE_XATTR: &str = "user.pleatfs.rule";
 /// The attribute through which a rule is read and set inside a mount. `listxattr` does not show it.
 pub(crate) const LIVE_RULE_XATTR: &str = "system.pleatfs.rule";
 
-/// Settings for the new files below a directory. Any that are not set are inherited from the rules above.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+/// Settings, each of which may be left open: of a directory, a mount or a command.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::Args)]
+#[serde(into = "String", try_from = "String")]
+#[command(about = None, long_about = None)]
 pub(crate) struct Rule {
+    /// Layout, by name or number: 0 uncompressed, 1 whole-file, 2 contiguous, 3 chained,
+    /// 4 padded[:FORCED], 5 packed, 6 layered
+    #[arg(long, visible_alias = "layout", value_name = "LAYOUT", value_parser = parse_layout)]
     pub algorithm: Option<Algorithm>,
+    /// Codec, even for a name with a prefix: lzw, zstd[:LEVEL], lz4, words, sixbit or none
+    #[arg(long)]
     pub codec: Option<Codec>,
+    /// Logical block size, a power of two from 4K to 4M; layouts 1 and 5 have their own
+    #[arg(long, value_name = "SIZE", value_parser = parse_block_size)]
     pub block_size: Option<u64>,
+    /// Store repeated 4 KiB blocks of a file once
+    #[arg(long, num_args = 0, default_missing_value = "true")]
     pub dedup: Option<bool>,
 }
 
+/// Parses an [`Algorithm`], and also accepts the layout's name in place of its number.
+fn parse_layout(text: &str) -> Result<Algorithm> {
+    let (name, forced) = text.split_at(text.find(':').unwrap_or(text.len()));
+    let layouts = || (0..).map_while(|number| Algorithm::from_parts(number, 0));
+    let parsed = match layouts().find(|layout| layout.name().eq_ignore_ascii_case(name)) {
+        Some(layout) => format!("{layout}{forced}").parse::<Algorithm>(),
+        None => text.parse(),
+    };
+    let names = layouts().map(Algorithm::name).collect::<Vec<_>>().join(", ");
+    parsed.map_err(|error| Error::Invalid(format!("{error}; the layouts' names are {names}")))
+}
+
+fn parse_block_size(text: &str) -> Result<u64> {
+    let bytes = parse_size(text).map_err(Error::Invalid)?;
+    Settings::default().with_block_size(bytes).map(|_| bytes)
+}
+
 impl Rule {
+    pub fn exactly(settings: Settings) -> Self {
+        Self {
+            algorithm: Some(settings.algorithm()),
+            codec: Some(settings.codec()),
+            block_size: Some(settings.block_size().into()),
+            dedup: Some(settings.dedup()),
+        }
+    }
+
+    /// With these as defaults, the settings for a new file that inherits this rule and prefix.
+    pub fn settings(self, InheritedPolicy { rule, prefix }: InheritedPolicy) -> Settings {
+        let (usual, chosen) = (Settings::default(), rule.or(self));
+        let algorithm = rule.algorithm.or(prefix).or(self.algorithm).unwrap_or(usual.algorithm());
+        let codec = if prefix.is_some() { Codec::Lzw } else { usual.codec() };
+        let settings = Settings::new(algorithm, chosen.codec.unwrap_or(codec))
+            .with_dedup(chosen.dedup.unwrap_or(false));
+        chosen.block_size.and_then(|bytes| settings.with_block_size(bytes).ok()).unwrap_or(settings)
+    }
+
     /// This rule, with its unset settings taken from `farther`.
     pub fn or(self, farther: Self) -> Self {
         Self {
@@ -66,7 +116,7 @@ impl Rule {
             true => xattr::remove(&dir, RULE_XATTR),
             false => xattr::set(&dir, RULE_XATTR, self.to_string().as_bytes()),
         };
-        match sys::as_owner_of_attributes(&dir, put) {
+        match sys::with_mode_lifted(&dir, put) {
             Err(Errno::NODATA) => Ok(()),
             Err(Errno::OPNOTSUPP) => Err(Error::Unsafe(
                 "a rule is kept in an extended attribute, and this filesystem has none".into(),
@@ -85,6 +135,20 @@ impl fmt::Display for Rule {
             self.dedup.map(|dedup| format!("dedup={dedup}")),
         ];
         out.write_str(&words.into_iter().flatten().collect::<Vec<_>>().join(" "))
+    }
+}
+
+impl From<Rule> for String {
+    fn from(rule: Rule) -> Self {
+        rule.to_string()
+    }
+}
+
+impl TryFrom<String> for Rule {
+    type Error = Error;
+
+    fn try_from(text: String) -> Result<Self> {
+        text.parse()
     }
 }
 
@@ -121,16 +185,25 @@ pub(crate) struct InheritedPolicy {
 }
 
 impl InheritedPolicy {
-    /// Combines the rule and the prefix of each component of a path, given nearest first.
+    /// What a directory of a store keeps: its rule, and the prefix that `--strip-prefix` took off its name.
+    pub fn kept_on(dir: impl AsFd) -> Self {
+        let stripped = || String::from_utf8(xattr::get(&dir, MARK_XATTR).ok()?).ok()?.parse().ok();
+        Self { rule: Rule::of(&dir, false), prefix: stripped() }
+    }
+
+    /// With the prefix that the name has, if any.
+    pub fn named(self, prefix: Option<Algorithm>) -> Self {
+        Self { prefix: prefix.or(self.prefix), ..self }
+    }
+
+    /// What counts for an entry that asks for this, in a directory that has inherited `outer`.
+    pub fn within(self, outer: Self) -> Self {
+        if self.prefix.is_some() { self } else { Self { rule: self.rule.or(outer.rule), ..outer } }
+    }
+
+    /// Combines the levels of a path, given nearest first.
     pub fn gather(levels: impl IntoIterator<Item = Self>) -> Self {
-        let mut rule = Rule::default();
-        for level in levels {
-            rule = rule.or(level.rule);
-            if level.prefix.is_some() {
-                return Self { rule, ..level };
-            }
-        }
-        Self { rule, prefix: None }
+        levels.into_iter().fold(Self::default(), Self::within)
     }
 
     pub fn of_prefix(prefix: Option<Algorithm>) -> Self {

@@ -13,6 +13,7 @@ use crate::sys::{DiskSpace, FilesystemKind};
 /// Below this, waste is not worth a rewrite.
 pub(crate) const NEGLIGIBLE_WASTE: u64 = 8 << 10;
 const MIN_SAMPLES: u64 = 8;
+const GOLDEN_RATIO: f64 = 1.618_033_988_75;
 const SAMPLE_LEN: u64 = 64 << 10;
 
 /// The bytes that this process could still write to the disk of `inode`.
@@ -35,11 +36,14 @@ pub(crate) fn estimate(
     let mut buf = vec![0; sample_len.min(file.size()) as usize];
     let samples = (sampled / sample_len).max(MIN_SAMPLES);
     let stride = (file.size() / samples).next_multiple_of(sample_len).max(sample_len);
-    let mut offset = 0;
-    while let Some(data) = file.next_data(offset)? {
+    let (mut start, mut phase) = (0, 0.0);
+    // Each sample lies at another place in its stride, or data that repeats could show only one side.
+    while let Some(data) =
+        file.next_data(start + (phase * (stride / sample_len) as f64) as u64 * sample_len)?
+    {
         let len = file.read_at(data.start, &mut buf)?;
         sample.write_at(sample.size(), &buf[..len])?;
-        offset = data.start + stride;
+        (start, phase) = ((data.start / stride + 1) * stride, (phase + GOLDEN_RATIO) % 1.0);
     }
     sample.settle()?;
     let scale = file.data_len()?.max(1) as f64 / sample.size().max(1) as f64;

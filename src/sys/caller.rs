@@ -80,6 +80,16 @@ impl Caller {
         self.uid == 0
     }
 
+    /// This process, for a job that it runs for itself.
+    pub fn own() -> Self {
+        Self { uid: 0, gid: 0, pid: std::process::id() }.with_own_ids()
+    }
+
+    /// Whether it is the user of this process, or root.
+    pub fn runs_this_process(self) -> bool {
+        self.is_root() || self.uid == geteuid().as_raw()
+    }
+
     /// The same caller, with the uid and gid of our own process.
     pub fn with_own_ids(self) -> Self {
         OWN_IDS.with(|&(uid, gid)| Self { uid, gid, ..self })
@@ -161,14 +171,15 @@ impl Caller {
         pid.and_then(|pid| rustix::process::getpriority_process(Some(pid)).ok()).unwrap_or(0)
     }
 
+    /// The caller's supplementary groups, if they can be told.
+    pub fn groups(self) -> Option<Vec<u32>> {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid)).ok()?;
+        let ids = status.lines().find_map(|line| line.strip_prefix("Groups:"))?;
+        ids.split_whitespace().map(|id| id.parse().ok()).collect()
+    }
+
     /// Whether the caller is in group `gid`, as far as can be told.
     pub fn is_in_group(self, gid: u32) -> bool {
-        let status =
-            || std::fs::read_to_string(format!("/proc/{}/status", self.pid)).unwrap_or_default();
-        let lists = |line: &str| {
-            line.strip_prefix("Groups:")
-                .is_some_and(|ids| ids.split_whitespace().any(|id| id.parse() == Ok(gid)))
-        };
-        self.gid == gid || status().lines().any(lists)
+        self.gid == gid || self.groups().is_some_and(|groups| groups.contains(&gid))
     }
 }

@@ -128,11 +128,14 @@ pub(crate) struct FileExtent {
     pub is_written: bool,
     /// The extent's offset on the disk, if a reflinked copy or a snapshot shares it.
     pub shared_at: Option<u64>,
+    /// Whether the disk has compressed it.
+    pub is_encoded: bool,
 }
 
 /// The first few extents of a file that reach into `range`.
 pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileExtent>> {
     const COUNT: usize = 32;
+    const ENCODED: u32 = 0x8;
     const UNWRITTEN: u32 = 0x800;
     const SHARED: u32 = 0x2000;
     #[repr(C)]
@@ -169,9 +172,22 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileEx
         .map(|it| FileExtent {
             logical: it.start..it.start.saturating_add(it.len),
             is_written: it.flags & UNWRITTEN == 0,
+            is_encoded: it.flags & ENCODED != 0,
             shared_at: (it.flags & SHARED != 0).then_some(it.on_disk),
         })
         .collect())
+}
+
+/// The extents of a file, as far as its disk tells them.
+pub(crate) fn all_extents(fd: impl AsFd) -> impl Iterator<Item = FileExtent> {
+    const END: u64 = i64::MAX as u64;
+    let mut from = 0;
+    let next = move || {
+        let found = extents(&fd, from..END).ok()?;
+        from = Some(found.last()?.logical.end).filter(|&end| from < end && end < END)?;
+        Some(found)
+    };
+    std::iter::from_fn(next).flatten()
 }
 
 /// A copy of a descriptor that this process was started with.

@@ -2,6 +2,7 @@
 
 mod bdi;
 mod caller;
+mod credentials;
 mod dir;
 pub(crate) mod ffi;
 mod filesystem;
@@ -23,6 +24,7 @@ pub(crate) mod xattr;
 
 pub(crate) use bdi::Bdi;
 pub(crate) use caller::{Activity, Caller, keep_capabilities_as_others};
+pub(crate) use credentials::Credentials;
 pub(crate) use dir::{Dir, DirEntry, DirStream};
 pub(crate) use filesystem::{FilesystemKind, has_coarse_times, is_regular, sync_filesystem};
 pub(crate) use flags::{protecting_flags, set_flags};
@@ -35,8 +37,8 @@ pub(crate) use namespaces::{
 };
 pub use owner::Rights;
 pub(crate) use owner::{
-    as_owner, as_owner_of_attributes, chown, modes_steady, open_again, past_append_only,
-    past_mode_and_flags, pin, reopen, stat, try_noatime, with_open, would_drop_setgid,
+    as_owner, chown, modes_steady, open_again, past_append_only, past_mode_and_flags, pin, reopen,
+    stat, try_noatime, with_mode_lifted, with_open, would_drop_setgid,
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{

@@ -20,7 +20,6 @@ use super::undo::{self, Lift};
 static LIFTED: RwLock<()> = RwLock::new(Rank::Modes, ());
 
 /// What this process may do to the attributes of an inode.
-#[doc(hidden)]
 #[derive(Clone, Copy)]
 pub struct Rights {
     /// It may set the mode and the times.
@@ -70,7 +69,7 @@ pub(crate) fn as_owner<T>(
 }
 
 /// Like [`as_owner`], for a change that also needs write permission on a directory.
-pub(crate) fn as_owner_of_attributes<T>(
+pub(crate) fn with_mode_lifted<T>(
     fd: impl AsFd,
     action: impl FnMut() -> Result<T, Errno>,
 ) -> Result<T, Errno> {

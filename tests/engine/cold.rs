@@ -5,9 +5,9 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{BackingFile, Codec, ExtentKind, Settings};
 
-use crate::disk::{Disk, PAGE};
-use crate::layered::{cost, scatter};
-use crate::support::*;
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::layered::{cost, scatter};
+use crate::engine::support::*;
 
 /// Text that repeats itself, but not within a block.
 fn with_far_repeats(rng: &mut Rng, len: usize) -> Vec<u8> {

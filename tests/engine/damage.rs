@@ -6,8 +6,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, Codec, Error, Extent, ExtentKind, Settings};
 
-use crate::disk::{Disk, Fault, Image, PAGE, SECTOR};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, Image, PAGE, SECTOR};
+use crate::engine::support::*;
 
 /// A small file with a hole, a repeat, an index node and a chunk that has grown.
 struct Specimen {

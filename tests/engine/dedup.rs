@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use pleatfs::{Algorithm, BackingFile, Cache, Codec, Settings};
 
-use crate::disk::PAGE;
-use crate::support::*;
+use crate::engine::disk::PAGE;
+use crate::engine::support::*;
 
 const COPY: usize = 8 << 20;
 

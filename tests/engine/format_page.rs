@@ -2,8 +2,8 @@
 
 use pleatfs::{Algorithm, Codec, Settings};
 
-use crate::disk::Disk;
-use crate::support::*;
+use crate::engine::disk::Disk;
+use crate::engine::support::*;
 
 const CONTENT: &[u8] = b"abababababab";
 

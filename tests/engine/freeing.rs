@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, BackingFile, Codec, Settings};
 
-use crate::disk::{Disk, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::support::*;
 
 fn those_that_punch() -> impl Iterator<Item = Settings> {
     let plain = [Algorithm::Chained, Algorithm::Packed, Algorithm::Layered];

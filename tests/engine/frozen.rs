@@ -8,8 +8,8 @@ use std::path::PathBuf;
 use fastrand::Rng;
 use pleatfs::{Algorithm, Codec, ExtentKind, Settings};
 
-use crate::disk::{Disk, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::support::*;
 
 const TAIL_STATE: usize = 22;
 

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, Codec, ExtentKind, Settings};
 
-use crate::disk::{Disk, Fault, Image, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, Image, PAGE};
+use crate::engine::support::*;
 
 const SMALL: [&str; 5] = ["lzw", "zstd", "zstd-dedup", "patches", "pending-log"];
 const LARGE: [&str; 6] =
@@ -82,7 +82,7 @@ fn killed(disk: &Disk, is_wanted: impl Fn(&Image) -> bool) -> Image {
 }
 
 fn generate_small() {
-    let content = crate::frozen::content();
+    let content = crate::engine::frozen::content();
     freeze("content", Image { bytes: content.clone(), ..Image::default() });
     let zstd = layered(Codec::ZSTD);
     let kinds = [small_blocks(Algorithm::Layered, Codec::Lzw), zstd, zstd.with_dedup(true)];

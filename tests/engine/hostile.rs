@@ -2,8 +2,8 @@
 
 use pleatfs::{Algorithm, Codec, MAX_FILE_SIZE, Settings};
 
-use crate::disk::{Disk, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::support::*;
 
 /// A one-page file that claims to be as large as a file can be.
 fn inflated(settings: Settings) -> Vec<u8> {

@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use pleatfs::{BackingFile, Cache, Error, Settings};
 
-use crate::disk::{Disk, Fault, Image};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, Image};
+use crate::engine::support::*;
 
 fn backing_bytes() -> Vec<u8> {
     stored(Settings::default(), &noise(&mut Rng::with_seed(1), 2000)).0.image().bytes

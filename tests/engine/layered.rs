@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, BackingFile, Codec, ExtentKind, Settings};
 
-use crate::disk::{Disk, Fault, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, PAGE};
+use crate::engine::support::*;
 
 fn quick() -> Settings {
     Settings::new(Algorithm::Layered, Codec::Lz4)

@@ -5,8 +5,8 @@ use std::ops::Range;
 use fastrand::Rng;
 use pleatfs::{Algorithm, BackingFile, Codec, CodecId, ExtentKind, Settings};
 
-use crate::disk::PAGE;
-use crate::support::*;
+use crate::engine::disk::PAGE;
+use crate::engine::support::*;
 
 fn parts(file: &BackingFile, wanted: impl Fn(ExtentKind) -> bool) -> Vec<Range<u64>> {
     extents(file)

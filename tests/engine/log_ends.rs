@@ -2,8 +2,10 @@
 
 use pleatfs::Codec;
 
-use crate::disk::Disk;
-use crate::support::{ALGORITHMS, content_of, damage_in, open, small_blocks, store, stored};
+use crate::engine::disk::Disk;
+use crate::engine::support::{
+    ALGORITHMS, content_of, damage_in, open, small_blocks, store, stored,
+};
 
 #[test]
 fn a_log_that_ends_anywhere_in_its_last_record_takes_syncs_and_writes() {

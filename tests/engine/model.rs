@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use pleatfs::{Algorithm, BackingFile, Cache, Codec, Settings, Storage};
 
-use crate::disk::{Disk, PAGE};
-use crate::support::{ALGORITHMS, CODECS, extents, noise, read_all, text};
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::support::{ALGORITHMS, CODECS, extents, noise, read_all, text};
 
 struct Model {
     rng: fastrand::Rng,

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, Codec, Damage, Error, Settings};
 
-use crate::disk::{Disk, Fault, Image, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, Image, PAGE};
+use crate::engine::support::*;
 
 const BLOCK: usize = 64 << 10;
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::{Algorithm, BackingFile, Cache, Codec, Error, FileStorage, MAX_FILE_SIZE, Settings};
 
-use crate::disk::PAGE;
-use crate::support::*;
+use crate::engine::disk::PAGE;
+use crate::engine::support::*;
 
 fn stored_size(settings: Settings, content: &[u8]) -> usize {
     stored(settings, content).1.stored_size().unwrap() as usize

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use pleatfs::{Algorithm, BackingFile, Cache, Codec, Damage, Extent, Settings};
 
-pub use crate::algorithms::ALGORITHMS;
-use crate::disk::Disk;
+pub use crate::engine::algorithms::ALGORITHMS;
+use crate::engine::disk::Disk;
 
 pub const MIB: usize = 1 << 20;
 
@@ -68,7 +68,7 @@ pub fn open(disk: &Arc<Disk>) -> pleatfs::Result<BackingFile> {
 pub fn open_as_mount(disk: &Arc<Disk>, cache: &Cache) -> pleatfs::Result<BackingFile> {
     BackingFile::open_unsynced(
         disk.clone(),
-        &pleatfs::Inode::stat(&**disk)?,
+        &crate::storage::Inode::stat(&**disk)?,
         cache,
         Settings::default,
     )

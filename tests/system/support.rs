@@ -27,6 +27,15 @@ pub const PREFIXES: [&str; 9] = [
     "algorithm6:",
 ];
 
+/// `as_store DIR` marks a directory as a store, as its first mount would, so that `convert` takes its plain files.
+const AS_STORE: &str = r#"() { setfattr -n user.pleatfs.store "$1"; }"#;
+
+/// `await_tick` returns once the clock that stamps files is 25 ms on: past its own tick, and the daemon's leeway.
+const AWAIT_TICK: &str = r#"() {
+    python3 -c 'import time; now = lambda: time.clock_gettime(5); end = time.time() + 0.025
+while now() < end: time.sleep(0.002)'
+}"#;
+
 /// Ends the test unless `$condition` holds: loudly, and under `CI=true` as a failure.
 macro_rules! require {
     ($condition:expr, $what:expr) => {
@@ -150,6 +159,7 @@ impl Scratch {
             .current_dir(self.0.path())
             .stdin(Stdio::null());
         command.env("PATH", path).env("LC_ALL", "C").env_remove("RUST_LOG");
+        command.env("BASH_FUNC_as_store%%", AS_STORE).env("BASH_FUNC_await_tick%%", AWAIT_TICK);
         command
             .env("XDG_STATE_HOME", self.path("state"))
             .env("XDG_CONFIG_HOME", self.path("config"));

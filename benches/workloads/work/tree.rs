@@ -123,21 +123,18 @@ impl Tree {
         len_of(&image)
     }
 
-    /// Compresses the plain tree in place, with `adopt` and then with `compress`.
+    /// Compresses the plain tree in place, and makes it plain again.
     pub fn compress_in_place(&self, trial: &mut Trial) -> Result<()> {
-        let commands =
-            [("adopt", "pleatfs adopt"), ("compress", "pleatfs compress --no-autostart")];
-        for (step, words) in commands {
-            trial.start_over()?;
-            trial.untimed(|top| self.unpack(&top.join("tree")))?;
-            trial.measure(step, true, read_all, |top| {
-                output_of(command(words, &[top.join("tree").as_ref()]).env("XDG_STATE_HOME", top))?;
-                run!("pleatfs unmount", top.join("tree"))
-            })?;
-            trial.untimed(|top| run!("pleatfs uncompress", top.join("tree")))?;
-            self.compare(trial, "tree")?;
-        }
-        Ok(())
+        trial.start_over()?;
+        trial.untimed(|top| self.unpack(&top.join("tree")))?;
+        let run = |words: &str, top: &Path| {
+            output_of(command(words, &[top.join("tree").as_ref()]).env("XDG_STATE_HOME", top))
+        };
+        trial.measure("compress", true, read_all, |top| {
+            run("pleatfs compress --no-autostart", top).and_then(|_| run("pleatfs unmount", top))
+        })?;
+        trial.change("uncompress", |top| run("pleatfs uncompress", top))?;
+        self.compare(trial, "tree")
     }
 
     /// Clones the tree, has pleatfs pack the clone if `is_packed`, and runs everyday commands in it.
@@ -196,6 +193,7 @@ impl Tree {
         let put = |top: &Path| run!("pleatfs put", top.join("store"), top.join("tree"));
         let warm_up = |top: &Path| read_all(&top.join("tree"));
         trial.measure("put", true, warm_up, put)?;
+        trial.untimed(|top| run!("setfattr -n user.pleatfs.store", top.join("tree")))?;
         trial.measure("convert", true, warm_up, |top| run!("pleatfs convert", top.join("tree")))?;
         if trial.is_first {
             trial.untimed(|top| run!("pleatfs get", top.join("tree"), ".", top.join("back")))?;

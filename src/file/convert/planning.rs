@@ -43,7 +43,7 @@ pub(super) enum Step {
 }
 
 /// The disk space that a conversion needs.
-#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Growth {
     /// The file's space before and after. For a backing file, `after` is an upper bound: its plain size.
     pub before: u64,

@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use super::janitor::{Janitor, PAUSE};
-use super::scheduler::Job;
+use super::janitor::Janitor;
 use super::syncing::Covering;
 use crate::error::Result;
 use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::scheduler::{Chore, PAUSE};
 use crate::fs::{Hearing, Patience};
 
 impl Janitor {
@@ -25,7 +25,7 @@ impl Janitor {
         let hearing = kernel.map_or(Hearing::Deaf, |kernel| kernel.arm());
         shared.listener.set(hearing);
         if hearing != Hearing::Armed {
-            shared.scheduler.schedule(Job::Pause, PAUSE);
+            shared.scheduler.schedule(Chore::Pause, PAUSE);
         }
     }
 
@@ -88,7 +88,7 @@ impl Janitor {
             Hearing::Armed => {}
             Hearing::ArmedAndBusy if !writers.is_empty() => {}
             _ if listener.is_quiet() => self.checkpoint(),
-            _ => self.shared.scheduler.schedule(Job::Pause, PAUSE),
+            _ => self.shared.scheduler.schedule(Chore::Pause, PAUSE),
         }
     }
 
@@ -97,7 +97,7 @@ impl Janitor {
     pub(in crate::fs) fn hear_sync(&self) {
         let alone = self.shared.listener.switch();
         if self.shared.listener.disarm_if_covered() {
-            return self.shared.scheduler.schedule(Job::Pause, Duration::ZERO);
+            return self.shared.scheduler.schedule(Chore::Pause, Duration::ZERO);
         }
         self.arm_anew();
         drop(alone);

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::cancel::{self, Urgency};
 use crate::error::{Error, Result};
-use crate::file::{BackingFile, Conversion, Holder, Observer, carry_out, convert};
+use crate::file::{BackingFile, CLEANING, Conversion, Holder, Observer, carry_out, convert};
 use crate::format::Settings;
 use crate::fs::files::{MaintenanceGuard, OpenFile};
 use crate::fs::{NodeId, Shared};
@@ -147,10 +147,12 @@ impl Cleaning<'_> {
     fn run(&mut self, urgency: Urgency) -> Result<()> {
         self.open.edit_pending(|pending| pending.may_have_waste = false);
         let (stuck, due) = (self.left.waste, self.observer(Urgency::Due));
-        let reclaimed = self.pursue(Goal::Reclaim, stuck, &*due);
-        let merged_stale = if urgency == Urgency::Idle { self.merge_stale() } else { Ok(()) };
-        // Merging leaves gaps for a second round.
-        self.pursue(Goal::Reclaim, stuck, &*due)?;
+        let [first @ .., last] = CLEANING.map(|goal| match goal {
+            Goal::ReclaimStale if urgency == Urgency::Idle => self.merge_stale(),
+            Goal::ReclaimStale => Ok(()),
+            _ => self.pursue(goal, stuck, &*due),
+        });
+        last?;
         let storage = self.guard.storage(false)?;
         if self.guard.look(|file| is_worth_rewriting(file, storage.file(), stuck))? {
             if self.cleaner.must_put_off(self.open, urgency) {
@@ -163,7 +165,7 @@ impl Cleaning<'_> {
                 .edit_pending(|it| it.has_given_way = matches!(compacted, Err(Error::Cancelled)));
             compacted?;
         }
-        reclaimed.and(merged_stale)
+        first.into_iter().collect()
     }
 
     fn is_due(&mut self, goal: Goal, stuck: u64) -> Result<bool> {

@@ -7,16 +7,12 @@ use std::time::Duration;
 
 use super::cancel::Urgency;
 use super::cleaner::Cleaner;
-use super::cooler::Cooler;
-use super::packer::Packer;
-use super::scheduler::Job;
 use super::syncing::Syncer;
 use crate::error::{Error, Result};
-use crate::file::Observer;
 use crate::fs::files::{Content, FOLDED_TOGETHER, OpenFile, OpenFiles, Save, fold_together};
 use crate::fs::freeze::{Stage, is_frozen};
+use crate::fs::scheduler::{Chore, PAUSE, REST_AFTER};
 use crate::fs::{Hearing, NodeId, Shared};
-use crate::store::{Outcome, Packing};
 
 /// Once the kernel has stopped sending a file's pages for this long, they are saved. A `sync` may
 /// have made the kernel send them, and the next `sync` then finds them in the store.
@@ -30,30 +26,19 @@ const FOLD_OPEN_AFTER: Duration = Duration::from_secs(3);
 /// How long after a change a checkpoint begins. It should end within the 30 seconds after which
 /// Linux writes back by default.
 const CHECKPOINT_AFTER: Duration = Duration::from_secs(25);
-/// While syncs cannot be heard, or hearing them keeps the mount busy, a pause this long is enough.
-pub(in crate::fs) const PAUSE: Duration = Duration::from_millis(250);
-/// The reserve is kept this long after a writer has gone, for the next one.
-pub(in crate::fs) const REST_AFTER: Duration = Duration::from_secs(5);
 
 pub(crate) struct Janitor {
     pub(super) shared: Arc<Shared>,
     pub(super) files: Arc<OpenFiles>,
     cleaner: Cleaner,
-    cooler: Option<Cooler>,
-    pub(in crate::fs) packer: Packer,
     pub syncer: Syncer,
 }
 
 impl Janitor {
-    pub(in crate::fs) fn new(
-        shared: Arc<Shared>,
-        files: Arc<OpenFiles>,
-        cooler: Option<Cooler>,
-        packer: Packer,
-    ) -> Self {
+    pub(in crate::fs) fn new(shared: Arc<Shared>, files: Arc<OpenFiles>) -> Self {
         let (cleaner, syncer) =
             (Cleaner::new(shared.clone()), Syncer::new(shared.clone(), files.clone()));
-        Self { shared, files, cleaner, cooler, packer, syncer }
+        Self { shared, files, cleaner, syncer }
     }
 
     pub(in crate::fs) fn tick(&self) {
@@ -79,27 +64,21 @@ impl Janitor {
         }
     }
 
-    pub(in crate::fs) fn sweep(&self) {
-        if let Some(cooler) = &self.cooler {
-            cooler.sweep();
-        }
-    }
-
-    /// Packs `dir` for a command, including files that have just been written.
-    pub fn pack(&self, dir: NodeId, packing: &Packing, progress: Observer) -> Result<Outcome> {
+    /// Leaves the files that have no writer at rest, so that they can be packed.
+    pub(in crate::fs) fn settle_closed(&self) {
         self.fold_many(|open| open.pending().unsettled);
         self.files.all().filter(|open| !open.has_writers()).for_each(|open| self.settle(&open));
-        self.packer.pack(dir, packing, &*progress)
     }
 
     /// Schedules a checkpoint and a sweep, since something has changed, if only in the kernel's cache.
     pub fn note_change(&self) {
         if self.shared.listener.note_change() != Hearing::Armed {
-            self.shared.scheduler.schedule(Job::Pause, PAUSE);
+            self.shared.scheduler.schedule(Chore::Pause, PAUSE);
         }
-        self.shared.scheduler.schedule(Job::Checkpoint, CHECKPOINT_AFTER);
-        if let Some(cooler) = &self.cooler {
-            cooler.note_change();
+        self.shared.scheduler.schedule(Chore::Checkpoint, CHECKPOINT_AFTER);
+        // Well before the data is old enough to cool, to timestamp that of files which keep changing.
+        if let Some(age) = self.shared.options.cold_after {
+            self.shared.scheduler.schedule(Chore::Sweep, age.max(Duration::from_secs(1)) / 4);
         }
     }
 
@@ -138,8 +117,19 @@ impl Janitor {
             _ => {}
         }
         let pending = open.pending();
+        // A plain file that is never closed may grow to be worth compressing.
+        if self.shared.options.is_nested
+            && open.has_writers()
+            && clock.since(pending.last_write) < SAVE_IDLE_AFTER
+        {
+            open.inspect_if_free(|content| {
+                if content.file().is_some_and(|file| file.settings().is_none()) {
+                    self.shared.pack_queue.note_change_beside(open.id);
+                }
+            });
+        }
         if pending.conversion.is_some() || pending.may_have_waste {
-            self.shared.scheduler.schedule(Job::Clean(open.id), Duration::ZERO);
+            self.shared.scheduler.schedule(Chore::Clean(open.id), Duration::ZERO);
         }
     }
 
@@ -188,7 +178,7 @@ impl Janitor {
     /// Gives up the reserves and the helper processes, if no file has a writer.
     pub(in crate::fs) fn rest(&self) {
         if !self.shared.freeze.is_thawed() {
-            return self.shared.scheduler.schedule(Job::Rest, REST_AFTER);
+            return self.shared.scheduler.schedule(Chore::Rest, REST_AFTER);
         }
         self.shared.release_reserves(!self.shared.mode().read_only);
         if let Some(kernel) = self.shared.kernel.connected() {
@@ -203,8 +193,8 @@ impl Janitor {
         paths.chain(self.shared.disks.lost_writes()).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// The last step of an unmount. It fails unless every write that was ever accepted is on the disk.
-    pub fn close_store(&self) -> Result<()> {
+    /// Ends all background work, and stores what the files hold.
+    pub(in crate::fs) fn close_files(&self) {
         self.shared.scheduler.stop();
         self.shared.freeze.move_to(Stage::Thawed);
         self.fold_many(|open| open.pending().unsettled);
@@ -219,7 +209,9 @@ impl Janitor {
                 self.shared.disks.note_lost_writes(path);
             }
         }
-        self.packer.reclaim_queued();
+    }
+
+    pub(in crate::fs) fn close_disks(&self) -> Result<()> {
         self.syncer.save_and_sync()?;
         self.shared.disks.all().iter().for_each(|space| space.rest(false, || true));
         self.check_nothing_lost()

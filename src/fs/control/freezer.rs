@@ -9,13 +9,13 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags};
 
-use super::jobs::Owner;
+use super::running::Owner;
 use crate::error::Result;
 use crate::fs::background::janitor::Janitor;
-use crate::fs::background::scheduler::Job;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::{Content, OpenFiles};
 use crate::fs::freeze::Stage;
+use crate::fs::scheduler::Chore;
 use crate::fs::{Patience, Shared};
 use crate::sys::Caller;
 use crate::sys::lock_order::{self, Rank};
@@ -52,7 +52,7 @@ impl Freezer {
         let (freeze, mut is_frozen) = (&self.shared.freeze, self.lock.lock());
         let watch = |pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok();
         self.holders.lock().insert(holder, Pid::from_raw(caller.pid as i32).and_then(watch));
-        self.shared.scheduler.schedule(Job::WatchFreeze, WATCH_EVERY);
+        self.shared.scheduler.schedule(Chore::WatchFreeze, WATCH_EVERY);
         if std::mem::replace(&mut is_frozen, true) {
             return Ok(());
         }
@@ -88,7 +88,7 @@ impl Freezer {
             .map(|(&it, _)| it)
             .collect();
         if holders.len() > gone.len() {
-            self.shared.scheduler.schedule(Job::WatchFreeze, WATCH_EVERY);
+            self.shared.scheduler.schedule(Chore::WatchFreeze, WATCH_EVERY);
         }
         drop(holders);
         gone.into_iter().for_each(|holder| self.thaw(holder));

@@ -1,12 +1,11 @@
-//! What travels between a command and a daemon, which may be of different releases.
-
-use std::ffi::OsString;
+//! What travels between a command and a daemon.
+//!
+//! An upgrade unmounts the previous release's daemon, so `Identify` and `Sync` and their replies never change.
 
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::fs::{Lane, MountMode, MountReport};
-use crate::store::{Operation, Outcome, Packing};
+use crate::fs::{Job, Lane, MountMode, MountReport, Progress, Report};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlRequest {
@@ -16,14 +15,11 @@ pub(crate) enum ControlRequest {
     Sync,
     /// Which files have writes that could not be stored.
     Unsaved,
-    File(Operation),
-    /// Like `File`, but answered at once. Closing the file cancels the operation.
-    Start {
-        operation: Operation,
-        is_linked: bool,
+    /// Answered at once. Closing the file cancels the job.
+    Start(Job),
+    Poll {
+        cancels: bool,
     },
-    /// Poll the progress of the operation.
-    LookIn,
     /// Like `Sync`, but includes the writes in the kernel's cache, and does no maintenance.
     SyncAll,
     /// With `clear`, the errors and the damaged files are then forgotten.
@@ -35,10 +31,15 @@ pub(crate) enum ControlRequest {
     Thaw,
     /// The new mode, and all options that the mount has afterwards.
     Remount(MountMode, Vec<String>),
-    /// Start checking the named file of this directory. The file may be too damaged to open.
-    Check(OsString),
-    /// Start packing this directory.
-    Pack(Packing),
+    /// Let the caller open the daemon's descriptors in /proc.
+    Expose,
+    /// For [`Options::home`](crate::fs::Options::home).
+    Home(serde_json::Value),
+    /// The next piece of a request that is too long for one buffer.
+    Part {
+        text: String,
+        is_last: bool,
+    },
     /// Fetch the last `Long` reply from this byte offset on.
     Rest(usize),
 }
@@ -47,15 +48,16 @@ impl ControlRequest {
     /// The lane that serves the request, if it may take long.
     pub fn lane(&self) -> Option<Lane> {
         match self {
-            Self::Identify
-            | Self::Start { .. }
-            | Self::Check(_)
-            | Self::Pack(_)
-            | Self::LookIn
-            | Self::Rest(_) => None,
+            Self::Identify | Self::Start(_) | Self::Poll { .. } | Self::Expose | Self::Rest(_) => {
+                None
+            }
             Self::Unsaved | Self::Status { .. } | Self::Thaw => Some(Lane::Resumed),
-            Self::Sync | Self::SyncAll | Self::Freeze | Self::Remount(..) => Some(Lane::Control),
-            Self::File(_) => Some(Lane::Command),
+            Self::Sync
+            | Self::SyncAll
+            | Self::Freeze
+            | Self::Remount(..)
+            | Self::Home(_)
+            | Self::Part { .. } => Some(Lane::Control),
         }
     }
 }
@@ -70,13 +72,10 @@ pub(crate) enum ControlReply {
         count: usize,
         first: Vec<String>,
     },
-    File(Outcome),
-    /// With this many logical bytes done.
-    Working(u64),
-    /// An error in the form that release 0.2 sends and reads.
-    Failed(String),
-    /// Like `Failed`, for a file that has been removed.
-    Gone,
+    Working(Progress),
+    Finished(Box<Report>),
+    Home(serde_json::Value),
+    Error(Error),
     Status(Box<MountReport>),
     /// The store is frozen. If it may lack some writes, this gives the reason.
     Frozen(Option<String>),

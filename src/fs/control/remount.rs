@@ -5,18 +5,17 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use crate::error::Result;
-use crate::fs::MountMode;
-use crate::fs::Shared;
 use crate::fs::background::janitor::Janitor;
-use crate::fs::background::scheduler::Job;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::OpenFiles;
+use crate::fs::scheduler::Chore;
+use crate::fs::{Jobs, MountMode, Shared};
 
 /// Changes the mount's mode. Before a switch to read-only, the kernel ensures that no file has a writer.
 pub(in crate::fs) fn remount(
     shared: &Shared,
     files: &OpenFiles,
-    janitor: &Janitor,
+    (janitor, jobs): (&Janitor, &Jobs),
     mode: MountMode,
     options: Vec<String>,
 ) -> Result<()> {
@@ -24,7 +23,7 @@ pub(in crate::fs) fn remount(
     match (shared.mode().read_only, mode.read_only) {
         (false, true) => {
             let _quiesced = shared.scheduler.quiesce();
-            let _idle = janitor.packer.hold_off();
+            let _idle = jobs.hold_off();
             janitor.settle_and_sync()?;
             janitor.syncer.save(Covering::All)?;
             change();
@@ -39,7 +38,7 @@ pub(in crate::fs) fn remount(
             change();
             shared.release_reserves(true);
             janitor.note_change();
-            shared.scheduler.schedule(Job::Pack, Duration::ZERO);
+            shared.scheduler.schedule(Chore::Pack, Duration::ZERO);
         }
         _ => change(),
     }

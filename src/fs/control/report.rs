@@ -30,11 +30,8 @@ pub(crate) struct MountReport {
     /// How many files have work waiting.
     pub waiting: usize,
     /// The files that have lost writes which had been accepted.
-    #[serde(default)]
     pub lost: Vec<OsString>,
     pub troubles: Troubles,
-    /// A daemon of release 0.2 gives none.
-    #[serde(default)]
     pub store: Option<StoreAddress>,
 }
 
@@ -47,6 +44,8 @@ pub(crate) struct StoreAddress {
     /// That directory's device and inode number.
     pub identity: (u64, u64),
     pub is_deleted: bool,
+    /// The `f_flag` of its filesystem.
+    pub disk_flags: u64,
     /// Whether the mount covers the store, so that no path leads to the store.
     pub is_nested: bool,
 }
@@ -59,6 +58,7 @@ impl StoreAddress {
             path: sys::path_of(top).ok()?.into(),
             descriptor: top.as_fd().as_raw_fd(),
             identity: (stat.st_dev, stat.st_ino),
+            disk_flags: rustix::fs::fstatvfs(top).ok()?.f_flag.bits(),
             is_deleted: stat.st_nlink == 0,
             is_nested: shared.options.is_nested,
         })

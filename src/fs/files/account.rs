@@ -3,13 +3,14 @@
 use std::cell::Cell;
 use std::fs::File;
 use std::rc::Rc;
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::error::Result;
 use crate::fs::Shared;
-use crate::fs::background::scheduler::Job;
+use crate::fs::scheduler::Chore;
 use crate::fs::space::{Applicant, Exposure, LEAST_RESERVE, Room, Space};
 use crate::storage::Overdraft;
 use crate::sys::Spending;
@@ -67,7 +68,7 @@ impl Account {
         }
         if after.is_none() && space.take_has_tightened() {
             shared.writers.files().into_iter().for_each(|id| shared.kernel.expire_attributes(id));
-            shared.scheduler.schedule(Job::StoreBacklog, Duration::ZERO);
+            shared.scheduler.schedule(Chore::StoreBacklog, Duration::ZERO);
         }
         result
     }

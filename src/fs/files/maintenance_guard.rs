@@ -10,7 +10,7 @@ use super::snapshot_reader::SnapshotReader;
 use super::{OpenFile, Save};
 use crate::error::Result;
 use crate::file::{BackingFile, Holder};
-use crate::fs::background::scheduler::Task;
+use crate::fs::scheduler::Task;
 use crate::storage::{FileStorage, Storage};
 use crate::sys::lock_order::MutexGuard;
 

@@ -28,5 +28,5 @@ pub(super) use folding::{FOLDED_TOGETHER, PATIENCE, fold_together};
 pub(crate) use handle::{Handle, Reading};
 pub(super) use maintenance_guard::MaintenanceGuard;
 pub(super) use open_file::{FileAttributes, OpenFile, QUIET_FOR, SizeError};
-pub(super) use pack_member::{Place, Source};
+pub(super) use pack_member::{Expected, Source};
 pub(crate) use table::OpenFiles;

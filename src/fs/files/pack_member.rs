@@ -17,11 +17,11 @@ use crate::sys;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::fs) enum Source {
     Own(blake3::Hash),
-    Packed(Member),
+    Member(Member),
 }
 
 /// The directory, name and owner that a file must still have in order to join a pack.
-pub(in crate::fs) struct Place<'a> {
+pub(in crate::fs) struct Expected<'a> {
     pub dir: NodeId,
     pub name: &'a OsStr,
     pub owner: u32,
@@ -50,16 +50,21 @@ impl Content {
         storage.disable_atime();
         let bytes = file.read_whole()?;
         let source =
-            file.member().map_or_else(|| Source::Own(blake3::hash(&bytes)), Source::Packed);
+            file.member().map_or_else(|| Source::Own(blake3::hash(&bytes)), Source::Member);
         Ok(Some((bytes, source)))
     }
 
     /// Makes the file `member`. False if it has moved, or has changed since it was read as `source`.
-    pub fn join_pack(&mut self, member: Member, source: Source, place: &Place) -> Result<bool> {
+    pub fn join_pack(
+        &mut self,
+        member: Member,
+        source: Source,
+        expected: &Expected,
+    ) -> Result<bool> {
         let storage = self.backing.attach(true)?.clone();
         let file = self.load()?;
         let is_same = match source {
-            Source::Packed(old) => file.member() == Some(old) && file.is_at_rest(),
+            Source::Member(old) => file.member() == Some(old) && file.is_at_rest(),
             Source::Own(_) => self.read_for_pack()?.is_some_and(|(_, now)| now == source),
         };
         if !is_same {
@@ -73,11 +78,11 @@ impl Content {
         }
         let (shared, settings) = (self.backing.shared.clone(), self.backing.default_settings());
         let names = shared.inodes.exclusive();
-        let (dir, own) = (names.dir(place.dir)?, sys::stat(storage.file())?);
+        let (dir, own) = (names.dir(expected.dir)?, sys::stat(storage.file())?);
         let is_it = |named: Stat| (named.st_dev, named.st_ino) == (own.st_dev, own.st_ino);
-        let named = sys::as_owner(&*dir, || dir.pin(place.name)).and_then(rustix::fs::fstat);
+        let named = sys::as_owner(&*dir, || dir.pin(expected.name)).and_then(rustix::fs::fstat);
         if !named.is_ok_and(is_it)
-            || (own.st_nlink, own.st_uid) != (1, place.owner)
+            || (own.st_nlink, own.st_uid) != (1, expected.owner)
             || open_pack(&dir, member.pack)?.is_none()
         {
             return Ok(false);

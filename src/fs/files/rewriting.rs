@@ -1,13 +1,14 @@
 //! Who is maintaining an open file, what serves the file during a long rewrite, and who waits for that.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::snapshot_reader::SnapshotReader;
-use crate::fs::background::scheduler::Task;
+use crate::fs::scheduler::Task;
 use crate::sys::lock_order::{self, Rank};
 
 /// How many files of the process are being rewritten.

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, btree_map};
 use std::fs::File;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use hashlink::LinkedHashSet;
@@ -18,8 +19,8 @@ use super::{Content, FOLDED_TOGETHER, FileAttributes, Handle, OpenFile, Reading,
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_saved_attributes, keeping_privileges};
 use crate::format::{Marker, Settings};
-use crate::fs::background::scheduler::Task;
 use crate::fs::inodes::{CachedStat, OfNode, Size, pack_share};
+use crate::fs::scheduler::Task;
 use crate::fs::{NodeId, Shared};
 use crate::storage::{FileStorage, InodeStat, WORTH_SHARING};
 use crate::sys::lock_order::{Mutex, Rank};

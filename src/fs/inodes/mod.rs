@@ -3,9 +3,9 @@
 
 mod cached_stat;
 mod numbering;
+mod pack_lookup;
 mod places;
 mod recent_packs;
-mod siblings;
 mod table;
 
 use std::ffi::OsStr;
@@ -21,17 +21,17 @@ use rustix::io::Errno;
 
 pub(super) use cached_stat::{CachedStat, Size, Stamp, pack_share};
 pub(super) use numbering::Identity;
-pub(super) use siblings::OfNode;
+pub(super) use pack_lookup::OfNode;
 pub(super) use table::Link;
 
 use self::numbering::Numbering;
 use self::places::Places;
 use self::recent_packs::RecentPacks;
 use self::table::{Kept, Pin, Route, Table};
-use super::background::scheduler::Scheduler;
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
 use crate::format::Marker;
+use crate::fs::scheduler::Scheduler;
 use crate::pack::member_at;
 use crate::storage::MARK_XATTR;
 use crate::store::Removed;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::cached_stat::Stamp;
 use crate::error::Result;
 use crate::fs::NodeId;
-use crate::fs::background::scheduler::{Job, Scheduler};
+use crate::fs::scheduler::{Chore, Scheduler};
 use crate::pack::open_pack;
 use crate::storage::FileStorage;
 use crate::sys::{self, Dir};
@@ -54,7 +54,7 @@ impl RecentPacks {
         pack.read_start(START);
         let replaced = self.packs.lock().insert((parent, id), (pack.clone(), Stamp::of(&stat)));
         drop(replaced);
-        self.scheduler.schedule(Job::Tick, KEPT_FOR);
+        self.scheduler.schedule(Chore::Tick, KEPT_FOR);
         Ok(Some(pack))
     }
 

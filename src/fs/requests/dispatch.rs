@@ -7,8 +7,8 @@ use rustix::io::Errno;
 
 use super::serving::{Effect, Serving, Wait};
 use crate::error::{Error, Result};
-use crate::fs::background::scheduler::{Lane, Task};
 use crate::fs::files::QUIET_FOR;
+use crate::fs::scheduler::{Lane, Task};
 use crate::fs::{Filesystem, NodeId};
 
 impl Filesystem {

@@ -3,7 +3,6 @@
 pub(super) mod cached_listings;
 pub(super) mod data;
 mod dispatch;
-pub(super) mod export;
 pub(super) mod flags;
 pub(super) mod gate;
 pub(super) mod listings;

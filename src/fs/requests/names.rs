@@ -40,7 +40,7 @@ fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found
 /// Retries a link or a rename whose file was packed again after being unpacked for it.
 fn retry_if_repacked<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
     let done =
-        std::iter::repeat_with(attempt).take(8).find(|it| !matches!(it, Err(Error::Cancelled)));
+        std::iter::repeat_with(attempt).take(8).find(|it| !matches!(it, Err(Error::Repacked)));
     done.unwrap_or(Err(Errno::BUSY.into()))
 }
 
@@ -62,7 +62,7 @@ impl Names {
 
     /// The name in the store that `name` stands for. With `--strip-prefix` that is the name without
     /// its prefix, unless the store has one with it.
-    fn stored_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> Result<&'a OsStr> {
+    pub(in crate::fs) fn stored_name<'a>(&self, dir: &Dir, name: &'a OsStr) -> Result<&'a OsStr> {
         let stored = match parse_prefix(name) {
             Ok(Some(found))
                 if self.shared.options.strip_prefix
@@ -203,7 +203,7 @@ impl Names {
         let settings = self
             .shared
             .options
-            .policy
+            .defaults
             .settings(self.shared.rules.inherited_in(parent, prefix.flatten()));
         let handle = Handle::of_new_file(id, reader);
         self.files
@@ -273,7 +273,7 @@ impl Names {
         let stat = sys::stat(&inode)?;
         let link = |dir: &Dir, name: &OsStr, _| {
             if self.shared.inodes.is_packed(id) {
-                return Err(Error::Cancelled);
+                return Err(Error::Repacked);
             }
             let _steady = sys::modes_steady();
             Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
@@ -413,7 +413,7 @@ impl Names {
         let replaced = displaced.as_ref().filter(|_| is_replacing);
         let exchanged = displaced.as_ref().filter(|_| is_exchange);
         if names.is_packed(&moved) || exchanged.is_some_and(|other| names.is_packed(other)) {
-            return Err(Error::Cancelled);
+            return Err(Error::Repacked);
         }
         let kept = replaced.map(|other| names.keep(other, &to_dir, &new)).unwrap_or_default();
         let rename = |_| {
@@ -469,7 +469,7 @@ impl Names {
                 || layout()?.map(Settings::algorithm) != Some(algorithm)
             {
                 let wanted =
-                    self.shared.options.policy.settings(InheritedPolicy::of_prefix(prefix));
+                    self.shared.options.defaults.settings(InheritedPolicy::of_prefix(prefix));
                 let asked = (Some(wanted), sys::Spending::current());
                 open.edit_pending(|pending| (pending.conversion, pending.renamer) = asked);
             }

@@ -1,7 +1,7 @@
 //! What the dispatcher has to know of a request.
 
 use crate::fs::NodeId;
-use crate::fs::background::scheduler::Lane;
+use crate::fs::scheduler::Lane;
 use crate::sys::Caller;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

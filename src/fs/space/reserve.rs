@@ -20,7 +20,7 @@ impl Reserve {
     pub fn on(dir: &File) -> Result<Self> {
         let flags = OFlags::WRONLY | OFlags::TMPFILE | OFlags::CLOEXEC;
         let make = || rustix::fs::openat(dir, ".", flags, Mode::empty());
-        Ok(Self { file: sys::as_owner_of_attributes(dir, make)?.into(), len: 0 })
+        Ok(Self { file: sys::with_mode_lifted(dir, make)?.into(), len: 0 })
     }
 
     pub fn len(&self) -> u64 {

@@ -4,16 +4,17 @@ use std::cell::Cell;
 use std::io::Write;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::rig::{Rig, SECOND, Store, me, text};
 use crate::codec::Codec;
 use crate::format::{Algorithm, Settings};
-use crate::fs::{Asker, ControlReply, ControlRequest, Effect};
+use crate::fs::{Action, ControlReply, ControlRequest, Conversions, Effect, Job, ROOT};
 use crate::layout::Cooling;
 use crate::storage::injected::{BEFORE_WRITE, syncs_below};
-use crate::store::{FileReport, Operation, Target};
+use crate::store::{FileReport, Rule};
 use crate::sys::{Dir, FilesystemKind};
 
 const HOUR: Duration = Duration::from_secs(3600);
@@ -104,22 +105,16 @@ fn a_live_command_never_waits_in_a_request() {
     let store = Store::new();
     store.put("f", Settings::default(), &repetitive(1));
     let rig = Rig::new(&store);
-    let handle = rig.open("f", true).unwrap();
-    let ask = |request| {
-        rig.fs
-            .control
-            .answer(Asker { caller: me(), id: handle.id, owner: 7, handle: Some(handle) }, &request)
-            .unwrap()
-    };
     let wanted = Settings::new(Algorithm::Contiguous, Codec::Lz4);
-    let operation = Operation::Convert { target: Target::exactly(wanted), dry_run: false };
-    assert!(matches!(
-        ask(ControlRequest::Start { operation, is_linked: false }),
-        ControlReply::Working(0)
-    ));
-    assert!(matches!(ask(ControlRequest::LookIn), ControlReply::Working(0)));
+    let asked = Conversions { rule: Rule::exactly(wanted), ..Conversions::default() };
+    let start = || rig.ask(ControlRequest::Start(Job::new(Action::Convert(asked))));
+    assert!(start().unwrap_err().is(rustix::io::Errno::ROFS));
+    rig.fs.control.permit(ROOT, me());
+    assert!(matches!(start(), Ok(ControlReply::Working(_))));
+    let poll = || rig.ask(ControlRequest::Poll { cancels: false }).unwrap();
+    assert!(matches!(poll(), ControlReply::Working(_)));
     rig.pass(Duration::ZERO);
-    assert!(matches!(ask(ControlRequest::LookIn), ControlReply::File(_)));
+    assert!(matches!(poll(), ControlReply::Finished(_)));
     assert_eq!(FileReport::of(&store.open("f"), false).unwrap().fragments, 0);
     assert_eq!(store.open("f").settings(), Some(wanted));
 }

@@ -7,3 +7,4 @@ mod packs;
 mod requests;
 mod rig;
 mod syncing;
+mod verdicts;

@@ -184,7 +184,7 @@ fn run(seed: u64) -> bool {
         run.freeze_or_thaw().unwrap();
     }
     run.files.values().for_each(|file| run.close(file.writer).unwrap());
-    run.rig.fs.janitor.close_store().unwrap();
+    run.rig.fs.close_store().unwrap();
     run.assert_all_is_stored();
     has_packed
 }

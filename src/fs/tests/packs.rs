@@ -63,14 +63,14 @@ fn a_file_that_is_open_for_writing_stays_out() {
 #[test]
 fn the_space_of_members_that_have_gone_comes_back_without_the_option() {
     let store = Store::new();
-    packed(&store).fs.janitor.close_store().unwrap();
+    packed(&store).fs.close_store().unwrap();
     let (rig, whole) = (Rig::new(&store), store.packs()[0]);
     (0..FILES / 2).for_each(|n| rig.remove(&n.to_string()).unwrap());
     rig.pass(10 * SECOND);
     assert!(matches!(store.packs()[..], [len] if len < whole * 6 / 10));
     assert!(rig.read("12").unwrap() == text(12, 3000));
     (FILES / 2..FILES).for_each(|n| rig.remove(&n.to_string()).unwrap());
-    rig.fs.janitor.close_store().unwrap();
+    rig.fs.close_store().unwrap();
     assert!(store.packs().is_empty());
 }
 

@@ -63,8 +63,8 @@ impl Store {
     }
 
     pub fn open(&self, name: &str) -> BackingFile {
-        let siblings = InDirectory(Arc::new(Dir::open(self.0.path()).unwrap()), name.into());
-        let storage = FileStorage::among(File::open(self.path(name)).unwrap(), siblings);
+        let pack_lookup = InDirectory(Arc::new(Dir::open(self.0.path()).unwrap()), name.into());
+        let storage = FileStorage::among(File::open(self.path(name)).unwrap(), pack_lookup);
         BackingFile::open(Arc::new(storage), &Cache::default()).unwrap()
     }
 
@@ -191,7 +191,7 @@ impl Rig {
     }
 
     pub fn ask_as(&self, caller: Caller, request: ControlRequest) -> Result<ControlReply> {
-        self.fs.control.answer(Asker { caller, id: ROOT, owner: 1, handle: None }, &request)
+        self.fs.control.answer(Asker { caller, id: ROOT, owner: 1 }, &request)
     }
 
     pub fn ask(&self, request: ControlRequest) -> Result<ControlReply> {

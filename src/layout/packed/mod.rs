@@ -23,7 +23,7 @@ pub(super) const ROOT_LEN: usize = Tree::ROOT_LEN + Heap::ROOT_LEN;
 /// An index node is an uncompressed cluster.
 const FANOUT: usize = (CLUSTER_LEN - 1) / Pointer::LEN;
 
-pub(super) struct Packed {
+pub(super) struct Clustered {
     tree: Tree,
     heap: Heap,
     /// The cluster unpacked last. A sequential read wants each of its pages in turn.
@@ -38,7 +38,7 @@ fn place_of(pointer: Pointer) -> Place {
     }
 }
 
-impl Packed {
+impl Clustered {
     pub fn open(geometry: Geometry, codec: Codec, root: &[u8]) -> Result<Self> {
         let heap = Heap::open(geometry, codec, &root[Tree::ROOT_LEN..]);
         Ok(Self { tree: Tree::open(geometry.salt, FANOUT, root)?, heap, recent: Mutex::default() })
@@ -94,7 +94,7 @@ impl Space for Switch<'_> {
     }
 }
 
-impl Layout for Packed {
+impl Layout for Clustered {
     fn get(&self, body: &Body, block: u64) -> Result<Option<Chunk>> {
         let pointer = self.tree.get(body, block)?;
         if pointer.is_null() {

@@ -9,8 +9,8 @@ use pleatfs::Cache;
 use super::oracle::{Allowed, Content};
 use super::run::{Run, Step};
 use super::workloads::Workload;
-use crate::disk::{Attributes, Disk, Fault, Image, SECTOR};
-use crate::support::{noise, open, read_all};
+use crate::engine::disk::{Attributes, Disk, Fault, Image, SECTOR};
+use crate::engine::support::{noise, open, read_all};
 
 /// How many states of each kind were found to be allowed.
 #[derive(Debug, Default)]

@@ -1,12 +1,13 @@
 //! What a conversion refuses, and what it does not take on trust after a crash.
 
+use crate::storage::Inode;
 use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
-use pleatfs::{BackingFile, Cache, Codec, Error, Inode, Settings, Storage};
+use pleatfs::{BackingFile, Cache, Codec, Error, Settings, Storage};
 
-use crate::disk::{Attributes, CAPABILITY, Disk, Image, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Attributes, CAPABILITY, Disk, Image, PAGE};
+use crate::engine::support::*;
 
 #[test]
 fn privileges_do_not_come_back_to_a_file_that_was_changed_after_the_crash() {

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use fastrand::Rng;
 use pleatfs::Settings;
 
-use crate::disk::{Disk, Fault, Image};
-use crate::support::*;
+use crate::engine::disk::{Disk, Fault, Image};
+use crate::engine::support::*;
 
 /// Many outcomes of a power cut at each moment from `began` on.
 fn power_cuts(disk: &Disk, began: usize) -> impl Iterator<Item = Arc<Disk>> {

@@ -16,7 +16,7 @@ use pleatfs::{Algorithm, Codec, Settings};
 use self::case::{Case, Effort, Tally};
 use self::run::Step;
 use self::workloads::{IN_STEPS, SMALL, freeing_on_a_full_disk, spilling};
-use crate::support::{CODECS, small_blocks};
+use crate::engine::support::{CODECS, small_blocks};
 
 /// The small workloads, the one on a full disk, the spilling one and those in steps, each with and
 /// without de-duplication.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use pleatfs::{Algorithm, BackingFile, Cache, Error};
 
-use crate::disk::{Attributes, Disk, PAGE};
-use crate::support::{damage_in, open, open_as_mount, read_all};
+use crate::engine::disk::{Attributes, Disk, PAGE};
+use crate::engine::support::{damage_in, open, open_as_mount, read_all};
 
 pub type Content = Rc<Vec<u8>>;
 

@@ -7,8 +7,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use pleatfs::{BackingFile, Cache, Result, Settings};
 
 use super::oracle::{Allowed, Content};
-use crate::disk::{Attributes, CAPABILITY, Disk};
-use crate::support::open_as_mount;
+use crate::engine::disk::{Attributes, CAPABILITY, Disk};
+use crate::engine::support::open_as_mount;
 
 #[derive(Clone)]
 pub enum Step {
@@ -114,7 +114,7 @@ impl Run {
                 file.note_synced();
             }
             (Step::SetAttributes, Some(file)) => {
-                use pleatfs::Inode;
+                use crate::storage::Inode;
                 file.settle()?;
                 file.set_modified(
                     UNIX_EPOCH - Duration::new(disk.image().bytes.len() as u64 % 2, 0),

@@ -6,8 +6,8 @@ use std::time::Duration;
 use fastrand::Rng;
 use pleatfs::{BackingFile, Cache, Codec, Error, Settings};
 
-use crate::disk::{Disk, PAGE};
-use crate::support::*;
+use crate::engine::disk::{Disk, PAGE};
+use crate::engine::support::*;
 
 fn with_checksums() -> impl Iterator<Item = Settings> {
     ALGORITHMS.into_iter().filter(|it| it.number() != 0).map(|it| small_blocks(it, Codec::Lz4))

@@ -4,8 +4,8 @@ use fastrand::Rng;
 use pleatfs::{Cache, Codec, Settings};
 
 use super::run::Step::{self, *};
-use crate::disk::PAGE;
-use crate::support::{ALGORITHMS, CODECS, noise, small_blocks, text};
+use crate::engine::disk::PAGE;
+use crate::engine::support::{ALGORITHMS, CODECS, noise, small_blocks, text};
 
 pub struct Workload {
     /// The plain file that is there at the start, if the first step opens one.

@@ -5,7 +5,8 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pleatfs::{Inode, InodeStat, Rights};
+use crate::storage::{Inode, InodeStat};
+use crate::sys::Rights;
 
 use super::{Disk, Event, PAGE};
 

@@ -10,8 +10,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use crate::storage::{PackLookup, Storage};
 use parking_lot::Mutex;
-use pleatfs::{Siblings, Storage};
 
 use self::inode::Change;
 #[allow(unused_imports, reason = "the unit tests share this file")]
@@ -34,7 +34,7 @@ pub struct Image {
 #[derive(Clone, Default)]
 pub struct Packs(pub BTreeMap<u64, Arc<Disk>>);
 
-impl Siblings for Disk {
+impl PackLookup for Disk {
     fn pack(&self, id: u64) -> pleatfs::Result<Option<Arc<dyn Storage>>> {
         Ok(self.0.lock().base.packs.as_ref().and_then(|packs| Some(packs.0.get(&id)?.clone() as _)))
     }
@@ -355,11 +355,11 @@ impl Storage for Disk {
         self.0.lock().record(Event::Attribute(Change::Modified(time)));
     }
 
-    fn inode(&self) -> Option<&dyn pleatfs::Inode> {
+    fn inode(&self) -> Option<&dyn crate::storage::Inode> {
         Some(self)
     }
 
-    fn siblings(&self) -> Option<&dyn Siblings> {
+    fn pack_lookup(&self) -> Option<&dyn PackLookup> {
         self.0.lock().base.packs.is_some().then_some(self)
     }
 }

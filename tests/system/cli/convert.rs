@@ -77,14 +77,12 @@ fn a_dry_run_changes_nothing_and_comes_close() {
     let scratch = Scratch::new();
     let content = [text(1, 6 << 20), noise(2, 6 << 20)].concat();
     scratch.write("store/mixed", &content);
+    scratch.sh("as_store store");
     let guess = json(scratch.exits(0, "pleatfs convert --dry-run --json store"));
     assert!(scratch.read("store/mixed") == content);
     let real = json(scratch.exits(0, "pleatfs convert --json store"));
-    assert_eq!(
-        [&guess["before"], &real["before"], &real["after"]],
-        [content.len(), content.len(), scratch.read("store/mixed").len()]
-    );
-    let error = guess["after"].as_f64().unwrap() / real["after"].as_f64().unwrap();
+    assert_eq!(guess["disk_before"], real["disk_before"]);
+    let error = guess["disk_after"].as_f64().unwrap() / real["disk_after"].as_f64().unwrap();
     assert!((0.9..1.1).contains(&error), "{guess} {real}");
 }
 
@@ -107,7 +105,7 @@ fn a_killed_conversion_can_be_rerun() {
     let scratch = Scratch::new();
     scratch.write("in", text(1, 20 << 20));
     scratch.sh(r#"
-        mkdir store; cp in store/f
+        mkdir store; as_store store; cp in store/f
         for options in "--codec lzw" --plain; do
             size=$(stat -c %s store/f)
             pleatfs convert $options store & converting=$!
@@ -160,7 +158,7 @@ fn a_plain_file_keeps_its_time_wherever_its_conversion_is_killed() {
     scratch.write("text", text(1, 100_000));
     let times = scratch.sh(
         "for call in pwrite64 fsetxattr fsync ftruncate utimensat; do for nth in $(seq 99); do
-             rm -rf store; mkdir store; cp text store; touch -d @1000000000 store/text
+             rm -rf store; mkdir store; as_store store; cp text store; touch -d @1000000000 store/text
              if strace -f -qq -o /dev/null -e inject=$call:signal=KILL:when=$nth pleatfs convert store >&2; then break; fi
              pleatfs convert store >&2; pleatfs convert --plain store >&2; stat -c %Y store/text
          done; done | uniq",
@@ -172,6 +170,7 @@ fn a_plain_file_keeps_its_time_wherever_its_conversion_is_killed() {
 fn a_plain_file_past_the_largest_size_is_skipped_and_stays_whole() {
     let scratch = Scratch::new();
     scratch.write("store/thin", text(1, 100_000));
+    scratch.sh("as_store store");
     let file = File::options().write(true).open(scratch.path("store/thin")).unwrap();
     require!(file.set_len(pleatfs::MAX_FILE_SIZE + 1).is_ok(), "a disk for files of over 15 TiB");
     drop(file);

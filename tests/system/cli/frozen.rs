@@ -19,7 +19,7 @@ fn each_file_reads_and_its_conversion_can_be_finished() {
         thawed(KILLED).sh(&format!(
             "pleatfs check store; pleatfs get store . out
             for file in out/*; do cmp content $file; done
-            pleatfs convert {rest}
+            as_store store; pleatfs convert {rest}
             diff -r out store"
         ));
     }
@@ -103,7 +103,7 @@ fn what_release_0_3_left_at_a_kill_keeps_its_bytes_times_and_privileges() {
                         security.capability=0x0100000200200000000000000000000000000000\n";
         assert_eq!(scratch.sh(&script), expected, "in {top}");
     };
-    for rest in ["", "pleatfs convert --pack store; pleatfs compact store"] {
+    for rest in ["", "as_store store; pleatfs convert --pack store; pleatfs compact store"] {
         let scratch = thawed();
         scratch.sh(&format!("pleatfs check store; {rest}"));
         scratch.mount("");

@@ -3,7 +3,7 @@
 use super::json;
 use crate::support::{Scratch, has_program, require, text};
 
-const COMMANDS: [&str; 22] = [
+const COMMANDS: [&str; 20] = [
     "mount",
     "unmount",
     "info",
@@ -18,8 +18,6 @@ const COMMANDS: [&str; 22] = [
     "encode",
     "decode",
     "new-disk",
-    "adopt",
-    "leave",
     "set",
     "status",
     "sync",
@@ -52,9 +50,9 @@ fn bad_values_are_refused_with_the_cause() {
         ("--codec gzip", "lz4"),
         ("--codec zstd:99", "22"),
         ("--block-size 5000", "power of two"),
-        ("--block-size big", "whole number"),
+        ("--block-size big", "a size is a number"),
     ] {
-        for command in ["mount b", "put b", "encode b", "convert", "adopt", "compress", "set"] {
+        for command in ["mount b", "put b", "encode b", "convert", "compress", "set"] {
             scratch.fails(2, &format!("pleatfs {command} {option} a"), cause);
         }
     }

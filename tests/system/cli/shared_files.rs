@@ -12,6 +12,7 @@ fn a_file_that_a_program_has_open_is_skipped_and_the_rest_go_on() {
     for tree in ["store", "mnt", "store/log"] {
         let scratch = Scratch::new();
         ["store/log", "store/other"].iter().for_each(|name| scratch.write(name, text(1, 200_000)));
+        scratch.sh("as_store store");
         if tree == "mnt" {
             scratch.mount("");
         }
@@ -33,7 +34,8 @@ fn a_file_that_a_program_has_open_is_skipped_and_the_rest_go_on() {
 fn a_program_that_opens_a_plain_file_during_its_conversion_finds_it_plain() {
     let scratch = Scratch::new();
     scratch.write("in", text(1, 40 << 20));
-    let script = "mkdir store; cp in store/log; pleatfs convert --codec zstd:9 store &
+    let script =
+        "mkdir store; as_store store; cp in store/log; pleatfs convert --codec zstd:9 store &
                   while [ $(stat -c %s store/log) = $(stat -c %s in) ]; do :; done
                   echo after | tee -a in >> store/log; wait $!";
     scratch.fails(1, script, "another program opened it meanwhile");
@@ -45,7 +47,7 @@ fn a_file_with_a_link_outside_the_named_trees_is_skipped() {
     require!(can_mount(), "FUSE");
     let scratch = Scratch::new();
     scratch.write("project/a", text(1, 200_000));
-    scratch.sh("mkdir store; cp -al project store/snapshot; ln project/a store/again; cp project/a original");
+    scratch.sh("mkdir store; as_store store; as_store project; cp -al project store/snapshot; ln project/a store/again; cp project/a original");
     let reason = "skipped: it has a hard link outside";
     for trees in ["store", "store store/snapshot", "--dry-run store", "store/again project"] {
         scratch.fails(1, &format!("pleatfs convert {trees}"), reason);

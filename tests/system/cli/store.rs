@@ -154,7 +154,7 @@ fn truncate_cuts_and_extends() {
         ));
     }
     scratch.fails(1, "pleatfs truncate store x 16T", "too large");
-    scratch.fails(2, "pleatfs truncate store x lots", "whole number");
+    scratch.fails(2, "pleatfs truncate store x lots", "a size is a number");
 }
 
 #[test]

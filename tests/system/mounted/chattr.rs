@@ -90,7 +90,7 @@ fn sendfile_writes_nothing_to_a_file_that_became_immutable_while_open() {
 fn an_append_only_file_is_compressed_with_no_wait_for_a_lease() {
     needs!(root, "chattr");
     let scratch = Scratch::new();
-    scratch.sh("mkdir mnt; seq 100000 > mnt/audit; chattr +a mnt/audit; timeout 40 pleatfs adopt --log $PWD/log mnt");
+    scratch.sh("mkdir mnt; seq 100000 > mnt/audit; chattr +a mnt/audit; timeout 40 pleatfs compress --no-autostart --log $PWD/log mnt");
     assert_eq!(scratch.info("mnt/audit")["algorithm"], 6);
     scratch.sh("seq 100000 | cmp - mnt/audit; lsattr mnt/audit | grep -q '^-*a'");
 }

@@ -45,7 +45,7 @@ fn convert_cools_old_files_of_any_layout_and_leaves_those_with_a_prefix() {
             (&done["files"], &done["changed"], &estimate["changed"]),
             (&5.into(), &3.into(), &3.into())
         );
-        let error = estimate["after"].as_f64().unwrap() / done["after"].as_f64().unwrap();
+        let error = estimate["disk_after"].as_f64().unwrap() / done["disk_after"].as_f64().unwrap();
         assert!((0.9..1.1).contains(&error), "{estimate} and {done}");
         let names = ["old", "plain", "chained", "young", "algorithm6:x", "algorithm2:d/x"];
         assert_eq!(

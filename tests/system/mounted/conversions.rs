@@ -9,7 +9,7 @@ const KILL_AT_EACH: &str = r#"
     show() { stat -c '%a %y' $1/f; getfattr -m - -d $1/f | tail -n +2 | grep -v '^user.pleatfs=' || true; cksum < $1/f; }
     show store > before; kills=0
     for way in '' --plain; do for call in ?chmod,fchmodat,fchmod fsetxattr fremovexattr pwrite64; do for nth in $(seq 99); do
-        if [ -z "$way" ]; then pleatfs convert --plain store; else pleatfs convert store; fi &> /dev/null
+        if [ -z "$way" ]; then pleatfs convert --plain store; else as_store store; pleatfs convert store; fi &> /dev/null; as_store store
         (strace -f -qq -o /dev/null -e trace=$call -e inject=$call:signal=KILL:when=$nth pleatfs convert $way store; exit) &> /dev/null && break
         if [ $((++kills % 3)) = 0 ]; then
             pleatfs mount --log log store mnt; show mnt | diff before -; pleatfs unmount mnt
@@ -65,6 +65,6 @@ fn a_sparse_file_of_over_half_the_largest_size_goes_there_and_back() {
     scratch.write("store/f", "start");
     let is_made = scratch.command("printf end | dd of=store/f bs=1 seek=9T 2> /dev/null").status();
     require!(is_made.unwrap().success(), "a disk for files of 9 TiB");
-    let ends = "pleatfs convert store >&2; pleatfs convert --plain store >&2; head -c 5 store/f; tail -c 3 store/f";
+    let ends = "as_store store; pleatfs convert store >&2; pleatfs convert --plain store >&2; head -c 5 store/f; tail -c 3 store/f";
     assert_eq!(scratch.sh(ends), "startend");
 }

@@ -36,16 +36,10 @@ fn await_blocked(child: &Child) {
     let look = |file: &str| {
         std::fs::read_to_string(format!("/proc/{}/{file}", child.id())).unwrap_or_default()
     };
-    let switches = || {
-        look("status")
-            .lines()
-            .filter(|it| it.contains("ctxt") || it.starts_with("State"))
-            .collect::<String>()
-    };
+    let mut before = String::new();
     eventually("the writer waits", || {
-        let before = switches();
-        std::thread::sleep(std::time::Duration::from_millis(100));
-        switches() == before && !before.contains("running")
+        let now = look("status").lines().filter(|it| it.contains("ctxt")).collect::<String>();
+        std::mem::replace(&mut before, now.clone()) == now && look("wchan") != "0"
     });
 }
 

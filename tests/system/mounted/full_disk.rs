@@ -316,7 +316,7 @@ fn a_conversion_that_runs_out_of_space_gives_it_back() {
                 .unwrap()
         };
         scratch.write("large", noise(1, free() * 6 / 10));
-        scratch.sh(make);
+        scratch.sh(&format!("as_store store/; {make}"));
         let (stored, space) = (scratch.read("store/f"), free());
         scratch.fails(1, "pleatfs convert --algorithm 3 --codec lz4 store/", NO_SPACE);
         assert!(scratch.read("store/f") == stored, "{make}");
@@ -330,7 +330,8 @@ fn a_conversion_whose_new_form_only_just_fits_is_finished_on_btrfs() {
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.btrfs -q", "200M");
     scratch.write("large", noise(1, 50 << 20));
-    scratch.sh("cp large store/f; sync -f disk; pleatfs convert --algorithm 3 store/
+    scratch
+        .sh("as_store store/; cp large store/f; sync -f disk; pleatfs convert --algorithm 3 store/
                 test $(stat -c %s store/f) -lt 53000000; pleatfs get store/ f - | cmp - large");
 }
 

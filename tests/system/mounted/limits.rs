@@ -95,7 +95,7 @@ fn work_has_the_priority_of_its_command_and_requests_the_normal_one() {
     require!(rustix::process::getpriority_process(None) == Ok(0), "normal priority");
     let scratch = Scratch::new();
     scratch.write("mnt/f", text(1, 3 * MIB));
-    scratch.sh("nice -n 11 pleatfs adopt --log $PWD/log mnt");
+    scratch.sh("nice -n 11 pleatfs compress --no-autostart --log $PWD/log mnt");
     let pid = scratch.json(0, "pleatfs status --json mnt")[0]["pid"].clone();
     scratch.sh("nice -n 7 pleatfs convert --codec zstd:15 mnt");
     // The niceness and the processor time of each thread.

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::mem::MaybeUninit;
-use std::time::Duration;
 
 use rustix::fs::{RawDir, SeekFrom};
 
@@ -12,7 +11,7 @@ use crate::support::Scratch;
 
 /// `same` lists `d` until the kernel has kept it, and compares it with the store's each time.
 const SAME: &str = "names() { ls -Ai $1/ | tr -s ' ' | sed 's/^ //'; }
-    same() { for pause in 0 0.03 0; do sleep $pause; diff <(names mnt/d) <(names store/d | grep -v pleatfs-pack); done; }";
+    same() { for pause in : await_tick :; do $pause; diff <(names mnt/d) <(names store/d | grep -v pleatfs-pack); done; }";
 
 /// What one `getdents` gives.
 fn next_names(dir: &File) -> Vec<String> {
@@ -38,7 +37,7 @@ fn with_directory(options: &str) -> Scratch {
     let scratch = on_quiet_disk();
     scratch.sh("mkdir -p store/d store/other/below; cd store/d; for n in $(seq 300); do seq $n 999 > $n; done");
     scratch.mount(options);
-    std::thread::sleep(Duration::from_millis(30));
+    scratch.sh("await_tick");
     scratch
 }
 
@@ -71,7 +70,7 @@ fn a_listing_has_what_was_made_before_it_though_an_older_one_ends_meanwhile() {
     while seen < 302 {
         seen += next_names(&older).len();
     }
-    scratch.sh("cd mnt/d; touch new{1..50}; sleep 0.03");
+    scratch.sh("cd mnt/d; touch new{1..50}; await_tick");
     let newer = File::open(scratch.path("mnt/d")).unwrap();
     let first = next_names(&newer);
     remaining_names(&older);
@@ -106,8 +105,8 @@ fn a_listing_shows_the_space_that_packing_has_freed() {
 #[test]
 fn a_directory_that_the_kernel_has_kept_still_obeys_the_atime_options() {
     needs!(root, "mkfs.ext4");
-    let script = r#"moves() { a=$(stat -c %x mnt/d); sleep 0.03; ls mnt/d > /dev/null; [ "$a" = "$(stat -c %x mnt/d)" ] && echo -n N || echo -n Y; }
-        moves; moves; touch mnt/d/new; sleep 0.03; tar -cf - --atime-preserve=system mnt/d | wc > /dev/null; moves; moves"#;
+    let script = r#"moves() { a=$(stat -c %x mnt/d); await_tick; ls mnt/d > /dev/null; [ "$a" = "$(stat -c %x mnt/d)" ] && echo -n N || echo -n Y; }
+        moves; moves; touch mnt/d/new; await_tick; tar -cf - --atime-preserve=system mnt/d | wc > /dev/null; moves; moves"#;
     for (option, expected) in
         [("relatime", "YNYN"), ("strictatime", "YYYY"), ("nodiratime", "NNNN")]
     {

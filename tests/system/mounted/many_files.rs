@@ -30,7 +30,7 @@ fn commands_sync_a_tree_by_the_batch() {
     needs!(root, "mkfs.ext4", "strace");
     let scratch = on_quiet_disk();
     scratch.make_tree("tree");
-    scratch.sh("cp -r tree store/");
+    scratch.sh("cp -r tree store/; as_store store/");
     let commands = [
         "convert store/",
         "convert --codec lz4 store/",
@@ -54,11 +54,11 @@ fn a_power_cut_during_shared_syncs_leaves_every_file_whole() {
     // In a namespace of its own, so that no other keeps the old mount of the disk alive.
     let script = "mkdir disk ram; mount -t tmpfs tmpfs ram; cuts=0
         truncate -s 200M ram/image; mkfs.ext4 -q -b 4096 ram/image; mount -o loop ram/image disk
-        cp -r tree disk/store; sync -f disk
+        cp -r tree disk/store; as_store disk/store; sync -f disk
         for how in '' '' '' '--codec lz4' '--codec lzw' --plain --plain --plain; do
             cuts=$((cuts + 1))
-            ! strace -f -qq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when=$((cuts % 3 + 3)) \\
-                pleatfs convert $how disk/store >/dev/null 2>&1 || exit 1
+            code=0; strace -f -qq -o /dev/null -e trace=pwrite64 -e inject=pwrite64:signal=KILL:when=$((cuts % 3 + 3)) \\
+                pleatfs convert $how disk/store >/dev/null 2>&1 || code=$?; test $code = 137
             xfs_io -x -c shutdown disk; umount disk; mount -o loop ram/image disk
             pleatfs check disk/store; pleatfs get disk/store . ram/out; diff -r tree ram/out; rm -r ram/out
         done";
@@ -78,7 +78,7 @@ fn a_listing_reads_no_file_however_that_was_stored() {
         "for f in {.,mnt}/tree/*/*[0-4]; do echo more >> $f; done; touch mnt/tree/*/*[3-9]";
     for script in [
         "pleatfs put store/ tree".into(),
-        "rm -r store/tree; cp -r tree store/; pleatfs convert store/".into(),
+        "rm -r store/tree; cp -r tree store/; as_store store/; pleatfs convert store/".into(),
         mounted("rm -r mnt/tree; rsync -a tree mnt"),
         mounted(change),
     ] {

@@ -1,6 +1,5 @@
 //! What programs see on a mount, and what survives.
 
-mod adoption;
 mod chattr;
 mod cold;
 mod concurrency;
@@ -15,6 +14,7 @@ mod handles;
 mod harness;
 mod helper;
 mod in_place;
+mod jobs;
 mod limits;
 mod listings;
 mod maintenance;

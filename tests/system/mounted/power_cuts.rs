@@ -2,7 +2,7 @@
 
 use rustix::process::Signal;
 
-use super::harness::{needs, with_samples};
+use super::harness::{eventually, needs, with_samples};
 use crate::support::{Scratch, noise};
 
 impl Scratch {
@@ -161,7 +161,9 @@ fn a_torn_file_stays_readable_when_its_names_or_attributes_change() {
     // The minute in which any change is excused ends five seconds after the tear.
     let backdate = r#"mark=$(getfattr --only-values -n user.pleatfs f); mark=${mark% @*}
                       setfattr -n user.pleatfs -v "$mark $(($(date +%s) - 55))" f"#;
-    scratch.sh(&(each("store", &|tear, _| format!("{tear}; {backdate}")) + "sleep 7"));
+    scratch.sh(&(each("store", &|tear, _| format!("{tear}; {backdate}"))));
+    let end = scratch.sh("date +%s").trim().parse::<u64>().unwrap() + 5;
+    eventually("the minute ends", || scratch.sh("date +%s").trim().parse::<u64>().unwrap() > end);
     scratch.mount("");
     scratch.sh(&each("mnt", &|_, change| change.into()));
     scratch.remount("");

@@ -14,11 +14,11 @@ fn ctime_stays_through_maintenance_and_remounts_with_and_without_root() {
         let script = format!(
             "mount() {{ pleatfs mount --log log {options} store mnt; }}; remount() {{ pleatfs unmount mnt; mount; }}
             same() {{ {CTIMES} | diff - before || echo moved by $1; }}
-            mkdir store; cp text store/plain; mount; {MAKE_FILES}; {CTIMES} > before; sleep 0.1
+            mkdir store; cp text store/plain; mount; {MAKE_FILES}; {CTIMES} > before; await_tick
             remount; same folding
             pleatfs convert --cold mnt > /dev/null; cat mnt/* > /dev/null; remount; same cooling
             pleatfs unmount mnt; pleatfs convert --algorithm 3 store > /dev/null; mount; same converting
-            sleep 0.1; chmod 640 mnt/new; echo x >> mnt/logged; mv mnt/renamed mnt/x; mv mnt/x mnt/renamed
+            await_tick; chmod 640 mnt/new; echo x >> mnt/logged; mv mnt/renamed mnt/x; mv mnt/x mnt/renamed
             pleatfs unmount mnt; chmod 640 store/moded; mount
             {CTIMES} | diff - before | grep '^<' | cut -d' ' -f2 | xargs || true; pleatfs unmount mnt"
         );
@@ -56,7 +56,7 @@ fn a_ctime_on_a_whole_second_is_not_taken_for_an_inode_with_no_space_for_a_mark(
         scratch.store_on_image(&format!("mkfs.ext4 -q -b 4096 -I {inode_size} -d seed"), "64M");
         let before = scratch.sh("mv disk/d store/; stat -c %z store/d/f*");
         assert!(before.lines().all(|time| time.contains(".000000000")), "{before}");
-        scratch.sh("pleatfs convert --pack store/");
+        scratch.sh("as_store store/; pleatfs convert --pack store/");
         let is_packed = scratch.taken("store/d/f1") == 0;
         assert_eq!(is_packed, has_space, "{inode_size}");
         if has_space {
@@ -82,7 +82,7 @@ fn the_atime_options_do_what_they_say() {
         scratch.mount("");
         scratch.sh("rm -rf mnt/d; mkdir mnt/d; cp text mnt/d/f");
         scratch.sh(&format!("pleatfs mount store mnt -o remount,{option}"));
-        let script = r#"moves() { a=$(stat -c %x $2); sleep 0.03; $1 $2 > /dev/null; [ "$a" = "$(stat -c %x $2)" ] && echo N || echo Y; }
+        let script = r#"moves() { a=$(stat -c %x $2); await_tick; $1 $2 > /dev/null; [ "$a" = "$(stat -c %x $2)" ] && echo N || echo Y; }
             echo $(moves cat mnt/d/f)$(moves cat mnt/d/f) $(moves ls mnt/d)"#;
         let ctime = scratch.sh("stat -c %z mnt/d/f");
         assert_eq!(scratch.sh(script).trim(), expected, "{option}");
@@ -99,7 +99,7 @@ fn a_read_from_the_kernels_cache_moves_atime() {
     scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
     scratch.mount("");
     let before = scratch.sh("cp text mnt/f; stat -c %x mnt/f");
-    assert_ne!(scratch.sh("sleep 0.03; cat mnt/f > /dev/null; stat -c %x mnt/f"), before);
+    assert_ne!(scratch.sh("await_tick; cat mnt/f > /dev/null; stat -c %x mnt/f"), before);
     scratch.finish();
 }
 
@@ -164,9 +164,9 @@ fn the_first_read_of_a_small_or_packed_file_moves_atime() {
     needs!(root, "mkfs.ext4");
     let scratch = with_samples();
     scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
-    scratch.sh("for n in 5 200; do head -c ${n}K text > store/packed$n; done; pleatfs convert --pack store/
+    scratch.sh("for n in 5 200; do head -c ${n}K text > store/packed$n; done; as_store store/; pleatfs convert --pack store/
         ls store/.pleatfs-pack-*; head -c 5K text > loose; pleatfs put store/ loose");
     scratch.mount("");
-    scratch.sh(r#"for f in mnt/*; do a=$(stat -c %x $f); sleep 0.03; cat $f > /dev/null; [ "$a" != "$(stat -c %x $f)" ]; done"#);
+    scratch.sh(r#"for f in mnt/*; do a=$(stat -c %x $f); await_tick; cat $f > /dev/null; [ "$a" != "$(stat -c %x $f)" ]; done"#);
     scratch.finish();
 }

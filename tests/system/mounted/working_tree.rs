@@ -75,7 +75,9 @@ fn unpacking_reading_and_removing_a_file_take_few_calls_on_the_store() {
     assert!((1..=20).contains(&unpacking) && checkpoint <= 8, "{unpacking} and {checkpoint}");
     // For another user's file the kernel would also ask for the ACL, which takes two more.
     scratch.sh("rm -r store/tree");
-    for packs in ["", "pleatfs convert --pack store/; ls store/tree/0/.pleatfs-pack-*"] {
+    for packs in
+        ["", "as_store store/; pleatfs convert --pack store/; ls store/tree/0/.pleatfs-pack-*"]
+    {
         scratch.sh(&format!("pleatfs put store/ tree; {packs}"));
         for script in ["tar -cf - mnt/tree | wc", "rm -r mnt/tree"] {
             let [calls, later] = scratch.calls_for_a_file(script);
@@ -88,7 +90,7 @@ fn unpacking_reading_and_removing_a_file_take_few_calls_on_the_store() {
 fn a_second_listing_sends_no_request_for_a_file() {
     needs!(root, "mkfs.ext4");
     let scratch = with_tree();
-    for prepare in ["pleatfs put store/ tree", "pleatfs convert --pack store/"] {
+    for prepare in ["pleatfs put store/ tree", "as_store store/; pleatfs convert --pack store/"] {
         scratch.sh(&format!("{prepare}; {LET_TIMES_AGE}"));
         scratch.mount_logging_requests("");
         let [first, _] = scratch.requests_of("ls -lR mnt > first");

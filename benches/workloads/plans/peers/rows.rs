@@ -147,7 +147,7 @@ impl Group {
 pub(in crate::plans) fn tabulate_commands(measured: &Measured, table: &mut Table) {
     for (title, steps, limit) in [
         ("compress the plain tree, with no mount", ["put", "convert"], 2.0),
-        ("compress it where it is", ["adopt", "compress"], 1.0),
+        ("compress it where it is, and undo that", ["compress", "uncompress"], 3.0),
     ] {
         for step in steps {
             measured

@@ -42,10 +42,18 @@ impl Backing {
         Ok(())
     }
 
+    fn locked_file(&self) -> Option<(File, Stat)> {
+        let file = self.shared.options.locked_file.as_ref()?.try_clone().ok()?;
+        let stat = sys::stat(&file).ok()?;
+        let is_it = self.shared.inodes.number(stat.st_dev, stat.st_ino) == self.identity.number;
+        is_it.then_some((file, stat))
+    }
+
     fn open(&mut self, flags: OFlags) -> Result<()> {
-        let (file, stat) = match self.storage().cloned() {
-            Some(old) => self.reopen(old.file(), flags)?,
-            None => match self.shared.inodes.open(self.id, flags) {
+        let (file, stat) = match (self.locked_file(), self.storage().cloned()) {
+            (Some((file, stat)), _) => self.compare(&stat).map(|()| (file, stat))?,
+            (_, Some(old)) => self.reopen(old.file(), flags)?,
+            (_, None) => match self.shared.inodes.open(self.id, flags) {
                 // The inode's mode or `chattr` flags forbid the open.
                 Err(error) if error.is(Errno::ACCESS) || error.is(Errno::PERM) => {
                     let pin = self.shared.inodes.pin(self.id)?;

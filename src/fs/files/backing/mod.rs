@@ -117,7 +117,7 @@ impl Backing {
     }
 
     pub fn default_settings(&self) -> Settings {
-        self.shared.options.policy.settings(self.shared.rules.inherited_by(self.id))
+        self.shared.options.defaults.settings(self.shared.rules.inherited_by(self.id))
     }
 
     /// Reads the file's state, unless that has been done.

@@ -243,6 +243,14 @@ impl Content {
         self.with_file(true, |file, inode| keeping_privileges(inode, || file.settle()))
     }
 
+    /// Puts the size into a mark that lacks it, which takes a sync.
+    pub fn add_summary(&mut self) -> Result<()> {
+        let changed = self.backing.cached_stat().map(|it| it.changed);
+        self.with_file(true, |file, _| {
+            file.sync().map(|()| changed.into_iter().for_each(|changed| file.summarize(changed)))
+        })
+    }
+
     /// Runs maintenance, which leaves the file's bytes as they are. Saves first, since failed
     /// maintenance may drop what is in memory only.
     pub fn maintain<T>(&mut self, work: impl FnOnce(&mut BackingFile) -> Result<T>) -> Result<T> {

@@ -2,10 +2,9 @@
 
 use super::OpenFile;
 use crate::error::Result;
-use crate::fs::background::janitor::{PAUSE, REST_AFTER};
-use crate::fs::background::scheduler::Job;
 use crate::fs::files::content::Save;
 use crate::fs::files::handle::Handle;
+use crate::fs::scheduler::{Chore, PAUSE, REST_AFTER};
 
 impl OpenFile {
     /// Counts a handle of process `pid`.
@@ -54,8 +53,8 @@ impl OpenFile {
         }
         if writer {
             self.shared.writers.remove(handle);
-            self.shared.scheduler.schedule(Job::Rest, REST_AFTER);
-            self.shared.scheduler.schedule(Job::Pause, PAUSE);
+            self.shared.scheduler.schedule(Chore::Rest, REST_AFTER);
+            self.shared.scheduler.schedule(Chore::Pause, PAUSE);
         }
     }
 

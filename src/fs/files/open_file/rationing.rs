@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::OpenFile;
 use crate::error::{Error, Result};
 use crate::format::PAGE;
-use crate::fs::background::scheduler::Job;
 use crate::fs::files::content::{Content, Save};
 use crate::fs::files::ration::Ration;
+use crate::fs::scheduler::Chore;
 use crate::fs::space::{Ask, Room, Space, UNKNOWN_WRITE, Verdict};
 use crate::sys::{Activity, Caller};
 
@@ -42,7 +42,7 @@ impl OpenFile {
         if was_ample && !is_ample {
             self.account.space().note_uncounted();
             self.shared.kernel.expire_attributes(self.id);
-            self.shared.scheduler.schedule(Job::StoreBacklog, Duration::ZERO);
+            self.shared.scheduler.schedule(Chore::StoreBacklog, Duration::ZERO);
         }
         Ok((!is_ample).then_some(room))
     }

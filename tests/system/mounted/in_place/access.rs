@@ -20,10 +20,8 @@ fn allow_root_lets_root_in_and_nobody_else() {
 fn the_command_that_status_advises_locks_nobody_out() {
     needs!(root, "setpriv");
     let script = r#"mkdir mnt; cp text mnt
-        for command in 'pleatfs adopt' compress; do
-            $command mnt &> /dev/null; pleatfs unmount mnt
-            $( (pleatfs status mnt || true) | sed -n 's/.*`\(pleatfs [^`]*\)`.*/\1/p'); $NOBODY cmp text mnt/text
-        done"#;
+        compress mnt; pleatfs unmount mnt
+        $( (pleatfs status mnt || true) | sed -n 's/.*`\(pleatfs [^`]*\)`.*/\1/p'); $NOBODY cmp text mnt/text"#;
     assert_eq!(with_samples().with_nobody(script), "");
 }
 
@@ -34,22 +32,17 @@ fn root_mounts_a_users_directory_without_their_log_and_without_locking_them_out(
         $NOBODY pleatfs compress --no-autostart --log nobody/log mnt > /dev/null; $NOBODY pleatfs unmount mnt
         rm nobody/log; refuses 'another user has' compress mnt; pleatfs mount mnt
         $NOBODY cmp text mnt/text; pleatfs unmount mnt; $NOBODY pleatfs uncompress mnt > /dev/null
-
-        chown 65534 .; $NOBODY pleatfs adopt --log nobody/log mnt &> /dev/null; $NOBODY pleatfs unmount mnt
-        rm nobody/log; compress mnt; uncompress mnt; ls nobody | grep -c log || true
-        pleatfs adopt --log log mnt &> /dev/null; pleatfs status mnt | grep -c log=; uncompress mnt";
-    assert_eq!(with_samples().with_nobody(script), "0\n1\n");
+        ls nobody | grep -c log || true";
+    assert_eq!(with_samples().with_nobody(script), "0\n");
 }
 
 #[test]
 fn a_name_that_is_not_utf8_works_without_root() {
     needs!(root, "setpriv");
     let script = r#"name=home/$'caf\xe9,\\ x'; mkdir -p "$name"; cp text "$name"; chown -R 65534:65534 home
-        for command in adopt 'compress --no-autostart'; do
-            $NOBODY pleatfs $command "$name" &> /dev/null; grep -ac $'caf\xe9.* /.*caf\xe9' /proc/mounts
-            $NOBODY pleatfs uncompress "$name" > /dev/null; cmp text "$name/text"
-        done"#;
-    assert_eq!(with_samples().with_nobody(script), "1\n1\n");
+        $NOBODY pleatfs compress --no-autostart "$name" &> /dev/null; grep -ac $'caf\xe9.* /.*caf\xe9' /proc/mounts
+        $NOBODY pleatfs uncompress "$name" > /dev/null; cmp text "$name/text""#;
+    assert_eq!(with_samples().with_nobody(script), "1\n");
 }
 
 #[test]
@@ -67,4 +60,15 @@ fn an_selinux_context_reaches_the_kernel_whole() {
         let calls = String::from_utf8(scratch.read("calls")).unwrap();
         assert!(calls.contains(&format!(r#",context=\"{label}\"""#)), "{calls}");
     }
+}
+
+#[test]
+fn others_go_on_using_what_root_compresses_and_a_user_cannot_compress_theirs() {
+    needs!(root, "setpriv");
+    let scratch = with_samples();
+    let script = "chmod 777 .; mkdir -m 777 mnt; cp text mnt/; $NOBODY pleatfs compress --no-autostart mnt 2>&1 | grep -c 'another user' || true
+         pleatfs compress --no-autostart mnt > /dev/null; $NOBODY cp mnt/text mnt/copy; pleatfs uncompress mnt > /dev/null
+         chown 65534 mnt; $NOBODY pleatfs compress --no-autostart mnt | grep -c '1 file of other users'
+         $NOBODY pleatfs uncompress mnt > /dev/null; cmp text mnt/copy; cmp text mnt/text";
+    assert_eq!(scratch.with_nobody(script), "1\n1\n");
 }

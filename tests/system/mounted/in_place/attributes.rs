@@ -3,7 +3,7 @@
 use super::super::harness::{needs, with_samples};
 
 /// `as_user` runs pleatfs as `nobody`, who owns `home`.
-const PRELUDE: &str = r#"as_user() { $NOBODY pleatfs "$@"; }; mkdir -p home/mnt; cp text home/mnt/other
+const PRELUDE: &str = r#"as_user() { $NOBODY pleatfs "$@"; }; mkdir -p home/mnt; cp text home/mnt/other; as_store home/mnt
     own() { chown -R 65534:65534 home; }
 "#;
 

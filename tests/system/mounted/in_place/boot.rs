@@ -10,13 +10,13 @@ fn systemd_reads_the_printed_fstab_line_as_meant_and_orders_services_after_it() 
     needs!(root, "setpriv", "mount.fuse3", "systemd-escape");
     let script = format!(
         r#"{FAKE_BOOT}
-        for command in adopt compress; do for name in données "bob's" 'two \ words'; do
-            mkdir "$name" units; cp text "$name"; pleatfs $command "$name" 2> /dev/null | tail -n 1 > fstab
+        for name in données "bob's" 'two \ words'; do
+            mkdir "$name" units; cp text "$name"; pleatfs compress "$name" 2> /dev/null | tail -n 1 > fstab
             SYSTEMD_FSTAB=$S/fstab /lib/systemd/system-generators/systemd-fstab-generator "$S"/units{{,,}}
             grep -qxF "Where=$S/$name" units/*.mount; grep -qx Before=local-fs.target units/*.mount
             pleatfs unmount "$name"; mount -T fstab "$S/$name"; cmp text "$name/text"
             uncompress "$name"; rm -r "$name" units
-        done; done"#
+        done"#
     );
     assert_eq!(with_samples().with_nobody(&script), "");
 }
@@ -67,6 +67,6 @@ fn umount_waits_for_the_daemon_so_that_the_disk_can_go_next() {
         ln -s /usr/local/sbin/pleatfs /usr/sbin/umount.fuse.pleatfs
         pleatfs mount disk/store mnt; head -c 50M /dev/urandom > mnt/f
         (cd mnt; refuses busy umount $S/mnt); mount --bind mnt view; umount view
-        umount mnt; umount disk; pleatfs mount store mnt; umount --lazy mnt; ! is_mounted mnt";
+        umount mnt; umount disk; pleatfs mount store mnt; umount --lazy mnt; if is_mounted mnt; then exit 9; fi";
     assert_eq!(with_samples().with_nobody(script), "");
 }

@@ -32,7 +32,8 @@ fn each_directory_is_mounted_compressed_and_uncompressed() {
         &include_bytes!("../../../frozen/v0.3-compressed.tar.zst")[..],
     ] {
         let script = format!(
-            "{CHECK}\ncd parent; pleatfs check whole > /dev/null; pleatfs mount whole; check whole
+            "{CHECK}\ncd parent; store=$(ls -d .whole.pleatfs 2> /dev/null || true)
+             pleatfs check ${{store:-whole}} > /dev/null; pleatfs mount $store whole; check whole
              for name in *; do compress $name; check $name; uncompress $name; check $name; done; ls -A | grep -c pleatfs || true"
         );
         assert_eq!(thawed(packed).run(&script), "mineminemine0\n");

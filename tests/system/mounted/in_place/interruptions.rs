@@ -5,7 +5,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal};
 
-use super::super::harness::{eventually, needs};
+use super::super::harness::{eventually, exit_code, needs};
 use super::COMPARE;
 use crate::support::{Scratch, text};
 
@@ -159,16 +159,55 @@ fn ctrl_c_says_how_far_it_got_and_how_to_go_on() {
     };
     let is_working = || scratch.sh("pleatfs status mnt || true").contains("converting large");
     let said = interrupt("compress --no-autostart --all --codec zstd:19", &is_working);
-    assert!(
-        said.contains("1 file done and 1 to go") && said.contains("pleatfs compress /"),
-        "{said}"
-    );
+    assert!(said.contains("1 file done") && said.contains("pleatfs compress /"), "{said}");
 
     scratch.run("pleatfs convert --codec lz4 mnt");
     // The signal comes with the first request to convert.
     let script = "exec strace -f -qq -o /dev/null -e trace=fsetxattr -e inject=fsetxattr:signal=INT:when=1 pleatfs uncompress mnt";
     let said = String::from_utf8(scratch.command(script).output().unwrap().stderr).unwrap();
-    assert!(said.contains("to go; run `pleatfs uncompress /"), "{said}");
+    assert!(said.contains("made plain; run `pleatfs uncompress /"), "{said}");
     assert!(scratch.is_mounted());
     scratch.run("uncompress mnt; cmp large mnt/large");
+}
+
+#[test]
+fn compress_is_finished_by_a_rerun_if_its_daemon_is_killed() {
+    needs!("rsync");
+    let scratch = Scratch::new();
+    scratch.write("twin/large", text(1, 24 << 20));
+    scratch.sh("cp -a twin mnt");
+    let command = scratch
+        .command("pleatfs compress --no-autostart --codec zstd:15 --log log mnt &> /dev/null")
+        .spawn()
+        .unwrap();
+    eventually("a part is compressed", || {
+        scratch.sh("pleatfs status mnt || true").contains("converting large")
+    });
+    scratch.signal_daemon(rustix::process::Signal::KILL);
+    assert_eq!(exit_code(command), Some(1));
+    let compare = "rsync -nac --modify-window=-1 -i twin/large mnt/";
+    assert_eq!(
+        scratch.sh(&format!("pleatfs compress --no-autostart mnt > /dev/null; {compare}")),
+        ""
+    );
+    assert!(scratch.taken("mnt/large") < 6 << 20);
+}
+
+#[test]
+fn uncompress_is_finished_by_a_rerun_wherever_a_conversion_is_killed() {
+    needs!(root, "rsync", "setfattr", "setfacl", "strace");
+    let scratch = with_small_tree();
+    scratch.write("twin/large", text(3, 1 << 20).repeat(10));
+    // In the store, the first of these attributes has the name of the second.
+    let script = format!(
+        "{AT_EACH}
+         cp -a twin/large mnt; touch -r twin mnt; names='user.pleatfs user.pleatfs.user'
+         prepare() {{
+             for name in $names; do setfattr -x $name mnt/large 2> /dev/null || true; done; compress mnt
+             for name in $names; do setfattr -n $name -v $name {{mnt,twin}}/large; done; pleatfs unmount mnt
+         }}
+         recover() {{ uncompress mnt; }}; finish() {{ {COMPARE}; }}
+         at_each 'fsetxattr fdatasync ftruncate removexattr setxattr' pleatfs uncompress mnt"
+    );
+    assert_eq!(scratch.run(&script), "1\n");
 }

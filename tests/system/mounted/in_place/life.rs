@@ -2,7 +2,7 @@
 
 use super::super::harness::{needs, with_samples};
 use super::{COMPARE, with_tree};
-use crate::support::{Scratch, noise, text};
+use crate::support::{Scratch, text};
 
 #[test]
 fn a_project_is_compressed_used_renamed_backed_up_restored_and_uncompressed() {
@@ -110,18 +110,14 @@ fn it_may_be_a_disks_mount_point_in_a_parent_that_is_closed() {
 #[test]
 fn nothing_depends_on_the_path_that_it_was_mounted_at() {
     needs!("getfattr");
-    for command in ["compress", "pleatfs adopt"] {
-        let script = format!(
-            "mkdir -p a/mnt; cp text a/mnt; {command} a/mnt > /dev/null; exec 3>> a/mnt/text; echo held >&3
-             mv a b; mkdir -p a/mnt; {command} a/mnt 3>&- > /dev/null
-             pleatfs status b/mnt | grep -c \"store  *$PWD/b/\"
-             pleatfs freeze b/mnt -- sh -c 'pleatfs get \"$PLEATFS_STORE\" text - | tail -c 5'; exec 3>&-
-             {command} b/mnt > /dev/null; kill $(pleatfs status --json b/mnt | sed -n 's/.*\"pid\": \\(.*\\),/\\1/p')
-             timeout 60 sh -c 'while grep -q \" $PWD/b/mnt \" /proc/mounts; do sleep 0.02; done'
-             pleatfs mount b/mnt; mv b c; uncompress c/mnt; getfattr -d c/mnt; ls -A c c/mnt | xargs"
-        );
-        assert_eq!(with_samples().run(&script), "1\nheld\nc: mnt c/mnt: text\n", "{command}");
-    }
+    let script = "mkdir -p a/mnt; cp text a/mnt; compress a/mnt > /dev/null; exec 3>> a/mnt/text; echo held >&3
+         mv a b; mkdir -p a/mnt; compress a/mnt 3>&- > /dev/null
+         pleatfs status b/mnt | grep -c \"store  *$PWD/b/\"
+         pleatfs freeze b/mnt -- sh -c 'pleatfs get \"$PLEATFS_STORE\" text - | tail -c 5'; exec 3>&-
+         compress b/mnt > /dev/null; kill $(pleatfs status --json b/mnt | sed -n 's/.*\"pid\": \\(.*\\),/\\1/p')
+         timeout 60 sh -c 'while grep -q \" $PWD/b/mnt \" /proc/mounts; do sleep 0.02; done'
+         pleatfs mount b/mnt; mv b c; uncompress c/mnt; getfattr -d c/mnt; ls -A c c/mnt | xargs".to_string();
+    assert_eq!(with_samples().run(&script), "1\nheld\nc: mnt c/mnt: text\n");
 }
 
 #[test]
@@ -136,50 +132,42 @@ fn a_copy_without_extended_attributes_mounts_with_its_options() {
 #[test]
 fn options_are_kept_added_to_and_cleared() {
     needs!(root);
-    for (command, pack) in [("compress", "pack,"), ("pleatfs adopt", "")] {
-        let script = format!(
-            "options() {{ pleatfs status mnt | sed -n 's/ *options *//p'; }}
-             again() {{ pleatfs unmount mnt; \"$@\" mnt > /dev/null 2>&1; options; }}
-             mkdir mnt; {command} --cold-after 7d --codec zstd:9 --cache 1M mnt > /dev/null
-             again {command}; again pleatfs mount --codec lz4; refuses 'without dedup' pleatfs mount --dedup mnt
-             {command} --cold-after 1d --cache 64M mnt 2>&1 | grep -c 'take a new mount'
-             again pleatfs mount; again {command} --clear-options"
-        );
-        assert_eq!(
-            Scratch::new().run(&script),
-            format!(
-                "codec=zstd:9,cache=1048576,cold_after=7d,{pack}allow_other\n\
-             codec=lz4,cache=1048576,cold_after=7d,{pack}allow_other\n\
-             1\ncodec=zstd:9,cold_after=1d,{pack}allow_other\n{pack}allow_other\n"
-            )
-        );
-    }
+    let script = "options() { pleatfs status mnt | sed -n 's/ *options *//p'; }
+         again() { pleatfs unmount mnt; \"$@\" mnt > /dev/null 2>&1; options; }
+         mkdir mnt; compress --cold-after 7d --codec zstd:9 --cache 1M mnt > /dev/null
+         again compress; again pleatfs mount --codec lz4; refuses 'without dedup' pleatfs mount --dedup mnt
+         compress --cold-after 1d --cache 64M mnt 2>&1 | grep -c 'take a new mount'
+         again pleatfs mount; again compress --clear-options".to_string();
+    assert_eq!(
+        Scratch::new().run(&script),
+        format!(
+            "codec=zstd:9,cache=1048576,cold_after=7d,pack,allow_other\n\
+         codec=lz4,cache=1048576,cold_after=7d,pack,allow_other\n\
+         1\ncodec=zstd:9,cold_after=1d,pack,allow_other\npack,allow_other\n"
+        )
+    );
 }
 
 #[test]
 fn the_commands_take_the_directory_mounted_or_not() {
     needs!(root, "setpriv");
-    for command in ["compress", "pleatfs adopt"] {
-        let script = format!(
-            r#"
-            code() {{ "$@" > /dev/null 2>&1 && echo -n '0 ' || echo -n "$? "; }}
-            mkdir -p mnt/d; cp text noise mnt/d; {command} mnt > /dev/null
-            spoil() {{
-                if is_mounted mnt; then pleatfs unmount mnt; fi
-                pleatfs rm mnt d/noise; pleatfs put mnt noise d/; store=.mnt.pleatfs
-                mode=$(stat -c %a mnt); [ -d $store ] || {{ store=mnt/.pleatfs/store; chmod u+x mnt 2> /dev/null || true; }}
-                printf XXXX | dd of=$store/d/noise bs=1 seek=1000 conv=notrunc status=none
-                chmod $mode mnt 2> /dev/null || true
-            }}
-            for mount in true 'pleatfs mount mnt'; do
-                spoil; $mount; code pleatfs status mnt/d
-                code pleatfs check mnt; code pleatfs check mnt/d/text; code pleatfs check --repair mnt; code pleatfs check mnt
-                pleatfs get mnt d/text - | cmp - text; pleatfs set --codec lz4 mnt/d > /dev/null
-                pleatfs info mnt/d | grep -c 'new files get codec=lz4'; pleatfs set --clear mnt/d > /dev/null
-            done; is_mounted mnt; pleatfs unmount mnt"#
-        );
-        Scratch::as_both(with_samples, &script, "8 4 0 1 0 1\n0 4 0 1 0 1\n");
-    }
+    let script = r#"
+        code() { "$@" > /dev/null 2>&1 && echo -n '0 ' || echo -n "$? "; }
+        mkdir -p mnt/d; cp text noise mnt/d; compress mnt > /dev/null
+        spoil() {
+            if is_mounted mnt; then pleatfs unmount mnt; fi
+            pleatfs rm mnt d/noise; pleatfs put mnt noise d/
+            mode=$(stat -c %a mnt); store=mnt/.pleatfs/store; chmod u+x mnt 2> /dev/null || true
+            printf XXXX | dd of=$store/d/noise bs=1 seek=1000 conv=notrunc status=none
+            chmod $mode mnt 2> /dev/null || true
+        }
+        for mount in true 'pleatfs mount mnt'; do
+            spoil; $mount; code pleatfs status mnt/d
+            code pleatfs check mnt; code pleatfs check mnt/d/text; code pleatfs check --repair mnt; code pleatfs check mnt
+            pleatfs get mnt d/text - | cmp - text; pleatfs set --codec lz4 mnt/d > /dev/null
+            pleatfs info mnt/d | grep -c 'new files get codec=lz4'; pleatfs set --clear mnt/d > /dev/null
+        done; is_mounted mnt; pleatfs unmount mnt"#.to_string();
+    Scratch::as_both(with_samples, &script, "8 4 0 1 0 1\n0 4 0 1 0 1\n");
 }
 
 #[test]
@@ -206,30 +194,6 @@ fn status_is_not_ok_once_the_store_is_deleted() {
     scratch.sh("rmdir store");
     let status = scratch.json(1, "pleatfs status --json mnt");
     assert!(status[0]["advice"].as_str().unwrap().contains("deleted"), "{status}");
-}
-
-#[test]
-fn compress_moves_an_adopted_directorys_store_inside() {
-    needs!(root, "setpriv", "rsync", "setfattr", "setfacl");
-    let script = format!(
-        "for unmount in true 'pleatfs unmount mnt'; do
-             pleatfs adopt --codec lz4 mnt 2>&1 | grep -c 'git clean.*pleatfs compress'; $unmount
-             compress mnt; ls -A | grep pleatfs || true; {COMPARE}; pleatfs status mnt | grep -c lz4
-             pleatfs unmount mnt; pleatfs mount .mnt.pleatfs mnt; {COMPARE}
-             pleatfs leave mnt > /dev/null; {COMPARE}; refuses 'not adopted' pleatfs mount mnt/.pleatfs/store mnt
-         done"
-    );
-    Scratch::as_both(with_tree, &script, "1\n1\n1\n1\n");
-}
-
-#[test]
-fn convert_warns_before_it_makes_an_ordinary_directory_unreadable() {
-    let scratch = Scratch::new();
-    scratch.write("d/f", text(1, 100_000));
-    assert!(scratch.exits(0, "pleatfs convert --dry-run d").stderr.is_empty());
-    scratch.fails(0, "pleatfs convert d", "convert --plain");
-    scratch.write("d/g", noise(1, 100));
-    assert!(scratch.exits(0, "pleatfs convert --codec lz4 d").stderr.is_empty());
 }
 
 #[test]

@@ -1,9 +1,10 @@
-//! `compress` and `uncompress`, and what they share with `adopt` and `leave`. The directory is `mnt`,
-//! and `twin` is a copy of it that stays plain.
+//! `compress` and `uncompress`. The directory is `mnt`, and `twin` is a copy of it that stays plain.
 
 mod access;
+mod adopted;
 mod attributes;
 mod boot;
+mod choices;
 mod config;
 mod frozen;
 mod interruptions;
@@ -47,11 +48,6 @@ pub fn with_tree() -> Scratch {
 }
 
 impl Scratch {
-    #[track_caller]
-    pub fn assert_like_twin(&self) {
-        assert_eq!(self.sh(COMPARE), "");
-    }
-
     /// Runs `script` as root and as `nobody`, each time in a new directory that `make` has filled.
     /// It has to print `expected`.
     #[track_caller]

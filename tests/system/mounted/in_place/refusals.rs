@@ -15,7 +15,7 @@ fn compress_names_the_cause_and_changes_nothing() {
          no 'the mount failed' --context no:such:label mnt
          pleatfs put store text; no user.pleatfs store
          mkdir -p own/.pleatfs/store; : > own/file; no 'in the way' own; refuses 'not a compressed' pleatfs mount own
-         refuses 'not adopted or compressed' uncompress mnt; ls -A \"$XDG_STATE_HOME\"/pleatfs/*
+         refuses 'not compressed' uncompress mnt; ls -A \"$XDG_STATE_HOME\"/pleatfs/*
          compress mnt; no already mnt/deep; (exec 3< mnt/log; refuses uses uncompress mnt)
          mkdir mnt/.pleatfs; refuses 'in the way' uncompress mnt; rmdir mnt/.pleatfs
          pleatfs unmount mnt; refuses 'directory alone' pleatfs mount mnt other; uncompress mnt"
@@ -31,11 +31,10 @@ fn a_bind_mount_or_a_program_in_any_namespace_is_found() {
         mkdir volume; mkfifo ready
         contained() {{ unshare -m sh -c "$1; echo > $S/ready; exec sleep 99" & container=$!; read < ready; }}
         stop() {{ kill $container; wait $container || true; }}
-        for command in compress 'pleatfs adopt'; do
-            mount --bind mnt/deep volume; refuses "bind mount .* $S/volume" $command mnt; umount volume
-            contained 'mount --bind mnt volume'; refuses "volume in the namespace of process $container" $command mnt; stop
-            contained 'mount --bind . volume; cd volume/mnt/deep'; refuses "$container) uses $S/mnt/deep" $command mnt; stop
-        done; {COMPARE}
+        mount --bind mnt/deep volume; refuses "bind mount .* $S/volume" compress mnt; umount volume
+        contained 'mount --bind mnt volume'; refuses "volume in the namespace of process $container" compress mnt; stop
+        contained 'mount --bind . volume; cd volume/mnt/deep'; refuses "$container) uses $S/mnt/deep" compress mnt; stop
+        {COMPARE}
         contained 'mount -t tmpfs tmpfs mnt; cd mnt'; compress mnt; stop
         mount --bind mnt volume; refuses 'bind mount' uncompress mnt; umount volume
         contained true; uncompress mnt; stop; {COMPARE}"#
@@ -46,19 +45,14 @@ fn a_bind_mount_or_a_program_in_any_namespace_is_found() {
 #[test]
 fn uncompress_checks_damage_and_flags_first_and_stays_mounted() {
     needs!(root, "chattr");
-    for (command, store) in [("compress", "mnt/.pleatfs/store"), ("pleatfs adopt", ".mnt.pleatfs")]
-    {
-        let script = format!(
-            "no() {{ refuses \"$1\" uncompress mnt; is_mounted mnt; pleatfs info mnt/text | grep -c layered; }}
-             mkdir mnt; cp text noise mnt; cp text mnt/frozen; chattr +i mnt/frozen
-             {command} mnt > /dev/null; pleatfs convert mnt/noise > /dev/null; cmp text mnt/frozen
-             cp text mnt/audit; chattr +a mnt/audit; no 'audit is immutable or append-only'; chattr -a mnt/audit
-             pleatfs unmount mnt; printf XXXX | dd of={store}/noise bs=1 seek=1000 conv=notrunc status=none
-             refuses 'noise is damaged' uncompress mnt; pleatfs mount mnt; no 'noise is damaged.*--repair'
-             rm mnt/noise; uncompress mnt; cmp text mnt/audit; lsattr mnt/frozen | cut -c5"
-        );
-        assert_eq!(with_samples().run(&script), "1\n1\ni\n", "{command}");
-    }
+    let script = "no() { refuses \"$1\" uncompress mnt; is_mounted mnt; pleatfs info mnt/text | grep -c layered; }
+         mkdir mnt; cp text noise mnt; cp text mnt/frozen; chattr +i mnt/frozen
+         compress mnt > /dev/null; pleatfs convert mnt/noise > /dev/null; cmp text mnt/frozen
+         cp text mnt/audit; chattr +a mnt/audit; no 'audit is immutable or append-only'; chattr -a mnt/audit
+         pleatfs unmount mnt; printf XXXX | dd of=mnt/.pleatfs/store/noise bs=1 seek=1000 conv=notrunc status=none
+         refuses 'noise is damaged' uncompress mnt; pleatfs mount mnt; no 'noise is damaged.*--repair'
+         rm mnt/noise; uncompress mnt; cmp text mnt/audit; lsattr mnt/frozen | cut -c5".to_string();
+    assert_eq!(with_samples().run(&script), "1\n1\ni\n");
 }
 
 #[test]
@@ -89,8 +83,8 @@ fn uncompress_without_root_never_leaves_another_users_file_compressed() {
         compress_as_user() { $NOBODY pleatfs compress --no-autostart home/mnt > /dev/null; }
         compress_as_user; ls -A home; $NOBODY pleatfs uncompress home/mnt > /dev/null; is_plain
 
-        pleatfs adopt home/mnt &> /dev/null; pleatfs unmount home/mnt
-        refuses 'closed is closed.*secret is another' $NOBODY pleatfs leave home/mnt; uncompress home/mnt; is_plain
+        compress_as_user; $NOBODY pleatfs unmount home/mnt; pleatfs convert home/mnt > /dev/null
+        refuses 'closed is closed.*secret is another' $NOBODY pleatfs uncompress home/mnt; uncompress home/mnt; is_plain
 
         compress_as_user; $NOBODY pleatfs unmount home/mnt; pleatfs convert home/mnt/closed > /dev/null
         refuses 'closed is closed' $NOBODY pleatfs uncompress home/mnt; uncompress home/mnt; is_plain";
@@ -108,20 +102,16 @@ fn an_entry_that_only_root_could_move_is_named_if_there_is_no_way_around() {
 #[test]
 fn a_mount_that_waits_for_the_lock_does_not_mount_what_has_been_uncompressed() {
     needs!(root, "strace");
-    for (command, mount) in [("compress", "mnt"), ("pleatfs adopt", ".mnt.pleatfs mnt")] {
-        // Each is stopped once it has the lock, or has found it taken, until the other has got there.
-        let script = format!(
-            "mkdir mnt; cp text mnt; {command} mnt > /dev/null; pleatfs unmount mnt
-             stopped_at() {{ strace -qq -o $1 -e trace=$2 -e inject=$2:signal=STOP:when=1 pleatfs \"${{@:3}}\"; }}
-             await_stop() {{ timeout 60 sh -c \"until grep -qs 'stopped by' $1; do sleep 0.01; done\"; }}
-             go_on() {{ pkill -CONT -P $(pgrep -P $1); }}
-             stopped_at one syncfs uncompress mnt > /dev/null & leaving=$!; await_stop one
-             stopped_at two clock_nanosleep mount {mount} & mounting=$!; await_stop two
-             go_on $leaving; wait $leaving; go_on $mounting; ! wait $mounting
-             is_mounted mnt || cmp text mnt/text; ls -A mnt; ls -A | grep pleatfs || true"
-        );
-        assert_eq!(with_samples().run(&script), "text\n", "{command}");
-    }
+    // Each is stopped once it has the lock, or has found it taken, until the other has got there.
+    let script = "mkdir mnt; cp text mnt; compress mnt > /dev/null; pleatfs unmount mnt
+         stopped_at() { strace -qq -o $1 -e trace=$2 -e inject=$2:signal=STOP:when=1 pleatfs \"${@:3}\"; }
+         await_stop() { timeout 60 sh -c \"until grep -qs 'stopped by' $1; do sleep 0.01; done\"; }
+         go_on() { pkill -CONT -P $(pgrep -P $1); }
+         stopped_at one syncfs uncompress mnt > /dev/null & leaving=$!; await_stop one
+         stopped_at two clock_nanosleep mount mnt 2> said & mounting=$!; await_stop two
+         go_on $leaving; wait $leaving; go_on $mounting; if wait $mounting; then exit 9; fi; grep -q 'made it an ordinary\\|No such file' said
+         is_mounted mnt || cmp text mnt/text; ls -A mnt; ls -A | grep pleatfs || true".to_string();
+    assert_eq!(with_samples().run(&script), "text\n");
 }
 
 #[test]
@@ -131,4 +121,18 @@ fn uncompress_refuses_an_immutable_top_before_it_unmounts() {
         refuses 'immutable or append-only' uncompress mnt; is_mounted mnt; chattr -i mnt
         uncompress mnt; cmp text mnt/text";
     assert_eq!(with_samples().run(script), "");
+}
+
+#[test]
+fn a_socket_a_mount_inside_and_a_disk_without_xattrs_are_refused() {
+    needs!(root, "rsync", "setfattr", "setfacl", "python3");
+    let script = format!(
+        r#"mkfifo ready
+        python3 -c "import socket, time; s = socket.socket(socket.AF_UNIX); s.bind('$PWD/mnt/sock'); open('ready', 'w'); time.sleep(99)" &
+        : < ready; refuses "process $!" compress mnt; kill $!; wait; rm mnt/sock; touch -r twin mnt
+        mount -t tmpfs tmpfs mnt/deep/void; refuses 'inside it' compress mnt; umount mnt/deep/void
+        mkdir ram; mount -t ramfs ramfs ram; mkdir ram/d; refuses 'extended attributes' compress ram/d
+        {COMPARE}; ls -A ram ram/d | xargs"#
+    );
+    assert_eq!(with_tree().run(&script), "ram: d ram/d:\n");
 }

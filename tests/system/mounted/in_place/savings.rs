@@ -1,6 +1,6 @@
 //! What `compress` leaves alone, and that it and `estimate` say what `df` will.
 
-use super::super::harness::needs;
+use super::super::harness::{needs, with_samples};
 use crate::support::{Scratch, noise, text};
 
 /// `disk/d` on a disk of its own, with mails, logs, media and a sparse file.
@@ -87,11 +87,9 @@ fn each_reason_to_leave_files_takes_one_line() {
 #[test]
 fn only_compress_packs_by_itself() {
     needs!();
-    for (command, packs) in [
-        ("compress --no-autostart", true),
-        ("compress --no-autostart --no-pack", false),
-        ("adopt", false),
-    ] {
+    for (command, packs) in
+        [("compress --no-autostart", true), ("compress --no-autostart --no-pack", false)]
+    {
         let scratch = Scratch::new();
         (0..9).for_each(|n| scratch.write(&format!("d/{n}"), text(n, 9000)));
         scratch.sh(&format!("pleatfs {command} d"));
@@ -108,4 +106,46 @@ fn an_estimate_steps_over_mounts_and_names_what_it_cannot_find() {
     assert!(scratch.sh("pleatfs estimate").contains("./mnt, which is a mount"));
     scratch.fails(1, "pleatfs estimate missing", "No such file");
     scratch.finish();
+}
+
+#[test]
+fn a_file_with_a_link_outside_stays_plain_and_is_counted() {
+    needs!();
+    let scratch = with_samples();
+    scratch.sh("mkdir mnt; cp text mnt/own; ln text mnt/shared");
+    scratch.sh("pleatfs compress --no-autostart mnt > said; grep 'Left plain: 1 file .*link' said");
+    assert_eq!(scratch.info("mnt/own")["algorithm"], 6);
+    scratch.sh("cmp text mnt/own; cmp text mnt/shared; pleatfs uncompress mnt; cmp text mnt/own");
+}
+
+#[test]
+fn both_need_little_space_and_uncompress_checks_it_first() {
+    needs!(root, "mkfs.ext4");
+    let scratch = Scratch::new();
+    let half_noise: Vec<u8> =
+        (0..80).flat_map(|n| [noise(n, 1 << 19), text(n, 1 << 19)].concat()).collect();
+    scratch.write("large", half_noise);
+    scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096", "200M");
+    let leave_free = |mib: u32| {
+        format!(
+            "rm -f disk/filler; sync -f disk; fallocate -l $(($(df --output=avail disk | tail -1) - {mib} * 1024))k disk/filler"
+        )
+    };
+    scratch.sh(&format!(
+        "cp large disk/store/; {}; pleatfs compress --no-autostart disk/store",
+        leave_free(16)
+    ));
+    let saved = 80 - (scratch.taken("disk/store/large") >> 20) as u32;
+    assert!(saved > 25);
+    scratch.fails(
+        1,
+        &format!("{}; pleatfs uncompress disk/store", leave_free(saved - 4)),
+        "free another",
+    );
+    assert_eq!(scratch.info("disk/store/large")["algorithm"], 6);
+    scratch.sh(&format!(
+        "{}; pleatfs uncompress disk/store; cmp large disk/store/large",
+        leave_free(saved + 22)
+    ));
+    assert_eq!(scratch.sh("ls -A disk"), "filler\nlost+found\nstore\n");
 }

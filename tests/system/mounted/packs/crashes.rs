@@ -11,15 +11,15 @@ fn cut_at_each(calls: &str, step: usize, prepare: &str, work: &str) {
     let script = format!(
         r#"{FUNCTIONS}
         mkdir disk ram; mount -t tmpfs tmpfs ram; truncate -s 16M ram/image; mkfs.ext4 -q -b 4096 ram/image
-        mount -o loop ram/image disk; cp -a tree disk/store; {prepare}; umount disk; cp ram/image ram/start
+        mount -o loop ram/image disk; cp -a tree disk/store; as_store disk/store; {prepare}; umount disk; cp ram/image ram/start
         same() {{
             pleatfs check disk/store > /dev/null; pleatfs get disk/store . ram/out > /dev/null
             diff -r tree ram/out; rm -r ram/out
         }}
         for ((n = 1, cuts = 0; ; n += {step}, cuts++)); do
             cp ram/start ram/image; mount -o loop ram/image disk
-            ! strace -f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when=$n \
-                pleatfs {work} disk/store &> /dev/null || break
+            code=0; strace -f -qq -o /dev/null -e trace={calls} -e inject={calls}:signal=KILL:when=$n \
+                pleatfs {work} disk/store &> /dev/null && break || code=$?; test $code = 137
             xfs_io -x -c "shutdown $( ((cuts % 2)) || echo -f)" disk; umount disk; mount -o loop ram/image disk
             same; pleatfs {work} disk/store > /dev/null; same; umount disk
         done

@@ -90,7 +90,7 @@ fn root_packs_nothing_in_a_users_store_that_the_user_could_then_not_read() {
     needs!(root);
     let scratch = Scratch::with_small_files();
     scratch.sh(&scratch.isolated(&format!(
-        "cp -a tree/. store; chown -R 65534:65534 .; chown 0 store/a/*; pleatfs convert --pack store
+        "cp -a tree/. store; chown -R 65534:65534 .; chown 0 store/a/*; as_store store/; pleatfs convert --pack store
         [ -n \"$(find store/b -name '.pleatfs-pack-*')\" ]
         {AS_NOBODY} sh -c 'pleatfs mount store mnt && diff -r tree mnt && pleatfs unmount mnt'"
     )));
@@ -130,7 +130,7 @@ fn a_store_that_tar_has_left_with_empty_files_is_not_mounted_until_it_is_repaire
     // GNU tar 1.34 fails on them. A release that does not leaves nothing to repair.
     let script = r#"trap 'pleatfs unmount mnt || true' EXIT
         seq 100000 > tree/large; : > tree/void; chmod 444 tree/a/* tree/large tree/void
-        cp -a tree store; pleatfs convert --pack store &> /dev/null
+        cp -a tree store; as_store store/; pleatfs convert --pack store &> /dev/null
         : > store/b/plain; chmod 444 store/b/plain; touch -d @1000 store/b/plain; cp -a store/b/plain tree/b
         mkdir -p mnt/.pleatfs/store; code() { "$@" >> said 2>&1 || echo $? >> codes; }
         if ! tar -cS --xattrs -C store . | tar -x --xattrs -C mnt/.pleatfs/store 2> /dev/null; then

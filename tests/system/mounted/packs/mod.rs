@@ -29,7 +29,7 @@ impl Scratch {
     fn packed() -> Self {
         let scratch = Self::with_small_files();
         scratch
-            .script("cp -a tree/. store; pleatfs convert --pack store; [ $(packs | wc -l) = 3 ]");
+            .script("cp -a tree/. store; as_store store/; pleatfs convert --pack store; [ $(packs | wc -l) = 3 ]");
         scratch
     }
 

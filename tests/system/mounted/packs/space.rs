@@ -24,7 +24,7 @@ fn members_are_read_removed_and_emptied_on_a_full_disk() {
     needs!(root, "mkfs.ext4");
     let scratch = Scratch::with_small_files();
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
-    scratch.script("cp -a tree/. store; pleatfs convert --pack store/");
+    scratch.script("cp -a tree/. store; as_store store/; pleatfs convert --pack store/");
     scratch.mount("");
     scratch.script(
         "fill() { for n in 1M 4k; do dd if=/dev/zero of=disk/fill$n bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done; }
@@ -45,7 +45,7 @@ fn packing_on_a_full_disk_loses_nothing() {
     scratch.script(
         "cp -a tree/. store; ! dd if=/dev/zero of=disk/fill bs=4k conv=fsync 2> /dev/null
          for freed in 0 8K 48K; do
-             truncate -s -$freed disk/fill; sync -f disk; pleatfs convert --pack store/ &> /dev/null || true
+             truncate -s -$freed disk/fill; sync -f disk; as_store store/; pleatfs convert --pack store/ &> /dev/null || true
              pleatfs check store/; pleatfs get store/ . out; diff -r tree out; rm -r out
          done
          [ $(packs | wc -l) = 3 ]",
@@ -58,7 +58,7 @@ fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
     let scratch = Scratch::with_small_files();
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
     scratch.script(
-        "cp -a tree/. store; pleatfs convert --pack store/; rm store/a/[2-5]?
+        "cp -a tree/. store; as_store store/; pleatfs convert --pack store/; rm store/a/[2-5]?
          for n in 16M 4k 8k 12k 16k; do sync -f disk; fallocate -l $n disk/fill$n 2> /dev/null || true; done
          [ $(stat -fc %a disk) = 0 ]",
     );

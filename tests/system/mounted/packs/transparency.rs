@@ -91,7 +91,7 @@ fn a_user_gets_no_byte_of_another_through_a_pack() {
     let scratch = Scratch::with_small_files();
     scratch.script(&format!(
         "chmod 755 .; chmod 600 tree/a/*; chown 65534 tree/a/[1-3]*; cp -a tree/. store; chmod 777 store/a
-         pleatfs convert --pack store; [ \"$(stat -c '%a %u' $(packs store/a) | sort | xargs)\" = '600 0 600 65534' ]
+         as_store store/; pleatfs convert --pack store; [ \"$(stat -c '%a %u' $(packs store/a) | sort | xargs)\" = '600 0 600 65534' ]
          {AS_NOBODY} cp store/a/1 store/a/forged; truncate -r store/a/58 store/a/forged
          {AS_NOBODY} setfattr -n user.pleatfs -v \"$(getfattr --only-values -n user.pleatfs store/a/58)\" store/a/forged"
     ));

@@ -1,0 +1,112 @@
+//! `pleatfs check`.
+
+use std::path::PathBuf;
+
+use serde_json::{Value, json};
+
+use crate::cli::{Exit, output};
+use crate::console::{count, quoted};
+use crate::file::Damage;
+use crate::subject::{Checked, Finding};
+use crate::{console, subject};
+
+#[derive(clap::Args)]
+pub(crate) struct CheckArgs {
+    /// A compressed directory, a live mount or an unmounted store, a part of one, one file, or an image
+    #[arg(value_name = "PATH")]
+    path: PathBuf,
+    /// Rewrite damaged files from what is intact, with zeros for the rest; each original is kept as
+    /// NAME.pleatfs-damaged. A compressed directory is unmounted meanwhile; unmount any other mount first
+    #[arg(long)]
+    repair: bool,
+    /// Print the findings as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn check(args: &CheckArgs) -> anyhow::Result<Exit> {
+    subject::check(&args.path, args.repair, |checked| checked.print(args.json))
+}
+
+impl Finding {
+    /// How many bytes a repair has replaced with zeros, and whether there may have been more.
+    fn loss(&self) -> Option<(u64, bool)> {
+        let ranges = self.damage.iter().filter_map(|damage| damage.logical.as_ref());
+        let is_length_unknown = self.damage.iter().any(|damage| damage.is_length_unknown);
+        self.repaired.then(|| (ranges.map(|it| it.end - it.start).sum(), is_length_unknown))
+    }
+
+    fn to_json(&self) -> Value {
+        let fault = |damage: &Damage| {
+            let range = damage.logical.as_ref();
+            json!({"start": range.map(|range| range.start), "end": range.map(|range| range.end), "reason": damage.reason})
+        };
+        let kept = self.kept.as_ref().map(|kept| output::with_path(kept, json!({})));
+        let (gone, is_length_unknown) = self.loss().unzip();
+        output::with_path(
+            &self.path,
+            json!({"damage": self.damage.iter().map(fault).collect::<Value>(), "repaired": self.repaired, "original": kept,
+                "bytes_gone": gone, "length_unknown": is_length_unknown}),
+        )
+    }
+
+    fn print(&self) -> std::io::Result<()> {
+        let fate = if self.repaired { "are zero-filled" } else { "are damaged" };
+        for Damage { logical, reason, .. } in &self.damage {
+            let place = logical.as_ref().map_or("damaged".into(), |range| {
+                format!("bytes {}..{} {fate}", range.start, range.end)
+            });
+            output::print_named("", &self.path, format_args!(": {place}: {reason}"))?;
+        }
+        if let Some((gone, is_length_unknown)) = self.loss() {
+            let loss = match (gone, is_length_unknown) {
+                (0, false) => "no bytes are gone".into(),
+                (_, false) => format!("{gone} bytes are gone"),
+                (0, true) => "the length that it had is unknown, so bytes may be gone".into(),
+                (_, true) => format!(
+                    "{gone} bytes are gone, and maybe more: the length that it had is unknown"
+                ),
+            };
+            output::print_named("", &self.path, format_args!(": repaired; {loss}"))?;
+        }
+        if let Some(kept) = &self.kept {
+            output::print_named("  the damaged original is kept as ", kept, "")?;
+        }
+        Ok(())
+    }
+}
+
+impl Checked {
+    fn print(&self, as_json: bool) -> anyhow::Result<Exit> {
+        let Self { checked, ref findings, ref errors } = *self;
+        let repaired = findings.iter().filter(|finding| finding.repaired).count();
+        errors.iter().for_each(|(path, error)| {
+            console::complain(format_args!("cannot check {}: {error}", quoted(path)))
+        });
+        if as_json {
+            let errors: Value = errors
+                .iter()
+                .map(|(path, error)| output::with_path(path, json!({"error": error.to_string()})))
+                .collect();
+            output::print_json(
+                &json!({"checked": checked, "damaged": findings.iter().map(Finding::to_json).collect::<Value>(), "errors": errors}),
+            )?;
+        } else {
+            findings.iter().try_for_each(Finding::print)?;
+            let damaged = format!("{} damaged, {repaired} repaired", findings.len());
+            let verdict = match (findings.len(), errors.len()) {
+                (0, 0) => "clean".into(),
+                (_, 0) => damaged,
+                (0, unchecked) => format!("{unchecked} more could not be"),
+                (_, unchecked) => format!("{damaged}; {unchecked} more could not be checked"),
+            };
+            output::print(format_args!("{} checked: {verdict}", count(checked, "file")))?;
+        }
+        Ok(match (findings.len() - repaired, errors.len(), repaired) {
+            (1.., ..) => Exit::DamageLeft,
+            (_, 1.., _) => Exit::CouldNotCheck,
+            (.., 1..) => Exit::Repaired,
+            _ => Exit::Done,
+        })
+    }
+}

@@ -1,0 +1,43 @@
+//! Why files have stayed plain, and what a job has not been able to do.
+
+use std::ffi::OsString;
+use std::path::Path;
+
+use crate::cli::output;
+use crate::console;
+use crate::console::count;
+use crate::fs::{Reason, Report};
+use crate::paths::below;
+
+fn words(reason: Reason) -> &'static str {
+    match reason {
+        Reason::NoGain => "that would not shrink; --all gives them checksums all the same",
+        Reason::Reflinked => {
+            "with blocks that a reflinked copy or a snapshot has too, so that compressing would take more space"
+        }
+        Reason::LinkedOutside => "with hard links outside the directory, which would change too",
+        Reason::Excluded => "that --exclude names",
+        Reason::NotPermitted => "of other users, or protected by chattr",
+        Reason::Attributes => "whose setuid bit, setgid bit or capabilities only root could keep",
+        Reason::NoStore => "outside any store",
+    }
+}
+
+/// Prints a line for each reason, and for each mount below `top`.
+pub(super) fn print_left_out(top: &Path, report: &Report) -> std::io::Result<()> {
+    for (&reason, &files) in &report.left_plain {
+        output::print(format_args!("Left plain: {} {}.", count(files, "file"), words(reason)))?;
+    }
+    let print =
+        |mount| output::print_named("Not counted: ", &below(top, mount), ", which is a mount.");
+    report.mounts.iter().map(OsString::as_os_str).try_for_each(print)
+}
+
+/// Names each file that has failed, and returns how many there are.
+pub(super) fn complain_of_failures(top: &Path, report: &Report) -> usize {
+    report
+        .failures
+        .iter()
+        .for_each(|(path, error)| console::complain_about(&below(top, path), error));
+    report.failures.len()
+}

@@ -1,0 +1,13 @@
+//! A command's side of a filesystem: sending it a job, and asking, starting and stopping its daemon.
+
+mod ask;
+mod freeze;
+mod jobs;
+mod mounting;
+mod unmount;
+
+pub(crate) use self::ask::{report_of, sync_mount};
+pub(crate) use self::freeze::{FROZEN_VARIABLE, freeze};
+pub(crate) use self::jobs::{run_here, run_served};
+pub(crate) use self::mounting::{check_fuse, mount_in_child};
+pub(crate) use self::unmount::{stop_at, unmount_as_helper, unmount_at};

@@ -1,0 +1,73 @@
+//! The jobs that run in the background while their commands poll. Neither a signal nor a suspend
+//! interrupts the wait for a request that the daemon has read, so each request is answered at once.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::messages::ControlReply;
+use crate::error::{Error, Result};
+use crate::fs::jobs::{Progress, Report, Watch};
+use crate::fs::scheduler::{Lane, Scheduler, Task};
+use crate::parallel::{Priority, at_priority};
+use crate::sys::Caller;
+
+/// Identifies an open file description.
+pub(crate) type Owner = u64;
+
+#[derive(Default)]
+struct State {
+    progress: Progress,
+    is_cancelled: bool,
+    outcome: Option<Result<Report>>,
+}
+
+#[derive(Default)]
+pub(in crate::fs) struct Running(Mutex<HashMap<Owner, Arc<Mutex<State>>>>);
+
+impl Running {
+    /// Starts `work` at the priority of `caller`, in place of whatever `owner` had running.
+    pub fn start(
+        &self,
+        scheduler: &Arc<Scheduler>,
+        (owner, caller): (Owner, Caller),
+        work: impl FnOnce(Watch) -> Result<Report> + Send + 'static,
+    ) {
+        let (state, priority) = (Arc::<Mutex<State>>::default(), Priority::Nice(caller.niceness()));
+        let (shown, ended) = (Arc::downgrade(&state), Arc::downgrade(&state));
+        self.0.lock().insert(owner, state);
+        let watch: Watch = Arc::new(move |progress| {
+            let state = shown.upgrade().ok_or(Error::Cancelled)?;
+            let mut state = state.lock();
+            state.progress = progress;
+            if state.is_cancelled { Err(Error::Cancelled) } else { Ok(()) }
+        });
+        let run = move || {
+            let outcome = catch_unwind(AssertUnwindSafe(|| at_priority(priority, || work(watch))));
+            let outcome =
+                outcome.unwrap_or_else(|_| Err(Error::Internal("the job panicked".into())));
+            if let Some(state) = ended.upgrade() {
+                state.lock().outcome = Some(outcome);
+            }
+        };
+        scheduler.spawn(Task(Lane::Command, Box::new(run)));
+    }
+
+    /// With `cancels`, the job ends as soon as it can, and reports what it has done.
+    pub fn poll(&self, owner: Owner, cancels: bool) -> Result<ControlReply> {
+        let state = self.0.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
+        let mut state = state.lock();
+        state.is_cancelled |= cancels;
+        let Some(outcome) = state.outcome.take() else {
+            return Ok(ControlReply::Working(state.progress));
+        };
+        self.abandon(owner);
+        outcome.map(|report| ControlReply::Finished(report.into()))
+    }
+
+    pub fn abandon(&self, owner: Owner) {
+        self.0.lock().remove(&owner);
+    }
+}

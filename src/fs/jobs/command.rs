@@ -1,0 +1,203 @@
+//! Running the job that a command has sent.
+
+use std::ffi::OsStr;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustix::fs::{Access, FileType};
+use rustix::io::Errno;
+
+use super::classifier::Classifier;
+use super::converting::{Converting, Reclaiming};
+use super::forecast::Forecaster;
+use super::packer::{Packing, Reclaim};
+use super::pass::Pass;
+use super::reading::{Checking, Inspecting};
+use super::report::Report;
+use super::run::Run;
+use super::uncompressing::Uncompressing;
+use super::walk::{Entry, Parent, Walker};
+use super::worker::Worker;
+use crate::error::{Error, Result};
+use crate::fs::{Action, Conversions, Job, Jobs, NEEDS_DIRECTORY, NodeId, Patience, ROOT, Watch};
+use crate::store::{Exclusions, StoreMark};
+use crate::sys;
+use crate::sys::{Caller, Credentials};
+
+enum Top<'a> {
+    File(Entry<'a>),
+    Directory(Arc<Parent<'a>>),
+}
+
+impl Jobs {
+    /// Finds `path` below the node `from`, which the kernel has let the asker open.
+    fn reach<'a>(&self, walker: &Walker<'a>, from: NodeId, path: &Path) -> Result<Top<'a>> {
+        if sys::is_regular(&self.shared.inodes.pin(from)?.stat) {
+            let above = self.shared.inodes.ancestry(from, OsStr::to_owned);
+            let name = &above.first().ok_or(Errno::NOENT)?.1;
+            let parent = walker.top(above.get(1).map_or(ROOT, |parent| parent.0))?;
+            return walker.entry(&parent, &*walker.dir(&parent)?, name).map(Top::File);
+        }
+        let mut top = Top::Directory(walker.top(from)?);
+        for name in path {
+            let Top::Directory(parent) = top else { return Err(Errno::NOTDIR.into()) };
+            let dir = walker.dir(&parent)?;
+            walker.check(&*dir, Access::EXEC_OK)?;
+            let entry = walker.entry(&parent, &dir, self.names.stored_name(&dir, name)?)?;
+            top = match entry.kind() {
+                FileType::Directory => Top::Directory(walker.enter(&entry)?),
+                FileType::RegularFile => Top::File(entry),
+                _ => return Err(Error::Invalid("neither a regular file nor a directory".into())),
+            };
+        }
+        Ok(top)
+    }
+
+    /// `has_packs` says that the packs of the subtree are the job's to change.
+    fn converting(&self, asked: Option<Conversions>, has_packs: bool) -> Converting {
+        let adds = has_packs && asked.is_some_and(|asked| asked.pack);
+        let reclaim = match asked {
+            None => Reclaim::Any,
+            Some(Conversions { plain: true, .. }) => Reclaim::Empty,
+            Some(_) => Reclaim::Worn,
+        };
+        let codec = asked.and_then(|asked| asked.rule.codec).filter(|_| adds);
+        Converting {
+            asked,
+            packing: has_packs.then_some(Packing { reclaim, codec, default_codec: None }),
+            admission: adds.then(|| self.admission()),
+            is_store: self.shared.options.is_store,
+        }
+    }
+
+    /// Runs `job` for `caller`. A file that fails is named in the report, and the work goes on.
+    pub fn run(&self, from: NodeId, job: &Job, caller: Caller, watch: Watch) -> Result<Report> {
+        let (shared, action) = (&self.shared, &job.action);
+        let mut run = self.begin(Some(caller.uid), action.writes(), watch);
+        let is_stranger = !caller.runs_this_process();
+        run.walker.stranger = is_stranger.then(|| Credentials::of(caller));
+        run.walker.lifts_modes = run.writes || matches!(action, Action::Uncompress { .. });
+        run.walker.is_store = !matches!(action, Action::Estimate(_));
+        if let Action::Compress { criteria, .. } | Action::Estimate(criteria) = action {
+            run.walker.excluded = Exclusions::new(&criteria.exclude)?;
+        }
+        let top = self.reach(&run.walker, from, job.path.as_ref())?;
+        let (is_single, is_whole) = match &top {
+            Top::File(entry) => {
+                run.top = run.path(entry);
+                (true, false)
+            }
+            Top::Directory(parent) => {
+                run.top = shared.inodes.path_of(parent.node.id);
+                run.report.get_mut().inspected.rule = parent.inherited.rule;
+                (false, parent.node.id == ROOT)
+            }
+        };
+        let has_packs = run.writes && !is_single && !is_stranger;
+        let mut classifier = None;
+        let worker: &dyn Worker = match *action {
+            Action::Inspect { map } => &Inspecting { is_single, map },
+            Action::Check { may_be_restored } => &Checking { is_single, may_be_restored },
+            Action::Convert(Conversions { pack: true, .. }) if is_single => {
+                return Err(Error::Invalid(NEEDS_DIRECTORY.into()));
+            }
+            Action::Compact => &self.converting(None, has_packs),
+            Action::Convert(asked) if !(asked.pack && is_stranger) => {
+                &self.converting(Some(asked), has_packs)
+            }
+            Action::Convert(_) => return Err(Error::only_the_mounter()),
+            _ if is_stranger => return Err(Error::only_the_mounter()),
+            Action::Compress { ref criteria, all } => {
+                classifier.insert(Classifier { all, ..self.classifier(criteria) })
+            }
+            Action::Estimate(ref criteria) => {
+                &Classifier { forecaster: Some(Forecaster::default()), ..self.classifier(criteria) }
+            }
+            Action::Uncompress { phase, is_owner_only } => &Uncompressing { phase, is_owner_only },
+            Action::Reclaim { .. } => &Reclaiming,
+        };
+        match self.carry_out(&run, worker, (top, is_whole), job) {
+            Err(Error::Cancelled) => run.report.lock().is_partial = true,
+            other => other?,
+        }
+        let is_complete = {
+            let it = run.report.lock();
+            !it.is_partial && it.failures.is_empty()
+        };
+        match (action, &classifier) {
+            _ if !is_whole || !is_complete => {}
+            (Action::Compress { criteria, .. }, Some(classifier))
+                if *criteria == self.verdicts.criteria =>
+            {
+                shared.pack_queue.end_sweep();
+                self.end_round(&run, classifier)
+            }
+            (Action::Convert(Conversions { plain: true, .. }), _)
+                if has_packs && !shared.options.is_nested =>
+            {
+                let _pass = run.past_freezes(|| shared.freeze.enter())?;
+                StoreMark::remove_from(shared.inodes.root())?
+            }
+            _ => {}
+        }
+        Ok(run.take_report())
+    }
+
+    fn carry_out<'a>(
+        &self,
+        run: &Run<'a>,
+        worker: &dyn Worker<'a>,
+        (top, is_whole): (Top<'a>, bool),
+        job: &Job,
+    ) -> Result<()> {
+        let (shared, action) = (&self.shared, &job.action);
+        if shared.freeze.is_thawed() {
+            // A file for which this fails is worked on as the daemon has it.
+            _ = self.janitor.syncer.collect_writes(Patience::Full(None));
+        }
+        let changes_packs = run.writes && worker.packing().is_some();
+        if run.writes {
+            if shared.mode().read_only {
+                return Err(Errno::ROFS.into());
+            }
+            shared.release_reserves(true);
+        }
+        if changes_packs {
+            self.janitor.settle_closed();
+        }
+        let packs = changes_packs.then(|| self.hold_off());
+        if changes_packs && matches!(action, Action::Compress { .. } | Action::Uncompress { .. }) {
+            shared.is_uncompressing.store(matches!(action, Action::Uncompress { .. }), Relaxed);
+        }
+        let mut pass = Pass::new(run, worker);
+        pass.has_branches = worker.forecaster().is_some();
+        match top {
+            Top::File(entry) => pass.take_file(entry),
+            Top::Directory(top) => {
+                pass.walk(top, !matches!(action, Action::Reclaim { is_recursive: false }))
+            }
+        }?;
+        pass.end_walk()?;
+        drop(packs);
+        let may_convert = !matches!(action, Action::Inspect { .. } | Action::Check { .. });
+        let whole_store = Walker::new(shared, &self.names);
+        let searches = may_convert && !is_whole && shared.options.is_store;
+        pass.finish(searches.then_some(&whole_store), &job.enclosed)?;
+        if changes_packs {
+            self.reclaim_after(run)?;
+            shared.disks.sync_filesystems()?;
+        }
+        Ok(())
+    }
+
+    /// Gives back the space of the members that `run` has taken out of their packs.
+    fn reclaim_after(&self, run: &Run) -> Result<()> {
+        let (_packs, mut pass) = (self.hold_off(), Pass::new(run, &Reclaiming));
+        let parents = std::mem::take(&mut *run.unpacked_in.lock());
+        parents.into_values().try_for_each(|parent| pass.walk(parent, false))?;
+        pass.end_walk()?;
+        self.shared.inodes.packs.close();
+        Ok(())
+    }
+}

@@ -1,0 +1,258 @@
+//! One pass over a subtree, which takes each file to the packer or to the job's worker.
+//!
+//! Small files are worked on in batches during the walk. Large ones wait for its end, so that they have the
+//! space that the others have freed, and the total is known.
+
+use std::mem::take;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::links::Links;
+use super::packer::{Marked, Packer, Survey};
+use super::run::{Met, Run};
+use super::walk::{Entry, Listing, MOST_ENTRIES, Parent, Unlisted, Walker};
+use super::worker::{Route, Worker};
+use crate::error::{Error, Result};
+use crate::fs::files::PATIENCE;
+use crate::parallel::{at_priority, priority};
+use crate::store::{LARGE_FILE, Pace, Sharing, map_files};
+use crate::sys::Dir;
+
+/// How many files are gathered before they are worked on.
+const BATCH: usize = 4096;
+
+pub(super) struct Pass<'r, 'a> {
+    run: &'r Run<'a>,
+    worker: &'r dyn Worker<'a>,
+    packer: Option<Packer<'r, 'a>>,
+    /// Whether the top's subdirectories are counted one by one.
+    pub has_branches: bool,
+    links: Links<'a>,
+    /// The files that the packer has been offered.
+    offered: Vec<Met<'a>>,
+    small: Vec<Met<'a>>,
+    large: Vec<Met<'a>>,
+    /// The time that has gone into work, and not into the walk.
+    pub working: Duration,
+}
+
+impl<'r, 'a> Pass<'r, 'a> {
+    pub fn new(run: &'r Run<'a>, worker: &'r dyn Worker<'a>) -> Self {
+        let (links, offered, small, large, working) = Default::default();
+        let packer = worker.packing().map(|packing| Packer::new(run, packing, worker.forecaster()));
+        Self { run, worker, packer, has_branches: false, links, offered, small, large, working }
+    }
+
+    /// Takes a file that is the whole subtree.
+    pub fn take_file(&mut self, entry: Entry<'a>) -> Result<()> {
+        let dir = self.run.walker.dir(&entry.parent)?;
+        self.meet(&dir, entry, None).map(drop)
+    }
+
+    pub fn walk(&mut self, top: Arc<Parent<'a>>, is_recursive: bool) -> Result<()> {
+        let (run, top_id) = (self.run, top.node.id);
+        run.walker.walk(top, |listing| {
+            let mut below = Vec::new();
+            let visited = listing.and_then(|listing| {
+                let (id, owner) = (listing.parent.node.id, listing.stat.st_uid);
+                if id == top_id && self.worker.counts_space() {
+                    run.usage.lock().add_top(listing.stat.st_blocks as u64 * 512);
+                }
+                self.visit(&listing, id == top_id, &mut below).map_err(|error| Unlisted {
+                    path: run.shared.inodes.path_of(id),
+                    owner,
+                    error,
+                })
+            });
+            match visited {
+                Err(Unlisted { error: error @ (Error::Cancelled | Error::Frozen), .. }) => {
+                    return Err(error);
+                }
+                Err(unlisted) => self.worker.miss(run, unlisted),
+                Ok(()) => {}
+            }
+            Ok(if is_recursive { below } else { Vec::new() })
+        })
+    }
+
+    fn visit(
+        &mut self,
+        listing: &Listing<'a>,
+        is_top: bool,
+        below: &mut Vec<Entry<'a>>,
+    ) -> Result<()> {
+        let (run, dir) = (self.run, &listing.dir);
+        self.packer.iter_mut().try_for_each(|packer| packer.visit(listing))?;
+        let is_surveyed = self.packer.is_some() || self.worker.reads_marks();
+        let mut survey = is_surveyed.then(|| Survey::begin(&run.walker, listing)).transpose()?;
+        survey.take_if(|survey| survey.packs.is_empty() && !self.worker.reads_marks());
+        let mut loose = Vec::new();
+        run.walker.each_name(listing, |name| {
+            run.past_freezes(|| run.go_on())?;
+            let mut entry = match run.walker.entry(&listing.parent, dir, name) {
+                Ok(entry) => entry,
+                Err(error) => {
+                    survey.iter_mut().for_each(|survey| survey.note_doubt(name, &error));
+                    let (path, owner) =
+                        (run.walker.path(&listing.parent, name), listing.stat.st_uid);
+                    self.worker.miss(run, Unlisted { path, owner, error });
+                    return Ok(());
+                }
+            };
+            let marked = survey.as_mut().and_then(|survey| survey.add(dir, &entry));
+            if run.walker.stops_at(&entry) {
+                run.report.lock().mounts.push(run.shown(&run.path(&entry)));
+            } else if entry.kind().is_dir() && !entry.is_reserved {
+                let mut usage = run.usage.lock();
+                if is_top && self.has_branches {
+                    entry.branch = Some(usage.branches.len());
+                    usage.branches.push((name.into(), Default::default()));
+                }
+                if self.worker.counts_space() {
+                    usage.add(dir, &entry);
+                }
+                below.push(entry);
+            } else {
+                loose.extend(self.meet(dir, entry, marked)?);
+            }
+            if let Some(survey) = survey.as_mut().filter(|_| loose.len() >= MOST_ENTRIES) {
+                self.offer(listing, survey, take(&mut loose), false)?;
+            }
+            Ok(())
+        })?;
+        let Some(mut survey) = survey else { return Ok(()) };
+        self.worker.end_directory(run, listing, &survey);
+        self.offer(listing, &mut survey, loose, true)
+    }
+
+    /// Returns a file that is to be packed, with its size and whether it has changed since it was judged.
+    fn meet(
+        &mut self,
+        dir: &Dir,
+        entry: Entry<'a>,
+        marked: Option<Marked>,
+    ) -> Result<Option<(Met<'a>, u64, bool)>> {
+        let (run, is_linked) = (self.run, entry.stat.st_nlink > 1 && !entry.kind().is_dir());
+        if is_linked && !self.links.count(&entry) {
+            self.links.prefer(run, entry);
+            return Ok(None);
+        }
+        let counts = self.worker.counts_space();
+        let footprint = if counts { run.usage.lock().add(dir, &entry) } else { Default::default() };
+        if !entry.kind().is_file() || entry.is_reserved {
+            return Ok(None);
+        }
+        let marker = marked.as_ref().map(|marked| marked.marker);
+        let file = Met { entry, footprint, sharing: Sharing::Unknown, marker };
+        match self.worker.route(run, &file, marked.as_ref()) {
+            Route::Skip => {}
+            Route::Done => run.report.lock().files += 1,
+            Route::Pack { size, is_new } => return Ok(Some((file, size, is_new))),
+            Route::Alone if is_linked => self.links.hold(file),
+            Route::Alone => self.queue(file)?,
+        }
+        Ok(None)
+    }
+
+    /// Gives the packer the `loose` files of a directory, and at the end its packs too.
+    fn offer(
+        &mut self,
+        listing: &Listing<'a>,
+        survey: &mut Survey,
+        mut loose: Vec<(Met<'a>, u64, bool)>,
+        is_end: bool,
+    ) -> Result<()> {
+        let Some(packer) = &mut self.packer else { return Ok(()) };
+        // Files that have stayed out of packs get another chance only beside a new one.
+        if !loose.iter().any(|(.., is_new)| *is_new) {
+            loose.clear();
+        }
+        let sized = loose.iter().map(|(file, size, _)| (file, *size));
+        let start = self.run.shared.clock().now();
+        let planned = packer.plan(listing, survey, sized, is_end);
+        self.working += self.run.shared.clock().since(start);
+        let is_due = packer.is_due();
+        self.offered.extend(loose.into_iter().map(|(file, ..)| file));
+        planned?;
+        if is_due || self.offered.len() >= BATCH { self.flush_packs() } else { Ok(()) }
+    }
+
+    /// Carries out what the packer has planned. A file that has not joined a pack is worked on alone.
+    fn flush_packs(&mut self) -> Result<()> {
+        let (Some(packer), run) = (&mut self.packer, self.run) else { return Ok(()) };
+        let start = run.shared.clock().now();
+        let (mut joined, result) = packer.flush();
+        self.working += run.shared.clock().since(start);
+        let mut rest = Vec::new();
+        for file in take(&mut self.offered) {
+            let Some(new) = joined.remove(&(file.entry.stat.st_dev, file.entry.stat.st_ino)) else {
+                rest.push(file);
+                continue;
+            };
+            run.usage.lock().replace(&file.entry, &file.footprint, new.on_disk);
+            run.meter.total.fetch_add(new.size, Relaxed);
+            run.meter.done.fetch_add(new.size, Relaxed);
+            let mut report = run.report.lock();
+            (report.files, report.changed) = (report.files + 1, report.changed + 1);
+            report.add_sizes(new.size, new.share);
+        }
+        result?;
+        rest.retain(|file| self.worker.takes_unpacked(run, file));
+        rest.into_iter().try_for_each(|file| self.queue(file))
+    }
+
+    fn queue(&mut self, file: Met<'a>) -> Result<()> {
+        self.run.meter.total.fetch_add(file.len(), Relaxed);
+        let (files, most) = match file.len() < LARGE_FILE {
+            true => (&mut self.small, BATCH),
+            false => (&mut self.large, 16 * BATCH),
+        };
+        files.push(file);
+        if files.len() < most {
+            return Ok(());
+        }
+        let files = take(files);
+        self.work(files)
+    }
+
+    fn work(&mut self, files: Vec<Met<'a>>) -> Result<()> {
+        let (run, worker, priority) = (self.run, self.worker, priority());
+        let work = |file: &Met<'a>| {
+            let done = run.past_freezes(|| run.go_on()).and_then(|()| worker.work(run, file));
+            run.meter.done.fetch_add(file.len(), Relaxed);
+            match done {
+                Ok(()) => run.report.lock().files += 1,
+                Err(Error::Cancelled | Error::Frozen) if run.go_on().is_err() => {}
+                Err(error) => worker.fail(run, file, error),
+            }
+        };
+        let (clock, start) = (run.shared.clock(), run.shared.clock().now());
+        if run.asker.is_none() || worker.forecaster().is_some() {
+            files.iter().for_each(work);
+        } else {
+            let pace = if run.writes { Pace::Syncing(clock.real(PATIENCE)) } else { Pace::Busy };
+            map_files(&files, Met::len, pace, |file| at_priority(priority, || work(file)));
+        }
+        self.working += clock.since(start);
+        run.past_freezes(|| run.go_on())
+    }
+
+    /// Ends the work that needs the packs to itself.
+    pub fn end_walk(&mut self) -> Result<()> {
+        self.flush_packs()?;
+        let small = take(&mut self.small);
+        self.work(small)
+    }
+
+    /// Works on the files that have waited. `whole_store` looks for the links that the subtree lacks.
+    pub fn finish(&mut self, whole_store: Option<&Walker>, enclosed: &[(u64, u64)]) -> Result<()> {
+        if let Some(walker) = whole_store {
+            self.links.search(self.run, walker)?;
+        }
+        take(&mut self.links).release(enclosed).into_iter().try_for_each(|it| self.queue(it))?;
+        let mut files = take(&mut self.small);
+        files.append(&mut self.large);
+        self.work(files)
+    }
+}
