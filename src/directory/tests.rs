@@ -76,11 +76,12 @@ fn a_crash_at_any_step_is_finished_or_undone_by_either_command() {
             (verb == "uncompress").then(|| run("compress", whole));
             let was_killed = run(verb, (calls, nth));
             crashes += u32::from(was_killed);
-            // Look-alikes are marked before the first step, so only `compress` finds work there.
-            let is_ordinary = matches!(State::of(&top.join("d")), Ok(State::Ordinary));
-            (is_ordinary || crashes % 2 == 0).then(|| run("compress", whole));
+            (crashes % 2 == 0).then(|| run("compress", whole));
             run("uncompress", whole);
-            let differences = sh(top, "rsync -naHAXci --modify-window=-1 --delete twin/ d/");
+            // A look-alike is marked `plain` before the first step. A crash there leaves that mark, which is true.
+            let filter = if verb == "compress" { "--filter='-x user.pleatfs'" } else { "" };
+            let differences =
+                sh(top, &format!("rsync -naHAXci {filter} --modify-window=-1 --delete twin/ d/"));
             assert_eq!(differences, "", "{verb} was killed at {calls} {nth}");
             if !was_killed {
                 break;

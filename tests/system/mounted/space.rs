@@ -135,7 +135,9 @@ fn a_file_that_fills_the_disk_is_compressed_recoded_and_compacted_in_place() {
     let scratch = Scratch::new();
     scratch.store_on_image("mkfs.ext4 -q -m 0 -b 4096", "160M");
     scratch.write("original", [noise(1, 90 * MIB), text(1, 20 * MIB)].concat());
-    scratch.sh("cp original store/f; test $(df --output=avail -m disk | tail -1) -lt 40");
+    scratch.sh(
+        "as_store store; cp original store/f; test $(df --output=avail -m disk | tail -1) -lt 40",
+    );
     for command in ["convert", "convert --codec none", "convert --codec lz4", "compact"] {
         scratch.sh(&format!("pleatfs {command} store/; pleatfs get store/ f - | cmp - original"));
     }
