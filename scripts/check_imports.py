@@ -35,7 +35,7 @@ class Crate:
         self.files: dict[Name, Path] = {}
         for file in source.rglob("*.rs"):
             parts = file.relative_to(source).with_suffix("").parts
-            if parts[-1] not in ("main", "tests") or parts == (root,):
+            if (parts[-1] != "main" and "tests" not in parts) or parts == (root,):
                 self.files[parts[:-1] if parts[-1] in ("mod", root) else parts] = file
         self.bound: dict[Name, dict[str, Name]] = {module: {} for module in self.files}
         self.used: dict[Name, list[Name]] = {module: [] for module in self.files}

@@ -52,9 +52,6 @@ pub enum Error {
     /// The work was cancelled, or has yielded to other work.
     #[error("interrupted")]
     Cancelled,
-    /// The file has joined a pack again since it was taken out for this call, which can be repeated.
-    #[error("the file has been packed meanwhile")]
-    Repacked,
     /// Writes that a program was told had succeeded are not on the disk.
     #[error("{0}")]
     Unsaved(String),

@@ -46,7 +46,7 @@ pub use file::{BackingFile, Cache, Damage, check, repair};
 pub use format::{Algorithm, MAX_FILE_SIZE, Settings};
 pub use layout::{Extent, ExtentKind};
 #[cfg(fuzzing)]
-pub use pack::fuzzing::{exercise_pack, sample_pack};
+pub use pack::fuzzing::{exercise_pack, sample_packs};
 pub use storage::{FileStorage, MemoryStorage, Storage};
 #[cfg(fuzzing)]
 pub use transfer::image::fuzzing::exercise_image;

@@ -7,7 +7,7 @@ use clap::{Args, FromArgMatches};
 use rustix::fs::StatVfsMountFlags;
 
 use crate::budget::DEFAULT_CACHE;
-use crate::fs::{Atime, Criteria, MountMode, Options, PACK_AFTER};
+use crate::fs::{Atime, COLD_AFTER, Criteria, MountMode, Options, PACK_AFTER};
 use crate::fuse::MountFlags;
 use crate::store::{Access, Exclusions, Rule};
 use crate::sys;
@@ -37,16 +37,16 @@ pub(crate) struct MountOptions {
     /// --cache 0, else a day]
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds)]
     pub refresh: Option<Duration>,
-    /// Store data as cold once nobody has changed it for this long, like 12h or 7d
+    /// Store data as cold once nobody has changed it for this long, like 12h or 7d [default with --pack: 1d]
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     pub cold_after: Option<Duration>,
-    /// Pack the small files of each directory, so that they share chunks; `compress` does this by default
+    /// Pack files at rest, so that equal data is stored once and has parity; `compress` does this by default
     #[arg(long, overrides_with = "no_pack")]
     pub pack: bool,
-    /// Do not pack small files; those that are packed stay so
+    /// Do not pack files; those that are packed stay so
     #[arg(long, overrides_with = "pack")]
     pub no_pack: bool,
-    /// Pack a file once nobody has changed it for this long; implies --pack [default: 30s]
+    /// Pack a small file once nobody has changed it for this long; implies --pack [default: 30s]
     #[arg(long, value_name = "AGE", value_parser = parse_age)]
     pub pack_after: Option<Duration>,
     /// Do not convert, pack or cool what matches, as in .gitignore; may be repeated
@@ -144,13 +144,16 @@ impl MountOptions {
             defaults: self.layout,
             excluded: Exclusions::new(&self.exclude)?,
             pack_after: self.pack_after(),
+            cold_after: self.cold_after.or(self.pack_after().map(|_| COLD_AFTER)),
             strip_prefix: self.strip_prefix,
             ..Options::default()
         })
     }
 
     pub fn criteria(&self) -> Criteria {
-        Criteria { defaults: self.layout, exclude: self.exclude.clone(), packs: !self.no_pack }
+        let (exclude, packs) = (self.exclude.clone(), !self.no_pack);
+        let cold_after = self.cold_after.or(packs.then_some(COLD_AFTER));
+        Criteria { defaults: self.layout, exclude, packs, cold_after }
     }
 
     /// The effective mode and flags for a store on a `disk` with these flags. The mount grants no more than that does.

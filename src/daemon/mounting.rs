@@ -24,6 +24,7 @@ use crate::file::{BackingFile, Cache};
 use crate::fs::Options;
 use crate::logging::LogFile;
 use crate::mount_options::MountOptions;
+use crate::pack::Pool;
 use crate::paths::is_stale;
 use crate::store::{Access, StoreLock, StoreMark, live_mount_at, live_mounts};
 use crate::sys::{self, Dir, MountEntry};
@@ -137,6 +138,15 @@ impl Mounting<'_> {
         let lock = StoreLock::acquire(&store, self.options.access())
             .with_context(|| format!("cannot mount {}", quoted(&store)))?;
         let plan = plan(&store, &store, mountpoint, lock, self.options, self.foreground)?;
+        if let Some((_, part)) =
+            Pool::around(&Arc::new(plan.top.try_clone()?)).filter(|it| it.1 != Path::new(""))
+        {
+            bail!(
+                "{} is only the part {} of a store that has packs; mount all of that, or take the part out with `pleatfs get`",
+                quoted(&store),
+                quoted(&part)
+            );
+        }
         make_directory(&plan.mountpoint)?;
         if !plan.options.mode.read_only {
             StoreMark::ensure_on(&plan.top);
@@ -204,7 +214,6 @@ fn plan(
             mode,
             store_lock: Arc::downgrade(&lock),
             refresh: args.refresh.or(is_uncached.then_some(DEFAULT_REFRESH)),
-            cold_after: args.cold_after,
 
             as_given: args.words(),
             allow_root: args.allow_root,

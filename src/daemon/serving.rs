@@ -112,6 +112,10 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
     let fs = Filesystem::new(plan.top.try_clone()?, plan.options.clone(), plan.incidents.clone())?;
     fs.start().context(NO_THREAD)?;
     let mount_with = |prepare: &dyn Fn() -> Result<()>| {
+        let prepare = || {
+            fs.jobs.make_pool();
+            prepare().and_then(|()| Ok(fs.jobs.open_pool()?))
+        };
         let prepare = || prepare().map_err(|error| io::Error::other(format!("{error:#}")));
         Mount::new(fs.clone(), &plan.store, &plan.mountpoint, &plan.flags, prepare).map_err(
             |error| {

@@ -1,6 +1,7 @@
 //! Moving a directory's entries into its store and back, by whichever way this user's rights allow.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
@@ -13,6 +14,7 @@ use super::top_attributes::{can_choose_group, obstacle_to_copying};
 use super::xattrs::LookAlikes;
 use crate::autostart::registry;
 use crate::console::interrupt;
+use crate::pack::Pool;
 use crate::store::{Access, StoreLock};
 use crate::sys::Dir;
 use crate::transfer::{DirTree, Name};
@@ -88,15 +90,20 @@ fn undo(directory: &Path) -> Result<()> {
 
 /// Makes the directory an ordinary one. Every file in its store must be plain.
 pub(super) fn move_out(nested: &Nested, lock: StoreLock) -> Result<()> {
+    let pool = nested.pool()?;
+    if pool.has_packs()? {
+        bail!("its store still has packs");
+    }
     let obstacle = obstacle_to_moving_out(&nested.home()?.open()?, &nested.directory)?;
     match detour_out(&nested.directory, obstacle)? {
         Some(sibling) => {
+            pool.remove_if_empty()?;
             nested.give_to_sibling(&sibling.hidden)?;
             sibling.exchange().and_then(|()| sibling.remove_placeholder())
         }
         None => {
             nested.begin_moving_out()?;
-            drop(lock);
+            drop((lock, pool));
             nested.finish_moving_out()
         }
     }

@@ -29,6 +29,7 @@ fn sh(at: &Path, script: &str) -> String {
 fn compress(directory: &Path) -> anyhow::Result<()> {
     let serve = |nested: &Nested| {
         let _lock = nested.lock(Access::Write)?;
+        nested.pool()?.create()?;
         nested.finish_moving_in()?;
         let criteria = Criteria { packs: true, ..Criteria::default() };
         nested.home()?.run(Action::Compress { criteria, all: false }).map(drop)

@@ -10,6 +10,7 @@ use rustix::io::Errno;
 use super::placeholder::{ROLE_XATTR, role_of, set_role};
 use crate::console::{interrupt, quoted};
 use crate::format::{Marker, resembles_backing_file};
+use crate::pack::POOL_NAME;
 use crate::storage::MARK_XATTR;
 use crate::store::{Access, RULE_XATTR, STORE_XATTR, own_xattrs, shown_xattr};
 use crate::sys::{self, Dir, xattr};
@@ -72,6 +73,9 @@ impl LookAlikes {
                     "it has the attribute {}, as in a store; move it out, or use `pleatfs mount` on a store",
                     String::from_utf8_lossy(attribute)
                 );
+            }
+            if name.as_path() == Path::new(POOL_NAME) {
+                bail!("it has packs, as a store does; use `pleatfs mount` on a store");
             }
             let stat = sys::stat(inode)?;
             if sys::is_regular(&stat) && attributes.is_empty() {

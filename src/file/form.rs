@@ -7,6 +7,7 @@ use super::coded::Coded;
 use super::plain::Plain;
 use crate::error::Result;
 use crate::format::{Marker, Member, Settings, Verdict, identify};
+use crate::layout::member_under;
 use crate::storage::Storage;
 
 pub(super) enum Form {
@@ -63,6 +64,15 @@ impl Form {
             }
         }
         Ok(Self::Coded(Box::new(Coded::blank(storage.clone(), settings, marker, cache))))
+    }
+
+    /// The member whose bytes the file needs, as of its last commit.
+    pub fn holds(&self) -> Option<Member> {
+        match self {
+            Self::Plain(_) => None,
+            Self::Coded(coded) => member_under(coded.volume.header()),
+            Self::Packed(stub) => Some(stub.member),
+        }
     }
 
     pub fn marker(&self) -> Marker {

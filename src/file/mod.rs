@@ -35,7 +35,7 @@ pub(crate) use coded::Chunks;
 pub(crate) use convert::{Conversion, Growth, convert};
 pub use damage::Damage;
 pub(crate) use maintenance::{CLEANING, Holder, carry_out};
-pub(crate) use member::restore_stub;
+pub(crate) use member::{COPIED_UP_TO, member_held, restore_stub};
 pub use repair::repair;
 pub(crate) use scrub::scrub;
 pub(crate) use summary::summarize_unnamed;
@@ -44,10 +44,9 @@ use self::attributes::Saved;
 use self::coded::Coded;
 use self::form::Form;
 use crate::error::{Error, Result};
-use crate::format::{MAX_FILE_SIZE, Marker, Settings, Tail, Verdict, identify};
+use crate::format::{MAX_FILE_SIZE, MAX_MEMBER, Marker, Member, Settings, Tail, Verdict, identify};
 use crate::layout::{Extent, ExtentKind, State};
-use crate::pack::Pack;
-use crate::storage::Storage;
+use crate::storage::{Storage, members};
 
 /// A file of a store, seen as its logical bytes. A plain file is read and written as it is.
 ///
@@ -80,6 +79,8 @@ pub struct BackingFile {
     stale: bool,
     /// Whether the mark says "unsynced" from the file's creation or truncation to zero until its next sync.
     marks_unsynced: bool,
+    /// The member that it needed when [`Self::release_unused`] last looked.
+    held: Option<Member>,
 }
 
 /// A callback that is told how many logical bytes a rewrite has done. Returning an error cancels it.
@@ -92,8 +93,8 @@ impl BackingFile {
         let modified =
             form.marker().moving().filter(|_| matches!(form, Form::Packed(_))).or(modified);
         let cache = cache.clone();
-        let mut file =
-            Self { storage, cache, form, modified, saved, stale: false, marks_unsynced: false };
+        let (held, stale, marks_unsynced) = (form.holds(), false, false);
+        let mut file = Self { storage, cache, form, modified, saved, stale, marks_unsynced, held };
         file.share_modified();
         file
     }
@@ -117,15 +118,25 @@ impl BackingFile {
         cache: &Cache,
         marks_unsynced: bool,
     ) -> Result<Self> {
-        let mut saved = Saved::default();
+        let (mut saved, mut held) = (Saved::default(), None);
         if !storage.is_empty()? {
+            held = member_held(&*storage).ok().flatten();
             saved = Saved::read(&*storage, false).0;
             storage.set_len(0)?;
         }
         let (form, cache) =
             (Form::blank(&storage, settings, cache, marks_unsynced)?, cache.clone());
-        let mut file =
-            Self { storage, cache, form, modified: None, saved, stale: false, marks_unsynced };
+        let mut file = Self {
+            storage,
+            cache,
+            form,
+            modified: None,
+            saved,
+            stale: false,
+            marks_unsynced,
+            held,
+        };
+        file.release_unused();
         file.restore_attributes()?;
         Ok(file)
     }
@@ -281,9 +292,7 @@ impl BackingFile {
             _ if len == 0 => {}
             Form::Plain(_) => self.storage.read_at(offset, &mut buf[..len])?,
             Form::Coded(coded) => coded.read(offset, &mut buf[..len])?,
-            Form::Packed(it) => {
-                Pack::of(&*self.storage, it.member)?.read(it.member, offset, &mut buf[..len])?
-            }
+            Form::Packed(it) => member::read(&*self.storage, it.member, offset, &mut buf[..len])?,
         }
         Ok(len)
     }
@@ -302,6 +311,9 @@ impl BackingFile {
             _ if offset >= self.size() => None,
             Form::Plain(plain) => plain.next_data(offset)?,
             Form::Coded(coded) => coded.next_data(offset)?,
+            Form::Packed(it) if it.member.size > MAX_MEMBER => {
+                members(&*self.storage)?.next_data(it.member.to_bits(), offset)?
+            }
             Form::Packed(packed) => Some(offset..packed.member.size),
         };
         Ok(data.filter(|data| !data.is_empty()))
@@ -355,6 +367,7 @@ impl BackingFile {
             self.form = Form::blank(&self.storage, settings, &self.cache, self.marks_unsynced)?;
             self.stale = false;
             self.share_modified();
+            self.release_unused();
             return self.flush();
         }
         self.prepare_change()?;

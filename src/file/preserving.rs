@@ -54,6 +54,7 @@ impl BackingFile {
         }
         (self.saved.is_at_work, self.saved.failure) = (true, saved.err());
         let result = work(self);
+        self.release_unused();
         (self.saved.is_at_work, self.saved.failure) = (false, None);
         self.put_back(inode, privileges).and(result)
     }

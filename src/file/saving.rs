@@ -7,7 +7,7 @@ use crate::error::Result;
 impl BackingFile {
     /// Makes every change so far survive the death of this process.
     pub fn flush(&mut self) -> Result<()> {
-        self.flush_with(Coded::flush)
+        self.flush_with(Coded::flush).map(|()| self.release_unused())
     }
 
     fn flush_with(&mut self, flush: fn(&mut Coded) -> Result<()>) -> Result<()> {
@@ -48,6 +48,7 @@ impl BackingFile {
             Form::Coded(coded) => coded.volume.sync(!coded.volume.has_log())?,
         }
         self.note_synced();
+        self.release_unused();
         Ok(())
     }
 

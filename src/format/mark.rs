@@ -184,7 +184,9 @@ mod tests {
     #[test]
     fn each_value_means_what_the_format_says() {
         let summary = Some(Summary { size: 12, stamp: 34 });
-        let member = Member { pack: 0xa, offset: 0xb, size: 0xc, sectors: 0xd, tag: 0xe };
+        let member =
+            Member { is_pooled: false, pack: 0xa, offset: 0xb, size: 0xc, sectors: 0xd, tag: 0xe };
+        let pooled = Member { is_pooled: true, ..member };
         let before_1970 = sys::join_time(-1, 999_999_995).unwrap();
         for (text, mark) in [
             ("1", Mark::BACKING),
@@ -196,6 +198,7 @@ mod tests {
             ("pack", Mark::Pack),
             ("in 000000000a00000b0000c00d0000000e", Mark::Member(member)),
             ("in 000000000a00000b0000c00d0000000e -5", Mark::Moving(member, before_1970)),
+            ("in 0000000a0000000e8d000b000000000c", Mark::Member(pooled)),
             ("plain 7 8", Mark::Converting { len: 7, fingerprint: 8 }),
         ] {
             assert_eq!(

@@ -269,6 +269,12 @@ impl Marker {
         }
     }
 
+    /// Marks an inode, which need not be open, as the stub of `member`.
+    pub fn restore(inode: &std::os::fd::OwnedFd, member: Member) -> io::Result<()> {
+        let set = || sys::xattr::set(inode, MARK_XATTR, Mark::Member(member).text().as_bytes());
+        Ok(sys::with_mode_lifted(inode, set)?)
+    }
+
     pub fn set_pack(&mut self, storage: &dyn Storage) -> io::Result<()> {
         self.write(storage, Some(Mark::Pack))
     }

@@ -17,6 +17,6 @@ pub(crate) use identify::{
 };
 pub(crate) use mark::Intent;
 pub(crate) use marker::{AtRest, LARGE_FILE, Marker};
-pub(crate) use member::{MAX_MEMBER, Member, PACK_ID_BITS};
+pub(crate) use member::{Address, MAX_MEMBER, MAX_POOLED, MAX_RATIO, Member, PACK_ID_BITS};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

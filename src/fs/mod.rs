@@ -42,7 +42,7 @@ pub(crate) use jobs::{
 pub(crate) use kernel::{CachedFile, Collected, KernelCache, Patience, Probed};
 pub(crate) use listener::Hearing;
 pub(crate) use node::{NodeId, ROOT};
-pub(crate) use options::{Atime, MountMode, Options, PACK_AFTER};
+pub(crate) use options::{Atime, COLD_AFTER, MountMode, Options, PACK_AFTER};
 pub(crate) use requests::cached_listings::ListingCache;
 pub(crate) use requests::data::{Seek, WriteMode};
 pub(crate) use requests::metadata::{Attributes, Changes, Time};
@@ -133,6 +133,7 @@ impl Filesystem {
                 Chore::Clean(id) => fs.janitor.clean(id),
                 Chore::Sweep => fs.jobs.cool(),
                 Chore::Pack => fs.jobs.do_queued(),
+                Chore::Collect => fs.jobs.collect_when_idle(),
                 Chore::WatchFreeze => fs.control.watch_freeze(),
             }
         })?)
@@ -145,6 +146,7 @@ impl Filesystem {
         if self.shared.options.locked_file.is_none() {
             self.jobs.reclaim_queued();
         }
+        self.jobs.close_pool();
         self.janitor.close_disks()
     }
 

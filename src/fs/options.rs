@@ -17,6 +17,8 @@ use crate::store::{Exclusions, Rule, StoreLock};
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The default of `--pack-after`.
+/// With packs, and no age given.
+pub(crate) const COLD_AFTER: Duration = Duration::from_secs(86_400);
 pub(crate) const PACK_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

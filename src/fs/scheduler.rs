@@ -20,6 +20,8 @@ use crate::sys::Spending;
 
 /// While syncs cannot be heard, or hearing them keeps the mount busy, a pause this long is enough.
 pub(super) const PAUSE: Duration = Duration::from_millis(250);
+/// Files tend to be removed in bulk, and a pack that has lost all its members needs no rewrite.
+pub(super) const COLLECT_AFTER: Duration = Duration::from_secs(2);
 /// The reserve is kept this long after a writer has gone, for the next one.
 pub(super) const REST_AFTER: Duration = Duration::from_secs(5);
 
@@ -72,6 +74,8 @@ pub(in crate::fs) enum Chore {
     WatchFreeze,
     Sweep,
     Pack,
+    /// Frees and heals packs, and records where their members have moved.
+    Collect,
     Clean(NodeId),
 }
 
@@ -82,7 +86,7 @@ impl Chore {
             Self::StoreBacklog => Lane::Admission,
 
             Self::WatchFreeze => Lane::Resumed,
-            Self::Sweep | Self::Pack | Self::Clean(_) => Lane::Maintenance,
+            Self::Sweep | Self::Pack | Self::Collect | Self::Clean(_) => Lane::Maintenance,
         }
     }
 }

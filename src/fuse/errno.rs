@@ -27,7 +27,6 @@ impl Error {
             Self::Stale => libc::ESTALE,
             Self::Frozen | Self::Backlog => libc::EAGAIN,
             Self::Cancelled => libc::ECANCELED,
-            Self::Repacked => libc::EBUSY,
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::overlay::{Overlay, Source};
 use crate::error::{Error, Result};
-use crate::storage::Storage;
+use crate::storage::{Members, Storage, members};
 
 /// A backing file as its layout sees it: the storage, overlaid with any changes not yet made in place.
 pub(crate) struct Body {
@@ -19,6 +19,10 @@ pub(crate) struct Body {
 impl Body {
     pub fn new(storage: Arc<dyn Storage>, end: u64) -> Self {
         Self { storage, overlay: Overlay::default(), end, in_memory: 0 }
+    }
+
+    pub fn members(&self) -> Result<&dyn Members> {
+        members(&*self.storage)
     }
 
     /// The offset after the layout's last byte.

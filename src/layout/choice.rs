@@ -6,7 +6,7 @@ use super::{
 };
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Algorithm, Header, Settings};
+use crate::format::{Algorithm, Header, Member, Settings};
 use crate::journal::Body;
 
 pub(crate) fn capabilities(settings: Settings) -> Capabilities {
@@ -45,10 +45,28 @@ pub(crate) fn chunk_codec(settings: Settings) -> Codec {
     }
 }
 
+pub(crate) fn can_lie_over_member(settings: Settings) -> bool {
+    settings.algorithm() == Algorithm::Layered && !settings.dedup()
+}
+
+/// The header of an empty file that is to lie over `member`.
+pub(crate) fn header_over(settings: Settings, member: Member) -> Header {
+    let mut header = Header::empty(settings, layered::ROOT_LEN + layered::BASE_LEN);
+    header.root[layered::ROOT_LEN..].copy_from_slice(&member.to_bits().to_le_bytes());
+    header
+}
+
+/// The member that still has some of the bytes of the file with this header.
+pub(crate) fn member_under(header: &Header) -> Option<Member> {
+    let bits = layered::base_in(&header.root).filter(|_| can_lie_over_member(header.settings));
+    bits.and_then(Member::from_bits).filter(|member| member.is_pooled)
+}
+
 /// Opens the layout that `header` names.
 pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box<dyn Layout>> {
     let settings = header.settings;
-    if header.root.len() != root_len(settings) {
+    let extra = if can_lie_over_member(settings) { layered::BASE_LEN } else { 0 };
+    if ![0, extra].map(|extra| root_len(settings) + extra).contains(&header.root.len()) {
         return Err(Error::damaged("the header has the wrong length for its layout"));
     }
     let geometry = Geometry {
@@ -56,7 +74,9 @@ pub(crate) fn open(header: &Header, body: &Body, purpose: Purpose) -> Result<Box
         block_size: settings.block_size() as usize,
         salt: header.salt,
     };
-    let (root, dedup_root) = header.root.split_at(root_len(settings.with_dedup(false)));
+    let (root, dedup_root) = header
+        .root
+        .split_at(header.root.len() - if settings.dedup() { dedup::ROOT_LEN } else { 0 });
     let layout: Box<dyn Layout> = match settings.algorithm() {
         Algorithm::Uncompressed => {
             Box::new(uncompressed::Uncompressed::open(geometry, root, body)?)

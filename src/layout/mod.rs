@@ -22,7 +22,9 @@ mod uncompressed;
 mod whole_file;
 
 pub(crate) use capabilities::{Capabilities, Pages};
-pub(crate) use choice::{capabilities, chunk_codec, open, root_len};
+pub(crate) use choice::{
+    can_lie_over_member, capabilities, chunk_codec, header_over, member_under, open, root_len,
+};
 pub(crate) use chunk::Chunk;
 pub(crate) use decoded::Decoded;
 pub(crate) use incremental::{Edit, Incremental, State};

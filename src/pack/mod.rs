@@ -1,21 +1,29 @@
-//! Packs, in which the small files of a directory share compressed storage. A pack is written once,
-//! and then only read, replaced or removed. `docs/format.md` gives the bytes.
+//! Packs, in which a store keeps its data at rest. `docs/format.md` gives the bytes.
+//!
+//! A packed file is a *member*: a list of *pieces*, which equal data shares. Each has a *slot* in a pack,
+//! and keeps it when the pack is rewritten. So a mark leads to the bytes with no index. The packs of a
+//! store make up its *pool*.
 
-mod directory;
+mod blocks;
+mod collect;
+mod draft;
 #[cfg(any(fuzzing, test))]
 pub(crate) mod fuzzing;
-mod header;
-mod listing;
+mod intake;
+mod ledger;
+mod lookup;
+mod names;
+mod pool;
 mod read;
+mod shelf;
+mod table;
 #[cfg(test)]
 mod tests;
-mod write;
+pub(crate) mod v1;
 
-pub(crate) use directory::{
-    is_pack, keeping_time, may_be_pack, move_aside, open_if_pack, open_pack, pack_id, pack_name,
-    remove_if_only_packs, remove_pack,
-};
-pub(crate) use header::{MAX_DATA, MAX_MEMBERS};
-pub(crate) use listing::{InDirectory, lost_member, member_at, unmarked_member};
-pub(crate) use read::Pack;
-pub(crate) use write::PackWriter;
+pub(crate) use intake::{Content, first_piece};
+pub(crate) use lookup::{ByName, member_at};
+pub(crate) use names::{Record, Recorder};
+pub(crate) use pool::{Departure, Pool, Wake};
+pub(crate) use shelf::POOL_NAME;
+pub(crate) use table::Hash;

@@ -1,185 +1,128 @@
-//! Reading and checking a pack.
+//! Reading one pack.
 
-use std::ffi::{CStr, OsStr};
-use std::io;
+use std::collections::HashSet;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
+use parking_lot::Mutex;
 
-use super::header::{Entry, HEADER_LEN, Header, decode_index};
+use super::blocks::{Alarm, Blocks};
+use super::table::{Hash, Piece, Recipe, Run, Table, fold};
 use crate::codec::decompress;
 use crate::error::{Error, Result};
-use crate::format::{MAX_MEMBER, Marker, Member, stored_codec};
+use crate::format::{Checksum, Member, stored_codec};
 use crate::layout::Decoded;
 use crate::storage::Storage;
 
-pub(crate) struct Pack {
-    storage: Arc<dyn Storage>,
-    header: Header,
-    index: Vec<Entry>,
+/// A piece, and where it lies.
+#[derive(Clone, Copy)]
+pub(super) struct Located {
+    pub piece: Piece,
+    chunk: u32,
+    /// In the chunk's logical bytes.
+    offset: u32,
 }
 
-fn read(storage: &dyn Storage, offset: u64, buf: &mut [u8]) -> Result<()> {
-    storage.read_at(offset, buf).map_err(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::damaged("its pack is cut short"),
-        _ => error.into(),
-    })
-}
-
-/// The header and the index, from the start of the pack or from their copy at its end.
-fn read_index(storage: &dyn Storage, is_copy: bool) -> Result<(Header, Vec<Entry>)> {
-    let end = if is_copy { Some(storage.len()?.saturating_sub(HEADER_LEN as u64)) } else { None };
-    let mut bytes = [0; HEADER_LEN];
-    read(storage, end.unwrap_or(0), &mut bytes)?;
-    let header = Header::decode(&bytes)?;
-    let mut index = vec![0; header.index_len()];
-    let at = end.map_or(HEADER_LEN as u64, |end| end.saturating_sub(index.len() as u64));
-    read(storage, at, &mut index)?;
-    Ok((header, decode_index(header, &index)?))
+pub(super) struct Pack {
+    pub id: u32,
+    pub table: Table,
+    pub blocks: Blocks,
+    /// In the order of their slots.
+    pieces: Vec<Located>,
+    /// Where each chunk begins in the stream.
+    starts: Vec<usize>,
+    decoded: Decoded,
+    /// The chunks that [`Self::verify`] has found sound.
+    verified: Mutex<HashSet<u32>>,
+    uncached: Once,
 }
 
 impl Pack {
-    pub fn open(storage: Arc<dyn Storage>) -> Result<Self> {
-        let (header, index) = read_index(&*storage, false)
-            .or_else(|error| read_index(&*storage, true).map_err(|_| error))?;
-        Ok(Self { storage, header, index })
-    }
-
-    /// Opens the pack of `member`, whose inode is `stub`. A pack holds the files of one owner, so a
-    /// stub with another owner is refused.
-    pub fn of(stub: &dyn Storage, member: Member) -> Result<Self> {
-        let no_way =
-            || Error::Invalid("it is packed, and can be read only in its directory".into());
-        let lost = || Error::damaged(format!("its pack, {:010x}, is missing", member.pack));
-        let storage = stub.pack_lookup().ok_or_else(no_way)?.pack(member.pack)?.ok_or_else(lost)?;
-        if let Some((stub, pack)) = stub.inode().zip(storage.inode())
-            && stub.stat()?.owner[0] != pack.stat()?.owner[0]
-        {
-            return Err(Error::Unsafe(format!(
-                "it has another owner than its pack, {:010x}; in the store, give both the same",
-                member.pack
-            )));
-        }
-        let pack = Self::open(storage)?;
-        let is_inside = member.offset + member.size <= pack.data_len();
-        if !is_inside || pack.member(member.offset, member.size) != member {
-            return Err(Error::damaged("its mark does not match its pack"));
-        }
-        Ok(pack)
-    }
-
-    pub fn id(&self) -> u64 {
-        self.header.id
-    }
-
-    pub fn generation(&self) -> u32 {
-        self.header.generation
-    }
-
-    /// The logical bytes of all its members, including those that have since left.
-    pub fn data_len(&self) -> u64 {
-        self.header.data_len.into()
-    }
-
-    fn stored_before(&self, chunk: usize) -> u64 {
-        self.index[..chunk].iter().map(|entry| u64::from(entry.len)).sum()
-    }
-
-    fn member(&self, offset: u64, size: u64) -> Member {
-        self.header.member(offset, size, self.stored_before(self.index.len()))
-    }
-
-    fn stored_chunk(&self, chunk: usize) -> Result<Vec<u8>> {
-        let (entry, first) = (self.index[chunk], (HEADER_LEN + self.header.index_len()) as u64);
-        let mut stored = vec![0; entry.len as usize];
-        read(&*self.storage, first + self.stored_before(chunk), &mut stored)?;
-        match self.header.checksum(chunk, &stored).matches(entry.checksum) {
-            true => Ok(stored),
-            false if chunk == self.header.chunks() => {
-                Err(Error::damaged("the names in its pack fail their checksum"))
+    pub fn open(storage: Arc<dyn Storage>, id: u32, alarm: Alarm) -> Result<Self> {
+        let blocks = Blocks::open(storage, id, alarm)?;
+        let (len, end) = (blocks.table_len(), blocks.stream_len());
+        let table = Table::decode(&blocks.read(0..len).or_else(|_| blocks.read(end - len..end))?)?;
+        let (mut pieces, mut starts, mut start) = (Vec::new(), Vec::new(), len);
+        for (chunk, entry) in (0..).zip(&table.chunks) {
+            starts.push(start);
+            start += entry.extent();
+            let mut offset = 0;
+            for &piece in &entry.pieces {
+                pieces.push(Located { piece, chunk, offset });
+                offset += piece.len;
             }
+        }
+        let (decoded, verified) = (Decoded::of(u64::from_le_bytes(table.key)), Mutex::default());
+        Ok(Self { id, table, blocks, pieces, starts, decoded, verified, uncached: Once::new() })
+    }
+
+    /// Has the first read after this one go to the disk.
+    pub fn bypass_cache(&self) {
+        self.uncached.call_once(|| self.blocks.drop_cache());
+    }
+
+    pub fn member(&self, slot: u16) -> Option<Member> {
+        self.table.recipe(slot).map(|recipe| self.table.member(self.id, recipe))
+    }
+
+    pub fn recipe(&self, member: Member) -> Result<&Recipe> {
+        let recipe = member.address().and_then(|address| self.table.recipe(address.slot));
+        recipe
+            .filter(|recipe| self.table.member(self.id, recipe) == member)
+            .ok_or_else(|| Error::damaged("its mark does not match its pack"))
+    }
+
+    pub fn stored_chunk(&self, chunk: usize) -> Result<Vec<u8>> {
+        let (entry, start) = (&self.table.chunks[chunk], self.starts[chunk]);
+        let stored = self.blocks.read(start..start + entry.len as usize)?;
+        match Checksum::of(&stored).matches(entry.checksum) {
+            true => Ok(stored),
             false => Err(Error::damaged("a chunk of its pack fails its checksum")),
         }
     }
 
-    fn decode(&self, chunk: usize, len: u64) -> Result<Bytes> {
-        let (stored, mut plain) = (self.stored_chunk(chunk)?, vec![0; len as usize]);
-        decompress(stored_codec(self.index[chunk].codec)?, &stored, &mut plain)
+    pub fn decode(&self, chunk: usize) -> Result<Bytes> {
+        let entry = &self.table.chunks[chunk];
+        let mut plain = vec![0; entry.plain_len()];
+        decompress(stored_codec(entry.codec)?, &self.stored_chunk(chunk)?, &mut plain)
             .map_err(|error| Error::damaged(format!("a chunk of its pack: {error}")))?;
         Ok(plain.into())
     }
 
-    fn chunk(&self, chunk: usize) -> Result<Bytes> {
-        let len =
-            (self.data_len() - chunk as u64 * self.header.chunk_len()).min(self.header.chunk_len());
-        self.decoded().get_or(chunk as u64, self.index[chunk].checksum, || self.decode(chunk, len))
+    pub fn bytes(&self, Located { piece, chunk, offset }: Located) -> Result<Bytes> {
+        let entry = &self.table.chunks[chunk as usize];
+        let key = (entry.plain_len() as u64) << 16 | u64::from(entry.pieces[0].slot);
+        let plain = self.decoded.get_or(key, entry.checksum, || self.decode(chunk as usize))?;
+        Ok(plain.slice(offset as usize..(offset + piece.len) as usize))
     }
 
-    /// Packs share decoded chunks only if they are copies of each other.
-    fn decoded(&self) -> Decoded {
-        Decoded::of((&blake3::hash(&self.header.encode()).as_bytes()[..]).get_u64())
-    }
-
-    /// The chunks that hold the range `logical` of `member`, each with its part of that range.
-    fn parts(&self, member: Member, logical: Range<u64>) -> Vec<(usize, Range<u64>)> {
-        let (mut parts, mut at, chunk_len) = (Vec::new(), logical.start, self.header.chunk_len());
-        while at < logical.end {
-            let chunk = (member.offset + at) / chunk_len;
-            let end = logical.end.min((chunk + 1) * chunk_len - member.offset);
-            parts.push((chunk as usize, std::mem::replace(&mut at, end)..end));
-        }
-        parts
-    }
-
-    /// Fills `buf` from `offset` of `member`. The range must lie inside the member.
-    pub fn read(&self, member: Member, offset: u64, buf: &mut [u8]) -> Result<()> {
-        for (chunk, part) in self.parts(member, offset..offset + buf.len() as u64) {
-            let start = ((member.offset + part.start) % self.header.chunk_len()) as usize;
-            let into = &mut buf[(part.start - offset) as usize..(part.end - offset) as usize];
-            into.copy_from_slice(&self.chunk(chunk)?[start..][..into.len()]);
+    /// Fails unless the piece can be read from the disk.
+    pub fn verify(&self, Located { chunk, .. }: Located) -> Result<()> {
+        self.bypass_cache();
+        if !self.verified.lock().contains(&chunk) {
+            self.decode(chunk as usize)?;
+            self.verified.lock().insert(chunk);
         }
         Ok(())
     }
 
-    /// The faults that affect `member`, as read from the disk. Faults that lose none of its bytes come first.
-    pub fn check(&self, member: Member) -> Vec<(Option<Range<u64>>, Error)> {
-        let parts = self.parts(member, 0..member.size);
-        let decoded = self.decoded();
-        // Drop the page cache once for each chunk, not once for each member in the chunk.
-        if parts.iter().any(|&(chunk, _)| !decoded.has(chunk as u64, self.index[chunk].checksum)) {
-            self.storage.drop_cache();
-        }
-        let copies = [false, true].map(|is_copy| read_index(&*self.storage, is_copy).map(drop));
-        let table = self.stored_chunk(self.header.chunks()).map(drop);
-        let mark = Marker::read(&*self.storage).map(drop).map_err(|error| match error {
-            Error::Damaged(_) => Error::damaged("the mark of its pack is invalid"),
-            other => other,
-        });
-        let spared =
-            copies.into_iter().chain([table, mark]).find_map(Result::err).map(|it| (None, it));
-        let lost = parts.into_iter().filter_map(|(chunk, part)| {
-            Some((Some(part), self.stored_chunk(chunk).and_then(|_| self.chunk(chunk)).err()?))
-        });
-        spared.into_iter().chain(lost).collect()
+    pub fn piece(&self, slot: u16) -> Option<Located> {
+        self.pieces.binary_search_by_key(&slot, |it| it.piece.slot).ok().map(|at| self.pieces[at])
     }
 
-    /// Calls `visit` for each member that the pack was written with.
-    pub fn each_member(&self, mut visit: impl FnMut(&OsStr, Member)) -> Result<()> {
-        let table = self.decode(self.header.chunks(), self.header.table_len.into())?;
-        let (mut rest, mut offset) = (&table[..], 0);
-        let malformed = || Error::damaged("the names in its pack are malformed");
-        while !rest.is_empty() {
-            let (size, after) = rest.split_first_chunk().ok_or_else(malformed)?;
-            let size = u64::from(u32::from_le_bytes(*size));
-            let name = CStr::from_bytes_until_nul(after).map_err(|_| malformed())?.to_bytes();
-            if size > MAX_MEMBER || offset + size > self.data_len() {
-                return Err(malformed());
-            }
-            visit(OsStr::from_bytes(name), self.member(offset, size));
-            (rest, offset) = (&after[name.len() + 1..], offset + size);
+    /// The pieces of `run`, each with its logical range. The run begins at the logical offset `start`.
+    pub fn pieces_of(&self, run: Run, start: u64) -> Result<Vec<(Range<u64>, Located)>> {
+        let from = self.pieces.partition_point(|it| it.piece.slot < run.slot);
+        let (mut at, mut check, mut found) = (start, Hash::default(), Vec::new());
+        for &located in self.pieces[from..].iter().take(run.count.into()) {
+            let end = at + u64::from(located.piece.len);
+            found.push((at..end, located));
+            (at, check) = (end, fold(check, located.piece.hash));
         }
-        Ok(())
+        match (at, check) == (run.end, run.check) {
+            true => Ok(found),
+            false => Err(Error::damaged(format!("the pack {:08x} lacks its bytes", self.id))),
+        }
     }
 }

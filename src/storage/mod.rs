@@ -11,6 +11,7 @@ mod overdraft;
 mod request_cache;
 mod scattered;
 
+use crate::error::{Error, Result};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -113,21 +114,43 @@ pub trait Storage: Send + Sync {
         None
     }
 
-    /// The other files in the same directory, if the directory is known.
+    /// The way to the store's packs, if the store is known.
     fn pack_lookup(&self) -> Option<&dyn PackLookup> {
         None
     }
 }
 
-/// The other files of a directory, among which a packed file finds its pack. This is public so that
-/// the tests can simulate it, and is no part of the released interface.
+/// How a packed file finds its bytes. Members go by their bits here.
 pub trait PackLookup: Send + Sync {
-    /// The pack with this id, unless it is gone.
-    fn pack(&self, id: u64) -> crate::error::Result<Option<Arc<dyn Storage>>>;
+    /// The store's pool, if it is known.
+    fn members(&self) -> Option<&dyn Members>;
+
+    /// The pack of format 1 with this id, unless it is gone.
+    fn pack(&self, id: u64) -> Result<Option<Arc<dyn Storage>>>;
 
     /// The member bits that the mark would hold, if this file of `len` zeros is a stub whose mark a
     /// copy has dropped.
-    fn unmarked_member(&self, len: u64) -> crate::error::Result<Option<u128>>;
+    fn unmarked_member(&self, len: u64) -> Result<Option<u128>>;
+}
+
+/// The members of a pool.
+pub trait Members: Send + Sync {
+    /// Fills `buf` from the logical `offset`.
+    fn read(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()>;
+
+    /// The first range from `offset` on that is no hole.
+    fn next_data(&self, member: u128, offset: u64) -> Result<Option<Range<u64>>>;
+
+    /// The logical ranges that cannot be read from the disk.
+    fn faults(&self, member: u128) -> Result<Vec<(Range<u64>, Error)>>;
+
+    /// One inode has ceased to stand for `member`, or will have with the next sync.
+    fn release(&self, member: u128);
+}
+
+pub(crate) fn members(storage: &dyn Storage) -> Result<&dyn Members> {
+    let lookup = storage.pack_lookup().and_then(PackLookup::members);
+    lookup.ok_or_else(|| Error::damaged("it is packed, and can be read only in its store"))
 }
 
 /// How much is moved at a time when bytes are streamed.

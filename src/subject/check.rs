@@ -13,6 +13,7 @@ use crate::directory::{Mounted, Reach, config_in};
 use crate::error::Error;
 use crate::file::Damage;
 use crate::fs::Action;
+use crate::pack::POOL_NAME;
 use crate::paths::{below, mount_holding};
 use crate::store::{Access, live_mount_at};
 use crate::transfer::{Name, Repairer};
@@ -136,7 +137,9 @@ fn repair(
     let links = store.links();
     store.check_image_unshared(&links).with_context(|| quoted(&subject.path))?;
     let mut repairer = Repairer::new(&store, &links);
-    for (name, damage) in damaged {
+    let (packs, files): (Vec<_>, Vec<_>) =
+        damaged.into_iter().partition(|(name, _)| Path::new(name).starts_with(POOL_NAME));
+    for (name, damage) in files {
         let name = Name::parse(name.as_ref())?.rebased(&Name::default(), &store.top);
         let path = store.show(&name);
         findings.push(match repairer.repair(&name, &damage) {
@@ -157,6 +160,18 @@ fn repair(
         return Ok(());
     }
     store.tree.commit()?;
-    subject.reclaim("".as_ref(), true);
+    drop(repairer);
+    let failure = subject.reclaim(store, "".as_ref(), true);
+    if let Some(failure) = &failure {
+        console::complain(format_args!("cannot rewrite all packs: {failure}"));
+    }
+    for (name, damage) in packs {
+        findings.push(Finding {
+            path: below(&subject.path, &name),
+            damage,
+            repaired: failure.is_none(),
+            kept: None,
+        });
+    }
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! A path in a live mount, in an unmounted store, or of an image.
 
 use std::fs::File;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use crate::console::quoted;
 use crate::directory::{Home, State, is_in_place, locate};
 use crate::error::{Error, Result};
 use crate::fs::{Action, Criteria, Job, Options, Report};
+use crate::pack::POOL_NAME;
 use crate::paths::{mount_holding, real};
 use crate::store::{
     Access, InheritedPolicy, LIVE_RULE_XATTR, Rule, StoreLock, StoreMark, is_hidden, own_prefix,
@@ -37,9 +39,14 @@ fn frozen_around(path: &Path) -> Option<PathBuf> {
     real(path).starts_with(&store).then_some(store)
 }
 
-/// The nearest directory at or above `path` that is marked as the top of a store.
+/// The nearest directory at or above `path` that has packs, or else that is marked as the top of a store.
 fn marked_top(path: &Path) -> Option<&Path> {
-    path.ancestors().find(|dir| Dir::open(dir).is_ok_and(|dir| StoreMark::on(dir).is_some()))
+    let device = |dir: &Path| dir.metadata().map(|it| it.dev()).ok();
+    let mut on_its_disk = path.ancestors().take_while(|dir| device(dir) == device(path));
+    let is_marked = |dir: &&Path| Dir::open(dir).is_ok_and(|dir| StoreMark::on(dir).is_some());
+    on_its_disk
+        .find(|dir| dir.join(POOL_NAME).is_dir())
+        .or_else(|| path.ancestors().find(is_marked))
 }
 
 /// The directory to take for the top of a store that has no mark: the highest that passes anything on to `path`.
@@ -178,25 +185,34 @@ impl Subject {
         if report.is_partial { Err(Error::Cancelled) } else { Ok(report) }
     }
 
-    /// Gives back the space of files that have left their packs, for a command that is done either way.
-    pub(super) fn reclaim(&self, below: &Path, is_recursive: bool) {
-        if !self.route.is_dir() {
-            return;
-        }
-        let failure = match self.run_below(below, Action::Reclaim { is_recursive }, None) {
+    /// Gives back the space of the files that have left their packs through `tree`. If it `mends`, that is
+    /// for the whole subtree, whose packs are healed too.
+    pub(super) fn reclaim(&self, tree: StoreTree, below: &Path, mends: bool) -> Option<String> {
+        let released = tree.tree.take_released();
+        drop(tree);
+        let action = Action::Reclaim { is_recursive: mends, released, mends };
+        match (!self.is_image()).then(|| self.run_below(below, action, None))? {
             Ok(report) => report.pack_failure,
             Err(error) => Some(error.to_string()),
-        };
-        if let Some(failure) = failure {
+        }
+    }
+
+    /// Runs `edit`, which may remove or replace files beside `name`, and gives back their space. The
+    /// command is done either way.
+    pub fn edit<T>(
+        &self,
+        name: &Name,
+        edit: impl FnOnce(&StoreTree) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let tree = self.tree()?;
+        let (edited, below) = (edit(&tree), name.as_path().parent().unwrap_or(name.as_path()));
+        if let Some(failure) = self.reclaim(tree, below, false).filter(|_| edited.is_ok()) {
             let path = quoted(&paths::below(&self.path, below.as_os_str()));
             console::complain(format_args!(
                 "warning: packs in {path} keep space that no file needs: {failure}"
             ));
         }
-    }
-
-    pub fn reclaim_beside(&self, name: &Name) {
-        self.reclaim(name.as_path().parent().unwrap_or(name.as_path()), false);
+        edited
     }
 
     /// Changes the rule of a directory, and returns the new one.

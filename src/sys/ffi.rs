@@ -130,12 +130,15 @@ pub(crate) struct FileExtent {
     pub shared_at: Option<u64>,
     /// Whether the disk has compressed it.
     pub is_encoded: bool,
+    /// Whether it lies among the filesystem's own records, and has no block.
+    pub is_inline: bool,
 }
 
 /// The first few extents of a file that reach into `range`.
 pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileExtent>> {
     const COUNT: usize = 32;
     const ENCODED: u32 = 0x8;
+    const INLINE: u32 = 0x200;
     const UNWRITTEN: u32 = 0x800;
     const SHARED: u32 = 0x2000;
     #[repr(C)]
@@ -172,6 +175,7 @@ pub(crate) fn extents(fd: impl AsFd, range: Range<u64>) -> io::Result<Vec<FileEx
         .map(|it| FileExtent {
             logical: it.start..it.start.saturating_add(it.len),
             is_written: it.flags & UNWRITTEN == 0,
+            is_inline: it.flags & INLINE != 0,
             is_encoded: it.flags & ENCODED != 0,
             shared_at: (it.flags & SHARED != 0).then_some(it.on_disk),
         })

@@ -24,3 +24,8 @@ pub(crate) fn set_flags(inode: impl AsFd, flags: IFlags, are_on: bool) -> Result
     let new = if are_on { old | flags } else { old - flags };
     if new == old { Ok(()) } else { rustix::fs::ioctl_setflags(&file, new) }
 }
+
+pub(crate) fn is_encrypted(inode: impl AsFd) -> bool {
+    let found = rustix::fs::statx(inode, "", AtFlags::EMPTY_PATH, StatxFlags::empty());
+    found.is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::ENCRYPTED))
+}

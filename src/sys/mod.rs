@@ -27,7 +27,7 @@ pub(crate) use caller::{Activity, Caller, keep_capabilities_as_others};
 pub(crate) use credentials::Credentials;
 pub(crate) use dir::{Dir, DirEntry, DirStream};
 pub(crate) use filesystem::{FilesystemKind, has_coarse_times, is_regular, sync_filesystem};
-pub(crate) use flags::{protecting_flags, set_flags};
+pub(crate) use flags::{is_encrypted, protecting_flags, set_flags};
 pub(crate) use lease::{Users, other_users};
 pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
 pub(crate) use location::{Location, check_kernel};

@@ -5,12 +5,12 @@ use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStringExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 use super::cursor::Cursor;
@@ -18,9 +18,11 @@ use super::metadata::{apply, read_xattrs};
 use super::tree::{Naming, NewEntry, Opened, Xattrs};
 use super::{Meta, Name, Tree};
 use crate::error::{Error, Result};
-use crate::file::summarize_unnamed;
-use crate::pack::{InDirectory, is_pack, may_be_pack, move_aside, pack_id, remove_if_only_packs};
-use crate::storage::{FileStorage, Storage};
+use crate::file::{member_held, summarize_unnamed};
+use crate::format::{Address, Marker, Member};
+use crate::pack::v1::{is_pack, may_be_pack, move_aside, pack_id, remove_if_only_packs};
+use crate::pack::{ByName, POOL_NAME, Pool};
+use crate::storage::{FileStorage, Members, Storage};
 use crate::store::{Access, InheritedPolicy, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
@@ -41,6 +43,8 @@ pub(crate) struct DirTree {
     /// Whether it is a locked store, and not a user's ordinary files.
     is_store: bool,
     hides_packs: bool,
+    /// The pool of the store that it is in, and its own path there.
+    pool: Option<(Arc<Pool>, PathBuf)>,
 }
 
 impl DirTree {
@@ -57,12 +61,60 @@ impl DirTree {
             locked_file: None,
             is_store: false,
             hides_packs: false,
+            pool: None,
         }
     }
 
     /// Hides packs, so that a store lists only the user's files.
     pub fn without_packs(self) -> Self {
-        Self { hides_packs: true, ..self }
+        let pool = Pool::around(&self.top).map(|(pool, path)| (Arc::new(pool), path));
+        Self { hides_packs: true, pool, ..self }
+    }
+
+    fn is_pool(&self, name: &Name) -> bool {
+        self.hides_packs && name.as_path() == Path::new(POOL_NAME)
+    }
+
+    /// Opens a file, whether or not a tool has linked it to another's stub.
+    fn open_any(&self, name: &Name, access: Access) -> Result<Arc<FileStorage>> {
+        let (dir, entry) =
+            if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
+        let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
+        let file = match &self.locked_file {
+            Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
+                file.try_clone()?
+            }
+            _ => sys::try_noatime(flags | OFlags::NOATIME, |flags| dir.open_file(entry, flags))?,
+        };
+        Ok(Arc::new(FileStorage::among(
+            file,
+            ByName { dir, name: entry.into(), pool: self.pool(name) },
+        )))
+    }
+
+    /// Fails for a name that a tool has linked to the stub of another file.
+    fn check_link(&self, name: &Name, stat: &Stat) -> Result<()> {
+        let len = stat.st_size as u64;
+        if stat.st_nlink > 1
+            && Member::is_pooled_stub_len(len)
+            && let Some((pool, path)) = self.pool(name)
+            && let Some(member) =
+                Marker::of_inode(&self.pin(name)?).ok().and_then(|it| it.member(len))
+        {
+            pool.check_link(&path, member)?;
+        }
+        Ok(())
+    }
+
+    /// Notes the member of a file that is to lose `name`. It is freed only if a sweep finds no use of it.
+    fn note_doomed(&self, name: &Name) {
+        if let Some((pool, _)) = &self.pool
+            && self.stat(name).is_ok_and(|meta| meta.kind == FileType::RegularFile)
+            && let Ok(Some(member)) =
+                self.open_any(name, Access::Read).and_then(|it| member_held(&*it))
+        {
+            pool.release(member.to_bits());
+        }
     }
 
     pub fn is_pack(&self, name: &Name) -> bool {
@@ -109,7 +161,10 @@ impl DirTree {
     fn check_free(&self, name: &Name, kind: FileType, naming: Naming) -> Result<bool> {
         match self.stat(name) {
             Ok(_) if !naming.replace => Err(Errno::EXIST.into()),
-            Ok(old) => old.check_replaceable(kind, self.is_store).map(|()| true),
+            Ok(old) => old
+                .check_replaceable(kind, self.is_store)
+                .map(|()| self.note_doomed(name))
+                .map(|()| true),
             Err(error) if error.is(Errno::NOENT) => Ok(false),
             Err(error) => Err(error),
         }
@@ -118,6 +173,9 @@ impl DirTree {
     /// Like [`Self::locate`], for a change that [`Tree::commit`] has to cover.
     fn locate_to_change<'a>(&self, name: &'a Name) -> Result<(Arc<Dir>, &'a OsStr)> {
         let (dir, entry) = self.locate(name)?;
+        if self.hides_packs && name.as_path().starts_with(POOL_NAME) {
+            return Err(Errno::PERM.into());
+        }
         self.note_change(&dir)?;
         if self.hides_packs {
             move_aside(&dir, entry)?;
@@ -230,7 +288,8 @@ impl Tree for DirTree {
             on_disk: stat.st_blocks as u64 * 512,
             rdev: stat.st_rdev,
             links: stat.st_nlink as _,
-            identity: Some((stat.st_dev, stat.st_ino)),
+            // Such a name must not be copied as one more link.
+            identity: self.check_link(name, &stat).ok().map(|()| (stat.st_dev, stat.st_ino)),
             xattrs: None,
         })
     }
@@ -249,7 +308,9 @@ impl Tree for DirTree {
         if entries.iter().any(|entry| is_hidden(entry)) && FilesystemKind::of(&dir)?.is_shared() {
             entries.retain(|entry| !is_hidden(entry));
         }
-        entries.retain(|entry| !(self.hides_packs && may_be_pack(&dir, entry)));
+        entries.retain(|entry| {
+            !(self.is_pool(&name.join(entry)) || self.hides_packs && may_be_pack(&dir, entry))
+        });
         entries.sort_unstable();
         Ok(entries)
     }
@@ -268,17 +329,19 @@ impl Tree for DirTree {
     }
 
     fn open(&self, name: &Name, access: Access) -> Result<Opened> {
-        let (dir, entry) =
-            if access == Access::Write { self.locate_to_change(name) } else { self.locate(name) }?;
-        let flags = if access == Access::Write { OFlags::RDWR } else { OFlags::RDONLY };
-        let file = match &self.locked_file {
-            Some((locked, file)) if locked == name && sys::is_regular(&sys::stat(file)?) => {
-                file.try_clone()?
-            }
-            _ => sys::try_noatime(flags | OFlags::NOATIME, |flags| dir.open_file(entry, flags))?,
-        };
-        let file = Arc::new(FileStorage::among(file, InDirectory(dir, entry.into())));
+        let file = self.open_any(name, access)?;
+        self.check_link(name, &sys::stat(file.file())?)?;
         Ok(Opened { storage: file.clone(), file: Some(file) })
+    }
+
+    fn pool(&self, name: &Name) -> Option<(Arc<Pool>, PathBuf)> {
+        self.pool
+            .as_ref()
+            .map(|(pool, own)| (pool.clone(), own.iter().chain(name.as_path()).collect()))
+    }
+
+    fn take_released(&self) -> Vec<Address> {
+        self.pool.iter().flat_map(|(pool, _)| pool.take_released().0).collect()
     }
 
     fn open_parent(&self, name: &Name) -> Result<File> {
@@ -340,6 +403,7 @@ impl Tree for DirTree {
 
     fn remove(&self, name: &Name) -> Result<()> {
         let (dir, entry) = self.locate_to_change(name)?;
+        self.note_doomed(name);
         Ok(match rustix::fs::unlinkat(&dir, entry, AtFlags::empty()) {
             Err(Errno::ISDIR) => {
                 if self.hides_packs {

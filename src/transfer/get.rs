@@ -19,7 +19,7 @@ use crate::format::resembles_stub;
 use crate::paths::below;
 use crate::storage::Storage;
 use crate::store::Access;
-use crate::{BackingFile, MemoryStorage, console};
+use crate::{BackingFile, FileStorage, console};
 
 pub(crate) struct Get<'a> {
     pub name: &'a Path,
@@ -42,9 +42,9 @@ impl Get<'_> {
         }
         match BackingFile::open(storage.clone(), &Cache::default()) {
             opened if !self.raw => take(&opened?),
-            // A packed file's own inode holds only a hole.
-            Ok(file) if file.member().is_some() => {
-                let alone = Arc::new(MemoryStorage::default());
+            // A packed file's own inode lacks its bytes.
+            Ok(file) if file.holds().is_some() => {
+                let alone = Arc::new(FileStorage::new(tempfile::tempfile()?));
                 let settings = file.settings().unwrap_or_default();
                 stream::compress(&Input::Source(&file), alone.clone(), settings, &|_| {})?;
                 take(&Stored(&*alone))

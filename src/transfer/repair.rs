@@ -11,7 +11,7 @@ use super::{Links, Meta, Name, StoreTree, names_beside, stream};
 use crate::error::{Error, Result};
 use crate::file::{self, Damage};
 use crate::format::{Marker, Member, member_in};
-use crate::pack::{lost_member, pack_name};
+use crate::pack::v1::{lost_member, pack_name};
 use crate::storage::Storage;
 use crate::store::{Access, KEPT_SUFFIX, Sharing, unfilled};
 use crate::sys::Dir;
@@ -61,7 +61,13 @@ impl<'a> Repairer<'a> {
     /// Returns the copy's name, and what was lost.
     pub fn repair(&mut self, name: &Name, found: &[Damage]) -> Result<(Option<Name>, Vec<Damage>)> {
         let store = self.store;
-        let (meta, opened) = (store.tree.stat(name)?, store.tree.open(name, Access::Write)?);
+        let meta = store.tree.stat(name)?;
+        let opened = match store.tree.open(name, Access::Write) {
+            Err(Error::Damaged(_)) => {
+                return self.unlink_stub(name, &meta).map(|()| (None, found.into()));
+            }
+            other => other?,
+        };
         // A repaired file stays a backing file under all its hard links. So links elsewhere are no obstacle if
         // the user named the file itself.
         let sharing = if *name == store.top { Sharing::Unknown } else { self.links.sharing(&meta) };
@@ -79,13 +85,13 @@ impl<'a> Repairer<'a> {
             return Ok((None, found.into()));
         }
         if let Some(member) = member_of(&**storage) {
-            let kept = self.keep_pack(name, &**storage, member.pack)?;
+            let kept = self.keep_packs(name, &**storage, member, found)?;
             let lost = file::repair(storage.clone())?;
             return if lost.is_empty() { Err(has_passed()) } else { Ok((kept, lost)) };
         }
         // Once the mark is replaced, nothing holds on to the bytes that it names.
         if let Some(member) = Marker::guess(&**storage)?.0.named_member() {
-            self.keep_pack(name, &**storage, member.pack)?;
+            self.keep_packs(name, &**storage, member, found)?;
         }
         let kept = keep(store, (name, entry), &**storage)?;
         let is_untouched = || {
@@ -105,11 +111,13 @@ impl<'a> Repairer<'a> {
     /// Sets the marks of a stub and of its pack anew. Returns whether either was damaged.
     fn mend_marks(&mut self, (name, entry): (&Name, &OsStr), stub: &dyn Storage) -> Result<bool> {
         let Some(pack_lookup) = stub.pack_lookup() else { return Ok(false) };
-        let lost =
-            lost_member(&Dir::from_fd(self.store.tree.open_parent(name)?.into()), entry, stub)?;
+        let recorded = self.store.tree.pool(name).and_then(|(pool, path)| pool.recorded(&path));
+        let dir = Dir::from_fd(self.store.tree.open_parent(name)?.into());
+        let lost = lost_member((&dir, entry), stub, recorded)?;
         lost.map_or(Ok(()), |member| file::restore_stub(stub, member))?;
         let Some(member) = member_of(stub) else { return Ok(false) };
-        if let Some(pack) = pack_lookup.pack(member.pack)?
+        if !member.is_pooled
+            && let Some(pack) = pack_lookup.pack(member.pack)?
             && let (mut marker, Some(_)) = Marker::guess(&*pack)?
         {
             marker.set_pack(&*pack).and_then(|()| pack.sync_all())?;
@@ -118,14 +126,48 @@ impl<'a> Repairer<'a> {
         Ok(lost.is_some() || self.marked_packs.contains(&member.pack))
     }
 
-    fn keep_pack(&mut self, name: &Name, stub: &dyn Storage, id: u64) -> Result<Option<Name>> {
-        if !self.kept_packs.contains_key(&id)
-            && let Some(pack) =
-                stub.pack_lookup().map_or(Ok(None), |pack_lookup| pack_lookup.pack(id))?
-        {
-            self.kept_packs.insert(id, keep(self.store, (name, &pack_name(id)), &*pack)?);
-            self.store.tree.commit()?;
+    /// Gives `name`, which a tool has linked to another stub, a stub of its own again.
+    fn unlink_stub(&self, name: &Name, meta: &Meta) -> Result<()> {
+        let tree = &self.store.tree;
+        let recorded = tree.pool(name).and_then(|(pool, path)| pool.recorded(&path));
+        let member =
+            recorded.ok_or_else(|| Error::damaged("the packs have nothing under its name"))?;
+        let mut fill = |stub: Arc<dyn Storage>| file::restore_stub(&*stub, member);
+        let meta = Meta { xattrs: tree.xattrs(name)?, ..meta.clone() };
+        tree.make(name, &meta, NewEntry::File(&mut fill), Naming { replace: true, sync: true })
+    }
+
+    /// Copies aside the packs in which `member` has `damage`, and returns the name of one copy.
+    fn keep_packs(
+        &mut self,
+        name: &Name,
+        stub: &dyn Storage,
+        member: Member,
+        damage: &[Damage],
+    ) -> Result<Option<Name>> {
+        let pool = self.store.tree.pool(name).map(|it| it.0).filter(|_| member.is_pooled);
+        let lost = damage.iter().map(|fault| fault.logical.clone().unwrap_or(0..member.size));
+        let ids = match &pool {
+            Some(pool) => {
+                lost.flat_map(|lost| pool.packs_of(member, lost)).map(u64::from).collect()
+            }
+            None => vec![member.pack],
+        };
+        for &id in &ids {
+            if self.kept_packs.contains_key(&id) {
+                continue;
+            }
+            let pack = match &pool {
+                Some(pool) => {
+                    pool.file_of(id as u32).map(|file| Arc::new(file) as Arc<dyn Storage>)
+                }
+                None => stub.pack_lookup().map_or(Ok(None), |lookup| lookup.pack(id))?,
+            };
+            if let Some(pack) = pack {
+                self.kept_packs.insert(id, keep(self.store, (name, &pack_name(id)), &*pack)?);
+                self.store.tree.commit()?;
+            }
         }
-        Ok(self.kept_packs.get(&id).cloned())
+        Ok(ids.iter().find_map(|id| self.kept_packs.get(id)).cloned())
     }
 }

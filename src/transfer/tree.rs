@@ -1,6 +1,7 @@
 //! Files by name: in a directory, or in a disk image.
 
 use std::ffi::OsString;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -8,6 +9,8 @@ use rustix::fs::FileType;
 
 use super::Name;
 use crate::error::{Error, Result};
+use crate::format::Address;
+use crate::pack::Pool;
 use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, InheritedPolicy};
 
@@ -139,6 +142,16 @@ pub(crate) trait Tree: Sync {
     /// Opens the directory that holds `name`, if that is a real directory and not in an image.
     fn open_parent(&self, _name: &Name) -> Result<std::fs::File> {
         Err(rustix::io::Errno::NOTTY.into())
+    }
+
+    /// The pool of the store that it is in, and the path of `name` there.
+    fn pool(&self, _name: &Name) -> Option<(Arc<Pool>, PathBuf)> {
+        None
+    }
+
+    /// The members of the files that have been removed or rewritten.
+    fn take_released(&self) -> Vec<Address> {
+        Vec::new()
     }
 
     /// Makes a directory that only its owner can use until [`Self::set_meta`].

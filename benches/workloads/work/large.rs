@@ -74,6 +74,17 @@ pub fn cold(trial: &mut Trial, source: &Path) -> Result<()> {
     Overwrites { step: "cold:overwrite", ..Overwrites::few(2000) }.run(trial, source)
 }
 
+/// Packs the file, and reads it. Other filesystems keep it as it was written.
+pub fn at_rest(trial: &mut Trial, source: &Path) -> Result<()> {
+    trial.change("at-rest", |top| copy(source, &file_in(top)))?;
+    if trial.subject().is_pleatfs() {
+        trial.change("at-rest", |top| run!("pleatfs convert --pack --cold", top).map(drop))?;
+    }
+    trial.note_length("at-rest", len_of(source)?)?;
+    trial.read("at-rest:read", read)?;
+    read_at_random(trial, "at-rest:random-read", source, 3000)
+}
+
 pub fn machine_code(trial: &mut Trial, source: &Path) -> Result<()> {
     trial.change("code", |top| copy(source, &file_in(top)))?;
     trial.read("code:read", read)?;

@@ -110,7 +110,7 @@ impl Tree {
         let packs = trial.subject().is_pleatfs();
         trial.change(step, |top| {
             self.unpack(&top.join("tree"))?;
-            if packs { run!("pleatfs convert --pack", top).map(drop) } else { Ok(()) }
+            if packs { run!("pleatfs convert --pack --cold", top).map(drop) } else { Ok(()) }
         })?;
         self.compare(trial, "tree")?;
         trial.read(read, read_all)
@@ -121,6 +121,33 @@ impl Tree {
         let image = self.plain.with_extension("squashfs");
         run!("mksquashfs", self.plain, image, "-noappend", "-comp", "zstd", "-b", "1M")?;
         len_of(&image)
+    }
+
+    /// The size of a restic repository with the tree.
+    pub fn backed_up(&self) -> Result<u64> {
+        let repository = self.plain.with_extension("restic");
+        for words in [&["init".as_ref()][..], &["backup".as_ref(), self.plain.as_os_str()]] {
+            let mut restic = command("restic --quiet --no-cache --repo", &[repository.as_ref()]);
+            output_of(restic.args(words).env("RESTIC_PASSWORD", "none"))?;
+        }
+        files_below(&repository)?.iter().map(|file| len_of(&repository.join(file))).sum()
+    }
+
+    /// Links, moves and gives away every file of the tree: as it was written, and packed.
+    pub fn move_about(&self, trial: &mut Trial) -> Result<()> {
+        const MOVES: &str = "cp -al tree links; chown -R 1 tree
+            cd tree; for dir in */*/; do mkdir -p ../moved/$dir; mv -t ../moved/$dir $dir*; done";
+        for (step, packs) in [("unpacked", false), ("packed files", true)] {
+            trial.start_over()?;
+            trial.untimed(|top| self.unpack(&top.join("tree")))?;
+            if packs {
+                trial.untimed(|top| run!("pleatfs convert --pack --cold", top))?;
+            }
+            trial.change(step, |top| {
+                output_of(Command::new("sh").args(["-ec", MOVES]).current_dir(top))
+            })?;
+        }
+        Ok(())
     }
 
     /// Compresses the plain tree in place, and makes it plain again.

@@ -35,7 +35,7 @@ pub(crate) struct ConvertArgs {
     /// Store the data in chunks of 1 MiB with zstd:9, or with --codec; files with a prefix stay as they are
     #[arg(long, conflicts_with_all = ["algorithm", "block_size", "plain"])]
     cold: bool,
-    /// Pack the small files of each directory, with zstd:9 or --codec; other files are converted as usual
+    /// Pack small files, and large ones that are a day old or with --cold, with zstd:9 or --codec; others are converted as usual
     #[arg(long, conflicts_with_all = ["algorithm", "plain", "dry_run"])]
     pack: bool,
     /// Convert only files that were last modified at least this long ago, like 30s, 12h or 7d

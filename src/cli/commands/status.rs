@@ -51,6 +51,7 @@ impl Standing {
                 "lost": report.lost.iter().map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
             "working": named("work", &report.at_work),
                 "waiting": report.waiting,
+                "healed": report.healed,
                 "error_count": report.troubles.error_count,
                 "errors": errors.map(|(time, message)| json!({"time": time, "message": message})).collect::<Value>(),
                 "damaged": damaged.map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
@@ -99,6 +100,9 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     }
     for path in &report.lost {
         row("lost", &format!("the last writes to {}", quoted(path.as_ref())))?;
+    }
+    if report.healed > 0 {
+        row("healed", &count(report.healed as usize, "pack"))?;
     }
     row("errors", &report.troubles.error_count.to_string())?;
     let now = sys::second_now();

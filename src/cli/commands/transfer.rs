@@ -115,7 +115,11 @@ impl DecodeArgs {
 
 pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Exit> {
     let put = Put::new(&args.source, args.name.as_deref(), args.layout, args.force)?;
-    let is_done = put.run(&Subject::new_store(&args.store)?.tree()?)?;
+    let store = Subject::new_store(&args.store)?;
+    let is_done = match args.force {
+        true => store.edit(&Name::default(), |tree| put.run(tree)),
+        false => put.run(&store.tree()?),
+    }?;
     Ok(Exit::failed_if(!is_done))
 }
 
@@ -133,15 +137,13 @@ pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
 
 pub(crate) fn rm(args: &RmArgs) -> anyhow::Result<Exit> {
     let (subject, name) = (Subject::store(&args.store, Access::Write)?, Name::parse(&args.name)?);
-    transfer::remove(&subject.tree()?, &name, args.recursive)?;
-    subject.reclaim_beside(&name);
+    subject.edit(&name, |store| transfer::remove(store, &name, args.recursive))?;
     Ok(Exit::Done)
 }
 
 pub(crate) fn truncate(args: &TruncateArgs) -> anyhow::Result<Exit> {
     let (subject, name) = (Subject::store(&args.store, Access::Write)?, Name::parse(&args.name)?);
-    transfer::truncate(&subject.tree()?, &name, args.size)?;
-    subject.reclaim_beside(&name);
+    subject.edit(&name, |store| transfer::truncate(store, &name, args.size))?;
     Ok(Exit::Done)
 }
 

@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Result, bail};
 use rustix::fs::{AtFlags, CWD, FlockOperation, Mode};
@@ -16,6 +17,7 @@ use crate::directory::placeholder::mark_as_placeholder;
 use crate::directory::seal::{SEALED, UNLISTED, set_mode, unseal};
 use crate::directory::top_attributes::Saved;
 use crate::directory::{Clearing, top_attributes, xattrs};
+use crate::pack::{POOL_NAME, Pool};
 use crate::store::{clear_hidden, is_hidden};
 use crate::sys;
 use crate::sys::Dir;
@@ -60,7 +62,7 @@ impl Nested {
             Saved::note(&top, &self.top)?;
             mark_as_placeholder(&home)?;
             let mut names = top.names_as_owner()?;
-            names.retain(|name| !is_hidden(name));
+            names.retain(|name| !is_hidden(name) && name != POOL_NAME);
             Manifest::of(&top, names)?.write(&home, MOVING_OUT)
         };
         begin().inspect_err(|_| _ = self.seal())
@@ -77,11 +79,16 @@ impl Nested {
         }
     }
 
+    pub fn pool(&self) -> Result<Pool> {
+        Ok(Pool::of(Arc::new(self.home()?.open()?), drop))
+    }
+
     fn move_out(&self) -> Result<()> {
         let (home, store) = (self.home_dir()?, self.home()?);
         let top = store.open()?;
         set_mode(&top, Mode::RWXU)?;
         self.take_in_strays(Clearing::Completely)?;
+        self.pool()?.remove_if_empty()?;
         xattrs::clear(&store.route(), &home)?;
         unseal(&self.top, UNLISTED)?;
         remove_if_there(&self.top, NOTICE, AtFlags::empty())?;
@@ -107,7 +114,8 @@ pub(in crate::directory) fn obstacle_to_moving_out(
     if !sys::protecting_flags(top).is_empty() {
         bail!("it is immutable or append-only, which `chattr -ia` ends");
     }
-    let names = top.names_as_owner()?;
+    let mut names = top.names_as_owner()?;
+    names.retain(|name| name != POOL_NAME);
     let is_disk_root = sys::is_disk_mount_point(directory);
     if let Some(name) = names.iter().find(|name| stays_at_top(name, is_disk_root)) {
         bail!("{} at its top is in the way; rename it for now", quoted(name.as_ref()));

@@ -115,7 +115,7 @@ impl BackingFile {
             Step::Stage => self.stage(progress),
             Step::Expand => self.expand(progress),
             Step::Unwrap => self.unwrap(),
-            Step::Unpack(settings) => self.unpack_to(settings),
+            Step::Unpack(settings) => self.unpack_to(settings, progress),
         }
         .map(|()| None)
     }

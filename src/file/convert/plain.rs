@@ -117,19 +117,30 @@ impl BackingFile {
 
     /// Encodes only the first window, to make space for the header. The rest stays plain.
     pub(super) fn lie_over_plain(&mut self, settings: Settings, progress: Progress) -> Result<()> {
-        let result = self.replace_plain(settings, |file, volume, mut header| {
-            let mut draft = volume.begin_past_plain();
-            let mut layout = layout::open(&header, &draft, Purpose::Use)?;
-            layout.edit(&mut draft, Edit::LieOverPlain { len: file.size() })?;
-            let window = layout.incremental().map_or(0, |layout| layout.state(&draft).window);
-            let blocks: Vec<u64> = (0..window / u64::from(settings.block_size())).collect();
-            layout.put(
-                &mut draft,
-                &file.recode_all(&blocks, Build::new(settings, OnDamage::Fail, progress), 0)?,
-            )?;
-            (header.root, header.logical_size) = (layout.finish(&mut draft)?, file.size());
-            progress(window).map(|()| (draft, header))
+        let result = self.replace_plain(settings, |file, volume, header| {
+            file.first_window(volume, header, progress)
         });
         self.reopen(result)
+    }
+
+    /// The first commit of a file that leaves all but its first window where it is.
+    pub(in crate::file) fn first_window(
+        &self,
+        volume: &mut Volume,
+        mut header: Header,
+        progress: Progress,
+    ) -> Result<(Draft, Header)> {
+        let settings = header.settings;
+        let mut draft = volume.begin_past_plain();
+        let mut layout = layout::open(&header, &draft, Purpose::Use)?;
+        layout.edit(&mut draft, Edit::LieOverPlain { len: self.size() })?;
+        let window = layout.incremental().map_or(0, |layout| layout.state(&draft).window);
+        let blocks: Vec<u64> = (0..window / u64::from(settings.block_size())).collect();
+        layout.put(
+            &mut draft,
+            &self.recode_all(&blocks, Build::new(settings, OnDamage::Fail, progress), 0)?,
+        )?;
+        (header.root, header.logical_size) = (layout.finish(&mut draft)?, self.size());
+        progress(window).map(|()| (draft, header))
     }
 }

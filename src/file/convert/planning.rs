@@ -152,7 +152,7 @@ impl ConversionPlan {
         let (steps, after) = match (conversion, current) {
             (Conversion::Compact, _) if is_packed => (vec![], before),
             (Conversion::To(to), _) if is_packed => (vec![Step::Unpack(Some(to))], file.size()),
-            (Conversion::Plain, _) if is_packed => (vec![Step::Unpack(None)], file.size()),
+            (Conversion::Plain, _) if is_packed => (vec![Step::Unpack(None)], file.data_len()?),
             (Conversion::To(wanted), _) => (steps_to(file, wanted)?, file.size()),
             (Conversion::Compact, Some(current)) => (steps_to_compact(file, current)?, before),
             (Conversion::Plain, Some(current)) => {

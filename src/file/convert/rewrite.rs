@@ -59,7 +59,7 @@ impl BackingFile {
         self.require_syncs();
         let settings = build.settings;
         let result = match &mut self.form {
-            Form::Packed(_) => return self.unpack_to(Some(settings)),
+            Form::Packed(_) => return self.unpack_to(Some(settings), build.progress),
             Form::Plain(_) => self.replace_plain(settings, |file, volume, header| {
                 file.build(volume.begin()?, header, build)?.ok_or(Error::TooLarge)
             }),

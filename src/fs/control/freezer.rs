@@ -16,7 +16,7 @@ use crate::fs::background::syncing::Covering;
 use crate::fs::files::{Content, OpenFiles};
 use crate::fs::freeze::Stage;
 use crate::fs::scheduler::Chore;
-use crate::fs::{Patience, Shared};
+use crate::fs::{Jobs, Patience, Shared};
 use crate::sys::Caller;
 use crate::sys::lock_order::{self, Rank};
 
@@ -29,6 +29,7 @@ pub(in crate::fs) struct Freezer {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
+    jobs: Arc<Jobs>,
     /// The directory handles through which a freeze was requested. The freeze lasts while any is left. Each
     /// has a pidfd of its process, since the handle's release may be queued behind blocked writes.
     holders: Mutex<HashMap<Owner, Option<OwnedFd>>>,
@@ -37,11 +38,17 @@ pub(in crate::fs) struct Freezer {
 }
 
 impl Freezer {
-    pub fn new(shared: Arc<Shared>, files: Arc<OpenFiles>, janitor: Arc<Janitor>) -> Self {
+    pub fn new(
+        shared: Arc<Shared>,
+        files: Arc<OpenFiles>,
+        janitor: Arc<Janitor>,
+        jobs: Arc<Jobs>,
+    ) -> Self {
         Self {
             shared,
             files,
             janitor,
+            jobs,
             holders: Mutex::default(),
             lock: lock_order::Mutex::new(Rank::Freezing, false),
         }
@@ -62,6 +69,7 @@ impl Freezer {
         let collected = syncer.collect_writes(Patience::Full(Some(COLLECT_WITHIN)));
         freeze.move_to(Stage::Saving);
         let saved = syncer.save(Covering::All).and(syncer.sync_store());
+        self.jobs.collect_for_freeze();
         freeze.move_to(Stage::Frozen);
         self.shared.inodes.removed.freeze();
         // Taking each content lock waits for any thread that was still changing the file.

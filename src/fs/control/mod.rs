@@ -78,7 +78,8 @@ impl Control {
         janitor: Arc<Janitor>,
     ) -> Self {
         Self {
-            freezer: Freezer::new(shared.clone(), files.clone(), janitor.clone()).into(),
+            freezer: Freezer::new(shared.clone(), files.clone(), janitor.clone(), jobs.clone())
+                .into(),
             shared,
             files,
             jobs,

@@ -31,6 +31,8 @@ pub(crate) struct MountReport {
     pub waiting: usize,
     /// The files that have lost writes which had been accepted.
     pub lost: Vec<OsString>,
+    /// How many packs have been written anew for bad blocks.
+    pub healed: u64,
     pub troubles: Troubles,
     pub store: Option<StoreAddress>,
 }
@@ -73,6 +75,7 @@ impl MountReport {
             options: shared.remounted.lock().1.clone(),
             is_frozen: !shared.freeze.is_thawed(),
             lost: shared.disks.lost_writes().into_iter().map(Into::into).collect(),
+            healed: shared.inodes.pool.healed(),
             troubles: shared.incidents.list(clear),
             store: StoreAddress::of(shared),
             ..Self::default()

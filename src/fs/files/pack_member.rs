@@ -9,27 +9,31 @@ use crate::error::{Error, Result};
 use crate::file::{BackingFile, has_privileges};
 use crate::format::{MAX_MEMBER, Member};
 use crate::fs::NodeId;
-use crate::pack::open_pack;
 use crate::store::Sharing;
 use crate::sys;
 
 /// What a file held when it was read for a pack.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(in crate::fs) enum Source {
-    Own(blake3::Hash),
-    Member(Member),
+    Small(blake3::Hash),
+    /// Its size, and the ctime of its inode, which any change moves.
+    Large(u64, u64),
+    /// A member of a pack of format 1.
+    Tied(Member),
 }
 
-/// The directory, name and owner that a file must still have in order to join a pack.
+/// What a file must still have in order to join a pack.
 pub(in crate::fs) struct Expected<'a> {
     pub dir: NodeId,
     pub name: &'a OsStr,
-    pub owner: u32,
+    /// As the walk has met it. Its owner and its number of links count.
+    pub stat: &'a Stat,
 }
 
 impl Content {
-    pub fn unpack_if_packed(&mut self) -> Result<()> {
-        if !self.backing.shared.inodes.is_packed(self.backing.id) {
+    /// Takes the file out of a pack of format 1.
+    pub fn untie(&mut self) -> Result<()> {
+        if !self.backing.shared.inodes.is_tied(self.backing.id) {
             return Ok(());
         }
         let unpacked = self.maintain(BackingFile::unpack);
@@ -37,20 +41,27 @@ impl Content {
         unpacked
     }
 
-    /// The file's bytes, or `None` if it must not be packed.
+    /// `None` if the file must not be packed. A small file comes with its bytes, and a large one with its start.
     pub fn read_for_pack(&mut self) -> Result<Option<(Vec<u8>, Source)>> {
         let (storage, is_written) = (self.backing.attach(false)?.clone(), self.backing.has_writers);
         let is_protected = !sys::protecting_flags(storage.file()).is_empty();
         let file = self.load()?;
-        let is_loose = file.member().is_none();
-        let stays = is_written || is_protected || has_privileges(storage.file()) || file.is_torn();
-        if !(1..=MAX_MEMBER).contains(&file.size()) || !file.is_at_rest() || (is_loose && stays) {
+        let stays = match file.member() {
+            Some(member) => member.is_pooled || is_protected,
+            None => is_written || is_protected || has_privileges(storage.file()) || file.is_torn(),
+        };
+        if stays || file.size() == 0 || !file.is_at_rest() {
             return Ok(None);
         }
         storage.disable_atime();
-        let bytes = file.read_whole()?;
-        let source =
-            file.member().map_or_else(|| Source::Own(blake3::hash(&bytes)), Source::Member);
+        let changed = sys::ctime(&sys::stat(storage.file())?);
+        let mut bytes = vec![0; file.size().min(MAX_MEMBER) as usize];
+        file.read_at(0, &mut bytes)?;
+        let source = match file.member() {
+            Some(member) => Source::Tied(member),
+            None if file.size() > MAX_MEMBER => Source::Large(file.size(), changed),
+            None => Source::Small(blake3::hash(&bytes)),
+        };
         Ok(Some((bytes, source)))
     }
 
@@ -61,20 +72,21 @@ impl Content {
         source: Source,
         expected: &Expected,
     ) -> Result<bool> {
-        let storage = self.backing.attach(true)?.clone();
-        let file = self.load()?;
-        let is_same = match source {
-            Source::Member(old) => file.member() == Some(old) && file.is_at_rest(),
-            Source::Own(_) => self.read_for_pack()?.is_some_and(|(_, now)| now == source),
+        // Opening a read-only file for writing moves its ctime, so that comes second.
+        let is_same = |content: &mut Self| {
+            Result::<_>::Ok(content.read_for_pack()?.is_some_and(|(_, now)| now == source))
         };
-        if !is_same {
+        if matches!(source, Source::Large(..)) && !is_same(self)? {
             return Ok(false);
         }
-        if let Source::Own(_) = source {
-            match Sharing::Unknown.check(storage.file(), self.load()?.settings().is_none()) {
-                Err(Error::Busy(_)) => return Ok(false),
-                other => other?,
-            };
+        let storage = self.backing.attach(true)?.clone();
+        match Sharing::Unknown.check(storage.file(), self.load()?.settings().is_none()) {
+            _ if matches!(source, Source::Tied(_)) => {}
+            Err(Error::Busy(_)) => return Ok(false),
+            other => _ = other?,
+        };
+        if !matches!(source, Source::Large(..)) && !is_same(self)? {
+            return Ok(false);
         }
         let (shared, settings) = (self.backing.shared.clone(), self.backing.default_settings());
         let names = shared.inodes.exclusive();
@@ -82,8 +94,7 @@ impl Content {
         let is_it = |named: Stat| (named.st_dev, named.st_ino) == (own.st_dev, own.st_ino);
         let named = sys::as_owner(&*dir, || dir.pin(expected.name)).and_then(rustix::fs::fstat);
         if !named.is_ok_and(is_it)
-            || (own.st_nlink, own.st_uid) != (1, expected.owner)
-            || open_pack(&dir, member.pack)?.is_none()
+            || (own.st_nlink, own.st_uid) != (expected.stat.st_nlink, expected.stat.st_uid)
         {
             return Ok(false);
         }

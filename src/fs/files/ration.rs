@@ -2,7 +2,7 @@
 
 use rustix::io::Errno;
 
-use crate::file::BackingFile;
+use crate::file::{BackingFile, COPIED_UP_TO};
 use crate::format::Algorithm;
 
 #[derive(Default)]
@@ -31,7 +31,7 @@ impl Ration {
 /// unpacked first.
 pub(super) fn fold_cost(file: &BackingFile, stored_len: u64) -> u64 {
     match file.settings().map(|settings| settings.algorithm()) {
-        _ if file.member().is_some() => file.size(),
+        _ if file.member().is_some() => file.size().min(COPIED_UP_TO),
         None | Some(Algorithm::Uncompressed | Algorithm::Layered) => file.log_len(),
         Some(_) => stored_len,
     }

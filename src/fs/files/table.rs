@@ -287,13 +287,9 @@ impl OpenFiles {
         }
     }
 
-    /// Takes `id` out of its pack before it gets another name, under which the pack would not be found.
+    /// Takes `id` out of a pack of format 1 before it gets another name, under which the pack would not be found.
     pub(in crate::fs) fn unpack(&self, id: NodeId) -> Result<()> {
-        if self.shared.inodes.is_packed(id) {
-            self.get(id)?.update(Content::unpack_if_packed)
-        } else {
-            Ok(())
-        }
+        if self.shared.inodes.is_tied(id) { self.get(id)?.update(Content::untie) } else { Ok(()) }
     }
 
     /// Opens a file for `caller`. Returns whether the kernel may keep its pages.

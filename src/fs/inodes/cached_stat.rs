@@ -40,8 +40,7 @@ pub(in crate::fs) struct CachedStat {
     pub size: Size,
     /// When a program last changed it, in nanoseconds of the epoch. Maintenance moves the inode's ctime only.
     pub changed: u64,
-    /// The sectors of its pack that count as its own, which are none unless it is packed.
-    pub pack_share: u16,
+    pub pack_share: PackShare,
     /// Whether the inode has the true modification time. If not, a log that a crash left has it.
     pub inode_has_time: bool,
     /// Whether the file has been loaded, which confirms its size.
@@ -58,7 +57,7 @@ impl CachedStat {
             stamp: Stamp::of(stat),
             size,
             changed: crate::sys::ctime(stat),
-            pack_share: 0,
+            pack_share: PackShare::default(),
             inode_has_time: true,
             was_loaded: false,
             may_be_torn: false,
@@ -86,6 +85,17 @@ impl CachedStat {
     }
 }
 
-pub(in crate::fs) fn pack_share(member: Option<Member>) -> u16 {
-    member.map_or(0, |member| member.sectors.max(1))
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(in crate::fs) struct PackShare {
+    /// The sectors of packs that count as the file's own, which are none unless it is packed.
+    pub sectors: u32,
+    /// Its pack has format 1, and so is found only in its directory.
+    pub is_tied: bool,
+}
+
+pub(in crate::fs) fn pack_share(member: Option<Member>) -> PackShare {
+    member.map_or_else(PackShare::default, |member| PackShare {
+        sectors: ((member.share() + 256) / 512).max(1) as u32,
+        is_tied: !member.is_pooled,
+    })
 }

@@ -31,8 +31,10 @@ use self::table::{Kept, Pin, Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
 use crate::format::Marker;
+use crate::format::Member;
 use crate::fs::scheduler::Scheduler;
-use crate::pack::member_at;
+use crate::fs::scheduler::{COLLECT_AFTER, Chore};
+use crate::pack::{Pool, Wake};
 use crate::storage::MARK_XATTR;
 use crate::store::Removed;
 use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
@@ -50,6 +52,7 @@ pub(super) struct Inodes {
     dirs: Mutex<LruCache<NodeId, Arc<Dir>>>,
     pub places: Places,
     pub packs: RecentPacks,
+    pub pool: Arc<Pool>,
     pub removed: Arc<Removed>,
 }
 
@@ -100,9 +103,13 @@ impl Inodes {
     pub fn new(root: Dir, descriptors: usize, scheduler: Arc<Scheduler>) -> Result<Self> {
         let numbering = Numbering::new(&root)?;
         let identity = numbering.identify(&root, &sys::stat(&root)?, PathBuf::new)?;
-        let root = Arc::new(root);
+        let (root, waking) = (Arc::new(root), scheduler.clone());
         Ok(Self {
             removed: Removed::new(root.clone()),
+            pool: Arc::new(Pool::of(root.clone(), move |wake| match wake {
+                Wake::Collect => waking.schedule(Chore::Collect, COLLECT_AFTER),
+                Wake::Close => waking.schedule(Chore::Tick, recent_packs::KEPT_FOR),
+            })),
             root,
             numbering,
             own_device: OnceLock::new(),
@@ -269,7 +276,12 @@ impl Inodes {
     }
 
     pub fn is_packed(&self, id: NodeId) -> bool {
-        matches!(self.cached_stat(id), Ok(Some(CachedStat { pack_share: 1.., .. })))
+        matches!(self.cached_stat(id), Ok(Some(it)) if it.pack_share.sectors > 0)
+    }
+
+    /// Whether it is in a pack of format 1, which it has to leave before it gets another name or owner.
+    pub fn is_tied(&self, id: NodeId) -> bool {
+        matches!(self.cached_stat(id), Ok(Some(it)) if it.pack_share.is_tied)
     }
 
     /// Caches the first stat of a file, unless another thread has. Returns whichever is cached.
@@ -378,11 +390,6 @@ impl<Guard> Namespace<'_, Guard> {
         Ok(dir)
     }
 
-    /// Whether `found` is in a pack. No file joins one while the namespace lock is held.
-    pub fn is_packed(&self, found: &Found) -> bool {
-        self.inodes.is_packed(self.inodes.id_of(found.identity.number))
-    }
-
     /// Looks at the inode that `fd` holds, which was reached by `link`.
     pub fn examine(&self, fd: OwnedFd, link: &Link) -> Result<Found> {
         self.inodes.examine(fd, || self.inodes.path_of(link.parent).join(&*link.name))
@@ -452,13 +459,8 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
     /// Keeps what `found` needs to stay usable after it loses `link` in `dir`. Even a closed file
     /// needs this, since the kernel sends its timestamps afterwards.
     pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
-        let pack = || {
-            let marked =
-                mark_of(dir, &link.name).and_then(|it| it.ok()?.member(found.stat.st_size as u64));
-            let unmarked = || member_at(dir, &link.name, found.fd.as_fd(), &found.stat).ok()?;
-            let member = marked.or_else(unmarked)?;
-            Some((member, self.inodes.packs.open(link.parent, dir, member.pack).ok()??))
-        };
+        let member = self.inodes.member_losing((dir, link), found);
+        let pack = |member: Member| self.inodes.packs.open(link.parent, dir, member.pack).ok()?;
         let stat = &found.stat;
         let is_needed =
             sys::is_regular(stat) && stat.st_nlink == 1 && self.inodes.is_shared(stat.st_dev);
@@ -467,12 +469,16 @@ impl Namespace<'_, WriteGuard<'_, ()>> {
             spare_name: is_needed
                 .then(|| self.inodes.removed.keep(dir, &link.name, stat).ok())
                 .flatten(),
-            pack: self.is_packed(found).then(pack).flatten(),
+            pack: member.filter(|member| !member.is_pooled).and_then(pack),
+            member,
+            departure: None,
         }
     }
 
     /// Records that `link` no longer names `found`, which is held for whoever still uses it.
-    pub fn unlinked(&self, found: Found, link: &Link, kept: Kept) {
+    pub fn unlinked(&self, found: Found, link: &Link, mut kept: Kept) {
+        let last = kept.member.filter(|_| found.stat.st_nlink == 1);
+        kept.departure = last.and_then(|member| self.inodes.pool.depart(member));
         let (identity, pin) = (found.identity, Pin { fd: found.fd.into(), kept });
         if let Some(place) = self.inodes.place(link) {
             self.inodes.places.remove(identity.number, &place);

@@ -1,4 +1,4 @@
-//! The packs that were used last, which stay open for a moment: the files of a directory tend to be
+//! The packs of format 1 that were used last, which stay open for a moment: the files of a directory tend to be
 //! read or removed together.
 
 use std::sync::Arc;
@@ -11,12 +11,12 @@ use super::cached_stat::Stamp;
 use crate::error::Result;
 use crate::fs::NodeId;
 use crate::fs::scheduler::{Chore, Scheduler};
-use crate::pack::open_pack;
+use crate::pack::v1::open_pack;
 use crate::storage::FileStorage;
 use crate::sys::{self, Dir};
 
 const KEPT: usize = 8;
-const KEPT_FOR: Duration = Duration::from_millis(250);
+pub(super) const KEPT_FOR: Duration = Duration::from_millis(250);
 /// How much of a pack is read when it is opened: the header and the index of all but the largest.
 const START: u64 = 4096;
 

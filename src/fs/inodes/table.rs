@@ -14,6 +14,7 @@ use std::sync::Arc;
 use super::{CachedStat, Identity};
 use crate::format::Member;
 use crate::fs::{NodeId, ROOT};
+use crate::pack::Departure;
 use crate::storage::FileStorage;
 use crate::store::SpareName;
 
@@ -53,7 +54,10 @@ pub(super) struct Pin {
 #[derive(Default)]
 pub(in crate::fs) struct Kept {
     pub(super) spare_name: Option<SpareName>,
-    pub(super) pack: Option<(Member, Arc<FileStorage>)>,
+    pub(super) member: Option<Member>,
+    /// That member's pack, if it has format 1.
+    pub(super) pack: Option<Arc<FileStorage>>,
+    pub(super) departure: Option<Departure>,
 }
 
 /// Fields that few nodes need, kept apart from `Node`.

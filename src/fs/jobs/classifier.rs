@@ -1,14 +1,14 @@
 //! What is worth compressing. `compress`, `estimate` and the daemon's own work all go by this.
 
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustix::fs::{Access, IFlags};
+use rustix::fs::{Access, IFlags, Stat};
 use rustix::io::Errno;
 
 use super::forecast::Forecaster;
-use super::packer::{Marked, Packing, Reclaim};
+use super::packer::{Marked, Packing};
 use super::report::Reason;
 use super::run::{Met, Need, Run};
 use super::verdicts::{Round, version_of};
@@ -16,11 +16,12 @@ use super::walk::Unlisted;
 use super::worker::{Route, Worker};
 use crate::error::{Error, Result};
 use crate::file::{Holder, Observer, check_attributes_can_stay};
-use crate::format::{MAX_MEMBER, Marker, PAGE, Settings};
+use crate::format::{MAX_MEMBER, MAX_POOLED, Marker, PAGE, Settings};
 use crate::fs::files::OpenFile;
 use crate::storage::InodeStat;
 use crate::store::{
-    LARGE_FILE, MUST_SHRINK_FROM, Operation, Rule, Sharing, Target, estimate, is_gain,
+    LARGE_FILE, MUST_SHRINK_FROM, Operation, Rule, Sharing, Target, UNDER_WAY, estimate,
+    free_space, is_gain,
 };
 use crate::sys::{self, FilesystemKind};
 
@@ -33,34 +34,54 @@ const RETRY_AFTER: Duration = Duration::from_secs(60);
 
 /// Which files may join a pack.
 pub(super) struct Admission {
-    /// The user that the store's top belongs to.
-    pub store_owner: u32,
+    /// The user who can read the packs.
+    pub pool_owner: u32,
+    /// That of the store's top. A disk that is mounted inside the store may be absent, or taken away.
+    pub device: u64,
+    /// How old the bytes of a large file have to be.
+    pub cold_after: Duration,
+}
+
+/// Whether a stub's mark would take no block of its own.
+pub(super) fn mark_fits(marker: Marker, inode: &OwnedFd, stat: &InodeStat) -> bool {
+    // The context of fscrypt is an xattr that is not listed.
+    (marker.would_have_space(&inode.as_fd(), stat) && !sys::is_encrypted(inode))
+        || FilesystemKind::of(inode).is_ok_and(|it| !it.has_small_inodes())
 }
 
 impl Admission {
-    /// The logical size of a file that may.
+    /// Whether the pool can take the file at all. In a user's store, the files of others stay out of it.
+    pub fn allows(&self, stat: &Stat) -> bool {
+        sys::has_rights_of(stat.st_uid)
+            && sys::has_rights_of(self.pool_owner)
+            && [0, stat.st_uid].contains(&self.pool_owner)
+            && stat.st_dev == self.device
+    }
+
+    /// The logical size of a file that may join a pack, once it is old enough.
     pub fn size_to_pack(&self, run: &Run, file: &Met, marked: &Marked) -> Option<u64> {
         let (Marked { inode, stat, marker, member }, entry) = (marked, &file.entry);
-        let (own, on_disk) = (InodeStat::from(stat), stat.st_blocks as u64 * 512);
-        let has_small_inodes =
-            || FilesystemKind::of(inode).map_or(true, |it| it.has_small_inodes());
-        // Only its owner and root can read a pack. So in a user's store, which that user may mount, the
-        // files of others stay out of packs.
-        let may_be_read =
-            sys::has_rights_of(stat.st_uid) && [0, stat.st_uid].contains(&self.store_owner);
-        let is_candidate = (1..=2 * MAX_MEMBER).contains(&own.len)
-            && member.is_none()
-            && (stat.st_nlink, on_disk > 0) == (1, true)
-            && may_be_read
+        let (own, on_disk) = (InodeStat::from(stat), file.footprint.bytes);
+        let is_candidate = member.is_none()
+            && on_disk > 0
+            && self.allows(stat)
             && file.footprint.shared.is_empty()
             && entry.inherited().allow_cooling()
-            && (on_disk > WORTH_A_BLOCK
-                || marker.would_have_space(&inode.as_fd(), &own)
-                || !has_small_inodes())
+            && (on_disk > WORTH_A_BLOCK || mark_fits(*marker, inode, &own))
             && !run.walker.is_excluded(entry);
-        let known = marker.size(&own).or(marker.is_absent().then_some(own.len));
         let look_up = || Some(run.walker.look_up(entry.parent.node.id, &entry.name).ok()?.size);
-        is_candidate.then(|| known.or_else(look_up))?.filter(|size| (1..=MAX_MEMBER).contains(size))
+        let is_plain = marker.is_absent() && own.len <= MAX_MEMBER;
+        let size = || marker.size(&own).or(is_plain.then_some(own.len)).or_else(look_up);
+        is_candidate.then(size)?.filter(|size| (1..=MAX_POOLED).contains(size))
+    }
+
+    /// How much older a file of `size` bytes has to get.
+    pub fn wait_for(&self, run: &Run, stat: &Stat, size: u64) -> Option<Duration> {
+        // An mtime in the future says nothing of the last change.
+        let changed = sys::mtime(stat).map_or(0, sys::nanoseconds).min(sys::ctime(stat));
+        let age = sys::nanoseconds(run.shared.clock().wall()).saturating_sub(changed);
+        let left = self.cold_after.saturating_sub(Duration::from_nanos(age));
+        Some(left).filter(|left| size > MAX_MEMBER && !left.is_zero())
     }
 }
 
@@ -142,6 +163,13 @@ impl Classifier {
         let mut reader = open.inspect_for_maintenance();
         let (current, is_converting, size, mut stored) = reader
             .look(|it| Ok((it.settings(), it.is_converting()?, it.size(), it.stored_size()?)))?;
+        // The bytes of a member are freed only once all of them have been copied.
+        if is_converting
+            && reader.look(|it| Ok(it.holds().is_some()))?
+            && free_space(run.shared.inodes.root())? < size + UNDER_WAY
+        {
+            return Ok(None);
+        }
         let must_shrink = current.is_none() && !self.all;
         if must_shrink
             && if_gain(file, reader.scan(|it| estimate(it, Some(to), SAMPLED))?).is_none()
@@ -176,12 +204,11 @@ impl Classifier {
 
     /// Whether the daemon has to look at a file that stays out of packs.
     fn is_due_alone(&self, run: &Run, file: &Met) -> bool {
-        self.compresses
-            && match may_be_plain(file.marker) {
-                true => !run.verdicts.cover_content(&file.entry.stat),
-                // Its conversion may have been interrupted.
-                false => file.len() >= LARGE_FILE && !run.verdicts.cover_inode(&file.entry.stat),
-            }
+        match may_be_plain(file.marker) {
+            true => self.compresses && !run.verdicts.cover_content(&file.entry.stat),
+            // Its conversion may have been interrupted, or it may lie over a member.
+            false => file.len() >= LARGE_FILE && !run.verdicts.cover_inode(&file.entry.stat),
+        }
     }
 
     /// How much longer the file has to stay unchanged to be packed.
@@ -203,7 +230,7 @@ impl Classifier {
 
 impl<'a> Worker<'a> for Classifier {
     fn packing(&self) -> Option<Packing> {
-        Some(Packing { reclaim: Reclaim::Worn, codec: None, default_codec: self.defaults.codec })
+        Some(Packing { codec: None, default_codec: self.defaults.codec })
     }
 
     fn reads_marks(&self) -> bool {
@@ -231,11 +258,14 @@ impl<'a> Worker<'a> for Classifier {
             && (is_new || file.len() < MUST_SHRINK_FROM)
             && let Some(size) = admission.size_to_pack(run, file, marked)
         {
-            let Some(delay) = self.wait_for(run, marked) else {
+            let warm_for = admission.wait_for(run, &marked.stat, size);
+            let Some(delay) = warm_for.or_else(|| self.wait_for(run, marked)) else {
                 return Route::Pack { size, is_new };
             };
             self.put_off(run, file, delay);
-            return Route::Skip;
+            if warm_for.is_none() {
+                return Route::Skip;
+            }
         }
         if run.asker.is_some() || self.is_due_alone(run, file) { Route::Alone } else { Route::Skip }
     }

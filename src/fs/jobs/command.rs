@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use rustix::fs::{Access, FileType};
 use rustix::io::Errno;
@@ -11,7 +12,8 @@ use rustix::io::Errno;
 use super::classifier::Classifier;
 use super::converting::{Converting, Reclaiming};
 use super::forecast::Forecaster;
-use super::packer::{Packing, Reclaim};
+use super::job::Phase;
+use super::packer::Packing;
 use super::pass::Pass;
 use super::reading::{Checking, Inspecting};
 use super::report::Report;
@@ -20,8 +22,14 @@ use super::uncompressing::Uncompressing;
 use super::walk::{Entry, Parent, Walker};
 use super::worker::Worker;
 use crate::error::{Error, Result};
-use crate::fs::{Action, Conversions, Job, Jobs, NEEDS_DIRECTORY, NodeId, Patience, ROOT, Watch};
-use crate::store::{Exclusions, StoreMark};
+use crate::file::Damage;
+use crate::format::{Address, PAGE};
+use crate::fs::{
+    Action, COLD_AFTER, Conversions, Criteria, Job, Jobs, NEEDS_DIRECTORY, NodeId, Patience, ROOT,
+    Watch,
+};
+use crate::pack::Pool;
+use crate::store::{Exclusions, KEPT_SUFFIX, StoreMark};
 use crate::sys;
 use crate::sys::{Caller, Credentials};
 
@@ -57,16 +65,15 @@ impl Jobs {
     /// `has_packs` says that the packs of the subtree are the job's to change.
     fn converting(&self, asked: Option<Conversions>, has_packs: bool) -> Converting {
         let adds = has_packs && asked.is_some_and(|asked| asked.pack);
-        let reclaim = match asked {
-            None => Reclaim::Any,
-            Some(Conversions { plain: true, .. }) => Reclaim::Empty,
-            Some(_) => Reclaim::Worn,
+        let cold_after = match asked {
+            Some(Conversions { cold: true, .. }) => Duration::ZERO,
+            _ => self.shared.options.cold_after.unwrap_or(COLD_AFTER),
         };
         let codec = asked.and_then(|asked| asked.rule.codec).filter(|_| adds);
         Converting {
             asked,
-            packing: has_packs.then_some(Packing { reclaim, codec, default_codec: None }),
-            admission: adds.then(|| self.admission()),
+            packing: has_packs.then_some(Packing { codec, default_codec: None }),
+            admission: adds.then(|| self.admission(cold_after)),
             is_store: self.shared.options.is_store,
         }
     }
@@ -117,7 +124,27 @@ impl Jobs {
             Action::Uncompress { phase, is_owner_only } => &Uncompressing { phase, is_owner_only },
             Action::Reclaim { .. } => &Reclaiming,
         };
-        match self.carry_out(&run, worker, (top, is_whole), job) {
+        let pool = &shared.inodes.pool;
+        let counts_pool = worker.counts_space() && run.walker.is_store && (is_whole || has_packs);
+        // An empty pool may have been made for this very job.
+        let before = if counts_pool && (!run.writes || pool.has_packs().unwrap_or(false)) {
+            pool.on_disk()
+        } else {
+            0
+        };
+        let done = self.carry_out(&run, worker, (top, is_whole), job);
+        let done = done.and_then(|()| self.tend_pool(&run, action, is_whole && !is_stranger));
+        if let Action::Estimate(Criteria { packs: true, .. }) = action {
+            run.usage.lock().replace_bytes(None, 0, PAGE as u64);
+        } else if counts_pool {
+            let after = if run.writes { pool.on_disk() } else { before };
+            // A part of the store is credited with what the pool has lost, and charged with what it has gained.
+            let apart = if is_whole { 0 } else { before.min(after) };
+            let usage = &mut *run.usage.lock();
+            usage.add_bytes(None, before - apart);
+            usage.replace_bytes(None, before - apart, after - apart);
+        }
+        match done {
             Err(Error::Cancelled) => run.report.lock().is_partial = true,
             other => other?,
         }
@@ -170,34 +197,81 @@ impl Jobs {
         if changes_packs && matches!(action, Action::Compress { .. } | Action::Uncompress { .. }) {
             shared.is_uncompressing.store(matches!(action, Action::Uncompress { .. }), Relaxed);
         }
-        let mut pass = Pass::new(run, worker);
-        pass.has_branches = worker.forecaster().is_some();
+        if matches!(action, Action::Check { .. }) {
+            shared.inodes.pool.close_all();
+        }
+        let mut pass = Pass::new(run, worker, self.admission(Duration::ZERO));
         match top {
             Top::File(entry) => pass.take_file(entry),
             Top::Directory(top) => {
-                pass.walk(top, !matches!(action, Action::Reclaim { is_recursive: false }))
+                pass.walk(top, !matches!(action, Action::Reclaim { is_recursive: false, .. }))
             }
         }?;
-        pass.end_walk()?;
-        drop(packs);
         let may_convert = !matches!(action, Action::Inspect { .. } | Action::Check { .. });
         let whole_store = Walker::new(shared, &self.names);
         let searches = may_convert && !is_whole && shared.options.is_store;
-        pass.finish(searches.then_some(&whole_store), &job.enclosed)?;
+        pass.end_walk(searches.then_some(&whole_store))?;
+        drop(packs);
+        pass.finish(&job.enclosed)?;
         if changes_packs {
-            self.reclaim_after(run)?;
+            let _packs = self.hold_off();
+            pass.remove_old_packs()?;
             shared.disks.sync_filesystems()?;
         }
         Ok(())
     }
 
-    /// Gives back the space of the members that `run` has taken out of their packs.
-    fn reclaim_after(&self, run: &Run) -> Result<()> {
-        let (_packs, mut pass) = (self.hold_off(), Pass::new(run, &Reclaiming));
-        let parents = std::mem::take(&mut *run.unpacked_in.lock());
-        parents.into_values().try_for_each(|parent| pass.walk(parent, false))?;
-        pass.end_walk()?;
-        self.shared.inodes.packs.close();
+    /// What a job has left to do about the pool. `is_whole` says that it is the mounter's, for all of the store.
+    fn tend_pool(&self, run: &Run, action: &Action, is_whole: bool) -> Result<()> {
+        let (shared, pool, go_on) = (&self.shared, &self.shared.inodes.pool, || run.go_on());
+        let is_mounted = shared.kernel.connected().is_some();
+        let collect = |frees_unseen: Option<&dyn Fn(Address) -> bool>| {
+            let _packs = frees_unseen.map(|_| self.hold_off());
+            run.past_freezes(|| {
+                shared.freeze.enter().and_then(|_pass| self.collect(frees_unseen, &go_on))
+            })
+        };
+        let tended = match action {
+            _ if !pool.exists() || !run.walker.is_store => Ok(()),
+            Action::Check { .. } if is_whole => {
+                let mut faults = pool.scrub(&go_on)?;
+                if is_mounted
+                    && !faults.is_empty()
+                    && !shared.mode().read_only
+                    && shared.freeze.is_thawed()
+                {
+                    _ = collect(None);
+                    faults = pool.scrub(&go_on)?;
+                }
+                let damaged =
+                    |(id, error)| (Pool::path_of(id).into(), vec![Damage::new(None, &error)]);
+                run.report.lock().damaged.extend(faults.into_iter().map(damaged));
+                Ok(())
+            }
+            _ if !run.writes => Ok(()),
+            // Unmounted, no file can have escaped the walk.
+            Action::Uncompress { phase: Phase::Convert, .. } if is_whole && !is_mounted => {
+                if run.report.lock().failures.is_empty() { pool.clear() } else { Ok(()) }
+            }
+            Action::Uncompress { .. } => Ok(()),
+            Action::Reclaim { released, mends, .. } => {
+                pool.put_back(released.iter().copied());
+                let faults = if *mends { pool.scrub(&go_on)? } else { Vec::new() };
+                faults.iter().try_for_each(|(id, _)| pool.set_apart_if_lost(*id, KEPT_SUFFIX))?;
+                // A damaged member that no file has would keep its pack from being rewritten.
+                let is_damaged = |address| pool.is_damaged(address);
+                collect(Some(&is_damaged as _).filter(|_| !faults.is_empty()))
+            }
+            _ => collect(
+                Some(&(|_| true) as _).filter(|_| is_whole && matches!(action, Action::Compact)),
+            )
+            .map(|()| _ = shared.freeze.is_thawed().then(|| self.remove_empty_pool())),
+        };
+        match tended {
+            Err(Error::Cancelled) => return Err(Error::Cancelled),
+            Err(error) => run.note_pack_failure(&run.top, &error),
+            Ok(()) => {}
+        }
         Ok(())
     }
 }

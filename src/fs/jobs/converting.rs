@@ -6,7 +6,7 @@ use rustix::fs::Access;
 
 use super::classifier::Admission;
 use super::job::Conversions;
-use super::packer::{Marked, Packing, Reclaim};
+use super::packer::{Marked, Packing};
 use super::report::Reason;
 use super::run::{Met, Need, Run};
 use super::verdicts::version_of;
@@ -35,6 +35,10 @@ impl<'a> Worker<'a> for Converting {
         self.admission.is_some()
     }
 
+    fn migrates(&self) -> bool {
+        self.asked.is_none_or(|asked| asked.pack)
+    }
+
     fn route(&self, run: &Run<'a>, file: &Met<'a>, marked: Option<&Marked>) -> Route {
         let modified = sys::mtime(&file.entry.stat).unwrap_or(UNIX_EPOCH);
         if self.asked.is_some_and(|asked| !asked.is_old_enough(modified)) {
@@ -42,7 +46,11 @@ impl<'a> Worker<'a> for Converting {
         }
         let is_coded = |it: &&Marked| !it.marker.is_absent() && !it.marker.is_plain();
         let marked = marked.filter(|marked| self.is_store || is_coded(marked));
-        let size = || self.admission.as_ref()?.size_to_pack(run, file, marked?);
+        let size = || {
+            let admission = self.admission.as_ref()?;
+            let size = admission.size_to_pack(run, file, marked?)?;
+            admission.wait_for(run, &file.entry.stat, size).is_none().then_some(size)
+        };
         size().map_or(Route::Alone, |size| Route::Pack { size, is_new: true })
     }
 
@@ -64,12 +72,12 @@ impl<'a> Worker<'a> for Converting {
     }
 }
 
-/// Only gives back the space of files that have left their packs.
+/// Only does away with packs of format 1.
 pub(super) struct Reclaiming;
 
 impl<'a> Worker<'a> for Reclaiming {
     fn packing(&self) -> Option<Packing> {
-        Some(Packing { reclaim: Reclaim::Worn, codec: None, default_codec: None })
+        Some(Packing::default())
     }
 
     fn counts_space(&self) -> bool {

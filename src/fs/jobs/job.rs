@@ -7,6 +7,7 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::error::Result;
+use crate::format::Address;
 use crate::store::{InheritedPolicy, Operation, Rule, Target};
 
 pub(crate) const NEEDS_DIRECTORY: &str = "--pack takes a directory, whose files then share storage";
@@ -44,9 +45,13 @@ pub(crate) enum Action {
         /// The files of other users are known to be plain.
         is_owner_only: bool,
     },
-    /// Rewrite the packs that have lost many members.
+    /// Give back the space of files that a command has removed or rewritten by name.
     Reclaim {
         is_recursive: bool,
+        /// The members that those had.
+        released: Vec<Address>,
+        /// Also heal the packs, and set apart those that are lost.
+        mends: bool,
     },
 }
 
@@ -67,6 +72,7 @@ pub(crate) struct Criteria {
     pub defaults: Rule,
     pub exclude: Vec<String>,
     pub packs: bool,
+    pub cold_after: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

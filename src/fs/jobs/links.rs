@@ -2,7 +2,9 @@
 
 use std::collections::{HashMap, HashSet};
 use std::ffi::OsString;
+use std::path::PathBuf;
 
+use super::packer::Offer;
 use super::run::{Met, Run};
 use super::walk::{Entry, Walker};
 use crate::error::Result;
@@ -20,6 +22,8 @@ struct Linked<'a> {
     /// A bind mount can show one name twice.
     names: HashSet<(NodeId, OsString)>,
     waiting: Option<Met<'a>>,
+    /// If it is to be packed: its logical size, and the paths that have been counted.
+    packing: Option<(u64, Vec<PathBuf>)>,
 }
 
 #[derive(Default)]
@@ -27,14 +31,16 @@ pub(super) struct Links<'a>(HashMap<Inode, Linked<'a>>);
 
 impl<'a> Links<'a> {
     /// Counts a name, and returns whether it is its file's first.
-    pub fn count(&mut self, entry: &Entry) -> bool {
-        let names = &mut self.0.entry(inode_of(entry)).or_default().names;
+    pub fn count(&mut self, run: &Run, entry: &Entry) -> bool {
+        let Linked { names, packing, .. } = self.0.entry(inode_of(entry)).or_default();
+        packing.iter_mut().for_each(|(_, paths)| paths.push(run.path(entry)));
         names.insert((entry.parent.node.id, entry.name.clone())) && names.len() == 1
     }
 
-    /// Keeps `file` until all names have been counted.
-    pub fn hold(&mut self, file: Met<'a>) {
+    /// Keeps `file` until all names have been counted. With a `size`, it is then to be packed.
+    pub fn hold(&mut self, run: &Run, file: Met<'a>, size: Option<u64>) {
         let linked = self.0.entry(inode_of(&file.entry)).or_default();
+        linked.packing = size.map(|size| (size, vec![run.path(&file.entry)]));
         linked.waiting = Some(file);
     }
 
@@ -58,10 +64,22 @@ impl<'a> Links<'a> {
         }
         walker.each_entry(|entry| {
             if self.0.contains_key(&inode_of(entry)) {
-                self.count(entry);
+                self.count(run, entry);
             }
             run.past_freezes(|| run.go_on()).map(|()| true)
         })
+    }
+
+    /// Takes the files that are to be packed, and whose names have all been counted.
+    pub fn take_offers(&mut self) -> Vec<Offer<'a>> {
+        let whole = self.0.values_mut().filter(|linked| !Self::lacks_names(linked));
+        let offer = |linked: &mut Linked<'a>| {
+            let (size, paths) = linked.packing.take()?;
+            Some(Offer::new(linked.waiting.take()?, size, paths))
+        };
+        let mut offers = Vec::from_iter(whole.filter_map(offer));
+        offers.sort_by(|one, other| one.paths[0].cmp(&other.paths[0]));
+        offers
     }
 
     /// The waiting files. The links of the `enclosed` ones are known to be no obstacle.

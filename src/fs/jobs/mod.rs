@@ -4,6 +4,7 @@
 //! runs in the daemon and, when nothing is mounted, in the command's process.
 
 mod classifier;
+mod collector;
 mod command;
 mod converting;
 mod cooler;

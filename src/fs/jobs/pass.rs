@@ -8,8 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::classifier::Admission;
 use super::links::Links;
-use super::packer::{Marked, Packer, Survey};
+use super::packer::{Marked, Offer, Packer, Survey};
 use super::run::{Met, Run};
 use super::walk::{Entry, Listing, MOST_ENTRIES, Parent, Unlisted, Walker};
 use super::worker::{Route, Worker};
@@ -27,10 +28,12 @@ pub(super) struct Pass<'r, 'a> {
     worker: &'r dyn Worker<'a>,
     packer: Option<Packer<'r, 'a>>,
     /// Whether the top's subdirectories are counted one by one.
-    pub has_branches: bool,
+    has_branches: bool,
     links: Links<'a>,
-    /// The files that the packer has been offered.
-    offered: Vec<Met<'a>>,
+    /// Which members of packs of format 1 can move to the pool.
+    admission: Admission,
+    /// The directories that have such packs.
+    with_old_packs: Vec<Arc<Parent<'a>>>,
     small: Vec<Met<'a>>,
     large: Vec<Met<'a>>,
     /// The time that has gone into work, and not into the walk.
@@ -38,10 +41,22 @@ pub(super) struct Pass<'r, 'a> {
 }
 
 impl<'r, 'a> Pass<'r, 'a> {
-    pub fn new(run: &'r Run<'a>, worker: &'r dyn Worker<'a>) -> Self {
-        let (links, offered, small, large, working) = Default::default();
+    pub fn new(run: &'r Run<'a>, worker: &'r dyn Worker<'a>, admission: Admission) -> Self {
+        let (links, with_old_packs, small, large, working) = Default::default();
         let packer = worker.packing().map(|packing| Packer::new(run, packing, worker.forecaster()));
-        Self { run, worker, packer, has_branches: false, links, offered, small, large, working }
+        let has_branches = worker.forecaster().is_some();
+        Self {
+            run,
+            worker,
+            packer,
+            has_branches,
+            links,
+            admission,
+            with_old_packs,
+            small,
+            large,
+            working,
+        }
     }
 
     /// Takes a file that is the whole subtree.
@@ -83,7 +98,6 @@ impl<'r, 'a> Pass<'r, 'a> {
         below: &mut Vec<Entry<'a>>,
     ) -> Result<()> {
         let (run, dir) = (self.run, &listing.dir);
-        self.packer.iter_mut().try_for_each(|packer| packer.visit(listing))?;
         let is_surveyed = self.packer.is_some() || self.worker.reads_marks();
         let mut survey = is_surveyed.then(|| Survey::begin(&run.walker, listing)).transpose()?;
         survey.take_if(|survey| survey.packs.is_empty() && !self.worker.reads_marks());
@@ -100,10 +114,13 @@ impl<'r, 'a> Pass<'r, 'a> {
                     return Ok(());
                 }
             };
-            let marked = survey.as_mut().and_then(|survey| survey.add(dir, &entry));
+            let marked =
+                survey.as_mut().filter(|_| !entry.kind().is_dir()).and_then(|it| it.add(dir, name));
             if run.walker.stops_at(&entry) {
                 run.report.lock().mounts.push(run.shown(&run.path(&entry)));
-            } else if entry.kind().is_dir() && !entry.is_reserved {
+            } else if entry.kind().is_dir() && entry.is_reserved {
+                // The pool is counted as a whole.
+            } else if entry.kind().is_dir() {
                 let mut usage = run.usage.lock();
                 if is_top && self.has_branches {
                     entry.branch = Some(usage.branches.len());
@@ -116,14 +133,14 @@ impl<'r, 'a> Pass<'r, 'a> {
             } else {
                 loose.extend(self.meet(dir, entry, marked)?);
             }
-            if let Some(survey) = survey.as_mut().filter(|_| loose.len() >= MOST_ENTRIES) {
-                self.offer(listing, survey, take(&mut loose), false)?;
-            }
-            Ok(())
+            if loose.len() >= MOST_ENTRIES { self.offer(take(&mut loose)) } else { Ok(()) }
         })?;
-        let Some(mut survey) = survey else { return Ok(()) };
+        let Some(survey) = survey else { return Ok(()) };
         self.worker.end_directory(run, listing, &survey);
-        self.offer(listing, &mut survey, loose, true)
+        if run.writes && self.packer.is_some() && !survey.packs.is_empty() {
+            self.with_old_packs.push(listing.parent.clone());
+        }
+        self.offer(loose)
     }
 
     /// Returns a file that is to be packed, with its size and whether it has changed since it was judged.
@@ -134,7 +151,11 @@ impl<'r, 'a> Pass<'r, 'a> {
         marked: Option<Marked>,
     ) -> Result<Option<(Met<'a>, u64, bool)>> {
         let (run, is_linked) = (self.run, entry.stat.st_nlink > 1 && !entry.kind().is_dir());
-        if is_linked && !self.links.count(&entry) {
+        if let Err(error) = run.walker.check_link(dir, &entry) {
+            self.worker.mislinked(run, run.path(&entry), error);
+            return Ok(None);
+        }
+        if is_linked && !self.links.count(run, &entry) {
             self.links.prefer(run, entry);
             return Ok(None);
         }
@@ -145,57 +166,58 @@ impl<'r, 'a> Pass<'r, 'a> {
         }
         let marker = marked.as_ref().map(|marked| marked.marker);
         let file = Met { entry, footprint, sharing: Sharing::Unknown, marker };
-        match self.worker.route(run, &file, marked.as_ref()) {
+        let migrates = run.writes && self.packer.is_some() && self.worker.migrates();
+        let route = match marked.as_ref().and_then(|marked| marked.member) {
+            Some(member)
+                if !member.is_pooled && migrates && self.admission.allows(&file.entry.stat) =>
+            {
+                Route::Pack { size: member.size, is_new: true }
+            }
+            _ => self.worker.route(run, &file, marked.as_ref()),
+        };
+        match route {
+            Route::Pack { size, .. } if is_linked => self.links.hold(run, file, Some(size)),
             Route::Skip => {}
             Route::Done => run.report.lock().files += 1,
             Route::Pack { size, is_new } => return Ok(Some((file, size, is_new))),
-            Route::Alone if is_linked => self.links.hold(file),
+            Route::Alone if is_linked => self.links.hold(run, file, None),
             Route::Alone => self.queue(file)?,
         }
         Ok(None)
     }
 
-    /// Gives the packer the `loose` files of a directory, and at the end its packs too.
-    fn offer(
-        &mut self,
-        listing: &Listing<'a>,
-        survey: &mut Survey,
-        mut loose: Vec<(Met<'a>, u64, bool)>,
-        is_end: bool,
-    ) -> Result<()> {
-        let Some(packer) = &mut self.packer else { return Ok(()) };
+    /// Gives the packer the `loose` files of a directory.
+    fn offer(&mut self, loose: Vec<(Met<'a>, u64, bool)>) -> Result<()> {
         // Files that have stayed out of packs get another chance only beside a new one.
-        if !loose.iter().any(|(.., is_new)| *is_new) {
-            loose.clear();
+        if let Some(packer) = self.packer.as_mut().filter(|_| loose.iter().any(|it| it.2)) {
+            packer.add(
+                loose
+                    .into_iter()
+                    .map(|(file, size, _)| Offer::new(file, size, Vec::new()))
+                    .collect(),
+            );
         }
-        let sized = loose.iter().map(|(file, size, _)| (file, *size));
-        let start = self.run.shared.clock().now();
-        let planned = packer.plan(listing, survey, sized, is_end);
-        self.working += self.run.shared.clock().since(start);
-        let is_due = packer.is_due();
-        self.offered.extend(loose.into_iter().map(|(file, ..)| file));
-        planned?;
-        if is_due || self.offered.len() >= BATCH { self.flush_packs() } else { Ok(()) }
+        self.flush_packs(false)
     }
 
-    /// Carries out what the packer has planned. A file that has not joined a pack is worked on alone.
-    fn flush_packs(&mut self) -> Result<()> {
+    /// Has the packer do what is due. A file that has not joined a pack is worked on alone.
+    fn flush_packs(&mut self, is_end: bool) -> Result<()> {
         let (Some(packer), run) = (&mut self.packer, self.run) else { return Ok(()) };
         let start = run.shared.clock().now();
-        let (mut joined, result) = packer.flush();
+        let (done, result) = packer.flush(is_end);
         self.working += run.shared.clock().since(start);
         let mut rest = Vec::new();
-        for file in take(&mut self.offered) {
-            let Some(new) = joined.remove(&(file.entry.stat.st_dev, file.entry.stat.st_ino)) else {
+        for (file, size, joined) in done.into_iter().map(Offer::into_joined) {
+            let Some(new) = joined else {
                 rest.push(file);
                 continue;
             };
             run.usage.lock().replace(&file.entry, &file.footprint, new.on_disk);
-            run.meter.total.fetch_add(new.size, Relaxed);
-            run.meter.done.fetch_add(new.size, Relaxed);
+            run.meter.total.fetch_add(size, Relaxed);
+            run.meter.done.fetch_add(size, Relaxed);
             let mut report = run.report.lock();
             (report.files, report.changed) = (report.files + 1, report.changed + 1);
-            report.add_sizes(new.size, new.share);
+            report.add_sizes(size, new.share);
         }
         result?;
         rest.retain(|file| self.worker.takes_unpacked(run, file));
@@ -238,21 +260,53 @@ impl<'r, 'a> Pass<'r, 'a> {
         run.past_freezes(|| run.go_on())
     }
 
-    /// Ends the work that needs the packs to itself.
-    pub fn end_walk(&mut self) -> Result<()> {
-        self.flush_packs()?;
+    /// Ends the work that needs the packs to itself. `whole_store` looks for the links that the subtree lacks.
+    pub fn end_walk(&mut self, whole_store: Option<&Walker>) -> Result<()> {
+        if let Some(walker) = whole_store {
+            self.links.search(self.run, walker)?;
+        }
+        if let Some(packer) = &mut self.packer {
+            self.links.take_offers().into_iter().for_each(|offer| packer.add(vec![offer]));
+        }
+        self.flush_packs(true)?;
         let small = take(&mut self.small);
         self.work(small)
     }
 
-    /// Works on the files that have waited. `whole_store` looks for the links that the subtree lacks.
-    pub fn finish(&mut self, whole_store: Option<&Walker>, enclosed: &[(u64, u64)]) -> Result<()> {
-        if let Some(walker) = whole_store {
-            self.links.search(self.run, walker)?;
-        }
+    /// Works on the files that have waited.
+    pub fn finish(&mut self, enclosed: &[(u64, u64)]) -> Result<()> {
         take(&mut self.links).release(enclosed).into_iter().try_for_each(|it| self.queue(it))?;
         let mut files = take(&mut self.small);
         files.append(&mut self.large);
         self.work(files)
+    }
+
+    /// Removes the packs of format 1 that have lost all their members. The caller keeps other passes away.
+    pub fn remove_old_packs(&mut self) -> Result<()> {
+        let run = self.run;
+        let mut parents = take(&mut *run.unpacked_in.lock());
+        parents.extend(take(&mut self.with_old_packs).into_iter().map(|it| (it.node.id, it)));
+        if !parents.is_empty() {
+            run.shared.disks.sync_filesystems()?;
+        }
+        for parent in parents.into_values() {
+            let path = run.shared.inodes.path_of(parent.node.id);
+            let remove = || {
+                let listing = run.walker.list(parent.clone(), true)?;
+                let mut survey = Survey::begin(&run.walker, &listing)?;
+                run.walker.each_name(&listing, |name| {
+                    survey.add(&listing.dir, name);
+                    run.go_on()
+                })?;
+                survey.remove_unused(run, &listing)
+            };
+            match run.past_freezes(remove) {
+                Err(error @ (Error::Cancelled | Error::Frozen)) => return Err(error),
+                Err(error) if !error.is_stale() => run.note_pack_failure(&path, &error),
+                _ => {}
+            }
+        }
+        run.shared.inodes.packs.close();
+        Ok(())
     }
 }

@@ -45,7 +45,7 @@ impl Jobs {
         *self.rests_until.lock() = Some(shared.clock().now() + walking * REST_FOR_WALK);
     }
 
-    /// Reclaims all queued waste at unmount: the next mount would not know which packs have lost members.
+    /// At an unmount: the next mount would not know which packs of format 1 have lost members.
     pub(in crate::fs) fn reclaim_queued(&self) {
         let _packs = self.hold_off();
         self.take_queued(None, Arc::new(|_| Ok(())), true);
@@ -61,17 +61,17 @@ impl Jobs {
         let taken = shared.pack_queue.take(is_last);
         let whole = taken.iter().find(|(_, queued)| queued.is_recursive && !is_last);
         let worker = classifier.as_ref().map_or(&Reclaiming as &dyn Worker, |it| it);
-        let mut pass = Pass::new(&run, worker);
+        let mut pass = Pass::new(&run, worker, self.admission(Duration::ZERO));
         let mut visit_all = || -> Result<()> {
             for (id, _) in whole.map_or(&taken[..], std::slice::from_ref) {
                 if let Ok(top) = run.walker.top(*id) {
                     pass.walk(top, whole.is_some())?;
                 }
             }
-            pass.end_walk().and_then(|()| pass.finish(None, &[]))
+            pass.end_walk(None)?;
+            pass.remove_old_packs().and_then(|()| pass.finish(&[]))
         };
         let result = visit_all();
-        shared.inodes.packs.close();
         match (&result, &classifier) {
             (Ok(()), Some(classifier)) if whole.is_some() => self.end_round(&run, classifier),
             (Ok(()) | Err(Error::Cancelled | Error::Frozen), _) => {}

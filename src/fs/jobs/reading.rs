@@ -1,13 +1,14 @@
 //! The jobs that only read: `info` and `check`.
 
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 
 use rustix::fs::Access;
 
 use super::packer::Marked;
 use super::run::{Met, Need, Run};
 use super::worker::{Route, Worker};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{Damage, Holder, scrub};
 use crate::store::{FileReport, KEPT_SUFFIX, unfilled};
 use crate::sys;
@@ -84,5 +85,10 @@ impl<'a> Worker<'a> for Checking {
 
     fn work(&self, run: &Run<'a>, file: &Met<'a>) -> Result<()> {
         verify(run, file, self.may_be_restored)
+    }
+
+    fn mislinked(&self, run: &Run<'a>, path: PathBuf, error: Error) {
+        run.report.lock().damaged.push((run.shown(&path), vec![Damage::new(None, &error)]));
+        run.shared.incidents.note_damage(path);
     }
 }

@@ -85,7 +85,7 @@ pub(super) struct Run<'a> {
     pub meter: Arc<Meter>,
     pub report: Mutex<Report>,
     pub usage: Mutex<Usage>,
-    /// The directories in which files have left their packs.
+    /// The directories in which files have left packs of format 1.
     pub unpacked_in: Mutex<HashMap<NodeId, Arc<Parent<'a>>>>,
 }
 
@@ -130,6 +130,11 @@ impl<'a> Run<'a> {
         if !error.is(Errno::NOENT) && !error.is_stale() {
             self.report.lock().failures.push((self.shown(path), error));
         }
+    }
+
+    pub fn note_pack_failure(&self, path: &Path, error: &Error) {
+        let describe = || format!("{}: {error}", Path::new(".").join(self.shown(path)).display());
+        self.report.lock().pack_failure.get_or_insert_with(describe);
     }
 
     pub fn take_report(&self) -> Report {
@@ -187,7 +192,7 @@ impl<'a> Run<'a> {
         operation: Operation,
         progress: Observer,
     ) -> Result<Rewritten> {
-        let (shared, was_packed) = (self.shared, self.shared.inodes.is_packed(open.id));
+        let (shared, was_packed) = (self.shared, self.shared.inodes.is_tied(open.id));
         let _spending = shared.spending(self.asker.unwrap_or(0));
         let (mut guard, urgency) = match self.asker {
             None => (open.try_maintain("converting").ok_or(Error::Cancelled)?, Urgency::Idle),

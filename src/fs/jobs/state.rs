@@ -8,11 +8,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::classifier::{Admission, Classifier};
+use super::collector::Collector;
 use super::cooler::Cooler;
 use super::run::{Meter, Run};
 use super::verdicts::{Round, Verdicts};
 use super::walk::Walker;
-use crate::fs::{Criteria, Janitor, Names, OpenFiles, Shared, Watch};
+use crate::fs::{COLD_AFTER, Criteria, Janitor, Names, OpenFiles, Shared, Watch};
 use crate::sys;
 use crate::sys::lock_order;
 use crate::sys::lock_order::Rank;
@@ -26,6 +27,7 @@ pub(crate) struct Jobs {
     pub(super) verdicts: Verdicts,
     /// Held by a pass that changes packs. Another would take a new pack for one that has lost its members.
     pub(super) packs: lock_order::Mutex<()>,
+    pub(super) collector: Mutex<Collector>,
     pub(super) commands_waiting: Arc<AtomicU64>,
     /// The earliest time for the daemon's next pass.
     pub(super) rests_until: Mutex<Option<Instant>>,
@@ -43,6 +45,7 @@ impl Jobs {
             cooler: shared.options.cold_after.map(cooler),
             verdicts: Verdicts::load(&shared),
             packs: lock_order::Mutex::new(Rank::Packer, ()),
+            collector: Mutex::default(),
             commands_waiting: Arc::default(),
             rests_until: Mutex::default(),
             shared,
@@ -83,16 +86,19 @@ impl Jobs {
         }
     }
 
-    pub(super) fn admission(&self) -> Admission {
-        let top = sys::stat(self.shared.inodes.root());
-        Admission { store_owner: top.map_or(u32::MAX, |top| top.st_uid) }
+    pub(super) fn admission(&self, cold_after: Duration) -> Admission {
+        let inodes = &self.shared.inodes;
+        let device = sys::stat(inodes.root()).map_or(0, |top| top.st_dev);
+        Admission { pool_owner: inodes.pool.owner().unwrap_or(u32::MAX), device, cold_after }
     }
 
     /// The classifier as `compress` has it.
     pub(super) fn classifier(&self, criteria: &Criteria) -> Classifier {
         Classifier {
             defaults: criteria.defaults,
-            admission: criteria.packs.then(|| self.admission()),
+            admission: criteria
+                .packs
+                .then(|| self.admission(criteria.cold_after.unwrap_or(COLD_AFTER))),
             pack_after: Duration::ZERO,
             compresses: true,
             all: false,

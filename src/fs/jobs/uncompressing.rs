@@ -6,14 +6,14 @@ use rustix::fs::{Access, OFlags};
 use rustix::io::Errno;
 
 use super::job::Phase;
-use super::packer::{Marked, Packing, Reclaim, Survey};
+use super::packer::{Marked, Packing, Survey};
 use super::reading::verify;
 use super::run::{Met, Need, Run};
 use super::walk::{Listing, Unlisted};
 use super::worker::{Route, Worker};
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Growth, Holder, check_attributes_can_stay};
-use crate::format::{Marker, PAGE, resembles_backing_file};
+use crate::format::{MAX_MEMBER, Marker, PAGE, resembles_backing_file};
 use crate::storage::FileStorage;
 use crate::store::{Operation, Sharing, Target, own_xattrs};
 use crate::sys;
@@ -63,10 +63,19 @@ fn is_ordinary(marked: &Marked) -> bool {
         }
 }
 
+fn may_lack_mark(run: &Run, file: &Met) -> bool {
+    let pool = &run.shared.inodes.pool;
+    file.len() < PAGE as u64
+        && !matches!(pool.unmarked_member(&run.path(&file.entry), file.len()), Ok(None))
+}
+
 impl<'a> Worker<'a> for Uncompressing {
     fn packing(&self) -> Option<Packing> {
-        let packing = Packing { reclaim: Reclaim::Empty, codec: None, default_codec: None };
-        (self.phase == Phase::Convert).then_some(packing)
+        (self.phase == Phase::Convert).then(Packing::default)
+    }
+
+    fn migrates(&self) -> bool {
+        false
     }
 
     fn reads_marks(&self) -> bool {
@@ -81,12 +90,12 @@ impl<'a> Worker<'a> for Uncompressing {
         let Some(marked @ Marked { inode, stat, member, .. }) = marked else { return Route::Alone };
         let measures = self.phase == Phase::Measure;
         let checked = match member {
-            Some(member) if measures && stat.st_nlink == 1 => {
+            Some(member) if measures && stat.st_nlink == 1 && member.size <= MAX_MEMBER => {
                 let after = member.size.next_multiple_of(PAGE as u64);
                 run.report.lock().add_growth(Growth { after, ..Growth::default() });
                 check_convertible(inode, file)
             }
-            _ if !is_ordinary(marked) => return Route::Alone,
+            _ if !is_ordinary(marked) || may_lack_mark(run, file) => return Route::Alone,
             _ if measures && !own_xattrs(inode).is_empty() => check_changeable(inode, stat.st_uid),
             _ => Ok(()),
         };

@@ -95,6 +95,9 @@ impl Usage {
         {
             let (file, mut shared, mut encoded) = (File::from(file), Vec::new(), Vec::new());
             for extent in ffi::all_extents(&file) {
+                if extent.is_inline {
+                    return Footprint::default();
+                }
                 let len = extent.logical.end - extent.logical.start;
                 shared.extend(extent.shared_at.map(|start| start..start.saturating_add(len)));
                 encoded.extend(extent.is_encoded.then_some(extent.logical));

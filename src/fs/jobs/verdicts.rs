@@ -71,15 +71,18 @@ impl Round {
 
 impl Verdicts {
     pub fn load(shared: &Shared) -> Self {
-        let Options { defaults, excluded, pack_after, is_nested, .. } = &shared.options;
+        let Options { defaults, excluded, pack_after, cold_after, is_nested, .. } = &shared.options;
         let (exclude, packs) = (excluded.patterns().into(), pack_after.is_some());
-        let text = format!("{defaults} {packs} {is_nested} {}", excluded.patterns().join("\0"));
+        let text = format!(
+            "{defaults} {packs} {is_nested} {cold_after:?} {}",
+            excluded.patterns().join("\0")
+        );
         let fingerprint = Checksum::of(text.as_bytes()).0;
         // A time in the future means that the clock has been set back.
         let is_valid = |mark: &StoreMark| mark.criteria == fingerprint && mark.judged_until < now();
         let mark = StoreMark::on(shared.inodes.root()).filter(is_valid);
         Self {
-            criteria: Criteria { defaults: *defaults, exclude, packs },
+            criteria: Criteria { defaults: *defaults, exclude, packs, cold_after: *cold_after },
             fingerprint,
             until: mark.map_or(0, |mark| mark.judged_until).into(),
             recent: Mutex::new(LruCache::new(REMEMBERED)),

@@ -197,11 +197,16 @@ impl<'a> Walker<'a> {
         })
     }
 
+    /// Fails for a name that a tool has linked to the stub of another file.
+    pub fn check_link(&self, dir: &Dir, entry: &Entry) -> Result<()> {
+        self.names.check_link((entry.parent.node.id, dir, &entry.name), &entry.stat)
+    }
+
     fn stream(&self, dir: &Dir) -> Result<impl Iterator<Item = Result<OsString>> + use<>> {
         Ok(self.lifting(dir, || dir.stream())?.entries().map(|entry| Ok(entry?.name)))
     }
 
-    fn list(&self, parent: Arc<Parent<'a>>, may_be_locked: bool) -> Result<Listing<'a>> {
+    pub fn list(&self, parent: Arc<Parent<'a>>, may_be_locked: bool) -> Result<Listing<'a>> {
         let dir = self.dir(&parent)?;
         self.check(&*dir, Access::READ_OK | Access::EXEC_OK)?;
         // The store's lock cannot see a store inside it that was mounted through another namespace.

@@ -1,5 +1,7 @@
 //! What differs from one kind of job to another.
 
+use std::path::PathBuf;
+
 use super::forecast::Forecaster;
 use super::packer::{Marked, Packing, Survey};
 use super::run::{Met, Run};
@@ -23,9 +25,14 @@ pub(super) enum Route {
 }
 
 pub(super) trait Worker<'a>: Sync {
-    /// What happens to the packs of each directory. `None` leaves them alone.
+    /// `None` leaves all packs alone.
     fn packing(&self) -> Option<Packing> {
         None
+    }
+
+    /// Whether the members of packs of format 1 move to the pool, if there is [`Self::packing`].
+    fn migrates(&self) -> bool {
+        true
     }
 
     /// Whether [`Self::route`] needs a file's mark.
@@ -58,6 +65,11 @@ pub(super) trait Worker<'a>: Sync {
 
     fn fail(&self, run: &Run<'a>, file: &Met<'a>, error: Error) {
         run.fail(&run.path(&file.entry), error);
+    }
+
+    /// A name leads to another file than it should.
+    fn mislinked(&self, run: &Run<'a>, path: PathBuf, error: Error) {
+        run.fail(&path, error);
     }
 
     /// The walk has not been able to look at something.

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use crate::error::{Error, Result};
 use crate::format::Marker;
 use crate::fs::files::{Content, OpenFiles, ReplyKind, SizeError};
-use crate::fs::{Handle, NodeId, Shared};
+use crate::fs::{Handle, NodeId, ROOT, Shared};
 use crate::sys::{self, Caller, is_regular};
 
 pub(crate) struct Attributes {
@@ -234,6 +234,9 @@ impl Metadata {
         reply: ReplyKind,
     ) -> Result<Attributes> {
         let (mut lifetime, mut size_error) = (self.shared.options.lifetime(), None);
+        if id == ROOT && stat.st_nlink > 2 && self.shared.inodes.pool.exists() {
+            stat.st_nlink -= 1;
+        }
         if is_regular(&stat) {
             let file = self.files.attributes(id, marker, &stat)?;
             stat = self.shared.inodes.without_spare_name(id, stat);
@@ -245,8 +248,13 @@ impl Metadata {
                 (stat.st_ctime, stat.st_ctime_nsec) =
                     (changed.as_secs() as _, changed.subsec_nanos() as _);
             }
-            let share =
-                self.shared.inodes.cached_stat(id).ok().flatten().map_or(0, |it| it.pack_share);
+            let share = self
+                .shared
+                .inodes
+                .cached_stat(id)
+                .ok()
+                .flatten()
+                .map_or(0, |it| it.pack_share.sectors);
             stat.st_blocks = stat.st_blocks.saturating_add(share.into());
             if file.has_writers {
                 // Some archivers take a file with no blocks for one hole, and never read it.
@@ -348,12 +356,10 @@ impl Metadata {
             return self.change_at(id, grants, changed, change);
         };
         let update = |content: &mut Content| {
-            // A pack holds the files of one owner.
-            if uid.is_some()
-                && self.shared.inodes.is_packed(id)
-                && uid != Some(self.stat(id)?.st_uid)
+            // A pack of format 1 holds the files of one owner.
+            if uid.is_some() && self.shared.inodes.is_tied(id) && uid != Some(self.stat(id)?.st_uid)
             {
-                content.unpack_if_packed()?;
+                content.untie()?;
             }
             if grants {
                 content.keep_privileges();

@@ -9,12 +9,13 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat};
 use rustix::io::Errno;
 
 use super::metadata::Metadata;
-use crate::error::{Error, Result};
-use crate::format::{Algorithm, Marker, Settings};
+use crate::error::Result;
+use crate::format::{Algorithm, Marker, Member, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace, mark_of};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
-use crate::pack::{may_be_pack, move_aside, remove_if_only_packs};
+use crate::pack::POOL_NAME;
+use crate::pack::v1::{may_be_pack, move_aside, remove_if_only_packs};
 use crate::store::{InheritedPolicy, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
@@ -37,13 +38,6 @@ fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found
     names.examine(dir.pin(&link.name)?, link)
 }
 
-/// Retries a link or a rename whose file was packed again after being unpacked for it.
-fn retry_if_repacked<T>(attempt: impl Fn() -> Result<T>) -> Result<T> {
-    let done =
-        std::iter::repeat_with(attempt).take(8).find(|it| !matches!(it, Err(Error::Repacked)));
-    done.unwrap_or(Err(Errno::BUSY.into()))
-}
-
 impl Names {
     pub(in crate::fs) fn new(
         shared: Arc<Shared>,
@@ -53,11 +47,15 @@ impl Names {
         Self { shared, files, metadata }
     }
 
-    /// Whether `name` is a pack's, or one that a store on a network filesystem keeps for itself.
+    /// Whether `name` is the pool's, a pack's, or one that a store on a network filesystem keeps for itself.
     pub(in crate::fs) fn is_reserved(&self, dir: &Dir, name: &OsStr) -> bool {
         let is_shared =
             || sys::stat(dir).is_ok_and(|stat| self.shared.inodes.is_shared(stat.st_dev));
-        may_be_pack(dir, name) || (is_hidden(name) && is_shared())
+        let identity = |dir| sys::stat(dir).map(|stat| (stat.st_dev, stat.st_ino));
+        let is_top = || identity(dir) == identity(self.shared.inodes.root());
+        (name == POOL_NAME && is_top())
+            || may_be_pack(dir, name)
+            || (is_hidden(name) && is_shared())
     }
 
     /// The name in the store that `name` stands for. With `--strip-prefix` that is the name without
@@ -113,6 +111,7 @@ impl Names {
                 Some(found) => found.map(|()| None),
                 None => find(&names, &dir, &link)?.map(Some),
             };
+            self.check_link((parent, &dir, &name), &found.stat)?;
             let id = names.enter(&found, link);
             let marker = self.is_unseen(id, &found.stat).then(|| match &found.fd {
                 Some(inode) => Marker::of_inode(inode),
@@ -129,6 +128,28 @@ impl Names {
             Err(error) if error.is_stale() => attempt(),
             other => other,
         }
+    }
+
+    /// Fails for a name that a tool has linked to the stub of another file.
+    pub(in crate::fs) fn check_link(&self, at: (NodeId, &Dir, &OsStr), stat: &Stat) -> Result<()> {
+        let ((parent, dir, name), len, inodes) = (at, stat.st_size as u64, &self.shared.inodes);
+        if stat.st_nlink < 2 || !sys::is_regular(stat) || !Member::is_pooled_stub_len(len) {
+            return Ok(());
+        }
+        let marker = mark_of(dir, name).unwrap_or_else(|| Marker::of_inode(&dir.pin(name)?));
+        let member = marker.ok().and_then(|marker| marker.member(len));
+        member.map_or(Ok(()), |member| {
+            inodes.pool.check_link(&inodes.path_of(parent).join(name), member)
+        })
+    }
+
+    /// Whether the pool has to hear that the inode with `stat` has a new path.
+    fn may_move_members(&self, stat: &Stat) -> bool {
+        let inodes = &self.shared.inodes;
+        inodes.pool.exists()
+            && (FileType::from_raw_mode(stat.st_mode).is_dir()
+                || inodes.is_packed(self.id_of(stat))
+                || (sys::is_regular(stat) && Member::is_pooled_stub_len(stat.st_size as u64)))
     }
 
     /// Looks up a node that the daemon knows, by id rather than by name.
@@ -271,15 +292,17 @@ impl Names {
         self.files.redate_if_torn(id)?;
         let inode = self.metadata.look_at(id, |inode| Ok(inode.try_clone_to_owned()?))?;
         let stat = sys::stat(&inode)?;
-        let link = |dir: &Dir, name: &OsStr, _| {
-            if self.shared.inodes.is_packed(id) {
-                return Err(Error::Repacked);
+        self.files.unpack(id)?;
+        let entry = self.make(parent, name, |dir, name, _| {
+            let (inodes, moves) = (&self.shared.inodes, self.may_move_members(&stat));
+            moves.then(|| inodes.pool.before_move());
+            let steady = sys::modes_steady();
+            rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?;
+            drop(steady);
+            if moves {
+                inodes.pool.note_move(inodes.path_of(id), inodes.path_of(parent).join(name));
             }
-            let _steady = sys::modes_steady();
-            Ok(rustix::fs::linkat(CWD, sys::proc_path(&inode), dir, name, AtFlags::SYMLINK_FOLLOW)?)
-        };
-        let entry = retry_if_repacked(|| {
-            self.files.unpack(id).and_then(|()| self.make(parent, name, link))
+            Ok(())
         })?;
         // The next sync has to cover the count of links.
         _ = self.metadata.change(id, false, |_, _| Ok(()));
@@ -342,7 +365,7 @@ impl Names {
             }
             other => other,
         }?;
-        if self.shared.inodes.is_packed(self.id_of(&doomed.stat)) {
+        if self.shared.inodes.is_tied(self.id_of(&doomed.stat)) {
             self.shared.pack_queue.note_left(link.parent);
         }
         Ok(())
@@ -386,16 +409,6 @@ impl Names {
         {
             return Err(Errno::INVAL.into());
         }
-        retry_if_repacked(|| self.try_to_rename(from, to, flags, caller))
-    }
-
-    fn try_to_rename(
-        &self,
-        from: (NodeId, &OsStr),
-        to: (NodeId, &OsStr),
-        flags: RenameFlags,
-        caller: Caller,
-    ) -> Result<()> {
         let is_exchange = flags.contains(RenameFlags::EXCHANGE);
         let is_replacing = !is_exchange && !flags.contains(RenameFlags::NOREPLACE);
         self.before_unnaming(from, false)?;
@@ -412,9 +425,12 @@ impl Names {
         };
         let replaced = displaced.as_ref().filter(|_| is_replacing);
         let exchanged = displaced.as_ref().filter(|_| is_exchange);
-        if names.is_packed(&moved) || exchanged.is_some_and(|other| names.is_packed(other)) {
-            return Err(Error::Repacked);
-        }
+        let moves =
+            [(Some(&moved), &old, &new), (exchanged, &new, &old)].map(|(found, from, to)| {
+                let path = |link: &Link| self.shared.inodes.path_of(link.parent).join(&*link.name);
+                found.filter(|it| self.may_move_members(&it.stat)).map(|_| (path(from), path(to)))
+            });
+        moves.iter().flatten().for_each(|_| self.shared.inodes.pool.before_move());
         let kept = replaced.map(|other| names.keep(other, &to_dir, &new)).unwrap_or_default();
         let rename = |_| {
             let _steady = sys::modes_steady();
@@ -430,6 +446,10 @@ impl Names {
             None => rename()?,
         }
 
+        moves
+            .into_iter()
+            .flatten()
+            .for_each(|(from, to)| self.shared.inodes.pool.note_move(from, to));
         let exchanged = exchanged.map(|other| other.stat);
         let replaced =
             replaced.filter(|other| other.identity != moved.identity).map(|other| other.stat);

@@ -95,7 +95,7 @@ fn cooling_gives_way_to_a_writer_within_half_a_second() {
 #[test]
 fn cooling_ends_within_half_a_second_of_rm() {
     let store = Store::new();
-    let writes = while_cooling(&store, &cooling(&store), |rig| rig.remove("f").unwrap());
+    let writes = while_cooling(&store, &cooling(&store), |rig| rig.unlink("f").unwrap());
     assert!((1..=20).contains(&writes), "{writes} writes");
 }
 

@@ -16,7 +16,7 @@ use crate::fs::{
     Asker, Clock, ControlReply, ControlRequest, Effect, Filesystem, Handle, NewNode, NodeId,
     Options, ROOT, Reading,
 };
-use crate::pack::{InDirectory, pack_id};
+use crate::pack::{ByName, POOL_NAME, Pool};
 use crate::storage::FileStorage;
 use crate::storage::injected::BEFORE_WRITE;
 use crate::sys::{Caller, Dir};
@@ -63,15 +63,17 @@ impl Store {
     }
 
     pub fn open(&self, name: &str) -> BackingFile {
-        let pack_lookup = InDirectory(Arc::new(Dir::open(self.0.path()).unwrap()), name.into());
+        let dir = Arc::new(Dir::open(self.0.path()).unwrap());
+        let pool = Some((Arc::new(Pool::of(dir.clone(), drop)), name.into()));
+        let pack_lookup = ByName { dir, name: name.into(), pool };
         let storage = FileStorage::among(File::open(self.path(name)).unwrap(), pack_lookup);
         BackingFile::open(Arc::new(storage), &Cache::default()).unwrap()
     }
 
     /// The lengths of its packs.
     pub fn packs(&self) -> Vec<u64> {
-        let entries = std::fs::read_dir(self.0.path()).unwrap().map(|entry| entry.unwrap());
-        let packs = entries.filter(|entry| pack_id(&entry.file_name()).is_some());
+        let entries = std::fs::read_dir(self.path(POOL_NAME)).into_iter().flatten().flatten();
+        let packs = entries.filter(|entry| entry.file_name().len() == 8);
         packs.map(|entry| entry.metadata().unwrap().len()).collect()
     }
 
@@ -185,9 +187,19 @@ impl Rig {
         Ok(bytes)
     }
 
-    pub fn remove(&self, name: &str) -> Result<()> {
+    pub fn unlink(&self, name: &str) -> Result<()> {
         self.id(name);
         self.call(Effect::Change, |fs| fs.names.remove(ROOT, name.as_ref(), AtFlags::empty()))
+    }
+
+    /// Like [`Self::unlink`], and the kernel then forgets the file unless it is open.
+    pub fn remove(&self, name: &str) -> Result<()> {
+        let id = self.id(name);
+        self.unlink(name)?;
+        if self.fs.files.find(id).is_none_or(|open| !open.has_handles()) {
+            self.fs.names.forget(id, u64::MAX);
+        }
+        Ok(())
     }
 
     pub fn ask_as(&self, caller: Caller, request: ControlRequest) -> Result<ControlReply> {

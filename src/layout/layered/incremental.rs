@@ -38,7 +38,8 @@ impl Incremental for Layered {
             Some(Found::Lost { error, .. }) => return Err(error),
             None => true,
         };
-        let can_go_on = raw.end.is_multiple_of(window) || raw.end == size;
+        let can_go_on =
+            (raw.end.is_multiple_of(window) || raw.end == size) && self.map.root.member().is_none();
         Ok((raw.start == window && is_bare && can_go_on).then_some(raw.end))
     }
 
@@ -81,6 +82,7 @@ impl Incremental for Layered {
                 let block_size = self.map.geometry.block_size as u64;
                 self.map.space_mut(draft)?.keep_clear_to(size);
                 self.discard(draft, logical.start / block_size..logical.end.div_ceil(block_size))?;
+                self.map.root.base = self.map.root.base.map(|_| 0);
                 self.map.root.raw = self.window()..logical.end;
                 self.map.root.recode_from = Some(1);
                 draft.set_end(draft.end().max(logical.end));

@@ -152,7 +152,13 @@ impl Map {
         let raw_len =
             self.root.raw.end.saturating_sub(logical).min((pages.len() * PAGE) as u64) as usize;
         let mut bytes = match self.root.is_raw(window) && raw_len > 0 && shown.contains(&None) {
-            true => body.read(logical, raw_len)?,
+            true => match self.root.member() {
+                Some(member) => {
+                    let mut bytes = vec![0; raw_len];
+                    body.members()?.read(member, logical, &mut bytes).map(|()| bytes)?
+                }
+                None => body.read(logical, raw_len)?,
+            },
             false if shown.iter().flatten().all(|&position| leaf.entries[position].is_hole()) => {
                 return Ok(None);
             }

@@ -19,10 +19,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(super) use self::root::{BASE_LEN, ROOT_LEN, base_in};
 pub(crate) use cooling::{COLD_CODEC, Cooling};
 pub(super) use frame::Head;
 pub(crate) use passes::{CompactionPlan, Goal};
-pub(super) use root::ROOT_LEN;
 pub(crate) use step::Step;
 
 use self::index::Found;
@@ -176,7 +176,11 @@ impl Layered {
     fn next_raw(&self, body: &Body, from: u64) -> Result<Option<Range<u64>>> {
         let (raw, block_size) = (&self.map.root.raw, self.map.geometry.block_size as u64);
         let start = raw.start.max(from.saturating_mul(block_size));
-        let data = if start < raw.end { body.next_data(start)? } else { None };
+        let data = match self.map.root.member() {
+            _ if start >= raw.end => None,
+            Some(member) => body.members()?.next_data(member, start)?,
+            None => body.next_data(start)?,
+        };
         Ok(data
             .filter(|data| data.start < raw.end)
             .map(|data| data.start / block_size..data.end.min(raw.end).div_ceil(block_size)))

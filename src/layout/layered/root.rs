@@ -11,6 +11,8 @@ use crate::format::PAGE;
 use crate::layout::tree::Pointer;
 
 pub(in crate::layout) const ROOT_LEN: usize = 78;
+/// The root of a file that has been made to lie over a member is this much longer.
+pub(in crate::layout) const BASE_LEN: usize = 16;
 const WINDOW_LOGS: Range<u8> = 20..23;
 
 #[derive(Clone, Debug, Default)]
@@ -27,8 +29,14 @@ pub(super) struct Root {
     pub table: Pointer,
     /// Logical bytes that lie plain at the same offset of the backing file, under all chunks.
     pub raw: Range<u64>,
+    /// The bits of the member that has those bytes instead, or 0. `None` if the root has no room for them.
+    pub base: Option<u128>,
     /// During a conversion: the first window whose chunks may not have the header's codec and block size yet.
     pub recode_from: Option<u64>,
+}
+
+pub(in crate::layout) fn base_in(root: &[u8]) -> Option<u128> {
+    root.get(ROOT_LEN..)?.try_into().ok().map(u128::from_le_bytes)
 }
 
 impl Root {
@@ -53,6 +61,7 @@ impl Root {
             cursors: [39, 45].map(|field| LE::read_u48(&bytes[field..])),
             table: Pointer::decode(&bytes[51..]),
             raw: u64::from(LE::read_u32(&bytes[64..])) * window..LE::read_u48(&bytes[68..]),
+            base: base_in(bytes),
             recode_from: u64::from(LE::read_u32(&bytes[74..])).checked_sub(1),
         };
         let is_inside = |offset: &u64| *offset == 0 || (body.start..=body.end).contains(offset);
@@ -77,7 +86,13 @@ impl Root {
         bytes.extend(((raw.start / self.window) as u32).to_le_bytes());
         bytes.extend(six(raw.end));
         bytes.extend(self.recode_from.map_or(0, |window| window as u32 + 1).to_le_bytes());
+        bytes.extend(self.base.iter().flat_map(|_| self.member().unwrap_or(0).to_le_bytes()));
         bytes
+    }
+
+    /// The member that has the plain bytes, while there are any.
+    pub fn member(&self) -> Option<u128> {
+        self.base.filter(|&bits| bits != 0 && !self.raw.is_empty())
     }
 
     pub fn window_pages(&self) -> u64 {

@@ -10,7 +10,8 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use crate::storage::{PackLookup, Storage};
+use crate::pack::Pool;
+use crate::storage::{Members, PackLookup, Storage};
 use parking_lot::Mutex;
 
 use self::inode::Change;
@@ -27,16 +28,30 @@ pub struct Image {
     pub attributes: Attributes,
     /// The pages for which the filesystem has no bytes.
     pub unwritten: BTreeSet<usize>,
-    /// The packs of its directory.
+    /// The packs of its store.
     pub packs: Option<Packs>,
 }
 
 #[derive(Clone, Default)]
-pub struct Packs(pub BTreeMap<u64, Arc<Disk>>);
+pub struct Packs {
+    /// Those of format 1, by id.
+    pub old: BTreeMap<u64, Arc<Disk>>,
+    pub pool: Option<Arc<Pool>>,
+}
 
 impl PackLookup for Disk {
+    fn members(&self) -> Option<&dyn Members> {
+        self.1.as_deref().map(|pool| pool as _)
+    }
+
     fn pack(&self, id: u64) -> pleatfs::Result<Option<Arc<dyn Storage>>> {
-        Ok(self.0.lock().base.packs.as_ref().and_then(|packs| Some(packs.0.get(&id)?.clone() as _)))
+        Ok(self
+            .0
+            .lock()
+            .base
+            .packs
+            .as_ref()
+            .and_then(|packs| Some(packs.old.get(&id)?.clone() as _)))
     }
 
     fn unmarked_member(&self, _len: u64) -> pleatfs::Result<Option<u128>> {
@@ -157,11 +172,12 @@ impl State {
     }
 }
 
-pub struct Disk(Mutex<State>);
+pub struct Disk(Mutex<State>, Option<Arc<Pool>>);
 
 impl Disk {
     pub fn new(image: Image) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State::new(Arc::new(image)))))
+        let pool = image.packs.as_ref().and_then(|packs| packs.pool.clone());
+        Arc::new(Self(Mutex::new(State::new(Arc::new(image))), pool))
     }
 
     pub fn empty() -> Arc<Self> {
@@ -247,7 +263,7 @@ impl Disk {
                 killed.record(Event::Write(*offset, data[..end - offset].into()));
             }
         }
-        Arc::new(Self(Mutex::new(killed)))
+        Arc::new(Self(Mutex::new(killed), self.1.clone()))
     }
 
     fn change(&self, event: Event) -> io::Result<()> {

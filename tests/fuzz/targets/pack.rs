@@ -2,11 +2,11 @@
 
 #![no_main]
 
-use pleatfs::{Codec, exercise_pack, sample_pack};
+use pleatfs::{Codec, exercise_pack, sample_packs};
 use pleatfs_fuzz::plant;
 
-fn seeds() -> [Vec<u8>; 3] {
-    [Codec::Lzw, Codec::Lz4, Codec::Zstd(3)].map(|codec| sample_pack(codec).unwrap())
+fn seeds() -> Vec<Vec<u8>> {
+    [Codec::Lzw, Codec::Lz4, Codec::Zstd(3)].map(|codec| sample_packs(codec).unwrap()).concat()
 }
 
 libfuzzer_sys::fuzz_target!(init: plant(seeds()), |input: &[u8]| {

@@ -120,3 +120,23 @@ fn what_release_0_3_left_at_a_kill_keeps_its_bytes_times_and_privileges() {
     let scratch = thawed();
     assert_eq!(scratch.sh(&scratch.unprivileged("", script)), "4755\n");
 }
+
+/// `v0.4-pool.tar.zst` is a store with xattrs. File `N` of `d`, from 1 to 40, is `seq N 100N`, and `copy` and `link`
+/// have those of 7. `large` is 3 MB of `yes`, a hole up to 9 MB and `seq 100000`. `over` lies over the same member, with
+/// `new` at byte 2,000,000. `moving` is `seq 9999`, and was killed on its way into a pack. The pack that has the most
+/// blocks has had its second and its third overwritten.
+#[test]
+fn a_pool_of_release_0_4_opens_with_its_attributes_and_without_and_heals() {
+    for attributes in ["--xattrs", "--no-xattrs"] {
+        let archive = include_bytes!("../../frozen/v0.4-pool.tar.zst");
+        let scratch = Scratch::thawed(archive, "store", &format!("{attributes} --no-same-owner"));
+        let same = "pleatfs get store . out; for n in {1..40}; do seq $n ${n}00 | cmp - out/d/$n; done
+            cmp out/d/7 out/copy; cmp out/d/7 out/link; seq 9999 | cmp - out/moving; cmp large out/large
+            printf new | dd of=out/large bs=1 seek=2000000 conv=notrunc status=none; cmp out/{large,over}; rm -r out";
+        scratch
+            .sh("head -c 3000000 <(yes) > large; truncate -s 9000000 large; seq 100000 >> large");
+        scratch.sh(same);
+        scratch.exits(1, "pleatfs check --repair store");
+        scratch.sh(&format!("pleatfs check store; pleatfs compact store; {same}"));
+    }
+}

@@ -165,7 +165,7 @@ fn the_first_read_of_a_small_or_packed_file_moves_atime() {
     let scratch = with_samples();
     scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
     scratch.sh("for n in 5 200; do head -c ${n}K text > store/packed$n; done; as_store store/; pleatfs convert --pack store/
-        ls store/.pleatfs-pack-*; head -c 5K text > loose; pleatfs put store/ loose");
+        ls store/.pleatfs-packs-*/????????; head -c 5K text > loose; pleatfs put store/ loose");
     scratch.mount("");
     scratch.sh(r#"for f in mnt/*; do a=$(stat -c %x $f); await_tick; cat $f > /dev/null; [ "$a" != "$(stat -c %x $f)" ]; done"#);
     scratch.finish();

@@ -38,7 +38,7 @@ impl Scratch {
                 |word: &str| lines.iter().filter(is_call).filter(|it| it.contains(word)).count();
             let mut counts: Vec<_> = (0..FILES).map(|n| count(&format!("file{n:03}"))).collect();
             counts.sort_unstable();
-            counts[FILES / 2] + count(".pleatfs-pack-") / FILES
+            counts[FILES / 2] + count(".pleatfs-packs-") / FILES
         })
     }
 
@@ -76,7 +76,7 @@ fn unpacking_reading_and_removing_a_file_take_few_calls_on_the_store() {
     // For another user's file the kernel would also ask for the ACL, which takes two more.
     scratch.sh("rm -r store/tree");
     for packs in
-        ["", "as_store store/; pleatfs convert --pack store/; ls store/tree/0/.pleatfs-pack-*"]
+        ["", "as_store store/; pleatfs convert --pack store/; ls store/.pleatfs-packs-*/????????"]
     {
         scratch.sh(&format!("pleatfs put store/ tree; {packs}"));
         for script in ["tar -cf - mnt/tree | wc", "rm -r mnt/tree"] {

@@ -29,6 +29,9 @@ use crate::work::report::Database;
 use crate::work::sqlite::Sqlite;
 use crate::work::tree::Tree;
 
+/// The data that is only packed and read, each with the steps for that.
+const PACKED_TREES: [[&str; 2]; 3] =
+    [["modules", "modules:read"], ["projects", "projects:read"], ["dumps", "dumps:read"]];
 const ON_LARGE: &[&str] = &["write", "read", "read-without-root", "random-read", "overwrite"];
 const ON_TREE: &[&str] = &["untar", "tree-read", "append-each"];
 
@@ -151,16 +154,23 @@ impl Options {
         let input = |kind, named: &Option<PathBuf>, users: &[&str]| {
             wants(users).then(|| inputs::real(kind, named.as_deref())).transpose()
         };
-        let data =
-            input("file", &self.data, &[ON_LARGE, &["cold", "database", "sqlite"]].concat())?;
+        let data = input(
+            "file",
+            &self.data,
+            &[ON_LARGE, &["cold", "at-rest", "database", "sqlite"]].concat(),
+        )?;
         let code = input("code", &None, &["code"])?;
         let long = input("long", &self.long_data, &["sustained"])?;
         let tar = input(
             "tree",
             &self.tree,
-            &[ON_TREE, &["clone", "packed", "four", "convert", "pack", "compress"]].concat(),
+            &[ON_TREE, &["clone", "packed", "four", "convert", "pack", "compress", "moves"]]
+                .concat(),
         )?;
-        let modules = input("modules", &None, &["modules"])?;
+        let mut others = Vec::new();
+        for steps @ [kind, _] in PACKED_TREES {
+            others.extend(input(kind, &None, &[kind])?.map(|tar| (steps, tar)));
+        }
         let postgres = wants(&["pgbench"]).then(|| Postgres::prepare(&scratch)).transpose()?;
 
         let len = |path: &Option<PathBuf>| path.as_deref().map_or(Ok(0), len_of);
@@ -170,7 +180,7 @@ impl Options {
             len(&code)?,
             len(&long)?,
             3 * len(&tar)?,
-            3 * len(&modules)?,
+            others.iter().try_fold(0, |most, (_, tar)| len_of(tar).map(|len| most.max(3 * len)))?,
             u64::from(postgres.is_some()) << 30,
         ];
         let image =
@@ -191,6 +201,7 @@ impl Options {
             let source = inputs::repeat_into(scratch.join("large"), data, size)?;
             run_on(&peers, ON_LARGE, &|trial| large::all_in_turn(trial, &source))?;
             run_on(&peers, &["cold"], &|trial| large::cold(trial, &source))?;
+            run_on(&peers, &["at-rest"], &|trial| large::at_rest(trial, &source))?;
             let records = inputs::start_of(data, 4 << 20)?;
             run_on(&peers, &["database"], &|trial| Database::PLAIN.run(trial, &records, None))?;
             if wants(&["sqlite"]) {
@@ -214,11 +225,15 @@ impl Options {
         run_on(&peers, &["large-appends"], &logs::large_appends)?;
         run_on(&peers, &["logs"], &logs::many_logs)?;
         run_on(&peers, &["journal"], &logs::mapped_journal)?;
-        let mut squashed = Vec::new();
+        let mut limits = Vec::new();
+        let mut add_limits = |step, tree: &Tree| {
+            limits.extend([("squashfs", step, tree.squashed()), ("restic", step, tree.backed_up())])
+        };
         if let Some(tar) = tar {
             let tree = Tree::prepare(&scratch, tar, wants(&["clone", "packed"]))?;
             run_on(&peers, &["pack"], &|trial| tree.packed(trial, ["pack", "pack:read"]))?;
-            squashed.extend(wants(&["pack"]).then(|| ("pack", tree.squashed())));
+            wants(&["pack"]).then(|| add_limits("pack", &tree));
+            run_on(&[subject("pleatfs")?], &["moves"], &|trial| tree.move_about(trial))?;
             run_on(&[subject("ext4")?], &["compress"], &|trial| tree.compress_in_place(trial))?;
             run_on(&peers, ON_TREE, &|trial| tree.life(trial))?;
             run_on(&peers, &["clone"], &|trial| tree.work_in_clone(trial, false))?;
@@ -226,15 +241,15 @@ impl Options {
             run_on(&peers, &["four"], &|trial| tree.unpack_four_at_once(trial))?;
             run_on(&[subject("ext4")?], &["convert"], &|trial| tree.compress_offline(trial))?;
         }
-        if let Some(tar) = modules {
+        for (steps, tar) in others {
             let own = Scratch::new()?;
             let tree = Tree::prepare(&own, tar, false)?;
-            run_on(&peers, &["modules"], &|trial| tree.packed(trial, ["modules", "modules:read"]))?;
-            squashed.push(("modules", tree.squashed()));
+            run_on(&peers, &steps[..1], &|trial| tree.packed(trial, steps))?;
+            add_limits(steps[0], &tree);
         }
-        for (step, len) in squashed {
+        for (name, step, len) in limits {
             let figure = Figure { step, metric: Metric::Space, value: len? as f64 };
-            measured.figures.push(("squashfs".into(), figure));
+            measured.figures.push((name.into(), figure));
         }
         Ok(measured)
     }

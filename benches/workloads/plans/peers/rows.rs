@@ -92,10 +92,15 @@ pub const COLD: Group = Group { peer: "btrfs", rows: &[
 
 #[rustfmt::skip]
 pub const PACKED: Group = Group { peer: "btrfs", rows: &[
-    ("pack", "pack", Space, "space for the packed tree", Some(0.7)),
+    ("pack", "pack", Space, "space for the packed tree", Some(0.65)),
     ("pack", "pack:read", Time, "read the packed tree, uncached", Some(2.0)),
     ("modules", "modules", Space, "space for a packed node_modules", Some(0.85)),
     ("modules", "modules:read", Time, "read node_modules, uncached", Some(2.0)),
+    ("projects", "projects", Space, "space for three projects' node_modules", Some(0.55)),
+    ("dumps", "dumps", Space, "space for seven dumps of 40 MB", Some(0.2)),
+    ("at-rest", "at-rest", Speed, "packing the large file, beside btrfs's write", None),
+    ("at-rest", "at-rest:read", Time, "sequential read of it, packed", None),
+    ("at-rest", "at-rest:random-read", Time, "3,000 random 4 KiB reads of it, packed", Some(1.5)),
 ] };
 
 #[rustfmt::skip]
@@ -108,7 +113,11 @@ pub const BESIDE_BTRFS: [Group; 7] = [STREAMS, LARGE, COLD, SUSTAINED, SMALL, CL
 
 fn all() -> impl Iterator<Item = (&'static str, &'static str)> {
     let rows = BESIDE_BTRFS.into_iter().chain([ON_EXT4]).flat_map(|group| group.rows);
-    rows.map(|row| (row.0, row.1)).chain([("convert", "convert"), ("compress", "compress")])
+    rows.map(|row| (row.0, row.1)).chain([
+        ("convert", "convert"),
+        ("compress", "compress"),
+        ("moves", "moves"),
+    ])
 }
 
 fn distinct(words: impl Iterator<Item = &'static str>) -> Vec<&'static str> {
@@ -148,6 +157,7 @@ pub(in crate::plans) fn tabulate_commands(measured: &Measured, table: &mut Table
     for (title, steps, limit) in [
         ("compress the plain tree, with no mount", ["put", "convert"], 2.0),
         ("compress it where it is, and undo that", ["compress", "uncompress"], 3.0),
+        ("cp -al, mv and chown -R of it", ["unpacked", "packed files"], 1.2),
     ] {
         for step in steps {
             measured

@@ -93,7 +93,7 @@ impl Backing {
                 let (stamp, size) = (Stamp::of(stat), size.unwrap_or(cached_stat.size));
                 let pack_share =
                     self.file().map_or(cached_stat.pack_share, |file| pack_share(file.member()));
-                if pack_share == 0 && cached_stat.pack_share > 0 {
+                if cached_stat.pack_share.is_tied && !pack_share.is_tied {
                     self.shared.pack_queue.note_left_beside(self.id);
                 }
                 self.set_cached_stat(CachedStat {

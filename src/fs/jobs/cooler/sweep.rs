@@ -77,6 +77,10 @@ impl<'a> Sweep<'a> {
             return Ok(None);
         }
         let young_for = (changed + age).duration_since(cooler.shared.clock().wall()).ok();
+        // The packer takes a file that is old as a whole.
+        if young_for.is_none() && cooler.shared.options.pack_after.is_some() {
+            return Ok(None);
+        }
         if let Some(delay) = young_for {
             cooler.sweep_within(delay);
             let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_DONT_SYNC;

@@ -1,173 +1,157 @@
-//! Reading the files of a unit, and putting their pack into the directory. No file changes yet.
+//! Reading the files of a batch into packs. No file changes yet.
 
-use std::ffi::OsString;
-use std::fs::File;
-use std::io::Write;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, SystemTime};
 
-use rustix::fs::{AtFlags, CWD, Mode, OFlags, Uid};
-
-use super::plan::Unit;
-use super::step::{PackDir, Steps};
-use super::survey::Item;
+use super::batch::{Offer, Outcome, Packer, fitting};
 use crate::codec::Codec;
 use crate::error::{Error, Result};
-use crate::format::{Marker, Member, PAGE};
-use crate::fs::NodeId;
-use crate::fs::files::Source;
+use crate::file::Holder;
+use crate::format::{Algorithm, Member, Settings};
+use crate::fs::files::{OpenFile, Source};
+use crate::fs::jobs::run::Run;
+use crate::fs::jobs::verdicts::version_of;
 use crate::fs::jobs::walk::Looked;
-use crate::pack::{PackWriter, keeping_time, pack_name};
-use crate::parallel::aside;
-use crate::storage::FileStorage;
-use crate::store::{MUST_SHRINK_FROM, compressed_len, is_gain, likeness};
-use crate::sys::{self, Dir};
+use crate::pack::{Content, first_piece};
+use crate::store::{MUST_SHRINK_FROM, UNDER_WAY, compressed_len, estimate, free_space, is_gain};
+use crate::{budget, sys};
 
-/// A file whose bytes are in a new pack, and whose mark does not name that pack yet.
-pub(super) struct NewMember<'a> {
+/// It tells quickly whether a file shrinks.
+const PROBE: Codec = Codec::Zstd(1);
+const SAMPLED: u64 = 1 << 20;
+/// How far a file's ctime may be from the clock, with fine times and with coarse ones.
+const TICKS: [Duration; 2] = [Duration::from_millis(20), Duration::from_millis(1020)];
+
+/// A file whose bytes are in packs, and whose mark does not say so yet.
+pub(super) struct Built<'a> {
+    /// Its place in the batch.
+    pub number: usize,
     pub node: Looked<'a>,
-    pub name: OsString,
-    pub inode: (u64, u64),
     pub source: Source,
     pub member: Member,
 }
 
-/// A pack that is in its directory, and has no members yet.
-pub(super) struct Built<'a> {
-    pub pack_dir: Arc<PackDir<'a>>,
-    pub owner: u32,
-    pub new_members: Vec<NewMember<'a>>,
-    /// The old packs to remove once all their members have joined this one.
-    pub replaces: Vec<OsString>,
+pub(super) struct Read<'a> {
+    node: Looked<'a>,
+    /// All of a small file, and the start of a large one.
+    pub bytes: Vec<u8>,
+    source: Source,
+    pub shrinks: bool,
 }
 
-impl<'a> Steps<'_, 'a> {
-    fn read(&self, dir: NodeId, entry: &Item) -> Result<Option<(Looked<'a>, Vec<u8>, Source)>> {
-        let node = self.run.walker.look_up(dir, &entry.name)?;
-        let open = self.run.files.get(node.id)?;
-        if !node.is_regular || open.is_being_rewritten() {
-            return Ok(None);
+/// Others can use the file between two reads.
+struct Large<'r, 'a> {
+    run: &'r Run<'a>,
+    open: &'r OpenFile,
+    counted: u64,
+}
+
+impl Content for Large<'_, '_> {
+    fn read(&mut self, offset: u64, buf: &mut [u8]) -> Result<()> {
+        if self.open.has_writers() || self.open.is_being_rewritten() {
+            return Err(Error::Stale);
         }
-        let read = open.update(|content| content.read_for_pack())?;
-        let Some((bytes, source)) = read.filter(|(bytes, _)| bytes.len() as u64 == entry.size)
-        else {
-            return Ok(None);
-        };
-        let is_kept = match source {
-            Source::Member(member) => {
-                return Ok((entry.member == Some(member)).then_some((node, bytes, source)));
-            }
-            Source::Own(_) if entry.member.is_some() => return Ok(None),
-            Source::Own(_) => {
-                entry.size >= MUST_SHRINK_FROM
-                    && !is_gain(entry.size, compressed_len(Codec::Zstd(1), &bytes))
-            }
-        };
-        if is_kept {
-            self.run.verdicts.remember(entry.version);
-        }
-        Ok((!is_kept).then_some((node, bytes, source)))
+        self.run
+            .meter
+            .done
+            .fetch_add(offset - std::mem::replace(&mut self.counted, offset), Relaxed);
+        let len = self.open.inspect_for_maintenance().look(|file| file.read_at(offset, buf))?;
+        if len == buf.len() { Ok(()) } else { Err(Error::Stale) }
     }
 
-    pub(super) fn build(
-        &self,
-        pack_dir: &Arc<PackDir<'a>>,
-        unit: &Unit,
-    ) -> Result<Option<Built<'a>>> {
-        let (mut writer, mut files, mut freed) = (PackWriter::default(), Vec::new(), 0);
-        let mut entries = Vec::from_iter(&unit.files);
-        entries.sort_by(|a, b| likeness(&a.name).cmp(&likeness(&b.name)));
-        for entry in entries {
-            self.run.go_on()?;
-            match self.read(pack_dir.id(), entry) {
-                Ok(Some((node, bytes, source))) => {
-                    writer.add(&entry.name, &bytes)?;
-                    files.push((node, entry, source));
-                    freed += entry.on_disk;
+    fn next_data(&mut self, offset: u64) -> Result<Option<u64>> {
+        let data = self.open.inspect_for_maintenance().look(|file| file.next_data(offset))?;
+        Ok(data.map(|data| data.start))
+    }
+}
+
+impl Drop for Large<'_, '_> {
+    fn drop(&mut self) {
+        self.run.meter.done.fetch_sub(self.counted, Relaxed);
+    }
+}
+
+impl<'a> Packer<'_, 'a> {
+    /// `None` if the file cannot be packed now.
+    pub(super) fn read(&self, offer: &Offer) -> Result<Option<Read<'a>>> {
+        let (run, entry) = (self.run, &offer.file.entry);
+        let node = run.walker.look_up(entry.parent.node.id, &entry.name)?;
+        let open = run.files.get(node.id)?;
+        if !node.is_regular || node.size != offer.size || open.is_being_rewritten() {
+            return Ok(None);
+        }
+        let Some((bytes, source)) = open.update(|content| content.read_for_pack())? else {
+            return Ok(None);
+        };
+        let shrinks = match source {
+            _ if offer.is_wanted || offer.size < MUST_SHRINK_FROM => true,
+            Source::Large(..) => open.inspect_for_maintenance().look(|file| {
+                let probe = Settings::new(Algorithm::Layered, PROBE);
+                Ok(is_gain(file.data_len()?, estimate(file, Some(probe), SAMPLED)?))
+            })?,
+            _ => is_gain(offer.size, compressed_len(PROBE, &bytes)),
+        };
+        Ok(Some(Read { node, bytes, source, shrinks }))
+    }
+
+    fn pass_over(&self, offer: &Offer, error: &Error) {
+        if error.is_unreadable() {
+            self.note_failure(&self.run.path(&offer.file.entry), error);
+        }
+    }
+
+    /// The caller keeps freezes away.
+    pub(super) fn build(&self, codec: Codec, batch: &mut [Offer<'a>]) -> Result<Vec<Built<'a>>> {
+        let (run, pool) = (self.run, &self.run.shared.inodes.pool);
+        if !self.is_worth_it(batch, false) && !pool.has_packs()? {
+            return Ok(Vec::new());
+        }
+        if !sys::FilesystemKind::of(run.shared.inodes.root())?.honours_syncfs() {
+            return Err(Error::Unsafe("packs need a local filesystem that honours syncfs".into()));
+        }
+        let (owner, go_on) = (batch[0].owner(), || run.go_on());
+        let (mut intake, mut added, mut from) = (None, Vec::new(), 0);
+        while from < batch.len() {
+            run.go_on()?;
+            let part = from..from + fitting(&batch[from..], budget::batch() as u64);
+            let reads = self.side_by_side(&batch[part.clone()], |offer| self.read(offer));
+            from = part.end;
+            for (number, read) in part.zip(reads) {
+                let offer = &mut batch[number];
+                let read = read.inspect_err(|error| self.pass_over(offer, error));
+                let Ok(Some(Read { node, bytes, source, shrinks })) = read else { continue };
+                if !shrinks {
+                    run.verdicts.remember(version_of(&offer.file.entry.stat));
+                    offer.outcome = Outcome::Incompressible(first_piece(owner, offer.size, &bytes));
+                    continue;
                 }
-                Err(error) if error.is_unreadable() => {
-                    self.note_failure(
-                        &self.run.shared.inodes.path_of(pack_dir.id()).join(&entry.name),
-                        &error,
-                    );
-                    // The old pack must stay for this member, so copying the others would only take
-                    // more space.
-                    if entry.member.is_some() {
-                        return Ok(None);
-                    }
+                let intake = match &mut intake {
+                    Some(intake) => intake,
+                    none => none.insert(pool.intake(owner, codec, &go_on)?),
+                };
+                let Source::Large(size, changed) = source else {
+                    intake.add_small(bytes.into())?;
+                    added.push((number, node, source));
+                    continue;
+                };
+                // Its own blocks are freed only at the end. Without that space it is compressed where it is.
+                if free_space(run.shared.inodes.root())? < offer.file.footprint.bytes + UNDER_WAY {
+                    continue;
                 }
-                Err(Error::Frozen) => return Err(Error::Frozen),
-                // The member has left its pack, or is about to, which queues the directory again.
-                _ if entry.member.is_some() => return Ok(None),
-                _ => {}
+                // A change within the same tick would leave the ctime as it is.
+                let age = sys::nanoseconds(SystemTime::now()).saturating_sub(changed);
+                let tick = TICKS[usize::from(run.shared.has_coarse_times)];
+                std::thread::sleep(tick.saturating_sub(Duration::from_nanos(age)));
+                let open = run.files.get(node.id)?;
+                let mut large = Large { run, open: &open, counted: 0 };
+                match intake.add_large(size, &mut large)? {
+                    Ok(()) => added.push((number, node, source)),
+                    Err(error) => self.pass_over(offer, &error),
+                }
             }
         }
-        let mut built = Built {
-            pack_dir: pack_dir.clone(),
-            owner: unit.owner,
-            new_members: Vec::new(),
-            replaces: unit.replaces.iter().map(|(_, name)| name.clone()).collect(),
-        };
-        if files.is_empty() {
-            return Ok(Some(built));
-        }
-        let (bytes, members) = aside(|| {
-            writer.finish(pack_dir.codec, pack_dir.generation, pack_dir.size, &|| self.run.go_on())
-        })?;
-        let on_disk = (bytes.len() as u64).next_multiple_of(PAGE as u64);
-        if unit.replaces.is_empty() && on_disk >= freed {
-            unit.files.iter().for_each(|entry| self.run.verdicts.remember(entry.version));
-            return Ok(None);
-        }
-        self.install(pack_dir.id(), unit.owner, members[0].pack, &bytes)?;
-        self.run.usage.lock().replace_bytes(pack_dir.branch, 0, on_disk);
-        let new_member = |((node, entry, source), member): ((_, &Item, _), _)| NewMember {
-            node,
-            name: entry.name.clone(),
-            inode: entry.inode(),
-            source,
-            member,
-        };
-        built.new_members = files.into_iter().zip(members).map(new_member).collect();
-        Ok(Some(built))
-    }
-
-    /// Writes a pack into directory `id`. It is linked only once it has its mark, so that it is never
-    /// mistaken for a user's file.
-    fn install(&self, id: NodeId, owner: u32, pack: u64, bytes: &[u8]) -> Result<()> {
-        let (_pass, dir) =
-            (self.run.shared.freeze.enter()?, self.run.shared.inodes.steady().dir(id)?);
-        let make = || dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, Mode::empty());
-        let storage = FileStorage::new(File::from(sys::with_mode_lifted(&*dir, make)?));
-        let mut file = storage.file();
-        if sys::is_root() {
-            rustix::fs::fchown(file, Some(Uid::from_raw(owner)), None)?;
-        }
-        rustix::fs::fchmod(file, Mode::RUSR | Mode::WUSR)?;
-        Marker::default().set_pack(&storage)?;
-        file.write_all(bytes)?;
-        let link = |dir: &Dir| {
-            let link = || {
-                rustix::fs::linkat(
-                    CWD,
-                    sys::proc_path(file),
-                    dir,
-                    pack_name(pack),
-                    AtFlags::SYMLINK_FOLLOW,
-                )
-            };
-            sys::with_mode_lifted(dir, link).map_err(Error::from)
-        };
-        self.change_entries(id, link)
-    }
-
-    /// Runs a change to the entries of directory `id`, and leaves its modification time as it was.
-    pub(super) fn change_entries(
-        &self,
-        id: NodeId,
-        change: impl FnOnce(&Dir) -> Result<()>,
-    ) -> Result<()> {
-        let names = self.run.shared.inodes.exclusive();
-        let dir = names.dir(id)?;
-        keeping_time(&dir, || change(&dir))
+        let members = intake.map_or(Ok(Vec::new()), |intake| intake.finish())?;
+        let built = |((number, node, source), member)| Built { number, node, source, member };
+        Ok(added.into_iter().zip(members).map(built).collect())
     }
 }

@@ -8,7 +8,7 @@ fn exclusions_match_as_in_gitignore_however_many_there_are() {
     needs!();
     let scratch = with_samples();
     scratch.run(
-        "mkdir -p mnt/d/build; for name in a.log keep.log build d/build/f; do cp text mnt/$name; done; seq 999 | tee mnt/1 > mnt/2
+        "mkdir -p mnt/d/build; for name in a.log keep.log build d/build/f; do cp text mnt/$name; done; seq 9999 | tee mnt/1 > mnt/2
          compress $(seq -f '--exclude=pattern-that-matches-nothing-%.0f' 200) --exclude '*.log' --exclude '!keep.log' --exclude build/ mnt",
     );
     let is_plain = |name| scratch.info(&format!("mnt/{name}"))["algorithm"].is_null();
@@ -103,18 +103,18 @@ fn uncompress_converts_each_file_once_whatever_the_packer_would_do() {
 }
 
 #[test]
-fn uncompress_names_a_protected_directory_with_packs_before_it_changes_anything() {
+fn a_protected_directory_with_packed_files_is_no_obstacle_to_uncompress() {
     needs!(root, "chattr");
-    let script = "mkdir -p mnt/locked; for n in 1 2 3; do seq $n 2000 > mnt/locked/$n; done; compress mnt; chattr +i mnt/locked
-        refuses 'mnt/locked is immutable' uncompress mnt; pleatfs info mnt | grep -c '3 files packed'
-        chattr -i mnt/locked; uncompress mnt; ls -A mnt/locked | xargs";
+    let script = "mkdir -p mnt/locked; for n in 1 2 3; do seq $n 9000 > mnt/locked/$n; done; compress mnt; chattr +i mnt/locked
+        pleatfs info mnt | grep -c '3 files packed'; uncompress mnt
+        lsattr -d mnt/locked | grep -q ^....i; chattr -i mnt/locked; ls -A mnt/locked | xargs";
     assert_eq!(Scratch::new().run(script), "1\n1 2 3\n");
 }
 
 #[test]
 fn a_closed_file_of_another_user_keeps_no_pack_from_going() {
     needs!(root, "setpriv");
-    let script = "mkdir mnt; for n in 1 2 3; do seq $n 2000 > mnt/$n; done; chown -R 65534:65534 mnt
+    let script = "mkdir mnt; for n in 1 2 3; do seq $n 9000 > mnt/$n; done; chown -R 65534:65534 mnt
         echo odd. > mnt/roots; chmod 600 mnt/roots; $NOBODY pleatfs compress --no-autostart mnt > /dev/null
         $NOBODY pleatfs uncompress mnt | grep -c '3 files made plain'; ls -A mnt | xargs";
     assert_eq!(Scratch::new().with_nobody(script), "1\n1 2 3 roots\n");

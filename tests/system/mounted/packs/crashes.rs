@@ -42,7 +42,29 @@ fn a_power_cut_during_packing_loses_nothing() {
 fn a_power_cut_during_repacking_loses_nothing() {
     needs!(root, "mkfs.ext4", "xfs_io", "strace");
     let prepare = format!("{PACK}; rm {{tree,disk/store}}/{{.,a,b}}/[345]?");
-    for (calls, step) in [("syncfs", 1), ("fsetxattr", 4), ("unlinkat", 1)] {
+    for (calls, step) in [("fsync", 1), ("renameat", 1), ("write", 1)] {
+        cut_at_each(calls, step, &prepare, "compact");
+    }
+}
+
+#[test]
+fn a_power_cut_while_a_pack_is_topped_up_loses_nothing() {
+    needs!(root, "mkfs.ext4", "xfs_io", "strace");
+    let prepare = format!(
+        "{PACK}; seq 99999 > tree/large; cp -a tree/a tree/c; cp -a tree/{{c,large}} disk/store"
+    );
+    for calls in ["fsync,syncfs", "renameat,write"] {
+        cut_at_each(calls, 1, &prepare, "convert --pack --cold");
+    }
+}
+
+#[test]
+fn a_power_cut_during_a_migration_loses_nothing() {
+    needs!(root, "mkfs.ext4", "xfs_io", "strace");
+    let frozen = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/frozen/v0.3-packed.tar.zst");
+    let prepare =
+        format!("tar -xf '{frozen}' --xattrs -C disk/store; pleatfs get disk/store d tree/d");
+    for (calls, step) in [("syncfs", 1), ("fsetxattr", 9), ("unlinkat", 1)] {
         cut_at_each(calls, step, &prepare, "compact");
     }
 }
@@ -51,7 +73,8 @@ fn a_power_cut_during_repacking_loses_nothing() {
 fn a_power_cut_during_unpacking_loses_nothing() {
     needs!(root, "mkfs.ext4", "xfs_io", "strace");
     for (calls, step) in [("fsetxattr", 1), ("unlinkat", 1)] {
-        let prepare = format!("rm {{tree,disk/store}}/{{.,a,b}}/??; {PACK}");
+        let prepare =
+            format!("{PACK}; rm {{tree,disk/store}}/{{.,a,b}}/??; pleatfs compact disk/store");
         cut_at_each(calls, step, &prepare, "convert --plain");
     }
 }

@@ -3,86 +3,95 @@
 use super::super::harness::{AS_NOBODY, needs};
 use crate::support::Scratch;
 
-/// `harm` costs the 20 members in `a`, and no other file.
+/// `harm` to the one pack costs all its members.
 fn assert_is_reported_and_repaired(harm: &str) {
     let scratch = Scratch::packed();
-    scratch.script(&format!("pack=$(packs store/a); {harm}"));
+    scratch.script(&format!("pack=$(packs); {harm}"));
     let report = String::from_utf8(scratch.exits(4, "pleatfs check store 2>&1").stdout).unwrap();
     assert!((1..60).step_by(3).all(|n| report.contains(&format!("a/{n}"))), "{report}");
-    assert!(!report.contains("b/"), "{report}");
     scratch.mount("");
     scratch.fails(1, "cat mnt/a/58", "Input/output error");
     scratch.fails(1, "echo more | tee -a mnt/a/58", "Input/output error");
-    scratch.sh(
-        "diff -r tree/b mnt/b; [ $(stat -c %s mnt/a/58) = 11700 ]; rm mnt/a/1; echo new > mnt/a/4",
-    );
+    scratch.sh("[ $(stat -c %s mnt/a/58) = 11700 ]; rm mnt/a/1; echo new > mnt/a/4");
     scratch.unmount();
-    scratch.sh("pleatfs check --repair store || true; pleatfs check store");
-    assert_eq!(scratch.sh("pleatfs get store a/4 out; cat out"), "new\n");
-}
-
-#[test]
-fn a_damaged_chunk_gives_errors_for_its_members() {
-    needs!();
-    assert_is_reported_and_repaired(
-        "printf harm | dd of=$pack bs=1 seek=900 conv=notrunc status=none",
+    scratch.exits(1, "pleatfs check --repair store");
+    assert_eq!(
+        scratch.sh("pleatfs check store > /dev/null; pleatfs get store a/4 out; cat out"),
+        "new\n"
     );
 }
 
 #[test]
-fn a_lost_pack_gives_errors_and_no_zeros() {
+fn damage_past_the_parity_gives_errors_and_no_zeros() {
     needs!();
-    assert_is_reported_and_repaired("rm $pack");
-    assert_is_reported_and_repaired("truncate -s 0 $pack");
-}
-
-#[test]
-fn a_damaged_header_costs_no_byte() {
-    let scratch = Scratch::packed();
-    scratch.script("printf harm | dd of=$(packs store/a) bs=1 seek=20 conv=notrunc status=none");
-    scratch.exits(4, "pleatfs check store");
-    scratch.sh("pleatfs get store . out; diff -r tree out; rm -r out");
-    scratch.sh("pleatfs check --repair store || true; pleatfs check store");
-    scratch.sh("pleatfs get store a/58 out; cmp tree/a/58 out");
-}
-
-#[test]
-fn a_pack_stays_while_any_entry_beside_it_cannot_be_told_from_a_member() {
-    needs!(root, "setfattr");
-    let mark = "$(getfattr --only-values -n user.pleatfs $f)";
-    for (hide, show) in [
-        ("mount --bind cover $f", "umount $f"),
-        (&*format!("setfattr -n user.pleatfs -v \"x{mark}\" $f"), "put_back"),
-        ("setfattr -x user.pleatfs $f", "put_back"),
-        ("truncate -s +2 $f", "truncate -s -2 $f"),
-    ] {
-        // All members of the pack, and then enough of them to make a rewrite worth while.
-        for files in ["store/a/*", "store/a/5*"] {
-            let scratch = Scratch::packed();
-            scratch.script(&format!(
-                r#"touch cover; getfattr -d {files} > marks; put_back() {{ setfattr --restore marks; }}
-                for f in {files}; do {hide}; done
-                pleatfs compact store || true
-                for f in {files}; do {show}; done
-                pleatfs get store . out; diff -r tree out"#
-            ));
-        }
+    for harm in ["harm $pack 1 2 3", "rm $pack", "truncate -s 0 $pack"] {
+        assert_is_reported_and_repaired(harm);
     }
 }
 
 #[test]
-fn a_pack_that_the_daemon_may_not_read_is_neither_listed_nor_removed() {
-    needs!(root);
+fn a_read_of_bad_blocks_gives_the_right_bytes_and_heals_the_pack() {
+    needs!();
     let scratch = Scratch::packed();
-    let script = "pleatfs mount store mnt; ls -A mnt/a | sort -n > listed
-        for pack in store/a/.pleatfs-pack-*; do rm -f mnt/a/${pack##*/}; done
-        pleatfs compact mnt &> /dev/null || true; pleatfs unmount mnt";
-    scratch.write("user.sh", script);
-    scratch.sh(&scratch.isolated(&format!(
-        "chown -R 65534:65534 .; chown 0 store/a/.pleatfs-pack-*; {AS_NOBODY} bash -eu user.sh"
-    )));
-    assert_eq!(scratch.sh("cat listed"), scratch.sh("ls tree/a | sort -n"));
-    scratch.sh("[ $(ls -A store/a | wc -l) = 21 ]");
+    scratch.script("cp $(packs) whole; harm $(packs) 0 3");
+    assert!(
+        scratch.json(4, "pleatfs check --json store")["damaged"][0]["damage"][0]["start"].is_null()
+    );
+    scratch.mount("");
+    scratch.script("diff -r tree mnt; soon 'cmp -s whole $(packs)'; harm $(packs) 2; pleatfs check mnt; cmp whole $(packs)");
+    assert_eq!(scratch.json(0, "pleatfs status --json mnt")[0]["healed"], 2);
+    scratch.unmount();
+    scratch
+        .script("harm $(packs) 1; pleatfs check --repair store || [ $? = 1 ]; cmp whole $(packs)");
+}
+
+#[test]
+fn no_one_block_of_the_pool_costs_anything() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.script(
+        "mv store whole
+         for name in $(ls whole/$POOL); do for ((at = 0; at * 4096 < $(stat -c %s whole/$POOL/$name); at++)); do
+             cp -a whole store; harm store/$POOL/$name $at; pleatfs get store . out; diff -r tree out; rm -r out store
+         done; done
+         cp -a whole store; rm store/$POOL/names; pleatfs mount store mnt; diff -r tree mnt; pleatfs unmount mnt
+         cp -r store bare; pleatfs get bare . out; diff -r tree out",
+    );
+}
+
+#[test]
+fn stubs_that_a_tool_has_linked_give_errors_until_a_repair_parts_them() {
+    needs!("hardlink");
+    let scratch = Scratch::with_small_files();
+    scratch.script(
+        r#"find tree -exec touch -d 2020-01-01 {} +; cp -a tree/. store; as_store store; pleatfs convert --pack store
+         hardlink -q store; [ $(find store -type f -links +1 | wc -l) -gt 9 ]
+         is_right_or_refused() { for n in $(ls tree/$1); do ! cat mnt/$1/$n > got 2> /dev/null || cmp got tree/$1/$n; done; }
+         pleatfs mount store mnt; is_right_or_refused a; for top in tree mnt; do mv $top/b $top/c; done; is_right_or_refused c
+         pleatfs compact mnt &> /dev/null || true; pleatfs unmount mnt; pleatfs get store . out &> /dev/null && exit 1
+         for name in $(cd out; find . -type f); do cmp {tree,out}/$name; done; rm -r out"#,
+    );
+    scratch.exits(4, "pleatfs check store");
+    scratch.exits(1, "pleatfs check --repair store");
+    scratch.sh("pleatfs check store; pleatfs get store . out; diff -r tree out");
+}
+
+#[test]
+fn a_member_stays_while_any_entry_cannot_be_told_from_its_stub() {
+    needs!(root, "setfattr");
+    let mark = "$(getfattr --only-values -n user.pleatfs $f)";
+    for (hide, show) in [
+        ("mount --bind cover $f", "umount $f"),
+        (&*format!("setfattr -n user.pleatfs -v \"x{mark}\" $f"), "setfattr --restore marks"),
+        ("setfattr -x user.pleatfs $f", "setfattr --restore marks"),
+        ("truncate -s +2 $f", "truncate -s -2 $f"),
+        ("mount -t tmpfs tmpfs store/a", "umount store/a"),
+    ] {
+        Scratch::packed().script(&format!(
+            "f=store/a/58; touch cover; getfattr -d $f > marks; {hide}
+             pleatfs compact store || true; {show}; pleatfs get store . out; diff -r tree out"
+        ));
+    }
 }
 
 #[test]
@@ -91,7 +100,7 @@ fn root_packs_nothing_in_a_users_store_that_the_user_could_then_not_read() {
     let scratch = Scratch::with_small_files();
     scratch.sh(&scratch.isolated(&format!(
         "cp -a tree/. store; chown -R 65534:65534 .; chown 0 store/a/*; as_store store/; pleatfs convert --pack store
-        [ -n \"$(find store/b -name '.pleatfs-pack-*')\" ]
+        [ $(stat -c %b store/b/59) = 0 ]
         {AS_NOBODY} sh -c 'pleatfs mount store mnt && diff -r tree mnt && pleatfs unmount mnt'"
     )));
 }
@@ -105,7 +114,7 @@ fn a_stub_with_a_damaged_or_lost_mark_gives_errors_and_gets_its_bytes_back() {
             setfattr -n user.pleatfs -v "${{mark:0:{at}}}$new${{mark:{at}+1}}" $f"#
         )
     };
-    // The keyword, the pack's id, the offset, the size and the hash. The last is what tar leaves.
+    // The keyword, the pack's id, the hash, the slot and the size. The last is what tar leaves.
     let flips = [0, 5, 17, 22, 33].map(flip);
     let others =
         ["setfattr -x user.pleatfs $f", "truncate -s 9000 $f", "rm $f; : > $f; chmod 444 $f"];
@@ -148,10 +157,10 @@ fn a_store_that_tar_has_left_with_empty_files_is_not_mounted_until_it_is_repaire
 fn a_stub_that_no_pack_names_is_left_as_it_is_and_so_are_the_packs() {
     needs!("setfattr");
     let scratch = Scratch::packed();
-    let state = "cd store/a; cksum .pleatfs-pack-* moved";
+    let state = "cksum store/.pleatfs-packs-*/???????? store/a/moved";
     scratch.sh("cd store/a; mv 58 moved; rm [0-9]*; setfattr -n user.pleatfs -v harm moved");
     let before = scratch.sh(state);
-    scratch.fails(4, "pleatfs check --repair store", "no pack beside it");
+    scratch.fails(4, "pleatfs check --repair store", "no pack is known");
     assert_eq!(scratch.sh(state), before);
 }
 
@@ -159,7 +168,7 @@ fn a_stub_that_no_pack_names_is_left_as_it_is_and_so_are_the_packs() {
 fn the_repair_of_an_overwritten_stub_keeps_a_copy_of_its_pack() {
     needs!();
     let scratch = Scratch::packed();
-    scratch.script("cp $(packs store/a) pack; echo odd > store/a/58");
+    scratch.script("cp $(packs) pack; echo odd > store/a/58");
     scratch.exits(1, "pleatfs check --repair store");
     scratch.sh(
         "cmp pack store/a/.pleatfs-pack-*.pleatfs-damaged; grep odd store/a/58.pleatfs-damaged",
@@ -167,29 +176,12 @@ fn the_repair_of_an_overwritten_stub_keeps_a_copy_of_its_pack() {
 }
 
 #[test]
-fn a_packs_damaged_mark_costs_no_member() {
-    needs!("setfattr");
-    let scratch = Scratch::packed();
-    scratch.script("setfattr -n user.pleatfs -v pabk $(packs store/a)");
-    scratch.mount("");
-    scratch.sh("diff -r tree mnt");
-    scratch.unmount();
-    scratch.exits(4, "pleatfs check store");
-    scratch.exits(1, "pleatfs check --repair store");
-    scratch.script(
-        "pleatfs check store; pleatfs get store . out; diff -r tree out; [ $(packs | wc -l) = 3 ]",
-    );
-}
-
-#[test]
 fn uncompress_removes_no_pack_while_a_file_beside_it_may_be_a_member() {
     needs!(root, "setfattr");
-    let lose_names = "pack=$(packs $store/a); find $store/a -name '[0-9]*' ! -name 58 -delete
-        printf harm | dd of=$pack bs=1 seek=$(($(stat -c %s $pack) - 80)) conv=notrunc status=none";
     for harm in [
         "setfattr -x user.pleatfs $f",
-        "rm $f; : > $f",
-        &format!("setfattr -x user.pleatfs $f; {lose_names}"),
+        "rm $f; : > $f; chmod 444 $f",
+        "setfattr -x user.pleatfs $f; rm $store/$POOL/names",
     ] {
         let scratch = Scratch::with_small_files();
         let prelude = "store=mnt/.pleatfs/store; f=$store/a/58";
@@ -197,7 +189,7 @@ fn uncompress_removes_no_pack_while_a_file_beside_it_may_be_a_member() {
             "{prelude}; cp -a tree mnt; pleatfs compress --no-autostart mnt; pleatfs unmount mnt; {harm}"
         ));
         scratch.fails(1, "pleatfs uncompress mnt", "a/58");
-        scratch.script(&format!("{prelude}; [ $(packs $store | wc -l) = 3 ]"));
+        scratch.script(&format!("{prelude}; [ $(packs $store | wc -l) = 1 ]"));
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod crashes;
 mod damage;
+mod migration;
+mod sharing;
 mod space;
 mod transparency;
 
@@ -10,7 +12,10 @@ use crate::support::{Scratch, text};
 const FILES: usize = 60;
 
 const FUNCTIONS: &str = r#"
-    packs() { find "${1-store}/" -name '.pleatfs-pack-*' | sort; }
+    POOL=.pleatfs-packs-7b1e0c54
+    packs() { find "${1-store}/" -path "*/$POOL/????????" | sort; }
+    harm() { for at in "${@:2}"; do printf harm | dd of=$1 bs=1 seek=$((at * 4096 + 99)) conv=notrunc status=none; done; }
+    fill() { for n in 1M 4k 1M 4k; do dd if=/dev/zero of=disk/fill$n bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done; }
     kib() { sync -f "$1/"; du -sk "$1/" | cut -f1; }
     soon() { for _ in {1..300}; do ! eval "$1" || return 0; sleep 0.1; done; echo "never: $1" >&2; return 1; }
 "#;
@@ -29,7 +34,7 @@ impl Scratch {
     fn packed() -> Self {
         let scratch = Self::with_small_files();
         scratch
-            .script("cp -a tree/. store; as_store store/; pleatfs convert --pack store; [ $(packs | wc -l) = 3 ]");
+            .script("cp -a tree/. store; as_store store/; pleatfs convert --pack store; [ $(packs | wc -l) = 1 ]");
         scratch
     }
 

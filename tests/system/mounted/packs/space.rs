@@ -1,7 +1,7 @@
 //! The space follows what is done to a packed tree.
 
 use super::super::harness::needs;
-use crate::support::Scratch;
+use crate::support::{Scratch, noise};
 
 #[test]
 fn the_space_follows_an_install_a_checkout_and_a_removal() {
@@ -11,7 +11,7 @@ fn the_space_follows_an_install_a_checkout_and_a_removal() {
     scratch.script(
         r#"export GIT_{AUTHOR,COMMITTER}_{NAME,EMAIL}=test; git() { command git --git-dir=repo --work-tree=mnt "$@"; }
            cp -a tree/. mnt; git init -qb one; git add -A; git commit -qm one
-           is_small() { [ $(kib store) -lt $(($(kib tree) / 3)) ]; }; soon is_small
+           is_small() { [ $(($(kib store) - $(kib store/$POOL))) -lt 40 ]; }; soon is_small
            git checkout -qb two; sed -i 's/e/E/' mnt/a/*; rm -r mnt/b; git commit -qam two; soon is_small
            git checkout -q one; diff -r tree mnt; soon is_small; [ -z "$(git status --porcelain)" ]
            find mnt -type f -delete; soon '[ -z "$(packs)" ]'; rm -r mnt/*"#,
@@ -20,21 +20,84 @@ fn the_space_follows_an_install_a_checkout_and_a_removal() {
 }
 
 #[test]
-fn members_are_read_removed_and_emptied_on_a_full_disk() {
-    needs!(root, "mkfs.ext4");
+fn members_are_read_emptied_and_freed_in_any_pattern_on_a_full_disk() {
+    needs!(root, "mkfs.ext4", "mkfs.xfs");
+    for (mkfs, size) in [("mkfs.ext4 -q -b 4096 -m 0", "32M"), ("mkfs.xfs -q", "300M")] {
+        let scratch = Scratch::new();
+        (0..1000).for_each(|n| scratch.write(&format!("tree/{n}"), noise(n, 4000)));
+        scratch.store_on_image(mkfs, size);
+        scratch.script("cp -a tree/. store; as_store store/; pleatfs convert --pack store/");
+        scratch.mount("");
+        scratch.script(
+            "before=$(kib store/$POOL); fill; diff -r tree mnt
+             if (echo more >> mnt/57) 2> /dev/null && sync mnt/57 2> /dev/null; then echo more >> tree/57; fi
+             for top in tree mnt; do : > $top/2; truncate -s 0 $top/4; rm $top/*[13569]; done
+             soon '[ $(kib store/$POOL) -lt $((before * 6 / 10)) ]'; diff -r tree mnt; rm disk/fill*",
+        );
+        scratch.unmount();
+        scratch.sh("pleatfs check store/");
+    }
+}
+
+#[test]
+fn the_bytes_of_a_removed_file_are_in_no_later_copy() {
+    needs!();
     let scratch = Scratch::with_small_files();
-    scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
-    scratch.script("cp -a tree/. store; as_store store/; pleatfs convert --pack store/");
-    scratch.mount("");
     scratch.script(
-        "fill() { for n in 1M 4k; do dd if=/dev/zero of=disk/fill$n bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done; }
-         fill; fill; diff -r tree mnt
-         if (echo more >> mnt/57) 2> /dev/null && sync mnt/57 2> /dev/null; then echo more >> tree/57; fi
-         for top in tree mnt; do : > $top/3; rm $top/a/[1-4]* $top/b/*; done
-         soon '[ -z \"$(packs store/b)\" ]'; rm disk/fill*; diff -r tree mnt",
+        "for n in 1 2 3; do echo secret$n > tree/token$n; done; cp -a tree/. store; as_store store
+         pleatfs convert --pack --codec none store; grep -q secret1 $(packs); pleatfs mount store mnt
+         is_gone() { ! grep -rq $1 store; }; rm mnt/token1; soon 'is_gone secret1'
+         shred -u mnt/token2; pleatfs freeze mnt -- sh -c '! grep -rq secret2 \"$PLEATFS_STORE\"/'
+         pleatfs unmount mnt; pleatfs rm store token3; is_gone secret3",
     );
-    scratch.unmount();
-    scratch.sh("pleatfs check store/");
+}
+
+#[test]
+fn a_copy_of_a_stub_keeps_its_member() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.script("cp -a store/a store/copy; pleatfs rm -r store b; pleatfs mount store mnt; rm -r mnt/a; pleatfs unmount mnt");
+    scratch.sh("pleatfs compact store; pleatfs get store copy out; diff -r tree/a out");
+}
+
+#[test]
+fn stubs_that_are_away_as_in_lost_and_found_are_freed_only_by_compact() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.script(
+        "mkdir found; for n in 1 4 58; do mv store/a/$n found/#$n; done
+         pleatfs mount store mnt; rm mnt/b/*; pleatfs unmount mnt; pleatfs check --repair store
+         mv found store; pleatfs get store found out; for n in 1 4 58; do cmp tree/a/$n out/#$n; done
+         before=$(kib store); rm -r store/found store/a store/[0-9]*; pleatfs compact store; [ ! -e store/$POOL ]",
+    );
+}
+
+#[test]
+fn tiny_files_take_no_more_space_on_btrfs_and_beside_an_acl_the_estimate_holds() {
+    needs!(root, "mkfs.btrfs", "mkfs.ext4", "setfacl");
+    for (mkfs, prepare) in
+        [("mkfs.btrfs -q", ":"), ("mkfs.ext4 -q -b 4096 -I 256", "setfacl -d -m g:1234:rx disk/d")]
+    {
+        let scratch = Scratch::new();
+        scratch.store_on_image(mkfs, "300M");
+        let used = || {
+            scratch
+                .sh("sync -f disk; df --output=used -B1 disk | tail -1")
+                .trim()
+                .parse::<i64>()
+                .unwrap()
+        };
+        scratch.sh(&format!("mkdir disk/d; {prepare}; seq 100000 | split -l 100 - disk/d/"));
+        let (before, promised) = (used(), &scratch.json(0, "pleatfs estimate --json disk/d")[0]);
+        let [from, to] = ["disk_before", "disk_after"].map(|key| promised[key].as_i64().unwrap());
+        scratch.sh("pleatfs compress --no-autostart disk/d; pleatfs unmount disk/d");
+        let freed = before - used();
+        scratch.sh("pleatfs uncompress disk/d");
+        assert!(
+            freed > -100_000 && (mkfs.contains("btrfs") || from - to - freed < 300_000),
+            "{mkfs}: {freed} bytes"
+        );
+    }
 }
 
 #[test]
@@ -44,11 +107,11 @@ fn packing_on_a_full_disk_loses_nothing() {
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
     scratch.script(
         "cp -a tree/. store; ! dd if=/dev/zero of=disk/fill bs=4k conv=fsync 2> /dev/null
-         for freed in 0 8K 48K; do
+         for freed in 0 8K 48K 96K; do
              truncate -s -$freed disk/fill; sync -f disk; as_store store/; pleatfs convert --pack store/ &> /dev/null || true
              pleatfs check store/; pleatfs get store/ . out; diff -r tree out; rm -r out
          done
-         [ $(packs | wc -l) = 3 ]",
+         [ $(packs | wc -l) = 1 ]",
     );
 }
 
@@ -58,7 +121,7 @@ fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
     let scratch = Scratch::with_small_files();
     scratch.store_on_image("mkfs.ext4 -q -b 4096 -m 0", "16M");
     scratch.script(
-        "cp -a tree/. store; as_store store/; pleatfs convert --pack store/; rm store/a/[2-5]?
+        "cp -a tree/. store; as_store store/; pleatfs convert --pack store/; rm store/$POOL/spare
          for n in 16M 4k 8k 12k 16k; do sync -f disk; fallocate -l $n disk/fill$n 2> /dev/null || true; done
          [ $(stat -fc %a disk) = 0 ]",
     );

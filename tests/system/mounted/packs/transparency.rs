@@ -17,7 +17,7 @@ fn packing_keeps_inode_numbers_times_and_attributes() {
     let list = format!("find . -type f -printf '%p %i %A@ %C@\\n' | sort; {LISTING}");
     scratch.remount("");
     let before = scratch.sh_in("mnt", &list);
-    scratch.script("pleatfs convert --pack mnt; [ $(packs | wc -l) = 3 ]");
+    scratch.script("pleatfs convert --pack mnt; [ $(packs | wc -l) = 1 ]");
     assert_eq!(scratch.sh_in("mnt", &list), before);
     scratch.remount("");
     assert_eq!(scratch.sh_in("mnt", &list), before);
@@ -43,13 +43,13 @@ fn every_operation_works_on_a_packed_file() {
 }
 
 #[test]
-fn a_pack_is_not_listed_and_takes_no_name() {
+fn the_packs_are_not_listed_and_take_one_name_at_the_top() {
     needs!();
     let scratch = Scratch::packed();
     scratch.mount("");
     scratch.script(
-        "name=a/$(basename $(packs store/a)); [ ! -e mnt/$name ]; cp store/$name saved; diff -r tree mnt
-         for top in tree mnt; do cp saved $top/$name; done; diff -r tree mnt
+        "[ ! -e mnt/$POOL ]; ! mkdir mnt/$POOL 2> /dev/null || exit 1; diff -r tree mnt
+         for top in tree mnt; do mkdir $top/a/$POOL; echo mine > $top/a/$POOL/names; done; diff -r tree mnt
          pleatfs unmount mnt; pleatfs mount --log log store mnt; diff -r tree mnt
          rm mnt/b/*; mkdir mnt/new; mv -T mnt/new mnt/b; rm -r mnt/a",
     );
@@ -61,7 +61,9 @@ fn a_copy_without_attributes_or_holes_reads_whole() {
     needs!();
     let scratch = Scratch::packed();
     scratch.script(
-        "mv store old; mkdir store; cp -r --sparse=never old/a store/; pleatfs check store
+        "pleatfs mount store mnt; mv mnt/a mnt/c; mv mnt/b mnt/a; mv mnt/c/1 mnt/a; ln mnt/c/4 mnt/a; pleatfs unmount mnt
+         mv tree/a tree/c; mv tree/b tree/a; mv tree/c/1 tree/c/4 tree/a
+         mv store old; cp -r --sparse=never old store; pleatfs check store
          pleatfs get store a out; diff -r tree/a out
          pleatfs mount store mnt; diff -r tree/a mnt/a
          for top in tree mnt; do echo more >> $top/a/1; mv $top/a/4 $top/a/moved; rm $top/a/[235]*; done
@@ -78,9 +80,9 @@ fn the_commands_handle_packs_without_a_mount() {
     assert_eq!((&info["packed"], &info["logical_size"]), (&true.into(), &11_700.into()));
     scratch.script(
         "pleatfs check store; pleatfs get store . out; diff -r tree out
-         [ $(pleatfs ls store a | grep -c pleatfs-pack) = 0 ]
+         [ $(pleatfs ls store | grep -c pleatfs-pack) = 0 ]
          pleatfs get store a/1 one; cmp one tree/a/1
-         pleatfs rm -r store b; rm -r tree/b; [ $(packs | wc -l) = 2 ]
+         before=$(kib store/$POOL); pleatfs rm -r store b; rm -r tree/b; [ $(kib store/$POOL) -lt $before ]
          pleatfs convert --plain store; diff -r tree store",
     );
 }
@@ -91,9 +93,10 @@ fn a_user_gets_no_byte_of_another_through_a_pack() {
     let scratch = Scratch::with_small_files();
     scratch.script(&format!(
         "chmod 755 .; chmod 600 tree/a/*; chown 65534 tree/a/[1-3]*; cp -a tree/. store; chmod 777 store/a
-         as_store store/; pleatfs convert --pack store; [ \"$(stat -c '%a %u' $(packs store/a) | sort | xargs)\" = '600 0 600 65534' ]
+         as_store store/; pleatfs convert --pack store; [ \"$(stat -c '%a %u' $(packs) | sort | xargs)\" = '600 0 600 65534' ]
          {AS_NOBODY} cp store/a/1 store/a/forged; truncate -r store/a/58 store/a/forged
-         {AS_NOBODY} setfattr -n user.pleatfs -v \"$(getfattr --only-values -n user.pleatfs store/a/58)\" store/a/forged"
+         mark=$(getfattr --only-values -n user.pleatfs store/a/58)
+         {AS_NOBODY} setfattr -n user.pleatfs -v \"${{mark:0:11}}00000000${{mark:19}}\" store/a/forged"
     ));
     scratch.mount("--allow-other");
     scratch.fails(1, &format!("{AS_NOBODY} cat mnt/a/forged"), "forged");

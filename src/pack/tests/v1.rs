@@ -1,24 +1,24 @@
-//! Members and packs on the simulated disk: every crash window, every failed call, and damage.
+//! Members and packs of format 1 on the simulated disk: every crash window, every failed call, and damage.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::PackWriter;
-use super::fuzzing::{exercise_pack, sample_pack};
 use crate::engine::disk::{Attributes, Disk, Fault, Image, Packs};
 use crate::format::Member;
+use crate::pack::v1::fuzzing::{exercise_pack, sample_pack};
+use crate::pack::v1::write::PackWriter;
 use crate::{
     Algorithm, BackingFile, Cache, Codec, Error, Result, Settings, Storage, check, repair,
 };
 
-fn content(len: usize) -> Vec<u8> {
+pub(super) fn content(len: usize) -> Vec<u8> {
     (0..).flat_map(|n: u32| format!("line {}\n", n * n % 1009).into_bytes()).take(len).collect()
 }
 
 /// A pack in which `bytes` lie between two other files.
-fn pack_of(bytes: &[u8]) -> (Member, Arc<Disk>) {
+pub(super) fn pack_of(bytes: &[u8]) -> (Member, Arc<Disk>) {
     let mut writer = PackWriter::default();
     for (name, bytes) in [("a", &b"before"[..]), ("b", bytes), ("c", b"after")] {
         writer.add(name.as_ref(), bytes).unwrap();
@@ -27,17 +27,17 @@ fn pack_of(bytes: &[u8]) -> (Member, Arc<Disk>) {
     (members[1], Disk::holding(&pack))
 }
 
-fn open(disk: &Arc<Disk>) -> Result<BackingFile> {
+pub(super) fn open(disk: &Arc<Disk>) -> Result<BackingFile> {
     BackingFile::open(disk.clone(), &Cache::default())
 }
 
 fn with_packs(disk: &Disk, packs: &[&(Member, Arc<Disk>)]) -> Arc<Disk> {
     let packs = packs.iter().map(|(member, pack)| (member.pack, pack.clone())).collect();
-    Disk::new(Image { packs: Some(Packs(packs)), ..disk.image() })
+    Disk::new(Image { packs: Some(Packs { old: packs, pool: None }), ..disk.image() })
 }
 
 /// A file that is not packed yet.
-fn loose(bytes: &[u8], settings: Option<Settings>) -> Arc<Disk> {
+pub(super) fn loose(bytes: &[u8], settings: Option<Settings>) -> Arc<Disk> {
     let xattrs = BTreeMap::from([("user.note".into(), b"kept".to_vec())]);
     let attributes = Attributes { xattrs, mode: 0o640, ..Attributes::default() };
     let disk = Disk::new(Image { bytes: bytes.into(), attributes, ..Image::default() });
@@ -46,7 +46,7 @@ fn loose(bytes: &[u8], settings: Option<Settings>) -> Arc<Disk> {
 }
 
 /// The packer's steps, with the syncs of the whole disk between them.
-fn join(disk: &Arc<Disk>, member: Member) -> Result<()> {
+pub(super) fn join(disk: &Arc<Disk>, member: Member) -> Result<()> {
     let mut file = open(disk)?;
     file.join_pack(member, Settings::default())?;
     disk.sync_disk();
@@ -55,7 +55,7 @@ fn join(disk: &Arc<Disk>, member: Member) -> Result<()> {
     file.finish_joining(member, None)
 }
 
-fn packed(bytes: &[u8], pack: &(Member, Arc<Disk>)) -> Arc<Disk> {
+pub(super) fn packed(bytes: &[u8], pack: &(Member, Arc<Disk>)) -> Arc<Disk> {
     let disk = with_packs(&loose(bytes, None), &[pack]);
     join(&disk, pack.0).unwrap();
     with_packs(&disk, &[pack])
@@ -70,7 +70,7 @@ fn seen(disk: &Arc<Disk>) -> impl PartialEq + use<> {
 }
 
 /// Asserts that the file looks the same wherever `work` crashes or fails, and that `work` can be retried.
-fn assert_unnoticed(start: &Arc<Disk>, work: impl Fn(&Arc<Disk>) -> Result<()>) {
+pub(super) fn assert_unnoticed(start: &Arc<Disk>, work: impl Fn(&Arc<Disk>) -> Result<()>) {
     let (before, disk, mut rng) = (seen(start), Disk::new(start.image()), Rng::with_seed(1));
     work(&disk).unwrap();
     let mut left = Vec::new();
@@ -100,30 +100,10 @@ fn assert_unnoticed(start: &Arc<Disk>, work: impl Fn(&Arc<Disk>) -> Result<()>) 
     }
 }
 
-const SIZES: [usize; 4] = [1, 777, 4096, 70_001];
+pub(super) const SIZES: [usize; 4] = [1, 777, 4096, 70_001];
 
-fn forms() -> [Option<Settings>; 3] {
+pub(super) fn forms() -> [Option<Settings>; 3] {
     [None, Some(Settings::default()), Some(Settings::new(Algorithm::Chained, Codec::Lzw))]
-}
-
-#[test]
-fn joining_a_pack_survives_every_fault() {
-    for (size, settings) in SIZES.into_iter().flat_map(|size| forms().map(|form| (size, form))) {
-        let (bytes, pack) = (content(size), pack_of(&content(size)));
-        assert_unnoticed(&with_packs(&loose(&bytes, settings), &[&pack]), |disk| {
-            join(disk, pack.0)
-        });
-    }
-}
-
-#[test]
-fn moving_to_another_pack_survives_every_fault() {
-    for bytes in SIZES.map(content) {
-        let (old, new) = (pack_of(&bytes), pack_of(&bytes));
-        assert_unnoticed(&with_packs(&packed(&bytes, &old), &[&old, &new]), |disk| {
-            join(disk, new.0)
-        });
-    }
 }
 
 #[test]

@@ -1,20 +1,18 @@
 //! Finding a member by its name in the packs' tables, when its mark is lost or damaged.
 
 use std::cmp::Reverse;
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsStr;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, LazyLock};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{OFlags, Stat};
 
 use super::Pack;
 use super::directory::{open_if_pack, open_pack, pack_id};
 use crate::error::{Error, Result};
 use crate::format::{Marker, Member, is_short_and_blank, member_in};
-use crate::storage::{FileStorage, PackLookup, Storage};
+use crate::storage::{FileStorage, Storage, members};
 use crate::sys::{self, Dir};
 
 /// The members that the packs of a directory were written with.
@@ -98,13 +96,20 @@ pub(crate) fn unmarked_member(dir: &Dir, name: &OsStr, len: u64) -> Result<Optio
 }
 
 /// The member that the damaged file `name` has to be marked as, if it is a stub that has lost the way
-/// to its pack. Fails for what may be a stub, and is in no pack's table.
-pub(crate) fn lost_member(dir: &Dir, name: &OsStr, stub: &dyn Storage) -> Result<Option<Member>> {
+/// to its pack. Fails for what may be a stub, and is in no pack's table. The pool has `recorded` for its path.
+pub(crate) fn lost_member(
+    (dir, name): (&Dir, &OsStr),
+    stub: &dyn Storage,
+    recorded: Option<Member>,
+) -> Result<Option<Member>> {
     let (len, (marker, damage)) = (stub.len()?, Marker::guess(stub)?);
     if !(marker.is_absent() || marker.names_a_member()) || !is_short_and_blank(stub, len)? {
         return Ok(None);
     }
-    let is_in_pack = |member: &Member| Pack::of(stub, *member).is_ok();
+    let is_in_pack = |member: &Member| match member.address() {
+        Some(_) => members(stub).and_then(|it| it.next_data(member.to_bits(), 0)).is_ok(),
+        None => Pack::of(stub, *member).is_ok(),
+    };
     let current = member_in(stub, len, marker).ok().flatten().filter(|_| damage.is_none());
     let named = marker.named_member();
     if current.as_ref().is_some_and(is_in_pack) {
@@ -115,44 +120,13 @@ pub(crate) fn lost_member(dir: &Dir, name: &OsStr, stub: &dyn Storage) -> Result
     let is_meant =
         |it: &Member| named.is_none_or(|named| named.pack == it.pack || named.tag == it.tag);
     let listing = Listing::read(dir)?;
-    let found = named.into_iter().chain(listing.find(name, len).filter(is_meant)).find(is_in_pack);
+    let recorded = recorded.filter(|it| len == 0 || it.stub_len() == len);
+    let listed = recorded.into_iter().chain(listing.find(name, len).filter(is_meant));
+    let found = named.into_iter().chain(listed).find(is_in_pack);
     if found.is_none() && current.is_none() && Member::is_stub_len(len) {
         return Err(Error::Unsafe(
-            "it looks like a packed file, but no pack beside it is known to have its name; restore it, or remove it".into(),
+            "it looks like a packed file, but no pack is known to have its name; restore it, or remove it".into(),
         ));
     }
     Ok(found)
-}
-
-/// The [`PackLookup`] of a file that keeps its name.
-pub(crate) struct InDirectory(pub Arc<Dir>, pub OsString);
-
-impl PackLookup for InDirectory {
-    fn pack(&self, id: u64) -> Result<Option<Arc<dyn Storage>>> {
-        Ok(open_pack(&self.0, id)?.map(|pack| pack as _))
-    }
-
-    fn unmarked_member(&self, len: u64) -> Result<Option<u128>> {
-        Ok(unmarked_member(&self.0, &self.1, len)?.map(Member::to_bits))
-    }
-}
-
-/// The pack member, if any, that the entry `name` stands for. Its `inode` has `stat`.
-pub(crate) fn member_at(
-    dir: &Arc<Dir>,
-    name: &OsStr,
-    inode: BorrowedFd,
-    stat: &Stat,
-) -> Result<Option<Member>> {
-    if !sys::is_regular(stat) {
-        return Ok(None);
-    }
-    let (len, marker) = (stat.st_size as u64, Marker::of_inode(&inode)?);
-    if !marker.is_absent() || !Member::is_stub_len(len) {
-        return Ok(marker.member(len));
-    }
-    let file = sys::try_noatime(OFlags::RDONLY | OFlags::NOATIME, |flags| {
-        sys::reopen(inode.as_fd(), flags)
-    })?;
-    member_in(&FileStorage::among(file, InDirectory(dir.clone(), name.into())), len, marker)
 }

@@ -13,7 +13,6 @@ pub(super) const HEADER_LEN: usize = 48;
 const ENTRY_LEN: usize = 8;
 /// The most logical bytes in a pack, and in its table of names.
 pub(crate) const MAX_DATA: u64 = 4 << 20;
-pub(crate) const MAX_MEMBERS: usize = 8192;
 pub(super) const CHUNK_BITS: std::ops::RangeInclusive<u8> = 15..=20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,18 +90,8 @@ impl Header {
         let tag = (&blake3::hash(secret.as_flattened()).as_bytes()[..]).get_u32_le();
         let share = size * stored / u64::from(self.data_len).max(1);
         let sectors = ((share + SECTOR / 2) / SECTOR).clamp(1, 1 << 10) as u16;
-        Member { pack: self.id, offset, size, sectors, tag }
+        Member { pack: self.id, offset, size, sectors, tag, is_pooled: false }
     }
-}
-
-pub(super) fn encode_index(entries: &[Entry]) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    for entry in entries {
-        bytes.put_uint_le(entry.len.into(), 3);
-        bytes.put_u8(entry.codec);
-        bytes.put_u32_le(entry.checksum);
-    }
-    bytes
 }
 
 pub(super) fn decode_index(header: Header, bytes: &[u8]) -> Result<Vec<Entry>> {

@@ -1,4 +1,4 @@
-//! Putting a pack together in memory.
+//! Making samples of the format, for tests.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use bytes::{Buf, BufMut};
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::header::{CHUNK_BITS, Entry, Header, MAX_DATA, encode_index};
+use super::header::{CHUNK_BITS, Entry, Header, MAX_DATA};
 use crate::codec::{Codec, compress};
 use crate::error::{Error, Result};
 use crate::format::{Checksum, MAX_MEMBER, Member, PACK_ID_BITS};
@@ -83,4 +83,14 @@ impl PackWriter {
         let (members, head) = (members.collect(), header.encode());
         Ok(([&head[..], &index, &stored, &index, &head].concat(), members))
     }
+}
+
+fn encode_index(entries: &[Entry]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    for entry in entries {
+        bytes.put_uint_le(entry.len.into(), 3);
+        bytes.put_u8(entry.codec);
+        bytes.put_u32_le(entry.checksum);
+    }
+    bytes
 }

@@ -1,0 +1,384 @@
+//! The packs of a store, and reading a member from them.
+
+use std::collections::{BTreeSet, HashSet};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use hashlink::LruCache;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+
+use super::ledger::Ledger;
+use super::names::Names;
+use super::read::Pack;
+use super::shelf::{Shelf, pack_name};
+use super::table::Run;
+use crate::error::{Error, Result};
+use crate::format::{Address, Member};
+use crate::storage::{FileStorage, Members};
+use crate::sys::{self, Dir};
+
+/// How many packs stay open, with their tables.
+const KEPT_OPEN: usize = 16;
+
+/// The work that waits for [`Pool::collect`].
+#[derive(Default)]
+pub(super) struct Pending {
+    /// The members that some inode has ceased to stand for.
+    pub released: BTreeSet<Address>,
+    pub is_distrusted: bool,
+    /// The members of files that have no name, and may still be open.
+    pub departing: HashSet<Address>,
+    /// The packs that may have pieces which nothing uses.
+    pub wasteful: BTreeSet<u32>,
+    /// The packs that have bad blocks.
+    pub worn: BTreeSet<u32>,
+    /// How many packs have been rewritten for that.
+    pub healed: u64,
+}
+
+/// Why the pool's user is called.
+pub(crate) enum Wake {
+    /// There is work for [`Pool::collect`].
+    Collect,
+    /// A pack stays open until [`Pool::close_all`].
+    Close,
+}
+
+/// What readers and removed files hold on to.
+pub(super) struct Inbox {
+    pub pending: Mutex<Pending>,
+    pub wake: Box<dyn Fn(Wake) + Send + Sync>,
+}
+
+impl Inbox {
+    pub fn note(&self, edit: impl FnOnce(&mut Pending)) {
+        edit(&mut self.pending.lock());
+        (self.wake)(Wake::Collect);
+    }
+}
+
+/// Keeps the bytes of a file that has lost its last name, until it is dropped.
+pub(crate) struct Departure(Arc<Inbox>, Address);
+
+impl Drop for Departure {
+    fn drop(&mut self) {
+        self.0.note(|pending| {
+            pending.departing.remove(&self.1);
+            pending.released.insert(self.1);
+        });
+    }
+}
+
+pub(crate) struct Pool {
+    pub(super) top: Arc<Dir>,
+    shelf: Mutex<Option<Arc<Shelf>>>,
+    open: Mutex<LruCache<u32, Arc<Pack>>>,
+    /// Held by whoever changes packs. It is read when it is first needed.
+    ledger: Mutex<Option<Ledger>>,
+    pub(super) inbox: Arc<Inbox>,
+    pub(super) names: Names,
+}
+
+impl Pool {
+    /// The pool of the store whose top is `top`, which need not have one yet.
+    pub fn of(top: Arc<Dir>, wake: impl Fn(Wake) + Send + Sync + 'static) -> Self {
+        Self {
+            shelf: Mutex::new(Shelf::open(&top).ok().flatten().map(Arc::new)),
+            top,
+            open: Mutex::new(LruCache::new(KEPT_OPEN)),
+            ledger: Mutex::default(),
+            inbox: Arc::new(Inbox { pending: Mutex::default(), wake: Box::new(wake) }),
+            names: Names::default(),
+        }
+    }
+
+    /// The nearest pool at or above `dir` on its filesystem, and the path of `dir` in that store.
+    pub fn around(dir: &Arc<Dir>) -> Option<(Self, PathBuf)> {
+        let (mut top, mut stat) = (dir.clone(), sys::stat(&**dir).ok()?);
+        loop {
+            let pool = Self::of(top.clone(), drop);
+            if pool.exists() {
+                let (above, own) = (sys::path_of(&*top).ok()?, sys::path_of(&**dir).ok()?);
+                return Some((pool, own.strip_prefix(above).ok()?.into()));
+            }
+            let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+            top =
+                Arc::new(Dir::from_fd(rustix::fs::openat(&*top, "..", flags, Mode::empty()).ok()?));
+            let below = std::mem::replace(&mut stat, sys::stat(&*top).ok()?);
+            if below.st_dev != stat.st_dev || below.st_ino == stat.st_ino {
+                return None;
+            }
+        }
+    }
+
+    pub fn exists(&self) -> bool {
+        self.shelf.lock().is_some()
+    }
+
+    /// It looks again if there was none: a sync tool may be filling the store.
+    pub(super) fn shelf(&self) -> Result<Arc<Shelf>> {
+        let mut shelf = self.shelf.lock();
+        if shelf.is_none() {
+            *shelf = Shelf::open(&self.top)?.map(Arc::new);
+        }
+        shelf.clone().ok_or_else(|| {
+            Error::damaged("it is packed, and the packs are not at the top of this store")
+        })
+    }
+
+    /// Makes the pool's directory, unless it is there.
+    pub fn create(&self) -> Result<()> {
+        let mut shelf = self.shelf.lock();
+        if shelf.is_none() {
+            *shelf = Shelf::open(&self.top)?.map(Arc::new);
+        }
+        if shelf.is_none() {
+            let new = shelf.insert(Arc::new(Shelf::make(&self.top)?)).clone();
+            drop(shelf);
+            self.names.begin(&new)?;
+        }
+        Ok(())
+    }
+
+    /// Removes the pool's directory, if it has no pack.
+    pub fn remove_if_empty(&self) -> Result<()> {
+        let (mut ledger, Some(shelf)) = (self.ledger.lock(), self.shelf.lock().clone()) else {
+            return Ok(());
+        };
+        if shelf.ids()?.is_empty() {
+            shelf.lock().and_then(|()| shelf.remove_from(&self.top))?;
+            (*ledger, *self.shelf.lock()) = (None, Shelf::open(&self.top)?.map(Arc::new));
+            self.names.forget();
+        }
+        Ok(())
+    }
+
+    /// The user who can read the packs: that of the store's top, unless the top has been given away.
+    pub fn owner(&self) -> Result<u32> {
+        let shelf = self.shelf.lock().clone();
+        shelf.map_or_else(|| Ok(sys::stat(&*self.top)?.st_uid), |shelf| shelf.owner())
+    }
+
+    pub fn give_to(&self, owner: u32) -> Result<()> {
+        let _ledger = self.ledger.lock();
+        self.shelf()?.give_to(owner)
+    }
+
+    pub fn has_packs(&self) -> Result<bool> {
+        Ok(self.exists() && !self.shelf()?.ids()?.is_empty())
+    }
+
+    /// Its disk space, as far as this user may see it.
+    pub fn on_disk(&self) -> u64 {
+        self.exists().then(|| self.shelf().ok()?.on_disk().ok()).flatten().unwrap_or(0)
+    }
+
+    /// How many packs have been healed.
+    pub fn healed(&self) -> u64 {
+        self.inbox.pending.lock().healed
+    }
+
+    pub(super) fn ledger(&self) -> Result<MappedMutexGuard<'_, Ledger>> {
+        let (mut known, shelf) = (self.ledger.lock(), self.shelf()?);
+        if known.is_none() {
+            shelf.lock().and_then(|()| shelf.clear_spare())?;
+            let mut ledger = Ledger::default();
+            for id in shelf.ids()? {
+                match self.open_anew(id) {
+                    Ok(pack) => ledger.add(id, &pack.table, pack.blocks.file_len()),
+                    Err(error) => ledger.doubt = Some(format!("the pack {id:08x}: {error}")),
+                }
+            }
+            *known = Some(ledger);
+        }
+        Ok(MutexGuard::map(known, |known| known.get_or_insert_default()))
+    }
+
+    /// Has the ledger read anew if it is in doubt, since the fault may have passed.
+    pub(super) fn forget_doubt(&self) {
+        self.ledger.lock().take_if(|ledger| ledger.doubt.is_some());
+    }
+
+    /// The pack as it is on the disk now.
+    pub(super) fn open_anew(&self, id: u32) -> Result<Pack> {
+        let file = match self.shelf()?.open_file(pack_name(id), OFlags::RDONLY) {
+            Err(error) if error.is(Errno::NOENT) => {
+                return Err(Error::damaged(format!("its pack, {id:08x}, is missing")));
+            }
+            other => other?,
+        };
+        let inbox = self.inbox.clone();
+        let alarm = move || inbox.note(|pending| _ = pending.worn.insert(id));
+        Pack::open(Arc::new(FileStorage::new(file)), id, Box::new(alarm))
+    }
+
+    /// The pack, perhaps in a version that has since been replaced.
+    pub(super) fn pack(&self, id: u32) -> Result<Arc<Pack>> {
+        if let Some(pack) = self.open.lock().get(&id) {
+            return Ok(pack.clone());
+        }
+        let pack = Arc::new(self.open_anew(id)?);
+        self.open.lock().insert(id, pack.clone());
+        (self.inbox.wake)(Wake::Close);
+        Ok(pack)
+    }
+
+    pub(super) fn close(&self, id: u32) {
+        self.open.lock().remove(&id);
+    }
+
+    /// Has the next reads go by what is on the disk.
+    pub fn close_all(&self) {
+        self.open.lock().clear();
+    }
+
+    /// An open pack may be of a version that lacks what `read` needs.
+    fn retrying<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+        read().or_else(|_| {
+            self.close_all();
+            read()
+        })
+    }
+
+    /// The member at `address`, unless it is gone.
+    pub(super) fn member(&self, address: Address) -> Option<Member> {
+        let find = || self.pack(address.pack)?.member(address.slot).ok_or(Error::Stale);
+        let is_released = self.inbox.pending.lock().released.contains(&address);
+        self.retrying(find).ok().filter(|_| !is_released)
+    }
+
+    /// Calls `visit` for each run of `member` that ends after the logical `offset`, with where it starts,
+    /// until that returns false.
+    fn each_run(
+        &self,
+        member: u128,
+        offset: u64,
+        mut visit: impl FnMut(u64, Run) -> Result<bool>,
+    ) -> Result<()> {
+        let member = Member::from_bits(member).filter(|it| it.address().is_some());
+        let member = member.ok_or_else(|| Error::damaged("it names no member of a pack"))?;
+        let own = self.pack(member.pack as u32)?;
+        let runs = &own.recipe(member)?.runs;
+        let first = runs.partition_point(|run| run.end <= offset);
+        let mut start = first.checked_sub(1).map_or(0, |before| runs[before].end);
+        for &run in &runs[first..] {
+            let run = Run { pack: if run.pack == 0 { own.id } else { run.pack }, ..run };
+            if !visit(std::mem::replace(&mut start, run.end), run)? {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn read_once(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
+        let (end, mut done) = (offset + buf.len() as u64, offset);
+        let within = |range: Range<u64>| {
+            (range.start.clamp(offset, end) - offset) as usize
+                ..(range.end.clamp(offset, end) - offset) as usize
+        };
+        self.each_run(member, offset, |start, run| {
+            if run.count == 0 {
+                buf[within(start..run.end)].fill(0);
+            } else {
+                let pack = self.pack(run.pack)?;
+                for (logical, piece) in pack.pieces_of(run, start)? {
+                    let (skipped, into) =
+                        (offset.saturating_sub(logical.start), &mut buf[within(logical)]);
+                    if !into.is_empty() {
+                        into.copy_from_slice(&pack.bytes(piece)?[skipped as usize..][..into.len()]);
+                    }
+                }
+            }
+            done = run.end;
+            Ok(done < end)
+        })?;
+        if done < end { Err(Error::damaged("its member is too short")) } else { Ok(()) }
+    }
+
+    /// Whether some bytes of the member at `address` cannot be read.
+    pub fn is_damaged(&self, address: Address) -> bool {
+        let faults = |member: Member| self.faults(member.to_bits()).is_ok_and(|it| !it.is_empty());
+        self.member(address).is_some_and(faults)
+    }
+
+    /// The file that has just lost its last name holds `member`.
+    pub fn depart(&self, member: Member) -> Option<Departure> {
+        let address = member.address()?;
+        self.inbox.pending.lock().departing.insert(address);
+        Some(Departure(self.inbox.clone(), address))
+    }
+
+    /// The path of a pack in the store.
+    pub fn path_of(id: u32) -> PathBuf {
+        Path::new(super::POOL_NAME).join(pack_name(id))
+    }
+
+    /// The file of a pack, if it is there.
+    pub fn file_of(&self, id: u32) -> Option<FileStorage> {
+        self.shelf().ok()?.open_file(pack_name(id), OFlags::RDONLY).ok().map(FileStorage::new)
+    }
+
+    /// The packs that hold the bytes of `member` in the `logical` range, as far as that can be told.
+    pub fn packs_of(&self, member: Member, logical: Range<u64>) -> BTreeSet<u32> {
+        let mut packs = BTreeSet::new();
+        _ = self.each_run(member.to_bits(), logical.start, |_, run| {
+            packs.insert(run.pack);
+            Ok(run.end < logical.end)
+        });
+        packs
+    }
+}
+
+impl Members for Pool {
+    fn read(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
+        self.retrying(|| self.read_once(member, offset, buf))
+    }
+
+    fn next_data(&self, member: u128, offset: u64) -> Result<Option<Range<u64>>> {
+        self.retrying(|| {
+            let mut data: Option<Range<u64>> = None;
+            self.each_run(member, offset, |start, run| {
+                if run.count > 0 {
+                    data.get_or_insert(start.max(offset)..run.end).end = run.end;
+                }
+                Ok(run.count > 0 || data.is_none())
+            })?;
+            Ok(data)
+        })
+    }
+
+    fn faults(&self, member: u128) -> Result<Vec<(Range<u64>, Error)>> {
+        let find = || {
+            let mut faults = Vec::new();
+            self.each_run(member, 0, |start, run| {
+                let mut verify = || {
+                    let pack = self.pack(run.pack)?;
+                    for (logical, piece) in pack.pieces_of(run, start)? {
+                        faults.extend(pack.verify(piece).err().map(|error| (logical, error)));
+                    }
+                    Ok(())
+                };
+                let lost = if run.count > 0 { verify().err() } else { None };
+                faults.extend(lost.map(|error| (start..run.end, error)));
+                Ok(true)
+            })?;
+            Ok(faults)
+        };
+        match find() {
+            Ok(faults) if faults.is_empty() => Ok(faults),
+            _ => {
+                self.close_all();
+                find()
+            }
+        }
+    }
+
+    fn release(&self, member: u128) {
+        if let Some(address) = Member::from_bits(member).and_then(Member::address) {
+            self.inbox.note(|pending| _ = pending.released.insert(address));
+        }
+    }
+}
