@@ -118,7 +118,7 @@ class DataFile:
 
 @dataclass
 class SmallFiles:
-    """A directory whose files leave their pack, by a change or a rename, and are packed again."""
+    """A directory whose files are renamed, leave their pack by a change, and are packed again."""
 
     name: str
     files: list[DataFile]

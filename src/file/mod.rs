@@ -120,7 +120,7 @@ impl BackingFile {
     ) -> Result<Self> {
         let (mut saved, mut held) = (Saved::default(), None);
         if !storage.is_empty()? {
-            held = member_held(&*storage).ok().flatten();
+            held = members(&*storage).and_then(|_| member_held(&*storage)).ok().flatten();
             saved = Saved::read(&*storage, false).0;
             storage.set_len(0)?;
         }

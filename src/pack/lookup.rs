@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::fs::{OFlags, Stat};
 
 use super::{Pool, v1};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::format::{Marker, Member, member_in};
 use crate::storage::{FileStorage, Members, PackLookup, Storage};
 use crate::sys::{self, Dir};
@@ -57,4 +57,27 @@ pub(crate) fn member_at(
     })?;
     let lookup = ByName { dir: dir.clone(), name: name.into(), pool: pool() };
     member_in(&FileStorage::among(file, lookup), len, marker)
+}
+
+/// The member that the entry `name` had, if a tool that looks for duplicates has made it a link to another
+/// file's stub, which has `stat`. All stubs of one length have the same bytes.
+pub(crate) fn displaced(
+    (dir, name): (&Dir, &OsStr),
+    pool: impl FnOnce() -> Option<(Arc<Pool>, PathBuf)>,
+    stat: &Stat,
+) -> Option<Member> {
+    let len = stat.st_size as u64;
+    let inode = (stat.st_nlink > 1 && sys::is_regular(stat) && Member::is_stub_len(len))
+        .then(|| dir.pin(name))?;
+    let marked = Marker::of_inode(&inode.ok()?).ok()?.member(len)?;
+    match marked.is_pooled {
+        true => pool().and_then(|(pool, path)| pool.displaced(&path, marked)),
+        false => v1::displaced(dir, name, marked),
+    }
+}
+
+/// What such an entry gives.
+pub(crate) fn refuse_displaced(displaced: Option<Member>) -> Result<()> {
+    let reason = "a tool has made it a link to another packed file; its own bytes are still there";
+    displaced.map_or(Ok(()), |_| Err(Error::damaged(reason)))
 }

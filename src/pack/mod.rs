@@ -22,7 +22,7 @@ mod tests;
 pub(crate) mod v1;
 
 pub(crate) use intake::{Content, first_piece};
-pub(crate) use lookup::{ByName, member_at};
+pub(crate) use lookup::{ByName, displaced, member_at, refuse_displaced};
 pub(crate) use names::{Record, Recorder};
 pub(crate) use pool::{Departure, Pool, Wake};
 pub(crate) use shelf::POOL_NAME;

@@ -375,16 +375,7 @@ impl Pool {
         }
     }
 
-    pub fn check_link(&self, path: &Path, marked: Member) -> Result<()> {
-        self.displaced(path, marked).map_or(Ok(()), |_| {
-            Err(Error::damaged(
-                "a tool has made it a link to another packed file; its own bytes are still there",
-            ))
-        })
-    }
-
-    /// The member that `path` had, if a tool that looks for duplicates has made it a link to the stub of
-    /// `marked`. All stubs of one length have the same bytes.
+    /// The member that `path` had, if a tool has made it a link to the stub of `marked`.
     pub fn displaced(&self, path: &Path, marked: Member) -> Option<Member> {
         let (shelf, own) = (self.shelf().ok()?, marked.address()?);
         let mut state = self.names.0.lock();

@@ -21,7 +21,7 @@ use crate::error::{Error, Result};
 use crate::file::{member_held, summarize_unnamed};
 use crate::format::{Address, Marker, Member};
 use crate::pack::v1::{is_pack, may_be_pack, move_aside, pack_id, remove_if_only_packs};
-use crate::pack::{ByName, POOL_NAME, Pool};
+use crate::pack::{ByName, POOL_NAME, Pool, displaced, refuse_displaced};
 use crate::storage::{FileStorage, Members, Storage};
 use crate::store::{Access, InheritedPolicy, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
@@ -90,20 +90,6 @@ impl DirTree {
             file,
             ByName { dir, name: entry.into(), pool: self.pool(name) },
         )))
-    }
-
-    /// Fails for a name that a tool has linked to the stub of another file.
-    fn check_link(&self, name: &Name, stat: &Stat) -> Result<()> {
-        let len = stat.st_size as u64;
-        if stat.st_nlink > 1
-            && Member::is_pooled_stub_len(len)
-            && let Some((pool, path)) = self.pool(name)
-            && let Some(member) =
-                Marker::of_inode(&self.pin(name)?).ok().and_then(|it| it.member(len))
-        {
-            pool.check_link(&path, member)?;
-        }
-        Ok(())
     }
 
     /// Notes the member of a file that is to lose `name`. It is freed only if a sweep finds no use of it.
@@ -289,7 +275,8 @@ impl Tree for DirTree {
             rdev: stat.st_rdev,
             links: stat.st_nlink as _,
             // Such a name must not be copied as one more link.
-            identity: self.check_link(name, &stat).ok().map(|()| (stat.st_dev, stat.st_ino)),
+            identity: Some((stat.st_dev, stat.st_ino))
+                .filter(|_| stat.st_nlink < 2 || self.displaced(name).is_none()),
             xattrs: None,
         })
     }
@@ -330,7 +317,7 @@ impl Tree for DirTree {
 
     fn open(&self, name: &Name, access: Access) -> Result<Opened> {
         let file = self.open_any(name, access)?;
-        self.check_link(name, &sys::stat(file.file())?)?;
+        refuse_displaced(self.displaced(name))?;
         Ok(Opened { storage: file.clone(), file: Some(file) })
     }
 
@@ -338,6 +325,11 @@ impl Tree for DirTree {
         self.pool
             .as_ref()
             .map(|(pool, own)| (pool.clone(), own.iter().chain(name.as_path()).collect()))
+    }
+
+    fn displaced(&self, name: &Name) -> Option<Member> {
+        let (dir, entry) = self.hides_packs.then(|| self.locate(name).ok())??;
+        displaced((&dir, entry), || self.pool(name), &dir.stat(entry).ok()?)
     }
 
     fn take_released(&self) -> Vec<Address> {

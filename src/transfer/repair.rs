@@ -62,12 +62,10 @@ impl<'a> Repairer<'a> {
     pub fn repair(&mut self, name: &Name, found: &[Damage]) -> Result<(Option<Name>, Vec<Damage>)> {
         let store = self.store;
         let meta = store.tree.stat(name)?;
-        let opened = match store.tree.open(name, Access::Write) {
-            Err(Error::Damaged(_)) => {
-                return self.unlink_stub(name, &meta).map(|()| (None, found.into()));
-            }
-            other => other?,
-        };
+        if let Some(member) = store.tree.displaced(name) {
+            return self.unlink_stub(name, &meta, member).map(|()| (None, found.into()));
+        }
+        let opened = store.tree.open(name, Access::Write)?;
         // A repaired file stays a backing file under all its hard links. So links elsewhere are no obstacle if
         // the user named the file itself.
         let sharing = if *name == store.top { Sharing::Unknown } else { self.links.sharing(&meta) };
@@ -127,11 +125,8 @@ impl<'a> Repairer<'a> {
     }
 
     /// Gives `name`, which a tool has linked to another stub, a stub of its own again.
-    fn unlink_stub(&self, name: &Name, meta: &Meta) -> Result<()> {
+    fn unlink_stub(&self, name: &Name, meta: &Meta, member: Member) -> Result<()> {
         let tree = &self.store.tree;
-        let recorded = tree.pool(name).and_then(|(pool, path)| pool.recorded(&path));
-        let member =
-            recorded.ok_or_else(|| Error::damaged("the packs have nothing under its name"))?;
         let mut fill = |stub: Arc<dyn Storage>| file::restore_stub(&*stub, member);
         let meta = Meta { xattrs: tree.xattrs(name)?, ..meta.clone() };
         tree.make(name, &meta, NewEntry::File(&mut fill), Naming { replace: true, sync: true })

@@ -9,7 +9,7 @@ use rustix::fs::FileType;
 
 use super::Name;
 use crate::error::{Error, Result};
-use crate::format::Address;
+use crate::format::{Address, Member};
 use crate::pack::Pool;
 use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, InheritedPolicy};
@@ -146,6 +146,11 @@ pub(crate) trait Tree: Sync {
 
     /// The pool of the store that it is in, and the path of `name` there.
     fn pool(&self, _name: &Name) -> Option<(Arc<Pool>, PathBuf)> {
+        None
+    }
+
+    /// The member that `name` had, if a tool has made it a link to another file's stub.
+    fn displaced(&self, _name: &Name) -> Option<Member> {
         None
     }
 

@@ -103,8 +103,9 @@ impl Options {
     fn measure(&self) -> Result<Results> {
         let mut results = Results::default();
         BESIDE_PEERS.iter().try_for_each(|table| self.measure_beside_peer(table, &mut results))?;
-        let commands =
-            self.options::<peers::Options>("--peers ext4 --only convert,compress").measure()?;
+        let commands = self
+            .options::<peers::Options>("--peers ext4 --only convert,compress,moves")
+            .measure()?;
         peers::tabulate_commands(&commands, results.table("Commands"));
 
         for tests in ["sequential,database --data text --size 4M", "append --size 130K"] {

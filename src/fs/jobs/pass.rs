@@ -166,7 +166,8 @@ impl<'r, 'a> Pass<'r, 'a> {
         }
         let marker = marked.as_ref().map(|marked| marked.marker);
         let file = Met { entry, footprint, sharing: Sharing::Unknown, marker };
-        let migrates = run.writes && self.packer.is_some() && self.worker.migrates();
+        // No release has packed a file with several links, so a tool has made those.
+        let migrates = run.writes && !is_linked && self.packer.is_some() && self.worker.migrates();
         let route = match marked.as_ref().and_then(|marked| marked.member) {
             Some(member)
                 if !member.is_pooled && migrates && self.admission.allows(&file.entry.stat) =>

@@ -14,8 +14,8 @@ use crate::format::{Algorithm, Marker, Member, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace, mark_of};
 use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
-use crate::pack::POOL_NAME;
 use crate::pack::v1::{may_be_pack, move_aside, remove_if_only_packs};
+use crate::pack::{POOL_NAME, displaced, refuse_displaced};
 use crate::store::{InheritedPolicy, clear_hidden, is_hidden, own_prefix, parse_prefix};
 use crate::sys::{self, Caller, Dir};
 
@@ -132,15 +132,9 @@ impl Names {
 
     /// Fails for a name that a tool has linked to the stub of another file.
     pub(in crate::fs) fn check_link(&self, at: (NodeId, &Dir, &OsStr), stat: &Stat) -> Result<()> {
-        let ((parent, dir, name), len, inodes) = (at, stat.st_size as u64, &self.shared.inodes);
-        if stat.st_nlink < 2 || !sys::is_regular(stat) || !Member::is_pooled_stub_len(len) {
-            return Ok(());
-        }
-        let marker = mark_of(dir, name).unwrap_or_else(|| Marker::of_inode(&dir.pin(name)?));
-        let member = marker.ok().and_then(|marker| marker.member(len));
-        member.map_or(Ok(()), |member| {
-            inodes.pool.check_link(&inodes.path_of(parent).join(name), member)
-        })
+        let ((parent, dir, name), inodes) = (at, &self.shared.inodes);
+        let pool = || Some((inodes.pool.clone(), inodes.path_of(parent).join(name)));
+        refuse_displaced(displaced((dir, name), pool, stat))
     }
 
     /// Whether the pool has to hear that the inode with `stat` has a new path.

@@ -9,7 +9,7 @@ use super::v1::{SIZES, assert_unnoticed, content, forms, join, loose, open};
 use super::{Store, digits};
 use crate::engine::disk::{Disk, Image, Packs};
 use crate::file::COPIED_UP_TO;
-use crate::{BackingFile, Settings, check};
+use crate::{Algorithm, BackingFile, Codec, Settings, check};
 
 const LARGE: usize = COPIED_UP_TO as usize + 300_000;
 
@@ -124,5 +124,16 @@ fn a_file_over_a_member_acts_as_any_other_and_releases_it_only_when_it_needs_it_
         assert!(has_released || store.released().len() == 1);
         let alone = Disk::new(Image { packs: None, ..disk.image() });
         assert!(open(&alone).unwrap().read_whole().unwrap() == model, "seed {seed}");
+    }
+}
+
+#[test]
+fn no_file_leaves_with_the_length_of_its_stub_by_which_rsync_would_skip_it() {
+    let (store, raw) = (Store::new(), Settings::new(Algorithm::Uncompressed, Codec::None));
+    let files = Vec::from_iter((0..600).map(|n| digits(n, 1 + n as usize % 60)));
+    for (member, bytes) in store.add(&files).into_iter().zip(files) {
+        let disk = store.around(&loose(&bytes, None));
+        join(&disk, member).and_then(|()| open(&disk)?.convert(raw)).unwrap();
+        assert_ne!(disk.image().bytes.len() as u64, member.stub_len());
     }
 }

@@ -69,10 +69,8 @@ impl Listing {
     }
 }
 
-/// The member whose stub is the unmarked file `name` of `len` zeros, after a copy that has dropped all
-/// marks. If the pack has kept its mark, or the stub is empty, the file may also be a user's own: it
-/// counts as damaged, so that it is read as neither.
-pub(crate) fn unmarked_member(dir: &Dir, name: &OsStr, len: u64) -> Result<Option<Member>> {
+/// The listing of `dir`, which is read anew unless what it says of `name` still holds.
+fn listing_for(dir: &Dir, name: &OsStr, len: u64) -> Result<Arc<Listing>> {
     let stat = sys::stat(dir)?;
     let (key, version) = ((stat.st_dev, stat.st_ino), sys::ctime(&stat));
     let holds = |known: &Arc<Listing>| match known.find(name, len).next() {
@@ -82,6 +80,20 @@ pub(crate) fn unmarked_member(dir: &Dir, name: &OsStr, len: u64) -> Result<Optio
     let known = LISTINGS.lock().get(&key).cloned();
     let known = known.filter(holds).map_or_else(|| Listing::read(dir).map(Arc::new), Ok)?;
     LISTINGS.lock().insert(key, known.clone());
+    Ok(known)
+}
+
+/// The member that `name` had, if a tool has made it a link to the stub of `marked`.
+pub(in crate::pack) fn displaced(dir: &Dir, name: &OsStr, marked: Member) -> Option<Member> {
+    let len = marked.stub_len();
+    listing_for(dir, name, len).ok()?.find(name, len).next().filter(|&own| own != marked)
+}
+
+/// The member whose stub is the unmarked file `name` of `len` zeros, after a copy that has dropped all
+/// marks. If the pack has kept its mark, or the stub is empty, the file may also be a user's own: it
+/// counts as damaged, so that it is read as neither.
+pub(crate) fn unmarked_member(dir: &Dir, name: &OsStr, len: u64) -> Result<Option<Member>> {
+    let known = listing_for(dir, name, len)?;
     let Some(member) = known.find(name, len).next() else {
         let damage = known.damage.as_ref().filter(|_| len > 0);
         return damage.map_or(Ok(None), |reason| Err(Error::damaged(reason)));

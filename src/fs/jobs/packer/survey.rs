@@ -14,8 +14,8 @@ use crate::error::{Error, Result};
 use crate::format::{Marker, Member};
 use crate::fs::jobs::run::Run;
 use crate::fs::jobs::walk::{Listing, Walker};
-use crate::pack::member_at;
 use crate::pack::v1::{Pack, is_pack, keeping_time, open_if_pack, pack_id, remove_pack};
+use crate::pack::{displaced, member_at};
 use crate::storage::MARK_XATTR;
 use crate::sys;
 use crate::sys::{Dir, Location};
@@ -113,6 +113,9 @@ impl Survey {
         match FileType::from_raw_mode(cached.st_mode) {
             FileType::Directory => return Ok(None),
             _ if location.is_mount_root => return Err(Error::Busy("a mount covers it".into())),
+            _ if !self.packs.is_empty() && displaced((dir, name), || None, &cached).is_some() => {
+                return Err(Error::damaged("a tool has linked it to another stub"));
+            }
             FileType::RegularFile if !is_pack(dir, name) => {}
             _ => return Ok(None),
         }

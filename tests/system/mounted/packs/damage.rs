@@ -1,6 +1,7 @@
 //! Packs that are damaged or lost.
 
 use super::super::harness::{AS_NOBODY, needs};
+use super::HIDINGS;
 use crate::support::Scratch;
 
 /// `harm` to the one pack costs all its members.
@@ -79,14 +80,9 @@ fn stubs_that_a_tool_has_linked_give_errors_until_a_repair_parts_them() {
 #[test]
 fn a_member_stays_while_any_entry_cannot_be_told_from_its_stub() {
     needs!(root, "setfattr");
-    let mark = "$(getfattr --only-values -n user.pleatfs $f)";
-    for (hide, show) in [
-        ("mount --bind cover $f", "umount $f"),
-        (&*format!("setfattr -n user.pleatfs -v \"x{mark}\" $f"), "setfattr --restore marks"),
-        ("setfattr -x user.pleatfs $f", "setfattr --restore marks"),
-        ("truncate -s +2 $f", "truncate -s -2 $f"),
-        ("mount -t tmpfs tmpfs store/a", "umount store/a"),
-    ] {
+    for (hide, show) in
+        [&HIDINGS[..], &[("mount -t tmpfs tmpfs store/a", "umount store/a")]].concat()
+    {
         Scratch::packed().script(&format!(
             "f=store/a/58; touch cover; getfattr -d $f > marks; {hide}
              pleatfs compact store || true; {show}; pleatfs get store . out; diff -r tree out"

@@ -1,6 +1,7 @@
 //! The packs of release 0.3. `tests/system/cli/frozen.rs` says what the store holds.
 
 use super::super::harness::needs;
+use super::HIDINGS;
 use crate::support::Scratch;
 
 const SAME: &str = r#"
@@ -42,13 +43,7 @@ fn until_then_every_operation_works_on_them() {
 #[test]
 fn one_stays_while_any_entry_beside_it_cannot_be_told_from_a_member() {
     needs!(root, "setfattr");
-    let mark = "$(getfattr --only-values -n user.pleatfs $f)";
-    for (hide, show) in [
-        ("mount --bind cover $f", "umount $f"),
-        (&*format!("setfattr -n user.pleatfs -v \"x{mark}\" $f"), "setfattr --restore marks"),
-        ("setfattr -x user.pleatfs $f", "setfattr --restore marks"),
-        ("truncate -s +2 $f", "truncate -s -2 $f"),
-    ] {
+    for (hide, show) in HIDINGS {
         thawed().script(&format!(
             "{SAME} f=store/d/7; touch cover; getfattr -d $f > marks; {hide}
              pleatfs compact store || true; {show}; pleatfs get store . out; same out"
@@ -70,4 +65,21 @@ fn a_nearly_full_disk_is_enough() {
          done
          [ -z \"$(old)\" ]"
     ));
+}
+
+/// File `N` of `d`, from 1 to 150, is `seq N 300`. `one` and `other` name two whose stubs have one length.
+#[test]
+fn stubs_that_a_tool_has_linked_are_not_migrated_as_each_other() {
+    needs!();
+    let scratch = Scratch::thawed(
+        include_bytes!("../../../frozen/v0.3-twins.tar.zst"),
+        "store",
+        "--xattrs --no-same-owner",
+    );
+    scratch.sh(
+        "ln -f store/d/$(cat store/one) store/d/$(cat store/other); pleatfs compact store || true",
+    );
+    scratch.fails(1, "pleatfs get store d/$(cat store/other) out", "a tool has");
+    scratch.exits(1, "pleatfs check --repair store");
+    scratch.sh("pleatfs compact store; pleatfs get store d out; for n in {1..150}; do seq $n 300 | cmp - out/$n; done");
 }

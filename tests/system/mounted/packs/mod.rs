@@ -20,6 +20,14 @@ const FUNCTIONS: &str = r#"
     soon() { for _ in {1..300}; do ! eval "$1" || return 0; sleep 0.1; done; echo "never: $1" >&2; return 1; }
 "#;
 
+/// Ways to keep the stub `$f` from being known for one, each with the way back. `marks` has its mark.
+const HIDINGS: [(&str, &str); 4] = [
+    ("mount --bind cover $f", "umount $f"),
+    ("setfattr -n user.pleatfs -v harm $f", "setfattr --restore marks"),
+    ("setfattr -x user.pleatfs $f", "setfattr --restore marks"),
+    ("truncate -s +2 $f", "truncate -s -2 $f"),
+];
+
 impl Scratch {
     /// Small files in `tree`, `tree/a` and `tree/b`, named by their numbers.
     fn with_small_files() -> Self {

@@ -133,3 +133,15 @@ fn a_part_of_a_store_is_not_mounted_but_taken_out() {
     scratch.sh("pleatfs get store/a . out; diff -r tree/a out; cp -a store/a part");
     scratch.fails(1, "pleatfs get part 1 one", "packed");
 }
+
+#[test]
+fn rename_link_and_chown_wait_for_no_sync() {
+    needs!(root, "strace");
+    let scratch = Scratch::packed();
+    scratch.mount("");
+    scratch.trace_daemon("fsync,fdatasync,syncfs", "", || {
+        scratch.sh("cp -al mnt/a mnt/c; mv mnt/b/* mnt/a; chown -R 7 mnt/a");
+    });
+    let syncs = String::from_utf8(scratch.read("trace")).unwrap().matches("sync").count();
+    assert!(syncs < 20, "{syncs} syncs for 80 changes");
+}

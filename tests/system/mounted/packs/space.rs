@@ -73,31 +73,39 @@ fn stubs_that_are_away_as_in_lost_and_found_are_freed_only_by_compact() {
 }
 
 #[test]
-fn tiny_files_take_no_more_space_on_btrfs_and_beside_an_acl_the_estimate_holds() {
-    needs!(root, "mkfs.btrfs", "mkfs.ext4", "setfacl");
-    for (mkfs, prepare) in
-        [("mkfs.btrfs -q", ":"), ("mkfs.ext4 -q -b 4096 -I 256", "setfacl -d -m g:1234:rx disk/d")]
-    {
-        let scratch = Scratch::new();
-        scratch.store_on_image(mkfs, "300M");
-        let used = || {
-            scratch
-                .sh("sync -f disk; df --output=used -B1 disk | tail -1")
-                .trim()
-                .parse::<i64>()
-                .unwrap()
-        };
-        scratch.sh(&format!("mkdir disk/d; {prepare}; seq 100000 | split -l 100 - disk/d/"));
-        let (before, promised) = (used(), &scratch.json(0, "pleatfs estimate --json disk/d")[0]);
-        let [from, to] = ["disk_before", "disk_after"].map(|key| promised[key].as_i64().unwrap());
-        scratch.sh("pleatfs compress --no-autostart disk/d; pleatfs unmount disk/d");
-        let freed = before - used();
-        scratch.sh("pleatfs uncompress disk/d");
-        assert!(
-            freed > -100_000 && (mkfs.contains("btrfs") || from - to - freed < 300_000),
-            "{mkfs}: {freed} bytes"
-        );
-    }
+fn on_btrfs_a_stub_has_no_extent_and_an_inline_file_stays_as_it_is() {
+    needs!(root, "mkfs.btrfs");
+    let scratch = Scratch::with_small_files();
+    scratch.store_on_image("mkfs.btrfs -q", "300M");
+    scratch.script(
+        "cp -a tree/. store; sync -f disk; as_store store/; pleatfs convert --pack store/; sync -f disk
+         [ \"$(stat -c %b store/b/[2-5]? | sort -u)\" = 0 ]",
+    );
+    assert_eq!(scratch.info("store/a/1")["packed"], false);
+}
+
+#[test]
+fn the_estimate_holds_where_a_mark_does_not_fit_beside_an_acl() {
+    needs!(root, "mkfs.ext4", "setfacl");
+    let scratch = Scratch::new();
+    scratch.store_on_image("mkfs.ext4 -q -b 4096 -I 256", "100M");
+    let used = || {
+        scratch
+            .sh("sync -f disk; df --output=used -B1 disk | tail -1")
+            .trim()
+            .parse::<i64>()
+            .unwrap()
+    };
+    scratch.sh(
+        "mkdir disk/d; setfacl -d -m g:1234:rx disk/d; seq 100000 | split -l 400 - disk/d/small
+        yes line | head -c 6M | split -b 30K - disk/d/large || true",
+    );
+    let (before, promised) = (used(), &scratch.json(0, "pleatfs estimate --json disk/d")[0]);
+    let [from, to] = ["disk_before", "disk_after"].map(|key| promised[key].as_i64().unwrap());
+    scratch.sh("pleatfs compress --no-autostart disk/d; pleatfs unmount disk/d");
+    let freed = before - used();
+    scratch.sh("pleatfs uncompress disk/d");
+    assert!((from - to - freed).abs() < 200_000, "{freed} bytes freed, of {}", from - to);
 }
 
 #[test]
