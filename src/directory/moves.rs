@@ -1,7 +1,6 @@
 //! Moving a directory's entries into its store and back, by whichever way this user's rights allow.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
@@ -14,7 +13,6 @@ use super::top_attributes::{can_choose_group, obstacle_to_copying};
 use super::xattrs::LookAlikes;
 use crate::autostart::registry;
 use crate::console::interrupt;
-use crate::pack::Pool;
 use crate::store::{Access, StoreLock};
 use crate::sys::Dir;
 use crate::transfer::{DirTree, Name};

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
 use parking_lot::Mutex;
-use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, Stat};
+use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::cursor::Cursor;
@@ -19,7 +19,7 @@ use super::tree::{Naming, NewEntry, Opened, Xattrs};
 use super::{Meta, Name, Tree};
 use crate::error::{Error, Result};
 use crate::file::{member_held, summarize_unnamed};
-use crate::format::{Address, Marker, Member};
+use crate::format::{Address, Member};
 use crate::pack::v1::{is_pack, may_be_pack, move_aside, pack_id, remove_if_only_packs};
 use crate::pack::{ByName, POOL_NAME, Pool, displaced, refuse_displaced};
 use crate::storage::{FileStorage, Members, Storage};
