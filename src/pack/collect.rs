@@ -71,7 +71,7 @@ impl Pool {
         }
         let mut pending = self.inbox.pending.lock();
         pending.wasteful.extend(ledger.ids());
-        unseen.retain(|address| !pending.departing.contains(address));
+        unseen.retain(|it| !pending.departing.contains(it) && !pending.released.contains(it));
         Ok(unseen)
     }
 

@@ -151,6 +151,16 @@ impl State {
         Ok(())
     }
 
+    /// The new paths of the moves after number `since`, less those that lie below another.
+    fn moved_to(&self, since: u64) -> Vec<PathBuf> {
+        let is_new =
+            |to: &Path| self.moves.get(to).and_then(|it| it.last()).is_some_and(|it| it.0 > since);
+        let is_outermost = |to: &&PathBuf| is_new(to) && !to.ancestors().skip(1).any(is_new);
+        let mut paths = Vec::from_iter(self.moves.keys().filter(is_outermost).cloned());
+        paths.sort_unstable();
+        paths
+    }
+
     /// What the file says of `path`, and of each earlier path that the file there has had.
     fn find(&mut self, shelf: &Shelf, path: &Path) -> Vec<Option<Address>> {
         let loaded = self.loaded.get_or_insert_with(|| Loaded::read(shelf));
@@ -215,12 +225,29 @@ pub(crate) struct Recorder<'a> {
     /// The number of moves, and the file's length, at the start.
     began: (u64, Option<u64>),
     has_added: bool,
+    /// The number of moves when their paths were last handed out, unless some have been dropped.
+    met: Option<u64>,
+    is_settled: bool,
 }
 
 impl Recorder<'_> {
     pub fn add(&mut self, record: Record) -> Result<()> {
         self.records.push(record);
         if self.records.len() >= 4096 { self.flush() } else { Ok(()) }
+    }
+
+    /// Where files have moved to since the last call, or since the start. `None` if none has, or if that
+    /// is not known.
+    pub fn moved_meanwhile(&mut self) -> Option<Vec<PathBuf>> {
+        let state = self.pool.names.0.lock();
+        let met = self.met.take().filter(|&met| met >= state.shown)?;
+        (self.met, self.is_settled) = (Some(state.moved), met == state.moved);
+        (!self.is_settled).then(|| state.moved_to(met))
+    }
+
+    /// Whether nothing had moved at the last call of [`Self::moved_meanwhile`].
+    pub fn has_met_all_moves(&self) -> bool {
+        self.is_settled
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -292,15 +319,11 @@ impl Pool {
         let state = self.names.0.lock();
         let unnamed = || Ok(shelf.temporary(&[])?.file.try_clone()?);
         let len = shelf.dir.stat(FILE.as_ref()).ok().map(|stat| stat.st_size as u64);
-        let is_outermost =
-            |to: &&PathBuf| !to.ancestors().skip(1).any(|it| state.moves.contains_key(it));
-        let mut paths = Vec::from_iter(state.moves.keys().filter(is_outermost).cloned());
-        paths.sort_unstable();
-        let (whole, began) = (is_whole.then(unnamed), (state.moved, len));
-        Ok((
-            Recorder { pool: self, shelf, records: Vec::new(), whole, began, has_added: false },
-            paths,
-        ))
+        let (whole, began, met) = (is_whole.then(unnamed), (state.moved, len), Some(state.moved));
+        let (records, has_added, is_settled) = Default::default();
+        let recorder =
+            Recorder { pool: self, shelf, records, whole, began, has_added, met, is_settled };
+        Ok((recorder, state.moved_to(0)))
     }
 
     /// Call before a rename or a link that may give a member another path.
@@ -325,10 +348,10 @@ impl Pool {
         (self.inbox.wake)(Wake::Collect);
     }
 
-    /// How many moves there have been, and whether the file lacks some of them.
-    pub fn moves(&self) -> (u64, bool) {
+    /// Whether the file lacks some moves.
+    pub fn has_moves(&self) -> bool {
         let state = self.names.0.lock();
-        (state.moved, state.moved > state.shown)
+        state.moved > state.shown
     }
 
     /// Whether only a walk of the whole store can put the file right, or keep it from growing.

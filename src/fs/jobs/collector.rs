@@ -26,6 +26,7 @@ use crate::sys::{self, Dir};
 
 /// Removals that go on put the work off for no longer than this.
 const LONGEST_DELAY: Duration = Duration::from_secs(20);
+const ROUNDS: usize = 8;
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
 type GoOn<'a> = &'a dyn Fn() -> Result<()>;
@@ -49,6 +50,8 @@ struct Census {
     owners: HashSet<u32>,
     /// The first entry that may or may not stand for a member, and why.
     doubt: Option<String>,
+    /// No file has escaped it by moving.
+    is_settled: bool,
 }
 
 impl Census {
@@ -71,7 +74,7 @@ impl Census {
     }
 
     fn note_doubt(&mut self, path: &Path, error: &Error) {
-        if !error.is(Errno::NOENT) && !error.is_stale() {
+        if !error.is(Errno::NOENT) {
             self.doubt
                 .get_or_insert_with(|| format!("{}: {error}", Path::new(".").join(path).display()));
         }
@@ -169,13 +172,27 @@ impl<'a> Sweep<'a> {
 
     /// Walks what is at `path` now, if anything is.
     fn visit(&mut self, path: &Path) -> Result<()> {
+        match self.descend(path) {
+            Err(error @ (Error::Cancelled | Error::Frozen)) => return Err(error),
+            Err(error) if error.is_disk_full() => return Err(error),
+            Err(error) => self.census.note_doubt(path, &error),
+            Ok(()) => {}
+        }
+        Ok(())
+    }
+
+    fn descend(&mut self, path: &Path) -> Result<()> {
         let mut parent = self.walker.top(ROOT)?;
         let mut names = path.iter().peekable();
         while let Some(name) = names.next() {
             let dir = self.walker.dir(&parent)?;
-            let Ok(entry) = self.walker.entry(&parent, &dir, name) else { return Ok(()) };
+            let entry = self.walker.entry(&parent, &dir, name)?;
             if !entry.kind().is_dir() || entry.is_mount_root {
-                return if names.peek().is_none() { self.meet(&dir, &entry) } else { Ok(()) };
+                return if names.peek().is_none() || entry.is_mount_root {
+                    self.meet(&dir, &entry)
+                } else {
+                    Ok(())
+                };
             }
             parent = self.walker.enter(&entry)?;
         }
@@ -190,12 +207,16 @@ impl Jobs {
         let (recorder, moved) = self.shared.inodes.pool.recorder(is_whole)?;
         let walker = Walker::new(&self.shared, &self.names);
         let mut sweep = Sweep { jobs: self, walker, recorder, census: Census::default(), go_on };
-        for path in if is_whole { vec![PathBuf::new()] } else { moved } {
-            match sweep.visit(&path) {
-                Err(error) if error.is_stale() || error.is(Errno::NOENT) => {}
-                other => other?,
-            }
+        let mut paths = if is_whole { vec![PathBuf::new()] } else { moved };
+        // A file that moves during the walk may be missed, so the walk goes on where files have moved to.
+        for _ in 0..ROUNDS {
+            paths.iter().try_for_each(|path| sweep.visit(path))?;
+            // Whatever was being moved or removed has been noted after this.
+            drop(self.shared.inodes.steady());
+            let Some(moved) = sweep.recorder.moved_meanwhile().filter(|_| is_whole) else { break };
+            paths = moved;
         }
+        sweep.census.is_settled = sweep.recorder.has_met_all_moves();
         let recorded = sweep.recorder.finish(sweep.census.doubt.is_none());
         Ok((sweep.census, recorded))
     }
@@ -228,15 +249,11 @@ impl Jobs {
                 || (new_owner.is_some() && new_owner != collector.offered_to)
                 || !(gone.is_empty() || collector.copied.as_ref().is_some_and(is_known));
             if is_whole {
-                let moves = pool.moves().0;
                 collector.copied = None;
                 let (census, recorded) = self.sweep(true, go_on)?;
                 gone.retain(|&address| !census.has(address));
-                // A removal that is under way has its member among the departing ones after this.
-                drop(shared.inodes.steady());
-                let doubt = census.doubt.clone().or_else(|| {
-                    (pool.moves().0 != moves).then(|| "files were moved during the search".into())
-                });
+                let unsettled = || (!census.is_settled).then(|| "files keep being moved".into());
+                let doubt = census.doubt.clone().or_else(unsettled);
                 let unseen =
                     frees_unseen.map(|frees| pool.unseen(|it| census.has(it) || !frees(it)));
                 let unseen = unseen.transpose()?.unwrap_or_default();
@@ -258,7 +275,7 @@ impl Jobs {
                     pool.give_to(owner)?;
                 }
                 (collector.copied, collector.offered_to) = (Some(census.copied), new_owner);
-            } else if pool.moves().1 {
+            } else if pool.has_moves() {
                 late = self.sweep(false, go_on).and_then(|(_, recorded)| recorded);
             }
             if !gone.is_empty() || pool.is_untidy() {

@@ -137,7 +137,15 @@ impl Jobs {
         if let Action::Estimate(Criteria { packs: true, .. }) = action {
             run.usage.lock().replace_bytes(None, 0, PAGE as u64);
         } else if counts_pool {
-            let after = if run.writes { pool.on_disk() } else { before };
+            let goes =
+                matches!(action, Action::Uncompress { .. }) && !pool.has_packs().unwrap_or(true);
+            let after = if goes {
+                0
+            } else if run.writes {
+                pool.on_disk()
+            } else {
+                before
+            };
             // A part of the store is credited with what the pool has lost, and charged with what it has gained.
             let apart = if is_whole { 0 } else { before.min(after) };
             let usage = &mut *run.usage.lock();

@@ -138,7 +138,6 @@ fn a_part_of_a_store_is_not_mounted_but_taken_out() {
 fn rename_link_and_chown_wait_for_no_sync() {
     needs!(root, "strace");
     let scratch = Scratch::packed();
-    scratch.mount("");
     scratch.trace_daemon("fsync,fdatasync,syncfs", "", || {
         scratch.sh("cp -al mnt/a mnt/c; mv mnt/b/* mnt/a; chown -R 7 mnt/a");
     });

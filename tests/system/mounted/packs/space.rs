@@ -137,3 +137,15 @@ fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
     scratch.fails(1, "pleatfs compact store/", "No space left");
     scratch.sh("rm disk/fill*; sync -f disk; pleatfs compact store/");
 }
+
+#[test]
+fn compact_frees_no_member_whose_file_moves_during_its_walk() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.mount("");
+    scratch.script(
+        "while [ ! -e stop ]; do mv mnt/b mnt/a/b; mv mnt/a/1 mnt/z; mv mnt/a/b mnt/b; mv mnt/z mnt/a/1; done &
+         for _ in {1..40}; do pleatfs compact mnt &> /dev/null || true; done; touch stop; wait $!
+         pleatfs compact mnt; pleatfs unmount mnt; pleatfs get store . out; diff -r tree out",
+    );
+}
