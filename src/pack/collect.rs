@@ -14,17 +14,17 @@ type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 impl Pool {
     /// The members that files have let go of since the last call. A copy of a stub may still use one. With
-    /// them comes whether the file itself may, too.
-    pub fn take_released(&self) -> (BTreeSet<Address>, bool) {
+    /// them come those that the file itself may still use.
+    pub fn take_released(&self) -> (BTreeSet<Address>, Vec<Address>) {
         let pending = &mut *self.inbox.pending.lock();
-        (take(&mut pending.released), take(&mut pending.is_distrusted))
+        (take(&mut pending.released), take(&mut pending.unsure))
     }
 
     /// Like a release, for a member that a mark may name after all. Only a sweep can tell.
     pub fn release_unless_seen(&self, member: Member) {
         self.inbox.note(|pending| {
             pending.released.extend(member.address());
-            pending.is_distrusted = true;
+            pending.unsure.extend(member.address());
         });
     }
 

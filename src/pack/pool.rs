@@ -28,7 +28,8 @@ const KEPT_OPEN: usize = 16;
 pub(super) struct Pending {
     /// The members that some inode has ceased to stand for.
     pub released: BTreeSet<Address>,
-    pub is_distrusted: bool,
+    /// Those of them that the inode may stand for after all.
+    pub unsure: Vec<Address>,
     /// The members of files that have no name, and may still be open.
     pub departing: HashSet<Address>,
     /// The packs that may have pieces which nothing uses.

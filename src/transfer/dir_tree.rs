@@ -22,7 +22,7 @@ use crate::file::{member_held, summarize_unnamed};
 use crate::format::{Address, Member};
 use crate::pack::v1::{is_pack, may_be_pack, move_aside, pack_id, remove_if_only_packs};
 use crate::pack::{ByName, POOL_NAME, Pool, displaced, refuse_displaced};
-use crate::storage::{FileStorage, Members, Storage};
+use crate::storage::{FileStorage, Storage};
 use crate::store::{Access, InheritedPolicy, StoreLock, is_hidden, is_locked_for_writing};
 use crate::sys::{self, Dir, FilesystemKind, Location};
 
@@ -30,6 +30,9 @@ use crate::sys::{self, Dir, FilesystemKind, Location};
 /// subvolume counts as a filesystem.
 const MAX_UNSYNCED: usize = 64;
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
+
+/// A name that was to be removed or replaced, with its inode and that one's member.
+type Doomed = (Name, (u64, u64), Address);
 
 pub(crate) struct DirTree {
     top: Arc<Dir>,
@@ -45,6 +48,7 @@ pub(crate) struct DirTree {
     hides_packs: bool,
     /// The pool of the store that it is in, and its own path there.
     pool: Option<(Arc<Pool>, PathBuf)>,
+    doomed: Mutex<Vec<Doomed>>,
 }
 
 impl DirTree {
@@ -62,6 +66,7 @@ impl DirTree {
             is_store: false,
             hides_packs: false,
             pool: None,
+            doomed: Mutex::default(),
         }
     }
 
@@ -92,14 +97,17 @@ impl DirTree {
         )))
     }
 
-    /// Notes the member of a file that is to lose `name`. It is freed only if a sweep finds no use of it.
+    /// Notes the member of a file that is to lose `name`, if that is its last.
     fn note_doomed(&self, name: &Name) {
-        if let Some((pool, _)) = &self.pool
-            && self.stat(name).is_ok_and(|meta| meta.kind == FileType::RegularFile)
+        if self.pool.is_some()
+            && let Ok(Meta { kind: FileType::RegularFile, links: 1, identity: Some(inode), .. }) =
+                self.stat(name)
             && let Ok(Some(member)) =
                 self.open_any(name, Access::Read).and_then(|it| member_held(&*it))
         {
-            pool.release(member.to_bits());
+            self.doomed
+                .lock()
+                .extend(member.address().map(|address| (name.clone(), inode, address)));
         }
     }
 
@@ -333,7 +341,13 @@ impl Tree for DirTree {
     }
 
     fn take_released(&self) -> Vec<Address> {
-        self.pool.iter().flat_map(|(pool, _)| pool.take_released().0).collect()
+        let is_gone = |(name, inode, _): &Doomed| {
+            self.stat(name)
+                .map_or_else(|it| it.is(Errno::NOENT), |now| now.identity != Some(*inode))
+        };
+        let removed = std::mem::take(&mut *self.doomed.lock()).into_iter().filter(is_gone);
+        let rewritten = self.pool.iter().flat_map(|(pool, _)| pool.take_released().0);
+        removed.map(|(.., address)| address).chain(rewritten).collect()
     }
 
     fn open_parent(&self, name: &Name) -> Result<File> {

@@ -33,8 +33,9 @@ type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 #[derive(Default)]
 pub(super) struct Collector {
-    /// The members that several inodes stand for, once a sweep has looked.
-    copied: Option<HashSet<Address>>,
+    has_swept: bool,
+    /// The members that an inode may stand for even after their release. Only a sweep with no doubt frees them.
+    copied: HashSet<Address>,
     /// Since when the work has been put off, and how many members had been released at the last look.
     put_off: Option<(Instant, usize)>,
     /// The owner of the top for which a sweep has last looked whether the packs can be given to them.
@@ -233,27 +234,30 @@ impl Jobs {
             return Ok(());
         }
         let mut collector = self.collector.lock();
-        let (mut gone, is_distrusted) = pool.take_released();
-        collector.copied.take_if(|_| is_distrusted);
+        let (mut gone, unsure) = pool.take_released();
+        collector.copied.extend(unsure);
         let mut attempt = || {
             let mut late = Ok(());
             let top_owner = Some(sys::stat(shared.inodes.root())?.st_uid);
             let new_owner =
                 top_owner.filter(|&it| sys::is_root() && pool.owner().is_ok_and(|own| own != it));
             // Only the store of a compressed directory is hidden, so that no stub is copied while it is in use.
-            let is_known = |copied: &HashSet<Address>| {
-                shared.options.is_nested && !gone.iter().any(|address| copied.contains(address))
-            };
+            let is_known = shared.options.is_nested
+                && collector.has_swept
+                && !gone.iter().any(|address| collector.copied.contains(address));
             let is_whole = frees_unseen.is_some()
                 || pool.needs_sweep()
                 || (new_owner.is_some() && new_owner != collector.offered_to)
-                || !(gone.is_empty() || collector.copied.as_ref().is_some_and(is_known));
+                || !(gone.is_empty() || is_known);
             if is_whole {
-                collector.copied = None;
                 let (census, recorded) = self.sweep(true, go_on)?;
                 gone.retain(|&address| !census.has(address));
                 let unsettled = || (!census.is_settled).then(|| "files keep being moved".into());
                 let doubt = census.doubt.clone().or_else(unsettled);
+                match doubt {
+                    None => collector.copied.clear(),
+                    Some(_) => gone.retain(|address| !collector.copied.contains(address)),
+                }
                 let unseen =
                     frees_unseen.map(|frees| pool.unseen(|it| census.has(it) || !frees(it)));
                 let unseen = unseen.transpose()?.unwrap_or_default();
@@ -274,7 +278,8 @@ impl Jobs {
                 {
                     pool.give_to(owner)?;
                 }
-                (collector.copied, collector.offered_to) = (Some(census.copied), new_owner);
+                collector.copied.extend(census.copied);
+                (collector.has_swept, collector.offered_to) = (true, new_owner);
             } else if pool.has_moves() {
                 late = self.sweep(false, go_on).and_then(|(_, recorded)| recorded);
             }

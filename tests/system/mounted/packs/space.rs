@@ -149,3 +149,13 @@ fn compact_frees_no_member_whose_file_moves_during_its_walk() {
          pleatfs compact mnt; pleatfs unmount mnt; pleatfs get store . out; diff -r tree out",
     );
 }
+
+#[test]
+fn a_copy_of_a_stub_that_has_been_seen_keeps_its_member_while_it_cannot_be_seen() {
+    needs!(root);
+    let scratch = Scratch::packed();
+    scratch.script(
+        "cp -a store/a store/copy; pleatfs mount store mnt; pleatfs compact mnt; mount -t tmpfs tmpfs store/copy
+         rm -r mnt/a; pleatfs unmount mnt; umount store/copy; pleatfs get store copy out; diff -r tree/a out",
+    );
+}
