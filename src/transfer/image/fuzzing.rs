@@ -8,6 +8,8 @@ use super::{Image, MIN_SIZE};
 use crate::error::Result;
 use crate::storage::Storage;
 use crate::store::Access;
+use crate::transfer::tree::{Naming, NewEntry};
+use crate::transfer::{Meta, Name, Tree, walk};
 
 /// Opens `storage` as an image, reads and changes all in it, and adds a file. Empty storage is
 /// made an image first.
