@@ -61,7 +61,7 @@ pub(crate) fn freeze(path: &Path, command: &[OsString]) -> Result<u8> {
     let mut is_whole = true;
     if let ControlReply::Frozen(Some(reason)) = frozen {
         is_whole = false;
-        console::complain(format_args!("the store lacks some writes: {reason}"));
+        console::complain(format_args!("the store differs from the mount: {reason}"));
     }
     let (program, arguments) = command.split_first().context("there is no command")?;
     let mut command = Command::new(program);

@@ -8,54 +8,20 @@ use super::draft::Draft;
 use super::ledger::Ledger;
 use super::shelf::pack_name;
 use crate::error::{Error, Result};
-use crate::format::{Address, Member};
+use crate::format::Address;
 
 type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 impl Pool {
-    /// The members that files have let go of since the last call. A copy of a stub may still use one. With
-    /// them come those that the file itself may still use.
-    pub fn take_released(&self) -> (BTreeSet<Address>, Vec<Address>) {
-        let pending = &mut *self.inbox.pending.lock();
-        (take(&mut pending.released), take(&mut pending.unsure))
-    }
-
-    /// Like a release, for a member that a mark may name after all. Only a sweep can tell.
-    pub fn release_unless_seen(&self, member: Member) {
-        self.inbox.note(|pending| {
-            pending.released.extend(member.address());
-            pending.unsure.extend(member.address());
-        });
-    }
-
     /// Sets the spare aside, which a copy or a crash may have lost.
     pub fn keep_spare(&self) {
         _ = self.shelf().and_then(|shelf| shelf.restore_spare());
     }
 
-    /// Removes all packs, of a store that is known to have no packed file. Those that a repair has set
-    /// apart move to its top.
-    pub fn clear(&self) -> Result<()> {
-        if self.exists() {
-            let shelf = self.shelf()?;
-            shelf.lock().and_then(|()| shelf.clear_into(&self.top))?;
-            *self.inbox.pending.lock() = Default::default();
-        }
-        Ok(())
-    }
-
-    pub fn put_back(&self, released: impl IntoIterator<Item = Address>) {
-        self.inbox.pending.lock().released.extend(released);
-    }
-
-    pub fn released_count(&self) -> usize {
-        self.inbox.pending.lock().released.len()
-    }
-
-    /// No file can be used any more, so those without a name are gone.
-    pub fn end_departures(&self) {
-        let pending = &mut *self.inbox.pending.lock();
-        pending.released.extend(pending.departing.drain());
+    /// For a store that is to have no pool: moves the packs that a repair has set apart to its top.
+    pub fn move_out_set_apart(&self) -> Result<()> {
+        let shelf = self.shelf()?;
+        shelf.lock().and_then(|()| shelf.move_others_to(&self.top))
     }
 
     /// The members that are neither `is_seen` nor those of removed files that may be open. The next
@@ -102,14 +68,17 @@ impl Pool {
         Ok(faults)
     }
 
-    /// Renames a pack whose table is lost, which keeps all others from being freed.
-    pub fn set_apart_if_lost(&self, id: u32, suffix: &str) -> Result<()> {
-        if let Err(Error::Damaged(_)) = self.open_anew(id) {
-            let (shelf, name) = (self.shelf()?, pack_name(id));
-            shelf.lock()?;
-            shelf.dir.rename_to_new(name.as_ref(), &shelf.dir, (name.clone() + suffix).as_ref())?;
-            self.inbox.pending.lock().worn.remove(&id);
-        }
+    /// Whether the table of a pack cannot be read, which keeps all others from being freed.
+    pub fn is_lost(&self, id: u32) -> bool {
+        matches!(self.open_anew(id), Err(Error::Damaged(_)))
+    }
+
+    /// Renames a pack that is lost. The caller knows that no stub names it.
+    pub fn set_apart(&self, id: u32, suffix: &str) -> Result<()> {
+        let (shelf, name) = (self.shelf()?, pack_name(id));
+        shelf.lock()?;
+        shelf.dir.rename_to_new(name.as_ref(), &shelf.dir, (name.clone() + suffix).as_ref())?;
+        self.inbox.pending.lock().worn.remove(&id);
         Ok(())
     }
 

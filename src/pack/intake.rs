@@ -329,6 +329,7 @@ impl Intake<'_> {
                 }
             }
         }
+        let earlier = self.members.len();
         for File { runs, stored, .. } in take(&mut self.files) {
             // Beside its pieces, a member needs no entries in the ledger.
             let last = runs[runs.len() - 1];
@@ -342,13 +343,14 @@ impl Intake<'_> {
             self.members.push(drafts[at].0.add_member(runs, ratio as u8));
         }
         self.written.extend(drafts.iter().map(|(draft, _)| draft.id));
+        self.pool.log_unclaimed(self.members[earlier..].iter().filter_map(|it| it.address()));
         self.pool.install(&mut self.ledger, &drafts)?;
         self.has_waste = had_waste;
         Ok(())
     }
 
     /// Returns the member for each file that was added. The caller syncs the disk before a mark names one,
-    /// and releases those that it does not use.
+    /// releases those that it does not use, and calls [`Pool::trim_released`] before it makes a stub.
     pub fn finish(mut self) -> Result<Vec<Member>> {
         self.flush()?;
         // Without it, deleting would free nothing on a full disk. It is made up for once there is space.

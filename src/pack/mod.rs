@@ -15,6 +15,7 @@ mod lookup;
 mod names;
 mod pool;
 mod read;
+mod released;
 mod shelf;
 mod table;
 #[cfg(test)]
@@ -24,6 +25,7 @@ pub(crate) mod v1;
 pub(crate) use intake::{Content, first_piece};
 pub(crate) use lookup::{ByName, displaced, member_at, refuse_displaced};
 pub(crate) use names::{Record, Recorder};
-pub(crate) use pool::{Departure, Pool, Wake};
+pub(crate) use pool::{Pool, Wake};
+pub(crate) use released::Departure;
 pub(crate) use shelf::POOL_NAME;
 pub(crate) use table::Hash;

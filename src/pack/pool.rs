@@ -32,6 +32,10 @@ pub(super) struct Pending {
     pub unsure: Vec<Address>,
     /// The members of files that have no name, and may still be open.
     pub departing: HashSet<Address>,
+    /// The evidence that an earlier process has left is among these.
+    pub has_recalled: bool,
+    /// The file that repeats it, while it is being added to.
+    pub log: Option<Arc<std::fs::File>>,
     /// The packs that may have pieces which nothing uses.
     pub wasteful: BTreeSet<u32>,
     /// The packs that have bad blocks.
@@ -58,18 +62,6 @@ impl Inbox {
     pub fn note(&self, edit: impl FnOnce(&mut Pending)) {
         edit(&mut self.pending.lock());
         (self.wake)(Wake::Collect);
-    }
-}
-
-/// Keeps the bytes of a file that has lost its last name, until it is dropped.
-pub(crate) struct Departure(Arc<Inbox>, Address);
-
-impl Drop for Departure {
-    fn drop(&mut self) {
-        self.0.note(|pending| {
-            pending.departing.remove(&self.1);
-            pending.released.insert(self.1);
-        });
     }
 }
 
@@ -305,13 +297,6 @@ impl Pool {
         self.member(address).is_some_and(faults)
     }
 
-    /// The file that has just lost its last name holds `member`.
-    pub fn depart(&self, member: Member) -> Option<Departure> {
-        let address = member.address()?;
-        self.inbox.pending.lock().departing.insert(address);
-        Some(Departure(self.inbox.clone(), address))
-    }
-
     /// The path of a pack in the store.
     pub fn path_of(id: u32) -> PathBuf {
         Path::new(super::POOL_NAME).join(pack_name(id))
@@ -378,8 +363,6 @@ impl Members for Pool {
     }
 
     fn release(&self, member: u128) {
-        if let Some(address) = Member::from_bits(member).and_then(Member::address) {
-            self.inbox.note(|pending| _ = pending.released.insert(address));
-        }
+        self.note_released(Member::from_bits(member).and_then(Member::address));
     }
 }

@@ -28,6 +28,15 @@ pub(super) fn pack_name(id: u32) -> String {
     format!("{id:08x}")
 }
 
+fn id_of(name: &OsStr) -> Option<u32> {
+    u32::from_str_radix(name.to_str()?, 16).ok().filter(|&id| *pack_name(id) == *name)
+}
+
+/// Whether it is a file that is of no use without packs.
+fn is_auxiliary(name: &OsStr) -> bool {
+    [SPARE, super::names::FILE, super::released::FILE].iter().any(|it| name == *it)
+}
+
 pub(super) struct Shelf {
     pub dir: Dir,
     lock: OnceLock<OwnedFd>,
@@ -82,7 +91,7 @@ impl Shelf {
     /// Removes the directory, if it has no pack.
     pub fn remove_from(&self, top: &Dir) -> Result<()> {
         let names = self.dir.names()?;
-        if names.iter().any(|it| it != SPARE && it != super::names::FILE) {
+        if !names.iter().all(|it| is_auxiliary(it)) {
             return Ok(());
         }
         names.iter().try_for_each(|it| rustix::fs::unlinkat(&self.dir, it, AtFlags::empty()))?;
@@ -133,9 +142,7 @@ impl Shelf {
     }
 
     pub fn ids(&self) -> Result<Vec<u32>> {
-        let id =
-            |name: &str| u32::from_str_radix(name, 16).ok().filter(|&id| pack_name(id) == name);
-        Ok(self.dir.names()?.iter().filter_map(|name| id(name.to_str()?)).collect())
+        Ok(self.dir.names()?.iter().filter_map(|name| id_of(name)).collect())
     }
 
     pub fn unused_id(&self) -> Result<u32> {
@@ -166,18 +173,27 @@ impl Shelf {
         }
     }
 
-    fn create(&self, name: String) -> Result<Temporary<'_>> {
-        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
+    fn create(&self, name: &str, flags: OFlags) -> Result<File> {
+        let flags = flags | OFlags::RDWR | OFlags::CREATE | OFlags::EXCL;
         let file = self.dir.open_with(name.as_ref(), flags, PRIVATE)?.into();
-        let temporary = Temporary { shelf: self, name, file };
         if sys::is_root() {
-            rustix::fs::fchown(&temporary.file, Some(Uid::from_raw(self.owner()?)), None)?;
+            rustix::fs::fchown(&file, Some(Uid::from_raw(self.owner()?)), None)
+                .inspect_err(|_| _ = self.remove(name))?;
         }
-        Ok(temporary)
+        Ok(file)
+    }
+
+    pub fn open_to_append(&self, name: &str) -> Result<File> {
+        match self.open_file(name, OFlags::WRONLY | OFlags::APPEND) {
+            Err(error) if error.is(Errno::NOENT) => self.create(name, OFlags::APPEND),
+            other => other,
+        }
     }
 
     pub fn temporary(&self, bytes: &[u8]) -> Result<Temporary<'_>> {
-        let mut temporary = self.create(format!("{TEMPORARY}{:016x}", fastrand::u64(..)))?;
+        let name = format!("{TEMPORARY}{:016x}", fastrand::u64(..));
+        let mut temporary =
+            Temporary { shelf: self, file: self.create(&name, OFlags::empty())?, name };
         temporary.file.write_all(bytes)?;
         Ok(temporary)
     }
@@ -228,11 +244,9 @@ impl Shelf {
         self.set_aside(known.unwrap_or(0).min(MAX_SPARE))
     }
 
-    /// Removes the packs, and moves to `top` what is no file of ours.
-    pub fn clear_into(&self, top: &Dir) -> Result<()> {
-        self.ids()?.into_iter().try_for_each(|id| self.remove(&pack_name(id)))?;
-        for name in self.dir.names()?.iter().filter(|it| *it != SPARE && *it != super::names::FILE)
-        {
+    /// Moves to `top` what is no file of ours.
+    pub fn move_others_to(&self, top: &Dir) -> Result<()> {
+        for name in self.dir.names()?.iter().filter(|it| !is_auxiliary(it) && id_of(it).is_none()) {
             sys::with_mode_lifted(top, || self.dir.rename_to_new(name, top, name))?;
         }
         Ok(())

@@ -17,7 +17,7 @@ use crate::subject::{Subject, links_within};
 use crate::units::parse_age;
 
 #[derive(clap::Args)]
-pub(crate) struct CompactArgs {
+struct Common {
     /// Files, directories or images, in a live mount or an unmounted store
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
@@ -27,9 +27,18 @@ pub(crate) struct CompactArgs {
 }
 
 #[derive(clap::Args)]
+pub(crate) struct CompactArgs {
+    #[command(flatten)]
+    common: Common,
+    /// Also free the bytes of packed files that are missing from the store, even if they are in lost+found
+    #[arg(long)]
+    prune: bool,
+}
+
+#[derive(clap::Args)]
 pub(crate) struct ConvertArgs {
     #[command(flatten)]
-    common: CompactArgs,
+    common: Common,
     #[command(flatten)]
     settings: SettingArgs,
     /// Store the data in chunks of 1 MiB with zstd:9, or with --codec; files with a prefix stay as they are
@@ -50,7 +59,7 @@ pub(crate) struct ConvertArgs {
 }
 
 pub(crate) fn compact(args: &CompactArgs) -> anyhow::Result<Exit> {
-    run(args, &Action::Compact, "compacted")
+    run(&args.common, &Action::Compact { prunes: args.prune }, "compacted")
 }
 
 pub(crate) fn convert(args: &ConvertArgs) -> anyhow::Result<Exit> {
@@ -70,7 +79,7 @@ fn complain(path: &Path, report: &Report) -> usize {
         ));
     }
     if let Some(failure) = &report.pack_failure {
-        console::complain(format_args!("cannot make or rewrite all packs in {at}: {failure}"));
+        console::complain(format_args!("the packs of {at}: {failure}"));
     }
     for mount in &report.mounts {
         console::complain(format_args!(
@@ -83,7 +92,7 @@ fn complain(path: &Path, report: &Report) -> usize {
         + usize::from(report.pack_failure.is_some())
 }
 
-fn run(args: &CompactArgs, action: &Action, verb: &str) -> anyhow::Result<Exit> {
+fn run(args: &Common, action: &Action, verb: &str) -> anyhow::Result<Exit> {
     let (dry_run, mut space, [mut files, mut changed, mut failed]) =
         (!action.writes(), Saving::default(), [0; 3]);
     let access = if dry_run { Access::Read } else { Access::Write };

@@ -54,7 +54,7 @@ impl Freezer {
         }
     }
 
-    /// The store is frozen and consistent even after an error, which says why it may lack some writes.
+    /// The store is frozen and consistent even after an error, which says why it may differ from the mount.
     pub fn freeze(&self, holder: Owner, caller: Caller) -> Result<()> {
         let (freeze, mut is_frozen) = (&self.shared.freeze, self.lock.lock());
         let watch = |pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok();
@@ -69,12 +69,16 @@ impl Freezer {
         let collected = syncer.collect_writes(Patience::Full(Some(COLLECT_WITHIN)));
         freeze.move_to(Stage::Saving);
         let saved = syncer.save(Covering::All).and(syncer.sync_store());
-        self.jobs.collect_for_freeze();
+        let freed = self.jobs.collect_for_freeze();
         freeze.move_to(Stage::Frozen);
         self.shared.inodes.removed.freeze();
         // Taking each content lock waits for any thread that was still changing the file.
         self.files.all().for_each(|open| _ = open.update(Content::require_syncs));
-        collected.and(saved).and(syncer.sync_store()).and_then(|()| syncer.check_no_late_loss())
+        collected
+            .and(saved)
+            .and(syncer.sync_store())
+            .and_then(|()| syncer.check_no_late_loss())
+            .and(freed)
     }
 
     pub fn is_held_by(&self, holder: Owner) -> bool {

@@ -1,35 +1,38 @@
-//! Looking after the pool: freeing the members that files have let go of, and recording where the others are.
+//! Looking after the pool: freeing the members that files have let go of.
 //!
-//! A member is freed on evidence only. As a rule that is the removal or the rewriting of its file, once a
-//! *sweep* of the store has shown that no copy of its stub is about. A member that a sweep does not find may
-//! be in lost+found, so only a command frees it for that.
+//! A member is freed on evidence only: the removal or the rewriting of its file, once a sweep has shown that no
+//! copy of its stub is about. That a sweep does not find a member is none, since its stub may be in lost+found.
 
-use std::collections::{HashMap, HashSet};
-use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use rustix::io::Errno;
-
+use super::census::GoOn;
 use super::state::Jobs;
-use super::walk::{Entry, Parent, Walker};
+use crate::console::count;
 use crate::error::{Error, Result};
-use crate::format::{Address, LARGE_FILE, Marker, Member};
-use crate::fs::ROOT;
-use crate::fs::inodes::Link;
+use crate::format::Address;
 use crate::fs::scheduler::{COLLECT_AFTER, Chore};
-use crate::pack::Recorder;
 use crate::parallel::{Priority, at_priority};
-use crate::sys::{self, Dir};
+use crate::store::KEPT_SUFFIX;
+use crate::sys;
 
 /// Removals that go on put the work off for no longer than this.
 const LONGEST_DELAY: Duration = Duration::from_secs(20);
-const ROUNDS: usize = 8;
 const RETRY_AFTER: Duration = Duration::from_secs(30);
 
-type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+/// What becomes of the members for which the store has no stub, and of whose release nothing is known.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Orphans {
+    /// They are not looked for.
+    Ignore,
+    /// They stay, and are an error.
+    Report,
+    /// The damaged ones are freed, since they keep their packs from being healed.
+    FreeDamaged,
+    Free,
+}
 
 #[derive(Default)]
 pub(super) struct Collector {
@@ -42,193 +45,17 @@ pub(super) struct Collector {
     offered_to: Option<u32>,
 }
 
-/// What a walk has found.
-#[derive(Default)]
-struct Census {
-    /// By pack and slot, a hash of the inode that stands for a member. It is never 0.
-    seen: HashMap<u32, Vec<u32>>,
-    copied: HashSet<Address>,
-    owners: HashSet<u32>,
-    /// The first entry that may or may not stand for a member, and why.
-    doubt: Option<String>,
-    /// No file has escaped it by moving.
-    is_settled: bool,
-}
-
-impl Census {
-    fn has(&self, Address { pack, slot }: Address) -> bool {
-        self.seen
-            .get(&pack)
-            .and_then(|it| it.get(usize::from(slot)))
-            .is_some_and(|&inode| inode != 0)
-    }
-
-    fn add(&mut self, address: Address, entry: &Entry) {
-        let (slots, slot) = (self.seen.entry(address.pack).or_default(), usize::from(address.slot));
-        let inode = [entry.stat.st_dev, entry.stat.st_ino].map(u64::to_le_bytes);
-        let inode = crc32c::crc32c(inode.as_flattened()).max(1);
-        slots.resize(slots.len().max(slot + 1), 0);
-        if ![0, inode].contains(&std::mem::replace(&mut slots[slot], inode)) {
-            self.copied.insert(address);
-        }
-        self.owners.insert(entry.stat.st_uid);
-    }
-
-    fn note_doubt(&mut self, path: &Path, error: &Error) {
-        if !error.is(Errno::NOENT) {
-            self.doubt
-                .get_or_insert_with(|| format!("{}: {error}", Path::new(".").join(path).display()));
-        }
-    }
-}
-
-struct Sweep<'a> {
-    jobs: &'a Jobs,
-    walker: Walker<'a>,
-    recorder: Recorder<'a>,
-    census: Census,
-    go_on: GoOn<'a>,
-}
-
-impl<'a> Sweep<'a> {
-    /// The member that a file needs. It gets back a mark that a copy has dropped.
-    fn member(&self, dir: &Arc<Dir>, entry: &Entry) -> Result<Option<Member>> {
-        let (inodes, len) = (&self.jobs.shared.inodes, entry.stat.st_size as u64);
-        let inode = sys::as_owner(&**dir, || dir.pin(&entry.name))?;
-        let marker = match Marker::of_inode(&inode) {
-            Err(error) if error.is(Errno::ACCESS) && super::packer::lacks_mark(&inode)? => {
-                return Ok(None);
-            }
-            marker => marker?,
-        };
-        let at = (dir, &Link::new(entry.parent.node.id, &entry.name));
-        let may_have =
-            marker.names_a_member() || Member::is_pooled_stub_len(len) || len >= LARGE_FILE;
-        let member = may_have
-            .then(|| inodes.member_of(at, inode.as_fd(), &entry.stat))
-            .transpose()?
-            .flatten();
-        match member {
-            None if marker.names_a_member() && len > 0 => {
-                Err(Error::damaged("its mark or its stub is damaged"))
-            }
-            Some(member) if member.is_pooled && marker.is_absent() && len < LARGE_FILE => {
-                Marker::restore(&inode, member).map(|()| Some(member)).map_err(Error::from)
-            }
-            member => Ok(member),
-        }
-    }
-
-    fn meet(&mut self, dir: &Arc<Dir>, entry: &Entry) -> Result<()> {
-        let (pool, path) =
-            (&self.jobs.shared.inodes.pool, || self.walker.path(&entry.parent, &entry.name));
-        let found = match entry.is_mount_root {
-            true => Err(Error::Busy("a mount covers it".into())),
-            false if entry.kind().is_file() => self.member(dir, entry),
-            false => Ok(None),
-        };
-        // What the path had stays recorded, and in use.
-        let (marked, meant) = match found {
-            Ok(None) => return Ok(()),
-            Ok(Some(member)) if entry.stat.st_nlink > 1 => {
-                (Some(member), pool.displaced(&path(), member))
-            }
-            Ok(member) => (member, None),
-            Err(error) => {
-                self.census.note_doubt(&path(), &error);
-                (None, entry.kind().is_file().then(|| pool.recorded(&path())).flatten())
-            }
-        };
-        let [marked, meant] = [marked, meant].map(|member| member.and_then(Member::address));
-        marked.into_iter().chain(meant).for_each(|address| self.census.add(address, entry));
-        meant.or(marked).map_or(Ok(()), |address| self.recorder.add((path(), address)))
-    }
-
-    fn walk(&mut self, top: Arc<Parent<'a>>) -> Result<()> {
-        let walker = Walker::new(&self.jobs.shared, &self.jobs.names);
-        walker.walk(top, |listing| {
-            let mut below = Vec::new();
-            let listing = match listing {
-                Ok(listing) => listing,
-                Err(unlisted) => {
-                    self.census.note_doubt(&unlisted.path, &unlisted.error);
-                    return Ok(below);
-                }
-            };
-            let listed = walker.each_name(&listing, |name| {
-                (self.go_on)()?;
-                match walker.entry(&listing.parent, &listing.dir, name) {
-                    Ok(entry) if entry.is_reserved => {}
-                    Ok(entry) if entry.kind().is_dir() && !entry.is_mount_root => below.push(entry),
-                    Ok(entry) => self.meet(&listing.dir, &entry)?,
-                    Err(error) => {
-                        self.census.note_doubt(&walker.path(&listing.parent, name), &error)
-                    }
-                }
-                Ok(())
-            });
-            listed.map(|()| below)
-        })
-    }
-
-    /// Walks what is at `path` now, if anything is.
-    fn visit(&mut self, path: &Path) -> Result<()> {
-        match self.descend(path) {
-            Err(error @ (Error::Cancelled | Error::Frozen)) => return Err(error),
-            Err(error) if error.is_disk_full() => return Err(error),
-            Err(error) => self.census.note_doubt(path, &error),
-            Ok(()) => {}
-        }
-        Ok(())
-    }
-
-    fn descend(&mut self, path: &Path) -> Result<()> {
-        let mut parent = self.walker.top(ROOT)?;
-        let mut names = path.iter().peekable();
-        while let Some(name) = names.next() {
-            let dir = self.walker.dir(&parent)?;
-            let entry = self.walker.entry(&parent, &dir, name)?;
-            if !entry.kind().is_dir() || entry.is_mount_root {
-                return if names.peek().is_none() || entry.is_mount_root {
-                    self.meet(&dir, &entry)
-                } else {
-                    Ok(())
-                };
-            }
-            parent = self.walker.enter(&entry)?;
-        }
-        self.walk(parent)
-    }
+fn missing(members: usize) -> Error {
+    Error::Unsafe(format!(
+        "the store lacks {} whose bytes are packed. Move any that are in lost+found back into it, \
+         or give them up with `pleatfs compact --prune`",
+        count(members, "file")
+    ))
 }
 
 impl Jobs {
-    /// Walks the whole store, or else where members have moved to, and records what it finds. The second
-    /// result is that of the recording, which a full disk may stop.
-    fn sweep(&self, is_whole: bool, go_on: GoOn) -> Result<(Census, Result<()>)> {
-        let (recorder, moved) = self.shared.inodes.pool.recorder(is_whole)?;
-        let walker = Walker::new(&self.shared, &self.names);
-        let mut sweep = Sweep { jobs: self, walker, recorder, census: Census::default(), go_on };
-        let mut paths = if is_whole { vec![PathBuf::new()] } else { moved };
-        // A file that moves during the walk may be missed, so the walk goes on where files have moved to.
-        for _ in 0..ROUNDS {
-            paths.iter().try_for_each(|path| sweep.visit(path))?;
-            // Whatever was being moved or removed has been noted after this.
-            drop(self.shared.inodes.steady());
-            let Some(moved) = sweep.recorder.moved_meanwhile().filter(|_| is_whole) else { break };
-            paths = moved;
-        }
-        sweep.census.is_settled = sweep.recorder.has_met_all_moves();
-        let recorded = sweep.recorder.finish(sweep.census.doubt.is_none());
-        Ok((sweep.census, recorded))
-    }
-
-    /// Frees and heals all that is due. So are the members that no file of the store stands for, if
-    /// `frees_unseen` says so. The caller keeps freezes away, and with that the packer too.
-    pub(super) fn collect(
-        &self,
-        frees_unseen: Option<&dyn Fn(Address) -> bool>,
-        go_on: GoOn,
-    ) -> Result<()> {
+    /// Frees and heals all that is due. The caller keeps freezes away, and the packer too unless it ignores orphans.
+    pub(super) fn collect(&self, orphans: Orphans, go_on: GoOn) -> Result<()> {
         let (shared, pool) = (&self.shared, &self.shared.inodes.pool);
         if !pool.exists() || shared.mode().read_only {
             return Ok(());
@@ -245,33 +72,35 @@ impl Jobs {
             let is_known = shared.options.is_nested
                 && collector.has_swept
                 && !gone.iter().any(|address| collector.copied.contains(address));
-            let is_whole = frees_unseen.is_some()
+            let is_whole = orphans != Orphans::Ignore
                 || pool.needs_sweep()
                 || (new_owner.is_some() && new_owner != collector.offered_to)
                 || !(gone.is_empty() || is_known);
             if is_whole {
                 let (census, recorded) = self.sweep(true, go_on)?;
                 gone.retain(|&address| !census.has(address));
-                let unsettled = || (!census.is_settled).then(|| "files keep being moved".into());
-                let doubt = census.doubt.clone().or_else(unsettled);
+                let doubt = census.doubt();
                 match doubt {
                     None => collector.copied.clear(),
                     Some(_) => gone.retain(|address| !collector.copied.contains(address)),
                 }
-                let unseen =
-                    frees_unseen.map(|frees| pool.unseen(|it| census.has(it) || !frees(it)));
+                let is_spared = |it| {
+                    census.has(it)
+                        || gone.contains(&it)
+                        || (orphans == Orphans::FreeDamaged && !pool.is_damaged(it))
+                };
+                let unseen = (orphans != Orphans::Ignore).then(|| pool.unseen(is_spared));
                 let unseen = unseen.transpose()?.unwrap_or_default();
                 late = match &doubt {
+                    _ if unseen.is_empty() => recorded,
+                    Some(doubt) => Err(Error::Unsafe(format!(
+                        "bytes that no file seems to have are kept, since {doubt}"
+                    ))),
+                    None if orphans == Orphans::Report => Err(missing(unseen.len())),
                     None => {
                         gone.extend(unseen);
                         recorded
                     }
-                    Some(doubt) if unseen.iter().any(|it| !gone.contains(it)) => {
-                        Err(Error::Unsafe(format!(
-                            "bytes that no file seems to have are kept, since {doubt}"
-                        )))
-                    }
-                    Some(_) => recorded,
                 };
                 if let Some(owner) = new_owner.filter(|_| doubt.is_none())
                     && census.owners.iter().all(|&it| it == owner)
@@ -292,12 +121,29 @@ impl Jobs {
         };
         let result = attempt();
         pool.put_back(gone);
+        pool.trim_released();
         result
+    }
+
+    /// Sets apart the packs among `faulty` whose tables are lost, if no stub names them any more. A read error
+    /// that passes thus costs nothing. The caller keeps freezes and the packer away.
+    pub(super) fn set_apart_lost(&self, faulty: &[u32], go_on: GoOn) -> Result<()> {
+        let pool = &self.shared.inodes.pool;
+        let lost = Vec::from_iter(faulty.iter().copied().filter(|&id| pool.is_lost(id)));
+        if lost.is_empty() {
+            return Ok(());
+        }
+        let (census, _) = self.sweep(true, go_on)?;
+        let mut unused = lost.into_iter().filter(|&id| !census.has_pack(id));
+        match census.doubt() {
+            None => unused.try_for_each(|id| pool.set_apart(id, KEPT_SUFFIX)),
+            Some(doubt) => Err(Error::Unsafe(format!("a lost pack is kept, since {doubt}"))),
+        }
     }
 
     /// Like [`Self::collect`], where nobody waits for the result. Returns whether to try again.
     fn collect_quietly(&self, go_on: GoOn) -> bool {
-        let Err(error) = self.collect(None, go_on) else { return false };
+        let Err(error) = self.collect(Orphans::Ignore, go_on) else { return false };
         let is_passing = matches!(error, Error::Cancelled | Error::Frozen | Error::Busy(_))
             || error.is_disk_full();
         let level = if is_passing { log::Level::Info } else { log::Level::Warn };
@@ -325,8 +171,13 @@ impl Jobs {
     }
 
     /// For a freeze, once nothing else changes the store: a copy is to have no bytes of removed files.
-    pub(in crate::fs) fn collect_for_freeze(&self) {
-        self.collect_quietly(&|| Ok(()));
+    pub(in crate::fs) fn collect_for_freeze(&self) -> Result<()> {
+        match self.collect(Orphans::Ignore, &|| Ok(())) {
+            Err(error) if self.shared.inodes.pool.released_count() > 0 => {
+                Err(Error::Unsafe(format!("its packs still have bytes of removed files: {error}")))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Makes the pool's directory for a mount that packs. Made later, it would move the ctime of the top.

@@ -10,6 +10,7 @@ use rustix::fs::{Access, FileType};
 use rustix::io::Errno;
 
 use super::classifier::Classifier;
+use super::collector::Orphans;
 use super::converting::{Converting, Reclaiming};
 use super::forecast::Forecaster;
 use super::job::Phase;
@@ -23,13 +24,13 @@ use super::walk::{Entry, Parent, Walker};
 use super::worker::Worker;
 use crate::error::{Error, Result};
 use crate::file::Damage;
-use crate::format::{Address, PAGE};
+use crate::format::PAGE;
 use crate::fs::{
     Action, COLD_AFTER, Conversions, Criteria, Job, Jobs, NEEDS_DIRECTORY, NodeId, Patience, ROOT,
     Watch,
 };
 use crate::pack::Pool;
-use crate::store::{Exclusions, KEPT_SUFFIX, StoreMark};
+use crate::store::{Exclusions, StoreMark};
 use crate::sys;
 use crate::sys::{Caller, Credentials};
 
@@ -101,6 +102,11 @@ impl Jobs {
                 (false, parent.node.id == ROOT)
             }
         };
+        if matches!(action, Action::Compact { prunes: true }) && (!is_whole || is_stranger) {
+            return Err(Error::Invalid(
+                "--prune takes a whole store, and whoever mounts it".into(),
+            ));
+        }
         let has_packs = run.writes && !is_single && !is_stranger;
         let mut classifier = None;
         let worker: &dyn Worker = match *action {
@@ -109,7 +115,7 @@ impl Jobs {
             Action::Convert(Conversions { pack: true, .. }) if is_single => {
                 return Err(Error::Invalid(NEEDS_DIRECTORY.into()));
             }
-            Action::Compact => &self.converting(None, has_packs),
+            Action::Compact { .. } => &self.converting(None, has_packs),
             Action::Convert(asked) if !(asked.pack && is_stranger) => {
                 &self.converting(Some(asked), has_packs)
             }
@@ -233,11 +239,12 @@ impl Jobs {
     fn tend_pool(&self, run: &Run, action: &Action, is_whole: bool) -> Result<()> {
         let (shared, pool, go_on) = (&self.shared, &self.shared.inodes.pool, || run.go_on());
         let is_mounted = shared.kernel.connected().is_some();
-        let collect = |frees_unseen: Option<&dyn Fn(Address) -> bool>| {
-            let _packs = frees_unseen.map(|_| self.hold_off());
-            run.past_freezes(|| {
-                shared.freeze.enter().and_then(|_pass| self.collect(frees_unseen, &go_on))
-            })
+        let in_turn = |work: &dyn Fn() -> Result<()>| {
+            run.past_freezes(|| shared.freeze.enter().and_then(|_pass| work()))
+        };
+        let collect = |orphans| {
+            let _packs = (orphans != Orphans::Ignore).then(|| self.hold_off());
+            in_turn(&|| self.collect(orphans, &go_on))
         };
         let tended = match action {
             _ if !pool.exists() || !run.walker.is_store => Ok(()),
@@ -248,7 +255,7 @@ impl Jobs {
                     && !shared.mode().read_only
                     && shared.freeze.is_thawed()
                 {
-                    _ = collect(None);
+                    _ = collect(Orphans::Ignore);
                     faults = pool.scrub(&go_on)?;
                 }
                 let damaged =
@@ -257,22 +264,33 @@ impl Jobs {
                 Ok(())
             }
             _ if !run.writes => Ok(()),
-            // Unmounted, no file can have escaped the walk.
-            Action::Uncompress { phase: Phase::Convert, .. } if is_whole && !is_mounted => {
-                if run.report.lock().failures.is_empty() { pool.clear() } else { Ok(()) }
+            Action::Uncompress { phase: Phase::Convert, .. }
+                if is_whole && !is_mounted && run.report.lock().failures.is_empty() =>
+            {
+                collect(Orphans::Report).and_then(|()| match pool.has_packs()? {
+                    true => Err(Error::Unsafe("some files are still packed".into())),
+                    false => pool.move_out_set_apart(),
+                })
             }
             Action::Uncompress { .. } => Ok(()),
             Action::Reclaim { released, mends, .. } => {
                 pool.put_back(released.iter().copied());
                 let faults = if *mends { pool.scrub(&go_on)? } else { Vec::new() };
-                faults.iter().try_for_each(|(id, _)| pool.set_apart_if_lost(*id, KEPT_SUFFIX))?;
-                // A damaged member that no file has would keep its pack from being rewritten.
-                let is_damaged = |address| pool.is_damaged(address);
-                collect(Some(&is_damaged as _).filter(|_| !faults.is_empty()))
+                match Vec::from_iter(faults.iter().map(|fault| fault.0)) {
+                    faulty if faulty.is_empty() => collect(Orphans::Ignore),
+                    faulty => {
+                        let packs = self.hold_off();
+                        let set_apart = in_turn(&|| self.set_apart_lost(&faulty, &go_on));
+                        drop(packs);
+                        set_apart.and(collect(Orphans::FreeDamaged))
+                    }
+                }
             }
-            _ => collect(
-                Some(&(|_| true) as _).filter(|_| is_whole && matches!(action, Action::Compact)),
-            )
+            _ => collect(match action {
+                Action::Compact { prunes: true } if is_whole => Orphans::Free,
+                Action::Compact { prunes: false } if is_whole => Orphans::Report,
+                _ => Orphans::Ignore,
+            })
             .map(|()| _ = shared.freeze.is_thawed().then(|| self.remove_empty_pool())),
         };
         match tended {

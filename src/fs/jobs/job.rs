@@ -30,7 +30,10 @@ pub(crate) enum Action {
         /// The store may not have been used since it was restored from a copy.
         may_be_restored: bool,
     },
-    Compact,
+    Compact {
+        /// Also free the packed files that the store lacks.
+        prunes: bool,
+    },
     Convert(Conversions),
     /// Compress all that is worth it.
     Compress {
@@ -104,7 +107,7 @@ impl Action {
     pub fn writes(&self) -> bool {
         match self {
             Self::Inspect { .. } | Self::Check { .. } | Self::Estimate(_) => false,
-            Self::Compact | Self::Compress { .. } | Self::Reclaim { .. } => true,
+            Self::Compact { .. } | Self::Compress { .. } | Self::Reclaim { .. } => true,
             Self::Convert(asked) => !asked.dry_run,
             Self::Uncompress { phase, .. } => *phase == Phase::Convert,
         }

@@ -3,6 +3,7 @@
 //! A *pass* walks the subtree, and takes each file to the packer or to the job's *worker*. The same code
 //! runs in the daemon and, when nothing is mounted, in the command's process.
 
+mod census;
 mod classifier;
 mod collector;
 mod command;

@@ -1,6 +1,7 @@
 //! Pools in a temporary directory, and their members on the simulated disk.
 
 mod crashes;
+mod freeing;
 mod pool;
 mod v1;
 

@@ -137,6 +137,6 @@ fn a_pool_of_release_0_4_opens_with_its_attributes_and_without_and_heals() {
             .sh("head -c 3000000 <(yes) > large; truncate -s 9000000 large; seq 100000 >> large");
         scratch.sh(same);
         scratch.exits(1, "pleatfs check --repair store");
-        scratch.sh(&format!("pleatfs check store; pleatfs compact store; {same}"));
+        scratch.sh(&format!("pleatfs check store; pleatfs compact --prune store; {same}"));
     }
 }

@@ -133,6 +133,13 @@ impl Scratch {
         rustix::process::kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
     }
 
+    /// Ends the daemon as a power cut would, but for the disk, and unmounts.
+    pub fn kill_daemon(&self) {
+        self.signal_daemon(Signal::KILL);
+        self.await_exit();
+        self.sh("fusermount3 -uz mnt");
+    }
+
     pub fn await_exit(&self) {
         eventually("the daemon exits", || self.daemon_directory().is_none());
     }

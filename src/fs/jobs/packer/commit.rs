@@ -60,6 +60,7 @@ impl<'a> Packer<'_, 'a> {
                 pool.note_move(recorded, path(new));
             }
         }
+        pool.trim_released();
         shared.disks.sync_filesystems()?;
         self.side_by_side(&joined, |new| self.step(new, |content| content.become_stub(new.member)));
         shared.disks.sync_filesystems()?;

@@ -43,7 +43,7 @@ fn a_power_cut_during_repacking_loses_nothing() {
     needs!(root, "mkfs.ext4", "xfs_io", "strace");
     let prepare = format!("{PACK}; rm {{tree,disk/store}}/{{.,a,b}}/[345]?");
     for (calls, step) in [("fsync", 1), ("renameat", 1), ("write", 1)] {
-        cut_at_each(calls, step, &prepare, "compact");
+        cut_at_each(calls, step, &prepare, "compact --prune");
     }
 }
 
@@ -73,8 +73,9 @@ fn a_power_cut_during_a_migration_loses_nothing() {
 fn a_power_cut_during_unpacking_loses_nothing() {
     needs!(root, "mkfs.ext4", "xfs_io", "strace");
     for (calls, step) in [("fsetxattr", 1), ("unlinkat", 1)] {
-        let prepare =
-            format!("{PACK}; rm {{tree,disk/store}}/{{.,a,b}}/??; pleatfs compact disk/store");
+        let prepare = format!(
+            "{PACK}; rm {{tree,disk/store}}/{{.,a,b}}/??; pleatfs compact --prune disk/store"
+        );
         cut_at_each(calls, step, &prepare, "convert --plain");
     }
 }

@@ -197,3 +197,12 @@ fn a_member_that_was_emptied_is_not_taken_for_one_that_was_lost() {
         for top in tree mnt; do : > $top/a/1; : > $top/a/4; chmod 444 $top/a/4; done
         pleatfs convert --plain mnt/a/4; pleatfs check mnt; pleatfs uncompress mnt; diff -r tree mnt");
 }
+
+#[test]
+fn a_repair_sets_no_pack_apart_that_a_stub_still_names() {
+    needs!();
+    Scratch::packed().script(
+        "pack=$(packs); cp $pack whole; : > $pack; pleatfs check --repair store/a || true
+         cp whole $pack; [ $(ls store/$POOL | grep -c damaged) = 0 ]; pleatfs get store b out; diff -r tree/b out",
+    );
+}

@@ -1,6 +1,6 @@
 //! The space follows what is done to a packed tree.
 
-use super::super::harness::needs;
+use super::super::harness::{AS_NOBODY, needs};
 use crate::support::{Scratch, noise};
 
 #[test]
@@ -61,15 +61,53 @@ fn a_copy_of_a_stub_keeps_its_member() {
 }
 
 #[test]
-fn stubs_that_are_away_as_in_lost_and_found_are_freed_only_by_compact() {
+fn stubs_that_are_away_as_in_lost_and_found_keep_their_bytes_unless_they_are_pruned() {
+    needs!();
+    let scratch = Scratch::with_small_files();
+    scratch.script(
+        "cp -a tree mnt; pleatfs compress --no-autostart mnt; pleatfs unmount mnt; ln -s mnt/.pleatfs/store .
+         mkdir found; for n in 1 4 58; do mv store/a/$n found/#$n; done
+         pleatfs mount mnt; rm mnt/b/*; pleatfs unmount mnt; pleatfs check --repair mnt",
+    );
+    for command in ["compact", "uncompress"] {
+        scratch.fails(1, &format!("pleatfs {command} mnt"), "lacks 3 files");
+    }
+    scratch.script(
+        "mv found store/; pleatfs get store/ found out; for n in 1 4 58; do cmp tree/a/$n out/#$n; done
+         rm -r store/found; pleatfs compact --prune mnt; [ -z \"$(packs)\" ]; pleatfs uncompress mnt",
+    );
+}
+
+#[test]
+fn what_a_killed_daemon_had_not_freed_yet_is_freed_by_the_next() {
     needs!();
     let scratch = Scratch::packed();
-    scratch.script(
-        "mkdir found; for n in 1 4 58; do mv store/a/$n found/#$n; done
-         pleatfs mount store mnt; rm mnt/b/*; pleatfs unmount mnt; pleatfs check --repair store
-         mv found store; pleatfs get store found out; for n in 1 4 58; do cmp tree/a/$n out/#$n; done
-         before=$(kib store); rm -r store/found store/a store/[0-9]*; pleatfs compact store; [ ! -e store/$POOL ]",
+    scratch.mount("");
+    scratch.sh("find mnt -type f -delete");
+    scratch.kill_daemon();
+    scratch.mount("");
+    scratch.script("soon '[ -z \"$(packs)\" ]'");
+}
+
+#[test]
+fn uncompress_keeps_the_packs_while_a_stub_lies_where_it_cannot_look() {
+    needs!(root);
+    let scratch = Scratch::with_small_files();
+    let script = format!(
+        r#"cp -a tree mnt; chown -R 65534:65534 .; user() {{ HOME=$S {AS_NOBODY} pleatfs "$@"; }}
+        user compress --no-autostart mnt; user unmount mnt; closed=mnt/.pleatfs/store/a/closed
+        mkdir -m 700 $closed; mv $closed/../58 $closed; user uncompress mnt && exit 1
+        pleatfs uncompress mnt; cmp tree/a/58 mnt/a/closed/58"#
     );
+    scratch.sh(&scratch.isolated(&script));
+}
+
+#[test]
+fn a_freeze_says_so_if_the_bytes_of_a_removed_file_could_not_be_freed() {
+    needs!();
+    let scratch = Scratch::packed();
+    scratch.script("echo junk > store/$POOL/00000001; pleatfs mount store mnt; rm mnt/a/1");
+    scratch.fails(1, "pleatfs freeze mnt -- true", "bytes of removed files");
 }
 
 #[test]
@@ -134,8 +172,8 @@ fn compact_fails_if_it_cannot_rewrite_a_pack_and_rm_does_not() {
          [ $(stat -fc %a disk) = 0 ]",
     );
     scratch.fails(0, "pleatfs rm store/ a/1", "warning: packs");
-    scratch.fails(1, "pleatfs compact store/", "No space left");
-    scratch.sh("rm disk/fill*; sync -f disk; pleatfs compact store/");
+    scratch.fails(1, "pleatfs compact --prune store/", "No space left");
+    scratch.sh("rm disk/fill*; sync -f disk; pleatfs compact --prune store/");
 }
 
 #[test]
