@@ -106,6 +106,7 @@ echo "bytes sent for a copy: $(bytes_sent mnt) through pleatfs, $(bytes_sent one
 
 use_after rm
 use_after mv mnt/copy
+"$PLEATFS" reload mnt
 [ -z "$(find mnt -name '.pleatfs-*')" ] || die "the mount shows a name of the daemon's own"
 "$PLEATFS" freeze mnt -- sh -c 'ls -R one/store >before; touch frozen; sleep 1; ls -R one/store | cmp - before' 3>&- &
 retry test -e frozen
@@ -117,7 +118,7 @@ sync --file-system mnt
 echo "open files outlive their names"
 
 for _ in $(seq "$kills"); do
-    workload kill kill -KILL "$daemon"
+    workload kill bash -c "kill_with_standby $daemon"
     "$PLEATFS" unmount mnt
     start_daemon one
 done
@@ -131,7 +132,7 @@ echo "the second client is refused while the first lives"
 
 # The client dies with the daemon, as their machine would, and takes its cache along.
 use_after rm
-workload cut kill -KILL "$(cat one.pid)" "$daemon"
+workload cut bash -c "kill_with_standby $daemon $(cat one.pid)"
 exec 3>&-
 umount --lazy mnt one
 start_daemon two

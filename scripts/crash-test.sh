@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Kills the daemon, then cuts the power to its disk, while a file and a SQLite database of each
+# Kills the daemon and the one that takes over, then cuts the power to the disk, while a file and a SQLite database of each
 # layout are being written, some are cooled, compacted and recoded, and small files are packed. After
 # each round every byte that was acknowledged must be there.
 #
@@ -10,6 +10,7 @@
 #   KEEP     if set, a failure leaves the image and the log to be looked at
 #   PLEATFS  the binary; built if not given
 #   OPTIONS  for `pleatfs mount`
+#   RELOADS  if set, the daemon is reloaded again and again before each power cut
 #   SEED     chooses the writes, by default 1; where a crash falls among them is up to chance
 #   TMPDIR   where the image goes
 set -euo pipefail
@@ -38,15 +39,36 @@ workload() {
         die "round $round failed"
 }
 
+# Writers that get no error after the first kill go on, with the daemon that has taken over.
+kill_twice() {
+    local standby
+    until standby=$(pgrep -P "$1" -f ^pleatfs-standby); do sleep 0.01; done
+    kill -KILL "$1"
+    until pgrep -P "$standby" -f ^pleatfs-standby >/dev/null; do sleep 0.01; done
+    sleep 0.3
+    kill_with_standby "$standby"
+}
+export -f kill_twice
+
+# Reloads until the daemon is gone. A reload is refused while a command is at work.
+keep_reloading() {
+    while kill -0 "$daemon" 2>/dev/null; do
+        "$PLEATFS" reload mnt 2>/dev/null || true
+        sleep 0.2
+    done
+}
+
 make_disk 1G
 for ((round = 1; round <= kills + cuts; round++)); do
     start_daemon
+    [ -z "${RELOADS:-}" ] || ((round <= kills)) || keep_reloading &
     if ((round <= kills)); then
-        workload kill kill -KILL "$daemon"
+        workload kill bash -c "kill_twice $daemon"
         "$PLEATFS" unmount mnt
     else
         workload cut xfs_io -x -c shutdown disk
-        kill -KILL "$daemon"
+        kill_with_standby "$daemon"
+        wait
         umount --lazy mnt
         # While the daemon or another mount namespace holds the disk, a new mount would be the old one.
         umount --lazy disk

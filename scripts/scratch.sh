@@ -39,6 +39,15 @@ trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
 cd "$work" || exit
 
+# Kills daemon $1 so that none takes over, and at the same moment any other processes that are given.
+kill_with_standby() {
+    local standby
+    until standby=$(pgrep -P "$1" -f ^pleatfs-standby); do kill -0 "$1" || return; done
+    kill -STOP "$1"
+    kill -KILL "$standby" "${@:2}" "$1"
+}
+export -f kill_with_standby
+
 # Mounts a new ext4 image of size $1 at $work/disk.
 make_disk() {
     truncate -s "$1" image

@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::Arc;
@@ -18,6 +19,8 @@ use rustix::fs::{Mode, OFlags};
 use crate::console::quoted;
 use crate::fs::Incidents;
 use crate::sys::{Dir, ffi};
+
+const APPENDING: OFlags = OFlags::WRONLY.union(OFlags::APPEND).union(OFlags::CREATE);
 
 fn builder() -> Builder {
     // fuser warns of harmless things, such as a request interrupted by an unmount.
@@ -47,15 +50,31 @@ impl LogFile {
         Ok(Self { file: Mutex::new(file), place, is_stderr: false.into() })
     }
 
+    /// For another process: a descriptor of the log, or of the directory in which it has this name.
+    pub fn to_pass_on(&self) -> io::Result<(OwnedFd, Option<OsString>)> {
+        Ok(match &self.place {
+            Some((dir, name)) => (dir.try_clone()?.into(), Some(name.clone())),
+            None => (self.file.lock().try_clone()?.into(), None),
+        })
+    }
+
+    /// The other end of [`Self::to_pass_on`].
+    pub fn inherit(descriptor: OwnedFd, name: Option<OsString>) -> io::Result<Self> {
+        let (file, place) = match name {
+            Some(name) => {
+                let dir = Dir::from_fd(descriptor);
+                (dir.open_with(&name, APPENDING, Mode::RUSR | Mode::WUSR)?, Some((dir, name)))
+            }
+            None => (descriptor, None),
+        };
+        Ok(Self { file: Mutex::new(file.into()), place, is_stderr: false.into() })
+    }
+
     /// Reopens the log by its name, as `logrotate` expects.
     pub fn reopen(&self) {
         let Some((dir, name)) = &self.place else { return };
         let mode = rustix::fs::fstat(&*self.file.lock()).map_or(0o600, |stat| stat.st_mode & 0o666);
-        match dir.open_with(
-            name,
-            OFlags::WRONLY | OFlags::APPEND | OFlags::CREATE,
-            Mode::from_raw_mode(mode),
-        ) {
+        match dir.open_with(name, APPENDING, Mode::from_raw_mode(mode)) {
             Ok(file) => *self.file.lock() = file.into(),
             Err(errno) => return log::error!("cannot reopen the log: {errno}"),
         }

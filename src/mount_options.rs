@@ -178,6 +178,22 @@ impl MountOptions {
         (MountMode { read_only, atime, dir_atime: !self.nodiratime }, flags)
     }
 
+    /// Whether a mount with these options can go on with `new`. The others are agreed on with the kernel, or
+    /// decide what it has cached.
+    pub fn can_become(&self, new: &Self) -> bool {
+        let fixed = |it: &Self| {
+            let (mode, flags) = it.on(StatVfsMountFlags::empty());
+            (
+                mode,
+                MountFlags { polling: true, ..flags },
+                it.cache == Some(0),
+                it.refresh,
+                it.strip_prefix,
+            )
+        };
+        fixed(self) == fixed(new)
+    }
+
     /// The options that differ from the defaults, as mount(8) takes them.
     pub fn words(&self) -> Vec<String> {
         let Rule { algorithm, codec, block_size, dedup } = self.layout;

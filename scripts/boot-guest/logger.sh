@@ -1,7 +1,7 @@
 #!/bin/bash
 # A service that logs from its first moment to its last, to each directory and to a plain witness.
 set -euo pipefail
-exec 3>>/var/log/app/log 4>>/srv/disk/log 5>>/srv/données/log 6>>/var/lib/witness
+exec 3>>/srv/app/log 4>>/srv/disk/log 5>>/srv/données/log 6>>/var/lib/witness
 
 log() {
     local line fd
@@ -18,5 +18,5 @@ until [ "$is_stopping" ]; do
 done
 # A mount that went before the service would be gone by now.
 sleep 1
-exec 3>>/var/log/app/log 4>>/srv/disk/log 5>>/srv/données/log
+exec 3>>/srv/app/log 4>>/srv/disk/log 5>>/srv/données/log
 log stopped

@@ -6,8 +6,9 @@ use std::path::Path;
 
 use anyhow::Result;
 
+use super::unit::linger;
 use crate::console::shell_word;
-use crate::sys::{self};
+use crate::sys;
 
 pub(crate) const REMINDER: &str =
     "If you gave it a line in /etc/fstab or a unit of your own, remove that.";
@@ -37,9 +38,15 @@ fn fstab_field(bytes: &[u8]) -> String {
 }
 
 impl BootSetup {
+    /// It also asks for a user's unit to run without a login.
     pub fn installed(unit: &str) -> Self {
-        let when =
-            if sys::is_root() { "at every boot, before services start" } else { "when you log in" };
+        let when = match sys::is_root() {
+            true => "at every boot, before services start",
+            false if linger() => "at every boot, and keeps it mounted while you are logged out",
+            false => {
+                "while you are logged in, and always once root has run `loginctl enable-linger` for you"
+            }
+        };
         let instruction = format!("systemd mounts it {when}: {unit}");
         Self { kind: "installed", instruction, text: unit.into(), is_to_paste: false }
     }

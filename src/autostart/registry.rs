@@ -11,7 +11,7 @@ use super::Unit;
 use super::unit::path_hash;
 use crate::console;
 use crate::console::quoted;
-use crate::paths::user_directory;
+use crate::paths::{resolve, user_directory};
 use crate::sys::Dir;
 
 pub(crate) struct Registration {
@@ -20,7 +20,7 @@ pub(crate) struct Registration {
     link: PathBuf,
 }
 
-fn folder() -> Option<PathBuf> {
+pub(crate) fn folder() -> Option<PathBuf> {
     Some(user_directory("XDG_STATE_HOME", ".local/state")?.join("pleatfs/directories"))
 }
 
@@ -40,6 +40,10 @@ pub(crate) fn registrations() -> Vec<Registration> {
 /// Puts `directory` on the list, in place of an entry with another id.
 pub(crate) fn add(directory: &Path, id: u32) -> Result<()> {
     let folder = folder().context("this user has no home directory")?;
+    // Root's own home comes back by its unit. The list could not be read until then.
+    if resolve(&folder)?.starts_with(directory) {
+        return Ok(());
+    }
     let link = folder.join(format!("{id}.{}", path_hash(directory)));
     if link.symlink_metadata().is_err() {
         std::fs::create_dir_all(&folder).with_context(|| quoted(&folder))?;

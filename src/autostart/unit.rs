@@ -1,28 +1,30 @@
-//! The systemd unit that mounts a compressed directory at boot, or at its user's login.
-//!
-//! It is a service, not a mount unit: the directory may be a disk's mount point, and
-//! have a mount unit already.
+//! The systemd units that keep a compressed directory mounted from boot to shutdown.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use rustix::fs::Mode;
 
+use super::order::Order;
+use super::systemctl::{Properties, mount_unit_name, run, systemctl};
+use super::texts::{self, SIGNATURE, literal};
 use crate::console::quoted;
-use crate::paths::{resolve, user_directory};
+use crate::paths::user_directory;
 use crate::store::live_mount_at;
 use crate::sys::{self, Dir};
 
-/// How much of the directory's path the unit's name shows.
+/// How much of the directory's path the service's name shows.
 const SHOWN_CHARS: usize = 100;
+const GENERATORS: &str = "/etc/systemd/system-generators";
 
 pub(crate) struct Unit {
+    /// The service's.
     pub name: String,
     directory: PathBuf,
     /// Where systemd looks for units.
-    folder: PathBuf,
+    pub folder: PathBuf,
 }
 
 /// A short name for a path, which no other is likely to have.
@@ -39,43 +41,28 @@ fn unit_name(directory: &Path) -> String {
     )
 }
 
-/// A path as one word of a unit's command line.
-fn exec_word(path: &Path) -> String {
-    let escape = |&byte: &u8| match byte {
-        b'%' | b'$' => char::from(byte).to_string().repeat(2),
-        _ if byte.is_ascii_graphic() && !b"\\\"'".contains(&byte) => char::from(byte).into(),
-        _ => format!("\\{byte:03o}"),
-    };
-    path.as_os_str().as_bytes().iter().map(escape).collect()
+fn is_ours(file: &Path) -> bool {
+    std::fs::read(file).is_ok_and(|text| String::from_utf8_lossy(&text).contains(SIGNATURE))
 }
 
-/// `path` quoted for `RequiresMountsFor=`. That takes no escapes, so an ancestor is used if `path` needs any.
-fn mounts_for(path: &Path) -> String {
-    let is_plain = |text: &&str| !text.contains(|c: char| c.is_control() || "\\\"".contains(c));
-    let text = path.ancestors().find_map(|above| above.to_str().filter(is_plain));
-    format!("\"{}\"", text.unwrap_or("/").replace('%', "%%"))
-}
-
-fn systemctl(arguments: &[&str]) -> Command {
-    let mut command = Command::new("systemctl");
-    command.args((!sys::is_root()).then_some("--user")).args(arguments).stdin(Stdio::null());
-    command
-}
-
-fn run(command: &mut Command) -> Result<String> {
-    let ran = command.output().context("cannot run systemctl")?;
-    if !ran.status.success() {
-        bail!("{}", String::from_utf8_lossy(&ran.stderr).trim_end());
-    }
-    Ok(String::from_utf8_lossy(&ran.stdout).into())
+fn write(file: &Path, text: impl AsRef<[u8]>, mode: u32) -> Result<()> {
+    let (folder, name) =
+        file.parent().zip(file.file_name().and_then(|it| it.to_str())).context("no name")?;
+    std::fs::create_dir_all(folder).with_context(|| quoted(folder))?;
+    Ok(Dir::open(folder)?.replace_file(name, text.as_ref(), Mode::from_raw_mode(mode))?)
 }
 
 /// Has systemd mount `directory`, if it has a unit, so that the daemon outlives the caller's session. Returns
 /// whether the directory is then mounted.
 pub(crate) fn start_unit(directory: &Path) -> bool {
-    let restart = |unit: Unit| run(&mut systemctl(&["restart", &unit.name])).is_ok();
-    Unit::of(directory).filter(Unit::is_installed).is_some_and(restart)
+    let start = |unit: Unit| run(&mut systemctl(&["start", &unit.name])).is_ok();
+    Unit::of(directory).filter(Unit::is_installed).is_some_and(start)
         && live_mount_at(directory).is_some()
+}
+
+/// Asks for this user's systemd to run from boot to shutdown. Returns whether it will.
+pub(super) fn linger() -> bool {
+    run(Command::new("loginctl").args(["--no-ask-password", "enable-linger"])).is_ok()
 }
 
 impl Unit {
@@ -97,55 +84,19 @@ impl Unit {
         self.folder.join(&self.name).exists()
     }
 
-    /// The targets for the unit's `WantedBy=` and `Before=`.
-    fn targets(&self) -> (&'static str, &'static str) {
-        if !sys::is_root() {
-            // A login waits for the user's systemd to reach basic.target.
-            return ("default.target", "basic.target");
-        }
-        let mounts = sys::mounts();
-        let disks =
-            mounts.iter().filter(|it| self.directory.starts_with(&it.target) && !it.is_pleatfs());
-        let after =
-            run(systemctl(&["show", "--property=After", "--"]).args(disks.map(|it| &it.target)));
-        // Coming before local-fs.target on a disk that needs the network would make a cycle.
-        let is_remote = after.is_ok_and(|after| after.contains("remote-fs-pre.target"));
-        let target = if is_remote { "remote-fs.target" } else { "local-fs.target" };
-        (target, target)
+    fn mount_file(&self) -> Option<PathBuf> {
+        Some(self.folder.join(sys::is_root().then(|| mount_unit_name(&self.directory))??))
     }
 
-    /// SIGTERM makes the daemon sync and unmount, so the unit needs no `ExecStop=` with a path in it.
-    fn text(&self, program: &Path) -> String {
-        let (wanted_by, before) = self.targets();
-        let end = if sys::is_root() { "umount.target" } else { "shutdown.target" };
-        let needs = [&*self.directory, program].map(mounts_for).join(" ");
-        let (program, at) = (exec_word(program), exec_word(&self.directory));
-        format!(
-            "\
-# `pleatfs compress` wrote this, and `pleatfs uncompress` removes it.
-[Unit]
-Description=Compressed directory {at}
-Documentation=man:pleatfs(1)
-DefaultDependencies=no
-RequiresMountsFor={needs}
-After=systemd-remount-fs.service systemd-journald.socket
-Before={before} {end}
-Conflicts={end}
-
-[Service]
-Type=forking
-ExecStart={program} mount --from-unit {at}
-KillMode=mixed
-TimeoutStopSec=10min
-Restart=on-abnormal
-
-[Install]
-WantedBy={wanted_by}
-"
-        )
+    fn generator_file(&self) -> PathBuf {
+        Path::new(GENERATORS).join(&self.name).with_extension("")
     }
 
-    /// Enables or disables the unit offline, since the user's systemd may not be running.
+    fn at_boot_file(&self) -> PathBuf {
+        self.folder.join(format!("{}.d/at-boot.conf", self.name))
+    }
+
+    /// Enables or disables the service offline, since the user's systemd may not be running.
     fn switch(&self, verb: &str) -> Result<()> {
         run(systemctl(&[verb, &self.name]).env("SYSTEMD_OFFLINE", "1")).map(drop)
     }
@@ -155,18 +106,61 @@ WantedBy={wanted_by}
         Ok(Dir::open(&self.folder)?.sync_disk()?)
     }
 
-    pub fn install(&self) -> Result<()> {
-        if resolve(&self.folder)?.starts_with(&self.directory) {
-            bail!("{} lies inside the directory", quoted(&self.folder));
-        }
-        let text = self.text(&std::env::current_exe()?);
-        std::fs::create_dir_all(&self.folder).with_context(|| quoted(&self.folder))?;
-        Dir::open(&self.folder)?.replace_file(
-            &self.name,
-            text.as_bytes(),
-            Mode::from_raw_mode(0o644),
+    /// The directory's own mount unit and its text, unless a disk or a line in /etc/fstab has that name.
+    fn mount_unit(&self, store: &Path) -> Option<(PathBuf, String)> {
+        let file = self.mount_file().filter(|_| !sys::is_disk_mount_point(&self.directory))?;
+        let is_free =
+            !file.exists() && Properties::of(file.file_name()?).list("FragmentPath").is_empty();
+        let text = texts::mount(&self.name, &literal(&self.directory)?, &literal(store)?);
+        (is_free || is_ours(&file)).then_some((file, text))
+    }
+
+    /// `store` is where the directory has its store.
+    pub fn install(&self, store: &Path) -> Result<()> {
+        // The order goes by what /etc/fstab says now.
+        _ = sys::is_root().then(|| run(&mut systemctl(&["daemon-reload"])));
+        let mount = self.mount_unit(store);
+        let order = Order::of(&self.directory, &self.name, mount.is_some());
+        let text = texts::service(&std::env::current_exe()?, &self.directory, &order);
+        let install = || {
+            write(&self.folder.join(&self.name), text, 0o644)?;
+            match mount {
+                Some((file, text)) => write(&file, text, 0o644)?,
+                None if sys::is_root() => write(
+                    &self.generator_file(),
+                    texts::generator(&self.name, &self.directory),
+                    0o755,
+                )?,
+                None => {}
+            }
+            self.switch("reenable")
+        };
+        install().inspect_err(|_| _ = self.remove())?;
+        self.end_at_boot()
+    }
+
+    /// Has the next start run `pleatfs` with these `words` on the directory, in place of a mount.
+    pub fn run_at_boot(&self, store: &Path, words: &[String]) -> Result<()> {
+        self.install(store)?;
+        write(
+            &self.at_boot_file(),
+            texts::at_boot(&std::env::current_exe()?, words, &self.directory),
+            0o644,
         )?;
-        self.switch("enable").inspect_err(|_| _ = self.remove())?;
+        self.reload()
+    }
+
+    pub fn has_work_at_boot(&self) -> bool {
+        self.at_boot_file().exists()
+    }
+
+    /// Undoes [`Self::run_at_boot`].
+    pub fn end_at_boot(&self) -> Result<()> {
+        let file = self.at_boot_file();
+        if self.has_work_at_boot() {
+            std::fs::remove_file(&file)?;
+            _ = file.parent().map(std::fs::remove_dir);
+        }
         self.reload()
     }
 
@@ -176,7 +170,9 @@ WantedBy={wanted_by}
         }
         // If this fails, the symlink that is left dangles, and starts nothing.
         _ = self.switch("disable");
-        std::fs::remove_file(self.folder.join(&self.name))?;
-        self.reload()
+        let others =
+            self.mount_file().into_iter().chain([self.generator_file()]).filter(|it| is_ours(it));
+        others.chain([self.folder.join(&self.name)]).try_for_each(std::fs::remove_file)?;
+        self.end_at_boot()
     }
 }

@@ -62,6 +62,9 @@ pub(super) enum Command {
     /// Unmount, and wait until everything is on disk and the daemon is gone
     #[command(visible_alias = "umount", after_help = "Example:\n  pleatfs unmount ~/files")]
     Unmount(commands::UnmountArgs),
+    /// Hand a mount to a new daemon of this version, while it stays in use
+    #[command(after_help = "Examples:\n  pleatfs reload ~/logs\n  pleatfs reload --all")]
+    Reload(commands::ReloadArgs),
     /// Show whether mounts are well, and what their daemons are doing
     #[command(
         after_help = "Exit codes: 0 all is well, 1 errors or refused writes, 4 damaged files, 8 no daemon answers.\n\nExamples:\n  pleatfs status\n  pleatfs status --json ~/files"

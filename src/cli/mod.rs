@@ -21,6 +21,7 @@ use crate::{client, logging};
 /// Runs the `pleatfs` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
     crate::fuse::run_if_helper();
+    crate::daemon::run_if_successor();
     let arguments: Vec<_> = std::env::args_os().collect();
     if let Some((mountpoint, flags)) = umount_arguments::parse(&arguments) {
         return exit_code(
@@ -64,6 +65,7 @@ fn run(command: Command) -> anyhow::Result<Exit> {
         Command::Uncompress(args) => commands::uncompress(&args),
         Command::Mount(args) => commands::mount(&args),
         Command::Unmount(args) => commands::unmount(&args),
+        Command::Reload(args) => commands::reload(&args),
         Command::Status(args) => commands::status(&args),
         Command::Sync(args) => commands::sync(&args),
         Command::Freeze(args) => commands::freeze(&args),

@@ -8,7 +8,7 @@ use super::definition::Cli;
 
 const GROUPS: [(&str, &[&str]); 6] = [
     ("Everyday", &["estimate", "compress", "info", "status", "uncompress"]),
-    ("Mounting", &["mount", "unmount"]),
+    ("Mounting", &["mount", "unmount", "reload"]),
     ("Safety and backups", &["check", "freeze", "sync"]),
     ("Changing how files are stored", &["convert", "compact", "set"]),
     (

@@ -12,11 +12,13 @@ use anyhow::{Context, Result, anyhow, bail};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{Pid, PidfdFlags, Signal};
 
+use super::holders::{check_not_bound, check_unused, name_programs};
 use crate::console;
 use crate::console::quoted;
 use crate::error::Error;
 use crate::fs::{ControlReply, ControlRequest};
 use crate::fuse::{self, ask_daemon};
+use crate::paths::is_stale;
 use crate::store::{Access, StoreLock, live_mount_at, live_mounts};
 use crate::sys::{self, MountEntry};
 
@@ -25,16 +27,6 @@ use crate::sys::{self, MountEntry};
 const PATIENCE: Duration = Duration::from_secs(60);
 /// How long to retry a busy mount. A program that visits all mounts, such as `df`, makes each briefly busy.
 const BUSY_PATIENCE: Duration = Duration::from_secs(2);
-
-/// `mountpoint` has no symlinks in it.
-pub(crate) fn unmount_at(mountpoint: &Path) -> Result<()> {
-    unmount_and_wait(mountpoint, false)
-}
-
-/// Like [`unmount_at`], and also stops a daemon that a copy of the mount in another namespace keeps alive.
-pub(crate) fn stop_at(mountpoint: &Path) -> Result<()> {
-    unmount_and_wait(mountpoint, true)
-}
 
 /// The daemon of the mount that `top` is in. `None` for a stale mount, and for another user's.
 fn daemon_of(top: &File) -> Option<Pid> {
@@ -91,7 +83,7 @@ pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result
         fuse::unmount(mountpoint, has("-l")).with_context(|| quoted(mountpoint))?;
     }
     if let Some((mount, daemon)) = mount.zip(daemon)
-        && !sys::is_mounted_anywhere(mount.device)
+        && !sys::is_mounted_elsewhere(&mount)
         && !has_exited(&daemon, PATIENCE)?
     {
         bail!("{} is unmounted, but its daemon has not finished", quoted(mountpoint));
@@ -99,15 +91,30 @@ pub(crate) fn unmount_as_helper(mountpoint: &Path, flags: &[OsString]) -> Result
     despite_unmount(stored, mountpoint).map(|()| 0)
 }
 
-fn unmount_and_wait(mountpoint: &Path, ends_daemon: bool) -> Result<()> {
+/// Either unmounts and waits for the daemon's end, or leaves all as it is and says who holds the mount.
+/// `mountpoint` has no symlinks in it.
+pub(crate) fn unmount_at(mountpoint: &Path) -> Result<()> {
     let at = quoted(mountpoint);
     let mount =
         live_mount_at(mountpoint).with_context(|| format!("{at} is not a pleatfs mount point"))?;
-
-    let daemon = File::open(mountpoint).ok().and_then(|top| watch(daemon_of(&top)?));
-    let stored = detach(&mount).with_context(|| format!("cannot unmount {at}"))?;
-    if let Some(daemon) = daemon.as_ref().filter(|_| ends_daemon)
-        && !has_exited(daemon, BUSY_PATIENCE)?
+    let context = || format!("cannot unmount {at}");
+    let pid = File::open(mountpoint).ok().and_then(|top| daemon_of(&top));
+    let daemons_mounts =
+        pid.map(|pid| sys::mounts_of(format!("/proc/{pid}").as_ref())).unwrap_or_default();
+    let first = daemons_mounts.iter().find(|it| it.device == mount.device);
+    // The daemon goes on without a bind mount, and without another namespace's copy.
+    if first.is_some_and(|first| first.id != mount.id) {
+        return despite_unmount(detach(&mount).with_context(context)?, mountpoint);
+    }
+    // The kernel would let this mount go, and the daemon would keep the store for the others.
+    if pid.is_some() && sys::is_mounted_elsewhere(&mount) {
+        check_not_bound(mountpoint)
+            .and_then(|()| check_unused(mountpoint))
+            .with_context(context)?;
+    }
+    let (daemon, stored) = (pid.and_then(watch), detach(&mount).with_context(context)?);
+    if let Some(daemon) =
+        daemon.as_ref().filter(|_| first.is_some() && sys::is_mounted_elsewhere(&mount))
     {
         _ = rustix::process::pidfd_send_signal(daemon, Signal::TERM);
     }
@@ -139,21 +146,28 @@ fn detach(mount: &MountEntry) -> Result<Result<()>> {
                 .unwrap_or_else(|error| Err(error).context("its daemon could not be asked")),
             None => store_all(mountpoint),
         };
-        if try_detach(mountpoint)? {
+        // Nothing can be served to those who hold a mount with no daemon.
+        if try_detach(mountpoint, is_stale(mountpoint))? {
             return Ok(stored);
         }
         if busy_since.get_or_insert_with(Instant::now).elapsed() > BUSY_PATIENCE {
-            bail!(
-                "it is busy; close its files and leave its directories (`fuser -vm` lists who has not)"
-            );
+            match &sys::programs_using(mountpoint)[..] {
+                [] => bail!(
+                    "it is busy; close its files and leave its directories (`sudo fuser -vm` lists who has not)"
+                ),
+                programs => bail!(
+                    "it is busy: {}; stop them, or have them leave it",
+                    name_programs(programs)
+                ),
+            }
         }
         std::thread::sleep(Duration::from_millis(50));
     }
 }
 
 /// False if the mount is busy.
-fn try_detach(mountpoint: &Path) -> Result<bool> {
-    match fuse::unmount(mountpoint, false) {
+fn try_detach(mountpoint: &Path, lazily: bool) -> Result<bool> {
+    match fuse::unmount(mountpoint, lazily) {
         Err(error) if error.kind() == io::ErrorKind::ResourceBusy => Ok(false),
         other => Ok(other.map(|()| true)?),
     }

@@ -3,38 +3,34 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use parking_lot::Mutex;
 use rustix::fs::FileType;
 
-use super::serving;
-use super::serving::Plan;
+use super::handover::Orders;
+use super::plan::Plan;
+use super::serving::{self, Fresh};
 use crate::autostart::registry::registrations;
 use crate::autostart::start_unit;
 use crate::client::{check_fuse, mount_in_child, report_of};
+use crate::console;
 use crate::console::quoted;
 use crate::directory::{
-    Facts, Nested, Reach, State, adopted, interrupted, is_in_place, is_missing, locate, register,
-    to_mount, was_mounted_as,
+    Facts, Home, Nested, Reach, State, adopted, interrupted, is_in_place, is_missing, locate,
+    register, to_mount, was_mounted_as,
 };
 use crate::error::Error;
-use crate::file::{BackingFile, Cache};
-use crate::fs::Options;
+use crate::file::BackingFile;
 use crate::logging::LogFile;
 use crate::mount_options::MountOptions;
 use crate::pack::Pool;
 use crate::paths::is_stale;
 use crate::store::{Access, StoreLock, StoreMark, live_mount_at, live_mounts};
-use crate::sys::{self, Dir, MountEntry};
+use crate::sys::{Dir, MountEntry};
 use crate::transfer::{DirTree, Name, Tree, walk};
-use crate::{budget, console};
 
 /// A store does not record its format version, so this many of its entries are checked for a newer one.
 const SAMPLED_ENTRIES: usize = 64;
-/// The default of `--refresh` for a read-only mount, which only others can change, and for `--cache 0`.
-const DEFAULT_REFRESH: Duration = Duration::from_secs(1);
 
 /// What `pleatfs mount` is asked for. Each way to mount returns what [`serving::run`] does.
 pub(crate) struct Mounting<'a> {
@@ -42,6 +38,16 @@ pub(crate) struct Mounting<'a> {
     pub foreground: bool,
     /// The directory's systemd unit is asking, and so must not be started.
     pub from_unit: bool,
+    /// Set if the mount replaces one whose daemon has died.
+    pub after: Option<Aftermath>,
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Aftermath {
+    /// The files that have lost writes.
+    pub(super) lost: Vec<PathBuf>,
+    /// How many daemons in a row have died young.
+    pub(super) crashes: u32,
 }
 
 /// Returns whether all are mounted.
@@ -63,7 +69,8 @@ impl Mounting<'_> {
     pub fn directory(&self, directory: &Path) -> Result<bool> {
         let given = self.options.words();
         // A read-only mount is taken for a look at a copy, and is not registered.
-        let registers = !self.from_unit && !self.options.read_only;
+        let is_asked = !self.from_unit && self.after.is_none();
+        let registers = is_asked && !self.options.read_only;
         let note_place = |facts: Facts| {
             if let Some(config) = facts.config.as_ref().filter(|_| registers && facts.is_ours()) {
                 register(directory, config.id);
@@ -83,8 +90,7 @@ impl Mounting<'_> {
                 if registers {
                     home.ensure_config(Vec::new()).and_then(|()| home.facts()).map(note_place)?;
                 }
-                if given.is_empty() && !self.foreground && !self.from_unit && start_unit(directory)
-                {
+                if given.is_empty() && !self.foreground && is_asked && start_unit(directory) {
                     return Ok(true);
                 }
                 self.nested(nested)
@@ -137,7 +143,7 @@ impl Mounting<'_> {
         make_directory(&store)?;
         let lock = StoreLock::acquire(&store, self.options.access())
             .with_context(|| format!("cannot mount {}", quoted(&store)))?;
-        let plan = plan(&store, &store, mountpoint, lock, self.options, self.foreground)?;
+        let plan = self.plan((&store, &mountpoint), self.options, lock, None)?;
         if let Some((_, part)) =
             Pool::around(&Arc::new(plan.top.try_clone()?)).filter(|it| it.1 != Path::new(""))
         {
@@ -147,38 +153,56 @@ impl Mounting<'_> {
                 quoted(&part)
             );
         }
-        make_directory(&plan.mountpoint)?;
+        make_directory(&mountpoint)?;
         if !plan.options.mode.read_only {
             StoreMark::ensure_on(&plan.top);
         }
-        serving::run(plan)
+        serving::run(
+            plan,
+            Fresh { store, nested: None, lost: self.after.clone().unwrap_or_default().lost },
+        )
     }
 
     fn nested(&self, nested: Nested) -> Result<bool> {
         let (home, directory) = (nested.home()?, nested.directory.clone());
         let options = home.options(self.options)?;
         let lock = nested.lock(options.access())?;
-        let mut plan =
-            plan(&home.store, &home.route(), directory, lock, &options, self.foreground)?;
-        if let Some(warning) = home.facts()?.warning(&nested.directory) {
+        let (store, warning) = (home.store.clone(), home.facts()?.warning(&directory));
+        let plan = self.plan((&store, &directory), &options, lock, Some(home))?;
+        if let Some(warning) = warning {
             console::complain(format_args!("warning: {warning}"));
             plan.incidents.note_error(warning);
         }
-        plan.options.is_nested = true;
-        plan.options.home = Some(Arc::new(move |request| home.answer(request)));
-        serving::run(Plan { nested: Some(nested), ..plan })
+        serving::run(
+            plan,
+            Fresh {
+                store,
+                nested: Some(nested),
+                lost: self.after.clone().unwrap_or_default().lost,
+            },
+        )
+    }
+
+    /// `lock` is held on the store, which lies in `home` if there is one.
+    fn plan(
+        &self,
+        (store, mountpoint): (&Path, &Path),
+        args: &MountOptions,
+        lock: StoreLock,
+        home: Option<Home>,
+    ) -> Result<Plan> {
+        let route = home.as_ref().map_or_else(|| store.into(), Home::route);
+        check_not_served(store).and_then(|()| check_format(store, &route))?;
+        let log = args.log.as_deref().map(LogFile::open).transpose()?.map(Arc::new);
+        let disk = rustix::fs::statvfs(&route)?.f_flag;
+        let mut orders = Orders::new(args.words(), disk.bits(), mountpoint.into());
+        (orders.foreground, orders.from_unit) = (self.foreground, self.from_unit);
+        orders.crashes = self.after.as_ref().map_or(0, |it| it.crashes);
+        Plan::new(orders, (args, disk), (Dir::open(&route)?, lock, home), log, Default::default())
     }
 }
 
-/// `route` leads to the store, on which `lock` is held.
-fn plan(
-    store: &Path,
-    route: &Path,
-    mountpoint: PathBuf,
-    lock: StoreLock,
-    args: &MountOptions,
-    foreground: bool,
-) -> Result<Plan> {
+fn check_not_served(store: &Path) -> Result<()> {
     // The store's lock is shared among read-only mounts, but two of them would not share their caches.
     let is_serving_it = |old: &MountEntry| {
         let moved =
@@ -192,42 +216,7 @@ fn plan(
             quoted(&old.target)
         );
     }
-    check_format(store, route)?;
-    let open_log = |path: &PathBuf| LogFile::open(path).map(Arc::new);
-    let ((mode, flags), lock) =
-        (args.on(rustix::fs::statvfs(route)?.f_flag), Arc::new(Mutex::new(lock)));
-    let cache = budget::set_cache(args.cache);
-    if args.cache.is_some_and(|asked| asked > cache as u64) {
-        console::complain(format_args!(
-            "warning: the cache is {cache} bytes, a quarter of the memory that the daemon may use"
-        ));
-    }
-    let is_uncached = args.read_only || cache == 0;
-    Ok(Plan {
-        log: args.log.as_ref().map(open_log).transpose()?,
-        foreground,
-        flags,
-        options: Options {
-            cache: Cache::new(cache),
-
-            kernel_waits_for_writes: sys::kernel_waits_for_writes(),
-            mode,
-            store_lock: Arc::downgrade(&lock),
-            refresh: args.refresh.or(is_uncached.then_some(DEFAULT_REFRESH)),
-
-            as_given: args.words(),
-            allow_root: args.allow_root,
-
-            sync_dirs: args.dirsync || args.sync,
-            ..args.for_jobs()?
-        },
-        incidents: Arc::default(),
-        top: Dir::open(route)?,
-        store: store.into(),
-        mountpoint,
-        nested: None,
-        _lock: lock,
-    })
+    Ok(())
 }
 
 fn make_directory(path: &Path) -> Result<()> {

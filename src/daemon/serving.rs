@@ -2,66 +2,65 @@
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, bail};
-use parking_lot::Mutex;
 use rustix::process::{Resource, Rlimit};
 
+use super::handover::{STATE, memory_file};
+use super::plan::Plan;
+use super::standby;
 use super::supervisor::{NO_THREAD, Supervisor};
 use crate::console::quoted;
 use crate::directory::{Clearing, Nested};
-use crate::fs::{Filesystem, Incidents, Options};
-use crate::fuse::{Mount, MountFlags};
+use crate::fs::{Filesystem, Inherited};
+use crate::fuse::Mount;
 use crate::logging;
-use crate::logging::LogFile;
 use crate::paths::is_stale;
-use crate::store::StoreLock;
-use crate::sys::{self, Bdi, Dir, ffi};
+use crate::sys::{self, Bdi, ffi};
 
 /// What the daemon sends the command that started it once the mount works. Anything else is an error message.
 const READY: &str = "\0";
 /// With this much read-ahead, the same as btrfs has, a sequential reader keeps several threads decoding.
 const READ_AHEAD: u64 = 4 << 20;
 
-pub(super) struct Plan {
-    /// The store's path, and its top directory.
+/// What only the daemon that makes the mount needs.
+pub(super) struct Fresh {
     pub store: PathBuf,
-    pub top: Dir,
-    pub mountpoint: PathBuf,
     /// Set if the mount point is a compressed directory, and the store is that directory's own.
     pub nested: Option<Nested>,
-    pub options: Options,
-    pub flags: MountFlags,
-    pub foreground: bool,
-    pub log: Option<Arc<LogFile>>,
-    pub incidents: Arc<Incidents>,
-    pub _lock: Arc<Mutex<StoreLock>>,
+    /// The files that have lost writes with the mount before.
+    pub lost: Vec<PathBuf>,
 }
 
 /// Returns in the command once the mount works, and in the daemon at its end. False is a failure that has been logged.
-pub(super) fn run(plan: Plan) -> Result<bool> {
-    logging::for_daemon(plan.log.clone(), plan.foreground, plan.incidents.clone());
-    if plan.foreground {
-        return serve(&plan, &mut || Ok(())).map(|()| true);
+pub(super) fn run(plan: Plan, fresh: Fresh) -> Result<bool> {
+    logging::for_daemon(plan.log.clone(), plan.orders.foreground, plan.incidents.clone());
+    if plan.orders.foreground {
+        let start_standby = &mut || {
+            plan.host.standby.start();
+            Ok(())
+        };
+        return serve(&plan, fresh, start_standby).map(|()| true);
     }
     let (mut from_daemon, to_parent) = io::pipe()?;
     if !ffi::fork()? {
         drop(to_parent);
         // The lock is the daemon's now, and dropping it would remove a lock file.
         let plan = std::mem::ManuallyDrop::new(plan);
-        let mut report = String::new();
+        let (mountpoint, mut report) = (Path::new(&plan.orders.mountpoint), String::new());
         from_daemon.read_to_string(&mut report)?;
         return match &*report {
             // Until this `stat`, the kernel thinks that root owns the top directory, and refuses
             // its owner a `chmod`.
-            READY => rustix::fs::stat(&plan.mountpoint)
-                .map(|_| true)
-                .context("the mount does not answer"),
+            READY => {
+                rustix::fs::stat(mountpoint).map(|_| true).context("the mount does not answer")
+            }
             "" => {
-                if is_stale(&plan.mountpoint) {
-                    _ = crate::fuse::unmount(&plan.mountpoint, true);
+                if is_stale(mountpoint) {
+                    _ = crate::fuse::unmount(mountpoint, true);
                 }
                 bail!("the daemon died while mounting")
             }
@@ -72,7 +71,7 @@ pub(super) fn run(plan: Plan) -> Result<bool> {
     // The command may run under `nice` or `ionice`, but that must not slow the programs that use the mount.
     sys::reset_priority();
     let mut to_parent = Some(to_parent);
-    let served = serve(&plan, &mut || {
+    let served = serve(&plan, fresh, &mut || {
         // Not before the mount: autofs blocks every process outside its caller's process group until then.
         rustix::process::setsid()?;
         let null = File::options().read(true).write(true).open("/dev/null")?;
@@ -80,6 +79,7 @@ pub(super) fn run(plan: Plan) -> Result<bool> {
             .and(rustix::stdio::dup2_stdout(&null))
             .and(rustix::stdio::dup2_stderr(&null))?;
         logging::take_stderr(plan.log.as_deref());
+        plan.host.standby.start();
         // If the parent is gone there is nobody to tell, and the mount is still good.
         _ = to_parent.take().map(|mut pipe| pipe.write_all(READY.as_bytes()));
         Ok(())
@@ -106,10 +106,49 @@ fn prepare_process() -> Result<()> {
     crate::parallel::start_workers().context(NO_THREAD)
 }
 
-fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+fn begin(plan: &Plan) -> Result<(Supervisor, Arc<Filesystem>)> {
     prepare_process()?;
-    let supervisor = Supervisor::new(plan.log.clone())?;
+    let supervisor = Supervisor::new(plan)?;
     let fs = Filesystem::new(plan.top.try_clone()?, plan.options.clone(), plan.incidents.clone())?;
+    fs.set_keeper(plan.host.standby.clone());
+    Ok((supervisor, fs))
+}
+
+/// Serves the mount whose requests come from `device`. Until this daemon is ready, the standby at `fallback`
+/// can take its place.
+pub(super) fn take_over(
+    plan: &Plan,
+    (device, state): (OwnedFd, [Arc<File>; 2]),
+    inherited: Inherited,
+    fallback: Option<Arc<OwnedFd>>,
+) -> Result<()> {
+    let ((supervisor, fs), standby) = (begin(plan)?, &plan.host.standby);
+    let earlier = plan.orders.session.context("the last daemon has left no session")?;
+    let mount = Mount::take_over(fs.clone(), &plan.flags, device, &earlier)?;
+    plan.share(&mount)?;
+    if fallback.is_none() {
+        standby.start();
+    }
+    fs.inherit(inherited, &standby.holdings().0);
+    fs.start().context(NO_THREAD)?;
+    fs.jobs.open_pool()?;
+    if let Some(socket) = fallback {
+        standby::dismiss(&socket);
+        standby.start();
+    }
+    fs.begin_state_log(state);
+    fs.cover_inherited();
+    supervisor.run(&fs, mount, || Ok(()))
+}
+
+fn serve(plan: &Plan, fresh: Fresh, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
+    let ((supervisor, fs), mountpoint) = (begin(plan)?, Path::new(&plan.orders.mountpoint));
+    let state = [memory_file(&[])?, memory_file(&[])?];
+    for (name, file) in STATE.iter().zip(&state) {
+        plan.keep(name, file.try_clone()?);
+    }
+    fs.begin_state_log(state.map(Arc::new));
+    fs.note_lost(fresh.lost);
     fs.start().context(NO_THREAD)?;
     let mount_with = |prepare: &dyn Fn() -> Result<()>| {
         let prepare = || {
@@ -117,17 +156,11 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
             prepare().and_then(|()| Ok(fs.jobs.open_pool()?))
         };
         let prepare = || prepare().map_err(|error| io::Error::other(format!("{error:#}")));
-        Mount::new(fs.clone(), &plan.store, &plan.mountpoint, &plan.flags, prepare).map_err(
-            |error| {
-                anyhow!(
-                    "cannot mount at {}: {}",
-                    quoted(&plan.mountpoint),
-                    error.to_string().trim_end()
-                )
-            },
-        )
+        Mount::new(fs.clone(), &fresh.store, mountpoint, &plan.flags, prepare).map_err(|error| {
+            anyhow!("cannot mount at {}: {}", quoted(mountpoint), error.to_string().trim_end())
+        })
     };
-    let mount = match &plan.nested {
+    let mount = match fresh.nested {
         Some(nested) => {
             let clearing = if plan.options.mode.read_only {
                 Clearing::ForReadOnlyMount
@@ -142,9 +175,10 @@ fn serve(plan: &Plan, ready: &mut dyn FnMut() -> Result<()>) -> Result<()> {
         None => mount_with(&|| Ok(())),
     }?;
     Bdi::of(mount.device()).set_read_ahead(READ_AHEAD);
+    let shared = plan.share(&mount);
     supervisor.run(&fs, mount, || {
-        ready()?;
-        log::info!("{:?} is mounted at {:?}", plan.store, plan.mountpoint);
+        shared.and_then(|()| ready())?;
+        log::info!("{:?} is mounted at {mountpoint:?}", fresh.store);
         Ok(())
     })
 }

@@ -1,23 +1,25 @@
 //! Bringing a directory from any state to being mounted and compressed.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
 use super::config::Config;
 use super::home::store_in;
-use super::in_use::{check_no_mount_inside, check_not_bound, check_unused};
+use super::in_use::{check_no_mount_inside, or_at_boot, unit_for_boot};
 use super::mounted::Mounted;
 use super::nested::Nested;
 use super::state::State;
 use super::{Reach, moves, register};
-use crate::autostart::{BootSetup, Unit};
-use crate::client::{check_fuse, mount_in_child, sync_mount};
+use crate::autostart::{BootSetup, Unit, registry};
+use crate::client::{
+    check_fuse, check_not_bound, check_unused, mount_in_child, reload, sync_mount,
+};
 use crate::console;
 use crate::console::{count, interrupt, quoted, shell_word};
 use crate::fs::{Action, Report};
 use crate::logging::LogFile;
-use crate::mount_options::MountOptions;
+use crate::mount_options::{MountOptions, long_option};
 use crate::paths::{mount_holding, resolve};
 use crate::sys::{self, Dir};
 
@@ -30,6 +32,8 @@ pub(crate) struct Compression<'a> {
     pub clear_options: bool,
     pub wants_autostart: bool,
     pub all: bool,
+    /// The directory's unit is asking, at the boot that [`Self::put_off`] has meant.
+    pub from_unit: bool,
 }
 
 pub(crate) struct Compressed {
@@ -57,6 +61,27 @@ impl Compression<'_> {
             );
         }
         Ok(Compressed { mounted, store: store_in(&self.directory), boot, report })
+    }
+
+    /// Leaves the move to the next boot, before anything uses the directory. False if there is none to make.
+    pub fn put_off(&self) -> Result<bool> {
+        self.check_options()?;
+        if !matches!(State::of(&self.directory)?, State::Ordinary) {
+            return Ok(false);
+        }
+        let unit = unit_for_boot(&self.directory)?;
+        self.check_ordinary()?;
+        Nested::at(&self.directory)?.check_names_free()?;
+        let options = self.updated(&Config::new(Vec::new()))?.options;
+        let words =
+            ["compress".into()].into_iter().chain(options.iter().map(|word| long_option(word)));
+        unit.run_at_boot(&store_in(&self.directory), &Vec::from_iter(words)).map(|()| true)
+    }
+
+    /// Mounts the directory at that boot. Its daemon converts the files.
+    pub fn run_at_boot(&self) -> Result<()> {
+        self.bring_up()?;
+        unit_for_boot(&self.directory)?.end_at_boot()
     }
 
     fn check_options(&self) -> Result<()> {
@@ -108,7 +133,7 @@ impl Compression<'_> {
         if let Some(mount) = mount_holding(directory) {
             bail!("it is in the pleatfs mount at {} already", quoted(&mount.target));
         }
-        check_no_mount_inside(directory)?;
+        check_no_mount_inside(directory).and_then(|()| self.check_not_needed_to_mount())?;
         let top = Dir::open(directory)?;
         if !sys::has_rights_of(sys::stat(&top)?.st_uid) {
             bail!("it belongs to another user");
@@ -116,16 +141,42 @@ impl Compression<'_> {
         if !sys::protecting_flags(&top).is_empty() {
             bail!("it is immutable or append-only, which `chattr -ia` ends");
         }
-        if std::env::current_exe()?.starts_with(directory) {
-            bail!("pleatfs itself lies inside it, and could not be run to mount it");
+        check_fuse()
+    }
+
+    /// Fails if the directory holds what it takes to log in, or to mount it again.
+    fn check_not_needed_to_mount(&self) -> Result<()> {
+        let is_inside = |path: &Path| resolve(path).is_ok_and(|it| it.starts_with(&self.directory));
+        let keys = std::env::home_dir().map(|home| home.join(".ssh"));
+        let units = Unit::of(&self.directory).map(|unit| unit.folder);
+        let needed = [
+            (keys, "ssh keys"),
+            (units.clone(), "systemd units"),
+            (registry::folder(), "list of compressed directories"),
+        ];
+        let found = needed.iter().find(|(path, _)| path.as_deref().is_some_and(is_inside));
+        if let Some((_, what)) = found.filter(|_| !sys::is_root()) {
+            bail!(
+                "it is the place for your {what}, which must be readable before you can mount it. Root can mount it first: `sudo pleatfs compress --at-boot {}`",
+                shell_word(&self.directory)
+            );
         }
-        check_fuse()?;
-        check_not_bound(directory).and_then(|()| check_unused(directory))
+        if Unit::has_manager() && self.wants_autostart && units.as_deref().is_some_and(is_inside) {
+            bail!("systemd's units lie inside it, and could not be read to mount it");
+        }
+        if is_inside(&std::env::current_exe()?) {
+            bail!(
+                "pleatfs itself lies inside it, and could not be run to mount it; install it in /usr/local/bin"
+            );
+        }
+        Ok(())
     }
 
     /// Mounts an ordinary directory, or else leaves it as it was.
     fn start(&self) -> Result<(Config, BootSetup)> {
         self.check_ordinary()?;
+        let in_use = check_not_bound(&self.directory).and_then(|()| check_unused(&self.directory));
+        in_use.map_err(|error| or_at_boot(error, "compress", &self.directory))?;
         let config = self.updated(&Config::new(Vec::new()))?;
         interrupt::watch()?;
         moves::move_in(&self.directory, &config, |nested| self.resume(nested))
@@ -156,19 +207,28 @@ impl Compression<'_> {
         let (old, config) = self.store_options(&home, &[])?;
         let boot = self.set_up_autostart(&home, &config)?;
         // Options that do not work are not kept.
-        mount_in_child(None, &self.directory, &[]).inspect_err(|_| _ = home.set_config(&old))?;
+        let words = Vec::from_iter(self.from_unit.then(|| "from_unit".into()));
+        mount_in_child(None, &self.directory, &words).inspect_err(|_| _ = home.set_config(&old))?;
         Ok((config, boot))
     }
 
-    /// Gives a mounted directory its options for the next mount.
+    /// Gives a mounted directory its options: by a reload, or else for the next mount.
     fn update(&self, mounted: &Mounted) -> Result<(Config, BootSetup)> {
         let (old, config) = self.store_options(mounted, &mounted.options)?;
         let is_asked = old != config || !self.options.words().is_empty();
         if is_asked && config.options != mounted.options {
-            console::complain(format_args!(
-                "the new options are stored, and take a new mount: `pleatfs unmount {0} && pleatfs mount {0}`",
-                shell_word(&self.directory)
-            ));
+            let [had, wanted] =
+                [&mounted.options, &config.options].map(|it| MountOptions::from_words(it));
+            if had?.can_become(&wanted?) {
+                // Options that do not work are not kept.
+                reload(&self.directory, Some(config.options.clone()))
+                    .inspect_err(|_| _ = mounted.set_config(&old))?;
+            } else {
+                console::complain(format_args!(
+                    "the new options are stored, and take a new mount: `pleatfs unmount {0} && pleatfs mount {0}`",
+                    shell_word(&self.directory)
+                ));
+            }
         }
         let boot = self.set_up_autostart(mounted, &config)?;
         Ok((config, boot))
@@ -181,7 +241,10 @@ impl Compression<'_> {
         let unit = Unit::of(directory).filter(|_| Unit::has_manager() || !self.wants_autostart);
         let set_up = |unit: Unit| {
             let done = match self.wants_autostart {
-                true => unit.install().map(|()| BootSetup::installed(&unit.name)),
+                true if self.from_unit => Ok(BootSetup::installed(&unit.name)),
+                true => {
+                    unit.install(&store_in(directory)).map(|()| BootSetup::installed(&unit.name))
+                }
                 false => unit.remove().map(|()| BootSetup::none(directory)),
             };
             let warn = |error| {

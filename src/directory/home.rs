@@ -31,11 +31,11 @@ pub(super) fn store_in(directory: &Path) -> PathBuf {
 pub(crate) struct Home {
     /// The store's path, for messages only: a mount or an unsearchable directory may make it unusable.
     pub store: PathBuf,
-    pub(super) dir: Dir,
+    pub dir: Dir,
 }
 
 impl Home {
-    pub(super) fn new(directory: &Path, dir: Dir) -> Self {
+    pub fn new(directory: &Path, dir: Dir) -> Self {
         Self { store: store_in(directory), dir }
     }
 

@@ -1,52 +1,27 @@
-//! The programs and mounts that use a directory.
+//! What keeps a directory from being compressed or uncompressed now.
 
 use std::path::Path;
-use std::time::Duration;
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 
-use crate::console::quoted;
-use crate::sys::{self, BindMount, Namespace, Program};
+use crate::autostart::Unit;
+use crate::console::{quoted, shell_word};
+use crate::sys;
 
-/// How often to look: a program that uses the directory only briefly is gone by the last look.
-const LOOKS: u32 = 4;
-const PAUSE: Duration = Duration::from_millis(100);
-
-pub(super) fn name_programs(programs: &[Program]) -> String {
-    let name = |it: &Program| format!("{} (process {}) uses {}", it.name, it.pid, quoted(&it.uses));
-    programs.iter().map(name).collect::<Vec<_>>().join(", ")
+/// The unit that can do at the next boot what cannot be done while `directory` is in use.
+pub(super) fn unit_for_boot(directory: &Path) -> Result<Unit> {
+    if !sys::is_root() || !Unit::has_manager() {
+        bail!("--at-boot takes root and systemd");
+    }
+    Unit::of(directory).context("there is no place for units")
 }
 
-/// Fails if a program has an open file or its working directory in `directory`.
-pub(super) fn check_unused(directory: &Path) -> Result<()> {
-    let mut programs = sys::programs_using(directory);
-    for _ in 1..if programs.is_empty() { 0 } else { LOOKS } {
-        std::thread::sleep(PAUSE);
-        programs = sys::programs_using(directory);
-    }
-    if !programs.is_empty() {
-        bail!("it is in use: {}; stop them, or have them leave it", name_programs(&programs));
-    }
-    Ok(())
-}
-
-/// Fails if a bind mount shows `directory` or a part of it, as a container's volume does.
-pub(super) fn check_not_bound(directory: &Path) -> Result<()> {
-    let describe = |BindMount { target, namespace }: &BindMount| match namespace {
-        Namespace::Own => quoted(target),
-        Namespace::OfProcess(pid) => {
-            format!("{} in the namespace of process {pid}", quoted(target))
-        }
-        Namespace::PinnedAt(pin) => format!("{} in the namespace {}", quoted(target), quoted(pin)),
-    };
-    let found: Vec<_> = sys::bind_mounts_into(directory).iter().map(describe).collect();
-    if !found.is_empty() {
-        bail!(
-            "a bind mount leads into it, at {}; unmount that, or stop its container",
-            found.join(", and at ")
-        );
-    }
-    Ok(())
+/// Adds to a refusal that `verb` can be left to the next boot.
+pub(super) fn or_at_boot(refusal: anyhow::Error, verb: &str, directory: &Path) -> anyhow::Error {
+    anyhow!(
+        "{refusal:#}. Or leave it to the next boot: `sudo pleatfs {verb} --at-boot {}`",
+        shell_word(directory)
+    )
 }
 
 pub(super) fn check_no_mount_inside(directory: &Path) -> Result<()> {
@@ -57,11 +32,10 @@ pub(super) fn check_no_mount_inside(directory: &Path) -> Result<()> {
     }
 }
 
-/// Fails if anything would keep `directory` from being unmounted.
+/// Fails if other mounts would keep `directory` from being unmounted, even at boot.
 pub(super) fn check_can_unmount(directory: &Path) -> Result<()> {
     if sys::mounts().iter().any(|it| it.target == directory && it.is_automount()) {
         bail!("it has an automount, which would mount it again at once; stop that first");
     }
-    check_no_mount_inside(directory)?;
-    check_not_bound(directory).and_then(|()| check_unused(directory))
+    check_no_mount_inside(directory)
 }

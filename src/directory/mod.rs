@@ -32,4 +32,4 @@ pub(crate) use self::reach::{Facts, Reach, config_in};
 pub(crate) use self::registration::{is_missing, register, was_mounted_as};
 pub(crate) use self::state::{State, adopted, interrupted, locate, to_mount};
 pub(crate) use self::strays::Clearing;
-pub(crate) use self::uncompress::uncompress;
+pub(crate) use self::uncompress::{put_off_uncompressing, uncompress, uncompress_at_boot};

@@ -6,10 +6,10 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 
 use super::home::store_in;
-use super::in_use::check_can_unmount;
+use super::in_use::{check_can_unmount, or_at_boot};
 use super::reach::Request;
 use super::{Facts, Nested, Reach};
-use crate::client::{mount_in_child, report_of, stop_at};
+use crate::client::{check_not_bound, check_unused, mount_in_child, report_of, unmount_at};
 use crate::console::{quoted, shell_word};
 use crate::fs::{Action, ControlReply, ControlRequest, Report};
 use crate::fuse::ask_daemon;
@@ -44,12 +44,15 @@ impl Mounted {
     }
 
     pub fn check_unused(&self) -> Result<()> {
-        check_can_unmount(&self.directory)
+        let directory = &self.directory;
+        check_can_unmount(directory)?;
+        let in_use = check_not_bound(directory).and_then(|()| check_unused(directory));
+        in_use.map_err(|error| or_at_boot(error, "uncompress", directory))
     }
 
     /// Unmounts the directory and runs `work`. On failure, mounts it again.
     pub fn unmount_for<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        stop_at(&self.directory).and_then(|()| work()).inspect_err(|_| {
+        unmount_at(&self.directory).and_then(|()| work()).inspect_err(|_| {
             if let Err(error) = self.mount_again() {
                 console::complain(format_args!("{error:#}"));
             }

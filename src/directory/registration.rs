@@ -37,7 +37,7 @@ pub(crate) fn register(directory: &Path, id: u32) {
         registry::add(directory, id)?;
         for old in old_paths(id).iter().filter(|old| *old != directory) {
             if Unit::of(old).is_some_and(|unit| unit.is_installed()) {
-                Unit::of(directory).map_or(Ok(()), |unit| unit.install())?;
+                Unit::of(directory).map_or(Ok(()), |unit| unit.install(&store_in(directory)))?;
             }
             registry::forget(old);
         }

@@ -17,28 +17,20 @@ pub(super) fn set_mode(inode: impl AsFd, mode: Mode) -> Result<()> {
     rustix::fs::chmod(sys::proc_path(&inode), mode)
 }
 
-/// Root ignores any mode, and only the immutable flag keeps it out. Best effort: root may lack the
-/// capability, or the filesystem the flag.
-fn set_immutable(dir: &Dir, is_immutable: bool) {
-    if sys::is_root() {
-        _ = sys::set_flags(dir, IFlags::IMMUTABLE, is_immutable);
+/// Release 0.3 has made the directory immutable too. A restore with `rsync --delete` then erased the store,
+/// and could put nothing in its place.
+fn set_mutable_mode(dir: &Dir, mode: Mode) -> Result<()> {
+    if sys::protecting_flags(dir).contains(IFlags::IMMUTABLE) {
+        _ = sys::set_flags(dir, IFlags::IMMUTABLE, false);
     }
+    if Mode::from_raw_mode(sys::stat(dir)?.st_mode) == mode { Ok(()) } else { set_mode(dir, mode) }
 }
 
-/// `from_root_too` also sets the immutable flag, after which only root can unseal the directory.
-pub(super) fn seal(dir: &Dir, from_root_too: bool) -> Result<()> {
-    if Mode::from_raw_mode(sys::stat(dir)?.st_mode) != SEALED {
-        set_immutable(dir, false);
-        set_mode(dir, SEALED)?;
-    }
-    if from_root_too {
-        set_immutable(dir, true);
-    }
-    Ok(())
+pub(super) fn seal(dir: &Dir) -> Result<()> {
+    set_mutable_mode(dir, SEALED)
 }
 
 /// Lets this process work in the directory. Without root, that means setting `mode`.
 pub(super) fn unseal(dir: &Dir, mode: Mode) -> Result<()> {
-    set_immutable(dir, false);
-    set_mode(dir, if sys::is_root() { SEALED } else { mode })
+    set_mutable_mode(dir, if sys::is_root() { SEALED } else { mode })
 }

@@ -15,11 +15,11 @@ use rustix::io::Errno;
 
 use super::Nested;
 use super::home::HOME;
-use super::in_use::{check_can_unmount, check_not_bound, check_unused};
+use super::in_use::check_can_unmount;
 use super::placeholder::{is_placeholder, make_placeholder, mark_as_placeholder};
 use super::strays::{self, Clearing};
 use super::xattrs::{self, LookAlikes};
-use crate::client::{mount_in_child, report_of, stop_at};
+use crate::client::{check_not_bound, check_unused, mount_in_child, report_of, unmount_at};
 use crate::console;
 use crate::console::quoted;
 use crate::store::{StoreLock, live_mount_at};
@@ -65,10 +65,11 @@ impl Sibling {
         if live_mount_at(directory).is_none() {
             return self.nest(Vec::new());
         }
-        check_can_unmount(directory).and_then(|()| check_not_bound(hidden))?;
+        check_can_unmount(directory).and_then(|()| check_not_bound(directory))?;
+        check_unused(directory).and_then(|()| check_not_bound(hidden))?;
         // Only its line in /etc/fstab may have had the options. An earlier release's daemon cannot be asked.
         let options = report_of(&File::open(directory)?).map(|it| it.options).unwrap_or_default();
-        stop_at(directory)?;
+        unmount_at(directory)?;
         self.nest(options.clone())
             .inspect_err(|_| _ = mount_in_child(Some(hidden), directory, &options))
     }

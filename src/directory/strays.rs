@@ -10,9 +10,9 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::{AtFlags, FileType, Mode};
 use rustix::io::Errno;
 
-use super::in_use::name_programs;
 use super::manifest::Manifest;
 use super::xattrs::LookAlikes;
+use crate::client::name_programs;
 use crate::console;
 use crate::console::{count, quoted};
 use crate::file::{BackingFile, Cache};

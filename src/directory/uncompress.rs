@@ -5,13 +5,14 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::in_use::check_unused;
+use super::home::store_in;
+use super::in_use::{check_can_unmount, unit_for_boot};
 use super::registration::old_paths;
 use super::state::State;
 use super::{Clearing, Facts, Mounted, Nested, Reach, moves};
-use crate::autostart::registry;
-use crate::client::mount_in_child;
-use crate::console::{count, interrupt, quoted, shell_word, size};
+use crate::autostart::{Unit, registry};
+use crate::client::{check_unused, mount_in_child};
+use crate::console::{self, count, interrupt, quoted, shell_word, size};
 use crate::error::Error;
 use crate::fs::{Action, Phase, Report};
 use crate::paths::below;
@@ -108,9 +109,33 @@ fn uncompress_mounted(mounted: &Mounted) -> Result<Report> {
     Ok(rest)
 }
 
+/// Makes the files plain now, and leaves their move to the next boot. False if the directory is not mounted.
+pub(crate) fn put_off_uncompressing(directory: &Path) -> Result<bool> {
+    let State::Mounted(mounted) = State::of(directory)? else { return Ok(false) };
+    let unit = unit_for_boot(directory)?;
+    check_can_unmount(directory).and_then(|()| check(&mounted, directory))?;
+    (!mounted.is_read_only())
+        .then(|| run_phase(&mounted, directory, Phase::Convert))
+        .transpose()?;
+    unit.run_at_boot(&store_in(directory), &["uncompress".into()]).map(|()| true)
+}
+
+/// At that boot. Those who wait for the directory need it either way, so a failure ends in a mount.
+pub(crate) fn uncompress_at_boot(directory: &Path) -> Result<()> {
+    uncompress(directory).map(drop).or_else(|error| {
+        console::complain(format_args!("{} stays compressed: {error:#}", quoted(directory)));
+        mount_in_child(None, directory, &["from_unit".into()])?;
+        unit_for_boot(directory)?.end_at_boot()
+    })
+}
+
 /// `directory` has no symlinks in it.
 pub(crate) fn uncompress(directory: &Path) -> Result<Report> {
     match State::of(directory)? {
+        State::Ordinary if Unit::of(directory).is_some_and(|unit| unit.has_work_at_boot()) => {
+            registry::forget(directory);
+            Ok(Report::default())
+        }
         State::Ordinary => {
             directory.metadata()?;
             bail!(

@@ -14,6 +14,7 @@ use rustix::io::Errno;
 
 use super::inodes::Identity;
 use super::space::Space;
+use super::state::{Record, StateLog};
 use crate::error::{Error, Result};
 use crate::sys::{self, Dir};
 
@@ -27,6 +28,7 @@ pub(super) struct Disks {
     known: Mutex<HashMap<u64, Arc<Space>>>,
     failures: Mutex<Failures>,
     needs_fsyncs: AtomicBool,
+    state: Arc<StateLog>,
 }
 
 #[derive(Default)]
@@ -42,7 +44,7 @@ struct Failures {
 }
 
 impl Disks {
-    pub fn new(root: &Dir) -> Result<Self> {
+    pub fn new(root: &Dir, state: Arc<StateLog>) -> Result<Self> {
         // A job can read a file whose directory cannot be listed.
         let top = root.readable().or_else(|_| sys::pin(root))?;
         let own = Arc::new(Space::new(top.into())?);
@@ -51,6 +53,7 @@ impl Disks {
             failures: Mutex::default(),
             needs_fsyncs: (!own.kind().honours_syncfs()).into(),
             own,
+            state,
         })
     }
 
@@ -123,6 +126,7 @@ impl Disks {
         let mut failures = self.failures.lock();
         if failures.lost.len() < MAX_LOST && !failures.lost.contains(&path) {
             failures.lost.push(path.clone());
+            self.state.note(Record::Lost(failures.lost.iter().map(Into::into).collect()));
         }
         failures.lost_lately = Some(path);
     }
@@ -134,6 +138,7 @@ impl Disks {
 
     pub fn forget_lost_writes(&self) {
         self.failures.lock().lost.clear();
+        self.state.note(Record::Lost(Vec::new()));
     }
 
     /// The first files that have lost writes since the mount, or since they were last forgotten.

@@ -10,6 +10,7 @@ mod disks;
 mod export;
 mod files;
 mod freeze;
+mod handover;
 mod incidents;
 mod inodes;
 mod jobs;
@@ -24,6 +25,7 @@ mod rules;
 mod scheduler;
 mod shared;
 mod space;
+mod state;
 #[cfg(test)]
 mod tests;
 mod writers;
@@ -42,13 +44,14 @@ pub(crate) use jobs::{
 pub(crate) use kernel::{CachedFile, Collected, KernelCache, Patience, Probed};
 pub(crate) use listener::Hearing;
 pub(crate) use node::{NodeId, ROOT};
-pub(crate) use options::{Atime, COLD_AFTER, MountMode, Options, PACK_AFTER};
+pub(crate) use options::{Atime, COLD_AFTER, Host, MountMode, Options, PACK_AFTER};
 pub(crate) use requests::cached_listings::ListingCache;
 pub(crate) use requests::data::{Seek, WriteMode};
 pub(crate) use requests::metadata::{Attributes, Changes, Time};
 pub(crate) use requests::names::NewNode;
-pub(crate) use requests::serving::{Effect, Serving, Wait};
+pub(crate) use requests::serving::{Asked, Effect, Serving, Wait};
 pub(crate) use scheduler::Lane;
+pub(crate) use state::{Inherited, Keeper};
 
 use self::background::janitor::Janitor;
 use self::control::Control;
@@ -85,6 +88,8 @@ pub(crate) struct Filesystem {
     pub janitor: Arc<Janitor>,
     pub jobs: Arc<Jobs>,
     pub gate: Gate,
+    /// Each request that waits for its reply has a copy.
+    unanswered: Arc<()>,
     shared: Arc<Shared>,
 }
 
@@ -110,6 +115,7 @@ impl Filesystem {
             data: Data::new(shared.clone(), files.clone()),
             control: Control::new(shared.clone(), files.clone(), jobs.clone(), janitor.clone()),
             gate: Gate::new(shared.clock().clone()),
+            unanswered: Arc::default(),
             names,
             metadata,
             files,
@@ -136,6 +142,7 @@ impl Filesystem {
                 Chore::Collect => fs.jobs.collect_when_idle(),
                 Chore::WatchFreeze => fs.control.watch_freeze(),
             }
+            fs.shared.inodes.write_state();
         })?)
     }
 

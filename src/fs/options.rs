@@ -4,21 +4,22 @@ use std::fs::File;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::clock::Clock;
 use crate::error::Result;
 use crate::file::Cache;
-use crate::store::{Exclusions, Rule, StoreLock};
+use crate::store::{Exclusions, Rule};
+use crate::sys::Caller;
 
 /// How long the kernel keeps what it is told of a store that nothing else is expected to change.
 const DAY: Duration = Duration::from_secs(24 * 60 * 60);
 
+/// The default of `--cold-after`, with packs.
+pub(crate) const COLD_AFTER: Duration = DAY;
 /// The default of `--pack-after`.
-/// With packs, and no age given.
-pub(crate) const COLD_AFTER: Duration = Duration::from_secs(86_400);
 pub(crate) const PACK_AFTER: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +39,18 @@ pub(crate) struct MountMode {
     pub dir_atime: bool,
 }
 
+/// What only the daemon around a filesystem can do.
+pub(crate) trait Host: Send + Sync {
+    /// Makes the lock on the store a writer's.
+    fn upgrade_lock(&self) -> Result<()>;
+
+    /// Answers a request about what lies beside a nested store, where no path leads.
+    fn ask_home(&self, request: Value) -> Result<Value>;
+
+    /// Answers a request about a reload, at once.
+    fn ask_reload(&self, caller: Caller, request: Value) -> Result<Value>;
+}
+
 #[derive(Clone)]
 pub(crate) struct Options {
     /// The settings of new files, where no rule and no prefix has one.
@@ -45,7 +58,6 @@ pub(crate) struct Options {
     pub cache: Cache,
     /// The mode at mount time. A remount does not update this.
     pub mode: MountMode,
-    pub store_lock: Weak<Mutex<StoreLock>>,
     pub strip_prefix: bool,
     /// Whether root may make files in a user's mount. They are then that user's.
     pub allow_root: bool,
@@ -65,8 +77,7 @@ pub(crate) struct Options {
     pub is_store: bool,
     /// The descriptor that holds the lock, if that is on one file. Another would look like another program's.
     pub locked_file: Option<Arc<File>>,
-    /// Answers the requests about what lies beside a nested store, where no path leads.
-    pub home: Option<Arc<dyn Fn(Value) -> Result<Value> + Send + Sync>>,
+    pub host: Option<Weak<dyn Host>>,
     /// All options, as mount(8) takes them.
     pub as_given: Vec<String>,
     pub clock: Clock,
@@ -81,7 +92,6 @@ impl Default for Options {
             defaults: Rule::default(),
             cache: Cache::default(),
             mode: MountMode { read_only: false, atime: Atime::Never, dir_atime: false },
-            store_lock: Weak::new(),
             strip_prefix: false,
             allow_root: false,
             sync_dirs: false,
@@ -92,7 +102,7 @@ impl Default for Options {
             is_nested: false,
             is_store: true,
             locked_file: None,
-            home: None,
+            host: None,
             as_given: Vec::new(),
             clock: Clock::default(),
             kernel_waits_for_writes: true,
@@ -101,6 +111,10 @@ impl Default for Options {
 }
 
 impl Options {
+    pub(super) fn host(&self) -> Result<Arc<dyn Host>> {
+        Ok(self.host.as_ref().and_then(Weak::upgrade).ok_or(Errno::NOTCONN)?)
+    }
+
     /// How long the kernel may keep a name or attributes without asking again.
     pub fn lifetime(&self) -> Duration {
         self.refresh.unwrap_or(DAY)

@@ -116,7 +116,7 @@ struct State {
     running: HashSet<Chore>,
     arrivals: u64,
     has_threads: bool,
-    /// No more chores run.
+    /// No chores run.
     is_stopped: bool,
 }
 
@@ -179,7 +179,15 @@ impl Scheduler {
         self.quiescers.load(SeqCst) > 0
     }
 
-    /// Quiesces for good, and returns once no chore is running.
+    /// Undoes [`Self::stop`].
+    pub fn resume(self: &Arc<Self>) {
+        let mut state = self.state.lock();
+        state.is_stopped = false;
+        self.quiescers.fetch_sub(1, SeqCst);
+        LANES.iter().for_each(|&(lane, ..)| self.wake(&mut state, lane));
+    }
+
+    /// Quiesces, and returns once no chore is running.
     pub fn stop(self: &Arc<Self>) {
         self.quiescers.fetch_add(1, SeqCst);
         let mut state = self.state.lock();

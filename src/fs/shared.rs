@@ -60,8 +60,8 @@ impl Shared {
     ) -> Result<Self> {
         let (scheduler, has_coarse_times) =
             (Scheduler::new(options.clock.clone()), sys::has_coarse_times(&root));
-        let (disks, inodes) =
-            (Disks::new(&root)?, Arc::new(Inodes::new(root, descriptors, scheduler.clone())?));
+        let inodes = Arc::new(Inodes::new(root, descriptors, scheduler.clone())?);
+        let disks = Disks::new(inodes.root(), inodes.state.clone())?;
         Ok(Self {
             remounted: Mutex::new((options.mode, options.as_given.clone())),
             rules: Rules::new(inodes.clone(), &options),

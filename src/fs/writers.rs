@@ -9,7 +9,9 @@ use super::{Handle, NodeId};
 
 #[derive(Default)]
 struct Counts {
-    by_file: HashMap<NodeId, usize>,
+    /// Each file's writers, and how many had been opened in all when it got the first of them.
+    by_file: HashMap<NodeId, (usize, u64)>,
+    opened: u64,
     also_reading: usize,
 }
 
@@ -18,8 +20,9 @@ pub(super) struct Writers(Mutex<Counts>);
 
 impl Writers {
     pub fn add(&self, writer: Handle) {
-        let mut counts = self.0.lock();
-        *counts.by_file.entry(writer.id).or_default() += 1;
+        let counts = &mut *self.0.lock();
+        counts.opened += 1;
+        counts.by_file.entry(writer.id).or_insert((0, counts.opened)).0 += 1;
         counts.also_reading += usize::from(writer.reader);
     }
 
@@ -27,8 +30,8 @@ impl Writers {
         let mut counts = self.0.lock();
         counts.also_reading = counts.also_reading.saturating_sub(writer.reader.into());
         if let Entry::Occupied(mut count) = counts.by_file.entry(writer.id) {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
+            count.get_mut().0 -= 1;
+            if count.get().0 == 0 {
                 count.remove();
             }
         }
@@ -36,6 +39,12 @@ impl Writers {
 
     pub fn files(&self) -> Vec<NodeId> {
         self.0.lock().by_file.keys().copied().collect()
+    }
+
+    /// Tells later whether a file has had writers without a break since now.
+    pub fn watch(&self) -> impl Fn(NodeId) -> bool {
+        let now = self.0.lock().opened;
+        move |id| self.0.lock().by_file.get(&id).is_some_and(|&(_, since)| since <= now)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -18,7 +18,8 @@ use rustix::fs::{AtFlags, FallocateFlags, FileType, XattrFlags};
 use super::dispatch::{Adapter, within};
 use super::replies::{answer, reply_attributes, reply_empty, reply_xattr};
 use super::sentinel::Sentinels;
-use super::translate::{self, caller, handle, new_node};
+use super::session::Terms;
+use super::translate::{self, asked, caller, handle, new_node};
 use super::{chattr, control};
 use crate::error::Error;
 use crate::fs::{
@@ -48,7 +49,9 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_HAS_IOCTL_DIR;
-        let granted = wanted & config.capabilities();
+        let (offered, minor) = (config.capabilities(), config.kernel_abi().1);
+        let first = Terms { minor, offered: offered.bits(), granted: (wanted & offered).bits() };
+        let granted = InitFlags::from_bits_retain(self.terms.get_or_init(|| first).granted);
         _ = config.add_capabilities(granted);
         // Before Linux 6.6 a direct-I/O file could not be mapped, so there writes use the page cache.
         self.caching.is_direct = granted.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);
@@ -95,7 +98,7 @@ impl fuser::Filesystem for Adapter {
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
         let _slot = self.pacer.begin_part();
-        self.fs.names.forget(ino.0, count);
+        self.fs.forget(ino.0, count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, fh: Option<FileHandle>, reply: ReplyAttr) {
@@ -195,13 +198,12 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
+        let node = new_node(request, mode, umask);
         // A socket is made by `bind`, which does not retry after ESTALE.
         let dir = (FileType::from_raw_mode(mode) != FileType::Socket).then_some(parent);
-        let make = move |fs: &Filesystem| fs.names.mknod(parent.0, &name, node, rdev.into());
-        self.on_names(request, (dir, Effect::Change.at_once()), make, |caching, made| {
-            caching.entry(reply, made)
-        });
+        let make =
+            move |fs: &Filesystem, name: &OsStr| fs.names.mknod(parent.0, name, node, rdev.into());
+        self.on_new_name(request, (dir, Effect::Change.at_once()), (parent, name), make, reply);
     }
 
     fn mkdir(
@@ -214,20 +216,22 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
-        let make = move |fs: &Filesystem| fs.names.mkdir(parent.0, &name, node);
-        self.on_names(request, within(parent), make, |caching, made| caching.entry(reply, made));
+        let node = new_node(request, mode, umask);
+        let make = move |fs: &Filesystem, name: &OsStr| fs.names.mkdir(parent.0, name, node);
+        self.on_new_name(request, within(parent), (parent, name), make, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::empty());
+        let (name, asked) = (name.to_owned(), asked(request));
+        let remove =
+            move |fs: &Filesystem| fs.names.remove((parent.0, &name), AtFlags::empty(), asked);
         self.on_names(request, within(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = name.to_owned();
-        let remove = move |fs: &Filesystem| fs.names.remove(parent.0, &name, AtFlags::REMOVEDIR);
+        let (name, asked) = (name.to_owned(), asked(request));
+        let remove =
+            move |fs: &Filesystem| fs.names.remove((parent.0, &name), AtFlags::REMOVEDIR, asked);
         self.on_names(request, within(parent), remove, |_, removed| reply_empty(reply, removed));
     }
 
@@ -240,9 +244,10 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, target, caller) = (name.to_owned(), target.to_owned(), caller(request));
-        let make = move |fs: &Filesystem| fs.names.symlink(parent.0, &name, &target, caller);
-        self.on_names(request, within(parent), make, |caching, made| caching.entry(reply, made));
+        let (target, caller) = (target.to_owned(), caller(request));
+        let make =
+            move |fs: &Filesystem, name: &OsStr| fs.names.symlink(parent.0, name, &target, caller);
+        self.on_new_name(request, within(parent), (parent, name), make, reply);
     }
 
     fn rename(
@@ -257,9 +262,10 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
-        let (old, new, caller) = (name.to_owned(), new_name.to_owned(), caller(request));
+        let (old, new, by) =
+            (name.to_owned(), new_name.to_owned(), (caller(request), asked(request)));
         let rename = move |fs: &Filesystem| {
-            fs.names.rename((parent.0, &old), (new_parent.0, &new), flags, caller)
+            fs.names.rename((parent.0, &old), (new_parent.0, &new), flags, by)
         };
         self.on_names(request, within(parent), rename, |_, renamed| reply_empty(reply, renamed));
     }
@@ -272,17 +278,20 @@ impl fuser::Filesystem for Adapter {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let name = name.to_owned();
-        let make = move |fs: &Filesystem| fs.names.link(ino.0, parent.0, &name);
-        self.on_names(request, (Some(parent), Effect::Change.on(ino.0)), make, |caching, made| {
-            caching.entry(reply, made)
-        });
+        let make = move |fs: &Filesystem, name: &OsStr| fs.names.link(ino.0, parent.0, name);
+        self.on_new_name(
+            request,
+            (Some(parent), Effect::Change.on(ino.0)),
+            (parent, name),
+            make,
+            reply,
+        );
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         if self.sentinels.includes(ino) {
             let _slot = self.slot();
-            return reply.opened(self.sentinels.open(ino, flags.0), FopenFlags::empty());
+            return reply.opened(self.sentinels.open(request, ino, flags.0), FopenFlags::empty());
         }
         let (handle, caller) = (translate::new_handle(ino.0, flags), caller(request));
         let how = match (handle.writer, handle.reader) {
@@ -291,11 +300,16 @@ impl fuser::Filesystem for Adapter {
             (true, true) => Effect::Writes.on(ino.0),
             (true, false) => Effect::Change.on(ino.0),
         };
-        let reading = translate::reading(flags);
-        let open = move |fs: &Filesystem| fs.files.open(handle, caller, reading);
+        let (reading, number) =
+            (translate::reading(flags), translate::file_handle(handle, asked(request)));
+        let open = move |fs: &Filesystem| {
+            fs.files
+                .open(handle, caller, reading)
+                .inspect(|_| fs.note_opened(number.0, handle, caller))
+        };
         self.serve(how.paid_by(caller), open, move |caching, opened| {
             answer!(reply, opened, |keeps_pages| reply
-                .opened(translate::file_handle(handle), caching.open_flags(handle, keeps_pages)));
+                .opened(number, caching.open_flags(handle, keeps_pages)));
         });
     }
 
@@ -311,16 +325,12 @@ impl fuser::Filesystem for Adapter {
         _: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, node) = (name.to_owned(), new_node(request, mode, umask));
-        let reader = translate::reads(flags);
-        let make = move |fs: &Filesystem| fs.names.create(parent.0, Some(&name), node, reader);
-        self.on_names(request, within(parent), make, move |caching, made| match made {
-            // The name appeared behind the kernel's back. ESTALE makes it look up again, and check access.
-            Err(error) if error.is(rustix::io::Errno::EXIST) && flags & libc::O_EXCL == 0 => {
-                reply.error(Errno::ESTALE)
-            }
-            made => caching.created(reply, reader, made),
-        });
+        self.on_new_file(
+            request,
+            (parent, Some(name)),
+            (new_node(request, mode, umask), flags),
+            reply,
+        );
     }
 
     fn tmpfile(
@@ -336,7 +346,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         if self.sentinels.asks(request) {
             let (_slot, made) = (self.slot(), self.sentinels.make());
-            let handle = self.sentinels.open(made.ino, flags);
+            let handle = self.sentinels.open(request, made.ino, flags);
             return reply.created(
                 &Duration::ZERO,
                 &made,
@@ -345,11 +355,7 @@ impl fuser::Filesystem for Adapter {
                 FopenFlags::empty(),
             );
         }
-        let (node, reader) = (new_node(request, mode, umask), translate::reads(flags));
-        let make = move |fs: &Filesystem| fs.names.create(parent.0, None, node, reader);
-        self.on_names(request, (None, Effect::Change.at_once()), make, move |caching, made| {
-            caching.created(reply, reader, made)
-        });
+        self.on_new_file(request, (parent, None), (new_node(request, mode, umask), flags), reply);
     }
 
     fn read(
@@ -434,12 +440,13 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let was_open = self.fs.note_closed(fh.0, ino.0);
         // Reply first: nobody waits for a release, and it holds one of the kernel's few background slots.
         reply.ok();
         self.fs.control.release(fh.0);
         let handle = handle(ino, fh);
         let release = move |fs: &Filesystem| {
-            fs.files.release(handle);
+            was_open.then(|| fs.files.release(handle));
             Ok(())
         };
         self.serve(Effect::None.on_if(ino.0, handle.writer), release, |_, _| {});
@@ -453,11 +460,13 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn opendir(&self, _: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, request: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let (_slot, noatime) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
-        answer!(reply, self.call(|fs| Ok(fs.listings.open(ino.0, noatime))), |(handle, cache)| {
-            reply.opened(FileHandle(handle), translate::listing_flags(cache))
-        });
+        answer!(
+            reply,
+            self.call(|fs| Ok(fs.listings.open(ino.0, noatime, asked(request)))),
+            |(handle, cache)| { reply.opened(FileHandle(handle), translate::listing_flags(cache)) }
+        );
     }
 
     fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {

@@ -5,8 +5,7 @@
 
 use std::ffi::{CString, OsStr};
 use std::fs::File;
-use std::io::{self, IoSliceMut};
-use std::mem::MaybeUninit;
+use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
@@ -15,7 +14,8 @@ use std::process::{Command, Stdio};
 
 use rustix::io::Errno;
 use rustix::mount::{MountFlags as Flags, UnmountFlags};
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags};
+
+use crate::sys::descriptors;
 
 /// A generic mount option: its name for `fusermount3`, and its flag for mount(2). An option has no name if
 /// some versions of `fusermount3` do not know it, and only the daemon needs it.
@@ -48,6 +48,21 @@ fn run(command: &mut Command) -> io::Result<()> {
         reason if reason.contains("busy") => Err(Errno::BUSY.into()),
         reason => Err(io::Error::other(reason)),
     }
+}
+
+/// Ubuntu's profile lets fusermount3 mount in a few places only, and the kernel gives no reason but EACCES.
+fn blame_apparmor(error: io::Error) -> io::Error {
+    let profiles = Path::new("/etc/apparmor.d");
+    let profile = profiles.join("fusermount3");
+    if !error.to_string().contains("mount failed: Permission denied") || !profile.exists() {
+        return error;
+    }
+    io::Error::other(format!(
+        "AppArmor does not let fusermount3 mount there. Run this as root, or have root allow the place in \
+         {}, and run `apparmor_parser -r {}`",
+        profiles.join("local/fusermount3").display(),
+        profile.display()
+    ))
 }
 
 /// Mounts with `store` shown as the source, and with the FUSE-specific options `own`. Returns the device on
@@ -85,24 +100,9 @@ pub(super) fn mount(
         .args(["-o".as_ref(), OsStr::from_bytes(&options), "--".as_ref()])
         .arg(mountpoint)
         .env("_FUSE_COMMFD", "0")
-        .stdin(OwnedFd::from(theirs)))?;
-    receive_descriptor(&ours)
-}
-
-fn receive_descriptor(socket: &UnixStream) -> io::Result<OwnedFd> {
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut messages = RecvAncillaryBuffer::new(&mut space);
-    rustix::net::recvmsg(
-        socket,
-        &mut [IoSliceMut::new(&mut [0])],
-        &mut messages,
-        RecvFlags::CMSG_CLOEXEC,
-    )?;
-    let received = messages.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
-        _ => None,
-    });
-    received.ok_or_else(|| io::Error::other("fusermount3 sent no device"))
+        .stdin(OwnedFd::from(theirs)))
+    .map_err(blame_apparmor)?;
+    descriptors::receive(&ours)?.1.ok_or_else(|| io::Error::other("fusermount3 sent no device"))
 }
 
 /// Fails with EBUSY if the mount is in use, unless `lazily` is set: then the mount is detached at once, and

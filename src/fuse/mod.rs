@@ -11,21 +11,23 @@ mod kernel;
 mod pacer;
 mod replies;
 mod sentinel;
+mod session;
 mod sync_mount;
 mod translate;
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Config, Session, SessionACL};
+use fuser::{Config, SessionACL};
 use rustix::mount::MountFlags as Flags;
 
 pub(crate) use control::ask_daemon;
 pub(crate) use device::{find_fusermount, unmount};
 pub(crate) use helper::run_if_helper;
+pub(crate) use session::{Session, resend};
 
 use self::dispatch::Adapter;
 use self::helper::{Helper, MountAddress, Task};
@@ -37,7 +39,7 @@ use crate::store::live_mount_at;
 use crate::sys;
 
 /// What the kernel enforces on the mount, and how its requests are awaited.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct MountFlags {
     pub allow_other: bool,
     /// Let root in, beside the user who mounts.
@@ -89,7 +91,8 @@ impl MountFlags {
 
 /// A mounted filesystem whose requests are not being served yet.
 pub(crate) struct Mount {
-    session: Session<Adapter>,
+    served: fuser::Session<Adapter>,
+    session: Session,
     stopper: Stopper,
 }
 
@@ -98,6 +101,13 @@ pub(crate) struct Mount {
 pub(crate) struct Stopper {
     address: MountAddress,
     fs: Arc<Filesystem>,
+    pacer: Arc<Pacer>,
+}
+
+fn request_threads() -> io::Result<usize> {
+    budget::request_threads().ok_or_else(|| {
+        io::Error::other("out of address space: raise `ulimit -v` to 350 MB or more")
+    })
 }
 
 impl Mount {
@@ -110,43 +120,70 @@ impl Mount {
         flags: &MountFlags,
         prepare: impl FnOnce() -> io::Result<()>,
     ) -> io::Result<Self> {
+        let threads = request_threads()?;
         let generic = flags.for_kernel(fs.options().mode);
+        let device = device::mount(store, mountpoint, &generic, &flags.for_fuse())?;
+        let started = || {
+            let own = live_mount_at(mountpoint)
+                .ok_or_else(|| io::Error::other("the mount is not in the table"))?;
+            prepare()?;
+            Self::connect(
+                fs,
+                (flags, threads),
+                device,
+                MountAddress { id: own.id, device: own.device },
+                None,
+            )
+        };
+        started().inspect_err(|_| _ = unmount(mountpoint, true))
+    }
+
+    /// The mount that an `earlier` daemon has served from `device`.
+    pub fn take_over(
+        fs: Arc<Filesystem>,
+        flags: &MountFlags,
+        device: OwnedFd,
+        earlier: &Session,
+    ) -> io::Result<Self> {
+        Self::connect(fs, (flags, request_threads()?), device, earlier.address, Some(earlier))
+    }
+
+    fn connect(
+        fs: Arc<Filesystem>,
+        (flags, threads): (&MountFlags, usize),
+        device: OwnedFd,
+        address: MountAddress,
+        earlier: Option<&Session>,
+    ) -> io::Result<Self> {
         if let Err(error) = sync_mount::start(fs.clone()) {
             log::debug!("`sync` gets no mount of its own: {error}");
         }
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = budget::request_threads().ok_or_else(|| {
-            io::Error::other("out of address space: raise `ulimit -v` to 350 MB or more")
-        })?;
         let mut config = Config::default();
         config.n_threads = Some(threads);
         // With one core, polling would only keep the program from sending its next request.
         let pacer = Arc::new(Pacer::new(threads, flags.polling && cores > 1)?);
-        let adapter = Adapter::new(fs.clone(), pacer.clone(), threads);
-        let sentinels = adapter.sentinels.clone();
+        let adapter = Adapter::new(fs.clone(), pacer.clone(), threads, earlier);
+        let (sentinels, terms) = (adapter.sentinels.clone(), adapter.terms.clone());
         let users = if flags.filters_users() { SessionACL::RootAndOwner } else { SessionACL::All };
+        let begin = |device| fuser::Session::from_fd(adapter, device, users, config);
+        let served = match earlier {
+            Some(earlier) => earlier.resume(device, begin),
+            None => begin(device),
+        }?;
+        let terms = *terms.get().ok_or(io::ErrorKind::NotConnected)?;
+        let kernel =
+            Kernel { notifier: served.notifier(), mount: address, sentinels, idle: None.into() };
+        fs.connect(Box::new(kernel), address.device);
+        let (watched, watchdog) = (served.as_fd().try_clone_to_owned()?, pacer.clone());
+        std::thread::Builder::new().spawn(move || watchdog.run_watchdog(watched))?;
+        let session = Session { address, terms, daemons: earlier.map_or(0, |it| it.daemons) + 1 };
+        Ok(Self { served, session, stopper: Stopper { address, fs, pacer } })
+    }
 
-        let connection = device::mount(store, mountpoint, &generic, &flags.for_fuse())?;
-        let started = || {
-            let own = live_mount_at(mountpoint)
-                .ok_or_else(|| io::Error::other("the mount is not in the table"))?;
-            let address = MountAddress { id: own.id, device: own.device };
-            prepare()?;
-            let session = Session::from_fd(adapter, connection, users, config)?;
-            fs.connect(
-                Box::new(Kernel {
-                    notifier: session.notifier(),
-                    mount: address,
-                    sentinels,
-                    idle: None.into(),
-                }),
-                own.device,
-            );
-            let watched = session.as_fd().try_clone_to_owned()?;
-            std::thread::Builder::new().spawn(move || pacer.run_watchdog(watched))?;
-            Ok(Self { session, stopper: Stopper { address, fs } })
-        };
-        started().inspect_err(|_| _ = unmount(mountpoint, true))
+    /// What another daemon needs to take over.
+    pub fn connection(&self) -> io::Result<(OwnedFd, Session)> {
+        Ok((self.served.as_fd().try_clone_to_owned()?, self.session))
     }
 
     /// The `st_dev` of the mount's files.
@@ -160,7 +197,7 @@ impl Mount {
 
     /// Serves requests until the filesystem is unmounted and its last user is gone.
     pub fn serve(self) -> io::Result<()> {
-        self.session.run()
+        self.served.run()
     }
 }
 
@@ -168,6 +205,11 @@ impl Stopper {
     /// Takes the mount out of the tree. Files that are open go on being served.
     pub fn detach(&self) -> io::Result<()> {
         Helper::start(self.address)?.ask(&Task::Detach, None)
+    }
+
+    /// Reads no requests while the result lives. Somebody has to keep sending some until this returns.
+    pub fn pause(&self, patience: Duration) -> Option<impl Sized> {
+        self.pacer.pause(patience)
     }
 
     /// Refuses all further requests, if nothing is open and no request has come for `quiet`. A working

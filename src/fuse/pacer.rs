@@ -38,6 +38,8 @@ struct State {
     gives_way_until: Instant,
     watchdog_asleep: bool,
     closed: bool,
+    /// Each thread is to park after its next request, and none is unparked.
+    is_pausing: bool,
 }
 
 pub(super) struct Pacer {
@@ -55,6 +57,16 @@ pub(super) struct Slot<'a> {
     lingers: bool,
 }
 
+pub(super) struct Paused<'a>(&'a Pacer);
+
+impl Drop for Paused<'_> {
+    fn drop(&mut self) {
+        let state = &mut *self.0.state.lock();
+        state.is_pausing = false;
+        (0..state.parked).for_each(|_| self.0.release_one(state));
+    }
+}
+
 impl Pacer {
     pub fn new(threads: usize, polls: bool) -> io::Result<Self> {
         let state = State {
@@ -66,6 +78,7 @@ impl Pacer {
             gives_way_until: Instant::now(),
             watchdog_asleep: false,
             closed: false,
+            is_pausing: false,
         };
         Ok(Self {
             device: OnceLock::new(),
@@ -100,7 +113,7 @@ impl Pacer {
     }
 
     fn release_one(&self, state: &mut State) {
-        if state.parked > 0 {
+        if state.parked > 0 && !state.is_pausing {
             (state.parked, state.released, state.listening) =
                 (state.parked - 1, state.released + 1, state.listening + 1);
             self.unparked.notify_one();
@@ -129,6 +142,17 @@ impl Pacer {
         let mut slot = self.begin(false);
         slot.lingers = false;
         slot
+    }
+
+    /// Stops all threads from reading requests. One that waits for a request cannot be stopped without a risk
+    /// to that, so somebody has to keep sending some. `None` if that takes longer than `patience`.
+    pub fn pause(&self, patience: Duration) -> Option<Paused<'_>> {
+        let (paused, start) = (Paused(self), Instant::now());
+        self.state.lock().is_pausing = true;
+        while self.state.lock().parked < self.threads {
+            (start.elapsed() < patience).then(|| std::thread::sleep(TICK))?;
+        }
+        Some(paused)
     }
 
     /// Runs until the filesystem is unmounted, and then frees the parked threads so that they end.
@@ -177,8 +201,9 @@ impl Drop for Slot<'_> {
     fn drop(&mut self) {
         let Self { pacer, lingers } = *self;
         let (mut state, now) = (pacer.state.lock(), Instant::now());
+        let must_park = lingers && state.is_pausing;
         let lingers = lingers && pacer.polls && now >= state.crowded_until;
-        if lingers && state.listening > 0 {
+        if must_park || (lingers && state.listening > 0) {
             state.parked += 1;
             pacer.unparked.wait_while(&mut state, |state| state.released == 0 && !state.closed);
             match state.released.checked_sub(1) {

@@ -9,7 +9,7 @@ use fuser::{
 
 use super::translate;
 use crate::error::Result;
-use crate::fs::{Attributes, Handle, Options};
+use crate::fs::{Asked, Attributes, Handle, Options};
 
 /// Replies with the error of `$result`, or else does `$reply_ok` with its value.
 macro_rules! answer {
@@ -77,13 +77,13 @@ impl Caching {
         ));
     }
 
-    pub fn created(self, reply: ReplyCreate, reader: bool, result: Result<Attributes>) {
-        answer!(reply, result, |found| reply.created(
+    pub fn created(self, reply: ReplyCreate, asked: Asked, result: Result<(Attributes, Handle)>) {
+        answer!(reply, result, |(found, handle)| reply.created(
             &self.entry_lifetime(&found),
             &translate::entry(&found),
             Generation(found.generation.into()),
-            translate::file_handle(Handle::of_new_file(found.id, reader)),
-            self.open_flags(Handle::of_new_file(found.id, reader), true)
+            translate::file_handle(handle, asked),
+            self.open_flags(handle, true)
         ));
     }
 }

@@ -19,17 +19,24 @@ const TAG: u64 = 0x7ffe;
 /// The holder's calls take milliseconds, unless they wait for a lock of the change that waits for them.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
 pub(super) struct Sentinels {
     holder: Mutex<Option<Helper>>,
     /// The holder's pid, or 0 once that is ending.
     pid: AtomicU32,
+    /// Those with lower numbers are of earlier daemons.
+    first: u64,
     made: AtomicU64,
     /// The node id of the one that waits for a sync, or 0.
     armed: AtomicU64,
 }
 
 impl Sentinels {
+    /// For a mount that has had this many daemons before.
+    pub fn after(daemons: u64) -> Self {
+        let (first, (holder, pid, armed)) = (daemons << 28, Default::default());
+        Self { holder, pid, first, made: first.into(), armed }
+    }
+
     /// Whether the holder has sent `request`. It names no file but sentinels.
     pub fn asks(&self, request: &Request) -> bool {
         request.pid() != 0 && request.pid() == self.pid.load(SeqCst)
@@ -57,11 +64,12 @@ impl Sentinels {
     }
 
     /// The holder bypasses the cache for the sentinels that are to catch a sync.
-    pub fn open(&self, node: INodeNo, flags: i32) -> FileHandle {
+    pub fn open(&self, request: &Request, node: INodeNo, flags: i32) -> FileHandle {
         if flags & libc::O_DIRECT != 0 {
             self.armed.store(node.0, SeqCst);
         }
-        translate::file_handle(Handle { id: node.0, reader: false, writer: false, appends: false })
+        let handle = Handle { id: node.0, reader: false, writer: false, appends: false };
+        translate::file_handle(handle, translate::asked(request))
     }
 
     /// Whether the kernel's report of this `mtime` uses up the sentinel that waits for a sync.
@@ -73,7 +81,7 @@ impl Sentinels {
         if has_caught && self.asks(request) {
             self.forget_holder();
         }
-        has_caught
+        has_caught || (is_written && self.includes(node) && node.0 ^ TAG << 48 < self.first)
     }
 
     pub fn arm(&self, mount: MountAddress) -> Hearing {

@@ -1,6 +1,5 @@
 //! Converting between `fuser`'s types and the filesystem's.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use fuser::{
@@ -8,12 +7,14 @@ use fuser::{
 };
 use rustix::fs::FileType;
 
-use crate::fs::{Attributes, Handle, ListingCache, NewNode, Reading, Time};
+use crate::fs::{Asked, Attributes, Handle, ListingCache, NewNode, Reading, Time};
 use crate::sys::{self, Caller};
 
 /// What `stat` suggests for the size of a read or a write. The kernel's write cache also tracks
 /// dirty bytes in this unit, so a larger one would turn small writes into large ones.
 const IO_SIZE: u32 = 4096;
+/// The kernel sets this bit in the number of a request that it resends.
+const RESENT: u64 = 1 << 63;
 
 pub(super) fn caller(request: &Request) -> Caller {
     // Ids are missing only on an id-mapped mount, which is not offered.
@@ -46,11 +47,15 @@ pub(super) fn handle(ino: INodeNo, fh: FileHandle) -> Handle {
     Handle { id: ino.0, reader: fh.0 & 2 != 0, writer: fh.0 & 1 != 0, appends: fh.0 & 4 != 0 }
 }
 
-/// A unique file handle, with the access mode in its low three bits.
-pub(super) fn file_handle(handle: Handle) -> FileHandle {
-    static COUNT: AtomicU64 = AtomicU64::new(0);
+pub(super) fn asked(request: &Request) -> Asked {
+    let number = request.unique().0;
+    Asked { number: number & !RESENT, is_resent: number & RESENT != 0 }
+}
+
+/// A file handle that no other request gets from any daemon, with the access mode in its low three bits.
+pub(super) fn file_handle(handle: Handle, asked: Asked) -> FileHandle {
     FileHandle(
-        COUNT.fetch_add(1, Relaxed) << 3
+        asked.number << 2
             | u64::from(handle.appends) << 2
             | u64::from(handle.reader) << 1
             | u64::from(handle.writer),

@@ -138,6 +138,11 @@ impl StoreLock {
             return Ok(());
         }
         // Release the read lock first, since it would conflict with the write lock.
+        for file in self.held.iter().chain(self.lock_files.iter().map(|it| &it.file)) {
+            // Another process may have copies of the descriptors.
+            _ = rustix::fs::flock(file, FlockOperation::Unlock);
+            [HERE, BELOW].into_iter().for_each(|byte| ffi::release_byte(file, byte));
+        }
         (self.held, self.lock_files) = Default::default();
         let (pinned, mounts) = (self.pin.try_clone()?, sys::mounts());
         if let Ok(Some(lock)) = Self::attempt(&pinned, Access::Write, &mounts) {
@@ -148,6 +153,39 @@ impl StoreLock {
             *self = lock;
         }
         Err(Error::Busy("the store is in use by another pleatfs process".into()))
+    }
+
+    /// Copies of its descriptors, by name. While another process has them, the store stays locked.
+    pub fn descriptors(&self) -> Result<Vec<(String, OwnedFd)>> {
+        let held = self.held.iter().enumerate().map(|(n, it)| (format!("held {n}"), it.as_fd()));
+        let files = self.lock_files.iter().enumerate().flat_map(|(n, it)| {
+            [(format!("dir {n}"), it.dir.as_fd()), (format!("file {n}"), it.file.as_fd())]
+        });
+        let all = held.chain(files).chain([(format!("{:?}", self.access), self.pin.as_fd())]);
+        all.map(|(name, fd)| Ok((name, fd.try_clone_to_owned()?))).collect()
+    }
+
+    /// The lock of a process that has ended, from its [descriptors](Self::descriptors).
+    pub fn inherit(get: impl Fn(&str) -> Option<OwnedFd>) -> Option<Self> {
+        let pinned = |access| Some((access, get(&format!("{access:?}"))?));
+        let (access, pin) = pinned(Access::Write).or_else(|| pinned(Access::Read))?;
+        let file = |kind: &str, n: usize| get(&format!("{kind} {n}")).map(File::from);
+        let held = (0..).map_while(|n| file("held", n)).collect();
+        let lock_file = |n| Some(LockFile { dir: file("dir", n)?, file: file("file", n)? });
+        let lock_files = (0..).map_while(lock_file).collect();
+        let mut lock = Self { pin, access, clearance: None, held, lock_files, undo_log: None };
+        lock.begin_writing(Clearance).ok().map(|()| lock)
+    }
+
+    fn begin_writing(&mut self, clearance: impl FnOnce(Dir) -> Clearance) -> Result<()> {
+        if self.access == Access::Write
+            && let Ok(top) = Dir::open(sys::proc_path(&self.pin).as_ref())
+        {
+            self.undo_log = Some(UndoLog::open(self.pin.try_clone()?));
+            let is_shared = FilesystemKind::of(&top).is_ok_and(|it| it.is_shared());
+            self.clearance = is_shared.then(|| clearance(top));
+        }
+        Ok(())
     }
 
     pub fn is_on(&self, inode: impl AsFd) -> Result<bool> {
@@ -195,11 +233,8 @@ impl StoreLock {
                 is_free &= lock.take(above, BELOW)?;
             }
         }
-        if is_free && access == Access::Write {
-            let is_shared = |top: &Dir| FilesystemKind::of(top).is_ok_and(|it| it.is_shared());
-            let top = Dir::open(sys::proc_path(pinned).as_ref());
-            lock.undo_log = top.is_ok().then(|| pinned.try_clone()).transpose()?.map(UndoLog::open);
-            lock.clearance = top.ok().filter(is_shared).map(Clearance::of);
+        if is_free {
+            lock.begin_writing(Clearance::of)?;
         }
         Ok(is_free.then_some(lock))
     }

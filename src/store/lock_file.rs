@@ -15,7 +15,7 @@ const PRESENT: i64 = 0;
 
 #[derive(Debug)]
 pub(super) struct LockFile {
-    dir: File,
+    pub dir: File,
     pub file: File,
 }
 

@@ -45,9 +45,13 @@ impl Removed {
         let home = self.dir().or_else(|_| {
             rustix::fs::mkdirat(&*self.top, REMOVED_DIR, Mode::RWXU).and_then(|()| self.dir())
         })?;
-        let name = OsString::from(stat.st_ino.to_string());
-        rustix::fs::linkat(dir, entry, home, &name, AtFlags::empty())?;
-        Ok(SpareName { removed: self.clone(), name })
+        rustix::fs::linkat(dir, entry, home, stat.st_ino.to_string(), AtFlags::empty())?;
+        Ok(self.inherit(stat))
+    }
+
+    /// The spare name that the file with `stat` has been given.
+    pub fn inherit(self: &Arc<Self>, stat: &Stat) -> SpareName {
+        SpareName { removed: self.clone(), name: stat.st_ino.to_string().into() }
     }
 
     fn unlink(&self, name: &OsStr) {
@@ -84,7 +88,7 @@ pub(super) fn clear_removed(top: &Dir) {
 
 /// Clears the removed files when a writer takes the store, and again when it leaves.
 #[derive(Debug)]
-pub(super) struct Clearance(Dir);
+pub(super) struct Clearance(pub Dir);
 
 impl Clearance {
     pub fn of(top: Dir) -> Self {

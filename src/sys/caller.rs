@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use rustix::fs::Mode;
 use rustix::io::Errno;
-use rustix::process::{getegid, geteuid};
+use rustix::process::{Pid, getegid, geteuid};
 use rustix::thread::CapabilitiesSecureBits;
 
 use super::ffi;
@@ -35,6 +35,29 @@ pub(crate) struct Caller {
     pub uid: u32,
     pub gid: u32,
     pub pid: u32,
+}
+
+impl Caller {
+    /// Whether it could run any program with this process's rights anyway, as it cannot from a container
+    /// or a sandbox.
+    pub fn is_as_trusted_as_us(self) -> bool {
+        let is_same = |link: &str| {
+            let [theirs, ours] = [self.pid.to_string(), "self".into()].map(|process| {
+                rustix::fs::stat(format!("/proc/{process}/{link}")).map(|it| (it.st_dev, it.st_ino))
+            });
+            theirs.is_ok() && theirs == ours
+        };
+        let capabilities = |pid| rustix::thread::capabilities(pid).map(|it| it.permitted);
+        let has_ours = || {
+            Some(
+                capabilities(Some(Pid::from_raw(self.pid as i32)?))
+                    .ok()?
+                    .contains(capabilities(None).ok()?),
+            )
+        };
+        ["ns/mnt", "ns/user", "root"].into_iter().all(is_same)
+            && (!super::is_root() || has_ours() == Some(true))
+    }
 }
 
 /// Lets threads started from now on keep root's capabilities while they create files as another user. The

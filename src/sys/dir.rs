@@ -30,6 +30,12 @@ impl AsFd for Dir {
     }
 }
 
+impl From<Dir> for OwnedFd {
+    fn from(dir: Dir) -> Self {
+        dir.0
+    }
+}
+
 impl Dir {
     /// What [`Self::replace_file`] leaves behind if it is killed.
     pub const UNFINISHED_FILE: &str = ".pleatfs-unfinished";

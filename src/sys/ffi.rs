@@ -6,10 +6,14 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use rustix::fs::{Mode, OFlags};
 use rustix::process::Signal;
+
+use super::descriptors;
 
 fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -29,6 +33,40 @@ pub(crate) fn ending_with_us(command: &mut Command) -> &mut Command {
     let ask = || Ok(rustix::process::set_parent_process_death_signal(Some(Signal::TERM))?);
     // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(ask) }
+}
+
+/// Opens the directory `name` in `dir`, with the rights that a user namespace gives over its user's own files.
+pub(super) fn open_in_user_namespace(dir: OwnedFd, name: CString) -> io::Result<OwnedFd> {
+    let [uid, gid] = [rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw()];
+    let maps = [
+        (c"/proc/self/setgroups", "deny".into()),
+        (c"/proc/self/uid_map", format!("{uid} {uid} 1")),
+        (c"/proc/self/gid_map", format!("{gid} {gid} 1")),
+    ];
+    let (ours, theirs) = UnixStream::pair()?;
+    let open = move || {
+        unshare_mounts()?;
+        for (path, text) in &maps {
+            rustix::io::write(
+                rustix::fs::open(*path, OFlags::WRONLY, Mode::empty())?,
+                text.as_bytes(),
+            )?;
+        }
+        let found = rustix::fs::openat(
+            &dir,
+            &name,
+            OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW,
+            Mode::empty(),
+        )?;
+        // The error ends the child before it runs anything.
+        descriptors::send(&theirs, b"+", Some(found.as_fd()))
+            .and(Err(rustix::io::Errno::CANCELED.into()))
+    };
+    let mut child = Command::new("true");
+    // SAFETY: the closure makes system calls only, and neither allocates nor takes a lock.
+    _ = unsafe { child.pre_exec(open) }.status();
+    drop(child);
+    descriptors::receive(ours)?.1.ok_or_else(|| io::ErrorKind::PermissionDenied.into())
 }
 
 /// Sets the filesystem uid and gid of this thread only. False if that is not permitted.
@@ -205,6 +243,26 @@ pub(crate) fn inherited(number: libc::c_int) -> io::Result<OwnedFd> {
         let copy = checked(libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 0))?;
         Ok(OwnedFd::from_raw_fd(copy))
     }
+}
+
+/// Like [`inherited`], and closes the original.
+pub(crate) fn take_inherited(number: libc::c_int) -> io::Result<OwnedFd> {
+    let copy = inherited(number)?;
+    // SAFETY: it is open and was inherited, so nothing in this process owns it.
+    drop(unsafe { OwnedFd::from_raw_fd(number) });
+    Ok(copy)
+}
+
+/// Makes the descriptor of `owner` stand for the file that `new` has open.
+pub(crate) fn replace_descriptor(owner: impl AsFd, new: OwnedFd) -> io::Result<()> {
+    // SAFETY: both are open, and the number stays open for its owner.
+    checked(unsafe { libc::dup3(new.as_raw_fd(), owner.as_fd().as_raw_fd(), libc::O_CLOEXEC) })
+        .map(drop)
+}
+
+pub(crate) fn ignore_broken_pipes() {
+    // SAFETY: no handler is installed.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_IGN) };
 }
 
 /// Gives this thread a umask, a root and a working directory of its own.

@@ -3,6 +3,7 @@
 mod bdi;
 mod caller;
 mod credentials;
+pub(crate) mod descriptors;
 mod dir;
 pub(crate) mod ffi;
 mod filesystem;
@@ -33,12 +34,13 @@ pub(crate) use limits::{address_space_limit, free_tasks, memory_limit};
 pub(crate) use location::{Location, check_kernel};
 pub(crate) use mounts::{DiskPath, MountEntry, is_disk_mount_point, mount_of, mounts};
 pub(crate) use namespaces::{
-    BindMount, Namespace, bind_mounts_into, is_mounted_anywhere, other_processes,
+    BindMount, Namespace, bind_mounts_into, is_mounted_elsewhere, mounts_of, other_processes,
 };
 pub use owner::Rights;
 pub(crate) use owner::{
-    as_owner, chown, modes_steady, open_again, past_append_only, past_mode_and_flags, pin, reopen,
-    stat, try_noatime, with_mode_lifted, with_open, would_drop_setgid,
+    as_owner, chown, enter_read_only, modes_steady, open_again, past_append_only,
+    past_mode_and_flags, pin, reopen, stat, try_noatime, with_mode_lifted, with_open,
+    would_drop_setgid,
 };
 pub(crate) use proc_path::{path_of, proc_path};
 pub(crate) use process::{

@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 pub(crate) struct MountEntry {
     /// Unique among the existing mounts of all namespaces.
     pub id: u64,
+    /// The id of the mount that it lies in.
+    pub parent: u64,
     pub kind: String,
     /// As it was given when mounting. A rename does not change it.
     pub source: PathBuf,
@@ -29,6 +31,14 @@ impl MountEntry {
 
     pub fn is_automount(&self) -> bool {
         self.kind == "autofs"
+    }
+
+    /// The directory that it covers, if `table` has the mount in which that lies.
+    pub(super) fn covered(&self, table: &[Self]) -> Option<DiskPath> {
+        DiskPath::of(
+            &self.target,
+            std::slice::from_ref(table.iter().find(|it| it.id == self.parent)?),
+        )
     }
 }
 
@@ -53,6 +63,7 @@ pub(crate) fn mount_of<'a>(path: &Path, mounts: &'a [MountEntry]) -> Option<&'a 
 }
 
 /// A path from the root of its filesystem, which is the same whatever mount leads there.
+#[derive(PartialEq, Eq)]
 pub(crate) struct DiskPath {
     pub device: u64,
     pub path: PathBuf,
@@ -84,6 +95,7 @@ fn parse(line: &[u8]) -> Option<MountEntry> {
     Some(MountEntry {
         mounter: id("user_id=").zip(id("group_id=")).map(Into::into),
         id: std::str::from_utf8(fields.first()?).ok()?.parse().ok()?,
+        parent: std::str::from_utf8(fields.get(1)?).ok()?.parse().ok()?,
         propagates: fields[..after]
             .iter()
             .any(|it| it.starts_with(b"shared:") || it.starts_with(b"master:")),

@@ -41,7 +41,7 @@ pub(super) fn namespace_of(process: &Path) -> Option<PathBuf> {
 }
 
 /// The mounts below the root of a process. Anybody may read them.
-pub(super) fn mounts_of(process: &Path) -> Vec<MountEntry> {
+pub(crate) fn mounts_of(process: &Path) -> Vec<MountEntry> {
     parse_table(&std::fs::read(process.join("mountinfo")).unwrap_or_default())
 }
 
@@ -80,14 +80,19 @@ fn all_tables() -> Vec<(Namespace, Vec<MountEntry>)> {
     [(Namespace::Own, own.clone())].into_iter().chain(of_processes).chain(pinned).collect()
 }
 
-pub(crate) fn is_mounted_anywhere(device: u64) -> bool {
-    all_tables().iter().flat_map(|(_, table)| table).any(|mount| mount.device == device)
+/// Whether any namespace has another mount of the same filesystem.
+pub(crate) fn is_mounted_elsewhere(own: &MountEntry) -> bool {
+    all_tables()
+        .iter()
+        .flat_map(|(_, table)| table)
+        .any(|it| it.device == own.device && it.id != own.id)
 }
 
 /// The bind mounts of `directory` and of what is below it, in any namespace.
 pub(crate) fn bind_mounts_into(directory: &Path) -> Vec<BindMount> {
     let own = mounts();
     let Some(wanted) = DiskPath::of(directory, &own) else { return Vec::new() };
+    let covered = own.iter().rfind(|it| it.target == directory).and_then(|it| it.covered(&own));
     let (mut found, mut seen) = (Vec::new(), HashSet::new());
     for (namespace, table) in all_tables() {
         // A namespace that shares our root began as a copy of ours, so it has a copy of the directory's own
@@ -95,15 +100,20 @@ pub(crate) fn bind_mounts_into(directory: &Path) -> Vec<BindMount> {
         let shares_root = table.iter().any(|mount| {
             mount.target == Path::new("/") && own.iter().any(|ours| is_same_mount(ours, mount))
         });
-        for mount in table {
-            let is_own_mount = mount.target == directory
-                && (shares_root || mount.propagates || own.iter().any(|ours| ours.id == mount.id));
+        for mount in &table {
+            let follows_ours =
+                shares_root || mount.propagates || own.iter().any(|ours| ours.id == mount.id);
+            // A copy of the host's mounts may lie anywhere, as a snap's does. A pleatfs mount ends in all of them.
+            let is_copy = covered.is_some() && mount.covered(&table) == covered;
+            let is_own_mount = (is_copy && mount.is_pleatfs())
+                || (follows_ours && (is_copy || mount.target == directory));
             if mount.device == wanted.device
                 && mount.root.starts_with(&wanted.path)
                 && !is_own_mount
                 && seen.insert(mount.id)
             {
-                found.push(BindMount { target: mount.target, namespace: namespace.clone() });
+                found
+                    .push(BindMount { target: mount.target.clone(), namespace: namespace.clone() });
             }
         }
     }

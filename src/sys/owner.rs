@@ -3,6 +3,7 @@
 //! A backing file carries the mode that the user chose. Without root, reading the size from a mode 000 file
 //! or updating a 0444 one therefore takes a *lift*: a `chmod`, and another to restore the mode.
 
+use std::ffi::CString;
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
@@ -13,8 +14,8 @@ use rustix::process::{getegid, geteuid, getgroups};
 use rustix::thread::CapabilitySet;
 
 use super::lock_order::{Rank, ReadGuard, RwLock};
-use super::proc_path;
 use super::undo::{self, Lift};
+use super::{Dir, ffi, is_root, proc_path};
 
 /// Held exclusively while some file's mode or flags are lifted.
 static LIFTED: RwLock<()> = RwLock::new(Rank::Modes, ());
@@ -51,6 +52,18 @@ impl Rights {
 /// Whether any `chmod` by this process would take the setgid bit from an inode with `stat`.
 pub(crate) fn would_drop_setgid(stat: &Stat) -> bool {
     stat.st_mode & libc::S_ISGID != 0 && !Rights::over([stat.st_uid, stat.st_gid]).as_group
+}
+
+/// The directory `name` in `dir`, whose mode denies even its owner, and cannot be lifted on a read-only disk.
+pub(crate) fn enter_read_only(dir: &Dir, name: &str) -> Option<Dir> {
+    let own = stat(dir)
+        .ok()
+        .filter(|it| it.st_uid == geteuid().as_raw() && it.st_mode & 0o100 == 0 && !is_root())?;
+    // A read-only snapshot of btrfs may lie in a mount that is not.
+    let is_read_only =
+        rustix::fs::chmod(proc_path(dir), Mode::from_raw_mode(own.st_mode)) == Err(Errno::ROFS);
+    let open = || ffi::open_in_user_namespace(dir.try_clone()?.into(), CString::new(name)?);
+    is_read_only.then(open)?.ok().map(Dir::from_fd)
 }
 
 /// Hold this around a `stat`, a `chmod` or a call that flags forbid, so that the call never meets a

@@ -36,6 +36,10 @@ const AWAIT_TICK: &str = r#"() {
 while now() < end: time.sleep(0.002)'
 }"#;
 
+/// `kill_with_standby PID` kills a daemon so that none takes over.
+const KILL_WITH_STANDBY: &str =
+    "() { set -- $1 $(pgrep -P $1 -f ^pleatfs-standby); kill -STOP $1; kill -KILL ${2-} $1; }";
+
 /// Ends the test unless `$condition` holds: loudly, and under `CI=true` as a failure.
 macro_rules! require {
     ($condition:expr, $what:expr) => {
@@ -160,6 +164,7 @@ impl Scratch {
             .stdin(Stdio::null());
         command.env("PATH", path).env("LC_ALL", "C").env_remove("RUST_LOG");
         command.env("BASH_FUNC_as_store%%", AS_STORE).env("BASH_FUNC_await_tick%%", AWAIT_TICK);
+        command.env("BASH_FUNC_kill_with_standby%%", KILL_WITH_STANDBY);
         command
             .env("XDG_STATE_HOME", self.path("state"))
             .env("XDG_CONFIG_HOME", self.path("config"));

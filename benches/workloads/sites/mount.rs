@@ -39,7 +39,9 @@ impl Mount {
         let daemon = processes.find(|process| {
             let descriptors = fs::read_dir(process.join("fd")).into_iter().flatten();
             let open: Vec<_> = descriptors.flatten().flat_map(|fd| fd.path().read_link()).collect();
-            open.contains(&self.store) && open.contains(&"/dev/fuse".into())
+            let is_standby = fs::read(process.join("cmdline"))
+                .is_ok_and(|it| it.starts_with(b"pleatfs-standby"));
+            open.contains(&self.store) && open.contains(&"/dev/fuse".into()) && !is_standby
         });
         daemon.context("cannot find the daemon")
     }

@@ -11,7 +11,7 @@ use crate::autostart::REMINDER;
 use crate::cli::output::{print, saving};
 use crate::cli::{Exit, output};
 use crate::console::{count, quoted, size};
-use crate::directory::{Compressed, Compression};
+use crate::directory::{Compressed, Compression, put_off_uncompressing, uncompress_at_boot};
 use crate::fs::{Report, Saving};
 use crate::mount_options::MountOptions;
 use crate::paths::resolve;
@@ -26,6 +26,11 @@ pub(crate) struct CompressArgs {
     /// Do not have systemd mount it at boot or login
     #[arg(long)]
     no_autostart: bool,
+    /// Leave the move to the next boot, for a directory that is always in use; this takes root and systemd
+    #[arg(long, conflicts_with_all = ["no_autostart", "all", "dry_run", "json"])]
+    at_boot: bool,
+    #[arg(long, hide = true)]
+    from_unit: bool,
     /// Also convert the files that would not shrink, for the checksums
     #[arg(long)]
     all: bool,
@@ -47,13 +52,18 @@ pub(crate) struct UncompressArgs {
     /// A compressed directory, mounted or not
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+    /// Make the files plain now, and end the mount at the next boot; this takes root and systemd
+    #[arg(long, conflicts_with = "json")]
+    at_boot: bool,
+    #[arg(long, hide = true)]
+    from_unit: bool,
     /// Print the totals as JSON
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
-    let &CompressArgs { ref directory, ref options, clear_options, all, .. } = args;
+    let &CompressArgs { ref directory, ref options, clear_options, all, from_unit, .. } = args;
     if args.dry_run {
         return print_estimates(std::slice::from_ref(directory), &options.criteria(), args.json);
     }
@@ -64,9 +74,16 @@ pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
         clear_options,
         wants_autostart,
         all,
+        from_unit,
     };
-    let Compressed { mounted, store, boot, report } =
-        compression.run().with_context(|| format!("cannot compress {}", quoted(directory)))?;
+    let context = || format!("cannot compress {}", quoted(directory));
+    if from_unit {
+        return compression.run_at_boot().map(|()| Exit::Done).with_context(context);
+    } else if args.at_boot && compression.put_off().with_context(context)? {
+        let when = " is mounted at the next boot, and then compressed in the background";
+        return Ok(output::print_named("", directory, when).map(|()| Exit::Done)?);
+    }
+    let Compressed { mounted, store, boot, report } = compression.run().with_context(context)?;
     let (directory, Saving { before, after }) = (&mounted.directory, report.space);
     let failed = complain_of_failures(directory, &report);
     if args.json {
@@ -105,9 +122,7 @@ pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
 /// `options` are the daemon's.
 fn print_differences(options: &[String]) -> Result<()> {
     print("\nIt is now a mount point, so:")?;
-    let is_immutable = sys::is_root();
-    let afterwards = if is_immutable { ", nor afterwards without `chattr -i`" } else { "" };
-    print(format_args!("- it cannot be removed or renamed while it is mounted{afterwards}"))?;
+    print("- it cannot be removed or renamed while it is mounted")?;
     print("- moving a file into or out of it makes a copy")?;
     print(
         "- backups that stay on one filesystem (rsync -x, restic -x, tar --one-file-system) skip it",
@@ -125,9 +140,15 @@ fn print_differences(options: &[String]) -> Result<()> {
 
 pub(crate) fn uncompress(args: &UncompressArgs) -> Result<Exit> {
     let directory = resolve(&args.directory)?;
+    let context = || format!("cannot uncompress {}", quoted(&args.directory));
+    if args.from_unit {
+        return uncompress_at_boot(&directory).map(|()| Exit::Done).with_context(context);
+    } else if args.at_boot && put_off_uncompressing(&directory).with_context(context)? {
+        let when = " has plain files now, and is an ordinary directory from the next boot on";
+        return Ok(output::print_named("", &directory, when).map(|()| Exit::Done)?);
+    }
     let Report { files, changed, space: Saving { before, after }, .. } =
-        crate::directory::uncompress(&directory)
-            .with_context(|| format!("cannot uncompress {}", quoted(&args.directory)))?;
+        crate::directory::uncompress(&directory).with_context(context)?;
     if args.json {
         let fields =
             json!({"files": files, "changed": changed, "disk_before": before, "disk_after": after});

@@ -19,7 +19,7 @@ pub(super) use self::estimate::{EstimateArgs, estimate};
 pub(super) use self::info::{InfoArgs, info};
 pub(super) use self::list::{LsArgs, ls};
 pub(super) use self::mount::{
-    FreezeArgs, MountArgs, SyncArgs, UnmountArgs, freeze, mount, sync, unmount,
+    FreezeArgs, MountArgs, ReloadArgs, SyncArgs, UnmountArgs, freeze, mount, reload, sync, unmount,
 };
 pub(super) use self::set::{SetArgs, set};
 pub(super) use self::status::{StatusArgs, status};

@@ -1,5 +1,6 @@
-//! `pleatfs mount`, `unmount`, `sync` and `freeze`.
+//! `pleatfs mount`, `unmount`, `reload`, `sync` and `freeze`.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::path::PathBuf;
 
@@ -8,10 +9,12 @@ use anyhow::{Context, Result};
 use crate::cli::Exit;
 use crate::client;
 use crate::client::{sync_mount, unmount_at};
-use crate::console::quoted;
+use crate::console::{self, quoted};
 use crate::daemon::{Mounting, mount_all, remount};
 use crate::mount_options::MountOptions;
-use crate::paths::resolve;
+use crate::paths::{is_stale, resolve};
+use crate::store::live_mounts;
+use crate::sys::MountEntry;
 
 #[derive(clap::Args)]
 #[command(args_override_self = true)]
@@ -40,6 +43,19 @@ pub(crate) struct MountArgs {
 pub(crate) struct UnmountArgs {
     /// Where the store is mounted
     mountpoint: PathBuf,
+    /// Set when the directory's systemd unit has ended. It fails if that has left a mount with no daemon.
+    #[arg(long, hide = true)]
+    from_unit: bool,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct ReloadArgs {
+    /// A compressed directory, a mount point, or anything in one
+    #[arg(value_name = "DIR", required_unless_present = "all")]
+    mount: Option<PathBuf>,
+    /// Reload every mount that this user has made
+    #[arg(long, exclusive = true)]
+    all: bool,
 }
 
 #[derive(clap::Args)]
@@ -61,7 +77,7 @@ pub(crate) struct FreezeArgs {
 
 pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
     let &MountArgs { ref options, foreground, from_unit, .. } = args;
-    let mounting = Mounting { options, foreground, from_unit };
+    let mounting = Mounting { options, foreground, from_unit, after: None };
     let [first, second] =
         [&args.store, &args.mountpoint].map(|it| it.as_deref().map(resolve).transpose());
     let is_done = match (first?, second?) {
@@ -81,7 +97,27 @@ pub(crate) fn mount(args: &MountArgs) -> Result<Exit> {
 }
 
 pub(crate) fn unmount(args: &UnmountArgs) -> Result<Exit> {
+    if args.from_unit {
+        return Ok(Exit::failed_if(is_stale(&args.mountpoint)));
+    }
     unmount_at(&resolve(&args.mountpoint)?).map(|()| Exit::Done)
+}
+
+pub(crate) fn reload(args: &ReloadArgs) -> Result<Exit> {
+    let own = || {
+        let (user, mut daemons) = (rustix::process::geteuid().as_raw(), HashSet::new());
+        let is_own = |it: &MountEntry| {
+            it.mounter.is_some_and(|[uid, _]| uid == user) && daemons.insert(it.device)
+        };
+        live_mounts().into_iter().filter(is_own).map(|mount| mount.target).collect()
+    };
+    let reload = |path: &&PathBuf| {
+        let complain =
+            |error| console::complain(format_args!("cannot reload {}: {error:#}", quoted(path)));
+        client::reload(path, None).map_err(complain).is_err()
+    };
+    let paths: Vec<_> = args.mount.clone().map_or_else(own, |path| vec![path]);
+    Ok(Exit::failed_if(paths.iter().filter(reload).count() > 0))
 }
 
 pub(crate) fn sync(args: &SyncArgs) -> Result<Exit> {

@@ -91,7 +91,10 @@ impl Nested {
     }
 
     fn home_dir(&self) -> Result<Dir, Errno> {
-        sys::as_owner(&self.top, || self.top.child(HOME.as_ref()))
+        sys::as_owner(&self.top, || self.top.child(HOME.as_ref())).or_else(|errno| {
+            let is_denied = [Errno::ACCESS, Errno::ROFS].contains(&errno);
+            is_denied.then(|| sys::enter_read_only(&self.top, HOME)).flatten().ok_or(errno)
+        })
     }
 
     pub fn home(&self) -> Result<Home> {
@@ -161,9 +164,7 @@ impl Nested {
     }
 
     pub fn seal(&self) -> Result<()> {
-        let is_roots =
-            sys::is_root() && self.home_dir().and_then(sys::stat).is_ok_and(|it| it.st_uid == 0);
-        match seal(&self.top, is_roots) {
+        match seal(&self.top) {
             Err(Errno::ROFS) => Ok(()),
             other => other.context("cannot close the directory under the mount"),
         }

@@ -6,9 +6,9 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::{AtFlags, CWD, Mode};
 
 use super::{HOME, MOVING_IN, Manifest, NOTICE, Nested, STORE, remove_if_there};
+use crate::client::check_unused;
 use crate::console::quoted;
 use crate::directory::config::Config;
-use crate::directory::in_use::check_unused;
 use crate::directory::placeholder::ROLE_XATTR;
 use crate::directory::seal::{SEALED, UNLISTED, set_mode, unseal};
 use crate::directory::top_attributes;
@@ -19,7 +19,6 @@ const NOTICE_TEXT: &str = "\
 This directory is compressed by pleatfs, and is not mounted. Its files are in .pleatfs.
 
 To get them back:  pleatfs mount DIRECTORY
-To rename or remove a directory that root has compressed, first:  chattr -i DIRECTORY
 ";
 
 impl Nested {

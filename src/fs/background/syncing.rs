@@ -15,6 +15,7 @@ use crate::sys;
 
 /// How many times to poll for the last writes of a file whose writeback could not be waited for.
 const LOOKS: usize = 100;
+const SEARCHES: usize = 3;
 
 /// The files whose writes are to be saved.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,12 +47,21 @@ impl Syncer {
 
     /// Has the kernel send the writes that it holds. Not for a thread that serves requests.
     pub fn collect_writes(&self, patience: Patience) -> Result<()> {
-        let files = self.cached(self.shared.writers.files());
-        let collected = self.shared.kernel.write_back(files, patience)?;
+        let collect = |files| self.shared.kernel.write_back(self.cached(files), patience);
+        let is_still_open = self.shared.writers.watch();
+        let mut collected = collect(self.shared.writers.files())?;
+        // A file escapes the search while it is being made or closed.
+        for _ in 1..SEARCHES {
+            collected.unreached.retain(|&id| is_still_open(id));
+            if !collected.unreached.is_empty() && !collected.are_all_sent {
+                self.shared.clock().sleep(QUIET_FOR);
+                collected = collect(collected.unreached)?;
+            }
+        }
         for open in collected.unreached.into_iter().filter_map(|id| self.files.find(id)) {
             let may_wait = matches!(patience, Patience::Full(_));
             let has_all = open.is_removed()
-                || !open.has_writers()
+                || !is_still_open(open.id)
                 || (may_wait && self.await_unreached(&open, collected.are_all_sent));
             if !has_all {
                 let reason = "the kernel may hold writes to it, and the daemon finds no way to it";

@@ -1,6 +1,7 @@
 //! What travels between a command and a daemon.
 //!
-//! An upgrade unmounts the previous release's daemon, so `Identify` and `Sync` and their replies never change.
+//! An upgrade reloads or unmounts the previous release's daemon, so `Identify`, `Sync`, `Reload` and their replies
+//! never change.
 
 use serde::{Deserialize, Serialize};
 
@@ -33,8 +34,9 @@ pub(crate) enum ControlRequest {
     Remount(MountMode, Vec<String>),
     /// Let the caller open the daemon's descriptors in /proc.
     Expose,
-    /// For [`Options::home`](crate::fs::Options::home).
+    /// These two are for the [`Host`](crate::fs::Host).
     Home(serde_json::Value),
+    Reload(serde_json::Value),
     /// The next piece of a request that is too long for one buffer.
     Part {
         text: String,
@@ -48,9 +50,12 @@ impl ControlRequest {
     /// The lane that serves the request, if it may take long.
     pub fn lane(&self) -> Option<Lane> {
         match self {
-            Self::Identify | Self::Start(_) | Self::Poll { .. } | Self::Expose | Self::Rest(_) => {
-                None
-            }
+            Self::Identify
+            | Self::Start(_)
+            | Self::Poll { .. }
+            | Self::Expose
+            | Self::Reload(_)
+            | Self::Rest(_) => None,
             Self::Unsaved | Self::Status { .. } | Self::Thaw => Some(Lane::Resumed),
             Self::Sync
             | Self::SyncAll
@@ -75,6 +80,7 @@ pub(crate) enum ControlReply {
     Working(Progress),
     Finished(Box<Report>),
     Home(serde_json::Value),
+    Reload(serde_json::Value),
     Error(Error),
     Status(Box<MountReport>),
     /// The store is frozen. If it may lack some writes, this gives the reason.

@@ -114,6 +114,11 @@ impl Control {
         }
     }
 
+    /// Whether a command's job is under way.
+    pub(super) fn has_jobs(&self) -> bool {
+        self.running.any()
+    }
+
     pub(super) fn watch_freeze(&self) {
         self.freezer.watch();
     }
@@ -154,6 +159,9 @@ impl Control {
                 )?;
                 Ok(ControlReply::Synced)
             }
+            ControlRequest::Thaw if !self.freezer.is_held_by(owner) => {
+                Err(Error::Invalid("the daemon that has taken over knows of no freeze".into()))
+            }
             ControlRequest::Thaw => {
                 self.freezer.thaw(owner);
                 Ok(ControlReply::Synced)
@@ -166,8 +174,12 @@ impl Control {
             }
             ControlRequest::Home(request) => {
                 asker.check_runs_the_mount()?;
-                let home = self.shared.options.home.as_ref().ok_or(Errno::NOTTY)?;
-                home(request.clone()).map(ControlReply::Home)
+                self.shared.options.host()?.ask_home(request.clone()).map(ControlReply::Home)
+            }
+            ControlRequest::Reload(request) => {
+                asker.check_runs_the_mount()?;
+                let host = self.shared.options.host()?;
+                host.ask_reload(caller, request.clone()).map(ControlReply::Reload)
             }
             ControlRequest::Part { .. } | ControlRequest::Rest(_) => Err(Error::OtherVersion),
         }

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use rustix::io::Errno;
-
 use crate::error::Result;
 use crate::fs::background::janitor::Janitor;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::OpenFiles;
 use crate::fs::scheduler::Chore;
+use crate::fs::state::Record;
 use crate::fs::{Jobs, MountMode, Shared};
 
 /// Changes the mount's mode. Before a switch to read-only, the kernel ensures that no file has a writer.
@@ -19,7 +18,10 @@ pub(in crate::fs) fn remount(
     mode: MountMode,
     options: Vec<String>,
 ) -> Result<()> {
-    let change = || *shared.remounted.lock() = (mode, options);
+    let change = || {
+        shared.inodes.state.note(Record::Remounted(mode, options.clone()));
+        *shared.remounted.lock() = (mode, options);
+    };
     match (shared.mode().read_only, mode.read_only) {
         (false, true) => {
             let _quiesced = shared.scheduler.quiesce();
@@ -34,7 +36,7 @@ pub(in crate::fs) fn remount(
             janitor.syncer.sync_store()?;
         }
         (true, false) => {
-            shared.options.store_lock.upgrade().ok_or(Errno::NOTCONN)?.lock().upgrade()?;
+            shared.options.host()?.upgrade_lock()?;
             change();
             shared.release_reserves(true);
             janitor.note_change();

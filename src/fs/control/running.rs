@@ -25,7 +25,11 @@ struct State {
 }
 
 #[derive(Default)]
-pub(in crate::fs) struct Running(Mutex<HashMap<Owner, Arc<Mutex<State>>>>);
+pub(in crate::fs) struct Running {
+    jobs: Mutex<HashMap<Owner, Arc<Mutex<State>>>>,
+    /// Each job's thread has a copy, also after the job is abandoned.
+    threads: Arc<()>,
+}
 
 impl Running {
     /// Starts `work` at the priority of `caller`, in place of whatever `owner` had running.
@@ -37,14 +41,16 @@ impl Running {
     ) {
         let (state, priority) = (Arc::<Mutex<State>>::default(), Priority::Nice(caller.niceness()));
         let (shown, ended) = (Arc::downgrade(&state), Arc::downgrade(&state));
-        self.0.lock().insert(owner, state);
+        self.jobs.lock().insert(owner, state);
         let watch: Watch = Arc::new(move |progress| {
             let state = shown.upgrade().ok_or(Error::Cancelled)?;
             let mut state = state.lock();
             state.progress = progress;
             if state.is_cancelled { Err(Error::Cancelled) } else { Ok(()) }
         });
+        let thread = self.threads.clone();
         let run = move || {
+            let _thread = thread;
             let outcome = catch_unwind(AssertUnwindSafe(|| at_priority(priority, || work(watch))));
             let outcome =
                 outcome.unwrap_or_else(|_| Err(Error::Internal("the job panicked".into())));
@@ -57,7 +63,7 @@ impl Running {
 
     /// With `cancels`, the job ends as soon as it can, and reports what it has done.
     pub fn poll(&self, owner: Owner, cancels: bool) -> Result<ControlReply> {
-        let state = self.0.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
+        let state = self.jobs.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
         let mut state = state.lock();
         state.is_cancelled |= cancels;
         let Some(outcome) = state.outcome.take() else {
@@ -67,7 +73,11 @@ impl Running {
         outcome.map(|report| ControlReply::Finished(report.into()))
     }
 
+    pub fn any(&self) -> bool {
+        Arc::strong_count(&self.threads) > 1 || !self.jobs.lock().is_empty()
+    }
+
     pub fn abandon(&self, owner: Owner) {
-        self.0.lock().remove(&owner);
+        self.jobs.lock().remove(&owner);
     }
 }

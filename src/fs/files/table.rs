@@ -303,6 +303,18 @@ impl OpenFiles {
         opened.inspect_err(|_| file.remove_handle(handle))
     }
 
+    /// Counts a handle that an earlier daemon has given out.
+    pub(in crate::fs) fn inherit(&self, handle: Handle, uid: u32, pid: u32) -> Result<()> {
+        let file = self.get(handle.id)?;
+        file.add_handle(handle, pid);
+        file.set_removed(self.shared.inodes.known_links(handle.id) == 0);
+        if handle.writer {
+            file.open_for_writing(handle.appends)?;
+            file.provide_for(uid);
+        }
+        Ok(())
+    }
+
     /// Opens the empty inode `fd`, which was just made and has `stat`, as a new backing file.
     pub(in crate::fs) fn create(
         &self,
@@ -344,7 +356,12 @@ impl OpenFiles {
 
     /// A `close`.
     pub fn flush(&self, handle: Handle) -> Result<()> {
-        self.find(handle.id).filter(|_| handle.writer).map_or(Ok(()), |file| file.close())
+        match self.find(handle.id) {
+            _ if !handle.writer => Ok(()),
+            Some(file) => file.close(),
+            // It has lost writes with an earlier daemon.
+            None => Err(Error::Stale),
+        }
     }
 
     pub fn fsync(&self, id: NodeId) -> Result<()> {

@@ -2,10 +2,12 @@
 //! the store and no other inode is mistaken for the node's.
 
 mod cached_stat;
+mod namespace;
 mod numbering;
 mod pack_lookup;
 mod places;
 mod recent_packs;
+mod succession;
 mod table;
 
 use std::ffi::OsStr;
@@ -20,6 +22,7 @@ use rustix::fs::{Mode, OFlags, Stat};
 use rustix::io::Errno;
 
 pub(super) use cached_stat::{CachedStat, Size, Stamp, pack_share};
+pub(super) use namespace::Namespace;
 pub(super) use numbering::Identity;
 pub(super) use pack_lookup::OfNode;
 pub(super) use table::Link;
@@ -27,17 +30,16 @@ pub(super) use table::Link;
 use self::numbering::Numbering;
 use self::places::Places;
 use self::recent_packs::RecentPacks;
-use self::table::{Kept, Pin, Route, Table};
+use self::table::{Route, Table};
 use super::{NodeId, ROOT};
 use crate::error::{Error, Result};
 use crate::format::Marker;
-use crate::format::Member;
-use crate::fs::scheduler::Scheduler;
-use crate::fs::scheduler::{COLLECT_AFTER, Chore};
+use crate::fs::scheduler::{COLLECT_AFTER, Chore, Scheduler};
+use crate::fs::state::StateLog;
 use crate::pack::{Pool, Wake};
 use crate::storage::MARK_XATTR;
 use crate::store::Removed;
-use crate::sys::lock_order::{Mutex, Rank, ReadGuard, RwLock, WriteGuard};
+use crate::sys::lock_order::{Mutex, Rank, RwLock};
 use crate::sys::{self, Dir, Location};
 
 pub(super) struct Inodes {
@@ -54,6 +56,7 @@ pub(super) struct Inodes {
     pub packs: RecentPacks,
     pub pool: Arc<Pool>,
     pub removed: Arc<Removed>,
+    pub state: Arc<StateLog>,
 }
 
 /// An inode of the store, held by a descriptor unless it was only looked at.
@@ -69,12 +72,6 @@ impl<Fd> Found<Fd> {
         let Self { fd, stat, identity, is_mount_root } = self;
         Found { fd: map(fd), stat, identity, is_mount_root }
     }
-}
-
-/// A guard of the namespace lock. While it lives, no other thread removes or moves a name.
-pub(super) struct Namespace<'a, Guard> {
-    inodes: &'a Inodes,
-    _guard: Guard,
 }
 
 /// Maps to ESTALE the errors for a name that has gone or leads elsewhere: the store changed from outside.
@@ -118,6 +115,7 @@ impl Inodes {
             table: Mutex::new(Rank::Nodes, Table::new(identity)),
             dirs: Mutex::new(Rank::Directories, LruCache::new(descriptors)),
             places: Places::default(),
+            state: Arc::default(),
             packs: RecentPacks::new(scheduler),
         })
     }
@@ -128,16 +126,6 @@ impl Inodes {
 
     pub fn root(&self) -> &Dir {
         &self.root
-    }
-
-    /// Takes the namespace lock shared, for looking up and creating names.
-    pub fn steady(&self) -> Namespace<'_, ReadGuard<'_, ()>> {
-        Namespace { inodes: self, _guard: self.namespace.read() }
-    }
-
-    /// Takes the namespace lock exclusively, for removing and moving names.
-    pub fn exclusive(&self) -> Namespace<'_, WriteGuard<'_, ()>> {
-        Namespace { inodes: self, _guard: self.namespace.write() }
     }
 
     fn examine(&self, fd: OwnedFd, path: impl FnOnce() -> PathBuf) -> Result<Found> {
@@ -286,7 +274,13 @@ impl Inodes {
 
     /// Caches the first stat of a file, unless another thread has. Returns whichever is cached.
     pub fn first_cached_stat(&self, id: NodeId, cached_stat: CachedStat) -> Result<CachedStat> {
-        Ok(*self.table.lock().cached_stat(id).ok_or(Error::Stale)?.get_or_insert(cached_stat))
+        self.edit(|table| {
+            // It was changed from outside, which an earlier daemon would have noticed.
+            if !table.agrees_on_size(id, cached_stat.size) {
+                table.retire(id);
+            }
+            Ok(*table.cached_stat(id).ok_or(Error::Stale)?.get_or_insert(cached_stat))
+        })
     }
 
     /// Makes sizes come from headers from now on, since a file's real size differed from the cached one.
@@ -357,145 +351,5 @@ impl Inodes {
             let spare_names = pin.kept.spare_name.is_some().into();
             rustix::fs::fstat(&pin.fd).is_ok_and(|stat| stat.st_nlink <= spare_names)
         })
-    }
-}
-
-impl<Guard> Namespace<'_, Guard> {
-    /// The directory `id`.
-    pub fn dir(&self, id: NodeId) -> Result<Arc<Dir>> {
-        let Inodes { root, dirs, .. } = self.inodes;
-        let (mut below, mut at) = (Vec::new(), id);
-        let mut dir = loop {
-            if at == ROOT {
-                break root.clone();
-            }
-            if let Some(dir) = dirs.lock().get(&at) {
-                break dir.clone();
-            }
-            match self.inodes.route(at)? {
-                (_, Route::Named(_)) if below.iter().any(|(seen, _, _)| *seen == at) => {
-                    return Err(Error::Stale);
-                }
-                (identity, Route::Named(link)) => {
-                    below.push((std::mem::replace(&mut at, link.parent), identity, link.name))
-                }
-                (_, Route::Pinned(pin)) => break Arc::new(Dir::from_fd(pin.fd.try_clone()?)),
-            }
-        };
-        for (id, identity, name) in below.into_iter().rev() {
-            let fd = reach(&dir, &name, OFlags::PATH | OFlags::DIRECTORY)?;
-            dir = Arc::new(Dir::from_fd(self.inodes.confirm(id, identity, fd)?.fd));
-            dirs.lock().insert(id, dir.clone());
-        }
-        Ok(dir)
-    }
-
-    /// Looks at the inode that `fd` holds, which was reached by `link`.
-    pub fn examine(&self, fd: OwnedFd, link: &Link) -> Result<Found> {
-        self.inodes.examine(fd, || self.inodes.path_of(link.parent).join(&*link.name))
-    }
-
-    /// Looks at the entry `name` without opening it, which takes fewer system calls. `None` if it has to be
-    /// opened. A change from outside may come between the calls, so the answer never retires a node.
-    pub fn peek(&self, dir: &Dir, name: &OsStr) -> Result<Option<Found<()>>> {
-        let Inodes { numbering, table, .. } = self.inodes;
-        let Some((device, kind)) = numbering.local_root() else { return Ok(None) };
-        let (location, stat) = dir.locate(name)?;
-        if location.device != device || location.is_mount_root {
-            return Ok(None);
-        }
-        let number = numbering.number(device, stat.st_ino);
-        let (known, cached_stat) = {
-            let mut table = table.lock();
-            let id = table.id_of(number);
-            (table.identity(id), table.cached_stat(id).and_then(|it| *it))
-        };
-        // Opening a file checks its generation in any case.
-        let identity = known
-            .filter(|_| {
-                sys::is_regular(&stat) && cached_stat.is_some_and(|it| it.matches(&stat, true))
-            })
-            .unwrap_or_else(|| Identity { number, generation: kind.generation(dir, name) });
-        let agrees = identity.generation != 0 && known.is_none_or(|known| known == identity);
-        Ok(agrees.then_some(Found { fd: (), stat, identity, is_mount_root: false }))
-    }
-
-    /// Counts a lookup of `found`, which `link` names, and returns its node.
-    pub fn enter<Fd>(&self, found: &Found<Fd>, link: Link) -> NodeId {
-        if let Some(place) = self.inodes.place(&link) {
-            self.inodes.places.add(found.identity.number, place);
-        }
-        self.inodes.edit(|table| {
-            // Without a generation, a changed file under a new name may be another file that reuses the inode
-            // number. If it has just one link, it is at least no longer the file at the old name.
-            let known = table.id_of(found.identity.number);
-            if found.identity.generation == 0
-                && found.stat.st_nlink == 1
-                && table.is_closed_under_other_names(known, &link)
-                && table
-                    .cached_stat(known)
-                    .and_then(|cached_stat| *cached_stat)
-                    .is_some_and(|it| !it.matches(&found.stat, true))
-            {
-                table.retire(known);
-            }
-            let id = table.enter(found.identity);
-            table.add_link(id, link);
-            id
-        })
-    }
-
-    /// Counts a lookup of an inode that has no name, and is held open by `fd`.
-    pub fn enter_unnamed(&self, identity: Identity, fd: OwnedFd) -> NodeId {
-        self.inodes.edit(|table| {
-            let id = table.enter(identity);
-            table.pin(id, Pin { fd: fd.into(), kept: Kept::default() });
-            id
-        })
-    }
-}
-
-impl Namespace<'_, WriteGuard<'_, ()>> {
-    /// Keeps what `found` needs to stay usable after it loses `link` in `dir`. Even a closed file
-    /// needs this, since the kernel sends its timestamps afterwards.
-    pub fn keep(&self, found: &Found, dir: &Arc<Dir>, link: &Link) -> Kept {
-        let member = self.inodes.member_losing((dir, link), found);
-        let pack = |member: Member| self.inodes.packs.open(link.parent, dir, member.pack).ok()?;
-        let stat = &found.stat;
-        let is_needed =
-            sys::is_regular(stat) && stat.st_nlink == 1 && self.inodes.is_shared(stat.st_dev);
-        Kept {
-            // If no spare name can be made, as on a full disk, the file must still be removed.
-            spare_name: is_needed
-                .then(|| self.inodes.removed.keep(dir, &link.name, stat).ok())
-                .flatten(),
-            pack: member.filter(|member| !member.is_pooled).and_then(pack),
-            member,
-            departure: None,
-        }
-    }
-
-    /// Records that `link` no longer names `found`, which is held for whoever still uses it.
-    pub fn unlinked(&self, found: Found, link: &Link, mut kept: Kept) {
-        let last = kept.member.filter(|_| found.stat.st_nlink == 1);
-        kept.departure = last.and_then(|member| self.inodes.pool.depart(member));
-        let (identity, pin) = (found.identity, Pin { fd: found.fd.into(), kept });
-        if let Some(place) = self.inodes.place(link) {
-            self.inodes.places.remove(identity.number, &place);
-        }
-        self.inodes.edit(|table| table.remove_link(table.id_of(identity.number), link, Some(pin)));
-    }
-
-    /// Records that `found` has another name in place of `from`.
-    pub fn moved(&self, found: &Found, from: &Link, to: Link) {
-        if let Some((from, to)) = self.inodes.place(from).zip(self.inodes.place(&to)) {
-            let (places, number) = (&self.inodes.places, found.identity.number);
-            places.add(number, to);
-            places.remove(number, &from);
-            if !sys::is_regular(&found.stat) {
-                places.note_moved_directory();
-            }
-        }
-        self.inodes.edit(|table| table.move_link(table.id_of(found.identity.number), from, to));
     }
 }

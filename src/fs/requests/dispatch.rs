@@ -26,6 +26,7 @@ impl Filesystem {
         if effect != Effect::None {
             self.janitor.note_change();
         }
+        self.shared.inodes.write_state();
         result.unwrap_or_else(|_| Err(Error::Internal("a request panicked".into())))
     }
 
@@ -40,10 +41,11 @@ impl Filesystem {
         if !self.shared.listener.needs_arming() {
             return reply();
         }
-        let janitor = self.janitor.clone();
+        let (janitor, unanswered) = (self.janitor.clone(), self.unanswered.clone());
         self.spawn(Lane::Arming, move || {
             janitor.arm();
-            reply()
+            reply();
+            drop(unanswered)
         });
     }
 
@@ -55,6 +57,11 @@ impl Filesystem {
         call: impl FnMut(&Self) -> Result<T> + Send + 'static,
         reply: impl FnOnce(Result<T>) + Send + 'static,
     ) {
+        let unanswered = self.unanswered.clone();
+        let reply = move |result| {
+            reply(result);
+            drop(unanswered)
+        };
         let request = Request { how, call, reply, writes_taken: None };
         match how.lane {
             Some(_) => self.shared.scheduler.spawn(request.into_task(self)),

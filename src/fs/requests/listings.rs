@@ -1,10 +1,9 @@
 //! Listing and syncing directories. Offsets are the underlying filesystem's, if need be shortened.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::ffi::OsStr;
 use std::num::NonZeroU64;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use hashlink::LruCache;
@@ -18,7 +17,7 @@ use super::offsets::ShortOffsets;
 use crate::error::Result;
 use crate::format::Marker;
 use crate::fs::files::OpenFiles;
-use crate::fs::{Atime, Attributes, NodeId, ROOT, Shared};
+use crate::fs::{Asked, Atime, Attributes, NodeId, ROOT, Shared};
 use crate::sys::{self, Dir, DirEntry, DirStream};
 
 /// A lookup that takes longer has waited for the disk.
@@ -77,8 +76,8 @@ pub(crate) struct Listings {
     cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
     offsets: ShortOffsets,
     cached: Mutex<CachedListings>,
-    opened: AtomicU64,
-    released: AtomicU64,
+    /// The handles that this daemon has given out.
+    open: Mutex<HashSet<u64>>,
 }
 
 impl Listings {
@@ -88,17 +87,16 @@ impl Listings {
         files: Arc<OpenFiles>,
         descriptors: usize,
     ) -> Self {
-        let (cursors, opened, released) =
-            (Mutex::new(LruCache::new(descriptors)), 0.into(), 0.into());
+        let (cursors, open) = (Mutex::new(LruCache::new(descriptors)), Mutex::default());
         let (offsets, cached) = (ShortOffsets::new(), Mutex::new(CachedListings::new()));
-        Self { shared, names, files, cursors, offsets, cached, opened, released }
+        Self { shared, names, files, cursors, offsets, cached, open }
     }
 
     /// Returns a handle of directory `id`, distinct from all file handles. With `noatime`, listing
     /// leaves the access time alone.
-    pub fn open(&self, id: NodeId, noatime: bool) -> (u64, ListingCache) {
-        let handle =
-            self.opened.fetch_add(1, Relaxed) | OF_DIRECTORY | if noatime { NOATIME } else { 0 };
+    pub fn open(&self, id: NodeId, noatime: bool, asked: Asked) -> (u64, ListingCache) {
+        let handle = asked.number | OF_DIRECTORY | if noatime { NOATIME } else { 0 };
+        self.open.lock().insert(handle);
         let Shared { inodes, kernel, options, .. } = &*self.shared;
         let moves_atime = self.moves_atime();
         let must_read = moves_atime && (noatime || self.shared.mode().atime == Atime::Strict);
@@ -124,14 +122,14 @@ impl Listings {
     }
 
     pub fn release(&self, handle: u64) {
-        self.released.fetch_add(1, Relaxed);
+        self.open.lock().remove(&handle);
         self.cached.lock().release(handle);
         let closed = self.cursors.lock().remove(&handle);
         drop(closed);
     }
 
     pub(in crate::fs) fn any_open(&self) -> bool {
-        self.released.load(Relaxed) < self.opened.load(Relaxed)
+        !self.open.lock().is_empty()
     }
 
     fn dir(&self, id: NodeId) -> Result<Arc<Dir>> {

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::format::{Algorithm, Marker, Member, Settings};
 use crate::fs::files::{OpenFiles, ReplyKind};
 use crate::fs::inodes::{Found, Link, Namespace, mark_of};
-use crate::fs::{Attributes, Handle, NodeId, ROOT, Shared, rules};
+use crate::fs::{Asked, Attributes, Handle, NodeId, ROOT, Shared, rules};
 use crate::pack::v1::{may_be_pack, move_aside, remove_if_only_packs};
 use crate::pack::{POOL_NAME, displaced, refuse_displaced};
 use crate::store::{InheritedPolicy, clear_hidden, is_hidden, own_prefix, parse_prefix};
@@ -365,8 +365,34 @@ impl Names {
         Ok(())
     }
 
+    fn has_moved_for(&self, asked: Asked) -> bool {
+        asked.is_resent && self.shared.inodes.has_moved_for(asked.number)
+    }
+
+    /// The result of making `name`. The kernel has checked that it is free, so a request that finds it taken
+    /// when it is resent has been served before.
+    pub fn made(
+        &self,
+        (parent, name): (NodeId, &OsStr),
+        asked: Asked,
+        made: Result<Attributes>,
+    ) -> Result<Attributes> {
+        match made {
+            Err(error) if asked.is_resent && error.is(Errno::EXIST) => self.lookup(parent, name),
+            made => made,
+        }
+    }
+
     /// `unlink`, or with [`AtFlags::REMOVEDIR`] `rmdir`.
-    pub fn remove(&self, parent: NodeId, name: &OsStr, flags: AtFlags) -> Result<()> {
+    pub fn remove(
+        &self,
+        (parent, name): (NodeId, &OsStr),
+        flags: AtFlags,
+        asked: Asked,
+    ) -> Result<()> {
+        if self.has_moved_for(asked) {
+            return Ok(());
+        }
         let seize = || -> Result<_> {
             let names = self.shared.inodes.exclusive();
             let dir = names.dir(parent)?;
@@ -381,13 +407,14 @@ impl Names {
         }
         let (doomed, link, dir, names) = seized;
         let kept = names.keep(&doomed, &dir, &link);
+        let moving = self.shared.inodes.begin_move(asked.number, (&link, &doomed), None, false);
         self.removing(&dir, &link, &doomed, || {
             let _steady = sys::modes_steady();
             rustix::fs::unlinkat(&*dir, &*link.name, flags)
         })?;
         let stat = doomed.stat;
         names.unlinked(doomed, &link, kept);
-        drop(names);
+        drop((moving, names));
         self.note_unlinked(&stat);
         self.directory_changed(parent, &dir)
     }
@@ -397,8 +424,11 @@ impl Names {
         from: (NodeId, &OsStr),
         to: (NodeId, &OsStr),
         flags: RenameFlags,
-        caller: Caller,
+        (caller, asked): (Caller, Asked),
     ) -> Result<()> {
+        if self.has_moved_for(asked) {
+            return Ok(());
+        }
         if !(RenameFlags::NOREPLACE | RenameFlags::EXCHANGE | RenameFlags::WHITEOUT).contains(flags)
         {
             return Err(Errno::INVAL.into());
@@ -426,6 +456,9 @@ impl Names {
             });
         moves.iter().flatten().for_each(|_| self.shared.inodes.pool.before_move());
         let kept = replaced.map(|other| names.keep(other, &to_dir, &new)).unwrap_or_default();
+        let target = Some((&new, displaced.as_ref()));
+        let moving =
+            self.shared.inodes.begin_move(asked.number, (&old, &moved), target, is_exchange);
         let rename = |_| {
             let _steady = sys::modes_steady();
             rustix::fs::renameat_with(&*from_dir, old_name, &*to_dir, new_name, flags)
@@ -457,7 +490,7 @@ impl Names {
             names.moved(&moved, &old, new);
         }
         rules::keep_stripped(&to_dir, new_name, prefix);
-        drop(names);
+        drop((moving, names));
 
         self.convert_for_name(&moved.stat, prefix);
         if let Some(stat) = exchanged {

@@ -59,3 +59,12 @@ impl Serving {
         Self { payer: caller.uid, ..self }
     }
 }
+
+/// Which of the kernel's requests this is.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Asked {
+    /// It is even, and the same when the request is resent.
+    pub number: u64,
+    /// A daemon has read it and died, and may have served it.
+    pub is_resent: bool,
+}

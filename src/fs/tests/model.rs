@@ -82,7 +82,12 @@ impl Run {
 
     fn rename(&mut self, from: &'static str, to: &'static str) -> Result<()> {
         let rename = |fs: &crate::fs::Filesystem| {
-            fs.names.rename((ROOT, from.as_ref()), (ROOT, to.as_ref()), RenameFlags::empty(), me())
+            fs.names.rename(
+                (ROOT, from.as_ref()),
+                (ROOT, to.as_ref()),
+                RenameFlags::empty(),
+                (me(), <_>::default()),
+            )
         };
         self.rig.fs.attempt(Effect::Change, rename)?;
         let moved = self.files.remove(from).unwrap();

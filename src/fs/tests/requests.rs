@@ -33,8 +33,11 @@ fn directory_offsets_fit_a_32_bit_program_and_work_in_any_handle() {
     (0..3000).for_each(|n| std::fs::write(store.path(&n.to_string()), "").unwrap());
     let (rig, mut listed, mut offset) = (Rig::new(&store), BTreeSet::new(), 0);
     loop {
-        let mut entries =
-            rig.fs.listings.read(ROOT, rig.fs.listings.open(ROOT, false).0, offset).unwrap();
+        let mut entries = rig
+            .fs
+            .listings
+            .read(ROOT, rig.fs.listings.open(ROOT, false, <_>::default()).0, offset)
+            .unwrap();
         entries.truncate(37);
         let Some(last) = entries.last() else { break };
         offset = last.next;

@@ -189,7 +189,9 @@ impl Rig {
 
     pub fn unlink(&self, name: &str) -> Result<()> {
         self.id(name);
-        self.call(Effect::Change, |fs| fs.names.remove(ROOT, name.as_ref(), AtFlags::empty()))
+        self.call(Effect::Change, |fs| {
+            fs.names.remove((ROOT, name.as_ref()), AtFlags::empty(), <_>::default())
+        })
     }
 
     /// Like [`Self::unlink`], and the kernel then forgets the file unless it is open.

@@ -25,7 +25,7 @@ fn open_for_write_back(path: &Path) -> Option<File> {
 
 impl MountAddress {
     /// The mount point. `None` after a lazy unmount, and while another pleatfs mount hides this one.
-    pub(super) fn path(&self) -> Option<PathBuf> {
+    pub(in crate::fuse) fn path(&self) -> Option<PathBuf> {
         let mounts = live_mounts();
         let own = mounts.iter().find(|it| (it.id, it.device) == (self.id, self.device))?;
         (sys::mount_of(&own.target, &mounts)?.id == own.id).then(|| own.target.clone())

@@ -1,7 +1,5 @@
 //! A killed daemon, and a disk that loses power.
 
-use rustix::process::Signal;
-
 use super::harness::{eventually, needs, with_samples};
 use crate::support::{BINARY, Scratch};
 
@@ -25,7 +23,7 @@ fn all_that_a_kill_during_a_copy_leaves_can_be_read_and_removed() {
         scratch.command("cp -a --no-preserve=links tree mnt 2>/dev/null").spawn().unwrap();
     let copied = || std::fs::read_dir(scratch.path("store/tree")).map_or(0, Iterator::count);
     eventually("the copy is under way", || copied() > 2);
-    scratch.signal_daemon(Signal::KILL);
+    scratch.kill_daemon();
     copy.wait().unwrap();
     scratch.remount("");
     scratch.sh("for f in $(find mnt -type f); do cmp -n $(stat -c %s $f) text $f; done");

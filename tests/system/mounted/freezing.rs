@@ -2,8 +2,6 @@
 
 use std::process::Child;
 
-use rustix::process::Signal;
-
 use super::harness::{AS_NOBODY, eventually, exit_code, kernel_version, needs, with_samples};
 use crate::support::{Scratch, text};
 
@@ -200,7 +198,7 @@ fn sync_puts_what_open_files_hold_through_a_power_cut() {
         # It starts no other program, which would close copies of its descriptors.
         mkfifo written; (exec 3>> mnt/old 4> mnt/new; echo appended >&3; echo made >&4; : > written; read -r < written) &
         writer=$!; cat written
-        pleatfs sync mnt; xfs_io -x -c shutdown disk; kill -9 $daemon $writer; wait 2> /dev/null
+        pleatfs sync mnt; xfs_io -x -c shutdown disk; kill_with_standby $daemon; kill -9 $writer; wait 2> /dev/null
         umount -l mnt; umount disk; mount -o loop image disk
         pleatfs get disk/store old - | tail -c 9; pleatfs get disk/store new -";
     assert_eq!(scratch.sh(&scratch.isolated(script)), "appended\nmade\n");
@@ -211,8 +209,7 @@ fn sync_fails_on_a_dead_mount_and_outside_one() {
     needs!();
     let scratch = Scratch::mounted("");
     scratch.fails(1, "pleatfs sync store", "no pleatfs mount");
-    scratch.signal_daemon(Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.fails(1, "pleatfs sync mnt", "is gone");
 }
 

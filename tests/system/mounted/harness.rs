@@ -133,11 +133,11 @@ impl Scratch {
         rustix::process::kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
     }
 
-    /// Ends the daemon as a power cut would, but for the disk, and unmounts.
+    /// Kills the daemon and its standby, which leaves a mount that gives errors.
     pub fn kill_daemon(&self) {
-        self.signal_daemon(Signal::KILL);
+        let directory = self.daemon_directory().expect("no daemon");
+        self.sh(&format!("kill_with_standby {}", directory.file_name().unwrap().display()));
         self.await_exit();
-        self.sh("fusermount3 -uz mnt");
     }
 
     pub fn await_exit(&self) {

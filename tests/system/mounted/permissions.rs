@@ -193,7 +193,7 @@ fn a_read_only_view_of_a_writable_mount_allows_no_rewrite() {
 import fcntl, os, sys
 request = bytearray(sys.argv[1].encode().ljust(4096, bytes(1)))
 fcntl.ioctl(os.open('view/f', os.O_RDONLY), 0xd00050a7, request)
-print(request.rstrip(bytes(1)).decode())" '{"Start":{"path":{"Unix":[]},"action":"Compact","enclosed":[]}}'"#;
+print(request.rstrip(bytes(1)).decode())" '{"Start":{"path":{"Unix":[]},"action":{"Compact":{"prunes":false}},"enclosed":[]}}'"#;
     assert!(scratch.sh(request).contains("Read-only file system"));
     scratch.sh("pleatfs info view/f; umount view; pleatfs sync mnt; mount -i -o remount,ro mnt");
     scratch.fails(1, "pleatfs convert --codec lz4 mnt/f", "Read-only file system");

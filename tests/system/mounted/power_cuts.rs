@@ -1,7 +1,5 @@
 //! What a power cut leaves of files that nobody has synced.
 
-use rustix::process::Signal;
-
 use super::harness::{eventually, needs, with_samples};
 use crate::support::{Scratch, noise};
 
@@ -18,8 +16,7 @@ impl Scratch {
 
 /// Kills the daemon, and has `script` take from backing files what a power cut would.
 fn tear(scratch: &Scratch, script: &str) {
-    scratch.signal_daemon(Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.sh(script);
     scratch.remount("");
 }

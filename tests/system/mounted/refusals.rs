@@ -1,7 +1,5 @@
 //! What `pleatfs mount` and `unmount` refuse, and what they advise.
 
-use rustix::process::Signal;
-
 use super::harness::needs;
 use crate::support::Scratch;
 
@@ -31,8 +29,7 @@ fn a_store_and_a_mount_point_inside_each_other_are_refused() {
 fn a_stale_mount_is_named_and_can_be_unmounted() {
     needs!();
     let scratch = Scratch::mounted("");
-    scratch.signal_daemon(Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.fails(1, "pleatfs mount store mnt", "stale mount whose daemon is gone; run `pleatfs");
     scratch.remount("");
     scratch.finish();

@@ -51,8 +51,7 @@ fn a_mount_that_began_read_only_takes_all_kinds_of_writes() {
             python3 -c "import mmap; f = open('$f', 'r+b'); m = mmap.mmap(f.fileno(), 0); m[5:9] = b'mmap'; m.flush()"
             [ $f -nt noise ]
         done; cp noise mnt/new"#);
-    scratch.signal_daemon(rustix::process::Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.remount("");
     scratch.sh("cmp mnt/text expected; cmp mnt/new noise; [ mnt/text -nt noise ]");
 }

@@ -40,7 +40,7 @@ fn it_shows_a_mount_that_is_well_hung_dead_or_missing() {
 
     scratch.signal_daemon(Signal::STOP);
     let hung = scratch.command("pleatfs status --json mnt").output().unwrap();
-    scratch.signal_daemon(Signal::KILL);
+    scratch.kill_daemon();
     assert!(
         hung.status.code() == Some(8) && String::from_utf8_lossy(&hung.stdout).contains("\"hung\"")
     );

@@ -152,7 +152,7 @@ fn a_daemon_killed_during_a_search_for_holes_is_gone_and_the_program_gets_an_err
             eventually("the next search", || {
                 scratch.daemon_counter("io", "rchar") > before + (1 << 20)
             });
-            daemon.kill().unwrap();
+            scratch.sh(&format!("kill_with_standby {}", daemon.id()));
             let is_gone = (0..1000).any(|_| {
                 std::thread::sleep(Duration::from_millis(20));
                 daemon.try_wait().unwrap().is_some()
@@ -188,7 +188,7 @@ fn a_hang_up_beside_a_stop_signal_is_no_second_stop() {
 }
 
 #[test]
-fn a_writer_gets_an_error_once_the_daemon_is_dead() {
+fn a_writer_gets_an_error_once_the_daemon_and_its_standby_are_dead() {
     needs!();
     let scratch = Scratch::mounted("");
     let mut log = File::create(scratch.path("mnt/log")).unwrap();
@@ -196,7 +196,7 @@ fn a_writer_gets_an_error_once_the_daemon_is_dead() {
         .and_then(|()| log.sync_all())
         .and_then(|()| writeln!(log, "second"))
         .unwrap();
-    scratch.signal_daemon(Signal::KILL);
+    scratch.kill_daemon();
     eventually("a write fails", || writeln!(log, "more").is_err());
 }
 

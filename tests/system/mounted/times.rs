@@ -128,8 +128,7 @@ fn a_time_that_is_set_by_name_lasts_though_a_kill_has_left_a_note_or_a_log() {
     );
     scratch.mount("");
     scratch.sh("cp text mnt/logged; sync mnt/logged; echo more >> mnt/logged; sync mnt/logged");
-    scratch.signal_daemon(rustix::process::Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.remount("");
     // With -c it opens nothing.
     scratch.sh("touch -c -d @1600000000 mnt/noted; touch -c -m -d @1600000000 mnt/logged");

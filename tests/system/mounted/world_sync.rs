@@ -35,7 +35,6 @@ fn sync_does_not_wait_for_a_frozen_store_or_a_dead_daemon() {
     let scratch = Scratch::alone();
     scratch.mount("");
     scratch.sh("echo 1 > mnt/f; timeout 60 pleatfs freeze mnt -- sync; echo 2 > mnt/f");
-    scratch.signal_daemon(rustix::process::Signal::KILL);
-    scratch.await_exit();
+    scratch.kill_daemon();
     scratch.sh("timeout 60 sync");
 }

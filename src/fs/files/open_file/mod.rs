@@ -27,6 +27,7 @@ use super::rewriting::Rewriting;
 use crate::error::{Error, Result};
 use crate::format::Settings;
 use crate::fs::inodes::CachedStat;
+use crate::fs::state::Record;
 use crate::fs::{CachedFile, NodeId, Shared};
 use crate::storage::FileStorage;
 use crate::store::{NEGLIGIBLE_WASTE, release_claim};
@@ -81,6 +82,7 @@ struct Status {
     is_immutable: bool,
     /// The file has no links.
     is_removed: bool,
+    is_recorded_unsaved: bool,
     // The remaining fields are copied from the content after each change.
     is_new: bool,
     is_writable: bool,
@@ -142,6 +144,7 @@ impl OpenFile {
         let status = Status {
             is_immutable: false,
             is_removed: false,
+            is_recorded_unsaved: false,
             is_new: false,
             is_writable: false,
             users: Users::default(),
@@ -200,7 +203,11 @@ impl OpenFile {
         let _ticket = self.writes.wait();
         self.count_write();
         self.count_bytes(data.len());
-        if self.rewriting.snapshot_reader().is_some_and(|it| it.hold(offset, data)) {
+        let aside = self.rewriting.snapshot_reader();
+        if aside
+            .inspect(|_| self.record_unsaved(&mut self.status.lock(), true))
+            .is_some_and(|it| it.hold(offset, data))
+        {
             self.await_rewrite(None);
             return Ok(());
         }
@@ -307,6 +314,13 @@ impl OpenFile {
         result
     }
 
+    /// Lets the daemon that takes over after a crash know whether the file has lost writes.
+    fn record_unsaved(&self, status: &mut Status, has_unsaved: bool) {
+        if std::mem::replace(&mut status.is_recorded_unsaved, has_unsaved) != has_unsaved {
+            self.shared.inodes.state.note(Record::Unsaved(self.id, has_unsaved));
+        }
+    }
+
     /// Brings the status up to date. Returns whether the kernel has to stop taking writes.
     fn publish(&self, content: &Content) -> bool {
         let (backing, now) = (&content.backing, self.shared.clock().now());
@@ -346,6 +360,7 @@ impl OpenFile {
         if pending.any() {
             self.shared.schedule_tick();
         }
+        self.record_unsaved(status, content.has_unsaved());
         status.health != Health::Sound && status.health != before
     }
 

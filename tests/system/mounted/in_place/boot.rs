@@ -3,7 +3,8 @@
 use super::super::harness::{needs, with_samples};
 
 /// Makes this namespace look like a machine that runs systemd, or like one that does not.
-const FAKE_BOOT: &str = "mount -t tmpfs tmpfs /run; mount -t tmpfs tmpfs /etc/systemd/system";
+const FAKE_BOOT: &str =
+    "mount -t tmpfs tmpfs /run; mount -t tmpfs tmpfs /etc/systemd; mkdir /etc/systemd/system";
 
 #[test]
 fn systemd_reads_the_printed_fstab_line_as_meant_and_orders_services_after_it() {
@@ -30,14 +31,42 @@ fn a_unit_is_installed_follows_a_move_and_is_removed() {
             units() {{ find /etc/systemd/system nobody -name '*.service' -printf '%y\n' | sort | xargs; }}
             mkdir -p 'a 100%/mnt'; [ -z "$user" ] || chown -R 65534:65534 'a 100%'
             $user pleatfs compress 'a 100%/mnt' | grep -c 'systemd mounts it'; units
-            [ "$user" ] || systemd-analyze verify --man=no /etc/systemd/system/pleatfs*
+            [ "$user" ] || systemd-analyze verify --man=no /etc/systemd/system/*.{{service,mount}}
             mv 'a 100%' b; $user pleatfs mount b/mnt; units
-            grep -rh ^ExecStart /etc/systemd/system nobody | sed "s,.* $S/,,"
+            grep -rh ^ExecStart= /etc/systemd/system nobody | sed "s,.* $S/,,"
             $user pleatfs compress --no-autostart b/mnt > /dev/null; units
             $user pleatfs compress b/mnt > /dev/null; $user pleatfs uncompress b/mnt > /dev/null; units; rm -r b
         done"#
     );
     assert_eq!(with_samples().with_nobody(&script), "1\nf l\nf l\nb/mnt\n\n\n".repeat(2));
+}
+
+#[test]
+fn a_directory_in_use_is_left_to_the_next_boot_and_so_is_its_return() {
+    needs!(root, "setpriv", "systemctl", "systemd-analyze");
+    let script = format!(
+        r#"{FAKE_BOOT}; mkdir -p /run/systemd/system mnt; cp text mnt; files() {{ find /etc/systemd ! -type d | wc -l; }}
+        boot() {{ $(sed -n 's/^ExecStart=//p' /etc/systemd/system/*.d/at-boot.conf); }}
+        sleep 600 < mnt/text & refuses "compress --at-boot $S/mnt" compress mnt
+        pleatfs compress --at-boot mnt > /dev/null; uncompress mnt; files
+        pleatfs compress --at-boot --codec lz4 mnt > /dev/null; systemd-analyze verify --man=no /etc/systemd/system/*.service
+        kill $!; wait; boot; pleatfs status mnt | grep -c codec=lz4; files
+        sleep 600 < mnt/text & refuses "uncompress --at-boot $S/mnt" uncompress mnt; pleatfs uncompress --at-boot mnt > /dev/null
+        kill $!; wait; pleatfs unmount mnt; boot; cmp text mnt/text; files"#
+    );
+    assert_eq!(with_samples().with_nobody(&script), "0\n1\n3\n0\n");
+}
+
+#[test]
+fn binds_out_of_a_disks_mount_point_are_ordered_after_it() {
+    needs!(root, "setpriv", "systemctl", "mkfs.ext4");
+    let script = format!(
+        r#"{FAKE_BOOT}; mkdir -p /run/systemd/system units; at="it's \$(a) *"; mkdir "$at"
+        truncate -s 30M image; mkfs.ext4 -q image; mount -o loop image "$at"; pleatfs compress "$at" > /dev/null
+        printf '%s\n' "/dev/x $S/${{at// /\\040}} ext4" "$S/${{at// /\\040}}/www /var/my\\040www none bind" "$S/other /srv none bind" > fstab
+        SYSTEMD_FSTAB=fstab /etc/systemd/system-generators/pleatfs* units; cat units/*/*; uncompress "$at"; find /etc/systemd -type f"#
+    );
+    assert_eq!(with_samples().with_nobody(&script), "[Unit]\nBefore=var-my\\x20www.mount\n");
 }
 
 #[test]

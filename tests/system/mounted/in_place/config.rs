@@ -9,7 +9,7 @@ fn a_damaged_config_is_reported_and_stops_nothing() {
     let script = r#"mkdir mnt; cp text mnt; compress mnt
         code() { "$@" > said 2>&1 && echo -n '0 ' || echo -n "$? "; }
         harm() {
-            pleatfs unmount mnt; unlock mnt; chmod u+x mnt; config=mnt/.pleatfs/config.json; chmod u+w $config
+            pleatfs unmount mnt; chmod u+x mnt; config=mnt/.pleatfs/config.json; chmod u+w $config
             eval "$1"; chmod u-x mnt
         }
         for how in 'head -c 99 noise > $config' 'sed -i s/pack/pabk/ $config' 'truncate -s 1T $config'; do

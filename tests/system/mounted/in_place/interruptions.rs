@@ -183,7 +183,7 @@ fn compress_is_finished_by_a_rerun_if_its_daemon_is_killed() {
     eventually("a part is compressed", || {
         scratch.sh("pleatfs status mnt || true").contains("converting large")
     });
-    scratch.signal_daemon(rustix::process::Signal::KILL);
+    scratch.kill_daemon();
     assert_eq!(exit_code(command), Some(1));
     let compare = "rsync -nac --modify-window=-1 -i twin/large mnt/";
     assert_eq!(

@@ -25,7 +25,7 @@ fn a_project_is_compressed_used_renamed_backed_up_restored_and_uncompressed() {
         test "$(du -sk mnt | cut -f1)" -lt 3000
         echo more >> mnt/logs/app.log; git -C mnt/repo fsck --strict
         cd ..; mv old new; cd new
-        pleatfs unmount mnt; unlock mnt; mv mnt ../renamed; pleatfs mount ../renamed
+        pleatfs unmount mnt; mv mnt ../renamed; pleatfs mount ../renamed
         pleatfs status --json ../renamed | grep -c "log=$S/log"
 
         (until [ -e stop ]; do sql ../renamed/db 'insert into t values (0), (0)'; : > written; done) & writer=$!; trap ': > $S/new/stop' EXIT
@@ -74,7 +74,6 @@ fn unmounted_it_fails_loudly_and_a_mirror_keeps_its_files() {
                 refuses 'denied\\|not permitted' $NOBODY $command
             done
             cmp text mirror/home/mnt/text; grep -h 'pleatfs mount' home/mnt/*.txt | wc -l
-            [ \"$compressor\" ] || refuses 'not permitted' touch home/mnt/new
             $compressor pleatfs uncompress home/mnt > /dev/null
         done";
     assert_eq!(with_samples().with_nobody(script), "mirror/home/mnt/text\n1\n".repeat(2));
@@ -124,7 +123,7 @@ fn nothing_depends_on_the_path_that_it_was_mounted_at() {
 fn a_copy_without_extended_attributes_mounts_with_its_options() {
     needs!(root, "setpriv");
     let script = "mkdir mnt; cp text mnt; compress --codec lz4 mnt; pleatfs unmount mnt
-        unlock mnt; chmod 700 mnt; cp -r mnt copy; pleatfs mount copy; cmp text copy/text
+        chmod 700 mnt; cp -r mnt copy; pleatfs mount copy; cmp text copy/text
         cp text copy/new; pleatfs info copy/new | grep -c lz4; pleatfs unmount copy; stat -c %a copy";
     Scratch::as_both(with_samples, script, "1\n200\n");
 }
@@ -136,14 +135,15 @@ fn options_are_kept_added_to_and_cleared() {
          again() { pleatfs unmount mnt; \"$@\" mnt > /dev/null 2>&1; options; }
          mkdir mnt; compress --cold-after 7d --codec zstd:9 --cache 1M mnt > /dev/null
          again compress; again pleatfs mount --codec lz4; refuses 'without dedup' pleatfs mount --dedup mnt
-         compress --cold-after 1d --cache 64M mnt 2>&1 | grep -c 'take a new mount'
+         compress --cold-after 1d --cache 64M mnt; options
          again pleatfs mount; again compress --clear-options".to_string();
     assert_eq!(
         Scratch::new().run(&script),
         format!(
             "codec=zstd:9,cache=1048576,cold_after=7d,pack,allow_other\n\
          codec=lz4,cache=1048576,cold_after=7d,pack,allow_other\n\
-         1\ncodec=zstd:9,cold_after=1d,pack,allow_other\npack,allow_other\n"
+         codec=zstd:9,cold_after=1d,pack,allow_other\n\
+         codec=zstd:9,cold_after=1d,pack,allow_other\npack,allow_other\n"
         )
     );
 }
@@ -178,9 +178,9 @@ fn the_list_follows_moves_and_status_names_what_is_down() {
         mkdir -p a/one two; cp text two; compress a/one; compress two; pleatfs mount --all; states
         pleatfs unmount a/one; pleatfs unmount two; states; pleatfs mount --all; cmp text two/text
         mv a b; states; grep -c 'has moved' said; pleatfs mount b/one
-        pleatfs unmount b/one; pleatfs unmount two; unlock two; mv two three
+        pleatfs unmount b/one; pleatfs unmount two; mv two three
         refuses two pleatfs mount --all; pleatfs mount three; states
-        pleatfs unmount three; unlock three; chmod 700 three; rm -rf three; states
+        pleatfs unmount three; chmod 700 three; rm -rf three; states
         refuses forgets pleatfs status --clear; states; uncompress b/one; pleatfs status"#;
     let expected = "well: a/one: ok two: ok\n8: a/one: unmounted two: unmounted\nwell: b/one: ok two: ok\n1\n\
         well: b/one: ok three: ok\n8: b/one: ok three: unmounted\nwell: b/one: ok\nnothing is mounted\n";

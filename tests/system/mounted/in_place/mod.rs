@@ -9,6 +9,7 @@ mod config;
 mod frozen;
 mod interruptions;
 mod life;
+mod neighbours;
 mod refusals;
 mod savings;
 mod strays;
@@ -26,7 +27,6 @@ const FUNCTIONS: &str = r#"
         grep -q -- "$1" <<< "$said" || { echo "${*:2} says: $said" >&2; return 1; }
     }
     is_mounted() { [ "$(stat -f -c %t "$1" 2>&1)" = 65735546 ]; }
-    unlock() { [ "$(id -u)" != 0 ] || chattr -i "$@"; }
 "#;
 
 pub const MAKE_TREE: &str = r#"

@@ -8,14 +8,14 @@ fn they_are_set_aside_together_and_those_that_the_store_has_are_dropped() {
     needs!(root, "setpriv");
     let script = r#"
         mkdir -p mnt/d mnt/same; cp text mnt/d/db; cp text mnt/same; ln -s d mnt/link
-        compress mnt > /dev/null; pleatfs unmount mnt; unlock mnt; chmod u+rwx mnt
+        compress mnt > /dev/null; pleatfs unmount mnt; chmod u+rwx mnt
         mkdir mnt/d mnt/same; echo late > mnt/d/db; echo new > mnt/d/db-wal; cp text mnt/same; ln -s d mnt/link
         printf '\x89PLEAT\r\n' > mnt/odd; chmod 555 mnt/same
         (exec 3>> mnt/d/db; refuses mnt/d/db pleatfs mount mnt)
         refuses read-only pleatfs mount --read-only mnt
         pleatfs mount mnt 2>&1 | grep -c 'dropped 2 files\|2 names .* unmounted.pleatfs-stray'
         refuses stray pleatfs status mnt; cmp text mnt/d/db; wc -c < mnt/unmounted.pleatfs-stray/odd
-        pleatfs unmount mnt; unlock mnt; chmod u+rwx mnt; echo last > mnt/last; uncompress mnt
+        pleatfs unmount mnt; chmod u+rwx mnt; echo last > mnt/last; uncompress mnt
         cd mnt; find . ! -type d | sort | xargs; cat unm*/d/* unm*/last"#.to_string();
     let expected = "2\n8\n./d/db ./link ./same/text ./unmounted.2.pleatfs-stray/last \
         ./unmounted.pleatfs-stray/d/db ./unmounted.pleatfs-stray/d/db-wal \
@@ -29,7 +29,7 @@ fn a_service_that_starts_before_the_mount_costs_its_database_no_row() {
     let script = "mkdir mnt
         sqlite3 mnt/db 'pragma journal_mode = wal' 'create table t(n)' \
             'insert into t select value from generate_series(1, 50000)' > /dev/null
-        compress mnt; pleatfs unmount mnt; unlock mnt; chmod u+rwx mnt
+        compress mnt; pleatfs unmount mnt; chmod u+rwx mnt
         sqlite3 mnt/db 'pragma journal_mode = wal' 'create table t(n)' '.shell kill -KILL $PPID' > /dev/null || true
         test -s mnt/db-wal; pleatfs mount mnt; sqlite3 mnt/db 'select count(*) from t'";
     assert_eq!(Scratch::new().run(script), "50000\n");

@@ -169,7 +169,10 @@ fn play_round(users: &mut [User], ending: Ending, options: &str, rng: &mut Rng) 
         }
         if let Ending::SecondSignal | Ending::Kill = ending {
             weather.expect_death();
-            signal(if ending == Ending::Kill { Signal::KILL } else { Signal::TERM });
+            match ending {
+                Ending::Kill => run(&format!("kill_with_standby {}", daemon.id())).unwrap(),
+                _ => signal(Signal::TERM),
+            }
             eventually("the daemon is gone", || daemon.try_wait().unwrap().is_some());
         }
         std::thread::sleep(Duration::from_millis(300));

@@ -85,7 +85,7 @@ fn what_a_killed_daemon_had_not_freed_yet_is_freed_by_the_next() {
     scratch.mount("");
     scratch.sh("find mnt -type f -delete");
     scratch.kill_daemon();
-    scratch.mount("");
+    scratch.remount("");
     scratch.script("soon '[ -z \"$(packs)\" ]'");
 }
 

@@ -6,13 +6,17 @@
 //! A node that no longer stands for what is in the store is *retired*. Requests for it give ESTALE,
 //! and the next lookup gets a new node under an id that the kernel has never seen.
 
-use std::collections::HashMap;
+mod recording;
+
+use std::collections::{HashMap, HashSet};
 use std::ffi::OsStr;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+pub(super) use self::recording::Extent;
 use super::{CachedStat, Identity};
 use crate::format::Member;
+use crate::fs::state::KeptPin;
 use crate::fs::{NodeId, ROOT};
 use crate::pack::Departure;
 use crate::storage::FileStorage;
@@ -42,6 +46,8 @@ struct Node {
     holds: u32,
     link: Option<Link>,
     cached_stat: Option<CachedStat>,
+    /// The state log has it.
+    is_recorded: bool,
 }
 
 /// What holds an inode that has no name in the mount.
@@ -58,6 +64,7 @@ pub(in crate::fs) struct Kept {
     /// That member's pack, if it has format 1.
     pub(super) pack: Option<Arc<FileStorage>>,
     pub(super) departure: Option<Departure>,
+    pub(super) for_successor: Option<KeptPin>,
 }
 
 /// Fields that few nodes need, kept apart from `Node`.
@@ -86,6 +93,12 @@ pub(super) struct Table {
     renamed: HashMap<u64, NodeId>,
     next_spare_id: NodeId,
     dropped: Vec<Dropped>,
+    /// The nodes whose records are outdated, once there is a state log.
+    changed: Option<HashSet<NodeId>>,
+    /// The nodes that the log has and the table has not.
+    gone: Vec<NodeId>,
+    /// The sizes that the kernel has from an earlier daemon, of files that this one has not looked at.
+    told_sizes: HashMap<NodeId, u64>,
 }
 
 impl Table {
@@ -96,6 +109,9 @@ impl Table {
             renamed: HashMap::new(),
             next_spare_id: FIRST_SPARE_ID,
             dropped: Vec::new(),
+            changed: None,
+            gone: Vec::new(),
+            told_sizes: HashMap::new(),
         }
     }
 
@@ -159,12 +175,14 @@ impl Table {
         }
         let new = || Node { identity: Some(identity), ..Node::default() };
         self.nodes.entry(id).or_insert_with(new).lookups += 1;
+        self.touch(id);
         id
     }
 
     /// Counts a lookup that the kernel will give back without having used it.
     pub fn count_unused_lookup(&mut self, id: NodeId) {
         self.nodes.entry(id).or_default().lookups += 1;
+        self.touch(id);
     }
 
     pub fn retire(&mut self, id: NodeId) {
@@ -177,6 +195,8 @@ impl Table {
     }
 
     fn unlist(&mut self, id: NodeId, identity: Option<Identity>) {
+        self.touch(id);
+        self.told_sizes.remove(&id);
         if let Some(Identity { number, .. }) = identity.filter(|old| old.number != id) {
             self.renamed.remove(&number);
         }
@@ -189,6 +209,7 @@ impl Table {
         if id == ROOT || self.identity(id).is_none() || self.link(id) == Some(&link) {
             return;
         }
+        self.touch(id);
         match self.extras.get_mut(&id).map(|extra| &mut extra.more_links) {
             Some(others) if others.contains(&link) => others.retain(|other| *other != link),
             _ => self.hold(link.parent),
@@ -214,6 +235,7 @@ impl Table {
         if let Some(pin) = pin.filter(|_| node.link.is_none()) {
             self.pin(id, pin);
         }
+        self.touch(id);
         self.let_go(link.parent);
     }
 
@@ -241,6 +263,9 @@ impl Table {
 
     /// Drops `count` lookups. True if the kernel no longer knows a node that is still held.
     pub fn forget(&mut self, id: NodeId, count: u64) -> bool {
+        if self.nodes.contains_key(&id) {
+            self.touch(id);
+        }
         self.release(id, count, 0);
         self.nodes.get(&id).is_some_and(|node| node.lookups == 0)
     }
@@ -253,8 +278,10 @@ impl Table {
             node.holds = node.holds.saturating_sub(holds);
             if node.lookups == 0 && node.holds == 0 && id != ROOT {
                 pending.extend(self.links(id).map(|link| (link.parent, 0, 1)));
-                let identity = self.nodes.remove(&id).and_then(|node| node.identity);
-                self.unlist(id, identity);
+                let node = self.nodes.remove(&id).unwrap_or_default();
+                self.unlist(id, node.identity);
+                self.gone.extend(node.is_recorded.then_some(id));
+                self.changed.iter_mut().for_each(|changed| _ = changed.remove(&id));
             }
         }
     }
@@ -262,6 +289,10 @@ impl Table {
     /// The nodes dropped or retired since the last call.
     pub fn take_dropped(&mut self) -> Vec<Dropped> {
         std::mem::take(&mut self.dropped)
+    }
+
+    fn touch(&mut self, id: NodeId) {
+        self.changed.iter_mut().for_each(|changed| _ = changed.insert(id));
     }
 }
 
