@@ -26,7 +26,7 @@ if [ ! -s "$base" ]; then
     mirror=$(apt-get indextargets --format '$(REPO_URI)' "Release: $release" | sed -n 1p)
     mmdebstrap --quiet --variant=essential --format=tar \
         --include=linux-image-cloud-amd64,systemd-sysv,udev,dbus,libpam-systemd,fuse3,e2fsprogs,passwd \
-        --include=mount,procps,iproute2,needrestart,cron,openssh-server,openssh-client,polkitd \
+        --include=login,mount,procps,iproute2,needrestart,cron,openssh-server,openssh-client,polkitd \
         "${RELEASE:-$release}" "$base" "$mirror"
 fi
 mkdir root

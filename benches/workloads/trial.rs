@@ -58,6 +58,12 @@ impl<'a> Trial<'a> {
         Ok(())
     }
 
+    /// Runs `steps` on mounts that are read-only.
+    pub fn read_only(&mut self, steps: impl FnOnce(&mut Self) -> Result<()>) -> Result<()> {
+        self.site.set_read_only(true);
+        steps(self).inspect(|()| self.site.set_read_only(false))
+    }
+
     fn enter(&mut self) -> Result<PathBuf> {
         let top = self.site.start()?.join(self.subject.layout.directory());
         fs::create_dir_all(&top)?;

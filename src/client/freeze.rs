@@ -8,6 +8,8 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::io::Errno;
@@ -24,6 +26,8 @@ use crate::sys::{Dir, MountEntry, ffi};
 pub(crate) const FROZEN_VARIABLE: &str = "PLEATFS_FROZEN";
 /// How often to try for a descriptor of the daemon. Each request of another user closes them again.
 const TRIES: usize = 100;
+/// How often the daemon hears that this command is still there, in case it cannot see the process.
+const POLL_EVERY: Duration = Duration::from_secs(1);
 
 /// A path by which other processes reach the store, for as long as the directory that comes with it is open.
 fn path_to_store(mount: &MountEntry, top: &File) -> Result<(PathBuf, Option<Dir>)> {
@@ -67,7 +71,17 @@ pub(crate) fn freeze(path: &Path, command: &[OsString]) -> Result<u8> {
     let mut command = Command::new(program);
     command.args(arguments).env("PLEATFS_STORE", &route).env(FROZEN_VARIABLE, &route);
     // The store thaws if this process dies. Stop the backup too, or it would seem consistent and not be.
-    let ran = ffi::ending_with_us(&mut command).status();
+    let (ended, has_ended) = mpsc::channel::<()>();
+    let ran = std::thread::scope(|scope| {
+        let top = &top;
+        scope.spawn(move || {
+            while has_ended.recv_timeout(POLL_EVERY) == Err(RecvTimeoutError::Timeout) {
+                _ = ask_daemon(top, &ControlRequest::Poll { cancels: false });
+            }
+        });
+        let _ends_the_polls = ended;
+        ffi::ending_with_us(&mut command).status()
+    });
     if let Err(error) = ask_daemon(&top, &ControlRequest::Thaw) {
         is_whole = false;
         console::complain(format_args!("the daemon of {at} ended during the command: {error}"));

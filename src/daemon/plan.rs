@@ -21,7 +21,7 @@ use crate::store::StoreLock;
 use crate::sys::{self, Dir};
 use crate::{budget, console};
 
-/// The default of `--refresh` for a read-only mount, which only others can change, and for `--cache 0`.
+/// The default of `--refresh` for a read-only mount of a store that others can reach, and for `--cache 0`.
 const DEFAULT_REFRESH: Duration = Duration::from_secs(1);
 
 pub(super) struct Plan {
@@ -54,7 +54,7 @@ impl Plan {
         let reload = orders.reloaded_by.map(|token| (token, ReloadOutcome::Done)).into();
         let (lock, standby, begin_reload) = (lock.into(), Standby::new(kept), Default::default());
         let host = Arc::new(Host { lock, home, standby, reload, begin_reload });
-        let is_uncached = args.read_only || cache == 0;
+        let is_uncached = (args.read_only && host.home.is_none()) || cache == 0;
         let options = Options {
             cache: Cache::new(cache),
             kernel_waits_for_writes: sys::kernel_waits_for_writes(),

@@ -82,6 +82,7 @@ impl Filesystem {
     /// The kernel has dropped `count` lookups of a node. A successor that missed this would keep it for ever.
     pub fn forget(&self, id: NodeId, count: u64) {
         self.names.forget(id, count);
+        self.listings.forget(id);
         self.shared.inodes.write_state();
     }
 

@@ -59,7 +59,7 @@ pub(crate) trait KernelCache: Send + Sync {
     /// those in a reply that is on its way. It never waits.
     fn expire_attributes(&self, id: NodeId);
 
-    /// Drops the kernel's copy of a directory's entries, which no handle may be using.
+    /// Drops the kernel's copy of a directory's entries.
     fn drop_listing(&self, id: NodeId);
 
     /// Puts all the bytes of a file into the page cache. This waits for locked pages, so the file

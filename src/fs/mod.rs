@@ -140,7 +140,7 @@ impl Filesystem {
                 Chore::Sweep => fs.jobs.cool(),
                 Chore::Pack => fs.jobs.do_queued(),
                 Chore::Collect => fs.jobs.collect_when_idle(),
-                Chore::WatchFreeze => fs.control.watch_freeze(),
+                Chore::WatchCommands => fs.control.watch_commands(),
             }
             fs.shared.inodes.write_state();
         })?)

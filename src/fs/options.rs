@@ -131,6 +131,16 @@ impl Options {
         self.pack_after.or(self.is_nested.then_some(PACK_AFTER))
     }
 
+    /// Whether every change comes through the kernel, since the mount hides the store.
+    pub fn is_changed_only_here(&self) -> bool {
+        self.is_nested && !self.names_expire_soon()
+    }
+
+    /// Whether the kernel is told to open and close files by itself. That lasts through a remount.
+    pub fn needs_no_open(&self) -> bool {
+        self.is_changed_only_here() && self.mode.read_only
+    }
+
     pub(super) fn names_expire_soon(&self) -> bool {
         self.refresh.is_some() || self.strip_prefix
     }

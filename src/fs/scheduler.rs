@@ -70,8 +70,8 @@ pub(in crate::fs) enum Chore {
     Rest,
     /// Looks whether changes have paused.
     Pause,
-    /// Checks whether the processes that have frozen the store are still alive.
-    WatchFreeze,
+    /// Checks whether the commands that have a job or a freeze are still there.
+    WatchCommands,
     Sweep,
     Pack,
     /// Frees and heals packs, and records where their members have moved.
@@ -85,7 +85,7 @@ impl Chore {
             Self::Tick | Self::Checkpoint | Self::Rest | Self::Pause => Lane::Periodic,
             Self::StoreBacklog => Lane::Admission,
 
-            Self::WatchFreeze => Lane::Resumed,
+            Self::WatchCommands => Lane::Resumed,
             Self::Sweep | Self::Pack | Self::Collect | Self::Clean(_) => Lane::Maintenance,
         }
     }

@@ -292,6 +292,9 @@ impl fuser::Filesystem for Adapter {
         if self.sentinels.includes(ino) {
             let _slot = self.slot();
             return reply.opened(self.sentinels.open(request, ino, flags.0), FopenFlags::empty());
+        } else if self.fs.options().needs_no_open() {
+            let _slot = self.slot();
+            return reply.error(Errno::ENOSYS);
         }
         let (handle, caller) = (translate::new_handle(ino.0, flags), caller(request));
         let how = match (handle.writer, handle.reader) {
@@ -425,6 +428,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, fh: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        if self.fs.options().needs_no_open() {
+            let _slot = self.slot();
+            return reply.error(Errno::ENOSYS);
+        }
         let handle = handle(ino, fh);
         let how = Effect::None.on_if(ino.0, handle.writer);
         self.serve(how, move |fs| fs.files.flush(handle), |_, flushed| reply_empty(reply, flushed));
@@ -443,7 +450,6 @@ impl fuser::Filesystem for Adapter {
         let was_open = self.fs.note_closed(fh.0, ino.0);
         // Reply first: nobody waits for a release, and it holds one of the kernel's few background slots.
         reply.ok();
-        self.fs.control.release(fh.0);
         let handle = handle(ino, fh);
         let release = move |fs: &Filesystem| {
             was_open.then(|| fs.files.release(handle));
@@ -462,6 +468,9 @@ impl fuser::Filesystem for Adapter {
 
     fn opendir(&self, request: &Request, ino: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         let (_slot, noatime) = (self.slot(), flags.0 & libc::O_NOATIME != 0);
+        if self.fs.listings.need_no_open() {
+            return reply.error(Errno::ENOSYS);
+        }
         answer!(
             reply,
             self.call(|fs| Ok(fs.listings.open(ino.0, noatime, asked(request)))),
@@ -469,10 +478,16 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, fh: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        fh: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
         let _slot = self.slot();
-        self.fs.control.release(fh.0);
-        self.fs.listings.release(fh.0);
+        self.fs.listings.release(ino.0, fh.0);
         reply.ok();
     }
 
@@ -588,7 +603,7 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        fh: FileHandle,
+        _: FileHandle,
         _: IoctlFlags,
         command: u32,
         data: &[u8],
@@ -606,7 +621,8 @@ impl fuser::Filesystem for Adapter {
         if command == control::OPCODE
             && let Ok(asked) = control::decode::<ControlRequest>(data)
         {
-            let (asker, replies) = (Asker { caller, id: ino.0, owner: fh.0 }, self.replies.clone());
+            let (asker, replies) =
+                (Asker { caller, id: ino.0, owner: control::owner_in(data) }, self.replies.clone());
             let how = Effect::None.at_once().in_lane(asked.lane());
             return self.serve(
                 how,

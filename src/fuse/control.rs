@@ -1,6 +1,10 @@
 //! Control requests travel as JSON in an ioctl, padded with NULs. A long request or reply goes in parts.
+//! The last bytes of a request's buffer say which others it belongs with.
 
 use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::os::fd::AsRawFd;
+use std::sync::LazyLock;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -21,6 +25,9 @@ const MAX_SPOOLED: usize = 256;
 const PART_CHARS: usize = 1000;
 const MAX_REQUEST: usize = 256 << 10;
 
+/// The most JSON in one request, which leaves room for a NUL and the owner.
+const MAX_TEXT: usize = BUFFER_LEN - 9;
+
 type Buffer = [u8; BUFFER_LEN];
 
 fn encode(message: &impl Serialize) -> Result<Vec<u8>> {
@@ -39,6 +46,10 @@ pub(super) fn decode<T: DeserializeOwned>(buffer: &[u8]) -> Result<T> {
     serde_json::from_slice(text).map_err(|_| Error::OtherVersion)
 }
 
+pub(super) fn owner_in(buffer: &[u8]) -> u64 {
+    buffer.last_chunk().copied().map_or(0, u64::from_le_bytes)
+}
+
 fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
     match decode(buffer)? {
         ControlReply::Error(error) => Err(error),
@@ -46,7 +57,7 @@ fn decode_reply(buffer: &[u8]) -> Result<ControlReply> {
     }
 }
 
-/// The daemon's end of the channel. It keeps each open file description's long request until that is whole,
+/// The daemon's end of the channel. It keeps each owner's long request until that is whole,
 /// and its long reply until that is fetched.
 pub(super) struct Spool {
     requests: Mutex<LruCache<u64, String>>,
@@ -108,7 +119,9 @@ impl Spool {
 }
 
 fn exchange(file: &File, request: &ControlRequest) -> Result<Buffer> {
+    static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
     let mut buffer = padded(&encode(request)?);
+    buffer[MAX_TEXT + 1..].copy_from_slice(&KEY.hash_one(file.as_raw_fd()).to_le_bytes());
     match ffi::exchange(file, GROUP, &mut buffer).map_err(Error::from) {
         // The ioctl itself fails with EINVAL if the daemon cannot decode the request.
         Err(error) if error.is(Errno::INVAL) => Err(Error::OtherVersion),
@@ -119,7 +132,7 @@ fn exchange(file: &File, request: &ControlRequest) -> Result<Buffer> {
 /// Sends `request` to the daemon that serves `file`. A reply that reports a failure is an error.
 pub(crate) fn ask_daemon(file: &File, request: &ControlRequest) -> Result<ControlReply> {
     let (text, mut reply) = (encode(request)?, ControlReply::Synced);
-    if text.len() <= BUFFER_LEN {
+    if text.len() <= MAX_TEXT {
         reply = decode_reply(&exchange(file, request)?)?;
     } else {
         let mut parts = Vec::from_iter(String::from_utf8_lossy(&text).chars());

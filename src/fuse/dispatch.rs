@@ -103,6 +103,11 @@ impl Adapter {
         (node, flags): (NewNode, i32),
         reply: ReplyCreate,
     ) {
+        // The kernel then makes the file by `mknod`. Not every kernel would close a handle on such a mount.
+        if self.fs.options().needs_no_open() {
+            let _slot = self.slot();
+            return reply.error(fuser::Errno::ENOSYS);
+        }
         let (name, asked, reader) = (name.map(OsStr::to_owned), asked(request), reads(flags));
         let how = (name.as_ref().map(|_| parent), Effect::Change.at_once());
         let make = move |fs: &Filesystem| {

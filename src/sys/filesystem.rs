@@ -42,6 +42,12 @@ impl FilesystemKind {
         Ok(Self { magic, device })
     }
 
+    /// Whether a listing that is opened anew at an offset goes on as the old one would. btrfs and tmpfs would add
+    /// the entries that were made meanwhile, and a program that renames each would never end.
+    pub fn resumes_listings(self) -> bool {
+        [EXT4, XFS].contains(&self.magic)
+    }
+
     /// Whether other machines may have it mounted too.
     pub fn is_shared(self) -> bool {
         match self.magic {

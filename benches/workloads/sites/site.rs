@@ -13,6 +13,9 @@ pub trait Site {
     /// Returns once all is on the disk, in its final form.
     fn stop(&mut self) -> Result<()>;
 
+    /// For the next starts, where that makes a difference to a reader.
+    fn set_read_only(&mut self, _: bool) {}
+
     /// Totals that only rise. They can be read before and after [`Self::stop`].
     fn counters(&self) -> Result<Readings>;
 

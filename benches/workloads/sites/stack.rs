@@ -20,6 +20,8 @@ pub enum Front {
     Bindfs,
     /// pleatfs, mounted with these options.
     Pleatfs(Vec<String>),
+    /// A directory that `pleatfs compress` has made with these options.
+    Compressed(Vec<String>),
 }
 
 #[derive(Clone)]
@@ -38,6 +40,7 @@ pub(super) struct Running<'a> {
     space_when_empty: u64,
     bindfs: Option<Child>,
     peak: Option<u64>,
+    is_read_only: bool,
 }
 
 impl Stack {
@@ -48,7 +51,21 @@ impl Stack {
 
     pub(super) fn emptied(&self) -> Result<Running<'_>> {
         self.disk.clear()?;
-        Ok(Running { stack: self, space_when_empty: self.disk.space()?, bindfs: None, peak: None })
+        Ok(Running {
+            stack: self,
+            space_when_empty: self.disk.space()?,
+            bindfs: None,
+            peak: None,
+            is_read_only: false,
+        })
+    }
+
+    fn top(&self) -> PathBuf {
+        if let Front::Compressed(_) = self.front {
+            self.disk.store()
+        } else {
+            self.mountpoint.clone()
+        }
     }
 
     /// Runs bindfs in the foreground, since only then can we wait for it to exit.
@@ -73,12 +90,20 @@ impl Site for Running<'_> {
             Front::Bindfs => self.bindfs = Some(self.stack.mount_bindfs()?),
             Front::Pleatfs(options) => {
                 output_of(command!("pleatfs mount", disk.store(), mountpoint).args(options))?;
-                if self.stack.resets_read_ahead {
-                    Mount::containing(mountpoint)?.reset_read_ahead()?;
-                }
+            }
+            Front::Compressed(options) => {
+                let mut pleatfs = match disk.store().join(".pleatfs").exists() {
+                    true => command!("pleatfs mount"),
+                    false => command!("pleatfs compress --no-autostart"),
+                };
+                pleatfs.args(self.is_read_only.then_some("--read-only")).args(options);
+                output_of(pleatfs.arg(disk.store()).env("XDG_STATE_HOME", mountpoint))?;
             }
         }
-        Ok(mountpoint.clone())
+        if self.stack.resets_read_ahead && !matches!(front, Front::Bindfs) {
+            Mount::containing(&self.stack.top())?.reset_read_ahead()?;
+        }
+        Ok(self.stack.top())
     }
 
     fn stop(&mut self) -> Result<()> {
@@ -87,7 +112,8 @@ impl Site for Running<'_> {
             run!("umount", mountpoint)?;
             bindfs.wait()?;
         }
-        if let Front::Pleatfs(_) = front {
+        if let Front::Pleatfs(_) | Front::Compressed(_) = front {
+            let mountpoint = &self.stack.top();
             if *watches_memory {
                 // Folding a log may be the peak, and after the unmount there is no daemon to ask.
                 run!("pleatfs info", mountpoint)?;
@@ -96,6 +122,10 @@ impl Site for Running<'_> {
             run!("pleatfs unmount", mountpoint)?;
         }
         disk.unmount()
+    }
+
+    fn set_read_only(&mut self, is_read_only: bool) {
+        self.is_read_only = is_read_only;
     }
 
     fn counters(&self) -> Result<Readings> {

@@ -59,6 +59,16 @@ pub fn all_in_turn(trial: &mut Trial, source: &Path) -> Result<()> {
     if trial.wants(&["random-read"]) {
         read_at_random(trial, "random-read", source, 3000)?;
     }
+    if trial.wants(&["small-writes"]) {
+        let from = format!("if={}", source.display());
+        trial.change("small-writes", |top| {
+            run!(
+                "dd bs=4K count=16K conv=fsync status=none",
+                from,
+                format!("of={}", top.join("small").display())
+            )
+        })?;
+    }
     if trial.wants(&["overwrite"]) { Overwrites::few(2000).run(trial, source) } else { Ok(()) }
 }
 

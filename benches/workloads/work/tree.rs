@@ -15,22 +15,26 @@ use crate::scratch::Scratch;
 use crate::trial::Trial;
 
 const LINE: &[u8] = b"one more line\n";
-const CLONE_STEPS: [&str; 7] = [
+const CLONE_STEPS: [&str; 9] = [
     "clone",
     "clone:list",
     "clone:list-again",
     "clone:find",
     "clone:status",
+    "clone:first-grep",
     "clone:grep",
+    "clone:read-only-grep",
     "clone:remove",
 ];
-const PACKED_CLONE_STEPS: [&str; 7] = [
+const PACKED_CLONE_STEPS: [&str; 9] = [
     "packed",
     "packed:list",
     "packed:list-again",
     "packed:find",
     "packed:status",
+    "packed:first-grep",
     "packed:grep",
+    "packed:read-only-grep",
     "packed:remove",
 ];
 
@@ -166,7 +170,7 @@ impl Tree {
 
     /// Clones the tree, has pleatfs pack the clone if `is_packed`, and runs everyday commands in it.
     pub fn work_in_clone(&self, trial: &mut Trial, is_packed: bool) -> Result<()> {
-        let [clone, list, list_again, find, status, grep, remove] =
+        let [clone, list, list_again, find, status, first_grep, grep, read_only_grep, remove] =
             if is_packed { PACKED_CLONE_STEPS } else { CLONE_STEPS };
         trial.change(clone, |top| {
             output_of(git("clone -q --no-hardlinks").arg(&self.repository).arg(top.join("clone")))
@@ -186,9 +190,12 @@ impl Tree {
             ensure!(changes.is_empty(), "git finds changes: {changes}");
             Ok(())
         })?;
-        again(trial, grep, |top| {
-            run!("grep -rc --exclude-dir=.git MODULE_LICENSE", top).map(drop)
-        })?;
+        let search = |top: &Path| run!("grep -rc --exclude-dir=.git MODULE_LICENSE", top).map(drop);
+        if trial.wants(&[first_grep]) {
+            trial.read(first_grep, search)?;
+        }
+        again(trial, grep, search)?;
+        trial.read_only(|trial| again(trial, read_only_grep, search))?;
         if trial.wants(&[remove]) {
             trial.change(remove, |top| run!("rm -r", top.join("clone")))?;
         }

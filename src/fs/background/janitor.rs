@@ -52,7 +52,7 @@ impl Janitor {
             if !open.is_being_rewritten() && is_thawed() {
                 self.do_due_work(&open, tried.contains(&open.id));
             }
-            if has_ttl || open.pending().any() {
+            if open.goes_on_lingering() || has_ttl || open.pending().any() {
                 self.shared.schedule_tick();
             }
         }

@@ -1,26 +1,21 @@
 //! Taking the store through the stages of a freeze, and back.
 
 use std::collections::HashMap;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::process::{Pid, PidfdFlags};
 
-use super::running::Owner;
+use super::presence::{Owner, Presence};
 use crate::error::Result;
 use crate::fs::background::janitor::Janitor;
 use crate::fs::background::syncing::Covering;
 use crate::fs::files::{Content, OpenFiles};
 use crate::fs::freeze::Stage;
-use crate::fs::scheduler::Chore;
 use crate::fs::{Jobs, Patience, Shared};
 use crate::sys::Caller;
 use crate::sys::lock_order::{self, Rank};
 
-const WATCH_EVERY: Duration = Duration::from_millis(250);
 /// The timeout for collecting the kernel's writes. A program that was mistaken for a writer may be
 /// waiting for the thaw while it holds a lock that the collection needs.
 const COLLECT_WITHIN: Duration = Duration::from_secs(30);
@@ -30,9 +25,8 @@ pub(in crate::fs) struct Freezer {
     files: Arc<OpenFiles>,
     janitor: Arc<Janitor>,
     jobs: Arc<Jobs>,
-    /// The directory handles through which a freeze was requested. The freeze lasts while any is left. Each
-    /// has a pidfd of its process, since the handle's release may be queued behind blocked writes.
-    holders: Mutex<HashMap<Owner, Option<OwnedFd>>>,
+    /// The commands that have asked for the freeze, which lasts while any is left.
+    holders: Mutex<HashMap<Owner, Presence>>,
     /// Held for a whole freeze or thaw. True while the store is frozen.
     lock: lock_order::Mutex<bool>,
 }
@@ -57,9 +51,7 @@ impl Freezer {
     /// The store is frozen and consistent even after an error, which says why it may differ from the mount.
     pub fn freeze(&self, holder: Owner, caller: Caller) -> Result<()> {
         let (freeze, mut is_frozen) = (&self.shared.freeze, self.lock.lock());
-        let watch = |pid| rustix::process::pidfd_open(pid, PidfdFlags::empty()).ok();
-        self.holders.lock().insert(holder, Pid::from_raw(caller.pid as i32).and_then(watch));
-        self.shared.scheduler.schedule(Chore::WatchFreeze, WATCH_EVERY);
+        self.holders.lock().insert(holder, Presence::of(caller));
         if std::mem::replace(&mut is_frozen, true) {
             return Ok(());
         }
@@ -81,29 +73,18 @@ impl Freezer {
             .and(freed)
     }
 
-    pub fn is_held_by(&self, holder: Owner) -> bool {
-        self.holders.lock().contains_key(&holder)
+    /// Notes that `holder` is still there, and returns whether it holds the freeze.
+    pub fn renew(&self, holder: Owner) -> bool {
+        self.holders.lock().get_mut(&holder).map(Presence::renew).is_some()
     }
 
-    /// Thaws for the holders whose process has ended.
-    pub fn watch(&self) {
-        let has_ended = |process: &OwnedFd| {
-            rustix::event::poll(
-                &mut [PollFd::new(process, PollFlags::IN)],
-                Some(&Timespec::default()),
-            ) == Ok(1)
-        };
-        let holders = self.holders.lock();
-        let gone: Vec<Owner> = holders
-            .iter()
-            .filter(|(_, process)| process.as_ref().is_some_and(has_ended))
-            .map(|(&it, _)| it)
-            .collect();
-        if holders.len() > gone.len() {
-            self.shared.scheduler.schedule(Chore::WatchFreeze, WATCH_EVERY);
-        }
-        drop(holders);
+    /// Thaws for the holders that have ended. Returns whether any is left.
+    pub fn abandon_orphans(&self) -> bool {
+        let gone = Vec::from_iter(
+            self.holders.lock().iter().filter(|it| it.1.has_ended()).map(|it| *it.0),
+        );
         gone.into_iter().for_each(|holder| self.thaw(holder));
+        !self.holders.lock().is_empty()
     }
 
     pub fn thaw(&self, holder: Owner) {

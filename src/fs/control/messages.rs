@@ -16,8 +16,9 @@ pub(crate) enum ControlRequest {
     Sync,
     /// Which files have writes that could not be stored.
     Unsaved,
-    /// Answered at once. Closing the file cancels the job.
+    /// Answered at once. The job ends with the command.
     Start(Job),
+    /// It also shows that the holder of a freeze is still there.
     Poll {
         cancels: bool,
     },
@@ -27,7 +28,7 @@ pub(crate) enum ControlRequest {
     Status {
         clear: bool,
     },
-    /// Freeze the store until `Thaw`, or until the directory is closed.
+    /// Freeze the store until `Thaw`, or until the command ends.
     Freeze,
     Thaw,
     /// The new mode, and all options that the mount has afterwards.

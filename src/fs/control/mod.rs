@@ -3,12 +3,14 @@
 
 mod freezer;
 mod messages;
+mod presence;
 mod remount;
 mod report;
 mod running;
 
 use rustix::process::DumpableBehavior;
 use std::sync::Arc;
+use std::time::Duration;
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
@@ -16,19 +18,21 @@ use rustix::io::Errno;
 
 use self::freezer::Freezer;
 pub(crate) use self::messages::{ControlReply, ControlRequest};
+use self::presence::Owner;
 pub(crate) use self::report::MountReport;
-use self::running::{Owner, Running};
+use self::running::Running;
 use crate::error::{Error, Result};
 use crate::fs::background::janitor::Janitor;
 use crate::fs::files::OpenFiles;
 use crate::fs::jobs::{Job, Jobs, Progress};
-use crate::fs::scheduler::{Lane, Task};
+use crate::fs::scheduler::Chore;
 use crate::fs::{NodeId, Shared};
 use crate::sys::Caller;
 
 /// The kernel lets an ioctl through a read-only view of the mount, but not a `setxattr`. So a thread
 /// that wants files rewritten first sets this xattr on the node that it asks on, to get a permit. Nothing is stored.
 pub(crate) const PERMIT_XATTR: &str = "system.pleatfs.permit";
+const WATCH_EVERY: Duration = Duration::from_millis(100);
 /// The most entries in the table of unused permits.
 const MAX_PERMITS: usize = 4096;
 /// How many of the files with unsaved writes are named, and how fully.
@@ -105,22 +109,16 @@ impl Control {
         count.is_some()
     }
 
-    /// The open file description `owner` is gone.
-    pub fn release(&self, owner: Owner) {
-        self.running.abandon(owner);
-        if !self.shared.freeze.is_thawed() && self.freezer.is_held_by(owner) {
-            let freezer = self.freezer.clone();
-            self.shared.scheduler.spawn(Task(Lane::Resumed, Box::new(move || freezer.thaw(owner))));
-        }
-    }
-
     /// Whether a command's job is under way.
     pub(super) fn has_jobs(&self) -> bool {
         self.running.any()
     }
 
-    pub(super) fn watch_freeze(&self) {
-        self.freezer.watch();
+    /// Ends what the commands that have gone had begun.
+    pub(super) fn watch_commands(&self) {
+        if self.running.abandon_orphans() | self.freezer.abandon_orphans() {
+            self.shared.scheduler.schedule(Chore::WatchCommands, WATCH_EVERY);
+        }
     }
 
     pub fn answer(&self, asker: Asker, request: &ControlRequest) -> Result<ControlReply> {
@@ -130,6 +128,7 @@ impl Control {
             ControlRequest::Sync => asker.synced(self.janitor.settle_and_sync()),
             ControlRequest::Unsaved => Ok(self.unsaved(asker)),
             ControlRequest::Start(job) => self.start(asker, job.clone()),
+            ControlRequest::Poll { .. } if self.freezer.renew(owner) => Ok(ControlReply::Synced),
             &ControlRequest::Poll { cancels } => self.running.poll(owner, cancels),
             ControlRequest::SyncAll => match self.janitor.sync_for_programs() {
                 Err(Error::Frozen) => Ok(ControlReply::Working(Progress::default())),
@@ -144,9 +143,10 @@ impl Control {
             }
             ControlRequest::Freeze => {
                 asker.check_runs_the_mount()?;
-                Ok(ControlReply::Frozen(
-                    self.freezer.freeze(owner, caller).err().map(|it| it.to_string()),
-                ))
+                let frozen = self.freezer.freeze(owner, caller);
+                self.freezer.renew(owner);
+                self.watch_commands();
+                Ok(ControlReply::Frozen(frozen.err().map(|it| it.to_string())))
             }
             ControlRequest::Remount(mode, options) => {
                 asker.check_runs_the_mount()?;
@@ -159,8 +159,8 @@ impl Control {
                 )?;
                 Ok(ControlReply::Synced)
             }
-            ControlRequest::Thaw if !self.freezer.is_held_by(owner) => {
-                Err(Error::Invalid("the daemon that has taken over knows of no freeze".into()))
+            ControlRequest::Thaw if !self.freezer.renew(owner) => {
+                Err(Error::Invalid("the store has been thawed meanwhile".into()))
             }
             ControlRequest::Thaw => {
                 self.freezer.thaw(owner);
@@ -192,6 +192,7 @@ impl Control {
         let jobs = self.jobs.clone();
         let work = move |watch| jobs.run(id, &job, caller, watch);
         self.running.start(&self.shared.scheduler, (owner, caller), work);
+        self.shared.scheduler.schedule(Chore::WatchCommands, WATCH_EVERY);
         self.running.poll(owner, false)
     }
 

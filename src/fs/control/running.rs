@@ -8,17 +8,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::messages::ControlReply;
+use super::presence::{Owner, Presence};
 use crate::error::{Error, Result};
 use crate::fs::jobs::{Progress, Report, Watch};
 use crate::fs::scheduler::{Lane, Scheduler, Task};
 use crate::parallel::{Priority, at_priority};
 use crate::sys::Caller;
 
-/// Identifies an open file description.
-pub(crate) type Owner = u64;
-
-#[derive(Default)]
 struct State {
+    command: Presence,
     progress: Progress,
     is_cancelled: bool,
     outcome: Option<Result<Report>>,
@@ -39,7 +37,13 @@ impl Running {
         (owner, caller): (Owner, Caller),
         work: impl FnOnce(Watch) -> Result<Report> + Send + 'static,
     ) {
-        let (state, priority) = (Arc::<Mutex<State>>::default(), Priority::Nice(caller.niceness()));
+        let (command, priority) = (Presence::of(caller), Priority::Nice(caller.niceness()));
+        let state = Arc::new(Mutex::new(State {
+            command,
+            progress: Progress::default(),
+            is_cancelled: false,
+            outcome: None,
+        }));
         let (shown, ended) = (Arc::downgrade(&state), Arc::downgrade(&state));
         self.jobs.lock().insert(owner, state);
         let watch: Watch = Arc::new(move |progress| {
@@ -66,18 +70,23 @@ impl Running {
         let state = self.jobs.lock().get(&owner).cloned().ok_or(Error::Cancelled)?;
         let mut state = state.lock();
         state.is_cancelled |= cancels;
+        state.command.renew();
         let Some(outcome) = state.outcome.take() else {
             return Ok(ControlReply::Working(state.progress));
         };
-        self.abandon(owner);
+        drop(state);
+        self.jobs.lock().remove(&owner);
         outcome.map(|report| ControlReply::Finished(report.into()))
     }
 
     pub fn any(&self) -> bool {
-        Arc::strong_count(&self.threads) > 1 || !self.jobs.lock().is_empty()
+        Arc::strong_count(&self.threads) > 1 || self.abandon_orphans()
     }
 
-    pub fn abandon(&self, owner: Owner) {
-        self.jobs.lock().remove(&owner);
+    /// Cancels the jobs whose commands have ended. Returns whether any is left.
+    pub fn abandon_orphans(&self) -> bool {
+        let mut jobs = self.jobs.lock();
+        jobs.retain(|_, state| !state.lock().command.has_ended());
+        !jobs.is_empty()
     }
 }

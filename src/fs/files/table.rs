@@ -253,7 +253,8 @@ impl OpenFiles {
         let believed = marker.filter(|_| self.shared.inodes.trusts_marks());
         let size = match believed.and_then(|marker| marker.size(&own)) {
             Some(size) => size,
-            None if own.len == 0 => 0,
+            // Where nothing is opened, this is the only chance to see that a restore has left it empty.
+            None if own.len == 0 && !self.shared.options.needs_no_open() => 0,
             None => {
                 self.headers_read.fetch_add(1, Relaxed);
                 let (file, _) =

@@ -82,6 +82,9 @@ impl Data {
 
     pub fn read(&self, id: NodeId, offset: u64, buf: &mut [u8]) -> Result<usize> {
         let open = self.files.get(id)?;
+        if offset > 0 && self.shared.options.needs_no_open() {
+            open.linger();
+        }
         let read = open.read_aside(offset, buf).unwrap_or_else(|| {
             open.inspect(|content| {
                 if let Some(file) = content.file() {
@@ -116,18 +119,35 @@ impl Data {
     /// Returns how much was written, which for a deferred write is all.
     pub fn write(&self, id: NodeId, offset: u64, data: &[u8], mode: WriteMode) -> Result<usize> {
         let open = self.files.get(id)?;
+        let written = self.write_to(&open, offset, data, mode)?;
+        // After a remount for writing, no `close` will come to save it.
+        if self.shared.options.needs_no_open() {
+            open.linger();
+            self.shared.pack_queue.note_change_beside(id);
+            open.update(|content| content.save_for_program(Save::Flush))?;
+        }
+        Ok(written)
+    }
+
+    fn write_to(
+        &self,
+        open: &OpenFile,
+        offset: u64,
+        data: &[u8],
+        mode: WriteMode,
+    ) -> Result<usize> {
         self.files.relieve_pressure();
         let WriteMode::Direct { sync, unprivileged } = mode else {
             let taken = open.write_deferred(offset, data);
             return taken.map(|()| data.len()).inspect_err(|error| {
                 if !is_frozen(error) {
-                    self.shared.disks.note_lost_writes(self.shared.inodes.path_of(id))
+                    self.shared.disks.note_lost_writes(self.shared.inodes.path_of(open.id))
                 }
             });
         };
         open.check_mutable()?;
         if let Some(caller) = unprivileged {
-            self.drop_privileges(&open, caller)?;
+            self.drop_privileges(open, caller)?;
         }
         open.write_direct(offset, data, sync.then_some(Save::Sync))
     }

@@ -25,6 +25,8 @@ const DISK_LATENCY: Duration = Duration::from_micros(80);
 /// Bits of a handle.
 const OF_DIRECTORY: u64 = 1 << 63;
 const NOATIME: u64 = 1 << 62;
+/// What all listings have for a handle if the kernel opens directories by itself.
+const NO_HANDLE: u64 = 0;
 const FETCH_AHEAD: usize = 32;
 /// How much of a file to prefetch: what the kernel would read for a header anyway. That covers most
 /// small files.
@@ -39,6 +41,8 @@ struct Cursor {
     /// The offset of the first of `entries`, or of the stream if there are none.
     offset: u64,
     entries: VecDeque<DirEntry>,
+    /// How many changes of names the mount had had when it was opened.
+    changes: u64,
 }
 
 impl Cursor {
@@ -68,12 +72,14 @@ impl Cursor {
     }
 }
 
+type SharedCursor = Arc<Mutex<Cursor>>;
+
 pub(crate) struct Listings {
     shared: Arc<Shared>,
     names: Arc<Names>,
     files: Arc<OpenFiles>,
-    /// By handle. A cursor that is evicted is opened again when it is next used.
-    cursors: Mutex<LruCache<u64, Arc<Mutex<Cursor>>>>,
+    /// By directory and handle. A cursor that is evicted is opened again when it is next used.
+    cursors: Mutex<LruCache<(NodeId, u64), SharedCursor>>,
     offsets: ShortOffsets,
     cached: Mutex<CachedListings>,
     /// The handles that this daemon has given out.
@@ -90,6 +96,15 @@ impl Listings {
         let (cursors, open) = (Mutex::new(LruCache::new(descriptors)), Mutex::default());
         let (offsets, cached) = (ShortOffsets::new(), Mutex::new(CachedListings::new()));
         Self { shared, names, files, cursors, offsets, cached, open }
+    }
+
+    /// Whether the kernel can be left to open directories by itself, and to keep each listing until it has
+    /// changed the directory. That lasts for as long as the mount.
+    pub fn need_no_open(&self) -> bool {
+        let Shared { options, disks, .. } = &*self.shared;
+        options.is_changed_only_here()
+            && options.mode.atime != Atime::Strict
+            && disks.own.kind().resumes_listings()
     }
 
     /// Returns a handle of directory `id`, distinct from all file handles. With `noatime`, listing
@@ -121,11 +136,20 @@ impl Listings {
         self.shared.notes_access() && self.shared.mode().dir_atime
     }
 
-    pub fn release(&self, handle: u64) {
+    pub fn release(&self, id: NodeId, handle: u64) {
         self.open.lock().remove(&handle);
         self.cached.lock().release(handle);
-        let closed = self.cursors.lock().remove(&handle);
+        self.close((id, handle));
+    }
+
+    fn close(&self, cursor: (NodeId, u64)) {
+        let closed = self.cursors.lock().remove(&cursor);
         drop(closed);
+    }
+
+    /// A listing with no handle may have been left unfinished.
+    pub(in crate::fs) fn forget(&self, id: NodeId) {
+        self.close((id, NO_HANDLE));
     }
 
     pub(in crate::fs) fn any_open(&self) -> bool {
@@ -143,8 +167,10 @@ impl Listings {
 
     /// Some entries from `offset` on, with the mount's inode numbers. There are none only at the end.
     pub fn read(&self, id: NodeId, handle: u64, mut offset: u64) -> Result<Vec<DirEntry>> {
-        let (dir, known) = (self.dir(id)?, self.cursors.lock().get(&handle).cloned());
-        let cursor = match known {
+        let (dir, known) = (self.dir(id)?, self.cursors.lock().get(&(id, handle)).cloned());
+        // The kernel adds to its copy whatever any listing gets, so entries from before a change would stay in it.
+        let changes = self.names.changes();
+        let cursor = match known.filter(|it| handle != NO_HANDLE || it.lock().changes == changes) {
             Some(cursor) => cursor,
             None => {
                 let is_noatime = handle & NOATIME != 0 || !self.moves_atime();
@@ -156,8 +182,9 @@ impl Listings {
                     device,
                     offset: 0,
                     entries: VecDeque::new(),
+                    changes,
                 }));
-                self.cursors.lock().insert(handle, cursor.clone());
+                self.cursors.lock().insert((id, handle), cursor.clone());
                 cursor
             }
         };
@@ -178,6 +205,10 @@ impl Listings {
                 .collect();
             match entries.last() {
                 Some(hidden) if shown.is_empty() => offset = hidden.next,
+                None if handle == NO_HANDLE => {
+                    self.forget(id);
+                    return Ok(shown);
+                }
                 _ => return Ok(shown),
             }
         }

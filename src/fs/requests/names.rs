@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Stat};
@@ -32,6 +33,7 @@ pub(crate) struct Names {
     shared: Arc<Shared>,
     files: Arc<OpenFiles>,
     metadata: Arc<Metadata>,
+    changes: AtomicU64,
 }
 
 fn find<Guard>(names: &Namespace<Guard>, dir: &Dir, link: &Link) -> Result<Found> {
@@ -44,7 +46,12 @@ impl Names {
         files: Arc<OpenFiles>,
         metadata: Arc<Metadata>,
     ) -> Self {
-        Self { shared, files, metadata }
+        Self { shared, files, metadata, changes: 0.into() }
+    }
+
+    /// How many times a directory has been changed.
+    pub(super) fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
     }
 
     /// Whether `name` is the pool's, a pack's, or one that a store on a network filesystem keeps for itself.
@@ -186,6 +193,7 @@ impl Names {
     }
 
     fn directory_changed(&self, id: NodeId, dir: &Dir) -> Result<()> {
+        self.changes.fetch_add(1, SeqCst);
         self.shared.note_changed(id);
         self.shared.pack_queue.note_change(id);
         Ok(if self.shared.options.sync_dirs { dir.sync() } else { Ok(()) }?)
@@ -492,6 +500,12 @@ impl Names {
         rules::keep_stripped(&to_dir, new_name, prefix);
         drop((moving, names));
 
+        // The kernel's copy of a directory that has moved has the old "..".
+        let is_dir =
+            |stat: &&Stat| from.0 != to.0 && FileType::from_raw_mode(stat.st_mode).is_dir();
+        for stat in exchanged.iter().chain([&moved.stat]).filter(is_dir) {
+            self.shared.kernel.drop_listing(self.id_of(stat));
+        }
         self.convert_for_name(&moved.stat, prefix);
         if let Some(stat) = exchanged {
             self.convert_for_name(&stat, own_prefix(from.1));

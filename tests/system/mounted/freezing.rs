@@ -236,3 +236,14 @@ for line in sys.stdin.buffer: os.write(fd, line); print(flush=True)\"";
         );
     }
 }
+
+#[test]
+fn a_freeze_that_is_killed_where_the_daemon_cannot_see_it_ends_by_itself() {
+    needs!(root);
+    let scratch = Scratch::new();
+    let script = "mkdir mnt; mkfifo ready; unshare --pid --fork --kill-child pleatfs mount -f store mnt 2> /dev/null & daemon=$!
+        until mountpoint -q mnt; do sleep 0.02; done
+        pleatfs freeze mnt -- sh -c 'sleep 11; echo > ready; exec sleep 600' & read < ready
+        pleatfs status mnt | grep -c frozen; kill -KILL $!; touch mnt/f; umount mnt; wait $daemon";
+    assert_eq!(scratch.sh(&scratch.isolated(script)), "1\n");
+}

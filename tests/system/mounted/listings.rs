@@ -117,3 +117,42 @@ fn a_directory_that_the_kernel_has_kept_still_obeys_the_atime_options() {
         assert_eq!(scratch.sh(script), expected, "{option}");
     }
 }
+
+/// `mnt` is a compressed directory, whose directories the kernel opens by itself.
+fn with_compressed_directory() -> Scratch {
+    let scratch = on_quiet_disk();
+    scratch.sh("mkdir -p disk/mnt/{d,other/below}; ln -s disk/mnt .; (cd mnt/d; touch {1..900}); pleatfs compress --no-autostart mnt");
+    scratch
+}
+
+#[test]
+fn in_a_compressed_directory_an_older_listing_puts_nothing_outdated_into_the_kernels_copy() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_compressed_directory();
+    let older = File::open(scratch.path("mnt/d")).unwrap();
+    let first = next_names(&older);
+    scratch.sh("cd mnt/d; touch new{1..50}");
+    // The daemon has read further ahead than it has answered.
+    let last = scratch.sh(
+        "pleatfs freeze mnt -- sh -c 'ls -U \"$PLEATFS_STORE\"/d | tail -n +200 | head -n 100'",
+    );
+    scratch.sh(&format!("cd mnt/d; rm {}", last.replace('\n', " ")));
+    let rest = remaining_names(&older);
+    assert!(!first.is_empty() && rest.iter().any(|name| name.starts_with("new")), "{rest:?}");
+    assert_eq!(scratch.sh("ls mnt/d | wc -l; ls mnt/d | wc -l"), "850\n850\n");
+}
+
+#[test]
+fn in_a_compressed_directory_a_directory_that_has_moved_lists_its_new_parent() {
+    needs!(root, "mkfs.ext4");
+    let scratch = with_compressed_directory();
+    let listed_parent = |path: &str| {
+        let mut entries =
+            rustix::fs::Dir::read_from(File::open(scratch.path(path)).unwrap()).unwrap();
+        let all = Vec::from_iter(entries.by_ref().flatten());
+        all.iter().find(|entry| entry.file_name() == c"..").unwrap().ino()
+    };
+    listed_parent("mnt/other/below");
+    scratch.sh("mv mnt/other/below mnt/d");
+    assert_eq!(format!("{}\n", listed_parent("mnt/d/below")), scratch.sh("stat -c %i mnt/d"));
+}

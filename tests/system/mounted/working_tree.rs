@@ -81,7 +81,7 @@ fn unpacking_reading_and_removing_a_file_take_few_calls_on_the_store() {
         scratch.sh(&format!("pleatfs put store/ tree; {packs}"));
         for script in ["tar -cf - mnt/tree | wc", "rm -r mnt/tree"] {
             let [calls, later] = scratch.calls_for_a_file(script);
-            assert!((1..=12).contains(&(calls + later)), "{packs} {script}: {calls} and {later}");
+            assert!((1..=13).contains(&(calls + later)), "{packs} {script}: {calls} and {later}");
         }
     }
 }
@@ -120,4 +120,44 @@ fn a_small_file_is_read_with_no_request_for_its_bytes() {
         assert_eq!(kinds, [""; 0], "{options}");
         scratch.unmount();
     }
+}
+
+/// A compressed directory at `mnt`, on the ext4 of `scratch`. Returns the requests of a second run of a script.
+fn requests_again<'a>(scratch: &'a Scratch, options: &str) -> impl Fn(&str) -> Vec<String> + 'a {
+    scratch.sh(&format!(
+        "ln -s disk/mnt .; cp -a tree disk/mnt; git -C mnt init -q; git -C mnt add .; pleatfs compress --no-autostart mnt
+         git -C mnt status; pleatfs unmount mnt; RUST_LOG=fuser=debug pleatfs mount --log log {options} mnt"
+    ));
+    move |script| {
+        // A first run that reads moves access times, and the next asks for those.
+        scratch.sh(&format!("{script}; {script}; : > log; {script}"));
+        let log = scratch.log();
+        let requests =
+            log.lines().filter_map(|line| line.split_once(") ino 0x")?.1.split(' ').nth(1));
+        requests.filter(|kind| *kind != "STATFS").map(str::to_owned).collect()
+    }
+}
+
+#[test]
+fn in_a_compressed_directory_a_second_find_sends_no_request_and_git_status_only_opens_its_own_files()
+ {
+    needs!(root, "mkfs.ext4", "git");
+    let scratch = with_tree();
+    let requests = requests_again(&scratch, "");
+    assert_eq!(requests("find mnt/ -size +1"), [""; 0]);
+    let mut kinds = requests("git --no-optional-locks -C mnt status --short");
+    assert!(kinds.len() < FILES, "{kinds:?}");
+    kinds.retain(|kind| !["OPEN", "FLUSH", "RELEASE"].contains(&kind.as_str()));
+    assert_eq!(kinds, [""; 0]);
+}
+
+#[test]
+fn a_read_only_compressed_directory_is_read_again_with_no_request_and_can_still_be_remounted() {
+    needs!(root, "mkfs.ext4", "git");
+    let scratch = with_tree();
+    assert_eq!(requests_again(&scratch, "--read-only")("diff -r -x .git tree mnt/"), [""; 0]);
+    scratch.sh("pleatfs mount -o remount,rw mnt
+        for top in tree mnt; do seq 99999 > $top/new; echo more >> $top/new; for f in $top/1/file00?; do echo x > $f; done; done");
+    scratch.kill_daemon();
+    scratch.sh("pleatfs mount $(readlink mnt); diff -r -x .git tree mnt/");
 }

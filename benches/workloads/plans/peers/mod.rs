@@ -32,7 +32,8 @@ use crate::work::tree::Tree;
 /// The data that is only packed and read, each with the steps for that.
 const PACKED_TREES: [[&str; 2]; 3] =
     [["modules", "modules:read"], ["projects", "projects:read"], ["dumps", "dumps:read"]];
-const ON_LARGE: &[&str] = &["write", "read", "read-without-root", "random-read", "overwrite"];
+const ON_LARGE: &[&str] =
+    &["write", "read", "small-writes", "read-without-root", "random-read", "overwrite"];
 const ON_TREE: &[&str] = &["untar", "tree-read", "append-each"];
 
 #[derive(clap::Parser)]
@@ -127,7 +128,7 @@ impl Options {
         let (base, more) =
             (parts.next().unwrap_or_default(), parts.map(|flag| format!("--{flag}")));
         let options = self.common.mount_options(&["--allow-other"]).into_iter().chain(more);
-        let pleatfs = Front::Pleatfs(options.collect());
+        let pleatfs = Front::Compressed(options.collect());
         let (format, front, layout) = match (base, base.strip_prefix("algorithm")) {
             ("ext4", _) => (Format::Ext4, Front::None, Layout::Default),
             ("btrfs", _) => {

@@ -16,14 +16,15 @@ pub struct Group {
 
 #[rustfmt::skip]
 pub const STREAMS: Group = Group { peer: "btrfs", rows: &[
-    ("write", "write", Time, "write source text with dd bs=1M conv=fsync", Some(1.0)),
+    ("write", "write", Time, "write source text with dd bs=1M conv=fsync", Some(0.85)),
     ("space", "write", Space, "space for it", Some(1.0)),
-    ("read", "read", Time, "read it, uncached", Some(1.0)),
+    ("read", "read", Time, "read it, uncached", Some(1.1)),
     ("read-without-root", "read-without-root", Time, "the same without root", Some(1.0)),
-    ("code", "code", Time, "write machine code", Some(1.1)),
+    ("code", "code", Time, "write machine code", Some(1.0)),
     ("code", "code", Space, "space for that", None),
-    ("code", "code:read", Time, "read that, uncached", Some(1.1)),
+    ("code", "code:read", Time, "read that, uncached", Some(1.4)),
     ("code", "code:read-without-root", Time, "that without root", Some(1.1)),
+    ("small-writes", "small-writes", Time, "64 MiB in writes of 4 KiB", Some(1.5)),
     ("large-appends", "large-appends", Time, "a log of 100 MB, with fsync each 500 kB", None),
     ("large-appends", "large-appends", Space, "space for the log", None),
     ("large-appends", "large-appends", DiskWritten, "bytes written to the disk for it", Some(1.0)),
@@ -54,7 +55,7 @@ pub const SUSTAINED: Group = Group { peer: "btrfs", rows: &[
 
 #[rustfmt::skip]
 pub const SMALL: Group = Group { peer: "btrfs", rows: &[
-    ("untar", "untar", Time, "untar the tree", Some(1.6)),
+    ("untar", "untar", Time, "untar the tree", Some(1.5)),
     ("tree-space", "untar", Space, "space for the tree", Some(1.3)),
     ("four", "four", Time, "untar four copies at once", Some(1.0)),
     ("tree-read", "tree-read", Time, "read the tree, uncached", Some(2.5)),
@@ -65,17 +66,20 @@ pub const SMALL: Group = Group { peer: "btrfs", rows: &[
 pub const CLONE: Group = Group { peer: "btrfs", rows: &[
     ("clone", "clone", Time, "git clone", Some(1.3)),
     ("clone", "clone", Cpu, "CPU of the whole machine for it", Some(2.5)),
-    ("status", "clone:status", Time, "git status", Some(1.2)),
-    ("list", "clone:list", Time, "ls -lR, uncached", Some(3.0)),
+    ("status", "clone:status", Time, "git status", Some(1.0)),
+    ("list", "clone:list", Time, "ls -lR, uncached", Some(2.8)),
     ("list", "clone:list", DiskReads, "reads of the disk for it", None),
     ("list", "clone:list-again", Time, "ls -lR again", Some(1.2)),
-    ("find", "clone:find", Time, "find -size again", Some(1.2)),
+    ("find", "clone:find", Time, "find -size again", Some(1.0)),
+    ("grep", "clone:first-grep", Time, "grep -r, uncached", Some(2.0)),
     ("grep", "clone:grep", Time, "grep -r again", Some(4.0)),
+    ("grep", "clone:read-only-grep", Time, "the same on a read-only mount", Some(1.5)),
     ("remove", "clone:remove", Time, "rm -r", Some(2.5)),
-    ("packed", "packed:status", Time, "packed: git status", Some(1.2)),
-    ("packed", "packed:list", Time, "packed: ls -lR, uncached", Some(3.0)),
+    ("packed", "packed:status", Time, "packed: git status", Some(1.0)),
+    ("packed", "packed:list", Time, "packed: ls -lR, uncached", Some(2.8)),
     ("packed", "packed:list-again", Time, "packed: ls -lR again", Some(1.2)),
-    ("packed", "packed:find", Time, "packed: find -size again", Some(1.2)),
+    ("packed", "packed:find", Time, "packed: find -size again", Some(1.0)),
+    ("packed", "packed:first-grep", Time, "packed: grep -r, uncached", Some(1.3)),
     ("packed", "packed:grep", Time, "packed: grep -r again", Some(4.0)),
     ("packed", "packed:remove", Time, "packed: rm -r", Some(2.5)),
 ] };

@@ -185,9 +185,10 @@ impl Backing {
     }
 
     /// Uses the stored length as the size of a file whose header is unreadable, unless a size is cached.
+    /// It is never 0, for which the kernel would not ask.
     pub fn accept_unknown_size(&mut self, stat: &Stat) -> Result<CachedStat> {
         self.compare(stat)?;
-        let unknown = CachedStat::new(stat, Size::Unknown(stat.st_size as u64));
+        let unknown = CachedStat::new(stat, Size::Unknown(stat.st_size.max(1) as u64));
         Ok(*self.cached_stat.insert(self.shared.inodes.first_cached_stat(self.id, unknown)?))
     }
 

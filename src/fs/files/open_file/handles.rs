@@ -1,10 +1,14 @@
 //! Counting, syncing and closing the handles of an open file.
 
+use std::time::Duration;
+
 use super::OpenFile;
 use crate::error::Result;
 use crate::fs::files::content::Save;
 use crate::fs::files::handle::Handle;
 use crate::fs::scheduler::{Chore, PAUSE, REST_AFTER};
+
+const LINGER: Duration = Duration::from_secs(1);
 
 impl OpenFile {
     /// Counts a handle of process `pid`.
@@ -56,6 +60,20 @@ impl OpenFile {
             self.shared.scheduler.schedule(Chore::Rest, REST_AFTER);
             self.shared.scheduler.schedule(Chore::Pause, PAUSE);
         }
+    }
+
+    /// Keeps the file loaded for a moment, as a handle would.
+    pub fn linger(&self) {
+        if self.status.lock().users.lingers_since.replace(self.shared.clock().now()).is_none() {
+            self.shared.schedule_tick();
+        }
+    }
+
+    /// Ends that once the moment is over. Returns whether it goes on.
+    pub fn goes_on_lingering(&self) -> bool {
+        let since = &mut self.status.lock().users.lingers_since;
+        since.take_if(|since| self.shared.clock().since(*since) > LINGER);
+        since.is_some()
     }
 
     /// A writer's `close`: what was written now survives the death of the daemon.

@@ -73,6 +73,8 @@ struct Users {
     has_closed: bool,
     /// The writes that have come from the kernel's cache since it was last known to have no more.
     streak: u32,
+    /// On a mount that hears of no handles, when it was last used in a way that more use is likely to follow.
+    lingers_since: Option<Instant>,
 }
 
 struct Status {
@@ -421,7 +423,7 @@ impl OpenFile {
 
     pub(super) fn is_unused(&self) -> bool {
         let status = self.status.lock();
-        status.users.handles == 0 && !status.pending.any()
+        status.users.handles == 0 && !status.pending.any() && status.users.lingers_since.is_none()
     }
 
     /// How to find the file in the kernel's cache, if that may have unsent writes. `pid` is a process
