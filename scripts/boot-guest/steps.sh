@@ -142,7 +142,8 @@ check_all() {
     if is_compressed /srv/auto; then return 1; fi
     has_numbers /srv/auto
     is_compressed /srv/auto
-    pleatfs status >/dev/null
+    # The directory on the missing disk is reported.
+    if pleatfs status; then [ "$boot" != 2 ]; else [ "$boot" = 2 ]; fi
     check_logs
 }
 

@@ -69,8 +69,10 @@ WantedBy={wanted_by}
 }
 
 /// Bind mounts, the journal and whatever else names a path are ordered only after mount units. This one
-/// has nothing to do once `service` has run. `at` and `store` are [literal].
-pub(super) fn mount(service: &str, at: &str, store: &str) -> String {
+/// has nothing to do once `service` has run. It has that one's `order`, or else a shutdown would unmount it
+/// under its users. `at` and `store` are [literal].
+pub(super) fn mount(service: &str, at: &str, store: &str, order: &Order) -> String {
+    let before = order.before.join(" ");
     format!(
         "\
 {SIGNATURE}
@@ -79,7 +81,7 @@ Description=Compressed directory {at}
 DefaultDependencies=no
 Wants={service}
 After={service}
-Before=umount.target
+Before=umount.target {before}
 Conflicts=umount.target
 ConditionPathExists={store}
 

@@ -106,13 +106,13 @@ impl Unit {
         Ok(Dir::open(&self.folder)?.sync_disk()?)
     }
 
-    /// The directory's own mount unit and its text, unless a disk or a line in /etc/fstab has that name.
-    fn mount_unit(&self, store: &Path) -> Option<(PathBuf, String)> {
+    /// The directory's own mount unit, with its path and its store's as that has them, unless a disk or a line in /etc/fstab has that name.
+    fn mount_unit(&self, store: &Path) -> Option<(PathBuf, [String; 2])> {
         let file = self.mount_file().filter(|_| !sys::is_disk_mount_point(&self.directory))?;
         let is_free =
             !file.exists() && Properties::of(file.file_name()?).list("FragmentPath").is_empty();
-        let text = texts::mount(&self.name, &literal(&self.directory)?, &literal(store)?);
-        (is_free || is_ours(&file)).then_some((file, text))
+        let paths = [literal(&self.directory)?, literal(store)?];
+        (is_free || is_ours(&file)).then_some((file, paths))
     }
 
     /// `store` is where the directory has its store.
@@ -125,7 +125,9 @@ impl Unit {
         let install = || {
             write(&self.folder.join(&self.name), text, 0o644)?;
             match mount {
-                Some((file, text)) => write(&file, text, 0o644)?,
+                Some((file, [at, store])) => {
+                    write(&file, texts::mount(&self.name, &at, &store, &order), 0o644)?
+                }
                 None if sys::is_root() => write(
                     &self.generator_file(),
                     texts::generator(&self.name, &self.directory),

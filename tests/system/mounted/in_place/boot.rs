@@ -32,6 +32,7 @@ fn a_unit_is_installed_follows_a_move_and_is_removed() {
             mkdir -p 'a 100%/mnt'; [ -z "$user" ] || chown -R 65534:65534 'a 100%'
             $user pleatfs compress 'a 100%/mnt' | grep -c 'systemd mounts it'; units
             [ "$user" ] || systemd-analyze verify --man=no /etc/systemd/system/*.{{service,mount}}
+            [ "$user" ] || grep -q '^Before=.* local-fs.target' /etc/systemd/system/*.mount
             mv 'a 100%' b; $user pleatfs mount b/mnt; units
             grep -rh ^ExecStart= /etc/systemd/system nobody | sed "s,.* $S/,,"
             $user pleatfs compress --no-autostart b/mnt > /dev/null; units
