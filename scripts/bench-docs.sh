@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Makes the tables and the chart of docs/benchmarks.md, and the README's. Needs root, and up to an hour.
+# Makes the tables and the charts of docs/benchmarks.md and of the README. Needs root, and up to an hour.
 #
 # Usage: scripts/bench-docs.sh [OPTIONS]
 # --help lists the options.

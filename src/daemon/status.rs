@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 
@@ -12,13 +12,15 @@ use crate::autostart::registry::{forget, registrations};
 use crate::console::shell_word;
 use crate::directory::{State, adopted, interrupted, is_in_place, is_missing, was_mounted_as};
 use crate::error::Error;
-use crate::fs::{ControlReply, ControlRequest, MountReport};
+use crate::fs::{ControlReply, ControlRequest, MountReport, Tally};
 use crate::fuse::ask_daemon;
 use crate::paths::resolve;
 use crate::store::live_mounts;
 use crate::sys::{self, MountEntry};
 
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long to wait for a new count before the last one is shown, and how often to look.
+const AWAIT_COUNT: (Duration, Duration) = (Duration::from_millis(500), Duration::from_millis(5));
 
 pub(crate) enum Condition {
     Running(Box<MountReport>),
@@ -36,8 +38,10 @@ pub(crate) struct Standing {
     pub mountpoint: PathBuf,
     pub store: Option<PathBuf>,
     pub condition: Condition,
+    /// `None` until its daemon has counted.
+    pub tally: Option<Tally>,
     /// Whether it is the mount of a compressed directory.
-    is_in_place: bool,
+    pub is_in_place: bool,
     /// Whether the registry of compressed directories still has this one under an old path.
     has_moved: bool,
 }
@@ -64,26 +68,42 @@ fn ask(mountpoint: &Path, clear: bool) -> Condition {
     }
 }
 
+fn ask_tally(mountpoint: &Path) -> Option<Tally> {
+    let (top, start, mut refreshes) = (File::open(mountpoint).ok()?, Instant::now(), true);
+    loop {
+        let request = ControlRequest::Tally { refreshes: std::mem::take(&mut refreshes) };
+        let ControlReply::Tally(tallied) = ask_daemon(&top, &request).ok()? else { return None };
+        if !tallied.is_counting || start.elapsed() >= AWAIT_COUNT.0 {
+            return tallied.last;
+        }
+        std::thread::sleep(AWAIT_COUNT.1);
+    }
+}
+
 impl Standing {
     fn of_mount(mount: MountEntry, clear: bool) -> Self {
         let mountpoint = mount.target.clone();
         let condition = with_patience(move || ask(&mountpoint, clear)).unwrap_or(Condition::Silent);
-        let store = match &condition {
-            Condition::Running(report) => report.store_path(&mount),
-            _ => mount.source.clone(),
+        let mountpoint = mount.target.clone();
+        let (store, tally) = match &condition {
+            Condition::Running(report) => {
+                (report.store_path(&mount), with_patience(move || ask_tally(&mountpoint)).flatten())
+            }
+            _ => (mount.source.clone(), None),
         };
         let is_in_place = is_in_place(&mount);
         Self {
             mountpoint: mount.target,
             store: Some(store),
             condition,
+            tally,
             is_in_place,
             has_moved: false,
         }
     }
 
     fn unmounted(mountpoint: PathBuf, store: Option<PathBuf>, condition: Condition) -> Self {
-        Self { mountpoint, store, condition, is_in_place: false, has_moved: false }
+        Self { mountpoint, store, condition, tally: None, is_in_place: false, has_moved: false }
     }
 
     /// For a path that no mount serves.
@@ -118,6 +138,12 @@ impl Standing {
             Some(mount) => Self::of_mount(mount.clone(), clear),
             None => Self::of_directory(mountpoint),
         })
+    }
+
+    /// Whether the disk has the space that `uncompress` takes, if that is known.
+    pub fn uncompress_fits(&self) -> Option<bool> {
+        let Condition::Running(report) = &self.condition else { return None };
+        Some(self.tally?.needed_to_uncompress() <= report.available?)
     }
 
     fn has_lost_store(&self) -> bool {

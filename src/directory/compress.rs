@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 
 use super::config::Config;
 use super::home::store_in;
@@ -21,7 +21,11 @@ use crate::fs::{Action, Report};
 use crate::logging::LogFile;
 use crate::mount_options::{MountOptions, long_option};
 use crate::paths::{mount_holding, resolve};
+use crate::store::free_space;
 use crate::sys::{self, Dir};
+
+/// For the directories and small files of a new store.
+const SPACE_TO_START: u64 = 64 << 10;
 
 /// What `pleatfs compress` is asked for.
 pub(crate) struct Compression<'a> {
@@ -179,7 +183,15 @@ impl Compression<'_> {
         in_use.map_err(|error| or_at_boot(error, "compress", &self.directory))?;
         let config = self.updated(&Config::new(Vec::new()))?;
         interrupt::watch()?;
-        moves::move_in(&self.directory, &config, |nested| self.resume(nested))
+        moves::move_in(&self.directory, &config, |nested| self.resume(nested)).map_err(|error| {
+            match Dir::open(&self.directory).map(free_space) {
+                Ok(Ok(free)) if free < SPACE_TO_START => anyhow!(
+                    "{error:#}. It is enough to free {} KiB of its disk, or 2 MiB if the directory has only large files",
+                    SPACE_TO_START >> 10
+                ),
+                _ => error,
+            }
+        })
     }
 
     /// Stores the options that were given. A store with no config starts from the `known` options. Returns

@@ -299,8 +299,10 @@ impl BackingFile {
 
     /// Gets the blocks of `logical` ready for a read that is expected.
     pub(crate) fn prefetch(&self, logical: Range<u64>) {
-        if let Some(coded) = self.coded() {
-            coded.prefetch(logical);
+        match (&self.form, members(&*self.storage)) {
+            (Form::Coded(coded), _) => coded.prefetch(logical),
+            (Form::Packed(it), Ok(members)) => members.prefetch(it.member.to_bits(), logical),
+            _ => {}
         }
     }
 

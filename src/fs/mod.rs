@@ -39,7 +39,7 @@ use freeze::is_frozen;
 pub(crate) use incidents::Incidents;
 pub(crate) use jobs::{
     Action, Conversions, Criteria, Inspection, Job, NEEDS_DIRECTORY, Phase, Progress, Reason,
-    Report, Saving, Totals, Watch,
+    Report, Saving, Tallied, Tally, Totals, Watch,
 };
 pub(crate) use kernel::{CachedFile, Collected, KernelCache, Patience, Probed};
 pub(crate) use listener::Hearing;
@@ -140,6 +140,8 @@ impl Filesystem {
                 Chore::Sweep => fs.jobs.cool(),
                 Chore::Pack => fs.jobs.do_queued(),
                 Chore::Collect => fs.jobs.collect_when_idle(),
+                Chore::Scrub => fs.jobs.scrub_if_due(),
+                Chore::Count => fs.jobs.count(),
                 Chore::WatchCommands => fs.control.watch_commands(),
             }
             fs.shared.inodes.write_state();

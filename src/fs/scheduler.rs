@@ -76,6 +76,9 @@ pub(in crate::fs) enum Chore {
     Pack,
     /// Frees and heals packs, and records where their members have moved.
     Collect,
+    Scrub,
+    /// Adds up the store, for `status`.
+    Count,
     Clean(NodeId),
 }
 
@@ -84,9 +87,13 @@ impl Chore {
         match self {
             Self::Tick | Self::Checkpoint | Self::Rest | Self::Pause => Lane::Periodic,
             Self::StoreBacklog => Lane::Admission,
-
             Self::WatchCommands => Lane::Resumed,
-            Self::Sweep | Self::Pack | Self::Collect | Self::Clean(_) => Lane::Maintenance,
+            Self::Sweep
+            | Self::Pack
+            | Self::Collect
+            | Self::Scrub
+            | Self::Count
+            | Self::Clean(_) => Lane::Maintenance,
         }
     }
 }

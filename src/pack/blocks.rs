@@ -38,6 +38,10 @@ fn shape_of(id: u32, number: usize, block: &[u8]) -> Option<Shape> {
     is_sound.then_some(shape)
 }
 
+pub(super) fn is_first_block(id: u32, block: &[u8]) -> bool {
+    shape_of(id, 0, block).is_some()
+}
+
 fn coding_failed(error: reed_solomon_simd::Error) -> Error {
     Error::Internal(format!("parity: {error}"))
 }

@@ -10,7 +10,7 @@ use super::shelf::pack_name;
 use crate::error::{Error, Result};
 use crate::format::Address;
 
-type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 impl Pool {
     /// Sets the spare aside, which a copy or a crash may have lost.
@@ -39,33 +39,6 @@ impl Pool {
         pending.wasteful.extend(ledger.ids());
         unseen.retain(|it| !pending.departing.contains(it) && !pending.released.contains(it));
         Ok(unseen)
-    }
-
-    /// Reads every block of every pack from the disk. Returns the packs that have bad ones, with what is
-    /// wrong. The next [`Self::collect`] heals those that it can.
-    pub fn scrub(&self, go_on: GoOn) -> Result<Vec<(u32, Error)>> {
-        let mut faults = Vec::new();
-        for id in if self.exists() { self.shelf()?.ids()? } else { Vec::new() } {
-            go_on()?;
-            let scrub = |pack: super::read::Pack| {
-                pack.bypass_cache();
-                pack.blocks.scrub()
-            };
-            let fault = match self.open_anew(id).map(scrub) {
-                Ok((0, _)) => continue,
-                Ok((bad, true)) => {
-                    Error::damaged(format!("bad blocks, which its parity covers: {bad}"))
-                }
-                Ok((bad, false)) => Error::damaged(format!("bad blocks, past its parity: {bad}")),
-                Err(_) if self.file_of(id).is_none() && !self.shelf()?.ids()?.contains(&id) => {
-                    continue;
-                }
-                Err(error) => error,
-            };
-            self.inbox.pending.lock().worn.insert(id);
-            faults.push((id, fault));
-        }
-        Ok(faults)
     }
 
     /// Whether the table of a pack cannot be read, which keeps all others from being freed.

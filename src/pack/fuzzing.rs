@@ -31,7 +31,7 @@ fn exercise(file: Vec<u8>) -> Result<usize> {
     let mut faults = 0;
     for recipe in pack.table.members.iter().take(64) {
         _ = pack.member(recipe.slot);
-        let pieces = pack.pieces_of(recipe.runs[0], 0)?.into_iter().take(8);
+        let pieces = pack.pieces_of(recipe.runs[0], 0)?.take(8);
         faults += pieces.filter(|(_, piece)| pack.bytes(*piece).is_err()).count();
     }
     _ = Draft::of(&pack, pack.table.members.clone(), |slot| slot % 2 == 0).map(|it| it.encode());

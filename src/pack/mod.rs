@@ -17,6 +17,8 @@ mod pool;
 mod read;
 mod released;
 mod shelf;
+mod strays;
+mod survey;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -28,4 +30,5 @@ pub(crate) use names::{Record, Recorder};
 pub(crate) use pool::{Pool, Wake};
 pub(crate) use released::Departure;
 pub(crate) use shelf::POOL_NAME;
+pub(crate) use strays::Strays;
 pub(crate) use table::Hash;

@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hashlink::LruCache;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
@@ -12,8 +13,9 @@ use rustix::io::Errno;
 
 use super::ledger::Ledger;
 use super::names::Names;
-use super::read::Pack;
+use super::read::{Located, Pack};
 use super::shelf::{Shelf, pack_name};
+use super::strays::Strays;
 use super::table::Run;
 use crate::error::{Error, Result};
 use crate::format::{Address, Member};
@@ -48,7 +50,7 @@ pub(super) struct Pending {
 pub(crate) enum Wake {
     /// There is work for [`Pool::collect`].
     Collect,
-    /// A pack stays open until [`Pool::close_all`].
+    /// A pack stays open until [`Pool::close_idle`].
     Close,
 }
 
@@ -73,6 +75,8 @@ pub(crate) struct Pool {
     ledger: Mutex<Option<Ledger>>,
     pub(super) inbox: Arc<Inbox>,
     pub(super) names: Names,
+    /// Set in a salvage, which changes nothing.
+    strays: Option<Strays>,
 }
 
 impl Pool {
@@ -85,7 +89,13 @@ impl Pool {
             ledger: Mutex::default(),
             inbox: Arc::new(Inbox { pending: Mutex::default(), wake: Box::new(wake) }),
             names: Names::default(),
+            strays: None,
         }
+    }
+
+    /// Like [`Self::of`], only for reading. A pack that is missing is looked for among `strays`.
+    pub fn to_salvage(top: Arc<Dir>, strays: Strays) -> Self {
+        Self { strays: Some(strays), ..Self::of(top, drop) }
     }
 
     /// The nearest pool at or above `dir` on its filesystem, and the path of `dir` in that store.
@@ -197,7 +207,10 @@ impl Pool {
 
     /// The pack as it is on the disk now.
     pub(super) fn open_anew(&self, id: u32) -> Result<Pack> {
-        let file = match self.shelf()?.open_file(pack_name(id), OFlags::RDONLY) {
+        let own = self.shelf().and_then(|shelf| shelf.open_file(pack_name(id), OFlags::RDONLY));
+        let file = match own
+            .or_else(|error| self.strays.as_ref().and_then(|it| it.open(id)).ok_or(error))
+        {
             Err(error) if error.is(Errno::NOENT) => {
                 return Err(Error::damaged(format!("its pack, {id:08x}, is missing")));
             }
@@ -211,6 +224,7 @@ impl Pool {
     /// The pack, perhaps in a version that has since been replaced.
     pub(super) fn pack(&self, id: u32) -> Result<Arc<Pack>> {
         if let Some(pack) = self.open.lock().get(&id) {
+            pack.is_used.store(true, Relaxed);
             return Ok(pack.clone());
         }
         let pack = Arc::new(self.open_anew(id)?);
@@ -226,6 +240,18 @@ impl Pool {
     /// Has the next reads go by what is on the disk.
     pub fn close_all(&self) {
         self.open.lock().clear();
+    }
+
+    /// Closes the packs that have not been used since the last call.
+    pub fn close_idle(&self) {
+        let mut open = self.open.lock();
+        let is_idle =
+            |(&id, pack): (&u32, &Arc<Pack>)| (!pack.is_used.swap(false, Relaxed)).then_some(id);
+        Vec::from_iter(open.iter().filter_map(is_idle)).iter().for_each(|id| _ = open.remove(id));
+        if !open.is_empty() {
+            drop(open);
+            (self.inbox.wake)(Wake::Close);
+        }
     }
 
     /// An open pack may be of a version that lacks what `read` needs.
@@ -266,29 +292,41 @@ impl Pool {
         Ok(())
     }
 
-    fn read_once(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
-        let (end, mut done) = (offset + buf.len() as u64, offset);
-        let within = |range: Range<u64>| {
-            (range.start.clamp(offset, end) - offset) as usize
-                ..(range.end.clamp(offset, end) - offset) as usize
-        };
-        self.each_run(member, offset, |start, run| {
-            if run.count == 0 {
-                buf[within(start..run.end)].fill(0);
-            } else {
+    /// Calls `visit` for each piece that reaches into `logical`, with where it starts. Holes are left out.
+    fn each_piece(
+        &self,
+        member: u128,
+        logical: Range<u64>,
+        mut visit: impl FnMut(u64, &Pack, Located) -> Result<()>,
+    ) -> Result<()> {
+        let mut done = logical.start;
+        self.each_run(member, logical.start, |start, run| {
+            if run.count > 0 {
                 let pack = self.pack(run.pack)?;
-                for (logical, piece) in pack.pieces_of(run, start)? {
-                    let (skipped, into) =
-                        (offset.saturating_sub(logical.start), &mut buf[within(logical)]);
-                    if !into.is_empty() {
-                        into.copy_from_slice(&pack.bytes(piece)?[skipped as usize..][..into.len()]);
-                    }
-                }
+                pack.pieces_of(run, start)?
+                    .skip_while(|(range, _)| range.end <= logical.start)
+                    .take_while(|(range, _)| range.start < logical.end)
+                    .try_for_each(|(range, piece)| visit(range.start, &pack, piece))?;
             }
             done = run.end;
-            Ok(done < end)
+            Ok(done < logical.end)
         })?;
-        if done < end { Err(Error::damaged("its member is too short")) } else { Ok(()) }
+        if done < logical.end { Err(Error::damaged("its member is too short")) } else { Ok(()) }
+    }
+
+    fn read_once(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
+        let mut filled = 0;
+        self.each_piece(member, offset..offset + buf.len() as u64, |start, pack, piece| {
+            let bytes = pack.bytes(piece)?.split_off(offset.saturating_sub(start) as usize);
+            let from = start.saturating_sub(offset) as usize;
+            let len = bytes.len().min(buf.len() - from);
+            buf[filled..from].fill(0);
+            buf[from..][..len].copy_from_slice(&bytes[..len]);
+            filled = from + len;
+            Ok(())
+        })?;
+        buf[filled..].fill(0);
+        Ok(())
     }
 
     /// Whether some bytes of the member at `address` cannot be read.
@@ -321,6 +359,10 @@ impl Pool {
 impl Members for Pool {
     fn read(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
         self.retrying(|| self.read_once(member, offset, buf))
+    }
+
+    fn prefetch(&self, member: u128, logical: Range<u64>) {
+        _ = self.each_piece(member, logical, |_, pack, piece| pack.bytes(piece).map(drop));
     }
 
     fn next_data(&self, member: u128, offset: u64) -> Result<Option<Range<u64>>> {
@@ -363,6 +405,8 @@ impl Members for Pool {
     }
 
     fn release(&self, member: u128) {
-        self.note_released(Member::from_bits(member).and_then(Member::address));
+        if self.strays.is_none() {
+            self.note_released(Member::from_bits(member).and_then(Member::address));
+        }
     }
 }

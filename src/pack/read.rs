@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Once};
 
 use bytes::Bytes;
@@ -36,6 +37,8 @@ pub(super) struct Pack {
     /// The chunks that [`Self::verify`] has found sound.
     verified: Mutex<HashSet<u32>>,
     uncached: Once,
+    /// It has been asked for since the pool last looked.
+    pub is_used: AtomicBool,
 }
 
 impl Pack {
@@ -54,7 +57,8 @@ impl Pack {
             }
         }
         let (decoded, verified) = (Decoded::of(u64::from_le_bytes(table.key)), Mutex::default());
-        Ok(Self { id, table, blocks, pieces, starts, decoded, verified, uncached: Once::new() })
+        let (uncached, is_used) = (Once::new(), false.into());
+        Ok(Self { id, table, blocks, pieces, starts, decoded, verified, uncached, is_used })
     }
 
     /// Has the first read after this one go to the disk.
@@ -112,16 +116,21 @@ impl Pack {
     }
 
     /// The pieces of `run`, each with its logical range. The run begins at the logical offset `start`.
-    pub fn pieces_of(&self, run: Run, start: u64) -> Result<Vec<(Range<u64>, Located)>> {
+    pub fn pieces_of(
+        &self,
+        run: Run,
+        start: u64,
+    ) -> Result<impl Iterator<Item = (Range<u64>, Located)>> {
         let from = self.pieces.partition_point(|it| it.piece.slot < run.slot);
-        let (mut at, mut check, mut found) = (start, Hash::default(), Vec::new());
-        for &located in self.pieces[from..].iter().take(run.count.into()) {
-            let end = at + u64::from(located.piece.len);
-            found.push((at..end, located));
-            (at, check) = (end, fold(check, located.piece.hash));
-        }
-        match (at, check) == (run.end, run.check) {
-            true => Ok(found),
+        let pieces = self.pieces[from..].iter().take(run.count.into());
+        let add =
+            |(at, check), it: &Located| (at + u64::from(it.piece.len), fold(check, it.piece.hash));
+        let place = |at: &mut u64, it: &Located| {
+            let start = std::mem::replace(at, *at + u64::from(it.piece.len));
+            Some((start..*at, *it))
+        };
+        match pieces.clone().fold((start, Hash::default()), add) == (run.end, run.check) {
+            true => Ok(pieces.scan(start, place)),
             false => Err(Error::damaged(format!("the pack {:08x} lacks its bytes", self.id))),
         }
     }

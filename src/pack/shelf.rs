@@ -28,7 +28,7 @@ pub(super) fn pack_name(id: u32) -> String {
     format!("{id:08x}")
 }
 
-fn id_of(name: &OsStr) -> Option<u32> {
+pub(super) fn id_of(name: &OsStr) -> Option<u32> {
     u32::from_str_radix(name.to_str()?, 16).ok().filter(|&id| *pack_name(id) == *name)
 }
 

@@ -7,7 +7,7 @@ use crate::codec::{Codec, compress, decompress};
 use crate::error::{Error, Result};
 use crate::format::{Address, MAX_POOLED, Member, stored_codec};
 
-const MAGIC: &[u8; 8] = b"\x8apleatpk";
+pub(super) const MAGIC: &[u8; 8] = b"\x8apleatpk";
 const VERSION: u8 = 2;
 const MAX_TABLE: usize = 8 << 20;
 /// The most logical bytes in a chunk.

@@ -138,6 +138,9 @@ pub trait Members: Send + Sync {
     /// Fills `buf` from the logical `offset`.
     fn read(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()>;
 
+    /// Gets the `logical` range ready for a read that is expected.
+    fn prefetch(&self, member: u128, logical: Range<u64>);
+
     /// The first range from `offset` on that is no hole.
     fn next_data(&self, member: u128, offset: u64) -> Result<Option<Range<u64>>>;
 

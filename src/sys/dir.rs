@@ -75,7 +75,8 @@ impl Dir {
     pub fn open_file(&self, name: &OsStr, flags: OFlags) -> Result<File> {
         let pinned = self.pin(name)?;
         match FileType::from_raw_mode(rustix::fs::fstat(&pinned)?.st_mode) {
-            FileType::RegularFile => super::reopen(pinned, flags),
+            FileType::RegularFile if super::has_proc() => super::reopen(pinned, flags),
+            FileType::RegularFile => self.open_with(name, flags, Mode::empty()).map(File::from),
             FileType::Directory => Err(Errno::ISDIR),
             FileType::Symlink => Err(Errno::LOOP),
             _ => Err(Errno::INVAL),

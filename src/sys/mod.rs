@@ -42,7 +42,7 @@ pub(crate) use owner::{
     past_mode_and_flags, pin, reopen, stat, try_noatime, with_mode_lifted, with_open,
     would_drop_setgid,
 };
-pub(crate) use proc_path::{path_of, proc_path};
+pub(crate) use proc_path::{has_proc, path_of, proc_path};
 pub(crate) use process::{
     as_user, descriptor_limit, has_rights_of, has_selinux, is_kernel_from, is_root,
     kernel_waits_for_writes, reset_priority,

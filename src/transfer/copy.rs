@@ -75,7 +75,18 @@ impl Transfer<'_> {
             let naming = Naming { replace: self.replace, sync: name == *source };
             let copied = meta.and_then(|meta| {
                 (self.accept)(&new_name)?;
-                let meta = Meta { xattrs: self.from.xattrs(&name)?, ..meta };
+                let meta = match self.from.xattrs(&name) {
+                    Ok(xattrs) => Meta { xattrs, ..meta },
+                    // It may have had an ACL.
+                    Err(error) if error.is_disk_error() => {
+                        failed(
+                            &name,
+                            Error::damaged(format!("its copy lacks its xattrs: {error}")),
+                        );
+                        Meta { mode: meta.mode & !0o077, ..meta }
+                    }
+                    Err(error) => return Err(error),
+                };
                 if meta.kind == FileType::Directory {
                     new_dirs.extend(ensure_dir(self.to, &new_name)?.then(|| (name.clone(), meta)));
                     return Ok(());

@@ -49,6 +49,8 @@ pub(crate) struct DirTree {
     /// The pool of the store that it is in, and its own path there.
     pool: Option<(Arc<Pool>, PathBuf)>,
     doomed: Mutex<Vec<Doomed>>,
+    /// Its reader knows what to do with a name that a tool has linked to another file's stub.
+    opens_displaced: bool,
 }
 
 impl DirTree {
@@ -67,7 +69,14 @@ impl DirTree {
             hides_packs: false,
             pool: None,
             doomed: Mutex::default(),
+            opens_displaced: false,
         }
+    }
+
+    /// A store, or the part of one at `path` in the store of `pool`. It is not locked.
+    pub fn to_salvage(top: Dir, pool: Pool, path: PathBuf) -> Self {
+        let pool = Some((Arc::new(pool), path));
+        Self { hides_packs: true, pool, opens_displaced: true, ..Self::of(top) }
     }
 
     /// Hides packs, so that a store lists only the user's files.
@@ -149,6 +158,17 @@ impl DirTree {
     pub fn pin(&self, name: &Name) -> Result<OwnedFd> {
         let (dir, entry) = self.locate(name)?;
         Ok(dir.pin(entry)?)
+    }
+
+    /// A descriptor for the attributes of an entry. Without /proc that has to be open, so only a file or a
+    /// directory has one.
+    fn for_attributes(&self, name: &Name) -> Result<Option<OwnedFd>> {
+        let (dir, entry) = self.locate(name)?;
+        if sys::has_proc() {
+            return Ok(Some(dir.pin(entry)?));
+        }
+        let can_open = matches!(self.stat(name)?.kind, FileType::RegularFile | FileType::Directory);
+        Ok(can_open.then(|| dir.open_with(entry, OFlags::RDONLY, Mode::empty())).transpose()?)
     }
 
     /// Fails unless a new entry of `kind` may be called `name`. Returns whether it replaces one.
@@ -255,7 +275,8 @@ impl Drop for Temporary<'_> {
 /// Creates a file with `O_TMPFILE`, so that not even a kill leaves a partial file. Where that is
 /// unsupported, the file gets a temporary name.
 fn unnamed_file(dir: &Dir) -> Result<(Option<Temporary<'_>>, OwnedFd)> {
-    match dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, PRIVATE) {
+    let unnamed = || dir.open_with(".".as_ref(), OFlags::RDWR | OFlags::TMPFILE, PRIVATE);
+    match if sys::has_proc() { unnamed() } else { Err(Errno::OPNOTSUPP) } {
         Err(Errno::OPNOTSUPP | Errno::ISDIR) => {
             let (temporary, fd) = Temporary::make(dir, |name| {
                 dir.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL, PRIVATE)
@@ -316,7 +337,7 @@ impl Tree for DirTree {
     }
 
     fn xattrs(&self, name: &Name) -> Result<Option<Xattrs>> {
-        read_xattrs(self.pin(name)?, self.hides_packs).map(Some)
+        self.for_attributes(name)?.map(|inode| read_xattrs(inode, self.hides_packs)).transpose()
     }
 
     fn policy(&self, name: &Name) -> InheritedPolicy {
@@ -325,7 +346,7 @@ impl Tree for DirTree {
 
     fn open(&self, name: &Name, access: Access) -> Result<Opened> {
         let file = self.open_any(name, access)?;
-        refuse_displaced(self.displaced(name))?;
+        refuse_displaced(self.displaced(name).filter(|_| !self.opens_displaced))?;
         Ok(Opened { storage: file.clone(), file: Some(file) })
     }
 
@@ -397,14 +418,15 @@ impl Tree for DirTree {
         self.check_free(name, self.stat(existing)?.kind, naming)?;
         let ((from, existing), (dir, entry)) =
             (self.locate(existing)?, self.locate_to_change(name)?);
-        match Temporary::link(&dir, from.pin(existing)?) {
-            Ok(temporary) => temporary.place(entry, naming).map(|()| true),
+        let link = |name: &OsStr| rustix::fs::linkat(&from, existing, &dir, name, AtFlags::empty());
+        match Temporary::make(&dir, link) {
+            Ok((temporary, ())) => temporary.place(entry, naming).map(|()| true),
             Err(_) => Ok(false),
         }
     }
 
     fn set_meta(&self, name: &Name, meta: &Meta) -> Result<()> {
-        apply(self.pin(name)?, meta, self.is_store)?
+        apply(self.for_attributes(name)?.ok_or(Errno::NOTDIR)?, meta, self.is_store)?
     }
 
     fn remove(&self, name: &Name) -> Result<()> {

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, bail};
 use rustix::fs::FileType;
@@ -9,17 +11,20 @@ use rustix::io::Errno;
 
 use super::copy::Transfer;
 use super::name::ends_in_slash;
+use super::salvage::{Salvage, forgiving};
 use super::sink::Sink;
 use super::stream::{Input, Source, Stored};
 use super::{DirTree, Name, Tree, stream};
 use crate::console::quoted;
 use crate::error::Result;
-use crate::file::Cache;
+use crate::file::{Cache, Damage};
 use crate::format::resembles_stub;
-use crate::paths::below;
+use crate::paths::{below, real};
 use crate::storage::Storage;
 use crate::store::Access;
 use crate::{BackingFile, FileStorage, console};
+
+type Losses<'a> = &'a (dyn Fn(&Path, &[Damage]) + Sync);
 
 pub(crate) struct Get<'a> {
     pub name: &'a Path,
@@ -27,6 +32,8 @@ pub(crate) struct Get<'a> {
     /// Copy each file as a backing file.
     pub raw: bool,
     pub force: bool,
+    /// If set, a damaged file is copied with zeros for what is lost, and this is told of that.
+    pub salvage: Option<Losses<'a>>,
 }
 
 impl Get<'_> {
@@ -72,7 +79,29 @@ impl Get<'_> {
         let dest = self.destination(&name, meta.kind == FileType::Directory);
         let bar = console::progress(None);
         let progress = |bytes| bar.inc(bytes);
-        if Sink::at(&dest).is_some() {
+        let (is_sink, near) = (Sink::at(&dest).is_some(), real(&dest));
+        let near = near.ancestors().find(|above| above.is_dir()).filter(|_| !is_sink);
+        let scratch = near.map_or_else(std::env::temp_dir, Into::into);
+        let (salvage, has_losses) = (Salvage { tree, scratch: &scratch }, AtomicBool::new(false));
+        if self.salvage.is_some() && !is_served && scratch.starts_with(real(path)) {
+            bail!("{} lies in what is to be salvaged; name another place", quoted(&dest));
+        }
+        let read =
+            |name: &Name, storage: Arc<dyn Storage>, take: &dyn Fn(&dyn Source) -> Result<()>| {
+                let Some(tell) = self.salvage else {
+                    return self.with_source(is_served, storage, take);
+                };
+                let lost = match is_served {
+                    true => forgiving(&Stored(&*storage), take),
+                    false => salvage.read(name, storage, take),
+                }?;
+                if !lost.is_empty() {
+                    has_losses.store(true, Relaxed);
+                    bar.suspend(|| tell(&show(name), &lost));
+                }
+                Ok(())
+            };
+        if is_sink {
             if meta.kind != FileType::RegularFile {
                 bail!(
                     "{} is not a regular file, so it cannot be written to {}",
@@ -81,16 +110,16 @@ impl Get<'_> {
                 );
             }
             let storage = tree.open(&name, Access::Read).with_context(shown)?.storage;
-            self.with_source(is_served, storage, |source| {
+            read(&name, storage, &|source| {
                 stream::deliver(source, &dest, &meta, self.force, &progress)
             })
             .with_context(shown)?;
-            return Ok(true);
+            return Ok(!has_losses.into_inner());
         }
 
         let (to, target) = DirTree::around(&dest).with_context(|| quoted(&dest))?;
-        let copy_file = |old, new: Arc<dyn Storage>, _: &Name| {
-            self.with_source(is_served, old, |source| {
+        let copy_file = |old, new: Arc<dyn Storage>, new_name: &Name| {
+            read(&new_name.rebased(&target, &name), old, &|source| {
                 stream::copy_to_storage(source, &*new, &progress)
             })
         };
@@ -115,6 +144,6 @@ impl Get<'_> {
             !error.is_disk_full()
         });
         to.commit()?;
-        Ok(!failed)
+        Ok(!failed && !has_losses.into_inner())
     }
 }

@@ -67,12 +67,21 @@ pub(super) fn apply(inode: impl AsFd, meta: &Meta, in_store: bool) -> Result<Res
         }
         let mode = Mode::from_raw_mode(if has_acl { meta.mode } else { meta.mode_without_acl() });
         // If the owner could not be set, setuid and setgid must not apply to the wrong owner.
-        rustix::fs::chmod(&path, if owned { mode } else { mode - (Mode::SUID | Mode::SGID) })?;
+        let mode = if owned { mode } else { mode - (Mode::SUID | Mode::SGID) };
+        match rustix::fs::fchmod(&inode, mode) {
+            Err(Errno::BADF) if sys::has_proc() => rustix::fs::chmod(&path, mode)?,
+            // A pipe or a socket then stays private.
+            Err(Errno::BADF) => {}
+            other => other?,
+        }
     }
     let times = Timestamps {
         last_access: sys::timespec(Some(meta.accessed)),
         last_modification: sys::timespec(Some(meta.modified)),
     };
-    rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
+    match sys::has_proc() {
+        true => rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())?,
+        false => rustix::fs::utimensat(&inode, "", &times, AtFlags::EMPTY_PATH)?,
+    }
     Ok(kept)
 }

@@ -16,6 +16,7 @@ mod metadata;
 mod name;
 mod put;
 mod repair;
+mod salvage;
 mod sink;
 mod store_tree;
 pub(crate) mod stream;

@@ -26,6 +26,17 @@ const CHART: &str = "docs/charts/database-uncached.svg";
 const CHARTED_TABLES: [&str; 2] =
     ["Database: text, 4 MiB, as in the report", "Forced space: text, 4 MiB, as in the report"];
 
+const SPACE_CHART: &str = "docs/charts/space.svg";
+/// Its rows, and their labels.
+const CHARTED_SPACE: [(&str, &str); 6] = [
+    ("space for it", "source code, in one file"),
+    ("space for that", "machine code"),
+    ("space for the packed tree", "a source tree of 10,000 files"),
+    ("space for three projects' node_modules", "three projects' node_modules"),
+    ("space for seven dumps of 40 MB", "seven nightly dumps"),
+    ("space for its cluster", "a PostgreSQL database"),
+];
+
 const PEERS: [&str; 3] = ["ext4", "btrfs", "pleatfs"];
 
 /// A title and its rows.
@@ -74,6 +85,7 @@ impl Options {
                 fill(&fs::read_to_string(&page)?, &results).with_context(|| format!("{page:?}"))?;
             fs::write(&page, text)?;
         }
+        fs::write(repository().join(SPACE_CHART), space_chart(&results)?)?;
         let tables =
             CHARTED_TABLES.iter().map(|title| results.find(title)).collect::<Result<Vec<_>>>()?;
         Ok(fs::write(repository().join(CHART), chart::render(&tables)?)?)
@@ -129,6 +141,18 @@ impl Options {
         }
         Ok(results)
     }
+}
+
+fn space_chart(results: &Results) -> Result<String> {
+    let mut table = Table::new("Space on the disk; less is better");
+    for (name, label) in CHARTED_SPACE {
+        let row = results.row(name)?;
+        for cell in PEERS.iter().filter_map(|peer| row.cell(peer)) {
+            table.add(label, &cell.column, cell.unit, cell.median);
+        }
+        table.set_goal(label, "pleatfs", "btrfs", None);
+    }
+    chart::render(&[&table])
 }
 
 fn fill(page: &str, results: &Results) -> Result<String> {

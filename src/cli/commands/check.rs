@@ -1,11 +1,13 @@
 //! `pleatfs check`.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
+use super::left_out::MAX_NAMED;
 use crate::cli::{Exit, output};
-use crate::console::{count, quoted};
+use crate::console::{count, quoted, size};
 use crate::file::Damage;
 use crate::subject::{Checked, Finding};
 use crate::{console, subject};
@@ -69,14 +71,43 @@ impl Finding {
             };
             output::print_named("", &self.path, format_args!(": repaired; {loss}"))?;
         }
-        if let Some(kept) = &self.kept {
-            output::print_named("  the damaged original is kept as ", kept, "")?;
-        }
         Ok(())
     }
 }
 
 impl Checked {
+    /// Every file that has lost bytes is named, since nothing else will tell which they are.
+    fn print_findings(&self) -> std::io::Result<()> {
+        let (mut whole, mut kept) = (0, HashSet::new());
+        for finding in &self.findings {
+            whole += usize::from(finding.loss() == Some((0, false)));
+            if whole <= MAX_NAMED || finding.loss() != Some((0, false)) {
+                finding.print()?;
+                // Packed files share the copy of their pack.
+                if let Some(kept) = finding.kept.as_ref().filter(|path| kept.insert(*path)) {
+                    output::print_named("  the damaged original is kept as ", kept, "")?;
+                }
+            }
+        }
+        match whole.saturating_sub(MAX_NAMED) {
+            0 => Ok(()),
+            more => output::print(format_args!("and {more} more are repaired, and are whole")),
+        }
+    }
+
+    /// What the repairs have not brought back.
+    fn losses(&self) -> String {
+        let losses = self.findings.iter().filter_map(Finding::loss);
+        let losses = Vec::from_iter(losses.filter(|&loss| loss != (0, false)));
+        let bytes = losses.iter().fold(0_u64, |sum, loss| sum.saturating_add(loss.0));
+        let least = if losses.iter().any(|loss| loss.1) { "at least " } else { "" };
+        match losses.len() {
+            _ if !self.findings.iter().any(|finding| finding.repaired) => String::new(),
+            0 => ", with nothing lost".into(),
+            files => format!(", with {least}{} lost in {}", size(bytes), count(files, "file")),
+        }
+    }
+
     fn print(&self, as_json: bool) -> anyhow::Result<Exit> {
         let Self { checked, ref findings, ref errors } = *self;
         let repaired = findings.iter().filter(|finding| finding.repaired).count();
@@ -92,8 +123,9 @@ impl Checked {
                 &json!({"checked": checked, "damaged": findings.iter().map(Finding::to_json).collect::<Value>(), "errors": errors}),
             )?;
         } else {
-            findings.iter().try_for_each(Finding::print)?;
-            let damaged = format!("{} damaged, {repaired} repaired", findings.len());
+            self.print_findings()?;
+            let damaged =
+                format!("{} damaged, {repaired} repaired{}", findings.len(), self.losses());
             let verdict = match (findings.len(), errors.len()) {
                 (0, 0) => "clean".into(),
                 (_, 0) => damaged,

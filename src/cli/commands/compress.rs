@@ -109,7 +109,9 @@ pub(crate) fn compress(args: &CompressArgs) -> Result<Exit> {
     print_left_out(directory, &report)?;
     if failed > 0 {
         let files = count(failed, "file");
-        print(format_args!("{files} could not be compressed; run this again to retry."))?;
+        let is_full = report.failures.iter().any(|(_, error)| error.is_disk_full());
+        let first = if is_full { "free 2 MiB or more, and " } else { "" };
+        print(format_args!("{files} could not be compressed; {first}run this again to retry."))?;
     }
     print_differences(&mounted.options)?;
     print(format_args!("\n{}", boot.instruction))?;

@@ -87,14 +87,12 @@ fn complain(path: &Path, report: &Report) -> usize {
             quoted(&below(path, mount))
         ));
     }
-    complain_of_failures(path, report)
-        + refused.unwrap_or(0)
-        + usize::from(report.pack_failure.is_some())
+    complain_of_failures(path, report) + refused.unwrap_or(0)
 }
 
 fn run(args: &Common, action: &Action, verb: &str) -> anyhow::Result<Exit> {
-    let (dry_run, mut space, [mut files, mut changed, mut failed]) =
-        (!action.writes(), Saving::default(), [0; 3]);
+    let (dry_run, mut space, [mut files, mut changed, mut failed, mut pools]) =
+        (!action.writes(), Saving::default(), [0; 4]);
     let access = if dry_run { Access::Read } else { Access::Write };
     links_within(&args.paths, |links| {
         for path in &args.paths {
@@ -104,6 +102,7 @@ fn run(args: &Common, action: &Action, verb: &str) -> anyhow::Result<Exit> {
                     failed += complain(path, &report);
                     (files, changed) =
                         (files + report.files + report.failures.len(), changed + report.changed);
+                    pools += usize::from(report.pack_failure.is_some());
                     space += report.space;
                 }
                 Err(error) => {
@@ -116,18 +115,19 @@ fn run(args: &Common, action: &Action, verb: &str) -> anyhow::Result<Exit> {
     let Saving { before, after } = space;
     if args.json {
         output::print_json(&json!({
-            "files": files, "changed": changed, "failed": failed,
+            "files": files, "changed": changed, "failed": failed + pools,
             "disk_before": before, "disk_after": after, "dry_run": dry_run,
         }))?;
     } else {
         let about = if dry_run { "about " } else { "" };
         let failures = if failed > 0 { format!("; {failed} failed") } else { String::new() };
+        let packs = if pools > 0 { "; the work on the packs is not done" } else { "" };
         output::print(format_args!(
-            "{changed} of {} {verb}: {before} bytes ({}) on disk before, {about}{after} bytes ({}) after{failures}",
+            "{changed} of {} {verb}: {before} bytes ({}) on disk before, {about}{after} bytes ({}) after{failures}{packs}",
             count(files, "file"),
             size(before),
             size(after)
         ))?;
     }
-    Ok(Exit::failed_if(failed > 0))
+    Ok(Exit::failed_if(failed + pools > 0))
 }

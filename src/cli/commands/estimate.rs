@@ -1,10 +1,12 @@
 //! `pleatfs estimate`.
 
 use std::cmp::Reverse;
+use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
 
+use super::advice::{self, Advice};
 use super::left_out::print_left_out;
 use crate::cli::output::saving;
 use crate::cli::{Exit, output};
@@ -12,14 +14,12 @@ use crate::console::{quoted, size};
 use crate::fs::{Criteria, Report, Saving};
 use crate::mount_options::parse_glob;
 use crate::paths::below;
+use crate::subject::is_worth_it;
 use crate::{console, subject};
 
 const BAR_WIDTH: u64 = 20;
 /// The most subdirectories that get a line of their own.
 const MAX_LINES: usize = 20;
-/// Compressing makes a directory a mount point, which is worth it only if it frees both a tenth of the space
-/// and a megabyte: (divisor, bytes).
-const LEAST_GAIN: (u64, u64) = (10, 1_000_000);
 
 #[derive(clap::Args)]
 pub(crate) struct EstimateArgs {
@@ -55,8 +55,8 @@ pub(super) fn print_estimates(
                 console::complain_about(path, &error);
                 failed = true;
             }
-            Ok((mut forecast, is_compressed)) => {
-                forecast.below.sort_by_key(|(_, space)| Reverse((space.freed(), space.before)));
+            Ok((forecast, is_compressed)) => {
+                let advice = (!is_compressed).then(|| Advice::of(path, &forecast, criteria));
                 if let Some((first, error)) = forecast.failures.first() {
                     let (unread, first) = (forecast.failures.len(), quoted(&below(path, first)));
                     console::complain(format_args!(
@@ -65,15 +65,12 @@ pub(super) fn print_estimates(
                     failed = true;
                 }
                 if as_json {
-                    objects.push(to_json(path, &forecast))
-                } else if is_compressed {
-                    output::print_named(
-                        "",
-                        path,
-                        " is compressed already; `pleatfs info` shows what that saves",
-                    )?
+                    objects.push(to_json(path, &forecast, &advice.unwrap_or_default()))
+                } else if let Some(advice) = advice {
+                    print(path, &forecast).and_then(|()| advice.print(path))?
                 } else {
-                    print(path, &forecast)?
+                    let after = " is compressed already; `pleatfs info` shows what that saves";
+                    output::print_named("", path, after)?
                 }
             }
         }
@@ -84,29 +81,36 @@ pub(super) fn print_estimates(
     Ok(Exit::failed_if(failed))
 }
 
-fn is_worth_it(space: Saving) -> bool {
-    space.freed() >= (space.before / LEAST_GAIN.0).max(LEAST_GAIN.1)
+/// The subdirectories of the top, the best first.
+fn ranked(forecast: &Report) -> Vec<(&OsStr, Saving)> {
+    let highest = forecast.below.iter().filter(|it| it.parent.is_none());
+    let mut ranked = Vec::from_iter(highest.map(|it| (&*it.name, it.space)));
+    ranked.sort_by_key(|(_, space)| Reverse((space.freed(), space.before)));
+    ranked
 }
 
-fn to_json(path: &Path, forecast: &Report) -> Value {
+fn to_json(path: &Path, forecast: &Report, advice: &Advice) -> Value {
     let object = |path: &Path, space: Saving| {
         let fields = json!({"disk_before": space.before, "disk_after": space.after, "worth_it": is_worth_it(space)});
         output::with_path(path, fields)
     };
     let mut top = object(path, forecast.space);
     top["subdirectories"] =
-        forecast.below.iter().map(|(name, space)| object(&path.join(name), *space)).collect();
+        ranked(forecast).iter().map(|(name, space)| object(&path.join(name), *space)).collect();
     top["mounts"] = forecast
         .mounts
         .iter()
         .map(|mount| output::with_path(&path.join(mount), json!({})))
         .collect();
     top["skipped_by_reason"] = json!(forecast.left_plain);
+    top["best"] = advice.best.iter().map(|(path, space)| object(path, *space)).collect();
+    top["links_within"] = json!(advice.holder.as_ref().map(|it| output::with_path(it, json!({}))));
+    top["command"] = json!(advice.command);
     top
 }
 
 fn print(path: &Path, forecast: &Report) -> std::io::Result<()> {
-    let Report { space: total, below, .. } = forecast;
+    let (total, below) = (&forecast.space, ranked(forecast));
     let verdict = |space| if is_worth_it(space) { "" } else { "  (not worth it)" };
     let totals = format!(
         ": from {} to about {} on disk, a saving of {}{}",
@@ -122,9 +126,7 @@ fn print(path: &Path, forecast: &Report) -> std::io::Result<()> {
             (u128::from(space.freed().min(most)) * u128::from(BAR_WIDTH)).div_ceil(most.into())
                 as usize,
         );
-        let (freed, before, saving) =
-            (size(space.freed()), size(space.before), saving(space.before, space.after));
-        format!("  {freed:>8} {before:>8} {saving:>7}  {bar:<0$}  ", BAR_WIDTH as usize)
+        format!("{}  {bar:<1$}  ", advice::columns(space), BAR_WIDTH as usize)
     };
     if !below.is_empty() {
         output::print(format_args!("  {:>8} {:>8} {:>7}", "frees", "of", "saving"))?;

@@ -1,5 +1,6 @@
 //! Why files have stayed plain, and what a job has not been able to do.
 
+use std::collections::BTreeMap;
 use std::ffi::OsString;
 use std::path::Path;
 
@@ -8,6 +9,9 @@ use crate::console;
 use crate::console::count;
 use crate::fs::{Reason, Report};
 use crate::paths::below;
+
+/// How many files get a line of their own in a summary.
+pub(super) const MAX_NAMED: usize = 5;
 
 fn words(reason: Reason) -> &'static str {
     match reason {
@@ -33,11 +37,15 @@ pub(super) fn print_left_out(top: &Path, report: &Report) -> std::io::Result<()>
     report.mounts.iter().map(OsString::as_os_str).try_for_each(print)
 }
 
-/// Names each file that has failed, and returns how many there are.
+/// Names the first files that have failed, and returns how many there are.
 pub(super) fn complain_of_failures(top: &Path, report: &Report) -> usize {
-    report
-        .failures
-        .iter()
-        .for_each(|(path, error)| console::complain_about(&below(top, path), error));
+    let (named, rest) = report.failures.split_at(report.failures.len().min(MAX_NAMED));
+    named.iter().for_each(|(path, error)| console::complain_about(&below(top, path), error));
+    let mut causes = BTreeMap::<_, usize>::new();
+    rest.iter().for_each(|(_, error)| *causes.entry(error.to_string()).or_default() += 1);
+    if let Some((cause, &files)) = causes.iter().max_by_key(|(_, files)| **files) {
+        let which = if files < rest.len() { format!(", of them {files}") } else { String::new() };
+        console::complain(format_args!("and {} more{which}: {cause}", rest.len()));
+    }
     report.failures.len()
 }

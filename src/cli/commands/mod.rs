@@ -1,5 +1,6 @@
 //! Each command's arguments, and what it prints.
 
+mod advice;
 mod check;
 mod compress;
 mod convert;
@@ -7,6 +8,7 @@ mod estimate;
 mod info;
 mod left_out;
 mod list;
+mod metrics;
 mod mount;
 mod set;
 mod status;

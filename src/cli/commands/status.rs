@@ -5,14 +5,18 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use indicatif::HumanDuration;
 use serde_json::{Value, json};
 
 use crate::cli::output::print;
 use crate::cli::{Exit, output};
 use crate::console::{count, quoted, size};
 use crate::daemon::{Condition, Standing, find_all};
-use crate::fs::MountReport;
+use crate::fs::{MountReport, Tally};
 use crate::sys;
+
+/// The age of a count is shown from here on.
+const FRESH: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub(crate) struct StatusArgs {
@@ -25,6 +29,9 @@ pub(crate) struct StatusArgs {
     /// Print a JSON array with an object for each mount
     #[arg(long)]
     json: bool,
+    /// Print metrics for node_exporter's text files, and exit 0 in every state
+    #[arg(long, conflicts_with = "json")]
+    prometheus: bool,
 }
 
 impl Standing {
@@ -49,9 +56,18 @@ impl Standing {
                 "open_for_writing": report.open_for_writing,
                 "stalled": named("reason", &report.stalled),
                 "lost": report.lost.iter().map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
-            "working": named("work", &report.at_work),
+                "working": named("work", &report.at_work),
                 "waiting": report.waiting,
                 "healed": report.healed,
+                "available": report.available,
+                "files": self.tally.map(|it| it.files),
+                "logical_size": self.tally.map(|it| it.logical_size),
+                "disk_after": self.tally.map(|it| it.disk_after),
+                "shared": self.tally.map(|it| it.shared),
+                "with_parity": self.tally.map(|it| it.with_parity),
+                "uncompress_needs": self.tally.map(|it| it.needed_to_uncompress()),
+                "uncompress_fits": self.uncompress_fits(),
+                "counted_at": self.tally.map(|it| it.counted_at),
                 "error_count": report.troubles.error_count,
                 "errors": errors.map(|(time, message)| json!({"time": time, "message": message})).collect::<Value>(),
                 "damaged": damaged.map(|path| output::with_path(path.as_ref(), json!({}))).collect::<Value>(),
@@ -70,14 +86,47 @@ impl Standing {
             row("store", &quoted(store))?;
         }
         if let Condition::Running(report) = &self.condition {
+            self.print_space(report)?;
             print_report(report)?;
         }
         self.advice().map_or(Ok(()), |advice| row("to do", &advice))
+    }
+
+    fn print_space(&self, report: &MountReport) -> io::Result<()> {
+        let mut free = report.available.map_or("unknown".into(), size);
+        match self.tally {
+            Some(tally) => print_tally(&tally)?,
+            None => row("holds", "not counted yet")?,
+        }
+        if let Some((tally, fits)) =
+            self.tally.zip(self.uncompress_fits()).filter(|_| self.is_in_place)
+        {
+            let (verb, needed) =
+                (if fits { "would fit" } else { "would not fit" }, tally.needed_to_uncompress());
+            free += &format!("; uncompress {verb}, with about {}", size(needed));
+        }
+        row("free", &free)
     }
 }
 
 fn row(label: &str, text: &str) -> io::Result<()> {
     print(format_args!("  {label:<10}{}", quoted(text.as_ref())))
+}
+
+fn ago(time: u64) -> HumanDuration {
+    HumanDuration(Duration::from_secs(sys::second_now().saturating_sub(time)))
+}
+
+fn print_tally(tally: &Tally) -> io::Result<()> {
+    let &Tally { files, logical_size, disk_after, shared, with_parity, counted_at, .. } = tally;
+    let age = ago(counted_at);
+    let when = if age.0 < FRESH { String::new() } else { format!(", as of {age} ago") };
+    row("holds", &format!("{} in {}{when}", size(logical_size), count(files as usize, "file")))?;
+    let saving = output::saving(logical_size, disk_after);
+    row("takes", &format!("{}, a saving of {saving}", size(disk_after)))?;
+    row("sharing", &format!("{} of equal data take no space", size(shared)))?;
+    let share = u128::from(with_parity) * 100 / u128::from(logical_size.max(1));
+    row("parity", &format!("covers {}, or {share}%", size(with_parity)))
 }
 
 fn print_report(report: &MountReport) -> io::Result<()> {
@@ -101,14 +150,10 @@ fn print_report(report: &MountReport) -> io::Result<()> {
     for path in &report.lost {
         row("lost", &format!("the last writes to {}", quoted(path.as_ref())))?;
     }
-    if report.healed > 0 {
-        row("healed", &count(report.healed as usize, "pack"))?;
-    }
+    row("healed", &count(report.healed as usize, "pack"))?;
     row("errors", &report.troubles.error_count.to_string())?;
-    let now = sys::second_now();
     for (time, message) in &report.troubles.errors {
-        let ago = indicatif::HumanDuration(Duration::from_secs(now.saturating_sub(*time)));
-        row("", &format!("{ago} ago: {message}"))?;
+        row("", &format!("{} ago: {message}", ago(*time)))?;
     }
     report.troubles.damaged.iter().try_for_each(|path| row("damaged", &quoted(path.as_ref())))
 }
@@ -118,7 +163,9 @@ pub(crate) fn status(args: &StatusArgs) -> anyhow::Result<Exit> {
         Some(path) => vec![Standing::of_path(path, args.clear)?],
         None => find_all(args.clear),
     };
-    if args.json {
+    if args.prometheus {
+        return Ok(super::metrics::print_metrics(&findings).map(|()| Exit::Done)?);
+    } else if args.json {
         output::print_json(&findings.iter().map(Standing::to_json).collect())?;
     } else if findings.is_empty() {
         print("nothing is mounted")?;

@@ -1,16 +1,17 @@
 //! `pleatfs put`, `get`, `rm`, `truncate`, `encode`, `decode` and `new-disk`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use rustix::io::Errno;
 
 use crate::cli::Exit;
-use crate::console::quoted;
+use crate::console::{self, quoted};
 use crate::error::Result;
+use crate::file::Damage;
 use crate::paths::real;
 use crate::store::{Access, Rule, live_mount_at};
-use crate::subject::Subject;
+use crate::subject::{Subject, to_salvage};
 use crate::transfer;
 use crate::transfer::{DirTree, Get, Name, Put};
 use crate::units::parse_size;
@@ -41,6 +42,9 @@ pub(crate) struct GetArgs {
     /// Copy each file as it is stored, without decompressing it
     #[arg(long)]
     raw: bool,
+    /// Copy all that can be read, also from a damaged copy or lost+found; list what is lost, and fill it with zeros
+    #[arg(long, conflicts_with = "raw")]
+    salvage: bool,
     /// Overwrite files that exist
     #[arg(long, short)]
     force: bool,
@@ -123,13 +127,27 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Exit> {
     Ok(Exit::failed_if(!is_done))
 }
 
+fn complain_of_losses(path: &Path, lost: &[Damage]) {
+    for Damage { logical, reason, is_length_unknown } in lost {
+        let place = logical.as_ref().map_or("damaged".into(), |range| {
+            format!("bytes {}..{} are zero-filled", range.start, range.end)
+        });
+        let more = if *is_length_unknown { "; its copy may be too short" } else { "" };
+        console::complain(format_args!("{}: {place}: {reason}{more}", quoted(path)));
+    }
+}
+
 pub(crate) fn get(args: &GetArgs) -> anyhow::Result<Exit> {
     let &GetArgs { ref store, ref name, raw, force, .. } = args;
-    let get = Get { name, dest: args.dest.as_deref(), raw, force };
+    let salvage = args.salvage.then_some(&complain_of_losses as _);
+    let get = Get { name, dest: args.dest.as_deref(), raw, force, salvage };
     // Any other directory in a mount may be a copy of a store.
     let is_done = match live_mount_at(&real(store)).is_some() {
         true if raw => Subject::store(store, Access::Read).map(|_| false),
         true => get.run(&DirTree::open(store).with_context(|| quoted(store))?, store, true),
+        false if args.salvage && store.is_dir() => {
+            get.run(&to_salvage(store).with_context(|| quoted(store))?, store, false)
+        }
         false => get.run(&*Subject::store_anywhere(store)?.tree()?.tree, store, false),
     }?;
     Ok(Exit::failed_if(!is_done))

@@ -16,9 +16,15 @@ use crate::directory::top_attributes::Saved;
 use crate::sys::{self, Dir, xattr};
 
 const NOTICE_TEXT: &str = "\
-This directory is compressed by pleatfs, and is not mounted. Its files are in .pleatfs.
+This directory is compressed by pleatfs, and is not mounted.
 
-To get them back:  pleatfs mount DIRECTORY
+The files under .pleatfs are not the real ones. They are compressed, or are
+empty stubs of what is packed. Do not copy them out singly, edit or delete them.
+
+To use the directory again:   pleatfs mount DIRECTORY
+To copy the real files out:   pleatfs get --salvage DIRECTORY . DESTINATION
+
+The second needs no FUSE, and works on a copy, a snapshot or a damaged disk.
 ";
 
 impl Nested {

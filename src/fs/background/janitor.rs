@@ -43,7 +43,7 @@ impl Janitor {
 
     pub(in crate::fs) fn tick(&self) {
         self.shared.inodes.packs.close();
-        self.shared.inodes.pool.close_all();
+        self.shared.inodes.pool.close_idle();
         let is_thawed = || self.shared.freeze.is_thawed();
         // A file that falls due later waits for the next batch.
         let tried = self.fold_many(|open| is_thawed() && self.is_due_to_fold(open));

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
-use crate::fs::{Job, Lane, MountMode, MountReport, Progress, Report};
+use crate::fs::{Job, Lane, MountMode, MountReport, Progress, Report, Tallied};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum ControlRequest {
@@ -27,6 +27,10 @@ pub(crate) enum ControlRequest {
     /// With `clear`, the errors and the damaged files are then forgotten.
     Status {
         clear: bool,
+    },
+    /// Answered at once, with the last count. `refreshes` asks for a new one, if that is outdated.
+    Tally {
+        refreshes: bool,
     },
     /// Freeze the store until `Thaw`, or until the command ends.
     Freeze,
@@ -57,7 +61,9 @@ impl ControlRequest {
             | Self::Expose
             | Self::Reload(_)
             | Self::Rest(_) => None,
-            Self::Unsaved | Self::Status { .. } | Self::Thaw => Some(Lane::Resumed),
+            Self::Unsaved | Self::Status { .. } | Self::Tally { .. } | Self::Thaw => {
+                Some(Lane::Resumed)
+            }
             Self::Sync
             | Self::SyncAll
             | Self::Freeze
@@ -84,6 +90,7 @@ pub(crate) enum ControlReply {
     Reload(serde_json::Value),
     Error(Error),
     Status(Box<MountReport>),
+    Tally(Tallied),
     /// The store is frozen. If it may lack some writes, this gives the reason.
     Frozen(Option<String>),
     /// The reply has this many bytes, which is too many for one buffer.

@@ -141,6 +141,9 @@ impl Control {
                     if asker.caller.runs_this_process() { report } else { report.without_names() };
                 Ok(ControlReply::Status(report.into()))
             }
+            &ControlRequest::Tally { refreshes } => {
+                Ok(ControlReply::Tally(self.jobs.tallied(refreshes)))
+            }
             ControlRequest::Freeze => {
                 asker.check_runs_the_mount()?;
                 let frozen = self.freezer.freeze(owner, caller);

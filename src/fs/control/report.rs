@@ -9,12 +9,15 @@ use serde::{Deserialize, Serialize};
 use crate::fs::Shared;
 use crate::fs::files::OpenFiles;
 use crate::fs::incidents::Troubles;
+use crate::store::free_space;
 use crate::sys::{self, MountEntry};
 
 /// No list has more entries than this.
 const MAX_LISTED: usize = 100;
 
+/// The daemon of an earlier release sends fewer fields.
 #[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct MountReport {
     pub pid: u32,
     pub version: String,
@@ -33,6 +36,8 @@ pub(crate) struct MountReport {
     pub lost: Vec<OsString>,
     /// How many packs have been written anew for bad blocks.
     pub healed: u64,
+    /// The bytes that the daemon's user can still write to the store's disk.
+    pub available: Option<u64>,
     pub troubles: Troubles,
     pub store: Option<StoreAddress>,
 }
@@ -76,6 +81,7 @@ impl MountReport {
             is_frozen: !shared.freeze.is_thawed(),
             lost: shared.disks.lost_writes().into_iter().map(Into::into).collect(),
             healed: shared.inodes.pool.healed(),
+            available: free_space(shared.inodes.root()).ok(),
             troubles: shared.incidents.list(clear),
             store: StoreAddress::of(shared),
             ..Self::default()

@@ -13,6 +13,7 @@ use super::state::Jobs;
 use crate::console::count;
 use crate::error::{Error, Result};
 use crate::format::Address;
+use crate::fs::PACK_AFTER;
 use crate::fs::scheduler::{COLLECT_AFTER, Chore};
 use crate::parallel::{Priority, at_priority};
 use crate::store::KEPT_SUFFIX;
@@ -213,6 +214,7 @@ impl Jobs {
         if pool.exists() {
             pool.keep_spare();
             self.shared.scheduler.schedule(Chore::Collect, COLLECT_AFTER);
+            self.shared.scheduler.schedule(Chore::Scrub, options.pack_after.unwrap_or(PACK_AFTER));
         }
         Ok(())
     }

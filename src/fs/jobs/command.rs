@@ -182,6 +182,14 @@ impl Jobs {
             }
             _ => {}
         }
+        // So `status` has figures at once, and they are not those from before the job.
+        if is_whole
+            && shared.kernel.connected().is_some()
+            && run.report.lock().changed > 0
+            && classifier.is_some()
+        {
+            self.count();
+        }
         Ok(run.take_report())
     }
 

@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
+use super::walk::Branch;
 use crate::error::Result;
 
 /// One sample is taken per *part*: 1/64 of the bytes seen so far in the subdirectory, or 1/1024 of all bytes
@@ -58,11 +59,11 @@ impl Forecaster {
     /// The stored size of a file with `len` bytes of data. `measure` gives that from so many bytes of samples.
     pub fn stored_alone(
         &self,
-        branch: Option<usize>,
+        branch: Option<Branch>,
         len: u64,
         measure: impl FnOnce(u64) -> Result<u64>,
     ) -> Result<u64> {
-        self.stored((branch, false), len, |parts| {
+        self.stored((branch.map(|it| it.top), false), len, |parts| {
             Ok(measure((parts * SAMPLED.0).min(SAMPLED.1))? as f64 / len as f64)
         })
     }
@@ -70,10 +71,10 @@ impl Forecaster {
     /// The size of a pack's `len` bytes of data. `measure` gives their ratio from so many of its chunks.
     pub fn stored_packed(
         &self,
-        branch: Option<usize>,
+        branch: Option<Branch>,
         len: u64,
         measure: impl FnOnce(u64) -> Result<f64>,
     ) -> Result<u64> {
-        self.stored((branch, true), len, measure)
+        self.stored((branch.map(|it| it.top), true), len, measure)
     }
 }

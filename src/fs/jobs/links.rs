@@ -11,6 +11,9 @@ use crate::error::Result;
 use crate::fs::NodeId;
 use crate::store::Sharing;
 
+/// How many files with names elsewhere are reported.
+const SAMPLED: usize = 200;
+
 type Inode = (u64, u64);
 
 fn inode_of(entry: &Entry) -> Inode {
@@ -80,6 +83,15 @@ impl<'a> Links<'a> {
         let mut offers = Vec::from_iter(whole.filter_map(offer));
         offers.sort_by(|one, other| one.paths[0].cmp(&other.paths[0]));
         offers
+    }
+
+    /// Some of the files that lack names: their inode numbers, and how many names.
+    pub fn outside(&self) -> Vec<(u64, usize)> {
+        let lack = |linked: &Linked| {
+            let stat = linked.waiting.as_ref().filter(|_| Self::lacks_names(linked))?.entry.stat;
+            Some((stat.st_ino, stat.st_nlink as usize - linked.names.len()))
+        };
+        self.0.values().filter_map(lack).take(SAMPLED).collect()
     }
 
     /// The waiting files. The links of the `enclosed` ones are known to be no obstacle.

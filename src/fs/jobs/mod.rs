@@ -18,7 +18,9 @@ mod queued;
 mod reading;
 mod report;
 mod run;
+mod scrubber;
 mod state;
+mod tally;
 mod uncompressing;
 mod usage;
 mod verdicts;
@@ -30,3 +32,4 @@ pub(crate) use self::job::{
 };
 pub(crate) use self::report::{Inspection, Reason, Report, Saving, Totals};
 pub(crate) use self::state::Jobs;
+pub(crate) use self::tally::{Tallied, Tally};

@@ -3,6 +3,7 @@
 //! Small files are worked on in batches during the walk. Large ones wait for its end, so that they have the
 //! space that the others have freed, and the total is known.
 
+use std::cmp::Reverse;
 use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,7 +28,7 @@ pub(super) struct Pass<'r, 'a> {
     run: &'r Run<'a>,
     worker: &'r dyn Worker<'a>,
     packer: Option<Packer<'r, 'a>>,
-    /// Whether the top's subdirectories are counted one by one.
+    /// Whether directories are counted one by one.
     has_branches: bool,
     links: Links<'a>,
     /// Which members of packs of format 1 can move to the pool.
@@ -74,7 +75,7 @@ impl<'r, 'a> Pass<'r, 'a> {
                 if id == top_id && self.worker.counts_space() {
                     run.usage.lock().add_top(listing.stat.st_blocks as u64 * 512);
                 }
-                self.visit(&listing, id == top_id, &mut below).map_err(|error| Unlisted {
+                self.visit(&listing, &mut below).map_err(|error| Unlisted {
                     path: run.shared.inodes.path_of(id),
                     owner,
                     error,
@@ -91,12 +92,7 @@ impl<'r, 'a> Pass<'r, 'a> {
         })
     }
 
-    fn visit(
-        &mut self,
-        listing: &Listing<'a>,
-        is_top: bool,
-        below: &mut Vec<Entry<'a>>,
-    ) -> Result<()> {
+    fn visit(&mut self, listing: &Listing<'a>, below: &mut Vec<Entry<'a>>) -> Result<()> {
         let (run, dir) = (self.run, &listing.dir);
         let is_surveyed = self.packer.is_some() || self.worker.reads_marks();
         let mut survey = is_surveyed.then(|| Survey::begin(&run.walker, listing)).transpose()?;
@@ -122,9 +118,8 @@ impl<'r, 'a> Pass<'r, 'a> {
                 // The pool is counted as a whole.
             } else if entry.kind().is_dir() {
                 let mut usage = run.usage.lock();
-                if is_top && self.has_branches {
-                    entry.branch = Some(usage.branches.len());
-                    usage.branches.push((name.into(), Default::default()));
+                if self.has_branches {
+                    entry.branch = Some(usage.branch(entry.branch, name));
                 }
                 if self.worker.counts_space() {
                     usage.add(dir, &entry);
@@ -239,23 +234,46 @@ impl<'r, 'a> Pass<'r, 'a> {
         self.work(files)
     }
 
-    fn work(&mut self, files: Vec<Met<'a>>) -> Result<()> {
+    /// Works on `files`, and returns those that have met a full disk.
+    fn attempt(&self, files: Vec<Met<'a>>) -> Vec<(Met<'a>, Error)> {
         let (run, worker, priority) = (self.run, self.worker, priority());
         let work = |file: &Met<'a>| {
-            let done = run.past_freezes(|| run.go_on()).and_then(|()| worker.work(run, file));
-            run.meter.done.fetch_add(file.len(), Relaxed);
-            match done {
+            match run.past_freezes(|| run.go_on()).and_then(|()| worker.work(run, file)) {
                 Ok(()) => run.report.lock().files += 1,
                 Err(Error::Cancelled | Error::Frozen) if run.go_on().is_err() => {}
+                Err(error) if error.is_disk_full() => return Some(error),
                 Err(error) => worker.fail(run, file, error),
             }
+            run.meter.done.fetch_add(file.len(), Relaxed);
+            None
         };
-        let (clock, start) = (run.shared.clock(), run.shared.clock().now());
-        if run.asker.is_none() || worker.forecaster().is_some() {
-            files.iter().for_each(work);
+        let errors = if run.asker.is_none() || worker.forecaster().is_some() {
+            files.iter().map(work).collect()
         } else {
-            let pace = if run.writes { Pace::Syncing(clock.real(PATIENCE)) } else { Pace::Busy };
-            map_files(&files, Met::len, pace, |file| at_priority(priority, || work(file)));
+            let patience = run.shared.clock().real(PATIENCE);
+            let pace = if run.writes { Pace::Syncing(patience) } else { Pace::Busy };
+            map_files(&files, Met::len, pace, |file| at_priority(priority, || work(file)))
+        };
+        files.into_iter().zip(errors).filter_map(|(file, error)| Some((file, error?))).collect()
+    }
+
+    /// Files that are worked on side by side compete for the last blocks, and each that is done frees some. So
+    /// those that have failed get another turn, smallest first, in rounds that double while all goes well.
+    fn work(&mut self, files: Vec<Met<'a>>) -> Result<()> {
+        let (run, clock) = (self.run, self.run.shared.clock());
+        let (start, mut round) = (clock.now(), usize::from(files.len() > 1));
+        let mut starved = self.attempt(files);
+        starved.sort_by_key(|(file, _)| Reverse(file.len()));
+        while round > 0 && !starved.is_empty() {
+            let smallest = starved.drain(starved.len().saturating_sub(round)..);
+            let smallest = Vec::from_iter(smallest.map(|(file, _)| file));
+            let (tried, again) = (smallest.len(), self.attempt(smallest));
+            round = if again.is_empty() { 2 * tried } else { tried / 2 };
+            starved.extend(again);
+        }
+        for (file, error) in starved {
+            run.meter.done.fetch_add(file.len(), Relaxed);
+            self.worker.fail(run, &file, error);
         }
         self.working += clock.since(start);
         run.past_freezes(|| run.go_on())
@@ -276,6 +294,7 @@ impl<'r, 'a> Pass<'r, 'a> {
 
     /// Works on the files that have waited.
     pub fn finish(&mut self, enclosed: &[(u64, u64)]) -> Result<()> {
+        self.run.report.lock().linked_outside = self.links.outside();
         take(&mut self.links).release(enclosed).into_iter().try_for_each(|it| self.queue(it))?;
         let mut files = take(&mut self.small);
         files.append(&mut self.large);

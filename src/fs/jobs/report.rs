@@ -20,8 +20,10 @@ pub(crate) struct Report {
     pub stored_size: u64,
     /// All of the subtree, directories and packs included.
     pub space: Saving,
-    /// For an estimate: the same of each subdirectory of the top.
-    pub below: Vec<(OsString, Saving)>,
+    /// For an estimate: the same of each directory below the top, after its parent.
+    pub below: Vec<Subdirectory>,
+    /// Some files with names outside the subtree: their inode numbers, and how many names.
+    pub linked_outside: Vec<(u64, usize)>,
     /// The mounts that were not entered.
     pub mounts: Vec<OsString>,
     pub left_plain: BTreeMap<Reason, usize>,
@@ -42,6 +44,14 @@ pub(crate) struct Report {
 pub(crate) struct Saving {
     pub before: u64,
     pub after: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Subdirectory {
+    pub name: OsString,
+    /// Its place in the list, unless it is the top.
+    pub parent: Option<usize>,
+    pub space: Saving,
 }
 
 /// Why a file stays plain.

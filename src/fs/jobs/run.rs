@@ -142,7 +142,7 @@ impl<'a> Run<'a> {
         report.failures.sort_by(|one, other| Path::new(&one.0).cmp(other.0.as_ref()));
         report.damaged.sort_by(|one, other| Path::new(&one.0).cmp(other.0.as_ref()));
         report.inspected.others = usage.others;
-        Report { space: usage.total, below: usage.branches, ..report }
+        Report { space: usage.total, below: usage.into_directories(), ..report }
     }
 
     pub fn pin(&self, entry: &Entry) -> Result<OwnedFd> {

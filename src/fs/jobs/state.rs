@@ -11,8 +11,11 @@ use super::classifier::{Admission, Classifier};
 use super::collector::Collector;
 use super::cooler::Cooler;
 use super::run::{Meter, Run};
+use super::scrubber::Scrubbed;
+use super::tally::Tallied;
 use super::verdicts::{Round, Verdicts};
 use super::walk::Walker;
+use crate::error::{Error, Result};
 use crate::fs::{COLD_AFTER, Criteria, Janitor, Names, OpenFiles, Shared, Watch};
 use crate::sys;
 use crate::sys::lock_order;
@@ -20,7 +23,7 @@ use crate::sys::lock_order::Rank;
 
 pub(crate) struct Jobs {
     pub(super) shared: Arc<Shared>,
-    files: Arc<OpenFiles>,
+    pub(super) files: Arc<OpenFiles>,
     pub(super) names: Arc<Names>,
     pub(super) janitor: Arc<Janitor>,
     cooler: Option<Cooler>,
@@ -28,6 +31,8 @@ pub(crate) struct Jobs {
     /// Held by a pass that changes packs. Another would take a new pack for one that has lost its members.
     pub(super) packs: lock_order::Mutex<()>,
     pub(super) collector: Mutex<Collector>,
+    pub(super) scrubbed: Mutex<Option<Scrubbed>>,
+    pub(super) tallied: Mutex<Tallied>,
     pub(super) commands_waiting: Arc<AtomicU64>,
     /// The earliest time for the daemon's next pass.
     pub(super) rests_until: Mutex<Option<Instant>>,
@@ -46,6 +51,8 @@ impl Jobs {
             verdicts: Verdicts::load(&shared),
             packs: lock_order::Mutex::new(Rank::Packer, ()),
             collector: Mutex::default(),
+            scrubbed: Mutex::default(),
+            tallied: Mutex::default(),
             commands_waiting: Arc::default(),
             rests_until: Mutex::default(),
             shared,
@@ -65,6 +72,12 @@ impl Jobs {
         let packs = self.packs.lock();
         self.commands_waiting.fetch_sub(1, Relaxed);
         packs
+    }
+
+    /// Fails if the daemon's own reading has to stop, for a freeze, a reload or an unmount.
+    pub(super) fn check_not_quiesced(&self) -> Result<()> {
+        let is_quiet = self.shared.scheduler.is_quiesced() || !self.shared.freeze.is_thawed();
+        if is_quiet { Err(Error::Cancelled) } else { Ok(()) }
     }
 
     pub(super) fn begin(&self, asker: Option<u32>, writes: bool, watch: Watch) -> Run<'_> {

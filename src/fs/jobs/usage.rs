@@ -1,15 +1,15 @@
 //! The disk space that a subtree takes before and after a job, as `df` counts it.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{Mode, OFlags};
 
-use super::report::Saving;
-use super::walk::Entry;
+use super::report::{Saving, Subdirectory};
+use super::walk::{Branch, Entry};
 use crate::codec::Codec;
 use crate::format::PAGE;
 use crate::store::compressed_len;
@@ -55,7 +55,8 @@ pub(super) struct Usage {
     pub total: Saving,
     /// The part of it that no regular file takes.
     pub others: u64,
-    pub branches: Vec<(OsString, Saving)>,
+    /// Each without its subdirectories, which come after it.
+    directories: Vec<Subdirectory>,
     /// By device and offset on the disk.
     shared: HashMap<(u64, u64), SharedExtent>,
     /// By device, whether its files can share or compress extents.
@@ -63,9 +64,27 @@ pub(super) struct Usage {
 }
 
 impl Usage {
-    fn edit(&mut self, branch: Option<usize>, edit: impl Fn(&mut Saving)) {
+    fn edit(&mut self, branch: Option<Branch>, edit: impl Fn(&mut Saving)) {
         edit(&mut self.total);
-        branch.and_then(|at| self.branches.get_mut(at)).into_iter().for_each(|it| edit(&mut it.1));
+        branch.into_iter().for_each(|branch| edit(&mut self.directories[branch.own].space));
+    }
+
+    /// Begins to count the directory `name` in `parent` by itself.
+    pub fn branch(&mut self, parent: Option<Branch>, name: &OsStr) -> Branch {
+        let (own, space) = (self.directories.len(), Saving::default());
+        let (name, top) = (name.into(), parent.map_or(own, |parent| parent.top));
+        self.directories.push(Subdirectory { name, parent: parent.map(|it| it.own), space });
+        Branch { top, own }
+    }
+
+    /// The directories that were counted, each with all that is below it.
+    pub fn into_directories(self) -> Vec<Subdirectory> {
+        let mut directories = self.directories;
+        for at in (0..directories.len()).rev() {
+            let Subdirectory { parent, space, .. } = directories[at];
+            parent.into_iter().for_each(|parent| directories[parent].space += space);
+        }
+        directories
     }
 
     pub fn add_top(&mut self, bytes: u64) {
@@ -73,11 +92,11 @@ impl Usage {
         self.add_bytes(None, bytes);
     }
 
-    pub fn add_bytes(&mut self, branch: Option<usize>, bytes: u64) {
+    pub fn add_bytes(&mut self, branch: Option<Branch>, bytes: u64) {
         self.edit(branch, |space| *space += Saving { before: bytes, after: bytes });
     }
 
-    pub fn replace_bytes(&mut self, branch: Option<usize>, old: u64, new: u64) {
+    pub fn replace_bytes(&mut self, branch: Option<Branch>, old: u64, new: u64) {
         self.edit(branch, |space| space.replace(old, new));
     }
 

@@ -32,12 +32,19 @@ impl Drop for Looked<'_> {
     }
 }
 
+/// A directory below the top of a walk, by its number and that of the top's subdirectory above it.
+#[derive(Clone, Copy)]
+pub(in crate::fs) struct Branch {
+    pub top: usize,
+    pub own: usize,
+}
+
 /// A directory, with what it passes on to its entries.
 pub(in crate::fs) struct Parent<'a> {
     pub node: Looked<'a>,
     pub inherited: InheritedPolicy,
     is_excluded: bool,
-    branch: Option<usize>,
+    branch: Option<Branch>,
 }
 
 #[derive(Clone)]
@@ -49,8 +56,8 @@ pub(in crate::fs) struct Entry<'a> {
     pub is_mount_root: bool,
     /// It is a pack, or something else that programs do not see.
     pub is_reserved: bool,
-    /// The number of the top's subdirectory that it is, or lies in.
-    pub branch: Option<usize>,
+    /// The directory that it is, or lies in, if those are counted one by one.
+    pub branch: Option<Branch>,
 }
 
 impl Entry<'_> {
@@ -73,7 +80,7 @@ pub(in crate::fs) struct Listing<'a> {
 }
 
 impl Listing<'_> {
-    pub fn branch(&self) -> Option<usize> {
+    pub fn branch(&self) -> Option<Branch> {
         self.parent.branch
     }
 }

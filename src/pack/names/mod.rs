@@ -51,7 +51,8 @@ pub(super) struct Names(Mutex<State>);
 impl State {
     fn read_flag(&mut self, shelf: &Shelf) -> Option<bool> {
         *self.is_current.get_or_insert_with(|| {
-            let flag = xattr::get(&shelf.dir, CURRENT_XATTR).ok().map(|value| value == b"1");
+            let value = shelf.dir.readable().and_then(|dir| xattr::get(dir, CURRENT_XATTR));
+            let flag = value.ok().map(|value| value == b"1");
             self.is_stale |= flag == Some(false);
             flag
         })

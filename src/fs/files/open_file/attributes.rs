@@ -93,7 +93,10 @@ impl OpenFile {
                 matches!(content.backing.accept_unknown_size(stat)?.size, Size::Unknown(_));
             if is_first_look {
                 self.shared.note_if_damage(self.id, &error);
-                log::warn!("the size of {:?} is unknown: {error}", content.backing.path());
+                // A command reports the file itself.
+                let is_mounted = self.shared.kernel.connected().is_some();
+                let level = if is_mounted { log::Level::Warn } else { log::Level::Info };
+                log::log!(level, "the size of {:?} is unknown: {error}", content.backing.path());
             }
             Ok(show((content.size(), None), is_unknown.then_some(size_error)))
         })

@@ -24,6 +24,7 @@ const CHUNK: u64 = 512 << 10;
 /// What a member adds to the tables and the names, and what a pool takes with its spare.
 const PER_MEMBER: u64 = 48;
 const POOL: (u64, u64) = (20 << 10, 400 << 10);
+const WITH_PARITY: f64 = 1.025;
 /// How many files are remembered as those that later ones may equal.
 const REMEMBERED: usize = 1 << 18;
 
@@ -129,10 +130,9 @@ impl<'a> Packer<'_, 'a> {
             return Ok(());
         }
         while let Some(first) = batch.first() {
-            let branch = first.file.entry.branch;
-            let together = batch
-                .iter()
-                .take_while(|it| it.file.entry.branch == branch && it.size <= MAX_MEMBER);
+            let top = |offer: &Offer| offer.file.entry.branch.map(|branch| branch.top);
+            let together =
+                batch.iter().take_while(|it| top(it) == top(first) && it.size <= MAX_MEMBER);
             let count = together.count().clamp(1, fitting(batch, 8 * CHUNK));
             let (part, rest) = batch.split_at_mut(count);
             batch = rest;
@@ -145,12 +145,16 @@ impl<'a> Packer<'_, 'a> {
                 Ok(Some(data)) => data,
             };
             let before = self.duplicates().stored;
-            let after = before + data + data / 40 + PER_MEMBER * part.len() as u64;
+            let (mut usage, mut after) = (self.run.usage.lock(), before);
+            let ratio = data as f64 / new.iter().map(|it| it.size).sum::<u64>().max(1) as f64;
+            let stored = new.iter().map(|it| (*it, (it.size as f64 * ratio * WITH_PARITY) as u64));
+            for (offer, bytes) in stored.chain(part.iter().map(|offer| (offer, PER_MEMBER))) {
+                usage.replace_bytes(offer.file.entry.branch, 0, bytes);
+                after += bytes;
+            }
             let with_pool =
                 |stored: u64| if stored == 0 { 0 } else { stored + POOL.0 + stored.min(POOL.1) };
             self.duplicates().stored = after;
-            let mut usage = self.run.usage.lock();
-            usage.replace_bytes(branch, 0, after - before);
             usage.replace_bytes(None, with_pool(before) - before, with_pool(after) - after);
             drop(usage);
             for offer in part {

@@ -12,6 +12,7 @@ mod life;
 mod neighbours;
 mod refusals;
 mod savings;
+mod standing;
 mod strays;
 
 use super::harness::{AS_NOBODY, with_samples};

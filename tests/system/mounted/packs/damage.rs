@@ -141,7 +141,8 @@ fn a_store_that_tar_has_left_with_empty_files_is_not_mounted_until_it_is_repaire
         if ! tar -cS --xattrs -C store . | tar -x --xattrs -C mnt/.pleatfs/store 2> /dev/null; then
             code pleatfs compress --no-autostart mnt; code pleatfs mount mnt; code pleatfs compact mnt/a
             code pleatfs check mnt/large; code pleatfs check --repair mnt
-            [ "$(xargs < codes)" = '1 1 1 4 1' ]; [ $(grep -c 'no bytes are gone' said) = 20 ]
+            [ "$(xargs < codes)" = '1 1 1 4 1' ]; [ $(grep -c 'no bytes are gone' said) = 5 ]
+            grep '^and 15 more are repaired' said; grep '22 repaired, with at least 0 B lost in 2 files' said
             [ "$(grep 'bytes may be gone' said | cut -d: -f1 | xargs)" = 'mnt/large mnt/void' ]
             rm -f tree/large; : > tree/large
         fi
@@ -204,5 +205,22 @@ fn a_repair_sets_no_pack_apart_that_a_stub_still_names() {
     Scratch::packed().script(
         "pack=$(packs); cp $pack whole; : > $pack; pleatfs check --repair store/a || true
          cp whole $pack; [ $(ls store/$POOL | grep -c damaged) = 0 ]; pleatfs get store b out; diff -r tree/b out",
+    );
+}
+
+#[test]
+fn a_mount_scrubs_its_packs_once_a_month() {
+    needs!("getfattr");
+    let scratch = Scratch::packed();
+    let noted = "getfattr --only-values -n user.pleatfs.scrubbed store/$POOL";
+    scratch.script(&format!(
+        "cp $(packs) whole; harm $(packs) 2; touch -d '31 days ago' $(packs)
+         pleatfs mount --pack-after 0s store mnt; soon 'cmp -s whole $(packs)'; {noted}"
+    ));
+    assert_eq!(scratch.json(0, "pleatfs status --json mnt")[0]["healed"], 1);
+    scratch.script(
+        r#"pleatfs unmount mnt; harm $(packs) 1 2 3
+         setfattr -n user.pleatfs.scrubbed -v "{\"began\": $(date +%s), \"next\": 0}" store/$POOL
+         pleatfs mount --pack-after 0s store mnt; soon '! pleatfs status mnt > said'; grep "damaged .*$POOL" said"#,
     );
 }

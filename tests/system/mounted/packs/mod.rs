@@ -3,6 +3,7 @@
 mod crashes;
 mod damage;
 mod migration;
+mod salvage;
 mod sharing;
 mod space;
 mod transparency;
