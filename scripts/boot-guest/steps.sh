@@ -176,7 +176,9 @@ steps() {
         ;;
     4)
         check_all /srv/new/moved
-        systemctl stop srv-auto.automount var-www-{app,disk}.mount
+        # Stopping the units of the binds would stop local-fs.target too, and end the order of the shutdown.
+        systemctl stop srv-auto.automount
+        umount /var/www/{app,disk}
         sed -i /pleatfs/d /etc/fstab
         for directory in /srv/{app,disk,données,auto,new/moved,usb/old}; do pleatfs uncompress "$directory"; done
         for directory in /var/log ~keyed; do pleatfs uncompress --at-boot "$directory"; done

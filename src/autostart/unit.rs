@@ -156,25 +156,32 @@ impl Unit {
         self.at_boot_file().exists()
     }
 
-    /// Undoes [`Self::run_at_boot`].
-    pub fn end_at_boot(&self) -> Result<()> {
+    fn remove_at_boot_file(&self) -> Result<()> {
         let file = self.at_boot_file();
         if self.has_work_at_boot() {
             std::fs::remove_file(&file)?;
             _ = file.parent().map(std::fs::remove_dir);
         }
-        self.reload()
+        Ok(())
+    }
+
+    /// Undoes [`Self::run_at_boot`].
+    pub fn end_at_boot(&self) -> Result<()> {
+        self.remove_at_boot_file().and_then(|()| self.reload())
     }
 
     pub fn remove(&self) -> Result<()> {
-        if !self.is_installed() {
-            return Ok(());
-        }
+        if self.is_installed() { self.remove_files().and_then(|()| self.reload()) } else { Ok(()) }
+    }
+
+    /// For the unit's own command. After a reload, systemd would start at once all that waits for it.
+    pub fn remove_files(&self) -> Result<()> {
         // If this fails, the symlink that is left dangles, and starts nothing.
         _ = self.switch("disable");
         let others =
             self.mount_file().into_iter().chain([self.generator_file()]).filter(|it| is_ours(it));
         others.chain([self.folder.join(&self.name)]).try_for_each(std::fs::remove_file)?;
-        self.end_at_boot()
+        self.remove_at_boot_file()?;
+        Ok(Dir::open(&self.folder)?.sync_disk()?)
     }
 }

@@ -108,7 +108,7 @@ pub(super) enum Command {
     Put(commands::PutArgs),
     /// Copy a file or a tree out of a compressed directory, a store or an image
     #[command(
-        after_help = "Examples:\n  pleatfs get ~/store src /tmp/src\n  pleatfs get ~/store logs/algorithm1:boot - | less"
+        after_help = "Examples:\n  pleatfs get ~/store src /tmp/src\n  pleatfs get ~/store logs/algorithm1:boot - | less\n  pleatfs get --salvage /mnt/old/data . /mnt/new/data"
     )]
     Get(commands::GetArgs),
     /// List a directory of an unmounted store or an image

@@ -77,7 +77,12 @@ fn check(home: &dyn Reach, directory: &Path) -> Result<()> {
 }
 
 /// `is_checked` says that the checks have run in the mount. Only what may have changed since is checked again.
-pub(super) fn uncompress_unmounted(nested: &Nested, is_checked: bool) -> Result<Report> {
+/// Before the entries move, `forget` gets each path that the directory is listed under.
+pub(super) fn uncompress_unmounted(
+    nested: &Nested,
+    is_checked: bool,
+    forget: fn(&Path),
+) -> Result<Report> {
     let (directory, lock, home) = (&nested.directory, nested.lock(Access::Write)?, nested.home()?);
     nested.take_in_strays(Clearing::Completely)?;
     nested.finish_moving_in()?;
@@ -87,7 +92,7 @@ pub(super) fn uncompress_unmounted(nested: &Nested, is_checked: bool) -> Result<
     }?;
     let report = run_phase(&home, directory, Phase::Convert)?;
     let old = home.config().ok().flatten().map(|config| old_paths(config.id));
-    old.iter().flatten().chain([directory]).for_each(|path| registry::forget(path));
+    old.iter().flatten().chain([directory]).for_each(|path| forget(path));
     moves::move_out(nested, lock).map(|()| report)
 }
 
@@ -100,7 +105,7 @@ fn uncompress_mounted(mounted: &Mounted) -> Result<Report> {
     let live = (!mounted.is_read_only()).then(convert).transpose()?;
     mounted.check_unused()?;
     let mut rest = mounted.unmount_for(|| match State::on_disk(directory)? {
-        State::Unmounted(nested) => uncompress_unmounted(&nested, true),
+        State::Unmounted(nested) => uncompress_unmounted(&nested, true, registry::forget),
         _ => bail!("its store has been moved"),
     })?;
     if let Some(live) = live {
@@ -122,7 +127,17 @@ pub(crate) fn put_off_uncompressing(directory: &Path) -> Result<bool> {
 
 /// At that boot. Those who wait for the directory need it either way, so a failure ends in a mount.
 pub(crate) fn uncompress_at_boot(directory: &Path) -> Result<()> {
-    uncompress(directory).map(drop).or_else(|error| {
+    // The unit holds them back, and after a power cut runs this again, so it goes last.
+    let attempt = || {
+        match State::of(directory)? {
+            State::Unmounted(nested) => uncompress_unmounted(&nested, false, |_| {}).map(drop),
+            State::Interrupted(unfinished) => unfinished.make_ordinary(),
+            State::Ordinary => Ok(()),
+            State::Mounted(_) | State::Adopted(_) => return uncompress(directory).map(drop),
+        }?;
+        unit_for_boot(directory)?.remove_files().map(|()| registry::forget(directory))
+    };
+    attempt().or_else(|error| {
         console::complain(format_args!("{} stays compressed: {error:#}", quoted(directory)));
         mount_in_child(None, directory, &["from_unit".into()])?;
         unit_for_boot(directory)?.end_at_boot()
@@ -149,13 +164,14 @@ pub(crate) fn uncompress(directory: &Path) -> Result<Report> {
         State::Adopted(sibling) => {
             let was_mounted = live_mount_at(directory).is_some();
             check_unused(directory)?;
-            uncompress_unmounted(&sibling.move_inside()?, false).inspect_err(|_| {
-                _ = was_mounted.then(|| mount_in_child(None, directory, &[]));
-            })
+            uncompress_unmounted(&sibling.move_inside()?, false, registry::forget).inspect_err(
+                |_| {
+                    _ = was_mounted.then(|| mount_in_child(None, directory, &[]));
+                },
+            )
         }
-        State::Unmounted(nested) => {
-            check_unused(directory).and_then(|()| uncompress_unmounted(&nested, false))
-        }
+        State::Unmounted(nested) => check_unused(directory)
+            .and_then(|()| uncompress_unmounted(&nested, false, registry::forget)),
         State::Mounted(mounted) => uncompress_mounted(&mounted),
     }
 }

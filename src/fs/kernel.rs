@@ -13,6 +13,8 @@ use super::{Hearing, NodeId};
 /// A file that is open for writing, of which the kernel may hold more than it has sent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CachedFile {
+    /// Its times have come and wait for their reply, and so would any `close` of it.
+    pub is_blocked: bool,
     pub id: NodeId,
     pub number: u64,
     /// Below the mount point.

@@ -6,6 +6,8 @@
 
 use parking_lot::{Mutex, MutexGuard};
 
+use super::NodeId;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Hearing {
     #[default]
@@ -29,6 +31,8 @@ struct State {
     covered: Count,
     /// The changes at the last call of [`Listener::is_quiet`].
     seen: Count,
+    /// The files whose times have been taken for the hidden file's, and have had no reply.
+    standing_in: Vec<NodeId>,
 }
 
 #[derive(Default)]
@@ -44,6 +48,22 @@ impl Listener {
 
     pub fn needs_arming(&self) -> bool {
         self.hearing() == Hearing::Disarmed
+    }
+
+    /// Takes the times of file `id` for the hidden file's, if the mount has none. Returns whether it does.
+    pub fn begin_standing_in(&self, id: NodeId) -> bool {
+        let mut state = self.state.lock();
+        let is_disarmed = state.hearing == Hearing::Disarmed;
+        state.standing_in.extend(is_disarmed.then_some(id));
+        is_disarmed
+    }
+
+    pub fn end_standing_in(&self, id: NodeId) {
+        self.state.lock().standing_in.retain(|&other| other != id);
+    }
+
+    pub fn stands_in(&self, id: NodeId) -> bool {
+        self.state.lock().standing_in.contains(&id)
     }
 
     pub fn note_change(&self) -> Hearing {

@@ -46,6 +46,7 @@ fn await_report(
 
 impl Kernel {
     fn collect(&self, files: Vec<CachedFile>, patience: Patience) -> io::Result<Collected> {
+        let ends_blocked = files.iter().any(|file| file.is_blocked);
         let task = Task::WriteBack {
             files,
             may_sync: !matches!(patience, Patience::WhileRising { stops_flusher: true, .. }),
@@ -73,7 +74,9 @@ impl Kernel {
                 collected
             }
         };
-        *self.idle.lock() = Some(helper);
+        if !ends_blocked {
+            *self.idle.lock() = Some(helper);
+        }
         Ok(collected)
     }
 }

@@ -72,7 +72,11 @@ impl Syncer {
     }
 
     fn cached(&self, files: impl IntoIterator<Item = NodeId>) -> Vec<CachedFile> {
-        files.into_iter().filter_map(|id| self.files.find(id)?.cached(None)).collect()
+        let cached = |id| {
+            let is_blocked = self.shared.listener.stands_in(id);
+            Some(CachedFile { is_blocked, ..self.files.find(id)?.cached(None)? })
+        };
+        files.into_iter().filter_map(cached).collect()
     }
 
     pub(super) fn revoke_ttls(&self) {

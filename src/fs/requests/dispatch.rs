@@ -103,6 +103,9 @@ where
         if matches!(result, Err(Error::Backlog)) && self.how.lane == Some(Lane::Admission) {
             result = fs.janitor.syncer.in_turn(|| fs.attempt_as(self.how, &mut self.call));
         }
+        let times_of = if let Wait::QueuedWrites(id) = wait { Some(id) } else { None };
+        let stands_in =
+            |id| fs.shared.writers.may_map() && fs.shared.listener.begin_standing_in(id);
         match result {
             Err(Error::Frozen) => fs.shared.freeze.park(self.into_task(fs)),
             Err(Error::Backlog) => {
@@ -111,14 +114,11 @@ where
             }
             // A store to mapped memory comes without notice, but it makes the file's own time dirty. On a
             // mount that is not armed, that time stands for the hidden file's.
-            Ok(done)
-                if matches!(wait, Wait::QueuedWrites(_))
-                    && fs.shared.listener.needs_arming()
-                    && fs.shared.writers.may_map() =>
-            {
-                let janitor = fs.janitor.clone();
+            Ok(done) if times_of.is_some_and(stands_in) => {
+                let (janitor, shared) = (fs.janitor.clone(), fs.shared.clone());
                 fs.spawn(Lane::Resumed, move || {
                     janitor.hear_sync();
+                    times_of.into_iter().for_each(|id| shared.listener.end_standing_in(id));
                     (self.reply)(Ok(done))
                 })
             }

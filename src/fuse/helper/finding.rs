@@ -49,13 +49,13 @@ impl MountAddress {
         })
     }
 
-    /// Sends the dirty pages of `files`, and leaves them open in `kept_open`. Closing any descriptor of a
+    /// Sends the dirty pages of `files`, and leaves them open in `kept_open`, the blocked ones second. Closing any descriptor of a
     /// file makes the kernel send its times too, and wait for all of it, but takes the inode's lock.
     pub(super) fn write_back(
         &self,
         files: &[CachedFile],
         may_sync: bool,
-        kept_open: &mut Vec<File>,
+        kept_open: &mut [Vec<File>; 2],
     ) -> Collected {
         let top = self.path();
         let mut is_reached = |file: &CachedFile, paths: &mut dyn Iterator<Item = PathBuf>| {
@@ -66,6 +66,7 @@ impl MountAddress {
                 return false;
             };
             _ = ffi::write_pages_back(&opened);
+            let kept_open = &mut kept_open[usize::from(file.is_blocked)];
             kept_open.extend((kept_open.len() < OPEN_AT_ONCE).then_some(opened));
             true
         };

@@ -51,9 +51,10 @@ fn serve() -> io::Result<()> {
         let (mount, task): (MountAddress, Task) = serde_json::from_str(&line?)?;
         match task {
             Task::WriteBack { files, may_sync } => {
-                let mut kept_open = Vec::new();
+                let mut kept_open = Default::default();
                 report(Ok(mount.write_back(&files, may_sync, &mut kept_open)))?;
-                drop(kept_open);
+                let [free, _blocked] = kept_open;
+                drop(free);
                 report(Ok(()))
             }
             Task::Probe(file) => report(Ok(mount.probe(&file, &mut probed))),

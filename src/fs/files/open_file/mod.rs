@@ -434,7 +434,13 @@ impl OpenFile {
         drop(status);
         let (inodes, id) = (&self.shared.inodes, self.id);
         let path = inodes.known_path(id).map(Into::into);
-        Some(CachedFile { id, number: inodes.identity(id).ok()?.number, path, pid })
+        Some(CachedFile {
+            is_blocked: false,
+            id,
+            number: inodes.identity(id).ok()?.number,
+            path,
+            pid,
+        })
     }
 
     pub fn is_removed(&self) -> bool {
