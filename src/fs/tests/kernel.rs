@@ -28,12 +28,14 @@ pub struct FakeKernel {
     pub is_out_of_reach: Arc<AtomicBool>,
     pub is_armed: Arc<AtomicBool>,
     pub has_failed_sync: Arc<AtomicBool>,
+    /// The files whose `close` it has waited for.
+    pub closed: Arc<Mutex<Vec<NodeId>>>,
 }
 
 impl FakeKernel {
     pub fn new(fs: &Arc<Filesystem>) -> Self {
-        let (inodes, is_out_of_reach, is_armed, has_failed_sync) = Default::default();
-        Self { fs: Arc::downgrade(fs), inodes, is_out_of_reach, is_armed, has_failed_sync }
+        let (inodes, is_out_of_reach, is_armed, has_failed_sync, closed) = Default::default();
+        Self { fs: Arc::downgrade(fs), inodes, is_out_of_reach, is_armed, has_failed_sync, closed }
     }
 
     pub fn send_writes(&self, id: NodeId) {
@@ -60,6 +62,7 @@ impl KernelCache for FakeKernel {
             return Ok(Collected { unreached: ids.collect(), are_all_sent: false });
         }
         ids.for_each(|id| self.send_writes(id));
+        self.closed.lock().extend(files.iter().filter(|it| !it.is_blocked).map(|it| it.id));
         Ok(Collected { unreached: Vec::new(), are_all_sent: true })
     }
 

@@ -127,6 +127,18 @@ fn the_mount_listens_from_a_change_until_a_checkpoint_has_covered_it() {
 }
 
 #[test]
+fn the_times_of_a_mapped_file_do_not_wait_for_a_close_that_waits_for_them() {
+    let store = Store::new();
+    let rig = Rig::new(&store);
+    let [mapped, other] = ["mapped", "other"].map(|name| rig.create(name).unwrap());
+    rig.pass(60 * SECOND);
+    rig.kernel.closed.lock().clear();
+    rig.fs.serve(Effect::Writes.after(Wait::QueuedWrites(mapped.id)), |_| Ok(()), drop);
+    rig.pass(SECOND);
+    assert_eq!(*rig.kernel.closed.lock(), [other.id]);
+}
+
+#[test]
 fn a_sync_that_has_failed_covers_nothing() {
     let store = Store::new();
     let rig = Rig::new(&store);
