@@ -131,15 +131,13 @@ fn in_a_compressed_directory_an_older_listing_puts_nothing_outdated_into_the_ker
     let scratch = with_compressed_directory();
     let older = File::open(scratch.path("mnt/d")).unwrap();
     let first = next_names(&older);
-    scratch.sh("cd mnt/d; touch new{1..50}");
-    // The daemon has read further ahead than it has answered.
-    let last = scratch.sh(
-        "pleatfs freeze mnt -- sh -c 'ls -U \"$PLEATFS_STORE\"/d | tail -n +200 | head -n 100'",
-    );
-    scratch.sh(&format!("cd mnt/d; rm {}", last.replace('\n', " ")));
-    let rest = remaining_names(&older);
-    assert!(!first.is_empty() && rest.iter().any(|name| name.starts_with("new")), "{rest:?}");
-    assert_eq!(scratch.sh("ls mnt/d | wc -l; ls mnt/d | wc -l"), "850\n850\n");
+    // The daemon has read further ahead than it has answered. The kernel would add those entries to the copy
+    // that another listing is making meanwhile.
+    let stored = "pleatfs freeze mnt -- sh -c 'ls -U \"$PLEATFS_STORE\"/d'";
+    let stored = scratch.sh(&format!("touch mnt/d/new{{1..300}}; {stored}"));
+    let later = stored.lines().skip_while(|name| name != first.last().unwrap()).skip(1);
+    assert_eq!(remaining_names(&older), Vec::from_iter(later));
+    assert_eq!(scratch.sh("ls mnt/d | wc -l; ls mnt/d | wc -l"), "1200\n1200\n");
 }
 
 #[test]
