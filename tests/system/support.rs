@@ -241,6 +241,7 @@ impl Drop for Scratch {
         let mounts = fs::read_to_string("/proc/self/mounts").unwrap_or_default();
         let targets = mounts.lines().rev().filter_map(|line| line.split(' ').nth(1));
         for target in targets.filter(|target| Path::new(target).starts_with(self.0.path())) {
+            let target = &target.replace(r"\040", " ");
             let ways: [&[&str]; 3] =
                 [&[BINARY, "unmount"], &["fusermount3", "-uz"], &["umount", "-l"]];
             ways.iter().any(|way| {
