@@ -27,7 +27,7 @@ mod xattrs;
 pub(crate) use self::compress::{Compressed, Compression};
 pub(crate) use self::home::Home;
 pub(crate) use self::mounted::{Mounted, is_in_place};
-pub(crate) use self::nested::Nested;
+pub(crate) use self::nested::{Nested, Stage};
 pub(crate) use self::reach::{Facts, Reach, config_in};
 pub(crate) use self::registration::{is_missing, register, was_mounted_as};
 pub(crate) use self::state::{State, adopted, interrupted, locate, to_mount};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 
-use crate::directory::Nested;
+use crate::directory::{Nested, Stage};
 use crate::pack::{POOL_NAME, Pool, Strays};
 use crate::paths::real;
 use crate::sys::Dir;
@@ -15,9 +15,11 @@ use crate::transfer::DirTree;
 pub(crate) fn to_salvage(path: &Path) -> Result<DirTree> {
     let path = real(path);
     let nested = Nested::at(&path)?;
+    // While the entries move, all are plain, and some are outside the store.
+    let is_moving = matches!(nested.stage(), Ok(Some(stage)) if stage != Stage::Compressed);
     let (dir, top, below) = match nested.home().and_then(|home| home.open()) {
-        Ok(store) => (store.try_clone()?, store, PathBuf::new()),
-        Err(_) => {
+        Ok(store) if !is_moving => (store.try_clone()?, store, PathBuf::new()),
+        _ => {
             let top = path.ancestors().find(|top| top.join(POOL_NAME).is_dir()).unwrap_or(&path);
             (Dir::open(&path)?, Dir::open(top)?, path.strip_prefix(top)?.into())
         }

@@ -17,6 +17,7 @@ pub(crate) enum Rank {
     OpenFiles,
     Status,
     NodeSet,
+    StateLog,
     Nodes,
     Directories,
     Modes,

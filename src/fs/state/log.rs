@@ -13,6 +13,7 @@ use parking_lot::Mutex;
 
 use super::records::{NodeRecord, PinRecord, Record, State};
 use crate::fs::NodeId;
+use crate::sys::lock_order::{self, Rank};
 
 const LENGTH: usize = 4;
 const BATCH: usize = 64 << 10;
@@ -109,10 +110,18 @@ impl Inner {
     }
 }
 
-#[derive(Default)]
 pub(crate) struct StateLog {
-    inner: Mutex<Inner>,
+    inner: lock_order::Mutex<Inner>,
+    /// The pins that have ended since the last write. They end under the lock of the nodes, which a write takes.
+    ended_pins: Mutex<Vec<u64>>,
     keeper: OnceLock<Arc<dyn Keeper>>,
+}
+
+impl Default for StateLog {
+    fn default() -> Self {
+        let inner = lock_order::Mutex::new(Rank::StateLog, Inner::default());
+        Self { inner, ended_pins: Mutex::default(), keeper: OnceLock::new() }
+    }
 }
 
 /// Until this is dropped, a daemon that takes over gets the descriptors of a pin.
@@ -121,7 +130,7 @@ pub(in crate::fs) struct KeptPin(Arc<StateLog>, u64, usize);
 impl Drop for KeptPin {
     fn drop(&mut self) {
         let Self(log, number, count) = &*self;
-        log.note(Record::Pin(*number, None));
+        log.ended_pins.lock().push(*number);
         let names = (0..*count).map(|which| kept_name(*number, which));
         names.for_each(|name| log.keeper.get().iter().for_each(|it| it.keep(&name, None)));
     }
@@ -178,6 +187,8 @@ impl StateLog {
         nodes: impl FnOnce(bool, &mut dyn FnMut(NodeRecord)),
     ) {
         let inner = &mut *self.inner.lock();
+        let ended = std::mem::take(&mut *self.ended_pins.lock());
+        ended.into_iter().for_each(|number| inner.note(Record::Pin(number, None)));
         let Some(Writer { current, snapshot_len, .. }) = &mut inner.writer else { return };
         let written = if wants_snapshot || current.len > 2 * *snapshot_len + SLACK {
             inner.snapshot(|add| nodes(true, add))

@@ -7,7 +7,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 
 use super::rig::{Rig, SECOND, Store, fail_writes, me, text};
-use crate::fs::{ControlReply, ControlRequest, Effect, Filesystem, NewNode, ROOT, Wait};
+use crate::fs::{ControlReply, ControlRequest, Effect, Filesystem, Handle, NewNode, ROOT, Wait};
 use crate::sys::Caller;
 
 #[test]
@@ -131,6 +131,7 @@ fn the_times_of_a_mapped_file_do_not_wait_for_a_close_that_waits_for_them() {
     let store = Store::new();
     let rig = Rig::new(&store);
     let [mapped, other] = ["mapped", "other"].map(|name| rig.create(name).unwrap());
+    rig.fs.shared.writers.add(Handle { reader: true, ..mapped });
     rig.pass(60 * SECOND);
     rig.kernel.closed.lock().clear();
     rig.fs.serve(Effect::Writes.after(Wait::QueuedWrites(mapped.id)), |_| Ok(()), drop);

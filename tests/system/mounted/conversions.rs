@@ -51,11 +51,11 @@ fn the_append_only_flag_outlasts_a_daemon_that_is_killed_while_it_is_lifted() {
         strace -f -qq -o /dev/null -P $PWD/store/f -e trace=fsetxattr -e inject=fsetxattr:signal=KILL:when=2 \\
             pleatfs mount --foreground store mnt &
         until mountpoint -q mnt; do sleep 0.02; done
-        pleatfs convert mnt >&2 || wait $! || pleatfs unmount mnt
+        pleatfs convert mnt >&2 || echo killed; pleatfs unmount mnt; wait $! || true
         lsattr store/f | cut -c6; pleatfs mount store mnt; lsattr mnt/f | cut -c6
         pleatfs convert mnt >&2; lsattr mnt/f | cut -c6";
     let scratch = with_one_file();
-    assert_eq!(scratch.sh(script), "-\na\na\n");
+    assert_eq!(scratch.sh(script), "killed\na\na\na\n");
     assert_eq!(scratch.info("mnt/f")["algorithm"], 6);
 }
 
