@@ -134,6 +134,8 @@ fn the_calls_of_a_walk_grow_with_the_entries_at_any_depth() {
             "import os\nfor _ in range({depth}): os.mkdir('d'); open('z', 'w').write('x'); os.chdir('d')"
         );
         scratch.sh(&format!("mkdir {depth}; cd {depth}; python3 -c \"{make}\""));
+        // The top is then the best directory at either depth. An estimate walks any other once more.
+        scratch.write(&format!("{depth}/large"), text(1, 4 << 20));
         let commands = [
             format!("estimate {depth}"),
             format!("put store{depth} {depth}"),
