@@ -106,7 +106,12 @@ fn it_lists_the_damage_that_reads_and_checks_have_met() {
     assert_eq!(status["damaged"], json!([{"path": "read"}]));
     assert!(status["errors"][0]["message"].as_str().unwrap().contains("checksum"), "{status}");
     scratch.exits(4, "pleatfs status --clear mnt");
-    assert_eq!(scratch.status(0)["error_count"], 0);
+    // The count of the files meets a damaged header, as `ls -l` would.
+    let is_met = || !scratch.command("pleatfs status mnt").output().unwrap().status.success();
+    eventually("a count", is_met);
+    let status = scratch.status(4);
+    assert_eq!(status["damaged"], json!([{"path": "header"}]));
+    assert_eq!(status["error_count"], 0);
 
     assert_eq!(
         String::from_utf8_lossy(&scratch.exits(4, "pleatfs check --json mnt").stdout),
