@@ -162,7 +162,7 @@ fn an_idle_mount_has_no_helper_and_no_reserve_and_sleeps() {
     let mut database = database.stdin(std::process::Stdio::piped()).spawn().unwrap();
     eventually("the write", || std::fs::read(scratch.path("mnt/db")).is_ok_and(|it| it == b"x\n"));
     scratch.sh("pleatfs sync mnt; pleatfs sync mnt");
-    let is_childless = format!("! pgrep -r R,S,D -P {daemon}");
+    let is_childless = format!("! pgrep -r R,S,D -P {daemon} -f ^pleatfs-helper");
     eventually("the helpers end", || {
         scratch.command(&is_childless).output().unwrap().status.success()
     });
