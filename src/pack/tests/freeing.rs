@@ -64,7 +64,8 @@ fn a_power_cut_during_freeing_loses_nothing_and_a_rerun_frees_all() {
             .flat_map(|it| versions.iter().map(|&version| with(it, version)))
             .collect();
     }
-    assert!(states.len() >= 12, "{} states", states.len());
+    // Whether a pack is rewritten more than once depends on the order of the ids, which are random.
+    assert!(images[0].len() == 3 && states.len() >= 8, "{} states", states.len());
     for state in states {
         store.restore(&state);
         // What was being written, in a new file or in the spare's blocks.
