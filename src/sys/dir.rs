@@ -150,7 +150,7 @@ impl Dir {
         self.write_file(Self::UNFINISHED_FILE, bytes, mode)
             .and_then(|()| rustix::fs::renameat(self, Self::UNFINISHED_FILE, self, name))
             .inspect_err(|_| clear())?;
-        self.sync()
+        rustix::fs::fsync(super::as_owner(self, || self.readable())?)
     }
 
     /// Opens the directory for a listing that updates its access time, as an ordinary program's does.

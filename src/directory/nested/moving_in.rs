@@ -105,6 +105,10 @@ impl Nested {
                 Ok(home.sync()?)
             })?;
         }
+        // The owner's `rsync --delete` opens the directory by itself, and would go on into the store.
+        if Mode::from_raw_mode(sys::stat(&home)?.st_mode) != UNLISTED {
+            _ = set_mode(&home, UNLISTED);
+        }
         if sys::as_owner(&self.top, || self.top.pin(NOTICE.as_ref())).is_ok() {
             return self.seal();
         }

@@ -37,6 +37,7 @@ impl Nested {
     /// The reverse of [`Self::take_sibling`]. It leaves the `.pleatfs` directory behind, empty.
     pub fn give_to_sibling(&self, sibling: &Path) -> Result<()> {
         let (_claim, home, store) = (self.claim()?, self.home_dir()?, self.home()?.open()?);
+        set_mode(&home, Mode::RWXU)?;
         unseal(&self.top, Mode::RWXU)?;
         let give = || {
             remove_if_there(&self.top, NOTICE, AtFlags::empty())?;
@@ -52,6 +53,7 @@ impl Nested {
     /// Goes to [`Stage::MovingOut`]. All files are plain, and the caller holds the store's lock.
     pub fn begin_moving_out(&self) -> Result<()> {
         let (_claim, home, store) = (self.claim()?, self.home_dir()?, self.home()?);
+        set_mode(&home, Mode::RWXU)?;
         if home.stat(MOVING_IN.as_ref()).is_ok() {
             rustix::fs::renameat(&home, MOVING_IN, &home, MOVING_OUT)?;
             return Ok(home.sync()?);

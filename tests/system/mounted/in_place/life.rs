@@ -123,7 +123,7 @@ fn nothing_depends_on_the_path_that_it_was_mounted_at() {
 fn a_copy_without_extended_attributes_mounts_with_its_options() {
     needs!(root, "setpriv");
     let script = "mkdir mnt; cp text mnt; compress --codec lz4 mnt; pleatfs unmount mnt
-        chmod 700 mnt; cp -r mnt copy; pleatfs mount copy; cmp text copy/text
+        chmod 700 mnt mnt/.pleatfs; cp -r mnt copy; pleatfs mount copy; cmp text copy/text
         cp text copy/new; pleatfs info copy/new | grep -c lz4; pleatfs unmount copy; stat -c %a copy";
     Scratch::as_both(with_samples, script, "1\n200\n");
 }
@@ -180,7 +180,7 @@ fn the_list_follows_moves_and_status_names_what_is_down() {
         mv a b; states; grep -c 'has moved' said; pleatfs mount b/one
         pleatfs unmount b/one; pleatfs unmount two; mv two three
         refuses two pleatfs mount --all; pleatfs mount three; states
-        pleatfs unmount three; chmod 700 three; rm -rf three; states
+        pleatfs unmount three; chmod 700 three three/.pleatfs; rm -rf three; states
         refuses forgets pleatfs status --clear; states; uncompress b/one; pleatfs status"#;
     let expected = "well: a/one: ok two: ok\n8: a/one: unmounted two: unmounted\nwell: b/one: ok two: ok\n1\n\
         well: b/one: ok three: ok\n8: b/one: ok three: unmounted\nwell: b/one: ok\nnothing is mounted\n";

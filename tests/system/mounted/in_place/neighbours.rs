@@ -44,6 +44,17 @@ fn a_restore_over_the_unmounted_directory_gives_what_it_gives_on_a_plain_one() {
 }
 
 #[test]
+fn the_owners_restore_that_leaves_files_out_fails_with_the_store_whole() {
+    needs!(root, "rsync", "setpriv");
+    let script = "mkdir -p home/mnt; cp text noise home/mnt; install -d -o 65534 backup; chown -R 65534:65534 home
+        mirror() { $NOBODY rsync -a --delete --exclude /mnt/text \"$@\"; }
+        $NOBODY pleatfs compress --no-autostart home/mnt > /dev/null; mirror home/ backup; $NOBODY pleatfs unmount home/mnt
+        refuses 'Permission denied' mirror backup/ home > /dev/null; $NOBODY pleatfs mount home/mnt 2> /dev/null
+        $NOBODY cat home/mnt/{text,noise} | cmp - <(cat text noise); $NOBODY pleatfs uncompress home/mnt > /dev/null; ls -A home/mnt";
+    assert_eq!(with_samples().with_nobody(script), "noise\ntext\n");
+}
+
+#[test]
 fn the_owner_gets_a_file_from_a_read_only_snapshot() {
     needs!(root, "setpriv", "mkfs.btrfs");
     let script = "truncate -s 300M image; mkfs.btrfs -q image > /dev/null; mkdir disk; mount -o loop image disk
