@@ -43,12 +43,6 @@ fn is_hopeless(input: &[u8], out: &mut Vec<u8>) -> Result<bool, GaveUp> {
     Ok(len >= input.len())
 }
 
-/// Whether over an eighth of a sample lies outside ASCII.
-fn is_binary(input: &[u8]) -> bool {
-    let sample = input.iter().step_by(251);
-    8 * sample.clone().filter(|byte| !byte.is_ascii()).count() > sample.len()
-}
-
 fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result<(), GaveUp> {
     out.reserve(zstd_safe::compress_bound(input.len()));
     // Through a cursor zstd appends to spare capacity, which then needs no zeroing.
@@ -59,11 +53,9 @@ fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result
         // A call that failed leaves its frame open, and an open frame refuses parameters.
         context.reset(zstd_safe::ResetDirective::SessionAndParameters).map_err(|_| GaveUp)?;
         let (min_match, table_log, strategy) = match (level, input.len() == 64 << 10) {
-            // On machine code the second hash table takes a third of the time, and saves under 1%.
-            (3, true) if is_binary(input) => (6, 15, Some(Strategy::ZSTD_fast)),
-            // On a full block of the default size, level 3 gives up 2.5% of its ratio this way, and is
-            // over a tenth faster in both directions.
-            (3, true) => (6, 14, None),
+            // On a full block of the default size, level 3 gives up 4% of its ratio on text this way,
+            // and a third of its time. Machine code loses nothing.
+            (3, true) => (5, 14, Some(Strategy::ZSTD_fast)),
             // Zero selects the level's default for a parameter.
             _ => (0, 0, None),
         };
