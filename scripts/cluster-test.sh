@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Puts a store on GlusterFS, with one server and two clients in namespaces that end with this script.
 # It runs fsx, uses files that are removed, kills the daemon under writers, has the second client take
-# over from the first, and counts the bytes that a copy sends.
+# over from the first, and counts the bytes that a copy sends. Last it compresses a directory in place.
 #
 #   scripts/cluster-test.sh [OPERATIONS [KILLS]]      by default 20,000 of fsx, and 10
 #
@@ -61,7 +61,7 @@ start_daemon() {
 }
 
 workload() {
-    NO_PACKS=1 python3 "$scripts/crash_workload.py" mnt state "1.$((++round))" "$@" || die "round $round failed"
+    python3 "$scripts/crash_workload.py" mnt state "1.$((++round))" "$@" || die "round $round failed"
 }
 
 # Prints how many bytes cross the network while the data is copied to the directory $1 and synced.
@@ -117,6 +117,9 @@ sync --file-system mnt
 [ ! -s log ] || die "the daemon complained"
 echo "open files outlive their names"
 
+# The workload's small files alone would not be worth a first pack.
+install -D source.tar mnt/packed/source.tar
+"$PLEATFS" convert --pack --cold mnt/packed >/dev/null
 for _ in $(seq "$kills"); do
     workload kill bash -c "kill_with_standby $daemon"
     "$PLEATFS" unmount mnt
@@ -140,5 +143,31 @@ workload verify
 [ "$(cksum <mnt/file)" = "$fsx_sum" ] || die "the second client sees another file than fsx left"
 "$PLEATFS" unmount mnt
 "$PLEATFS" check two/store
-[ -z "$(find two -name '.pleatfs-*')" ] || die "a lock file or a removed file is left"
+[ -z "$(find two -name '.pleatfs-lock-*' -o -name '.pleatfs-removed-*')" ] || die "a lock file or a removed file is left"
 echo "the second client took over, with nothing synced lost"
+
+has_files() { diff -r plain "$1/project" || die "$1 sees other files than were compressed"; }
+pack_bytes() { cat brick/project/.pleatfs/store/.pleatfs-packs-*/???????? | wc -c; }
+
+start_client one
+mkdir plain
+cp -r "$scripts"/../{src/pack,docs} plain
+cat source.tar source.tar >plain/large
+touch -d 2020-01-01 plain/large
+cp -r --preserve=timestamps plain one/project
+export XDG_STATE_HOME=$work/state-home
+"$PLEATFS" compress --no-autostart one/project >/dev/null
+"$PLEATFS" info --json one/project/{large,pack/pool.rs} | grep -o '"packed": *true' | wc -l | grep -qx 2 ||
+    die "compress has not packed the files"
+has_files one
+before=$(pack_bytes)
+rm plain/large one/project/large
+echo more | tee -a {plain,one/project}/pack/pool.rs >/dev/null
+"$PLEATFS" unmount one/project
+(($(pack_bytes) < before / 2)) || die "the packs still have a removed file"
+"$PLEATFS" mount two/project
+has_files two
+"$PLEATFS" check two/project
+"$PLEATFS" uncompress two/project >/dev/null
+has_files two
+echo "one client compressed and packed a directory, and the other made it plain"

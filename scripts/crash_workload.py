@@ -4,7 +4,6 @@ crash_workload.py MOUNT STATE SEED verify
 crash_workload.py MOUNT STATE SEED kill|cut COMMAND...
 
 Meanwhile $PLEATFS cools, compacts and recodes the files that have no prefix, and packs small ones.
-NO_PACKS=1 leaves the small ones out, for a store that cannot hold packs.
 """
 
 import json
@@ -249,9 +248,8 @@ def main() -> None:
     prefixes = ["", *(f"algorithm{n}:" for n in range(7))]
     subjects: list[Subject] = [DataFile(f"{prefix}data") for prefix in prefixes]
     subjects += [Database(f"{prefix}db") for prefix in prefixes]
-    if not os.environ.get("NO_PACKS"):
-        for name, spread in [("small", 20_000), ("tiny", 2000)]:
-            subjects.append(SmallFiles(name, [DataFile(f"{name}/{n}", 1000, spread) for n in range(12)]))
+    for name, spread in [("small", 20_000), ("tiny", 2000)]:
+        subjects.append(SmallFiles(name, [DataFile(f"{name}/{n}", 1000, spread) for n in range(12)]))
     subjects += [DataFile("large", BULK), Maintenance(["data", "db", "large", "large"])]
     if state.exists():
         subjects = pickle.loads(state.read_bytes())

@@ -130,7 +130,8 @@ impl Manifest {
         Ok(Self(dir.read_file(file, MAX_LEN)?.split(|&byte| byte == 0).filter_map(entry).collect()))
     }
 
-    /// Moves the entries that are still in `from`. It can be repeated, or run the other way.
+    /// Moves the entries that are still in `from`. It can be repeated, or run the other way. The
+    /// caller syncs the disk.
     pub fn move_all(&self, from: &Dir, to: &Dir) -> Result<()> {
         for (name, protection) in &self.0 {
             let move_one = || {
@@ -143,6 +144,9 @@ impl Manifest {
                 protection.set(|| to.pin(name), true)
             };
             move_one().with_context(|| format!("cannot move {}", quoted(name.as_ref())))?;
+        }
+        if !sys::FilesystemKind::of(to)?.honours_syncfs() {
+            [from, to].into_iter().try_for_each(|dir| sys::as_owner(dir, || dir.sync()))?;
         }
         Ok(())
     }

@@ -10,7 +10,8 @@ use super::shelf::pack_name;
 use crate::error::{Error, Result};
 use crate::format::Address;
 
-pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
+/// Fails when long work has to stop.
+pub(crate) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 impl Pool {
     /// Sets the spare aside, which a copy or a crash may have lost.

@@ -24,6 +24,7 @@ mod table;
 mod tests;
 pub(crate) mod v1;
 
+pub(crate) use collect::GoOn;
 pub(crate) use intake::{Content, first_piece};
 pub(crate) use lookup::{ByName, displaced, member_at, refuse_displaced};
 pub(crate) use names::{Record, Recorder};

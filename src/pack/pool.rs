@@ -170,6 +170,17 @@ impl Pool {
         self.shelf()?.give_to(owner)
     }
 
+    /// Puts its names on a disk that ignores `syncfs`. A pack's bytes are synced before it has a name.
+    pub fn sync(&self) -> Result<()> {
+        let Some(shelf) = self.shelf.lock().clone() else { return Ok(()) };
+        match shelf.open_file(super::names::FILE, OFlags::RDONLY) {
+            Err(error) if error.is(Errno::NOENT) => {}
+            names => names?.sync_all()?,
+        }
+        shelf.dir.sync()?;
+        Ok(rustix::fs::fsync(sys::as_owner(&*self.top, || self.top.readable())?)?)
+    }
+
     pub fn has_packs(&self) -> Result<bool> {
         Ok(self.exists() && !self.shelf()?.ids()?.is_empty())
     }
@@ -317,13 +328,11 @@ impl Pool {
     fn read_once(&self, member: u128, offset: u64, buf: &mut [u8]) -> Result<()> {
         let mut filled = 0;
         self.each_piece(member, offset..offset + buf.len() as u64, |start, pack, piece| {
-            let bytes = pack.bytes(piece)?.split_off(offset.saturating_sub(start) as usize);
+            let skipped = offset.saturating_sub(start) as usize;
             let from = start.saturating_sub(offset) as usize;
-            let len = bytes.len().min(buf.len() - from);
             buf[filled..from].fill(0);
-            buf[from..][..len].copy_from_slice(&bytes[..len]);
-            filled = from + len;
-            Ok(())
+            filled = buf.len().min(from + piece.piece.len as usize - skipped);
+            pack.read(piece, skipped, &mut buf[from..filled])
         })?;
         buf[filled..].fill(0);
         Ok(())

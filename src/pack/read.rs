@@ -86,19 +86,36 @@ impl Pack {
         }
     }
 
+    fn decode_into(&self, chunk: usize, plain: &mut [u8]) -> Result<()> {
+        decompress(stored_codec(self.table.chunks[chunk].codec)?, &self.stored_chunk(chunk)?, plain)
+            .map_err(|error| Error::damaged(format!("a chunk of its pack: {error}")))
+    }
+
     pub fn decode(&self, chunk: usize) -> Result<Bytes> {
-        let entry = &self.table.chunks[chunk];
-        let mut plain = vec![0; entry.plain_len()];
-        decompress(stored_codec(entry.codec)?, &self.stored_chunk(chunk)?, &mut plain)
-            .map_err(|error| Error::damaged(format!("a chunk of its pack: {error}")))?;
-        Ok(plain.into())
+        let mut plain = vec![0; self.table.chunks[chunk].plain_len()];
+        self.decode_into(chunk, &mut plain).map(|()| plain.into())
+    }
+
+    /// What the cache of decoded chunks knows `chunk` by.
+    fn key(&self, chunk: u32) -> (u64, u32) {
+        let entry = &self.table.chunks[chunk as usize];
+        ((entry.plain_len() as u64) << 16 | u64::from(entry.pieces[0].slot), entry.checksum)
     }
 
     pub fn bytes(&self, Located { piece, chunk, offset }: Located) -> Result<Bytes> {
-        let entry = &self.table.chunks[chunk as usize];
-        let key = (entry.plain_len() as u64) << 16 | u64::from(entry.pieces[0].slot);
-        let plain = self.decoded.get_or(key, entry.checksum, || self.decode(chunk as usize))?;
+        let (key, checksum) = self.key(chunk);
+        let plain = self.decoded.get_or(key, checksum, || self.decode(chunk as usize))?;
         Ok(plain.slice(offset as usize..(offset + piece.len) as usize))
+    }
+
+    /// Fills `out` from offset `start` of a piece. A chunk that is read whole is decoded in place, and is not cached.
+    pub fn read(&self, piece: Located, start: usize, out: &mut [u8]) -> Result<()> {
+        let ((key, checksum), chunk) = (self.key(piece.chunk), piece.chunk as usize);
+        if out.len() == self.table.chunks[chunk].plain_len() && !self.decoded.has(key, checksum) {
+            return self.decode_into(chunk, out);
+        }
+        out.copy_from_slice(&self.bytes(piece)?[start..][..out.len()]);
+        Ok(())
     }
 
     /// Fails unless the piece can be read from the disk.

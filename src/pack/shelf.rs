@@ -4,9 +4,9 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
 use std::os::fd::OwnedFd;
-use std::sync::OnceLock;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Mode, OFlags, Stat, Uid};
 use rustix::io::Errno;
 
@@ -18,6 +18,8 @@ use crate::sys::{self, Dir};
 pub(crate) const POOL_NAME: &str = ".pleatfs-packs-7b1e0c54";
 /// Blocks that are set aside, so that a pack can be rewritten on a full disk.
 const SPARE: &str = "spare";
+/// A network filesystem keeps the lock of a directory to one machine, so there this file has it.
+const LOCK: &str = "lock";
 const MAX_SPARE: u64 = 16 << 20;
 const TEMPORARY: &str = "new-";
 const PRIVATE: Mode = Mode::RUSR.union(Mode::WUSR);
@@ -34,12 +36,12 @@ pub(super) fn id_of(name: &OsStr) -> Option<u32> {
 
 /// Whether it is a file that is of no use without packs.
 fn is_auxiliary(name: &OsStr) -> bool {
-    [SPARE, super::names::FILE, super::released::FILE].iter().any(|it| name == *it)
+    [SPARE, LOCK, super::names::FILE, super::released::FILE].iter().any(|it| name == *it)
 }
 
 pub(super) struct Shelf {
     pub dir: Dir,
-    lock: OnceLock<OwnedFd>,
+    lock: Mutex<Option<OwnedFd>>,
 }
 
 /// A file under a name that nothing reads. It is removed unless it is placed.
@@ -75,7 +77,7 @@ impl Shelf {
     pub fn open(top: &Dir) -> Result<Option<Self>> {
         match sys::as_owner(top, || top.child(POOL_NAME.as_ref())) {
             Err(Errno::NOENT) => Ok(None),
-            dir => Ok(Some(Self { dir: dir?, lock: OnceLock::new() })),
+            dir => Ok(Some(Self { dir: dir?, lock: Mutex::default() })),
         }
     }
 
@@ -94,6 +96,8 @@ impl Shelf {
         if !names.iter().all(|it| is_auxiliary(it)) {
             return Ok(());
         }
+        // NFS would keep an open file under another name.
+        *self.lock.lock() = None;
         names.iter().try_for_each(|it| rustix::fs::unlinkat(&self.dir, it, AtFlags::empty()))?;
         let remove = || rustix::fs::unlinkat(top, POOL_NAME, AtFlags::REMOVEDIR);
         keeping_time(top, || Ok(sys::with_mode_lifted(top, remove)?))
@@ -118,13 +122,16 @@ impl Shelf {
     /// Keeps other processes from changing the pool, from now on. The store's lock lets two commands work
     /// in different parts of it.
     pub fn lock(&self) -> Result<()> {
-        if self.lock.get().is_some() {
+        let mut held = self.lock.lock();
+        if held.is_some() {
             return Ok(());
         }
-        let dir = self.dir.readable()?;
+        let bearer = match sys::FilesystemKind::of(&self.dir)?.is_shared() {
+            true => self.open_to_append(LOCK)?.into(),
+            false => self.dir.readable()?,
+        };
         for _ in 0..LOCK_ATTEMPTS.0 {
-            match rustix::fs::flock(&dir, FlockOperation::NonBlockingLockExclusive) {
-                Err(Errno::WOULDBLOCK) if self.lock.get().is_some() => return Ok(()),
+            match rustix::fs::flock(&bearer, FlockOperation::NonBlockingLockExclusive) {
                 Err(Errno::WOULDBLOCK) => std::thread::sleep(LOCK_ATTEMPTS.1),
                 locked => {
                     locked?;
@@ -133,7 +140,7 @@ impl Shelf {
                     for name in self.dir.names()?.iter().map(AsRef::as_ref).filter(is_left_over) {
                         rustix::fs::unlinkat(&self.dir, name, AtFlags::empty())?;
                     }
-                    _ = self.lock.set(dir);
+                    *held = Some(bearer);
                     return Ok(());
                 }
             }

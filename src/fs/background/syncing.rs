@@ -217,6 +217,15 @@ impl Syncer {
         }
     }
 
+    /// Puts on the disk what a job has done to the store's files and packs.
+    pub(in crate::fs) fn sync_changes(&self) -> Result<()> {
+        if !self.shared.disks.needs_fsyncs() {
+            return self.shared.disks.sync_filesystems();
+        }
+        let _alone = self.shared.syncing.lock();
+        self.shared.inodes.pool.sync().and_then(|()| self.sync_disks())
+    }
+
     fn sync_disks(&self) -> Result<()> {
         let mut failure = Ok(());
         let synced = |id| match self.sync_node(id) {

@@ -13,12 +13,11 @@ use crate::error::{Error, Result};
 use crate::format::{Address, LARGE_FILE, Marker, Member};
 use crate::fs::ROOT;
 use crate::fs::inodes::Link;
+use crate::pack::GoOn;
 use crate::pack::Recorder;
 use crate::sys::{self, Dir};
 
 const ROUNDS: usize = 8;
-
-pub(super) type GoOn<'a> = &'a dyn Fn() -> Result<()>;
 
 /// What a walk has found.
 #[derive(Default)]

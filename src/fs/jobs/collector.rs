@@ -8,13 +8,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use super::census::GoOn;
 use super::state::Jobs;
 use crate::console::count;
 use crate::error::{Error, Result};
 use crate::format::Address;
 use crate::fs::PACK_AFTER;
 use crate::fs::scheduler::{COLLECT_AFTER, Chore};
+use crate::pack::GoOn;
 use crate::parallel::{Priority, at_priority};
 use crate::store::KEPT_SUFFIX;
 use crate::sys;
@@ -115,7 +115,7 @@ impl Jobs {
             }
             if !gone.is_empty() || pool.is_untidy() {
                 // The evidence has to be on the disk before the bytes go.
-                shared.disks.sync_filesystems()?;
+                self.janitor.syncer.sync_changes()?;
                 pool.collect(&mut gone, go_on)?;
             }
             late

@@ -238,7 +238,7 @@ impl Jobs {
         if changes_packs {
             let _packs = self.hold_off();
             pass.remove_old_packs()?;
-            shared.disks.sync_filesystems()?;
+            self.janitor.syncer.sync_changes()?;
         }
         Ok(())
     }

@@ -307,7 +307,7 @@ impl<'r, 'a> Pass<'r, 'a> {
         let mut parents = take(&mut *run.unpacked_in.lock());
         parents.extend(take(&mut self.with_old_packs).into_iter().map(|it| (it.node.id, it)));
         if !parents.is_empty() {
-            run.shared.disks.sync_filesystems()?;
+            run.janitor.syncer.sync_changes()?;
         }
         for parent in parents.into_values() {
             let path = run.shared.inodes.path_of(parent.node.id);

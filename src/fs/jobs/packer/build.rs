@@ -106,9 +106,6 @@ impl<'a> Packer<'_, 'a> {
         if !self.is_worth_it(batch, false) && !pool.has_packs()? {
             return Ok(Vec::new());
         }
-        if !sys::FilesystemKind::of(run.shared.inodes.root())?.honours_syncfs() {
-            return Err(Error::Unsafe("packs need a local filesystem that honours syncfs".into()));
-        }
         let (owner, go_on) = (batch[0].owner(), || run.go_on());
         let (mut intake, mut added, mut from) = (None, Vec::new(), 0);
         while from < batch.len() {

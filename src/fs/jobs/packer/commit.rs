@@ -30,6 +30,7 @@ impl<'a> Packer<'_, 'a> {
             return Ok(());
         }
         let (shared, pool) = (self.run.shared, &self.run.shared.inodes.pool);
+        let sync = || self.run.janitor.syncer.sync_changes();
         let path = |new: &Built| self.run.path(&batch[new.number].file.entry);
         let paths = Vec::from_iter(built.iter().map(path));
         let records = |(new, path): (&Built, &PathBuf)| -> Vec<Record> {
@@ -41,7 +42,7 @@ impl<'a> Packer<'_, 'a> {
         };
         let release = |new: &Built| pool.release(new.member.to_bits());
         pool.record(&Vec::from_iter(built.iter().zip(&paths).flat_map(records)))
-            .and_then(|()| shared.disks.sync_filesystems())
+            .and_then(|()| sync())
             .inspect_err(|_| built.iter().for_each(release))?;
         let has_joined = self.side_by_side(&built, |new| {
             let entry = &batch[new.number].file.entry;
@@ -61,9 +62,9 @@ impl<'a> Packer<'_, 'a> {
             }
         }
         pool.trim_released();
-        shared.disks.sync_filesystems()?;
+        sync()?;
         self.side_by_side(&joined, |new| self.step(new, |content| content.become_stub(new.member)));
-        shared.disks.sync_filesystems()?;
+        sync()?;
         let blocks = self.side_by_side(&joined, |new| {
             self.step(new, |content| {
                 content.finish_joining(new.member)?;
