@@ -12,6 +12,9 @@ use rustix::io::Errno;
 
 use crate::error::Error;
 
+/// How many files a summary or a refusal names.
+pub(crate) const MAX_NAMED: usize = 5;
+
 /// `bytes` with nothing in them that a terminal would act on.
 fn escape(bytes: &[u8]) -> String {
     let mut text = String::new();

@@ -12,14 +12,11 @@ use super::state::State;
 use super::{Clearing, Facts, Mounted, Nested, Reach, moves};
 use crate::autostart::{Unit, registry};
 use crate::client::{check_unused, mount_in_child};
-use crate::console::{self, count, interrupt, quoted, shell_word, size};
+use crate::console::{self, MAX_NAMED, count, interrupt, quoted, shell_word, size};
 use crate::error::Error;
 use crate::fs::{Action, Phase, Report};
 use crate::paths::below;
 use crate::store::{Access, UNDER_WAY, live_mount_at};
-
-/// How many files a refusal names.
-const MAX_NAMED: usize = 5;
 
 /// Fails if a phase has been interrupted, or has found fault with any file.
 fn check_report(report: &Report, directory: &Path, advice: &str) -> Result<()> {

@@ -24,6 +24,16 @@ impl Damage {
         Self { logical, reason, is_length_unknown: false }
     }
 
+    /// For a message. `fate` is what has become of the bytes, as in "zero-filled".
+    pub(crate) fn describe(&self, fate: &str) -> String {
+        match &self.logical {
+            Some(Range { start, end }) => {
+                format!("bytes {start}..{end} are {fate}: {}", self.reason)
+            }
+            None => format!("damaged: {}", self.reason),
+        }
+    }
+
     pub(super) fn blocking(error: &Error) -> Self {
         let mut damage = Self::new(None, error);
         damage.reason += ", so the file does not open";

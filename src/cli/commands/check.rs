@@ -5,9 +5,8 @@ use std::path::PathBuf;
 
 use serde_json::{Value, json};
 
-use super::left_out::MAX_NAMED;
 use crate::cli::{Exit, output};
-use crate::console::{count, quoted, size};
+use crate::console::{MAX_NAMED, count, quoted, size};
 use crate::file::Damage;
 use crate::subject::{Checked, Finding};
 use crate::{console, subject};
@@ -53,12 +52,9 @@ impl Finding {
     }
 
     fn print(&self) -> std::io::Result<()> {
-        let fate = if self.repaired { "are zero-filled" } else { "are damaged" };
-        for Damage { logical, reason, .. } in &self.damage {
-            let place = logical.as_ref().map_or("damaged".into(), |range| {
-                format!("bytes {}..{} {fate}", range.start, range.end)
-            });
-            output::print_named("", &self.path, format_args!(": {place}: {reason}"))?;
+        let fate = if self.repaired { "zero-filled" } else { "damaged" };
+        for damage in &self.damage {
+            output::print_named("", &self.path, format_args!(": {}", damage.describe(fate)))?;
         }
         if let Some((gone, is_length_unknown)) = self.loss() {
             let loss = match (gone, is_length_unknown) {

@@ -6,12 +6,9 @@ use std::path::Path;
 
 use crate::cli::output;
 use crate::console;
-use crate::console::count;
+use crate::console::{MAX_NAMED, count};
 use crate::fs::{Reason, Report};
 use crate::paths::below;
-
-/// How many files get a line of their own in a summary.
-pub(super) const MAX_NAMED: usize = 5;
 
 fn words(reason: Reason) -> &'static str {
     match reason {

@@ -128,12 +128,13 @@ pub(crate) fn put(args: &PutArgs) -> anyhow::Result<Exit> {
 }
 
 fn complain_of_losses(path: &Path, lost: &[Damage]) {
-    for Damage { logical, reason, is_length_unknown } in lost {
-        let place = logical.as_ref().map_or("damaged".into(), |range| {
-            format!("bytes {}..{} are zero-filled", range.start, range.end)
-        });
-        let more = if *is_length_unknown { "; its copy may be too short" } else { "" };
-        console::complain(format_args!("{}: {place}: {reason}{more}", quoted(path)));
+    for damage in lost {
+        let more = if damage.is_length_unknown { "; its copy may be too short" } else { "" };
+        console::complain(format_args!(
+            "{}: {}{more}",
+            quoted(path),
+            damage.describe("zero-filled")
+        ));
     }
 }
 
