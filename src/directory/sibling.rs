@@ -2,6 +2,8 @@
 //!
 //! Releases 0.2 and 0.3 left an adopted directory so. It is also the way past an entry that only root could
 //! move: an empty *placeholder* called `.NAME.pleatfs` is made beside `NAME`, and the two are exchanged.
+//!
+//! An xattr on the placeholder tells which of the two names it has.
 
 use std::ffi::OsString;
 use std::fs;

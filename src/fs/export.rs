@@ -1,4 +1,7 @@
 //! From a file handle to a node, as NFS export and `open_by_handle_at` need.
+//!
+//! A handle holds the inode's number and generation. Opening the backing inode by a handle of the store's would
+//! take root and would give no name, so the number is found in a walk.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -1,7 +1,7 @@
 //! The filesystem: names, inodes, handles and attributes over a store. It works with no mount.
 //!
 //! Permissions are the kernel's to check before a request gets here. Each part owns its locks, and
-//! `docs/design.md` gives their order.
+//! `sys::lock_order` gives their order.
 
 mod background;
 mod clock;

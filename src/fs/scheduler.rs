@@ -38,11 +38,11 @@ pub(crate) enum Lane {
     Admission,
     /// Replies that wait until a sync would be heard.
     Arming,
-    /// The work of live commands, one file each.
+    /// The jobs of commands.
     Command,
     /// Saving and folding, and checkpoints.
     Periodic,
-    /// Cleaning, converting, cooling and packing.
+    /// Cleaning, converting, cooling, packing, scrubbing and counting.
     Maintenance,
     /// Detaching, and closing the store.
     Shutdown,

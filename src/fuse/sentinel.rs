@@ -2,6 +2,10 @@
 //!
 //! A *sentinel* exists only in the kernel. A helper process, the *holder*, keeps it open and writes to it,
 //! which leaves its mtime dirty. A sync then sends that time, and waits for the reply.
+//!
+//! Any `close` would clean it, so it lies on a copy of the mount that is in no mount table and keeps nothing
+//! busy. Ordinary write-back sends the time too, and cannot be told from a sync, so a long stream of writes has
+//! a checkpoint about every 100 MB. With `lazytime` it would have none, but on Linux 7.3 `syncfs` would go unheard.
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, UNIX_EPOCH};

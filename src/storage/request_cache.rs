@@ -1,4 +1,6 @@
 //! A cache of a file's `stat`, length and first bytes during one request, so that no system call is repeated.
+//!
+//! The first `fstat` shows a change from outside, and holds until the request ends or the daemon changes the inode.
 
 use std::fs::File;
 

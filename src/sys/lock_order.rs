@@ -4,15 +4,23 @@ use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-/// A thread may wait for a lock only if every lock that it holds ranks earlier. docs/design.md says why.
+/// A thread may wait for a lock only if every lock that it holds ranks earlier.
+/// Those that say nothing else are held for an instant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rank {
+    /// For a whole freeze or thaw.
     Freezing,
+    /// For a whole run of packing.
     Packer,
+    /// For a whole sync of the store.
     Checkpoint,
+    /// For long work on one file.
     Maintenance,
+    /// For one write to a file, in its order of arrival.
     WriteQueue,
+    /// For any use of a file's bytes.
     Content,
+    /// For reaching a node by name; exclusively, for removing or moving a name.
     Namespace,
     OpenFiles,
     Status,
@@ -20,6 +28,7 @@ pub(crate) enum Rank {
     StateLog,
     Nodes,
     Directories,
+    /// For a `stat`; exclusively, while a mode or flag is lifted.
     Modes,
 }
 

@@ -2,6 +2,9 @@
 //!
 //! A backing file carries the mode that the user chose. Without root, reading the size from a mode 000 file
 //! or updating a 0444 one therefore takes a *lift*: a `chmod`, and another to restore the mode.
+//!
+//! Recording the missing bits in the header would avoid that. But then `chmod` would write data, could fail on
+//! a full disk, and would disagree with ACLs.
 
 use std::ffi::CString;
 use std::fs::File;

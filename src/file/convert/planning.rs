@@ -1,4 +1,12 @@
 //! Deciding how a file is converted: its steps, the space that they take, and its limits.
+//!
+//! | from, to | steps |
+//! |---|---|
+//! | plain, of 8 MiB or more, to layout 6 | Move the first window out of the header's way. The rest shows through until it is recoded |
+//! | layout 6, of 8 MiB or more, to layout 6 | Give the header the new settings, and recode |
+//! | any layout to plain, under 8 MiB | Rewrite as layout 0 behind a gap, fill the gap, and overwrite the header |
+//! | the same with more | Go to layout 6, evacuate, write the plain bytes to their places, and overwrite the header |
+//! | all others | One transaction that replaces the whole body, which keeps the inode |
 
 use crate::error::{Error, Result};
 use crate::file::BackingFile;

@@ -1,4 +1,11 @@
 //! Taking the store through the stages of a freeze, and back.
+//!
+//! A freeze makes `write` wait and stops long work, collects the kernel's dirty pages, makes all other changes
+//! wait, and saves. What the kernel still sends, as from a map, is held, since a reader's `close` waits for it.
+//!
+//! A request that waits keeps the kernel's locks, and for a change of names those would keep readers out of the
+//! directory. So that gets ESTALE. The kernel walks the path again, and waits where it asks for the directory's
+//! attributes, with no lock held.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,4 +1,4 @@
-//! The state of an open file. `docs/design.md` draws it.
+//! The state of an open file. It can be read in every state but the last, held bytes included.
 
 use rustix::io::Errno;
 

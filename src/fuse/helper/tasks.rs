@@ -1,4 +1,8 @@
 //! The helper's own life.
+//!
+//! The kernel's flusher waits while the daemon syncs, and writers may wait for the flusher with an inode locked.
+//! So a file's pages are first sent with `sync_file_range`, which takes no such lock. The file is then closed
+//! for its times, and that is waited for only while requests keep coming.
 
 use std::fs::File;
 use std::io::{self, Write};

@@ -2,6 +2,10 @@
 //!
 //! New bytes go to space that the committed file does not use: at a cursor, in a wholly free segment,
 //! or past the end. Space that a transaction frees is not reused before the next transaction.
+//!
+//! Space is handed out in segments of 1 MiB, so an open file keeps four bytes for each, and no list of gaps.
+//! Index nodes are replaced sooner than chunks, so under scattered writes they get segments of their own,
+//! which fall empty by themselves.
 
 use std::collections::BTreeSet;
 use std::ops::Range;

@@ -1,4 +1,7 @@
 //! One physical cluster: a head and 8 KiB.
+//!
+//! With 4 KiB, text that LZW does not halve would save next to nothing. The pages are compressed together,
+//! which is slower than one by one and about a sixth smaller.
 
 use byteorder::{ByteOrder, LE};
 

@@ -1,4 +1,7 @@
 //! A sequence of frames with an index at the front: layouts 2 and 4.
+//!
+//! The index lists only blocks that are stored, with lengths and no offsets. So holes cost nothing, and a shift
+//! changes no other entry. The price is that an open file holds its whole index, 24 bytes for a block.
 
 use std::ops::Range;
 

@@ -1,4 +1,7 @@
 //! Admitting only those writes to an open file for which the disk has space.
+//!
+//! While space is tight a writer's attributes do not last at all, so the kernel asks before every write. The
+//! request does not give the length, which is read from /proc. A write of unknown length is admitted alone.
 
 use std::time::Duration;
 
