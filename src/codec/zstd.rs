@@ -52,7 +52,9 @@ fn encode(level: u8, looks_far: bool, input: &[u8], out: &mut Vec<u8>) -> Result
     ENCODER.with_borrow_mut(|context| {
         // A call that failed leaves its frame open, and an open frame refuses parameters.
         context.reset(zstd_safe::ResetDirective::SessionAndParameters).map_err(|_| GaveUp)?;
-        let (min_match, table_log, strategy) = match (level, input.len() == 64 << 10) {
+        // A block comes without the zeros that end it.
+        let is_full = input.len().next_multiple_of(4 << 10) == 64 << 10;
+        let (min_match, table_log, strategy) = match (level, is_full) {
             // On a full block of the default size, level 3 gives up 4% of its ratio on text this way,
             // and a third of its time. Machine code loses nothing.
             (3, true) => (5, 14, Some(Strategy::ZSTD_fast)),

@@ -23,8 +23,8 @@ use crate::sys::{self, Bdi, ffi};
 
 /// What the daemon sends the command that started it once the mount works. Anything else is an error message.
 const READY: &str = "\0";
-/// With this much read-ahead, the same as btrfs has, a sequential reader keeps several threads decoding.
-const READ_AHEAD: u64 = 4 << 20;
+/// With this much read-ahead for each core, a sequential reader keeps them all decoding. More is slower.
+const READ_AHEAD: u64 = 1 << 20;
 
 /// What only the daemon that makes the mount needs.
 pub(super) struct Fresh {
@@ -174,7 +174,7 @@ fn serve(plan: &Plan, fresh: Fresh, ready: &mut dyn FnMut() -> Result<()>) -> Re
         }
         None => mount_with(&|| Ok(())),
     }?;
-    Bdi::of(mount.device()).set_read_ahead(READ_AHEAD);
+    Bdi::of(mount.device()).set_read_ahead(READ_AHEAD * crate::budget::cores().clamp(2, 4) as u64);
     let shared = plan.share(&mount);
     supervisor.run(&fs, mount, || {
         shared.and_then(|()| ready())?;
