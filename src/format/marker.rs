@@ -46,11 +46,19 @@ fn stamp(stat: &InodeStat) -> u32 {
     Checksum::of([stat.len, seconds as u64, nanos.into()].map(u64::to_le_bytes).as_flattened()).0
 }
 
+/// On a file that keeps changing: its salt, a generation, and a Unix time by which the file had
+/// reached that generation. It goes when the file joins a pack.
+pub(crate) const AGED_XATTR: &str = "user.pleatfs.aged";
+
 /// Whether the inode can hold extended attributes inline, and has no more than `marks` of them.
 fn has_space_beside(inode: &dyn Inode, stat: &InodeStat, marks: usize) -> bool {
     // A ctime with zero nanoseconds may be chance, so ask whether the filesystem can store any.
     let is_small = sys::split_time(stat.changed).1 == 0 && inode.has_coarse_times();
     !is_small && inode.xattr_count().is_ok_and(|count| count <= marks)
+}
+
+fn is_aged(inode: &dyn Inode) -> bool {
+    matches!(inode.xattr(AGED_XATTR), Ok(Some(_)))
 }
 
 fn second(time: SystemTime) -> u64 {
@@ -188,9 +196,11 @@ impl Marker {
         has_space_beside(inode, stat, 1)
     }
 
-    /// Like [`Self::has_space`], for a file that may have no mark yet.
+    /// Like [`Self::has_space`], for a file that is to join a pack. It may have no mark yet.
     pub fn would_have_space(self, inode: &dyn Inode, stat: &InodeStat) -> bool {
-        has_space_beside(inode, stat, usize::from(!self.is_absent()))
+        let marks = usize::from(!self.is_absent());
+        has_space_beside(inode, stat, marks)
+            || (is_aged(inode) && has_space_beside(inode, stat, marks + 1))
     }
 
     pub fn is_durable(self) -> bool {
@@ -253,6 +263,9 @@ impl Marker {
         member: Member,
         modified: SystemTime,
     ) -> io::Result<()> {
+        if let Some(inode) = storage.inode().filter(|&inode| is_aged(inode)) {
+            inode.set_xattr(AGED_XATTR, None)?;
+        }
         self.write(storage, Some(Mark::Moving(member, modified)))
     }
 

@@ -16,7 +16,7 @@ pub(crate) use identify::{
     resembles_backing_file, resembles_header, resembles_stub,
 };
 pub(crate) use mark::Intent;
-pub(crate) use marker::{AtRest, LARGE_FILE, Marker};
+pub(crate) use marker::{AGED_XATTR, AtRest, LARGE_FILE, Marker};
 pub(crate) use member::{Address, MAX_MEMBER, MAX_POOLED, MAX_RATIO, Member, PACK_ID_BITS};
 pub(crate) use settings::PAGE;
 pub use settings::{Algorithm, MAX_FILE_SIZE, Settings};

@@ -2,7 +2,11 @@
 
 use std::time::Duration;
 
+use rustix::fs::XattrFlags;
+use rustix::io::Errno;
+
 use super::rig::{Rig, SECOND, Store, text};
+use crate::format::Settings;
 use crate::fs::ControlRequest;
 
 const AGE: Duration = Duration::from_secs(30);
@@ -46,6 +50,16 @@ fn files_are_packed_once_they_have_stayed_unchanged_and_only_on_request() {
     [&rig, &usual].into_iter().for_each(|rig| _ = rig.pass(2 * AGE));
     assert_eq!((members(&store), store.packs().len(), other.packs().len()), (FILES, 1, 0));
     (0..FILES).for_each(|n| assert!(rig.read(&n.to_string()).unwrap() == text(n, 3000)));
+}
+
+#[test]
+fn the_coolers_stamp_keeps_no_file_out_and_goes_when_it_joins() {
+    let (store, stamp) = (Store::new(), "user.pleatfs.aged");
+    (0..FILES).for_each(|n| store.put(&n.to_string(), Settings::default(), &text(n, 3000)));
+    rustix::fs::setxattr(store.path("3"), stamp, b"1 2 3", XattrFlags::empty()).unwrap();
+    packing(&store).pass(3 * AGE);
+    assert_eq!(members(&store), FILES);
+    assert_eq!(rustix::fs::getxattr(store.path("3"), stamp, &mut [0; 9]), Err(Errno::NODATA));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use rustix::io::Errno;
 use crate::codec::Codec;
 use crate::error::{Error, Result};
 use crate::file::{BackingFile, Holder, Observer, carry_out};
-use crate::format::Settings;
+use crate::format::{AGED_XATTR, Settings};
 use crate::fs::background::cancel::{self, Urgency};
 use crate::fs::files::{MaintenanceGuard, OpenFile, OpenFiles};
 use crate::fs::freeze::Stage;
@@ -17,10 +17,6 @@ use crate::fs::{NodeId, Shared};
 use crate::layout::{Cooling, capabilities};
 use crate::store::{Operation, Rule, Sharing, Target};
 use crate::sys::{self, xattr};
-
-/// On a file that keeps changing: its salt, a generation, and a Unix time by which the file had
-/// reached that generation.
-const AGED_XATTR: &str = "user.pleatfs.aged";
 
 /// When a file has to be looked at again, if nobody changes it.
 pub(super) enum Next {

@@ -8,6 +8,9 @@
 //! and the call of it that a kill came at.
 //!
 //! `v0.3-compressed.tar.zst` has the same of `compress` and `uncompress`.
+//!
+//! In `v0.4-compressed.tar.zst` all is packed. The daemon of `killed` died with its standby, just after a
+//! packed file was removed and another renamed.
 
 use super::super::harness::needs;
 use crate::support::Scratch;
@@ -30,6 +33,7 @@ fn each_directory_is_mounted_compressed_and_uncompressed() {
     for packed in [
         &include_bytes!("../../../frozen/v0.2-adopted.tar.zst")[..],
         &include_bytes!("../../../frozen/v0.3-compressed.tar.zst")[..],
+        &include_bytes!("../../../frozen/v0.4-compressed.tar.zst")[..],
     ] {
         let script = format!(
             "{CHECK}\ncd parent; store=$(ls -d .whole.pleatfs 2> /dev/null || true)
