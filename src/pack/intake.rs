@@ -277,7 +277,10 @@ impl Intake<'_> {
     fn next_draft(&self, is_first: bool) -> Result<(Draft, Option<Table>)> {
         let top_up = || {
             let pack = self.pool.open_anew(self.ledger.to_top_up(self.owner)?).ok()?;
-            Some((Draft::of(&pack, pack.table.members.clone(), |_| true).ok()?, Some(pack.table)))
+            let mut draft = Draft::of(&pack, pack.table.members.clone(), |_| true).ok()?;
+            draft.table.next_member =
+                draft.table.next_member.max(self.pool.first_unlogged_slot(pack.id));
+            (!draft.table.is_full()).then_some((draft, Some(pack.table)))
         };
         match is_first.then(top_up).flatten() {
             Some(draft) => Ok(draft),

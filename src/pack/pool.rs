@@ -1,6 +1,6 @@
 //! The packs of a store, and reading a member from them.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -34,6 +34,8 @@ pub(super) struct Pending {
     pub unsure: Vec<Address>,
     /// The members of files that have no name, and may still be open.
     pub departing: HashSet<Address>,
+    /// For each pack, the last slot that evidence may name though the pack never got that member.
+    pub last_slots: HashMap<u32, u16>,
     /// The evidence that an earlier process has left is among these.
     pub has_recalled: bool,
     /// The file that repeats it, while it is being added to.

@@ -2,6 +2,9 @@
 //!
 //! A power cut or a full disk may keep records out of it. A record that is missing leaves a
 //! member in its pack. One that is wrong frees nothing, since it counts only if a sweep finds no stub.
+//!
+//! New members are logged before their pack is written. If that then fails, their slots are still free in
+//! its table. They are never given out again, or the evidence would free another file's bytes.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -51,6 +54,13 @@ impl Drop for Departure {
     }
 }
 
+impl Pending {
+    fn use_up(&mut self, Address { pack, slot }: Address) {
+        let last = self.last_slots.entry(pack).or_default();
+        *last = slot.max(*last);
+    }
+}
+
 impl Pool {
     /// With what an earlier process has left in the file, which is read before this one adds to it.
     fn evidence(&self) -> MutexGuard<'_, Pending> {
@@ -61,6 +71,7 @@ impl Pool {
             for address in decode(file) {
                 pending.released.insert(address);
                 pending.unsure.push(address);
+                pending.use_up(address);
             }
         }
         pending
@@ -75,8 +86,14 @@ impl Pool {
     }
 
     /// Has the next process free these new members if this one dies before it has made their stubs.
-    pub(super) fn log_unclaimed(&self, members: impl IntoIterator<Item = Address>) {
+    pub(super) fn log_unclaimed(&self, members: impl Iterator<Item = Address> + Clone) {
+        members.clone().for_each(|address| self.evidence().use_up(address));
         _ = self.log(members).map(|file| file.sync_data());
+    }
+
+    /// The first slot for a member of the pack `id` that no evidence names.
+    pub(super) fn first_unlogged_slot(&self, id: u32) -> u16 {
+        self.evidence().last_slots.get(&id).map_or(0, |last| last.saturating_add(1))
     }
 
     /// Leaves in the file only what is still to be freed.

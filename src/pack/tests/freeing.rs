@@ -9,6 +9,7 @@ use super::{Store, digits};
 use crate::Error;
 use crate::format::{Address, Member};
 use crate::pack::POOL_NAME;
+use crate::storage::Members;
 
 type Packs = BTreeMap<PathBuf, Vec<u8>>;
 
@@ -111,4 +112,27 @@ fn members_that_had_no_stub_yet_at_a_crash_are_known_afterwards() {
     let member = store.add(&[digits(2, 900)])[0].address().unwrap();
     store.reopen();
     assert_eq!(store.pool.take_released(), ([member].into(), vec![member]));
+}
+
+#[test]
+fn the_release_of_a_member_that_never_reached_its_pack_frees_no_later_one() {
+    for is_crash in [true, false] {
+        let mut store = Store::new();
+        store.add(&[digits(1, 900)]);
+        store.pool.trim_released();
+        // The pack's next version is lost: in a crash, or to a full disk, after which the intake releases it.
+        let (before, lost) = (store.image(), store.add(&[digits(2, 900)])[0]);
+        match is_crash {
+            true => store.restore(&before),
+            false => {
+                before.iter().for_each(|(path, bytes)| std::fs::write(path, bytes).unwrap());
+                store.pool.release(lost.to_bits());
+            }
+        }
+        let (mut gone, _) = store.pool.take_released();
+        assert_eq!(gone, [lost.address().unwrap()].into());
+        let later = (store.add(&[digits(3, 900)])[0], digits(3, 900));
+        store.pool.collect(&mut gone, &|| Ok(())).unwrap();
+        store.assert_has(&[later]);
+    }
 }
