@@ -175,6 +175,8 @@ fn an_older_version_of_a_pack_gives_no_byte_of_another_file() {
     store.add(&[digits(1, 500)]);
     let (pack, old) = (store.packs().remove(0), std::fs::read(&store.packs()[0]).unwrap());
     let lost = store.add(&[digits(2, 500)])[0];
+    // As the packer does once a mark names the member. Nothing then tells that its slot was used.
+    store.pool.trim_released();
     std::fs::write(&pack, old).unwrap();
     store.reopen();
     assert_eq!(store.add(&[digits(3, 500)])[0].address(), lost.address());

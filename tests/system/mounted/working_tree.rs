@@ -124,8 +124,10 @@ fn a_small_file_is_read_with_no_request_for_its_bytes() {
 
 /// A compressed directory at `mnt`, on the ext4 of `scratch`. Returns the requests of a second run of a script.
 fn requests_again<'a>(scratch: &'a Scratch, options: &str) -> impl Fn(&str) -> Vec<String> + 'a {
+    // git reads a file again and again if it is from the same second as the index.
     scratch.sh(&format!(
-        "ln -s disk/mnt .; cp -a tree disk/mnt; git -C mnt init -q; git -C mnt add .; pleatfs compress --no-autostart mnt
+        "touch -d '1 hour ago' tree/*/*; ln -s disk/mnt .; cp -a tree disk/mnt
+         git -C mnt init -q; git -C mnt add .; pleatfs compress --no-autostart mnt
          git -C mnt status; pleatfs unmount mnt; RUST_LOG=fuser=debug pleatfs mount --log log {options} mnt"
     ));
     move |script| {
