@@ -217,9 +217,6 @@ Subject = DataFile | SmallFiles | Database | Maintenance
 def pleatfs(*arguments: str | Path) -> str:
     """Run a command, and return its output."""
     ran = subprocess.run([os.environ["PLEATFS"], *arguments], capture_output=True, text=True, check=False)
-    # A command that begins during a reload is refused.
-    if ran.stderr.endswith(": interrupted\n"):
-        return pleatfs(*arguments)
     if ran.returncode != 0:
         raise OSError(f"{arguments}: {ran.stdout}{ran.stderr}")
     return ran.stdout

@@ -42,6 +42,14 @@ pub(crate) fn run_here(root: Dir, mut options: Options, job: &Job) -> Result<Rep
     if job.action.writes() { fs.close_store().and(report) } else { report }
 }
 
+fn get_permit(node: &File) -> Result<()> {
+    match rustix::fs::fsetxattr(node, PERMIT_XATTR, b"1", XattrFlags::empty()) {
+        // That is how the daemon grants it.
+        Err(Errno::CANCELED) => Ok(()),
+        other => Ok(other?),
+    }
+}
+
 /// Has the daemon of the mount run `action` on `path`, which has no symlinks in it.
 pub(crate) fn run_served(path: &Path, action: Action) -> Result<Report> {
     // A file is reached by way of its directory, since it may be too damaged to open.
@@ -52,14 +60,16 @@ pub(crate) fn run_served(path: &Path, action: Action) -> Result<Report> {
     };
     let (node, path) =
         by_parent().map_or_else(|| File::open(path).map(|it| (it, OsString::new())), Ok)?;
-    if action.writes()
-        && let Err(errno @ (Errno::ROFS | Errno::PERM)) =
-            rustix::fs::fsetxattr(&node, PERMIT_XATTR, b"1", XattrFlags::empty())
-    {
-        return Err(errno.into());
-    }
-    let (began, watch) = (Instant::now(), watch());
-    let mut reply = ask_daemon(&node, &ControlRequest::Start(Job { path, ..Job::new(action) }))?;
+    let (began, watch, writes) = (Instant::now(), watch(), action.writes());
+    let start = ControlRequest::Start(Job { path, ..Job::new(action) });
+    let mut reply = loop {
+        writes.then(|| get_permit(&node)).transpose()?;
+        match ask_daemon(&node, &start)? {
+            ControlReply::NotStarted => interrupt::check()?,
+            reply => break reply,
+        }
+        std::thread::sleep(LONGEST_PAUSE);
+    };
     while let ControlReply::Working(progress) = reply {
         // Sleep here: waiting inside a FUSE request would keep the machine from suspending.
         std::thread::sleep((began.elapsed() / 4).clamp(SHORTEST_PAUSE, LONGEST_PAUSE));

@@ -6,18 +6,23 @@ use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use parking_lot::RwLockWriteGuard;
+
 use super::background::syncing::Covering;
 use super::state::{HandleRecord, Record};
 use super::{Filesystem, Handle, Inherited, Keeper, Lane, NodeId};
 use crate::error::{Error, Result};
 use crate::sys::Caller;
 
-/// Until this is dropped, the filesystem does no work of its own.
-pub(crate) struct Idle<'a>(&'a Filesystem);
+/// Until this is dropped, the filesystem does no work of its own, and starts no job.
+pub(crate) struct Idle<'a> {
+    fs: &'a Filesystem,
+    _no_jobs: RwLockWriteGuard<'a, ()>,
+}
 
 impl Drop for Idle<'_> {
     fn drop(&mut self) {
-        let shared = &self.0.shared;
+        let shared = &self.fs.shared;
         shared.inodes.state.note(Record::Drained(false));
         // The sizes in the last state would be outdated by the next write.
         shared.inodes.write_whole_state();
@@ -28,18 +33,18 @@ impl Drop for Idle<'_> {
 impl Idle<'_> {
     /// Whether no request that has been read waits for its reply.
     pub fn is_drained(&self) -> bool {
-        Arc::strong_count(&self.0.unanswered) == 1
+        Arc::strong_count(&self.fs.unanswered) == 1
     }
 
     /// Saves all writes, and leaves the state for a successor, for as long as the result lives. No request
     /// must be served from now on.
     pub fn hand_over(&self) -> Result<impl Sized> {
-        let Filesystem { shared, janitor, .. } = self.0;
-        self.0.check_can_hand_over()?;
+        let Filesystem { shared, janitor, .. } = self.fs;
+        self.fs.check_can_hand_over()?;
         janitor.syncer.save(Covering::All)?;
         shared.inodes.state.note(Record::Drained(true));
         let pins = shared.inodes.write_last_state();
-        self.0.check_can_hand_over().map(|()| pins)
+        self.fs.check_can_hand_over().map(|()| pins)
     }
 }
 
@@ -101,12 +106,13 @@ impl Filesystem {
 
     /// Does as much of a handover as can be done while requests are served.
     pub fn prepare_handover(&self) -> Result<Idle<'_>> {
+        let _no_jobs = self.control.hold_jobs_back();
         self.check_can_hand_over()?;
         let _quiesced = self.shared.scheduler.quiesce();
         // A successor would not know of a failed sync, nor of work that a rename has asked for.
         self.janitor.settle_and_sync()?;
         self.shared.scheduler.stop();
-        Ok(Idle(self))
+        Ok(Idle { fs: self, _no_jobs })
     }
 
     /// For the files that have lost writes with an earlier daemon.

@@ -84,6 +84,8 @@ pub(crate) enum ControlReply {
         count: usize,
         first: Vec<String>,
     },
+    /// The job is to be asked for again, with a new permit. A reload holds jobs back, and forgets permits.
+    NotStarted,
     Working(Progress),
     Finished(Box<Report>),
     Home(serde_json::Value),

@@ -13,8 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hashlink::LruCache;
-use parking_lot::Mutex;
-use rustix::io::Errno;
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 
 use self::freezer::Freezer;
 pub(crate) use self::messages::{ControlReply, ControlRequest};
@@ -70,6 +69,8 @@ pub(crate) struct Control {
     janitor: Arc<Janitor>,
     freezer: Arc<Freezer>,
     running: Running,
+    /// A job starts under the read lock.
+    starting: RwLock<()>,
     /// The number of unused permits, by node, thread and user. Threads of another pid namespace are all 0.
     permits: Mutex<LruCache<(NodeId, u32, u32), u32>>,
 }
@@ -89,6 +90,7 @@ impl Control {
             jobs,
             janitor,
             running: Running::default(),
+            starting: RwLock::default(),
             permits: Mutex::new(LruCache::new(MAX_PERMITS)),
         }
     }
@@ -112,6 +114,11 @@ impl Control {
     /// Whether a command's job is under way.
     pub(super) fn has_jobs(&self) -> bool {
         self.running.any()
+    }
+
+    /// No job starts while the result lives.
+    pub(super) fn hold_jobs_back(&self) -> RwLockWriteGuard<'_, ()> {
+        self.starting.write()
     }
 
     /// Ends what the commands that have gone had begun.
@@ -189,9 +196,10 @@ impl Control {
     }
 
     fn start(&self, Asker { caller, id, owner }: Asker, job: Job) -> Result<ControlReply> {
-        if job.action.writes() && !self.use_permit(id, caller) {
-            return Err(Errno::ROFS.into());
-        }
+        let is_permitted = !job.action.writes() || self.use_permit(id, caller);
+        let Some(_starting) = self.starting.try_read().filter(|_| is_permitted) else {
+            return Ok(ControlReply::NotStarted);
+        };
         let jobs = self.jobs.clone();
         let work = move |watch| jobs.run(id, &job, caller, watch);
         self.running.start(&self.shared.scheduler, (owner, caller), work);

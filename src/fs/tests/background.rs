@@ -108,7 +108,7 @@ fn a_live_command_never_waits_in_a_request() {
     let wanted = Settings::new(Algorithm::Contiguous, Codec::Lz4);
     let asked = Conversions { rule: Rule::exactly(wanted), ..Conversions::default() };
     let start = || rig.ask(ControlRequest::Start(Job::new(Action::Convert(asked))));
-    assert!(start().unwrap_err().is(rustix::io::Errno::ROFS));
+    assert!(matches!(start(), Ok(ControlReply::NotStarted)));
     rig.fs.control.permit(ROOT, me());
     assert!(matches!(start(), Ok(ControlReply::Working(_))));
     let poll = || rig.ask(ControlRequest::Poll { cancels: false }).unwrap();

@@ -112,6 +112,20 @@ fn it_is_refused_during_a_freeze_and_to_whoever_could_not_run_a_program_as_the_d
 }
 
 #[test]
+fn a_command_that_begins_meanwhile_waits_for_the_new_daemon() {
+    needs!();
+    let scratch = Scratch::mounted("");
+    // Each command begins at another moment of its reload, which is refused if the command came first.
+    scratch.sh("seq 9999 > mnt/f; reloads=0
+        for delay in $(seq -w 40); do
+            echo more >> mnt/f; pleatfs reload mnt 2> /dev/null &
+            sleep 0.0$delay; pleatfs compact mnt
+            if wait $!; then reloads=$((reloads + 1)); fi
+        done; [ $reloads -gt 0 ]");
+    scratch.finish();
+}
+
+#[test]
 fn compress_gives_a_mounted_directory_its_new_options_where_the_kernel_allows() {
     needs!();
     let scratch = with_samples();
