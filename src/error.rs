@@ -56,7 +56,9 @@ pub enum Error {
     #[error("{0}")]
     Unsaved(String),
     /// The daemon does not know the request, or the command does not know the reply.
-    #[error("its daemon is another version of pleatfs; unmount and mount again")]
+    #[error(
+        "its daemon is another version of pleatfs; run `pleatfs reload`, or unmount and mount again"
+    )]
     OtherVersion,
     /// A bug in pleatfs.
     #[error("internal error: {0}")]
