@@ -42,6 +42,7 @@ pub struct FileStorage {
     scattered: ScatteredReads,
     seqcount: AtomicU64,
     updates_atime: AtomicBool,
+    lacks_noatime: AtomicBool,
     pack_lookup: AssertUnwindSafe<Option<Box<dyn PackLookup>>>,
 }
 
@@ -54,8 +55,9 @@ impl fmt::Debug for FileStorage {
 impl FileStorage {
     /// Wraps a regular file. Open it for writing too if the storage is to be changed.
     pub fn new(file: File) -> Self {
-        let (cache, scattered, seqcount, updates_atime, pack_lookup) = Default::default();
-        Self { file, cache, scattered, seqcount, updates_atime, pack_lookup }
+        let (cache, scattered, seqcount, updates_atime, lacks_noatime, pack_lookup) =
+            Default::default();
+        Self { file, cache, scattered, seqcount, updates_atime, lacks_noatime, pack_lookup }
     }
 
     /// Like [`Self::new`], for a file that may be packed.
@@ -73,6 +75,19 @@ impl FileStorage {
     /// Records that the file was opened without `O_NOATIME`.
     pub(crate) fn note_atime_enabled(&self) {
         self.updates_atime.store(true, Relaxed);
+    }
+
+    /// Has the first read set `O_NOATIME`. Creating a file with that flag fails where the filesystem picks the owner.
+    pub(crate) fn defer_noatime(&self) {
+        self.updates_atime.store(false, Relaxed);
+        self.lacks_noatime.store(true, Relaxed);
+    }
+
+    fn read_exact_at(&self, buf: &mut [u8], offset: u64) -> io::Result<()> {
+        if self.lacks_noatime.swap(false, Relaxed) && !self.updates_atime.load(Relaxed) {
+            _ = rustix::fs::fcntl_setfl(&self.file, OFlags::NOATIME);
+        }
+        self.file.read_exact_at(buf, offset)
     }
 
     /// Undoes [`Self::enable_atime`], until a program reads again.
@@ -95,7 +110,7 @@ impl FileStorage {
     pub(crate) fn read_start(&self, limit: u64) {
         let mut start = vec![0; self.cache.len().unwrap_or(0).min(limit) as usize];
         // An error is left for the read that needs the bytes.
-        if self.file.read_exact_at(&mut start, 0).is_ok() {
+        if self.read_exact_at(&mut start, 0).is_ok() {
             self.cache.keep_start(start);
         }
     }
@@ -140,7 +155,7 @@ impl Storage for FileStorage {
             return Ok(());
         }
         self.scattered.note(&self.file, offset, buf.len());
-        self.file.read_exact_at(buf, offset)
+        self.read_exact_at(buf, offset)
     }
 
     fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {

@@ -217,11 +217,12 @@ fn rounds() {
                 advance(&counts.calls, rng.u64(200..600));
                 // The reserve gives back by halves what it held while space was ample, so this is repeated.
                 let goal = counts.refusals.load(SeqCst) + 100;
-                eventually("the writers are refused", || {
+                let are_refused = (0..200).any(|_| {
                     fill(left);
                     advance(&counts.calls, 100 + left / 8);
                     counts.refusals.load(SeqCst) >= goal
                 });
+                assert!(are_refused, "the writers go on though the disk is full");
             }
         });
         run("pleatfs unmount mnt");

@@ -136,6 +136,8 @@ fn in_a_compressed_directory_an_older_listing_puts_nothing_outdated_into_the_ker
     let stored = "pleatfs freeze mnt -- sh -c 'ls -U \"$PLEATFS_STORE\"/d'";
     let stored = scratch.sh(&format!("touch mnt/d/new{{1..300}}; {stored}"));
     let later = stored.lines().skip_while(|name| name != first.last().unwrap()).skip(1);
+    // A listing resumes at the entry that was next when it paused, so it misses new ones before that.
+    let later = later.skip_while(|name| name.starts_with("new"));
     assert_eq!(remaining_names(&older), Vec::from_iter(later));
     assert_eq!(scratch.sh("ls mnt/d | wc -l; ls mnt/d | wc -l"), "1200\n1200\n");
 }

@@ -194,7 +194,7 @@ import fcntl, os, sys
 request = bytearray(sys.argv[1].encode().ljust(4096, bytes(1)))
 fcntl.ioctl(os.open('view/f', os.O_RDONLY), 0xd00050a7, request)
 print(request.rstrip(bytes(1)).decode())" '{"Start":{"path":{"Unix":[]},"action":{"Compact":{"prunes":false}},"enclosed":[]}}'"#;
-    assert!(scratch.sh(request).contains("Read-only file system"));
+    assert_eq!(scratch.sh(request), "\"NotStarted\"\n");
     scratch.sh("pleatfs info view/f; umount view; pleatfs sync mnt; mount -i -o remount,ro mnt");
     scratch.fails(1, "pleatfs convert --codec lz4 mnt/f", "Read-only file system");
     assert!(scratch.read("store/f") == stored);

@@ -30,6 +30,7 @@ impl Scratch {
         });
         let trace = trace();
         let lines: Vec<_> = trace.lines().collect();
+        lines.iter().filter(|it| it.contains("file075")).for_each(|it| eprintln!("{it:.150}"));
         [&lines[start..end], &lines[end..]].map(|lines| {
             // A debug build makes sure of each descriptor before it closes it.
             let others = ["/dev/fuse", "resumed>", "F_GETFD"];

@@ -239,6 +239,7 @@ impl Backing {
     /// Makes a backing file of the empty inode `file`, which was just made and has `stat`.
     pub fn start_new(&mut self, file: File, stat: &Stat, settings: Settings) -> Result<()> {
         self.attach_to(file, stat, OFlags::RDWR)?;
+        self.attach(true)?.defer_noatime();
         self.start_afresh(settings)?;
         self.restamp(stat);
         self.is_new = true;
