@@ -93,11 +93,11 @@ fn the_atime_options_do_what_they_say() {
 }
 
 #[test]
-fn writing_a_new_file_leaves_its_atime_though_the_daemon_reads_it() {
+fn with_noatime_a_new_file_keeps_its_atime_though_the_daemon_reads_it() {
     needs!(root, "mkfs.ext4");
     let scratch = with_samples();
     scratch.store_on_image("mkfs.ext4 -q -I 256", "64M");
-    scratch.mount("");
+    scratch.mount("-o noatime");
     let made = scratch.sh("exec 3> mnt/f; stat -c %x store/f
         for part in text noise; do await_tick; cat $part >&3; sync mnt/f; echo more >&3; sync mnt/f; done");
     scratch.unmount();

@@ -6,7 +6,8 @@ use crate::support::Scratch;
 /// A store on ext4 in memory, where no other test's writes slow a sync down.
 pub fn on_quiet_disk() -> Scratch {
     let scratch = Scratch::new();
-    scratch.sh("mkdir ram; mount -t tmpfs tmpfs ram; truncate -s 600M ram/image; mkfs.ext4 -q -b 4096 ram/image");
+    scratch.sh("mkdir ram; mount -t tmpfs tmpfs ram; truncate -s 20G ram/image
+        mkfs.ext4 -q -b 4096 -N 40000 -J size=16 ram/image");
     scratch.store_on("-o loop ram/image");
     scratch
 }
