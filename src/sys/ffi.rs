@@ -305,11 +305,16 @@ pub(crate) fn attach_loop_device(image: impl AsFd) -> io::Result<File> {
 
 /// Limits malloc to `count` arenas. With an arena each, every thread that has once served a large commit
 /// would keep that memory for itself.
+///
+/// Also keeps fuser's buffers of over 16 MiB out of the arenas, where `calloc` would touch all of their pages.
+/// glibc would put them there once the first is freed, by raising both thresholds to just above these.
 pub(crate) fn limit_heaps(count: libc::c_int) {
     #[cfg(target_env = "gnu")]
-    // SAFETY: the call takes plain integers.
+    // SAFETY: the calls take plain integers.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, count);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 32 << 20);
     }
     #[cfg(not(target_env = "gnu"))]
     let _ = count;
