@@ -18,6 +18,7 @@ const FUNCTIONS: &str = r#"
     harm() { for at in "${@:2}"; do printf harm | dd of=$1 bs=1 seek=$((at * 4096 + 99)) conv=notrunc status=none; done; }
     fill() { for n in 1M 4k 1M 4k; do dd if=/dev/zero of=disk/fill$n bs=$n oflag=append conv=notrunc,fsync 2> /dev/null || true; done; }
     kib() { sync -f "$1/"; du -sk "$1/" | cut -f1; }
+    unseal() { chmod u+rx mnt mnt/.pleatfs; }
     soon() { for _ in {1..300}; do ! eval "$1" || return 0; sleep 0.1; done; echo "never: $1" >&2; return 1; }
 "#;
 

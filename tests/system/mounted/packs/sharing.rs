@@ -30,8 +30,11 @@ fn compress_stores_copies_once_and_estimate_knows_it() {
     ] {
         assert_eq!(scratch.info(&format!("mnt/{name}"))["packed"], is_packed, "{name}");
     }
-    let taken: u64 =
-        scratch.script("pleatfs unmount mnt; kib mnt/.pleatfs/store/$POOL").trim().parse().unwrap();
+    let taken: u64 = scratch
+        .script("pleatfs unmount mnt; unseal; kib mnt/.pleatfs/store/$POOL")
+        .trim()
+        .parse()
+        .unwrap();
     assert!((taken * 1024).abs_diff(promised) < promised / 4, "{taken} KiB, for {promised} bytes");
     scratch.sh("pleatfs uncompress mnt; diff -r tree mnt/4; tail -c +4 mnt/shifted | cmp - tree/dump; [ $(ls -A mnt | wc -l) = 7 ]");
 }

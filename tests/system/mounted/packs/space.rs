@@ -66,14 +66,14 @@ fn stubs_that_are_away_as_in_lost_and_found_keep_their_bytes_unless_they_are_pru
     let scratch = Scratch::with_small_files();
     scratch.script(
         "cp -a tree mnt; pleatfs compress --no-autostart mnt; pleatfs unmount mnt; ln -s mnt/.pleatfs/store .
-         mkdir found; for n in 1 4 58; do mv store/a/$n found/#$n; done
+         unseal; mkdir found; for n in 1 4 58; do mv store/a/$n found/#$n; done
          pleatfs mount mnt; rm mnt/b/*; pleatfs unmount mnt; pleatfs check --repair mnt",
     );
     for command in ["compact", "uncompress"] {
         scratch.fails(1, &format!("pleatfs {command} mnt"), "lacks 3 files");
     }
     scratch.script(
-        "mv found store/; pleatfs get store/ found out; for n in 1 4 58; do cmp tree/a/$n out/#$n; done
+        "unseal; mv found store/; pleatfs get store/ found out; for n in 1 4 58; do cmp tree/a/$n out/#$n; done
          rm -r store/found; pleatfs compact --prune mnt; [ -z \"$(packs)\" ]; pleatfs uncompress mnt",
     );
 }
