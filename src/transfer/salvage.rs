@@ -9,9 +9,10 @@ use parking_lot::Mutex;
 
 use super::stream::{Source, Stored, copy_to_storage};
 use super::{Name, Tree};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::file::{self, BackingFile, Cache, Damage};
 use crate::format::PAGE;
+use crate::layout::capabilities;
 use crate::pack::v1::lost_member;
 use crate::storage::{FileStorage, PackLookup, Storage};
 use crate::sys::Dir;
@@ -116,6 +117,12 @@ impl Storage for Scratch {
     }
 }
 
+/// Whether it has layout 0, or is still plain in part.
+fn has_unchecked_bytes(file: &BackingFile) -> bool {
+    file.settings().is_some_and(|settings| capabilities(settings).is_raw)
+        || file.is_converting().unwrap_or(true)
+}
+
 pub(super) struct Salvage<'a> {
     pub tree: &'a dyn Tree,
     /// The directory for the copies of damaged files.
@@ -141,11 +148,22 @@ impl Salvage<'_> {
             (displaced, ..) => displaced,
         };
         member.map_or(Ok(()), |member| file::restore_stub(&*copy, member))?;
-        // In any other file, checksums tell what the unread bytes have cost.
-        let opened = BackingFile::open(copy.clone(), &Cache::new(0));
-        let is_plain = opened.is_ok_and(|file| file.settings().is_none());
-        let repaired = file::repair(copy.clone())?;
-        Ok((copy, if is_plain { unread } else { repaired }))
+        let open = || BackingFile::open(copy.clone(), &Cache::new(0));
+        let is_plain = open().is_ok_and(|file| file.settings().is_none());
+        let lacks_checksums = || open().is_ok_and(|file| has_unchecked_bytes(&file));
+        let lacked_checksums = lacks_checksums();
+        let mut lost = file::repair(copy.clone())?;
+        // Elsewhere checksums tell what the unread bytes have cost.
+        if is_plain {
+            lost = unread;
+        } else if lacked_checksums || lacks_checksums() {
+            lost.extend(unread.iter().filter_map(|it| it.logical.as_ref()).map(|stored| {
+                let reason =
+                    format!("zeros stand for its stored bytes {stored:?}, which cannot be read");
+                Damage::new(None, &Error::damaged(reason))
+            }));
+        }
+        Ok((copy, lost))
     }
 
     /// Runs `take` on the logical bytes of the file `name`, and returns what they lack.

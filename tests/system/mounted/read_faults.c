@@ -1,6 +1,7 @@
 /* Preloaded into the daemon. While the file named by READ_FAULT exists, every pread gives EIO. While
    the one named by READ_STALL exists, the preads of live commands wait, and add a byte to it. While
-   the one named by READ_SLOW exists, they take two seconds for each megabyte. */
+   the one named by READ_SLOW exists, they take two seconds for each megabyte. A pread of the
+   byte at offset READ_BAD_BYTE gives EIO in any file that is open only for reading. */
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
@@ -26,10 +27,12 @@ static void stall(const char *path) {
 }
 
 ssize_t pread64(int fd, void *buf, size_t count, off64_t offset) {
-    const char *slow = getenv("READ_SLOW");
+    const char *slow = getenv("READ_SLOW"), *bad = getenv("READ_BAD_BYTE");
+    int covers_bad = bad && offset <= atoll(bad) && atoll(bad) < offset + (off64_t)count &&
+                     (fcntl(fd, F_GETFL) & O_ACCMODE) == O_RDONLY;
     stall(getenv("READ_STALL"));
     if (slow && serves_a_command() && access(slow, F_OK) == 0) usleep(2 * count);
-    if (access(getenv("READ_FAULT"), F_OK) == 0) {
+    if (covers_bad || access(getenv("READ_FAULT"), F_OK) == 0) {
         errno = EIO;
         return -1;
     }

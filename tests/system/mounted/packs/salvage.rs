@@ -1,6 +1,7 @@
 //! `get --salvage`.
 
 use super::super::harness::{AS_NOBODY, needs};
+use super::super::read_errors::WITH_FAULTS;
 use crate::support::{Scratch, text};
 
 const STATE: &str = "find store -printf '%p %s %b %T@ %C@\\n'";
@@ -56,6 +57,23 @@ fn what_is_lost_is_zero_filled_and_listed_and_the_store_is_not_touched() {
     assert!(piped == scratch.read("out/large"));
     scratch.fails(1, "pleatfs get --salvage store large store/a/", "name another place");
     assert_eq!(scratch.sh(STATE), before);
+}
+
+#[test]
+fn a_sector_that_cannot_be_read_is_reported_also_where_no_checksum_covers_it() {
+    needs!("cc");
+    let scratch = Scratch::new();
+    scratch.build_read_faults();
+    scratch.write("text", text(1, 1 << 20));
+    scratch.sh(
+        "pleatfs put store text algorithm0:raw; pleatfs put store text coded; cp text store/plain",
+    );
+    for name in ["algorithm0:raw", "coded", "plain"] {
+        let get =
+            format!("{WITH_FAULTS} READ_BAD_BYTE=50000 pleatfs get --salvage store {name} {name}");
+        scratch.fails(1, &get, "zero");
+        assert!(scratch.read(name).ends_with(&scratch.read("text")[1 << 19..]), "{name}");
+    }
 }
 
 #[test]
